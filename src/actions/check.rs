@@ -1,0 +1,61 @@
+//! Checks that a table could take a drop, changing nothing.
+
+use serde::Serialize;
+
+use crate::columns::Name;
+use crate::config::TableConfig;
+use crate::error::{Error, Result};
+use crate::project::Project;
+use crate::staging;
+use crate::storage::Location;
+
+#[derive(Debug, Serialize)]
+pub struct Checked {
+    pub table: String,
+    pub ok: bool,
+    /// `None` until the first drop.
+    pub version: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+/// Returns the table's version.
+pub fn check(project: &Project, config: &std::sync::Arc<TableConfig>) -> Result<Option<u64>> {
+    for location in [Some(&config.location), config.staging.location.as_ref()].into_iter().flatten() {
+        check_folder(location)?;
+    }
+    if let Some(location) = &config.staging.location {
+        staging::open(project, location)?.list()?;
+    }
+    let mut table = project.open(config)?;
+    let state = table.writable()?;
+    table.check_store()?;
+    let Some(state) = state else { return Ok(None) };
+    let layout = table.layout(&state)?;
+    let is_known = |name: &Name| {
+        name.position(layout.schema.fields()).is_some()
+            || state.manifest.columns_since.contains_key(name.folded())
+    };
+    config.unknown_columns(is_known).into_iter().for_each(|warning| table.warn_once(warning));
+    Ok(Some(state.snapshot.version))
+}
+
+/// A folder that doesn't exist yet is fine, as long as it can be made.
+fn check_folder(location: &Location) -> Result<()> {
+    let Location::Disk(folder) = location else { return Ok(()) };
+    let Some(existing) = folder.ancestors().find(|path| path.exists()) else { return Ok(()) };
+    if !existing.is_dir() {
+        return Err(Error::config(format!(
+            "cannot use {location}: {} is a file, not a folder. Choose another path",
+            existing.display()
+        )));
+    }
+    rustix::fs::access(existing, rustix::fs::Access::WRITE_OK | rustix::fs::Access::EXEC_OK).map_err(
+        |error| {
+            Error::unavailable(format!(
+                "cannot write to {}: {error}. Check its permissions and its mount",
+                existing.display()
+            ))
+        },
+    )
+}

@@ -1,0 +1,131 @@
+//! What two versions of the table say differently about each key.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::{Fields, Schema};
+use rayon::prelude::*;
+
+use crate::columns::Name;
+use crate::error::Result;
+use crate::history::{Cells, Row};
+use crate::merge::pool::{Pool, sorter};
+use crate::shards::{Position, Splitter, join};
+use crate::table::{DataFile, DataFiles, Held, Index, Layout, State, Table, Wanted};
+
+/// The rows of the files that one version has and the other lacks. Rows in shared files are the same.
+pub struct Comparison {
+    splitter: Splitter,
+    sides: [Index; 2],
+}
+
+impl Comparison {
+    /// The layout that holds the columns of both versions.
+    pub fn layout(table: &Table, [from, to]: [&State; 2]) -> Result<Layout> {
+        let (older, newer) = (from.snapshot.schema.fields(), to.snapshot.schema.fields());
+        let only_older = older.iter().filter(|field| Name::of(field).position(newer).is_none());
+        let fields: Fields = newer.iter().chain(only_older).cloned().collect();
+        Layout::new(&table.config, Arc::new(Schema::new(fields)), &Fields::empty(), to.manifest.time_type)
+    }
+
+    pub fn new(data: &DataFiles, [from, to]: [&State; 2]) -> Result<Self> {
+        fn only<'a>(own: &'a State, other: &State) -> Vec<&'a DataFile> {
+            own.snapshot
+                .files
+                .values()
+                .filter(|file| !other.snapshot.files.contains_key(&file.path))
+                .collect()
+        }
+        let layout = data.layout;
+        let untracked = |at: &usize| !layout.tracked.contains(at) && !layout.key.contains(at);
+        let untracked: Vec<usize> = (0..layout.values.fields().len()).filter(untracked).collect();
+        let wanted = Wanted { tracked: true, watched: &untracked, ..Wanted::default() };
+        let splitter = Splitter::new(
+            from.manifest.rows.max(to.manifest.rows) as usize,
+            data.tuning.shard_rows,
+            data.tuning.spare_bytes,
+        );
+        let sides = [
+            data.index(only(from, to), &wanted, &splitter)?,
+            data.index(only(to, from), &wanted, &splitter)?,
+        ];
+        Ok(Self { splitter, sides })
+    }
+
+    /// What `compare` finds for each key, given its rows on either side, in order of key hash.
+    pub fn each_key<T: Send>(
+        &self,
+        compare: impl Fn(u128, &[Held], &[Held]) -> Option<T> + Sync,
+    ) -> Result<Vec<T>> {
+        let in_shard = |shard| {
+            let (from, to) = (self.sides[0].shard(shard)?, self.sides[1].shard(shard)?);
+            Ok(join(&from, &to).filter_map(|(key, from, to)| compare(key, from, to)).collect::<Vec<T>>())
+        };
+        Ok(self
+            .splitter
+            .shards()
+            .into_par_iter()
+            .map(in_shard)
+            .collect::<Result<Vec<_>>>()?
+            .into_iter()
+            .flatten()
+            .collect())
+    }
+}
+
+pub enum Difference {
+    Inserted,
+    /// With the columns that differ.
+    Changed(Vec<String>),
+    Deleted,
+}
+
+pub struct Diff {
+    /// The key's columns, with a row for each difference.
+    pub keys: RecordBatch,
+    /// In order of key, each with its row in `keys`.
+    pub differences: Vec<(usize, Difference)>,
+}
+
+/// Compares each key's current version.
+pub fn diff(table: &mut Table, from: u64, to: u64) -> Result<Diff> {
+    let (from, to) = (table.at(from)?, table.at(to)?);
+    let layout = Comparison::layout(table, [&from, &to])?;
+    let comparison = Comparison::new(&table.data(&layout), [&from, &to])?;
+    let pairs: Vec<[Option<Position>; 2]> = comparison.each_key(|_, from, to| {
+        let current = [from, to].map(|rows| rows.iter().rfind(|row| row.span().current));
+        (current[0].map(Held::content) != current[1].map(Held::content))
+            .then(|| current.map(|row| row.map(Held::position)))
+    })?;
+    let mut pool = Pool::new(&layout)?;
+    let mut fetch = |side: usize| {
+        let wanted = pairs.iter().filter_map(|pair| pair[side]).collect();
+        pool.fetch(wanted, |chunk, rows| comparison.sides[side].read(chunk, rows, &layout.values))
+    };
+    let fetched = [fetch(0)?, fetch(1)?];
+    let rows: Vec<[Option<Row>; 2]> =
+        pairs.iter().map(|pair| [0, 1].map(|side| pair[side].map(|at| fetched[side].row(at)))).collect();
+    let key_column =
+        |at: &usize| pool.column(*at, rows.iter().map(|[from, to]| to.or(*from).unwrap_or(Row::UNREAD)));
+    let keys = RecordBatch::try_new(
+        layout.subset(&layout.key),
+        layout.key.iter().map(key_column).collect::<Result<_>>()?,
+    )?;
+    let difference = |pair: &[Option<Row>; 2]| match *pair {
+        [Some(from), Some(to)] => {
+            let differing = layout
+                .values
+                .fields()
+                .iter()
+                .enumerate()
+                .filter(|(at, _)| pool.hash(from, *at) != pool.hash(to, *at));
+            Difference::Changed(differing.map(|(_, field)| field.name().clone()).collect())
+        }
+        [None, _] => Difference::Inserted,
+        [_, None] => Difference::Deleted,
+    };
+    let mut differences: Vec<(usize, Difference)> = rows.iter().map(difference).enumerate().collect();
+    let order = sorter(&layout, &layout.key)?.convert_columns(keys.columns())?;
+    differences.sort_unstable_by_key(|(row, _)| order.row(*row));
+    Ok(Diff { keys, differences })
+}

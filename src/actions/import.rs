@@ -1,0 +1,210 @@
+//! Creates a table from an existing history.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch};
+use rayon::prelude::*;
+
+use super::apply::{Outcome, Report, naming};
+use super::soundness::Inspection;
+use crate::columns::{Misfit, Name, convert};
+use crate::drops::timing::{self, Horizon};
+use crate::drops::{Conformed, Opened, Purpose, Reader, Shape, Source, in_order};
+use crate::error::{Error, Result};
+use crate::history::{Counts, Span};
+use crate::merge::surrogates::Numbering;
+use crate::progress;
+use crate::table::{Attempt, Change, Manifest, Summary, Table};
+use crate::time::{Axis, Time};
+
+pub fn import(table: &mut Table, source: &Source) -> Result<Report> {
+    let started = Instant::now();
+    let (version, rows) = table.until_committed(|table| try_import(table, source)).map_err(naming(source))?;
+    let report = Report::new(&table.config.name, &source.name, Outcome::Applied, started);
+    Ok(Report { version: Some(version), counts: Counts { inserted: rows, ..Counts::default() }, ..report })
+}
+
+fn try_import(table: &mut Table, source: &Source) -> Result<Option<(u64, u64)>> {
+    let config = table.config.clone();
+    if table.newest()?.is_some() {
+        let remedy = "`import` creates a table: give it a `location` that is still empty";
+        return Err(Error::rejected(format!(
+            "table `{}` already exists at {}. {remedy}",
+            config.name, config.location
+        )));
+    }
+    let file = Opened::new(source, &config)?;
+    let kind = timing::time_type(&config, &file, Some(&config.columns.valid_from))?;
+    let shape = Shape::of(&file, &config, None, kind, Purpose::Import)?;
+    let layout = &shape.layout;
+    let mut manifest = Manifest::new(&config, kind);
+    let importer = Importer::new(Reader::new(&file, &config, layout));
+    let numbers = importer.missing_surrogates(&mut manifest.highest_surrogate)?;
+
+    let (attempt, data) = (Attempt::after(None, &table.store), table.data(layout));
+    let bar = progress::bar("importing", file.rows());
+    let chunks: Vec<u32> = file.chunks().collect();
+    let write = |(chunks, offset): (&[u32], usize)| {
+        let mut numbers = numbers.get(offset..).unwrap_or_default();
+        let batches = chunks.iter().flat_map(|chunk| match importer.rows(*chunk, &mut numbers) {
+            Ok(batches) => batches.into_iter().map(Ok).collect(),
+            Err(error) => vec![Err(error)],
+        });
+        data.append(
+            &attempt,
+            batches.inspect(|batch| bar.inc(batch.as_ref().map_or(0, RecordBatch::num_rows) as u64)),
+        )
+    };
+    let added: Vec<_> = in_order(file.files_of(&chunks, table.tuning.file_bytes).into_par_iter().map(write))?
+        .into_iter()
+        .flatten()
+        .collect();
+
+    let totals = Inspection::of(&data, added.iter().collect())?.summary()?.map_err(|faults| {
+        Error::rejected(format!(
+            "the history is not sound: {faults}. Repair those rows, or the settings that describe them"
+        ))
+    })?;
+    let horizon = Horizon::new(&config, layout, table.clock.now());
+    if let Some(newest) = totals.newest.filter(|newest| horizon.excludes(*newest)) {
+        let hint = "If it stands for \"no end\", set `columns.open_end` to it";
+        return Err(Error::rejected(format!("a time in the history {}. {hint}", horizon.objection(newest))));
+    }
+    (manifest.rows, manifest.live_keys, manifest.imported_until) =
+        (totals.rows, totals.live_keys, totals.newest);
+    manifest.highest_surrogate = totals.highest_surrogate.unwrap_or(0).max(0);
+    shape.record(&mut manifest, Some(Time::MIN))?;
+    let counts = Some(Counts { inserted: totals.rows, ..Counts::default() });
+    let summary = Summary { drop: Some(source.name.clone()), counts, ..Summary::default() };
+    let change = Change {
+        operation: "IMPORT",
+        summary,
+        schema: layout.schema.clone(),
+        added,
+        removed: Vec::new(),
+        manifest,
+    };
+    Ok(table.commit(None, attempt, change)?.version().map(|version| (version, totals.rows)))
+}
+
+struct Importer<'a> {
+    reader: Reader<'a>,
+    /// `valid_from`, `valid_to`, `current`, `deleted` and the surrogate.
+    history: [Option<&'a Name>; 5],
+}
+
+impl<'a> Importer<'a> {
+    fn new(reader: Reader<'a>) -> Self {
+        let names = &reader.config.columns;
+        let history = [
+            Some(&names.valid_from),
+            Some(&names.valid_to),
+            names.current.as_ref(),
+            names.deleted.as_ref(),
+            names.surrogate.as_ref(),
+        ];
+        Self { reader, history }
+    }
+
+    fn decode(&self, chunk: u32) -> Result<Vec<(Conformed, Vec<Span>)>> {
+        let fetched = self.reader.fetch(chunk, &self.history)?;
+        let with_spans = |batch: Result<Conformed>| {
+            batch.and_then(|batch| self.spans(chunk, &batch).map(|spans| (batch, spans)))
+        };
+        self.reader.decode(chunk, &fetched, &self.history, None)?.map(with_spans).collect()
+    }
+
+    /// A number for each row, if the table has surrogates and the file has none.
+    fn missing_surrogates(&self, highest: &mut i64) -> Result<Vec<i64>> {
+        let (drop, layout) = (self.reader.drop, self.reader.layout);
+        if self.history[4].is_none_or(|name| drop.type_of(name).is_some()) {
+            return Ok(Vec::new());
+        }
+        let mut numbering = Numbering::new(layout)?;
+        for chunk in drop.chunks() {
+            for (batch, spans) in self.decode(chunk)? {
+                let key: Vec<ArrayRef> =
+                    layout.key.iter().map(|at| batch.values.column(*at).clone()).collect();
+                numbering.add(&key, spans.iter().map(|span| span.start))?;
+            }
+        }
+        numbering.finish(highest)
+    }
+
+    /// A chunk as rows of the table. It takes what it needs from the start of `numbers`.
+    fn rows(&self, chunk: u32, numbers: &mut &[i64]) -> Result<Vec<RecordBatch>> {
+        let layout = self.reader.layout;
+        let rows = |(batch, spans): (Conformed, Vec<Span>)| {
+            let surrogates = match numbers.split_off(..spans.len()) {
+                Some(own) => Arc::new(Int64Array::from(own.to_vec())),
+                None => self
+                    .read(chunk, &batch, 4, |column| convert(column, &arrow::datatypes::DataType::Int64))?
+                    .unwrap_or_else(|| Arc::new(Int64Array::new_null(spans.len()))),
+            };
+            layout.rows(&batch.values, &layout.history.write(spans.into_iter())?, Some(surrogates))
+        };
+        self.decode(chunk)?.into_iter().map(rows).collect()
+    }
+
+    /// Reads one of the history columns, if the file has it.
+    fn read<T>(
+        &self,
+        chunk: u32,
+        batch: &Conformed,
+        at: usize,
+        read: impl Fn(&ArrayRef) -> Result<T, Misfit>,
+    ) -> Result<Option<T>> {
+        let Some((column, name)) = batch.extra[at].as_ref().zip(self.history[at]) else { return Ok(None) };
+        let remedy = "Correct the value, or describe the column under `columns` (such as `current_values`) and `time.type`";
+        read(column)
+            .map(Some)
+            .map_err(|misfit| self.reader.misfit(chunk, batch.offset, name.as_str(), &misfit, remedy))
+    }
+
+    /// A `current` or `deleted` column that the file lacks follows from the ends.
+    fn spans(&self, chunk: u32, batch: &Conformed) -> Result<Vec<Span>> {
+        let (axis, history) = (self.reader.layout.axis, &self.reader.layout.history);
+        let start = |column: &ArrayRef| match (0..column.len())
+            .find(|row| column.logical_null_count() > 0 && !column.is_valid(*row))
+        {
+            Some(row) => Err(Misfit::at(column, row, "a start")),
+            None => times(axis, column, history.bounds.first_start),
+        };
+        let mut columns = Vec::new();
+        columns.extend(self.read(chunk, batch, 0, start)?);
+        columns.extend(self.read(chunk, batch, 1, |column| times(axis, column, history.bounds.open_end))?);
+        let flags = (2..4).filter(|at| self.history[*at].is_some()).zip(&history.spans.fields()[2..]);
+        for (at, field) in flags {
+            let flags = self.read(chunk, batch, at, |column| {
+                let flags = convert(column, field.data_type())?;
+                match (at == 2).then(|| history.unmarked(&flags)).and_then(|rows| rows.first().copied()) {
+                    Some(row) => Err(Misfit::at(column, row, "one of `columns.current_values`")),
+                    None => Ok(flags),
+                }
+            })?;
+            columns.push(
+                flags.unwrap_or_else(|| {
+                    arrow::array::new_null_array(field.data_type(), batch.values.num_rows())
+                }),
+            );
+        }
+        let mut spans = history.read(&columns)?;
+        if batch.extra[2].is_none() {
+            spans.iter_mut().for_each(|span| span.current = span.end.is_none() && !span.deleted);
+        }
+        Ok(spans)
+    }
+}
+
+/// Reads times in the table's zone, but for `mark`, which is a sign and not a moment there.
+fn times(axis: Axis, column: &ArrayRef, mark: Option<Time>) -> Result<ArrayRef, Misfit> {
+    let as_written = Axis::utc(axis.kind).read(column)?;
+    let is_mark: arrow::array::BooleanArray =
+        as_written.iter().map(|time| Some(time.is_some() && time == mark)).collect();
+    let others = arrow::compute::nullif(column, &is_mark).unwrap_or_else(|_| column.clone());
+    let zoned = axis.read(&others)?;
+    Ok(axis
+        .kind
+        .column(zoned.iter().zip(&as_written).map(|(zoned, as_written)| zoned.or(as_written)).collect()))
+}

@@ -1,0 +1,13 @@
+//! What can be done to a table, one file for each command. Nothing here prints.
+
+pub mod apply;
+pub mod check;
+pub mod diff;
+pub mod import;
+pub mod read;
+pub mod reconcile;
+pub mod rollback;
+mod soundness;
+pub mod status;
+pub mod verify;
+pub mod versions;

@@ -1,0 +1,35 @@
+//! A new commit that restores an earlier version, `_annals/` included.
+
+use rayon::prelude::*;
+
+use crate::error::{Error, Result};
+use crate::table::{Attempt, Change, Committed, DataFile, State, Summary, Table};
+
+/// Returns the new version.
+pub fn rollback(table: &mut Table, version: u64) -> Result<u64> {
+    table.until_committed(|table| {
+        let (base, target) = (table.existing()?, table.at(version)?);
+        table.check_writable(&base)?;
+        if table.foreign_change(&target)?.is_some() {
+            return Err(Error::usage(format!(
+                "version {version} holds another writer's change, which `_annals/` never recorded. Roll back to version {}",
+                target.manifest.version()
+            )));
+        }
+        let only = |own: &State, other: &State| -> Vec<DataFile> {
+            own.snapshot.files.values().filter(|file| !other.snapshot.files.contains_key(&file.path)).cloned().collect()
+        };
+        let (added, removed) = (only(&target, &base), only(&base, &target));
+        let needed: Vec<&str> = added.iter().map(|file| file.path.as_str()).chain(target.manifest.paths()).collect();
+        let check = |path: &&str| table.store.head(path)?.map(drop).ok_or_else(|| table.store.missing(path));
+        needed.par_iter().try_for_each(check).map_err(|error| error.about(format!("cannot restore version {version}")))?;
+
+        let mut manifest = target.manifest.clone();
+        // Facts may already refer to the surrogates of undone versions.
+        manifest.highest_surrogate = manifest.highest_surrogate.max(base.manifest.highest_surrogate);
+        let summary = Summary { restored_version: Some(version), ..Summary::default() };
+        let change = Change { operation: "ROLLBACK", summary, schema: target.snapshot.schema.clone(), added, removed, manifest };
+        let attempt = Attempt::after(Some(&base), &table.store);
+        table.commit(Some(&base), attempt, change).map(Committed::version)
+    })
+}

@@ -1,0 +1,76 @@
+//! The table's Delta versions: who wrote each, when, and from which drop.
+
+use chrono::{DateTime, Utc};
+use serde::Serialize;
+
+use crate::error::{Error, Result};
+use crate::history::Counts;
+use crate::table::{Summary, Table};
+use crate::time::{Axis, TimeType};
+
+#[derive(Debug, Serialize)]
+pub struct Commit {
+    pub version: u64,
+    pub time: Option<DateTime<Utc>>,
+    pub operation: String,
+    pub drop: Option<String>,
+    /// The drop's own time.
+    pub as_of: Option<String>,
+    #[serde(flatten)]
+    pub counts: Option<Counts>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restored_version: Option<u64>,
+}
+
+/// The versions that are still in the log, oldest first.
+pub fn history(table: &mut Table) -> Result<impl Iterator<Item = Result<Commit>>> {
+    table.existing()?;
+    let log = &table.log;
+    let commit = move |version| {
+        let Some(entry) = log.entry(version)? else { return Ok(None) };
+        let Summary { drop, as_of, counts, restored_version } =
+            serde_json::from_value(entry.info["annals"].clone()).unwrap_or_default();
+        Ok(Some(Commit {
+            version,
+            time: entry.time(),
+            operation: entry.operation().to_owned(),
+            drop,
+            as_of,
+            counts,
+            restored_version,
+        }))
+    };
+    Ok(log.versions()?.into_iter().filter_map(move |version| commit(version).transpose()))
+}
+
+/// The last version committed at or before a time.
+pub fn at_time(table: &mut Table, text: &str) -> Result<u64> {
+    let axis = Axis { kind: TimeType::Timestamp, zone: table.config.time.zone };
+    let invalid = || Error::usage(format!("--timestamp is `{text}`, but must be {}", axis.kind.example()));
+    let time = axis.parse(text).ok_or_else(invalid)?;
+    table.existing()?;
+    let committed = |version| {
+        Ok::<_, Error>(
+            table.log.entry(version)?.and_then(|entry| entry.time()).map(|at| at.timestamp_micros()),
+        )
+    };
+    let versions = table.log.versions()?;
+    let (mut low, mut high) = (0, versions.len());
+    while low < high {
+        let middle = low.midpoint(high);
+        if committed(versions[middle])? <= Some(time) { low = middle + 1 } else { high = middle }
+    }
+    if let Some(last) = low.checked_sub(1) {
+        return Ok(versions[last]);
+    }
+    let first = versions
+        .first()
+        .map(|first| committed(*first))
+        .transpose()?
+        .flatten()
+        .map(|first| axis.kind.show(first));
+    Err(Error::usage(format!(
+        "--timestamp is before the table's oldest commit, at {}. For the rows that held at an earlier time, use --as-of",
+        first.unwrap_or_default()
+    )))
+}

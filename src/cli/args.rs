@@ -1,0 +1,205 @@
+//! The commands and their flags. The doc comments are the text of `--help`.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+
+use super::formats::Format;
+use super::logging::LogFormat;
+use crate::actions::read::{ReadOptions, TableVersion, Validity};
+
+const OVERVIEW: &str = "\
+Examples:
+  annals demo
+  annals apply customers 2026-03-01.parquet
+  annals read customers --as-of 2026-02-01
+
+Exit codes: 0 done, 1 faults found or anything else, 2 usage, 65 a drop was rejected,
+75 storage is unavailable, 78 configuration.";
+
+/// Keeps slowly changing dimensions (SCD type 2) in Delta Lake, from files dropped in a folder
+#[derive(Parser)]
+#[command(name = "annals", version, after_help = OVERVIEW, max_term_width = 110)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    /// The configuration file
+    #[arg(
+        long,
+        global = true,
+        help_heading = "Global options",
+        value_name = "FILE",
+        env = "ANNALS_CONFIG",
+        default_value = "annals.toml"
+    )]
+    pub config: PathBuf,
+    /// Print results as one JSON object per line
+    #[arg(long, global = true, help_heading = "Global options")]
+    pub json: bool,
+    /// How to write logs. $ANNALS_LOG sets their level, such as debug
+    #[arg(
+        long,
+        global = true,
+        help_heading = "Global options",
+        value_name = "FORMAT",
+        env = "ANNALS_LOG_FORMAT",
+        default_value = "text"
+    )]
+    pub log_format: LogFormat,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Build a small project, run drops through it, and show the history
+    #[command(after_help = "Example:\n  annals demo playground")]
+    Demo {
+        /// Where to build it [default: annals-demo]
+        dir: Option<PathBuf>,
+    },
+    /// Check the configuration and the storage, changing no table
+    #[command(after_help = "Example:\n  annals check --config /etc/annals/annals.toml")]
+    Check,
+    /// Apply drops in the order given, each as one commit, and leave the files where they are
+    #[command(after_help = "Example:\n  annals apply customers export.parquet --as-of 2026-03-01 --dry-run")]
+    Apply(ApplyArgs),
+    /// Watch the staging folders and apply each drop that lands
+    #[command(after_help = "Examples:\n  annals run\n  annals run --once --json")]
+    Run {
+        /// Apply what is ready now, whatever the schedule, and exit
+        #[arg(long)]
+        once: bool,
+    },
+    /// Create a table from an existing history, history columns included
+    #[command(after_help = "Example:\n  annals import customers old_dimension.parquet")]
+    Import {
+        /// The table's name in the configuration
+        table: String,
+        /// A Parquet file, or a folder of them
+        file: PathBuf,
+    },
+    /// Print or export rows
+    #[command(
+        after_help = "Examples:\n  annals read customers --key customer_id=7\n  annals read customers --as-of 2026-02-01 --version 12 --output february.parquet"
+    )]
+    Read(ReadArgs),
+    /// List the table's versions: time, operation, drop and counts
+    #[command(after_help = "Example:\n  annals history customers --json")]
+    History {
+        /// The table's name in the configuration
+        table: String,
+    },
+    /// List the keys inserted, changed and deleted between two versions
+    #[command(after_help = "Example:\n  annals diff customers 11 12")]
+    Diff {
+        /// The table's name in the configuration
+        table: String,
+        /// The version to compare from
+        from: u64,
+        /// The version to compare to
+        to: u64,
+    },
+    /// Show each table's version, live keys, waiting and rejected drops, and size
+    #[command(after_help = "Example:\n  annals status --json")]
+    Status,
+    /// Check the history, the surrogates and _annals/ against the data
+    #[command(after_help = "Example:\n  annals verify customers")]
+    Verify {
+        /// The table's name in the configuration
+        table: String,
+    },
+    /// Restore an earlier version as a new commit; the undone drops can be applied again
+    #[command(after_help = "Example:\n  annals rollback customers --to-version 11")]
+    Rollback {
+        /// The table's name in the configuration
+        table: String,
+        /// The version to restore, from `annals history`
+        #[arg(long, value_name = "N")]
+        to_version: u64,
+    },
+    /// Accept another writer's DELETE, UPDATE or RESTORE, so that drops can go on
+    #[command(after_help = "Example:\n  annals reconcile customers")]
+    Reconcile {
+        /// The table's name in the configuration
+        table: String,
+    },
+}
+
+#[derive(Args)]
+pub struct ApplyArgs {
+    /// The table's name in the configuration
+    pub table: String,
+    /// Parquet files, or folders that each count as one drop
+    #[arg(required = true, value_name = "DROP")]
+    pub drops: Vec<PathBuf>,
+    /// The drop's time [default: the time in its name, else now]
+    #[arg(long, value_name = "T", allow_negative_numbers = true)]
+    pub as_of: Option<String>,
+    /// Check and count each drop against the table as it is, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Let through a snapshot that is empty or deletes more than deletes.max_share
+    #[arg(long)]
+    pub allow_deletes: bool,
+    /// Apply a drop that has been applied before
+    #[arg(long)]
+    pub again: bool,
+}
+
+#[derive(Args)]
+pub struct ReadArgs {
+    /// The table's name in the configuration
+    pub table: String,
+    /// Only each live key's current version
+    #[arg(long, conflicts_with = "as_of")]
+    current: bool,
+    /// Only the versions that were live at this time
+    #[arg(long, value_name = "T", allow_negative_numbers = true)]
+    as_of: Option<String>,
+    /// The table as it was at this Delta version
+    #[arg(long, value_name = "N", conflicts_with = "timestamp")]
+    version: Option<u64>,
+    /// The table as it was at this time
+    #[arg(long, value_name = "T")]
+    timestamp: Option<String>,
+    /// Only rows with this value. Repeat it for a composite key, or for several keys
+    #[arg(long, value_name = "COL=VALUE", value_parser = column_and_value)]
+    key: Vec<(String, String)>,
+    /// Only these columns, in this order
+    #[arg(long, value_name = "A,B", value_delimiter = ',')]
+    columns: Vec<String>,
+    /// At most this many rows
+    #[arg(long, value_name = "N")]
+    limit: Option<usize>,
+    /// [default: by the extension of --output, else table]
+    #[arg(long)]
+    pub format: Option<Format>,
+    /// Write to this file instead of standard output
+    #[arg(long, value_name = "FILE")]
+    pub output: Option<PathBuf>,
+    /// In CSV, write text that a spreadsheet would run as a formula exactly as it is
+    #[arg(long)]
+    pub raw: bool,
+}
+
+impl ReadArgs {
+    pub fn options(&self) -> ReadOptions {
+        let timestamp = self.timestamp.clone().map(TableVersion::At);
+        ReadOptions {
+            validity: self
+                .as_of
+                .clone()
+                .map(Validity::AsOf)
+                .or(self.current.then_some(Validity::Current))
+                .unwrap_or_default(),
+            version: self.version.map(TableVersion::Number).or(timestamp).unwrap_or_default(),
+            keys: self.key.clone(),
+            columns: self.columns.clone(),
+            limit: self.limit,
+        }
+    }
+}
+
+fn column_and_value(text: &str) -> Result<(String, String), &'static str> {
+    let (column, value) = text.split_once('=').ok_or("write it as COL=VALUE, such as customer_id=7")?;
+    Ok((column.to_owned(), value.to_owned()))
+}

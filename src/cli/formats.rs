@@ -1,0 +1,161 @@
+//! Writes rows in each of `read`'s formats, a batch at a time.
+
+use std::fs::{self, File};
+use std::io::{BufWriter, IsTerminal, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use arrow::array::RecordBatch;
+use arrow::compute::{SortColumn, concat_batches, lexsort_to_indices, take_record_batch};
+use arrow::ipc::writer::{FileWriter, StreamWriter};
+use parquet::arrow::ArrowWriter;
+use parquet::basic::Compression;
+use parquet::file::properties::WriterProperties;
+
+use super::cells::{Cells, Object};
+use super::csv::CsvWriter;
+use super::grid::Grid;
+use super::out::{Out, cannot_write};
+use crate::actions::read::Rows;
+use crate::columns::Name;
+use crate::error::{Error, Result};
+
+/// A table of up to this many rows is shown in order of key and time. They also set a longer one's widths.
+const SORTED_ROWS: usize = 10_000;
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    Table,
+    Csv,
+    Jsonl,
+    Parquet,
+    Arrow,
+}
+
+impl Format {
+    pub fn of_file(path: &Path) -> Option<Self> {
+        Some(match path.extension()?.to_str()?.to_lowercase().as_str() {
+            "csv" => Self::Csv,
+            "jsonl" | "ndjson" | "json" => Self::Jsonl,
+            "parquet" => Self::Parquet,
+            "arrow" | "arrows" | "feather" => Self::Arrow,
+            _ => return None,
+        })
+    }
+}
+
+pub struct Output<'a> {
+    pub format: Format,
+    pub is_raw: bool,
+    /// The columns by which a short table is sorted.
+    pub order: &'a [Name],
+}
+
+impl Output<'_> {
+    pub fn to_stdout(&self, rows: Rows, out: &Out) -> Result<()> {
+        if matches!(self.format, Format::Parquet | Format::Arrow) && std::io::stdout().is_terminal() {
+            return Err(Error::usage("this format is binary. Give --output FILE, or pipe it"));
+        }
+        self.write(rows, out.clone(), false)
+    }
+
+    /// A file appears only once it is whole, so a failed read leaves an older one as it was.
+    pub fn to_file(&self, rows: Rows, path: &Path) -> Result<()> {
+        let cannot = |error: std::io::Error| {
+            Error::failed(format!("cannot write {}: {error}. Check the path", path.display()))
+        };
+        let is_arrow_file = path.extension().is_some_and(|extension| extension == "feather");
+        let existing = fs::symlink_metadata(path).ok();
+        if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
+            return self.write(rows, File::create(path).map_err(cannot)?, is_arrow_file);
+        }
+        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let permissions =
+            existing.map_or(fs::Permissions::from_mode(0o666), |existing| existing.permissions());
+        let mut temporary =
+            tempfile::Builder::new().permissions(permissions).tempfile_in(folder).map_err(cannot)?;
+        self.write(rows, temporary.as_file_mut(), is_arrow_file)?;
+        temporary.persist(path).map(drop).map_err(|error| cannot(error.error))
+    }
+
+    pub fn write(&self, mut rows: Rows, out: impl Write + Send, is_arrow_file: bool) -> Result<()> {
+        let (schema, mut out) = (rows.schema().clone(), BufWriter::with_capacity(1 << 16, out));
+        match self.format {
+            Format::Table => self.write_table(rows, &mut out)?,
+            Format::Csv => {
+                let mut writer = CsvWriter::new(&mut out, &schema, self.is_raw).map_err(cannot_write)?;
+                rows.try_for_each(|batch| writer.write(&batch?).map_err(cannot_write))?;
+            }
+            Format::Jsonl => {
+                for batch in rows {
+                    let batch = batch?;
+                    let object = Object::of(&batch);
+                    (0..batch.num_rows())
+                        .try_for_each(|row| writeln!(out, "{}", object.json(row)))
+                        .map_err(cannot_write)?;
+                }
+            }
+            Format::Parquet => {
+                let properties = WriterProperties::builder()
+                    .set_compression(Compression::SNAPPY)
+                    .set_max_row_group_bytes(Some(32 << 20));
+                let mut writer = ArrowWriter::try_new(&mut out, schema, Some(properties.build()))?;
+                rows.try_for_each(|batch| Ok::<_, Error>(writer.write(&batch?)?))?;
+                writer.close()?;
+            }
+            Format::Arrow if is_arrow_file => {
+                let mut writer = FileWriter::try_new(&mut out, &schema)?;
+                rows.try_for_each(|batch| Ok::<_, Error>(writer.write(&batch?)?))?;
+                writer.finish()?;
+            }
+            Format::Arrow => {
+                let mut writer = StreamWriter::try_new(&mut out, &schema)?;
+                rows.try_for_each(|batch| Ok::<_, Error>(writer.write(&batch?)?))?;
+                writer.finish()?;
+            }
+        }
+        out.flush().map_err(cannot_write)
+    }
+
+    fn write_table(&self, mut rows: Rows, out: &mut impl Write) -> Result<()> {
+        let schema = rows.schema().clone();
+        let mut first = Vec::new();
+        while first.iter().map(RecordBatch::num_rows).sum::<usize>() <= SORTED_ROWS {
+            let Some(batch) = rows.next().transpose()? else { break };
+            first.push(batch);
+        }
+        let first = concat_batches(&schema, &first)?;
+        let first = texts(&if first.num_rows() <= SORTED_ROWS { self.sorted(first) } else { first });
+        let header: Vec<String> = schema.fields().iter().map(|field| field.name().clone()).collect();
+        let grid = Grid::fitting(
+            &header,
+            schema.fields().iter().map(|field| field.data_type().is_numeric()).collect(),
+            &first,
+        );
+        writeln!(out, "{}", grid.head(&header)).map_err(cannot_write)?;
+        for lines in [Ok(first)].into_iter().chain(rows.map(|batch| batch.map(|batch| texts(&batch)))) {
+            lines?
+                .iter()
+                .try_for_each(|cells| writeln!(out, "{}", grid.line(cells)))
+                .map_err(cannot_write)?;
+        }
+        Ok(())
+    }
+
+    /// Unsorted if none of the columns is there, or one cannot be sorted.
+    fn sorted(&self, batch: RecordBatch) -> RecordBatch {
+        let positions = self.order.iter().filter_map(|name| name.position(batch.schema_ref().fields()));
+        let columns: Vec<SortColumn> =
+            positions.map(|at| SortColumn { values: batch.column(at).clone(), options: None }).collect();
+        lexsort_to_indices(&columns, None)
+            .and_then(|order| take_record_batch(&batch, &order))
+            .unwrap_or(batch)
+    }
+}
+
+fn texts(batch: &RecordBatch) -> Vec<Vec<String>> {
+    let columns: Vec<Cells> = batch.columns().iter().map(Cells::new).collect();
+    (0..batch.num_rows())
+        .map(|row| columns.iter().map(|cells| cells.text(row).unwrap_or_else(|| "NULL".into())).collect())
+        .collect()
+}

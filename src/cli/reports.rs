@@ -1,0 +1,204 @@
+//! What the reporting commands print, as text or as JSON.
+
+use bytesize::ByteSize;
+use serde_json::json;
+
+use super::cells::Object;
+use super::grid::Grid;
+use super::out::Out;
+use crate::actions::apply::{Outcome, Report};
+use crate::actions::check::Checked;
+use crate::actions::diff::Difference;
+use crate::actions::{self, versions};
+use crate::columns::{printable, show_key};
+use crate::error::{Error, Result};
+use crate::history::Counts;
+use crate::project::Project;
+use crate::table::Table;
+
+pub fn show_counts(counts: Counts) -> String {
+    let Counts { inserted, changed, deleted, unchanged } = counts;
+    format!("{inserted} inserted, {changed} changed, {deleted} deleted, {unchanged} unchanged")
+}
+
+fn describe(report: &Report) -> String {
+    let (drop, version, counts) =
+        (printable(&report.drop), report.version.unwrap_or_default(), show_counts(report.counts));
+    match report.outcome {
+        Outcome::Applied => {
+            format!("applied {drop} as version {version}: {counts} ({:.2} s)", report.seconds)
+        }
+        Outcome::AlreadyApplied => format!("{drop} was already applied, as version {version}"),
+        Outcome::DryRun => format!("dry run of {drop}: {counts}. Nothing was written"),
+        Outcome::Rejected => format!("rejected {}", printable(report.error.as_deref().unwrap_or_default())),
+    }
+}
+
+/// The work is done, and goes on, whether or not anyone still reads of it.
+pub fn print_drop(report: &Report, out: &Out) {
+    out.result(report, format_args!("{}: {}", report.table, describe(report))).ok();
+}
+
+pub fn log_drop(report: &Report, out: &Out) {
+    let (table, outcome) = (&report.table, report.outcome.as_str());
+    match report.outcome {
+        Outcome::Rejected => tracing::warn!(%table, %outcome, "{}", describe(report)),
+        _ => tracing::info!(%table, %outcome, "{}", describe(report)),
+    }
+    if out.is_json() {
+        print_drop(report, out);
+    }
+}
+
+/// Checks every table, and fails with the first one's error.
+pub fn check(project: &Project, out: &Out) -> Result<()> {
+    let mut first_error = None;
+    for config in &project.config.tables {
+        let (table, checked) = (config.name.clone(), actions::check::check(project, config));
+        let text = match &checked {
+            Ok(Some(version)) => format!("{table}: ok, version {version} at {}", config.location),
+            Ok(None) => format!("{table}: ok, its first drop will create it at {}", config.location),
+            Err(_) if first_error.is_none() => format!("{table}: failed"),
+            Err(error) => format!("{table}: failed: {error}"),
+        };
+        let (version, error) = (checked.clone().ok().flatten(), checked.err());
+        out.result(
+            &Checked { table, ok: error.is_none(), version, error: error.as_ref().map(Error::to_string) },
+            text,
+        )?;
+        first_error = first_error.or(error);
+    }
+    first_error.map_or(Ok(()), Err)
+}
+
+pub fn history(table: &mut Table, out: &Out) -> Result<()> {
+    let mut commits = versions::history(table)?;
+    if out.is_json() {
+        return commits.try_for_each(|commit| out.result(&commit?, ""));
+    }
+    let row = |commit: versions::Commit| {
+        let time = commit.time.map(|time| time.format("%F %T").to_string()).unwrap_or_default();
+        let what = commit
+            .drop
+            .or(commit.restored_version.map(|version| format!("to version {version}")))
+            .unwrap_or_default();
+        let counts = commit.counts.map(|counts| {
+            [counts.inserted, counts.changed, counts.deleted, counts.unchanged].map(|count| count.to_string())
+        });
+        [commit.version.to_string(), time, commit.operation, what]
+            .into_iter()
+            .chain(counts.unwrap_or_default())
+            .collect()
+    };
+    let rows: Vec<Vec<String>> = commits.map(|commit| commit.map(row)).collect::<Result<_>>()?;
+    out.line(Grid::render(
+        &[">version", "time (UTC)", "operation", "drop", ">inserted", ">changed", ">deleted", ">unchanged"],
+        &rows,
+    ))
+}
+
+pub fn diff(table: &mut Table, from: u64, to: u64, out: &Out) -> Result<()> {
+    let diff = actions::diff::diff(table, from, to)?;
+    let (object, key): (_, Vec<usize>) = (Object::of(&diff.keys), (0..diff.keys.num_columns()).collect());
+    for (row, difference) in &diff.differences {
+        let (change, columns) = match difference {
+            Difference::Inserted => ("inserted", &[][..]),
+            Difference::Changed(columns) => ("changed", &columns[..]),
+            Difference::Deleted => ("deleted", &[][..]),
+        };
+        out.line(match out.is_json() {
+            true => {
+                format!(r#"{{"change":"{change}","key":{},"columns":{}}}"#, object.json(*row), json!(columns))
+            }
+            false => printable(
+                format!("{change:8}  {}  {}", show_key(&diff.keys, &key, *row), columns.join(", "))
+                    .trim_end(),
+            ),
+        })?;
+    }
+    if diff.differences.is_empty() {
+        tracing::info!("every key has the same current version in both");
+    }
+    Ok(())
+}
+
+pub fn status(project: &Project, out: &Out) -> Result<()> {
+    let (mut rows, mut first_error) = (Vec::new(), None);
+    for config in &project.config.tables {
+        let status = match actions::status::status(project, config) {
+            Ok(status) => status,
+            Err(error) => {
+                first_error.get_or_insert(error);
+                continue;
+            }
+        };
+        status
+            .warning()
+            .iter()
+            .chain(&status.problem)
+            .for_each(|warning| tracing::warn!(table = %status.table, "{warning}"));
+        if out.is_json() {
+            out.result(&status, "")?;
+        }
+        let version = status.version.map_or("none".to_owned(), |version| version.to_string());
+        let counts =
+            [status.live_keys, status.waiting as u64, status.rejected as u64].map(|count| count.to_string());
+        let sizes = [status.live_bytes, status.old_bytes].map(|bytes| ByteSize(bytes).to_string());
+        rows.push([status.table, version].into_iter().chain(counts).chain(sizes).collect());
+    }
+    if !out.is_json() {
+        out.line(Grid::render(
+            &["table", ">version", ">live keys", ">waiting", ">rejected", ">live", ">old versions"],
+            &rows,
+        ))?;
+    }
+    first_error.map_or(Ok(()), Err)
+}
+
+pub fn verify(table: &mut Table, out: &Out) -> Result<()> {
+    let (name, mut faults) = (table.config.name.clone(), 0);
+    let (version, totals) = actions::verify::verify(table, &mut |fault| {
+        faults += 1;
+        let json = json!({ "table": name, "key": fault.key, "fault": fault.fault, "detail": fault.detail });
+        out.result(&json, printable(&fault.to_string()))
+    })?;
+    if faults > 0 {
+        return Err(actions::verify::failure(&name, faults));
+    }
+    let json = json!({ "table": name, "version": version, "rows": totals.rows, "live_keys": totals.live_keys, "faults": 0 });
+    out.result(
+        &json,
+        format_args!(
+            "{name}: version {version} is sound: {} rows, {} live keys",
+            totals.rows, totals.live_keys
+        ),
+    )
+}
+
+pub fn rollback(table: &mut Table, to: u64, out: &Out) -> Result<()> {
+    let (version, name) = (actions::rollback::rollback(table, to)?, &table.config.name);
+    let json = json!({ "table": name, "version": version, "restored_version": to });
+    out.result(
+        &json,
+        format_args!(
+            "{name}: version {version} restores version {to}. The drops in between can be applied again"
+        ),
+    )
+}
+
+pub fn reconcile(table: &mut Table, out: &Out) -> Result<()> {
+    let (done, name) = (actions::reconcile::reconcile(table)?, &table.config.name);
+    let text = match (done.version, done.keys) {
+        (None, _) => "no other writer has changed its rows".to_owned(),
+        (Some(version), Some(keys)) => format!(
+            "reconciled as version {version}; the records of {keys} changed keys now follow their rows"
+        ),
+        (Some(version), None) => format!(
+            "reconciled as version {version}; the old rows are gone, so all records now follow the rows"
+        ),
+    };
+    out.result(
+        &json!({ "table": name, "version": done.version, "keys": done.keys }),
+        format_args!("{name}: {text}"),
+    )
+}

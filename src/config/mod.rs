@@ -1,0 +1,126 @@
+//! The configuration file, parsed once into types that cannot be invalid.
+
+mod roles;
+mod section;
+mod staging;
+mod table;
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use staging::{AfterApply, OnReject, StagingRules};
+pub use table::*;
+
+use crate::error::{Error, Result, nearest};
+use crate::storage::S3Settings;
+use section::{Section, Source};
+
+#[derive(Debug)]
+pub struct Config {
+    pub path: PathBuf,
+    pub service: Service,
+    pub storage: S3Settings,
+    pub tables: Vec<Arc<TableConfig>>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Service {
+    pub listen: Option<SocketAddr>,
+    /// Whether `listen` was left unset. Then a port that is taken is no error.
+    pub is_default_address: bool,
+    pub poll: Duration,
+    pub memory_limit: u64,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self> {
+        let bytes = std::fs::read(path).map_err(|error| {
+            let remedy =
+                "Name it with --config FILE or $ANNALS_CONFIG; `annals demo` writes one to start from";
+            Error::config(format!("cannot read the configuration {}: {error}. {remedy}", path.display()))
+        })?;
+        let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+        if is_malformed {
+            let line =
+                text.lines().position(|line| line.contains(char::REPLACEMENT_CHARACTER)).unwrap_or(0) + 1;
+            return Err(Error::config(format!(
+                "{}:{line}: this is not UTF-8. Save the file as UTF-8",
+                path.display()
+            )));
+        }
+        Self::parse(&text, path, &|name| std::env::var(name).ok())
+    }
+
+    fn parse(text: &str, path: &Path, environment: &dyn Fn(&str) -> Option<String>) -> Result<Self> {
+        let source = Source::new(text, path, environment)?;
+        let mut root = Section::root(&source)?;
+        root.allow(&["service", "storage", "tables"])?;
+        let service = service(root.section("service")?)?;
+        let storage = storage(root.section("storage")?)?;
+        let mut tables: Vec<Arc<TableConfig>> = Vec::new();
+        for (name, section) in root.section("tables")?.sections()? {
+            let place = section.place();
+            let table = TableConfig::read(name, section)?;
+            if let Some(clash) =
+                tables.iter().chain([&Arc::new(table.clone())]).find_map(|other| table.clash(other))
+            {
+                return Err(Error::config(format!("{place}: {clash}")));
+            }
+            tables.push(Arc::new(table));
+        }
+        if tables.is_empty() {
+            let remedy = "Add a [tables.NAME] section with `location`, `key` and `mode`";
+            return Err(Error::config(format!("{}: there is no table. {remedy}", path.display())));
+        }
+        Ok(Self { path: path.to_owned(), service, storage, tables })
+    }
+
+    pub fn table(&self, name: &str) -> Result<&Arc<TableConfig>> {
+        self.tables.iter().find(|table| table.name == name).ok_or_else(|| {
+            let hint = nearest(name, self.tables.iter().map(|table| table.name.as_str()));
+            Error::usage(format!("{} has no table `{name}`{hint}", self.path.display()))
+        })
+    }
+}
+
+fn service(mut section: Section) -> Result<Service> {
+    section.allow(&["listen", "token", "poll", "memory_limit", "migrations"])?;
+    let listen = section.parsed("listen", |text| match text {
+        "off" => Ok(None),
+        address => match address.to_socket_addrs().ok().and_then(|mut found| found.next()) {
+            Some(address) => Ok(Some(address)),
+            None => Err(format!("`{address}` is not an address such as \"127.0.0.1:9464\", or \"off\"")),
+        },
+    })?;
+    section.text("token")?;
+    section.text("migrations")?;
+    let memory_limit = section.parsed("memory_limit", |text| match text.parse::<bytesize::ByteSize>() {
+        Ok(size) if size >= bytesize::ByteSize::mib(64) => Ok(size.as_u64()),
+        _ => Err(format!("`{text}` is not a size of 64MiB or more, such as \"2GiB\"")),
+    })?;
+    let poll = section.duration("poll")?.unwrap_or(Duration::from_secs(1));
+    if poll.is_zero() {
+        return Err(section.error("poll", "must be longer than zero, such as \"1s\""));
+    }
+    Ok(Service {
+        is_default_address: listen.is_none(),
+        listen: listen.unwrap_or(Some(SocketAddr::from(([127, 0, 0, 1], 9464)))),
+        poll,
+        memory_limit: memory_limit.unwrap_or(2 << 30),
+    })
+}
+
+fn storage(mut section: Section) -> Result<S3Settings> {
+    section.allow(&["endpoint", "region", "instance_credentials"])?;
+    Ok(S3Settings {
+        endpoint: section
+            .parsed("endpoint", |text| S3Settings::check_endpoint(text).map(|()| text.to_owned()))?,
+        region: section.text("region")?,
+        instance_credentials: section.flag("instance_credentials")?.unwrap_or(false),
+    })
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,108 @@
+//! Refuses settings that contradict each other.
+
+use super::section::Section;
+use super::{Fill, Mode, Repeats, TableConfig};
+use crate::columns::Name;
+use crate::error::Result;
+use crate::table::Bounds;
+use crate::time::TimeType;
+
+/// Pairs of settings that may name the same column. Any other pair may not.
+const COMPATIBLE: &[(&str, &str)] = &[
+    ("key", "scope"),
+    ("scope", "track"),
+    ("scope", "ignore"),
+    ("scope", "overwrite"),
+    ("time.column", "time.tiebreak"),
+    ("time.column", "columns.valid_from"),
+    ("time.column", "exclude"),
+    ("time.column", "ignore"),
+    ("time.column", "overwrite"),
+    ("time.tiebreak", "columns.valid_from"),
+    ("time.tiebreak", "exclude"),
+    ("time.tiebreak", "ignore"),
+    ("deletes.column", "exclude"),
+    ("deletes.column", "columns.deleted"),
+];
+
+pub fn check(table: &TableConfig, section: &Section) -> Result<()> {
+    let roles = table.roles();
+    for (at, (setting, name)) in roles.iter().enumerate() {
+        let clashes = |other: &str| {
+            let excludes_history = setting == "exclude" && other.starts_with("columns.");
+            !excludes_history && !COMPATIBLE.contains(&(setting, other))
+        };
+        if let Some((other, _)) = roles[at + 1..].iter().find(|(other, same)| same == name && clashes(other))
+        {
+            let problem = format!("names `{name}`, and so does `{other}`. A column cannot have both roles");
+            return Err(match setting.split_once('.') {
+                Some((inner, key)) => section.section(inner)?.error(key, problem),
+                None => section.error(setting, problem),
+            });
+        }
+    }
+    if table.mode == Mode::Changes && !table.scope.is_empty() {
+        return Err(section.error("scope", "limits what a snapshot deletes, and needs mode = \"snapshot\""));
+    }
+    if table.repeats != Repeats::First && table.time.column.is_none() {
+        return Err(section.error("repeats", "needs `time.column`, unless it is \"keep_first\""));
+    }
+    if let Fill::Only(names) = &table.fill_nulls
+        && let Some(name) = names.iter().find(|name| table.key.contains(name) || table.exclude.contains(name))
+    {
+        return Err(
+            section.error("fill_nulls", format!("names `{name}`, which is a key or excluded. Remove it"))
+        );
+    }
+    check_bounds(table, section)
+}
+
+/// Until a first drop settles the type of time, the settings must suit one of them.
+fn check_bounds(table: &TableConfig, section: &Section) -> Result<()> {
+    let any = [TimeType::Timestamp, TimeType::Date, TimeType::Integer];
+    let kinds = table.time.kind.as_ref().map_or(&any[..], std::slice::from_ref);
+    let problems: Option<Vec<_>> =
+        kinds.iter().map(|kind| Bounds::parse(&table.columns, *kind).err()).collect();
+    match problems.and_then(|problems| problems.into_iter().next()) {
+        Some((key, problem)) => Err(section.section("columns")?.error(key, problem)),
+        None => Ok(()),
+    }
+}
+
+impl TableConfig {
+    /// A warning for each setting that names a column which is not known.
+    pub fn unknown_columns(&self, is_known: impl Fn(&Name) -> bool) -> Vec<String> {
+        let mut named = self.roles();
+        if let Fill::Only(names) = &self.fill_nulls {
+            named.extend(names.iter().map(|name| ("fill_nulls".to_owned(), name)));
+        }
+        named.extend(
+            self.rename.iter().filter(|(_, to)| !is_known(to)).map(|(from, _)| ("rename".to_owned(), from)),
+        );
+        let unknown = named.into_iter().filter(|(_, name)| !is_known(name));
+        unknown
+            .map(|(setting, name)| {
+                format!("`{setting}` names the column `{name}`, which no drop has had. Check its spelling")
+            })
+            .collect()
+    }
+
+    /// Each column that a setting gives a role, with that setting.
+    fn roles(&self) -> Vec<(String, &Name)> {
+        let lists: [(&str, &[Name]); 9] = [
+            ("key", &self.key),
+            ("scope", &self.scope),
+            ("time.column", self.time.column.as_slice()),
+            ("time.tiebreak", &self.time.tiebreak),
+            ("deletes.column", self.deletes.column.as_slice()),
+            ("track", self.track.as_deref().unwrap_or_default()),
+            ("ignore", &self.ignore),
+            ("overwrite", &self.overwrite),
+            ("exclude", &self.exclude),
+        ];
+        let data = lists
+            .into_iter()
+            .flat_map(|(setting, names)| names.iter().map(move |name| (setting.to_owned(), name)));
+        data.chain(self.columns.all().map(|(setting, name)| (format!("columns.{setting}"), name))).collect()
+    }
+}

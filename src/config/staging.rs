@@ -1,0 +1,66 @@
+//! How the worker treats a table's staging folder.
+
+use std::time::Duration;
+
+use croner::Cron;
+
+use super::section::Section;
+use crate::error::Result;
+use crate::storage::Location;
+
+#[derive(Debug, Clone)]
+pub struct StagingRules {
+    pub location: Option<Location>,
+    pub schedule: Option<Cron>,
+    pub after_apply: AfterApply,
+    pub on_reject: OnReject,
+    pub settle: Duration,
+    pub stale: Duration,
+    /// The file that says a folder is complete. Without one, a folder is ready once it has settled.
+    pub marker: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum AfterApply {
+    Archive,
+    Delete,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum OnReject {
+    Continue,
+    Hold,
+}
+
+impl StagingRules {
+    pub(super) fn read(section: &Section, default_on_reject: OnReject) -> Result<Self> {
+        let marker = match section.as_flag("marker") {
+            Some(false) => None,
+            Some(true) => Some("_SUCCESS".to_owned()),
+            None => Some(section.text("marker")?.unwrap_or_else(|| "_SUCCESS".to_owned())),
+        };
+        if marker.as_ref().is_some_and(|name| name.is_empty() || name.contains('/')) {
+            return Err(section.error("marker", "must be a file's name, such as \"_SUCCESS\", or false"));
+        }
+        let schedule = section.parsed("schedule", |text| {
+            let invalid = |why: &dyn std::fmt::Display| {
+                format!("`{text}` is not a cron schedule such as \"0 2 * * *\" ({why})")
+            };
+            let cron: Cron = text.parse().map_err(|error| invalid(&error))?;
+            cron.find_next_occurrence(&chrono::DateTime::UNIX_EPOCH, true)
+                .map_err(|_| invalid(&"it never fires"))?;
+            Ok(cron)
+        })?;
+        let after_apply = [("archive", AfterApply::Archive), ("delete", AfterApply::Delete)];
+        let on_reject = [("continue", OnReject::Continue), ("hold", OnReject::Hold)];
+        Ok(Self {
+            location: section.location("staging")?,
+            schedule,
+            after_apply: section.choice("after_apply", &after_apply)?.unwrap_or(AfterApply::Archive),
+            on_reject: section.choice("on_reject", &on_reject)?.unwrap_or(default_on_reject),
+            settle: section.duration("settle")?.unwrap_or(Duration::from_secs(5)),
+            stale: section.duration("stale")?.unwrap_or(Duration::from_secs(3600)),
+            marker,
+        })
+    }
+}

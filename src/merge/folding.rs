@@ -1,0 +1,279 @@
+//! Runs the rules on the touched keys, after fetching as little of each one's past as it needs.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use super::matching::{Matched, Snapshot, Touched};
+use super::observations::{Conflict, Observer};
+use super::pool::{Fetched, Pool};
+use super::{Edit, guards};
+use crate::drops::{Scan, Seen};
+use crate::error::{EXAMPLES, Result};
+use crate::history::{
+    self, Cells, Counts, Note, Observation, Past, Record, RecordKind, Row, Stored, Timing, Version,
+};
+use crate::progress;
+use crate::shards::Position;
+use crate::table::records::{Found, Keys, Lookup, Segment};
+use crate::table::{DataFiles, Held, Index};
+use crate::time::Time;
+
+pub struct Context<'a> {
+    pub data: &'a DataFiles<'a>,
+    pub scan: &'a Scan<'a>,
+    pub index: &'a Index,
+    pub segments: &'a [Segment],
+    pub snapshot: Option<Snapshot>,
+}
+
+/// Where a key can be read, to name it in a message.
+#[derive(Clone, Copy)]
+pub enum Named {
+    InDrop(Row),
+    InTable(Position),
+}
+
+#[derive(Default)]
+pub struct Outcome {
+    pub counts: Counts,
+    pub edits: Vec<Edit>,
+    pub added: Vec<Version>,
+    pub notes: Vec<(u128, Note)>,
+    /// How many keys were live in a snapshot's scope at its time.
+    pub live_in_scope: u64,
+    /// The first few keys that were deleted.
+    pub deleted: Vec<Named>,
+    /// Keys with a version that `end_offset` would end before its start.
+    pub too_short: Vec<Named>,
+}
+
+/// One shard on its way through the fold.
+struct Shard<'a> {
+    matched: &'a Matched,
+    observations: Vec<Observation>,
+    keys: Vec<Work>,
+}
+
+/// What one touched key needs.
+struct Work {
+    observations: Range<usize>,
+    earliest: Time,
+    needs_records: bool,
+}
+
+pub fn run(context: &Context, matched: &[Matched], pool: &mut Pool) -> Result<Outcome> {
+    let values = &context.data.layout.values;
+    guards::check_not_outdated(
+        matched.iter().flat_map(|shard| &shard.outdated).map(|at| Named::InTable(*at)),
+        context,
+        pool,
+    )?;
+    let seen = matched.iter().flat_map(|shard| &shard.seen).map(Seen::position).collect();
+    let from_drop = pool.fetch(seen, |chunk, rows| context.scan.values(chunk, rows))?;
+    let observer =
+        Observer { layout: context.data.layout, pool, fetched: &from_drop, snapshot: context.snapshot };
+    let (mut shards, conflicts): (Vec<_>, Vec<_>) =
+        matched.par_iter().map(|shard| Shard::observe(shard, &observer)).unzip();
+    guards::check_no_conflict(conflicts.into_iter().flatten().collect(), context, pool)?;
+
+    find_late_keys(context, &mut shards, pool)?;
+    let late: Vec<u128> =
+        all_keys(&shards).filter(|(_, work)| work.needs_records).map(|(touched, _)| touched.key).collect();
+    let records = context.data.find_records(context.segments, Keys::Only(&late), Time::MIN)?;
+    let with_cells = records.found.iter().filter(|record| record.heading.kind.is_observation());
+    let from_records = pool
+        .fetch(with_cells.map(Found::position).collect(), |group, rows| records.read(group, rows, values))?;
+    let held = shards.par_iter().flat_map_iter(|shard| shard.rows_with_values(context)).collect();
+    let from_table = pool.fetch(held, |chunk, rows| context.index.read(chunk, rows, values))?;
+
+    let folder = Folder { context, pool, records: &records, from_records, from_table };
+    let bar = progress::bar("merging", shards.iter().map(|shard| shard.keys.len()).sum());
+    let outcomes = shards.into_par_iter().map(|shard| {
+        bar.inc(shard.keys.len() as u64);
+        folder.fold_shard(&shard)
+    });
+    let mut total = Outcome::default();
+    for outcome in outcomes.collect::<Vec<_>>() {
+        total.counts.add(outcome.counts);
+        total.live_in_scope += outcome.live_in_scope;
+        total.edits.extend(outcome.edits);
+        total.added.extend(outcome.added);
+        total.notes.extend(outcome.notes);
+        total.deleted.extend(outcome.deleted);
+        total.too_short.extend(outcome.too_short);
+    }
+    Ok(total)
+}
+
+fn all_keys<'a>(shards: &'a [Shard]) -> impl Iterator<Item = (&'a Touched, &'a Work)> {
+    shards.iter().flat_map(|shard| shard.matched.keys.iter().zip(&shard.keys))
+}
+
+/// Marks the keys that have a record at or after their earliest observation. For a drop in time order
+/// no segment is that new, and nothing is read.
+fn find_late_keys(context: &Context, shards: &mut [Shard], pool: &Pool) -> Result<()> {
+    let checks_scope = context.snapshot.is_some_and(|snapshot| snapshot.may_be_late_for_scope);
+    let undecided = || all_keys(shards).filter(|(_, work)| !work.needs_records || checks_scope);
+    let Some(since) = undecided().map(|(_, work)| work.earliest).min() else { return Ok(()) };
+    let keys: Vec<u128> = undecided().map(|(touched, _)| touched.key).collect();
+    let recent = context.data.find_records(context.segments, Keys::Only(&keys), since)?;
+    let mut outdated = Vec::new();
+    for shard in shards.iter_mut().filter(|_| !recent.found.is_empty()) {
+        for (touched, work) in shard.matched.keys.iter().zip(&mut shard.keys) {
+            let own = recent.of(touched.key).iter().filter(|record| record.heading.kind != RecordKind::Scope);
+            let newest = own.map(|record| record.heading.time).max();
+            work.needs_records |= newest >= Some(work.earliest);
+            if checks_scope && newest > Some(work.earliest) {
+                outdated.extend(
+                    shard.matched.held[touched.held.clone()].last().map(|row| Named::InTable(row.position())),
+                );
+            }
+        }
+    }
+    guards::check_not_outdated(outdated.into_iter(), context, pool)
+}
+
+fn stored(held: &[Held], fetched: &Fetched) -> Vec<Stored> {
+    held.iter()
+        .map(|row| Stored { span: row.span(), row: fetched.row(row.position()), tracked: row.tracked })
+        .collect()
+}
+
+impl<'a> Shard<'a> {
+    fn observe(matched: &'a Matched, observer: &Observer) -> (Self, Vec<Conflict>) {
+        let rules = &observer.layout.rules;
+        let timing = observer.snapshot.map_or(Timing::Changes, |snapshot| snapshot.timing(None));
+        let filled_from_records: Vec<usize> = rules.filled_from_records().collect();
+        let mut shard = Self {
+            matched,
+            observations: Vec::with_capacity(matched.seen.len()),
+            keys: Vec::with_capacity(matched.keys.len()),
+        };
+        let mut conflicts = Vec::new();
+        for touched in &matched.keys {
+            let from = shard.observations.len();
+            conflicts
+                .extend(observer.observe(&matched.seen[touched.seen.clone()], &mut shard.observations).err());
+            let own = &shard.observations[from..];
+            let times = own
+                .first()
+                .map(|first| first.time)
+                .into_iter()
+                .chain(observer.snapshot.map(|snapshot| snapshot.time));
+            let earliest = times.min().unwrap_or(Time::MIN);
+            let last = matched.held[touched.held.clone()].last().map(Held::span);
+            let fills_from_records = last.is_some()
+                && (own.iter().filter_map(|observation| observation.values.as_ref())).any(|values| {
+                    filled_from_records.iter().any(|column| observer.pool.hash(values.base, *column) == 0)
+                });
+            let needs_records = fills_from_records || rules.needs_records(last, earliest, timing);
+            shard.keys.push(Work { observations: from..shard.observations.len(), earliest, needs_records });
+        }
+        (shard, conflicts)
+    }
+
+    /// The key's rows that the fold has to see.
+    fn past(&self, touched: &Touched, work: &Work, context: &Context) -> &'a [Held] {
+        let held = &self.matched.held[touched.held.clone()];
+        if work.needs_records {
+            held
+        } else {
+            &held[context.data.layout.rules.tail(held.iter().map(Held::span))..]
+        }
+    }
+
+    fn rows_with_values(&self, context: &Context) -> Vec<Position> {
+        let layout = context.data.layout;
+        let is_time_watched = layout.time.is_some_and(|time| layout.watched.contains(&time));
+        let keys = self.matched.keys.iter().zip(&self.keys).filter(|(_, work)| {
+            work.needs_records
+                || is_time_watched
+                || layout.rules.needs_values(&self.observations[work.observations.clone()])
+        });
+        keys.flat_map(|(touched, work)| self.past(touched, work, context)).map(Held::position).collect()
+    }
+}
+
+struct Folder<'a> {
+    context: &'a Context<'a>,
+    pool: &'a Pool<'a>,
+    records: &'a Lookup,
+    from_records: Fetched,
+    from_table: Fetched,
+}
+
+impl Folder<'_> {
+    fn fold_shard(&self, shard: &Shard) -> Outcome {
+        let mut outcome = Outcome { live_in_scope: shard.matched.unchanged_in_scope, ..Outcome::default() };
+        outcome.counts.unchanged = shard.matched.unchanged;
+        for (touched, work) in shard.matched.keys.iter().zip(&shard.keys) {
+            self.fold_key(shard, touched, work, &mut outcome);
+        }
+        outcome
+    }
+
+    fn record(&self, found: &Found) -> Record {
+        let (kind, row) = (found.heading.kind, self.from_records.row(found.position()));
+        Record {
+            kind,
+            time: found.heading.time,
+            row,
+            tracked: if kind == RecordKind::Values { self.pool.tracked(row) } else { 0 },
+        }
+    }
+
+    fn fold_key(&self, shard: &Shard, touched: &Touched, work: &Work, outcome: &mut Outcome) {
+        let (layout, snapshot) = (self.context.data.layout, self.context.snapshot);
+        let held = shard.past(touched, work, self.context);
+        let rows = stored(held, &self.from_table);
+        let records: Option<Vec<Record>> = work
+            .needs_records
+            .then(|| self.records.of(touched.key).iter().map(|found| self.record(found)).collect());
+        let stored_time = || self.pool.time(rows.last().filter(|row| row.span.current)?.row);
+        let timing = snapshot.map_or(Timing::Changes, |snapshot| {
+            snapshot.timing(snapshot.has_own_times.then(stored_time).flatten())
+        });
+        let new = &shard.observations[work.observations.clone()];
+        let mut folded = history::fold(
+            &layout.rules,
+            self.pool,
+            &Past { rows: &rows, records: records.as_deref() },
+            new,
+            timing,
+        );
+
+        let named = match held.last() {
+            Some(row) if touched.seen.is_empty() => Named::InTable(row.position()),
+            _ => Named::InDrop(new.first().map_or(Row::UNREAD, |first| first.tiebreak)),
+        };
+        if touched.seen.is_empty() {
+            // A key that was not live, and that a snapshot leaves out, is no observation to count.
+            folded.counts.unchanged = 0;
+        }
+        if let Some(snapshot) = snapshot {
+            let has_values = new.last().is_some_and(|winner| winner.values.is_some());
+            let was_live = folded.counts.changed + folded.counts.deleted > 0
+                || (has_values && folded.counts.unchanged > 0);
+            outcome.live_in_scope += u64::from(
+                was_live && snapshot.holding(held, layout.rules.style).is_some_and(Held::is_in_scope),
+            );
+        }
+        if folded.counts.deleted > 0 && outcome.deleted.len() < EXAMPLES {
+            outcome.deleted.push(named);
+        }
+        let mut versions =
+            folded.added.iter().chain(folded.edits.iter().filter_map(|(_, version)| version.as_ref()));
+        if versions.any(|version| layout.history.ends_before_start(&version.span)) {
+            outcome.too_short.push(named);
+        }
+        outcome.counts.add(folded.counts);
+        outcome.edits.extend(folded.edits.into_iter().map(|(at, becomes)| Edit {
+            at: held[at].position(),
+            was: held[at].span(),
+            becomes,
+        }));
+        outcome.added.append(&mut folded.added);
+        outcome.notes.extend(folded.notes.into_iter().map(|note| (touched.key, note)));
+    }
+}

@@ -1,0 +1,109 @@
+//! The guards that need the table to judge a drop, and their messages.
+
+use std::collections::HashSet;
+
+use super::Arrival;
+use super::folding::{Context, Named, Outcome};
+use super::observations::Conflict;
+use super::pool::Pool;
+use crate::error::{EXAMPLES, Error, Result, examples};
+use crate::table::Layout;
+use crate::time::Time;
+
+/// Among fewer keys, any share of deletions is plausible.
+const FEWEST_GUARDED_KEYS: u64 = 100;
+
+const DELETION_REMEDY: &str = "If it is one part of a snapshot, the parts belong together in one folder. If the keys are really gone, apply it with --allow-deletes";
+
+const LATE_REMEDY: &str = "Leave it out, or `rollback` to before the later drops and apply them all in order";
+
+fn show_keys(
+    keys: impl IntoIterator<Item = Named>,
+    total: usize,
+    context: &Context,
+    pool: &Pool,
+) -> Result<String> {
+    let layout = context.data.layout;
+    let show = |key| match key {
+        Named::InDrop(row) => Ok(pool.show_key(row)),
+        Named::InTable(at) => context.index.show_key(at, &layout.subset(&layout.key)),
+    };
+    Ok(examples(keys.into_iter().take(EXAMPLES).map(show).collect::<Result<Vec<_>>>()?, total))
+}
+
+pub fn check_not_empty(observations: usize, arrival: &Arrival) -> Result<()> {
+    if observations > 0 || arrival.allow_deletes {
+        return Ok(());
+    }
+    Err(Error::rejected(format!(
+        "the snapshot is empty, which says that every key is gone. {DELETION_REMEDY}"
+    )))
+}
+
+pub fn check_scopes(own: &HashSet<u128>, newer: &HashSet<u128>, layout: &Layout, time: Time) -> Result<()> {
+    if own.is_disjoint(newer) {
+        return Ok(());
+    }
+    let columns: Vec<&str> = layout.scope.iter().map(|at| layout.values.field(*at).name().as_str()).collect();
+    Err(Error::rejected(format!(
+        "the drop is late: a snapshot after {} has already covered one of its `{}` values, and snapshots with `scope` must \
+         come in order. {LATE_REMEDY}",
+        layout.axis.kind.show(time),
+        columns.join("`, `")
+    )))
+}
+
+pub fn check_not_outdated(keys: impl Iterator<Item = Named>, context: &Context, pool: &Pool) -> Result<()> {
+    let keys: Vec<Named> = keys.collect();
+    if keys.is_empty() {
+        return Ok(());
+    }
+    Err(Error::rejected(format!(
+        "the drop is late: the table has newer news of {}, and snapshots with `scope` must come in order. {LATE_REMEDY}",
+        show_keys(keys.iter().copied(), keys.len(), context, pool)?
+    )))
+}
+
+pub fn check_no_conflict(mut conflicts: Vec<Conflict>, context: &Context, pool: &Pool) -> Result<()> {
+    if conflicts.is_empty() {
+        return Ok(());
+    }
+    conflicts.sort_by_key(|conflict| conflict.rows);
+    let (layout, drop) = (context.data.layout, context.scan.reader.drop);
+    let show = |conflict: &Conflict| {
+        let [first, second] = conflict.rows.map(|at| drop.show_row(at.chunk, at.row as usize));
+        let how = conflict
+            .column
+            .map_or("one is a deletion".to_owned(), |at| format!("in `{}`", layout.values.field(at).name()));
+        format!("{} (rows {first} and {second}, {how})", pool.show_key(conflict.row))
+    };
+    let remedy = match layout.rules.has_tiebreak {
+        true => "Remove one of each, or add a column that tells them apart to `time.tiebreak`",
+        false => {
+            "Remove one of each, check `key`, or set `time.tiebreak` to a column whose highest value wins"
+        }
+    };
+    let shown = examples(conflicts.iter().map(show), conflicts.len());
+    Err(Error::rejected(format!("rows of the same key and time differ: {shown}. {remedy}")))
+}
+
+pub fn check_folded(folded: &Outcome, context: &Context, pool: &Pool, arrival: &Arrival) -> Result<()> {
+    let config = context.scan.reader.config;
+    if !folded.too_short.is_empty() {
+        return Err(Error::rejected(format!(
+            "`columns.end_offset` would put `{}` before `{}` for {}: two of its times are closer together than the offset. \
+             Correct the times",
+            config.columns.valid_to,
+            config.columns.valid_from,
+            show_keys(folded.too_short.iter().copied(), folded.too_short.len(), context, pool)?
+        )));
+    }
+    let (deleted, live, most) = (folded.counts.deleted, folded.live_in_scope, config.deletes.max_share);
+    if arrival.allow_deletes || live < FEWEST_GUARDED_KEYS || deleted as f64 / live as f64 <= most {
+        return Ok(());
+    }
+    Err(Error::rejected(format!(
+        "the snapshot would delete {deleted} of {live} live keys, more than `deletes.max_share` ({most}): {}. {DELETION_REMEDY}",
+        show_keys(folded.deleted.iter().copied(), deleted as usize, context, pool)?
+    )))
+}

@@ -1,0 +1,101 @@
+//! A first drop's shortcut: a chunk whose every row is the only one of its key is stored as it is, with
+//! its own column chunks copied wherever the table can use them.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int64Array, RecordBatch};
+use rayon::prelude::*;
+
+use super::Plan;
+use crate::drops::Scan;
+use crate::error::{Error, Result};
+use crate::history::Span;
+use crate::parquet_file::{Column, FileWriter};
+use crate::shards::Splitter;
+use crate::table::{Attempt, DataFile, Slot, Tuning};
+
+/// The chunks that can take the shortcut, in order.
+pub fn plain_chunks(scan: &Scan, splitter: &Splitter, tuning: Tuning) -> Result<Vec<u32>> {
+    let drop = scan.reader.drop;
+    // A drop's tiny row groups would make a table that is slow to read.
+    let is_worth_it =
+        |chunk: u32| scan.plain(chunk).is_some() && drop.rows_in(chunk) >= tuning.large_file_rows;
+    let mut is_plain: Vec<bool> = drop.chunks().map(is_worth_it).collect();
+    if !is_plain.contains(&true) {
+        return Ok(Vec::new());
+    }
+    let with_shared_keys = |shard| {
+        let seen = scan.seen.sorted(shard)?;
+        let shared = seen.chunk_by(|a, b| a.key == b.key).filter(|rows| rows.len() > 1).flatten();
+        Ok(shared.map(|seen| seen.position().chunk).collect::<std::collections::HashSet<u32>>())
+    };
+    for chunk in splitter
+        .shards()
+        .into_par_iter()
+        .map(with_shared_keys)
+        .collect::<Result<Vec<_>>>()?
+        .into_iter()
+        .flatten()
+    {
+        is_plain[chunk as usize] = false;
+    }
+    Ok(drop.chunks().filter(|chunk| is_plain[*chunk as usize]).collect())
+}
+
+impl Plan<'_> {
+    pub(super) fn plain_starts(&self, chunk: u32) -> impl ExactSizeIterator<Item = i64> + Clone {
+        let starts = self.scan.plain(chunk).and_then(|plain| plain.starts.as_deref());
+        (0..self.scan.reader.drop.rows_in(chunk))
+            .map(move |row| starts.map(|starts| starts[row]).or(self.time).unwrap_or_default())
+    }
+
+    /// `surrogates` begins at this file's first row.
+    pub(super) fn write_plain(
+        &self,
+        attempt: &Attempt,
+        chunks: &[u32],
+        mut surrogates: &[i64],
+    ) -> Result<DataFile> {
+        let (layout, reader) = (self.data.layout, self.scan.reader);
+        let bytes: usize = chunks.iter().map(|chunk| reader.drop.bytes_in(*chunk)).sum();
+        let mut writer = FileWriter::new(&layout.schema, bytes + bytes / 8)?;
+        let mut hashes = Vec::new();
+        for &chunk in chunks {
+            let plain = self.scan.plain(chunk).ok_or_else(|| Error::bug("a chunk is not plain"))?;
+            let (rows, fetched) = (plain.tracked.len(), reader.fetch(chunk, &[])?);
+            let copyable = |(to, slot): (usize, &Slot)| {
+                reader
+                    .position(chunk, *slot)
+                    .filter(|from| plain.is_described[to] && writer.can_copy(&fetched, *from, to))
+            };
+            let copied: Vec<Option<usize>> = layout.slots.iter().enumerate().map(copyable).collect();
+            let decodes = layout
+                .slots
+                .iter()
+                .zip(&copied)
+                .any(|(slot, from)| matches!(slot, Slot::Value(_)) && from.is_none());
+            let mut values: Vec<RecordBatch> = Vec::new();
+            if decodes {
+                values = reader
+                    .decode(chunk, &fetched, &[], None)?
+                    .map(|batch| Ok(batch?.values))
+                    .collect::<Result<_>>()?;
+            }
+            let spans = layout.history.write(self.plain_starts(chunk).map(Span::open))?;
+            let numbers = surrogates.split_off(..rows.min(surrogates.len())).unwrap_or_default();
+            let columns = layout.slots.iter().zip(copied).map(|(slot, from)| match (*slot, from) {
+                (_, Some(from)) => Column::Copied(&fetched, from),
+                (Slot::Value(at), None) => {
+                    Column::Encoded(values.iter().map(|batch| batch.column(at).clone()).collect())
+                }
+                (Slot::Span(at), None) => Column::Encoded(vec![spans.column(at).clone()]),
+                (Slot::Surrogate, None) => {
+                    Column::Encoded(vec![Arc::new(Int64Array::from(numbers.to_vec())) as ArrayRef])
+                }
+            });
+            writer.add_row_group(rows, columns.collect())?;
+            hashes.extend_from_slice(&plain.tracked);
+        }
+        self.data.put(attempt, writer.finish()?, || Ok(hashes))
+    }
+}

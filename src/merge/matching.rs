@@ -1,0 +1,195 @@
+//! Finds the keys that a drop may change, from hashes alone. The rest cost nothing more.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use super::Arrival;
+use crate::config::{DeletionStyle, Mode, Repeats, TableConfig};
+use crate::drops::{Scan, Seen};
+use crate::error::Result;
+use crate::history::Timing;
+use crate::shards::{Position, Shards, Splitter, join};
+use crate::table::{Held, Index, Layout, State};
+use crate::time::Time;
+
+/// How a snapshot stands to the table.
+#[derive(Debug, Clone, Copy)]
+pub struct Snapshot {
+    pub time: Time,
+    pub has_own_times: bool,
+    /// Whether it comes after everything that the table knows.
+    is_newest: bool,
+    corrects: bool,
+    next: Option<Time>,
+    pub may_be_late_for_scope: bool,
+}
+
+impl Snapshot {
+    pub fn of(
+        config: &TableConfig,
+        layout: &Layout,
+        base: Option<&State>,
+        arrival: &Arrival,
+    ) -> Option<Self> {
+        let time = arrival.time.filter(|_| config.mode == Mode::Snapshot)?;
+        let (has_own_times, is_scoped) = (config.time.column.is_some(), !layout.scope.is_empty());
+        Some(Self {
+            time,
+            has_own_times,
+            is_newest: has_own_times || base.and_then(|base| base.manifest.newest_time()) < Some(time),
+            corrects: arrival.corrects,
+            // A later snapshot of another scope says nothing about these keys.
+            next: arrival.next.filter(|_| !is_scoped),
+            may_be_late_for_scope: is_scoped && arrival.next.is_some(),
+        })
+    }
+
+    /// `stored` is the time column of the key's current version.
+    pub fn timing(&self, stored: Option<Time>) -> Timing {
+        match self.has_own_times {
+            true => Timing::OwnTime { drop: self.time, stored },
+            false => Timing::Snapshot { corrects: self.corrects, next: self.next },
+        }
+    }
+
+    /// The row that holds at the snapshot's time, or may: a flagged row doesn't show when it ended.
+    pub fn holding<'a>(&self, rows: &'a [Held], style: DeletionStyle) -> Option<&'a Held> {
+        rows.iter().rfind(|row| {
+            let span = row.span();
+            let may_hold = style == DeletionStyle::Flag && span.hides_its_end() && span.start <= self.time;
+            if self.is_newest { span.current } else { span.is_live_at(self.time, style) || may_hold }
+        })
+    }
+
+    /// Whether the rows alone show that this one row of the snapshot changes nothing.
+    fn repeats(&self, seen: &Seen, row: &Held, is_first: bool, layout: &Layout) -> bool {
+        let (span, rules) = (row.span(), &layout.rules);
+        if seen.is_gone() || seen.content != row.content() {
+            return false;
+        }
+        if self.has_own_times {
+            let is_time_watched = layout.time.is_some();
+            return matches!(rules.repeats, Repeats::First | Repeats::Stored)
+                || is_time_watched
+                || seen.time <= span.start;
+        }
+        let hides_its_start = is_first && rules.first_start.is_some();
+        let is_corrected = span.start == self.time || (self.corrects && rules.has_tiebreak);
+        self.is_newest || !(hides_its_start || span.hides_its_end() || is_corrected)
+    }
+}
+
+/// A key that needs the fold, with its parts of [`Matched::seen`] and [`Matched::held`].
+pub struct Touched {
+    pub key: u128,
+    pub seen: Range<usize>,
+    pub held: Range<usize>,
+}
+
+/// What matching leaves of one shard.
+#[derive(Default)]
+pub struct Matched {
+    pub keys: Vec<Touched>,
+    pub seen: Vec<Seen>,
+    pub held: Vec<Held>,
+    /// Rows of a snapshot that repeat what the table says.
+    pub unchanged: u64,
+    pub unchanged_in_scope: u64,
+    /// Rows of keys that the table knows more recently than this scoped snapshot does.
+    pub outdated: Vec<Position>,
+}
+
+impl Matched {
+    fn touch(&mut self, key: u128, seen: &[Seen], held: &[Held]) {
+        let (seen_from, held_from) = (self.seen.len(), self.held.len());
+        self.seen.extend_from_slice(seen);
+        self.held.extend_from_slice(held);
+        self.keys.push(Touched { key, seen: seen_from..self.seen.len(), held: held_from..self.held.len() });
+    }
+
+    fn match_snapshot(
+        &mut self,
+        key: u128,
+        seen: &[Seen],
+        held: &[Held],
+        snapshot: Snapshot,
+        layout: &Layout,
+    ) {
+        let style = layout.rules.style;
+        let holding = snapshot.holding(held, style);
+        let is_left_out =
+            seen.is_empty() && style != DeletionStyle::Ignore && holding.is_some_and(Held::is_in_scope);
+        if seen.is_empty() && !is_left_out {
+            return;
+        }
+        if let Some(last) = held.last().filter(|_| snapshot.may_be_late_for_scope)
+            && (last.span().newest() > snapshot.time || (last.span().current && last.is_in_newer_scope()))
+        {
+            return self.outdated.push(last.position());
+        }
+        match (seen, holding) {
+            ([only], Some(row)) if snapshot.repeats(only, row, std::ptr::eq(row, &held[0]), layout) => {
+                self.unchanged += 1;
+                self.unchanged_in_scope += u64::from(row.is_in_scope());
+            }
+            _ => self.touch(key, seen, held),
+        }
+    }
+}
+
+/// `plain` lists the chunks that are stored as they are, and so take no part.
+pub fn run(
+    scan: &Scan,
+    index: &Index,
+    splitter: &Splitter,
+    plain: &[u32],
+    snapshot: Option<Snapshot>,
+    layout: &Layout,
+) -> Result<Vec<Matched>> {
+    if !plain.is_empty() && plain.len() == scan.reader.drop.chunks().len() {
+        return Ok(Vec::new());
+    }
+    let match_shard = |shard| {
+        let (mut seen, held) = (scan.seen.sorted(shard)?, index.shard(shard)?);
+        if !plain.is_empty() {
+            seen.retain(|seen| plain.binary_search(&seen.position().chunk).is_err());
+        }
+        let mut matched = Matched::default();
+        for (key, seen, held) in join(&seen, &held) {
+            match snapshot {
+                Some(snapshot) => matched.match_snapshot(key, seen, held, snapshot, layout),
+                None if seen.is_empty() => {}
+                None => matched.touch(key, seen, held),
+            }
+        }
+        Ok(matched)
+    };
+    splitter.shards().into_par_iter().map(match_shard).collect()
+}
+
+/// A set of keys that may say yes to a few others: one word per key, with two bits of it set.
+pub struct KeyFilter(Vec<u64>);
+
+impl KeyFilter {
+    pub fn of(seen: &Shards<Seen>, splitter: &Splitter) -> Result<Self> {
+        let mut filter = Self(vec![0; (seen.len() / 2).next_power_of_two().max(1024)]);
+        for shard in splitter.shards() {
+            for seen in seen.sorted(shard)? {
+                let (word, bits) = filter.place(seen.key);
+                filter.0[word] |= bits;
+            }
+        }
+        Ok(filter)
+    }
+
+    fn place(&self, key: u128) -> (usize, u64) {
+        let low = key as u64;
+        ((low >> 12) as usize & (self.0.len() - 1), 1 << (low & 63) | 1 << (low >> 6 & 63))
+    }
+
+    pub fn may_hold(&self, key: u128) -> bool {
+        let (word, bits) = self.place(key);
+        self.0[word] & bits == bits
+    }
+}

@@ -1,0 +1,197 @@
+//! The values that a merge has fetched, from the drop, the table and the records alike.
+
+use std::sync::OnceLock;
+
+use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch, new_null_array};
+use arrow::compute::interleave;
+use arrow::row::{RowConverter, Rows, SortField};
+use rayon::prelude::*;
+
+use crate::columns::show_key;
+use crate::error::{Error, Result};
+use crate::history::{Cells, Row, Values};
+use crate::shards::Position;
+use crate::table::Layout;
+use crate::time::Time;
+
+/// A batch of the layout's values. What is derived from it is worked out when first asked for.
+struct Batch {
+    values: RecordBatch,
+    cells: Vec<OnceLock<Vec<u128>>>,
+    tracked: OnceLock<Vec<u128>>,
+    tiebreaks: Option<Rows>,
+    times: OnceLock<Option<Int64Array>>,
+}
+
+pub struct Pool<'a> {
+    layout: &'a Layout,
+    batches: Vec<Batch>,
+    tiebreaks: RowConverter,
+}
+
+/// Where the rows of one fetch went.
+#[derive(Default)]
+pub struct Fetched {
+    /// In order of chunk.
+    chunks: Vec<FetchedChunk>,
+}
+
+struct FetchedChunk {
+    chunk: u32,
+    rows: Vec<u32>,
+    first_batch: u32,
+    /// For each batch, how many of the rows came before it.
+    offsets: Vec<u32>,
+}
+
+impl Fetched {
+    /// [`Row::UNREAD`] if that row was not fetched.
+    pub fn row(&self, at: Position) -> Row {
+        let found = || {
+            let chunk =
+                &self.chunks[self.chunks.binary_search_by_key(&at.chunk, |chunk| chunk.chunk).ok()?];
+            let is_dense = chunk.rows.get(at.row as usize) == Some(&at.row);
+            let index = if is_dense { at.row } else { chunk.rows.binary_search(&at.row).ok()? as u32 };
+            let batch = chunk.offsets.partition_point(|offset| *offset <= index).checked_sub(1)?;
+            Some(Row { batch: chunk.first_batch + batch as u32, index: index - chunk.offsets[batch] })
+        };
+        found().unwrap_or(Row::UNREAD)
+    }
+}
+
+/// A converter whose rows sort as these columns do.
+pub fn sorter(layout: &Layout, columns: &[usize]) -> Result<RowConverter> {
+    let fields = columns.iter().map(|at| SortField::new(layout.values.field(*at).data_type().clone()));
+    RowConverter::new(fields.collect()).map_err(|error| {
+        Error::rejected(format!("a key or tiebreak column cannot be sorted ({error}). Choose another"))
+    })
+}
+
+impl<'a> Pool<'a> {
+    pub fn new(layout: &'a Layout) -> Result<Self> {
+        Ok(Self { layout, batches: Vec::new(), tiebreaks: sorter(layout, &layout.tiebreak)? })
+    }
+
+    /// Adds rows. `read` gives the values of a chunk's rows, which it gets in ascending order.
+    pub fn fetch(
+        &mut self,
+        mut wanted: Vec<Position>,
+        read: impl Fn(u32, &[u32]) -> Result<Vec<RecordBatch>> + Sync,
+    ) -> Result<Fetched> {
+        wanted.par_sort_unstable();
+        wanted.dedup();
+        let read_chunk = |positions: &[Position]| {
+            let rows: Vec<u32> = positions.iter().map(|at| at.row).collect();
+            let batches = read(positions[0].chunk, &rows)?.into_iter().filter(|batch| batch.num_rows() > 0);
+            Ok((
+                positions[0].chunk,
+                rows,
+                batches.map(|values| self.batch(values)).collect::<Result<Vec<_>>>()?,
+            ))
+        };
+        let chunks =
+            wanted.par_chunk_by(|a, b| a.chunk == b.chunk).map(read_chunk).collect::<Result<Vec<_>>>()?;
+        let mut fetched = Fetched::default();
+        for (chunk, rows, batches) in chunks {
+            let sizes = batches.iter().map(|batch| batch.values.num_rows() as u32);
+            let offsets =
+                sizes.scan(0, |before, size| Some(std::mem::replace(before, *before + size))).collect();
+            fetched.chunks.push(FetchedChunk {
+                chunk,
+                rows,
+                first_batch: self.batches.len() as u32,
+                offsets,
+            });
+            self.batches.extend(batches);
+        }
+        Ok(fetched)
+    }
+
+    fn batch(&self, values: RecordBatch) -> Result<Batch> {
+        let columns: Vec<ArrayRef> =
+            self.layout.tiebreak.iter().map(|at| values.column(*at).clone()).collect();
+        Ok(Batch {
+            cells: values.columns().iter().map(|_| OnceLock::new()).collect(),
+            tracked: OnceLock::new(),
+            tiebreaks: (!columns.is_empty()).then(|| self.tiebreaks.convert_columns(&columns)).transpose()?,
+            times: OnceLock::new(),
+            values,
+        })
+    }
+
+    fn of(&self, row: Row) -> Option<(&Batch, usize)> {
+        Some((self.batches.get(row.batch as usize)?, row.index as usize))
+    }
+
+    pub fn tracked(&self, row: Row) -> u128 {
+        let hashes = |batch: &Batch| self.layout.hash_in(&self.layout.tracked, &batch.values);
+        self.of(row).map_or(0, |(batch, index)| batch.tracked.get_or_init(|| hashes(batch))[index])
+    }
+
+    /// The time in a row's time column, if the table stores that.
+    pub fn time(&self, row: Row) -> Option<Time> {
+        let ((batch, index), column) = self.of(row).zip(self.layout.time)?;
+        let times =
+            batch.times.get_or_init(|| self.layout.axis.read(batch.values.column(column)).ok()).as_ref()?;
+        times.is_valid(index).then(|| times.value(index))
+    }
+
+    pub fn show_key(&self, row: Row) -> String {
+        self.of(row)
+            .map(|(batch, index)| show_key(&batch.values, &self.layout.key, index))
+            .unwrap_or_default()
+    }
+
+    pub fn bytes_per_row(&self) -> usize {
+        let total = |measure: fn(&RecordBatch) -> usize| {
+            self.batches.iter().map(|batch| measure(&batch.values)).sum::<usize>()
+        };
+        total(RecordBatch::get_array_memory_size) / total(RecordBatch::num_rows).max(1)
+    }
+
+    /// One column's cells from the given rows, with NULL for [`Row::UNREAD`].
+    pub fn column(&self, column: usize, rows: impl Iterator<Item = Row>) -> Result<ArrayRef> {
+        let null = new_null_array(self.layout.values.field(column).data_type(), 1);
+        // Only the batches in use are passed on, since `interleave` looks at each one that it gets.
+        let mut sources: Vec<&dyn Array> = Vec::new();
+        let mut slots = vec![usize::MAX; self.batches.len() + 1];
+        let cells = rows.map(|row| {
+            let found = self.of(row);
+            let slot = &mut slots[(row.batch as usize).min(self.batches.len())];
+            if *slot == usize::MAX {
+                *slot = sources.len();
+                sources.push(found.map_or(&null, |(batch, _)| batch.values.column(column)));
+            }
+            (*slot, found.map_or(0, |(_, index)| index))
+        });
+        let cells: Vec<(usize, usize)> = cells.collect();
+        Ok(if cells.is_empty() { null.slice(0, 0) } else { interleave(&sources, &cells)? })
+    }
+
+    /// Rows of the layout's values. `cell` says which row holds an item's cell of a column.
+    pub fn assemble<T>(&self, items: &[T], cell: impl Fn(&T, usize) -> Row) -> Result<RecordBatch> {
+        let column = |at: usize| self.column(at, items.iter().map(|item| cell(item, at)));
+        let columns = (0..self.layout.values.fields().len()).map(column).collect::<Result<_>>()?;
+        Ok(RecordBatch::try_new(self.layout.values.clone(), columns)?)
+    }
+
+    /// Fails if any of these cells would come from a row that was never fetched.
+    pub fn check_fetched(values: &Values, is_whole_row: bool) -> Result<()> {
+        let lacks = (is_whole_row && values.base == Row::UNREAD)
+            || values.borrowed.iter().any(|(_, row)| *row == Row::UNREAD);
+        if lacks { Err(Error::bug("a version needs values that were not read")) } else { Ok(()) }
+    }
+}
+
+impl Cells for Pool<'_> {
+    fn hash(&self, row: Row, column: usize) -> u128 {
+        let hashes = |batch: &Batch| self.layout.hash_in(&[column], &batch.values);
+        self.of(row).map_or(0, |(batch, index)| batch.cells[column].get_or_init(|| hashes(batch))[index])
+    }
+
+    fn tiebreak(&self, row: Row) -> Option<&[u8]> {
+        let (batch, index) = self.of(row)?;
+        let is_whole = self.layout.tiebreak.iter().all(|at| batch.values.column(*at).is_valid(index));
+        Some(batch.tiebreaks.as_ref().filter(|_| is_whole)?.row(index).data())
+    }
+}

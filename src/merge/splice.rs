@@ -1,0 +1,193 @@
+//! Rewrites a data file whose rows change, encoding only the columns that do.
+//!
+//! Closing a version changes `valid_to` and `is_current`, so every other column chunk is copied byte for
+//! byte. Only a row group that loses a row is encoded anew in full.
+
+use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch};
+use arrow::compute::{filter_record_batch, interleave};
+use arrow::datatypes::SchemaRef;
+
+use super::{Edit, Plan};
+use crate::columns::Name;
+use crate::error::Result;
+use crate::history::Version;
+use crate::parquet_file::{Column, FileWriter, RowGroup};
+use crate::table::{Attempt, DataFile, Indexed, Slot};
+
+/// The new cells of one column of a row group.
+struct Patch {
+    /// Ascending.
+    rows: Vec<usize>,
+    cells: ArrayRef,
+}
+
+impl Patch {
+    /// Patches a slice of the column that begins at `offset`.
+    fn apply(&self, column: &ArrayRef, offset: usize) -> Result<ArrayRef> {
+        let position = |row| self.rows.partition_point(|patched| *patched < row);
+        let own = position(offset)..position(offset + column.len());
+        if own.is_empty() {
+            return Ok(column.clone());
+        }
+        let mut cells: Vec<(usize, usize)> = (0..column.len()).map(|row| (0, row)).collect();
+        own.for_each(|at| cells[self.rows[at] - offset] = (1, at));
+        Ok(interleave(&[column.as_ref(), self.cells.as_ref()], &cells)?)
+    }
+}
+
+/// The part of a file's edits, which are in order, that falls in one row group.
+fn in_group<'a>(edits: &'a [Edit], file: &Indexed, group: usize) -> &'a [Edit] {
+    let from = |group: usize| edits.partition_point(|edit| edit.at.chunk < file.first_chunk + group as u32);
+    &edits[from(group)..from(group + 1)]
+}
+
+impl Plan<'_> {
+    /// `None` if no row is left.
+    pub(super) fn splice(
+        &self,
+        attempt: &Attempt,
+        file: &Indexed,
+        edits: &[Edit],
+    ) -> Result<Option<DataFile>> {
+        let schema = &self.data.layout.schema;
+        if edits.iter().filter(|edit| edit.becomes.is_none()).count() == file.parquet.rows() {
+            return Ok(None);
+        }
+        let size = file.file.size as usize;
+        let mut writer = FileWriter::new(schema, size + size / 16)?;
+        for group in file.parquet.groups() {
+            self.splice_group(
+                &mut writer,
+                &file.parquet.fetch_named(group, schema)?,
+                in_group(edits, file, group),
+            )?;
+        }
+        let written = writer.finish()?;
+        if edits
+            .iter()
+            .all(|edit| edit.becomes.as_ref().is_some_and(|version| version.values.borrowed.is_empty()))
+        {
+            return self.data.put_spliced(attempt, written, &file.file).map(Some);
+        }
+        self.data.put(attempt, written, || self.edited_hashes(file, edits)).map(Some)
+    }
+
+    fn splice_group(&self, writer: &mut FileWriter, source: &RowGroup, edits: &[Edit]) -> Result<()> {
+        let schema = &self.data.layout.schema;
+        let removed = edits.iter().filter(|edit| edit.becomes.is_none()).count();
+        if removed == source.rows() {
+            return Ok(());
+        }
+        let patches = self.patches(edits)?;
+        let copyable = |to: usize| {
+            let from = Name::of(schema.field(to)).position(source.schema().fields())?;
+            (removed == 0 && patches[to].is_none() && writer.can_copy(source, from, to)).then_some(from)
+        };
+        let copied: Vec<Option<usize>> = (0..patches.len()).map(copyable).collect();
+        let encoded: Vec<usize> = (0..patches.len()).filter(|to| copied[*to].is_none()).collect();
+        let batches = self.edited(source, &encoded, &patches, edits)?;
+        let columns = copied.iter().enumerate().map(|(to, from)| match from {
+            Some(from) => Column::Copied(source, *from),
+            None => Column::Encoded(
+                batches
+                    .iter()
+                    .map(|batch| batch.column(encoded.partition_point(|at| *at < to)).clone())
+                    .collect(),
+            ),
+        });
+        writer.add_row_group(source.rows() - removed, columns.collect())
+    }
+
+    /// A whole file's rows after its edits.
+    pub(super) fn edited_rows(&self, file: &Indexed, edits: &[Edit]) -> Result<Vec<RecordBatch>> {
+        let schema = &self.data.layout.schema;
+        let all: Vec<usize> = (0..schema.fields().len()).collect();
+        let mut batches = Vec::new();
+        for group in file.parquet.groups() {
+            let edits = in_group(edits, file, group);
+            batches.extend(self.edited(
+                &file.parquet.fetch_named(group, schema)?,
+                &all,
+                &self.patches(edits)?,
+                edits,
+            )?);
+        }
+        Ok(batches)
+    }
+
+    /// Some of the table's columns of a row group, after its edits.
+    fn edited(
+        &self,
+        source: &RowGroup,
+        columns: &[usize],
+        patches: &[Option<Patch>],
+        edits: &[Edit],
+    ) -> Result<Vec<RecordBatch>> {
+        let mut batches = Vec::new();
+        if columns.is_empty() {
+            return Ok(batches);
+        }
+        let schema = SchemaRef::new(self.data.layout.schema.project(columns)?);
+        let kept = edits.iter().any(|edit| edit.becomes.is_none()).then(|| {
+            let mut kept = vec![true; source.rows()];
+            edits.iter().for_each(|edit| kept[edit.at.row as usize] = edit.becomes.is_some());
+            BooleanArray::from(kept)
+        });
+        let mut offset = 0;
+        for batch in source.decode_as(&schema, None)? {
+            let batch = batch?;
+            let patched = batch.columns().iter().zip(columns).map(|(column, at)| match &patches[*at] {
+                Some(patch) => patch.apply(column, offset),
+                None => Ok(column.clone()),
+            });
+            let patched = RecordBatch::try_new(schema.clone(), patched.collect::<Result<_>>()?)?;
+            batches.push(match &kept {
+                Some(kept) => filter_record_batch(&patched, &kept.slice(offset, batch.num_rows()))?,
+                None => patched,
+            });
+            offset += batch.num_rows();
+        }
+        Ok(batches)
+    }
+
+    /// One for each of the table's columns that these edits change.
+    fn patches(&self, edits: &[Edit]) -> Result<Vec<Option<Patch>>> {
+        let layout = self.data.layout;
+        let changed: Vec<(&Edit, &Version)> =
+            edits.iter().filter_map(|edit| Some((edit, edit.becomes.as_ref()?))).collect();
+        let before = layout.history.write(changed.iter().map(|(edit, _)| edit.was))?;
+        let after = layout.history.write(changed.iter().map(|(_, version)| version.span))?;
+        let patch = |slot: &Slot| match *slot {
+            Slot::Span(at) if before.column(at) != after.column(at) => {
+                let rows = changed.iter().map(|(edit, _)| edit.at.row as usize).collect();
+                Ok(Some(Patch { rows, cells: after.column(at).clone() }))
+            }
+            Slot::Value(at) => {
+                let new_cell = |(edit, version): &(&Edit, &Version)| {
+                    let (_, source) = version.values.borrowed.iter().find(|(column, _)| *column == at)?;
+                    Some((edit.at.row as usize, *source))
+                };
+                let (rows, sources): (Vec<_>, Vec<_>) = changed.iter().filter_map(new_cell).unzip();
+                (!rows.is_empty())
+                    .then(|| Ok(Patch { rows, cells: self.pool.column(at, sources.into_iter())? }))
+                    .transpose()
+            }
+            Slot::Span(_) | Slot::Surrogate => Ok(None),
+        };
+        layout.slots.iter().map(patch).collect()
+    }
+
+    fn edited_hashes(&self, file: &Indexed, edits: &[Edit]) -> Result<Vec<u128>> {
+        let (hashes, _) = self.data.hashes(&file.file, &file.parquet)?;
+        let mut hashes: Vec<Option<u128>> = hashes.into_iter().map(Some).collect();
+        let mut offset = 0;
+        for group in file.parquet.groups() {
+            for edit in in_group(edits, file, group) {
+                hashes[offset + edit.at.row as usize] =
+                    edit.becomes.as_ref().map(|version| version.values.tracked);
+            }
+            offset += file.parquet.rows_in(group);
+        }
+        Ok(hashes.into_iter().flatten().collect())
+    }
+}

@@ -1,0 +1,52 @@
+//! Numbers new rows in order of key and then time.
+
+use arrow::array::ArrayRef;
+use arrow::row::{RowConverter, Rows};
+use rayon::prelude::*;
+
+use super::pool::sorter;
+use crate::error::{Error, Result};
+use crate::table::Layout;
+use crate::time::Time;
+
+pub struct Numbering {
+    converter: RowConverter,
+    keys: Rows,
+    starts: Vec<Time>,
+}
+
+impl Numbering {
+    pub fn new(layout: &Layout) -> Result<Self> {
+        let converter = sorter(layout, &layout.key)?;
+        Ok(Self { keys: converter.empty_rows(0, 0), converter, starts: Vec::new() })
+    }
+
+    pub fn add(&mut self, key: &[ArrayRef], starts: impl IntoIterator<Item = Time>) -> Result<()> {
+        self.starts.extend(starts);
+        Ok(self.converter.append(&mut self.keys, key)?)
+    }
+
+    /// A number for each row that was added, counting on from `highest`.
+    pub fn finish(self, highest: &mut i64) -> Result<Vec<i64>> {
+        // Most keys differ in their first bytes, and comparing those needs no look at the rest.
+        let prefix = |row: usize| {
+            let (bytes, mut prefix) = (self.keys.row(row).data(), [0; 16]);
+            prefix[..bytes.len().min(16)].copy_from_slice(&bytes[..bytes.len().min(16)]);
+            prefix
+        };
+        let mut order: Vec<([u8; 16], usize)> =
+            (0..self.starts.len()).into_par_iter().map(|row| (prefix(row), row)).collect();
+        let rank = |row: usize| (self.keys.row(row), self.starts[row]);
+        order.par_sort_unstable_by(|a, b| {
+            u128::from_be_bytes(a.0).cmp(&u128::from_be_bytes(b.0)).then_with(|| rank(a.1).cmp(&rank(b.1)))
+        });
+        let mut numbers = vec![0; order.len()];
+        for (_, row) in order {
+            *highest = highest
+                .checked_add(1)
+                .ok_or_else(|| Error::rejected("the surrogates have reached the largest 64-bit number"))?;
+            numbers[row] = *highest;
+        }
+        Ok(numbers)
+    }
+}

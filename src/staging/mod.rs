@@ -1,0 +1,74 @@
+//! A staging folder: finding drops, telling when they are ready, and moving them out of the way.
+
+mod disk;
+pub mod readiness;
+mod s3;
+
+use std::path::Path;
+
+use crate::drops::Source;
+use crate::error::Result;
+use crate::project::Project;
+use crate::storage::Location;
+
+pub const APPLIED: &str = "_applied";
+pub const REJECTED: &str = "_rejected";
+
+const REASON_SUFFIX: &str = ".error.json";
+
+/// With a number and the reason's suffix added, a name of this length still fits any file system.
+const LONGEST_NAME: usize = 230;
+
+/// Where a drop goes once it has been dealt with.
+#[derive(Clone, Copy)]
+pub enum Fate<'a> {
+    Archived,
+    Deleted,
+    /// With the JSON that says why.
+    Rejected(&'a [u8]),
+}
+
+pub trait Staging: Send + Sync {
+    /// Makes the folder if it has to be made.
+    fn prepare(&self) -> Result<()>;
+
+    /// Every drop, ready or not, in no order.
+    fn list(&self) -> Result<Vec<Source>>;
+
+    /// Whether the drop is still there, just as it was listed.
+    fn still_holds(&self, source: &Source) -> Result<bool>;
+
+    /// The names in `_rejected/`.
+    fn rejected(&self) -> Result<Vec<String>>;
+
+    /// Moves or deletes exactly the bytes that were listed, overwriting nothing. Returns false if they
+    /// were no longer there: another worker took them, or they were replaced by a new drop.
+    fn remove(&self, source: &Source, fate: Fate) -> Result<bool>;
+}
+
+pub fn open(project: &Project, location: &Location) -> Result<Box<dyn Staging>> {
+    Ok(match location {
+        Location::Disk(folder) => Box::new(disk::Folder::new(folder)),
+        Location::S3 { .. } => Box::new(s3::Prefix {
+            store: project.store(location)?,
+            largest_copy: project.tuning.largest_copy as u64,
+        }),
+    })
+}
+
+/// How many of the names in `_rejected/` are drops.
+pub fn count_drops(rejected: &[String]) -> usize {
+    rejected.iter().filter(|name| !name.ends_with(REASON_SUFFIX)).count()
+}
+
+/// Names under which to keep a drop, best first: `a.parquet`, `a~2.parquet`, and so on.
+fn spare_names(name: &str) -> impl Iterator<Item = String> {
+    let extension = Path::new(name).extension().and_then(|text| text.to_str()).filter(|text| text.len() < 12);
+    let extension = extension.map(|text| format!(".{text}")).unwrap_or_default();
+    let stem = &name[..name.len() - extension.len()];
+    let stem = stem[..stem.floor_char_boundary(LONGEST_NAME - extension.len())].to_owned();
+    // A name that arrives every day must not be searched for from the start each time.
+    let random = std::iter::repeat_with(|| format!("~{:08x}", uuid::Uuid::new_v4().as_fields().0));
+    let numbers = [String::new()].into_iter().chain((2..10).map(|number| format!("~{number}"))).chain(random);
+    numbers.map(move |number| format!("{stem}{number}{extension}"))
+}

@@ -1,0 +1,51 @@
+//! In which order drops are taken, and when one is complete.
+
+use std::path::Path;
+use std::time::Duration;
+
+use crate::config::{StagingRules, TableConfig};
+use crate::drops::Source;
+use crate::error::{ErrorKind, Result};
+use crate::parquet_file::ParquetFile;
+use crate::time::{Axis, TimeType};
+
+/// Oldest first: by the time in the name, else by modification time, and then by natural name order.
+pub fn sort(sources: Vec<Source>, config: &TableConfig) -> Vec<Source> {
+    let axis = Axis { kind: TimeType::Timestamp, zone: config.time.zone };
+    let time = |source: &Source| {
+        let in_name = config.time.name_format.as_ref().and_then(|format| format.find(&source.name, axis));
+        in_name.unwrap_or(source.modified.timestamp_micros())
+    };
+    let mut timed: Vec<(i64, Source)> = sources.into_iter().map(|source| (time(&source), source)).collect();
+    timed.sort_by(|(a_time, a), (b_time, b)| {
+        a_time.cmp(b_time).then_with(|| natord::compare(&a.name, &b.name)).then(a.name.cmp(&b.name))
+    });
+    timed.into_iter().map(|(_, source)| source).collect()
+}
+
+/// What a drop that has been the same for `unchanged` still waits for, if anything.
+pub fn waits_for(source: &Source, rules: &StagingRules, unchanged: Duration) -> Result<Option<String>> {
+    let settling = || {
+        (unchanged < rules.settle)
+            .then(|| format!("staying unchanged for {}", humantime::format_duration(rules.settle)))
+    };
+    if source.is_folder {
+        return Ok(match &rules.marker {
+            Some(marker) if source.files.iter().any(|file| file.path == Path::new(marker)) => None,
+            Some(marker) => Some(format!("its marker file `{marker}`")),
+            None => settling(),
+        });
+    }
+    let Some(blob) = source.files.first().map(|file| source.blob(file)) else { return Ok(None) };
+    let opened = blob.read(0..blob.size().min(4)).and_then(|start| {
+        let is_parquet = start.starts_with(b"PAR") || source.name.to_lowercase().ends_with(".parquet");
+        is_parquet.then(|| ParquetFile::open(blob.clone())).transpose()
+    });
+    match opened {
+        Ok(Some(_)) => Ok(None),
+        Ok(None) => Ok(settling()),
+        Err(error) if error.kind() == ErrorKind::Unavailable => Err(error),
+        Err(error) if error.kind() == ErrorKind::Rejected => Ok(Some("permission to read it".to_owned())),
+        Err(_) => Ok(Some("a whole Parquet footer".to_owned())),
+    }
+}

@@ -1,0 +1,124 @@
+//! Connects to S3, asking no metadata service unless told to.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey, S3ConditionalPut};
+use object_store::client::{HttpClient, HttpConnector, ReqwestConnector};
+use object_store::{BackoffConfig, ClientConfigKey, ClientOptions, RetryConfig};
+use parking_lot::Mutex;
+
+use super::bucket::Bucket;
+use crate::error::{Error, Result};
+
+/// The variables whose values must never be shown.
+const SECRETS: [&str; 4] = ["AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_TOKEN", "AWS_ACCESS_KEY_ID"];
+
+/// Short, so that a command reports an outage soon. The worker goes on retrying above this.
+const RETRIES: RetryConfig = RetryConfig {
+    backoff: BackoffConfig {
+        init_backoff: Duration::from_millis(100),
+        max_backoff: Duration::from_secs(4),
+        base: 2.0,
+    },
+    max_retries: 6,
+    retry_timeout: Duration::from_secs(60),
+};
+
+#[derive(Debug, Clone, Default)]
+pub struct S3Settings {
+    pub endpoint: Option<String>,
+    pub region: Option<String>,
+    pub instance_credentials: bool,
+}
+
+impl S3Settings {
+    /// The problem never quotes the text, which may hold a password.
+    pub fn check_endpoint(text: &str) -> Result<(), String> {
+        match url::Url::parse(text) {
+            Ok(url) if !url.username().is_empty() || url.password().is_some() => {
+                Err("the endpoint holds credentials. Put them in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+                    .to_owned())
+            }
+            Ok(url)
+                if matches!(url.scheme(), "http" | "https") && url.has_host() && url.query().is_none() =>
+            {
+                Ok(())
+            }
+            _ => Err("the endpoint must be a URL such as \"https://s3.example.com\"".to_owned()),
+        }
+    }
+
+    pub(super) fn connect(&self, bucket: &str) -> Result<Bucket> {
+        let connector = KeepingConnector::default();
+        let mut builder = AmazonS3Builder::from_env()
+            .with_http_connector(connector.clone())
+            .with_bucket_name(bucket)
+            .with_conditional_put(S3ConditionalPut::ETagMatch)
+            .with_retry(RETRIES);
+        let has = |key| builder.get_config_value(&key).is_some_and(|value| !value.is_empty());
+        let has_keys = has(AmazonS3ConfigKey::AccessKeyId) && has(AmazonS3ConfigKey::SecretAccessKey);
+        if !has_keys && !self.instance_credentials {
+            return Err(Error::config(format!(
+                "there are no credentials for s3://{bucket}. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or \
+                 `storage.instance_credentials = true` to use the machine's role or a web identity"
+            )));
+        }
+        let from_environment = || {
+            let keys = [AmazonS3ConfigKey::S3Endpoint, AmazonS3ConfigKey::Endpoint];
+            keys.iter().find_map(|key| builder.get_config_value(key).filter(|value| !value.is_empty()))
+        };
+        if let Some(endpoint) = self.endpoint.clone().or_else(from_environment) {
+            Self::check_endpoint(&endpoint).map_err(Error::config)?;
+            builder = builder
+                .with_config(
+                    AmazonS3ConfigKey::Client(ClientConfigKey::AllowHttp),
+                    endpoint.starts_with("http:").to_string(),
+                )
+                .with_config(AmazonS3ConfigKey::S3Endpoint, endpoint.trim_end_matches('/'));
+        }
+        if let Some(region) = &self.region {
+            builder = builder.with_region(region);
+        }
+        let region =
+            builder.get_config_value(&AmazonS3ConfigKey::Region).unwrap_or_else(|| "us-east-1".into());
+        let objects = builder.build().map_err(|error| {
+            Error::config(format!("cannot use s3://{bucket}: {}", redact(&error.to_string())))
+        })?;
+        let client = connector.0.lock().take().ok_or_else(|| Error::bug("the S3 client did not connect"))?;
+        Ok(Bucket { name: bucket.to_owned(), region, objects, client })
+    }
+}
+
+/// Keeps the last client that it made, which is the bucket's, so that [`Bucket`] shares its settings.
+#[derive(Debug, Clone, Default)]
+struct KeepingConnector(Arc<Mutex<Option<HttpClient>>>);
+
+impl HttpConnector for KeepingConnector {
+    fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
+        ReqwestConnector::default().connect(options).inspect(|client| *self.0.lock() = Some(client.clone()))
+    }
+}
+
+/// A server's error without the credentials that it may quote, nor the request that it may echo.
+pub fn redact(message: &str) -> String {
+    let between = |open: &str, close: &str| Some(message.split_once(open)?.1.split_once(close)?.0);
+    let mut message = match message.find("<?xml").or_else(|| message.find("<Error")) {
+        Some(body) => {
+            let said = [between("<Code>", "</Code>"), between("<Message>", "</Message>")];
+            format!("{}{}", &message[..body], said.into_iter().flatten().collect::<Vec<_>>().join(": "))
+        }
+        None => message.to_owned(),
+    };
+    if let Some((before, after)) = message.split_once("WebIdentityToken=") {
+        let rest = after.trim_start_matches(|c: char| c != '&' && !c.is_whitespace());
+        message = format!("{before}WebIdentityToken=[hidden]{rest}");
+    }
+    // A very short value is a dummy, and replacing it would garble the message.
+    for secret in
+        SECRETS.iter().filter_map(|name| std::env::var(name).ok()).filter(|secret| secret.len() >= 8)
+    {
+        message = message.replace(&secret, "[hidden]");
+    }
+    message
+}

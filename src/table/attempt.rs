@@ -1,0 +1,76 @@
+//! The files written for one try at a commit. Unless the commit lands, they are deleted again.
+//!
+//! An attempt's number holds the version that it aims at, and begins the name of each of its files. So
+//! once another attempt has taken that version, what a crash left behind is known to be garbage.
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::State;
+use crate::error::Result;
+use crate::storage::Store;
+
+const ATTEMPTS_PER_VERSION: u64 = 1_000_000_000;
+
+pub fn version_of(number: i64) -> u64 {
+    number.unsigned_abs() / ATTEMPTS_PER_VERSION
+}
+
+pub fn random() -> u64 {
+    let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
+    high ^ low
+}
+
+pub struct Attempt {
+    store: Store,
+    number: i64,
+    written: Mutex<Vec<String>>,
+}
+
+impl Attempt {
+    pub fn after(base: Option<&State>, store: &Store) -> Self {
+        let version = base.map_or(0, |base| base.snapshot.version + 1);
+        let number = (version * ATTEMPTS_PER_VERSION + random() % ATTEMPTS_PER_VERSION).cast_signed();
+        Self { store: store.clone(), number, written: Mutex::default() }
+    }
+
+    pub fn number(&self) -> i64 {
+        self.number
+    }
+
+    pub fn version(&self) -> u64 {
+        version_of(self.number)
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub fn new_path(&self, folder: &str, extension: &str) -> String {
+        format!("{folder}/{:019}-{:016x}.{extension}", self.number, random())
+    }
+
+    pub fn put(&self, path: &str, bytes: Bytes) -> Result<()> {
+        // Noted first, since a write that fails may still have taken effect.
+        self.written.lock().push(path.to_owned());
+        self.store.put(path, bytes)
+    }
+
+    /// Notes a file that was written some other way.
+    pub(super) fn adopt(&self, path: String) {
+        self.written.lock().push(path);
+    }
+
+    /// Leaves the files: the commit landed, or may have.
+    pub(super) fn keep(self) {
+        self.written.lock().clear();
+    }
+}
+
+impl Drop for Attempt {
+    fn drop(&mut self) {
+        if let Err(error) = self.written.get_mut().iter().try_for_each(|path| self.store.delete(path)) {
+            tracing::debug!("files of a failed attempt stay until the next sweep: {error}");
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! Makes an attempt's files visible, as exactly one Delta version.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use bytes::Bytes;
+use deltalake_core::kernel::{Action, Add, Remove, Transaction};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::attempt::random;
+use super::log::{APP_ID, entry_path};
+use super::{Attempt, DataFile, Manifest, Snapshot, State, Table, foreign, protocol};
+use crate::error::{Error, Result};
+use crate::history::Counts;
+use crate::storage::Location;
+
+/// All that one commit changes.
+pub struct Change {
+    pub operation: &'static str,
+    pub summary: Summary,
+    pub schema: SchemaRef,
+    pub added: Vec<DataFile>,
+    pub removed: Vec<DataFile>,
+    pub manifest: Manifest,
+}
+
+/// What a commit tells `annals history`.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Summary {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub drop: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub as_of: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub counts: Option<Counts>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restored_version: Option<u64>,
+}
+
+#[must_use]
+pub enum Committed {
+    As(u64),
+    /// Another writer took the version. Nothing is left of the attempt; plan again.
+    Overtaken,
+}
+
+impl Committed {
+    pub fn version(self) -> Option<u64> {
+        match self {
+            Self::As(version) => Some(version),
+            Self::Overtaken => None,
+        }
+    }
+}
+
+impl Table {
+    /// Runs `try_once` until its commit is not overtaken, which it says by returning `None`.
+    pub fn until_committed<T>(
+        &mut self,
+        mut try_once: impl FnMut(&mut Self) -> Result<Option<T>>,
+    ) -> Result<T> {
+        loop {
+            if let Some(done) = try_once(self)? {
+                return Ok(done);
+            }
+            tracing::debug!(table = %self.config.name, "another writer committed first; planning again");
+            self.conflicts += 1;
+        }
+    }
+
+    pub fn commit(
+        &mut self,
+        base: Option<&State>,
+        attempt: Attempt,
+        mut change: Change,
+    ) -> Result<Committed> {
+        let version = attempt.version();
+        let snapshot = base.map(|base| &base.snapshot);
+        let mut paths: BTreeSet<&str> =
+            snapshot.iter().flat_map(|base| base.files.keys()).map(String::as_str).collect();
+        for file in &change.removed {
+            paths.remove(file.path.as_str());
+        }
+        paths.extend(change.added.iter().map(|file| file.path.as_str()));
+        change.manifest.files = foreign::fingerprint(paths);
+        change.manifest.number = attempt.number();
+        let earliest = base.map_or(0, |base| base.manifest.committed_at + 1);
+        change.manifest.committed_at = self.clock.now().timestamp_millis().max(earliest);
+
+        let path = Manifest::path(attempt.number());
+        let manifest = Bytes::from(serde_json::to_vec(&change.manifest).map_err(Error::bug)?);
+        // The client's retry of a write whose reply was lost finds that write.
+        if !self.store.create(&path, manifest.clone())? && self.store.get(&path)?.as_ref() != Some(&manifest)
+        {
+            return Ok(Committed::Overtaken);
+        }
+        attempt.adopt(path.clone());
+        self.check_conditional_writes(&path, manifest)?;
+        let entry = self.log_entry(snapshot, &change)?;
+        match self.write_entry(version, &entry) {
+            Ok(true) => attempt.keep(),
+            Ok(false) => return Ok(Committed::Overtaken),
+            Err(error) => {
+                attempt.keep();
+                return Err(error);
+            }
+        }
+        let next = Snapshot::after(snapshot, &entry);
+        self.known = next.map(|snapshot| Arc::new(State { snapshot, manifest: change.manifest }));
+        if let Err(error) = self.log.checkpoint_if_due(version) {
+            tracing::warn!(table = %self.config.name, "version {version} is committed, but has no checkpoint: {error}");
+        }
+        Ok(Committed::As(version))
+    }
+
+    /// Whether the version is this entry's. After an error it still may be, now or a little later.
+    fn write_entry(&self, version: u64, entry: &Bytes) -> Result<bool> {
+        let path = entry_path(version);
+        let created = self.store.create(&path, entry.clone());
+        if matches!(created, Ok(true)) {
+            return created;
+        }
+        // A lost reply looks like a failure, and the client's own retry of it like a conflict.
+        match self.store.get(&path)? {
+            Some(found) if found == entry && created.is_err() => self.store.sync(&path).map(|()| true),
+            Some(found) => Ok(found == entry),
+            None => Err(created
+                .err()
+                .unwrap_or_else(|| self.store.fault("write", &path, &"another write of it is under way"))),
+        }
+    }
+
+    fn log_entry(&self, base: Option<&Snapshot>, change: &Change) -> Result<Bytes> {
+        let now = change.manifest.committed_at;
+        let mut info = json!({
+            "timestamp": now,
+            "operation": change.operation,
+            "operationParameters": change.summary.drop.as_ref().map_or(json!({}), |drop| json!({ "drop": drop })),
+            "isolationLevel": "Serializable",
+            "isBlindAppend": false,
+            "engineInfo": concat!("annals/", env!("CARGO_PKG_VERSION")),
+            "txnId": uuid::Uuid::new_v4(),
+            "annals": change.summary,
+        });
+        if let Some(base) = base {
+            info["readVersion"] = base.version.into();
+        }
+        let mut actions = protocol::actions(base, &change.schema, self.config.retain)?;
+        actions.push(Action::Txn(Transaction::new(APP_ID, change.manifest.number)));
+        actions.extend(change.removed.iter().map(|file| {
+            Action::Remove(Remove {
+                path: file.path.clone(),
+                data_change: true,
+                deletion_timestamp: Some(now),
+                extended_file_metadata: Some(true),
+                partition_values: Some(Default::default()),
+                size: Some(file.size.cast_signed()),
+                ..Default::default()
+            })
+        }));
+        actions.extend(change.added.iter().map(|file| {
+            Action::Add(Add {
+                path: file.path.clone(),
+                size: file.size.cast_signed(),
+                modification_time: now,
+                data_change: true,
+                stats: file.stats.as_deref().map(str::to_owned),
+                ..Default::default()
+            })
+        }));
+        let lines =
+            [json!({ "commitInfo": info })].into_iter().chain(actions.iter().map(|action| json!(action)));
+        Ok(lines.map(|line| line.to_string() + "\n").collect::<String>().into())
+    }
+
+    /// Writes a file of its own to make sure that the store would take a commit safely.
+    pub fn check_store(&mut self) -> Result<()> {
+        if matches!(self.store.location(), Location::Disk(_)) {
+            return Ok(());
+        }
+        let path = format!("_annals/probe-{:016x}", random());
+        let checked = self
+            .store
+            .put(&path, Bytes::new())
+            .and_then(|()| self.check_conditional_writes(&path, Bytes::new()));
+        checked.and(self.store.delete(&path))
+    }
+
+    /// Refuses an S3 look-alike that lets an existing file be created: two writers would overwrite each other.
+    fn check_conditional_writes(&mut self, existing: &str, its_bytes: Bytes) -> Result<()> {
+        let is_trusted = self.is_store_checked || matches!(self.store.location(), Location::Disk(_));
+        if !is_trusted && self.store.create(existing, its_bytes)? {
+            return Err(Error::config(format!(
+                "the store at {} ignores conditional writes (If-None-Match), so commits would not be safe. Upgrade \
+                 the server, or use another",
+                self.store.location()
+            )));
+        }
+        self.is_store_checked = true;
+        Ok(())
+    }
+}

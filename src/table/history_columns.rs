@@ -1,0 +1,171 @@
+//! The history columns: between a row's [`Span`] and what the table shows.
+
+use std::sync::Arc;
+
+use arrow::array::{
+    Array, ArrayRef, AsArray, BooleanArray, Int32Array, Int64Array, RecordBatch, Scalar, StringArray,
+};
+use arrow::compute::kernels::{cmp, zip::zip};
+use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
+
+use crate::columns::types;
+use crate::config::{CurrentValues, HistoryNames, Offset};
+use crate::error::{Error, Result};
+use crate::history::Span;
+use crate::time::{Axis, MICROS_PER_DAY, Time, TimeType};
+
+/// `open_end`, `first_start` and `end_offset` in a table's own time.
+#[derive(Debug, Clone, Copy)]
+pub struct Bounds {
+    pub open_end: Option<Time>,
+    pub first_start: Option<Time>,
+    pub end_offset: i64,
+}
+
+impl Bounds {
+    /// The error is a setting and its problem. These are marks, not events, so they are in UTC.
+    pub fn parse(names: &HistoryNames, kind: TimeType) -> Result<Self, (&'static str, String)> {
+        let time = |setting, text: &Option<String>| {
+            let parse = |text: &String| {
+                Axis::utc(kind)
+                    .parse(text)
+                    .ok_or_else(|| (setting, format!("is `{text}`, but must be {}", kind.example())))
+            };
+            text.as_ref().map(parse).transpose()
+        };
+        let end_offset = match (names.end_offset, kind) {
+            (None, _) => Ok(0),
+            (Some(Offset::Ticks(ticks)), _) => Ok(ticks),
+            (Some(Offset::Duration(_)), TimeType::Integer) => Err("must be a whole number, as the time is"),
+            (Some(Offset::Duration(offset)), _) => {
+                let tick = if kind == TimeType::Date { MICROS_PER_DAY as u128 * 1_000 } else { 1_000 };
+                let whole = offset.as_nanos().is_multiple_of(tick).then(|| (offset.as_nanos() / tick) as i64);
+                whole.ok_or("must be whole days for dates, and whole microseconds for timestamps")
+            }
+        };
+        let bounds = Self {
+            open_end: time("open_end", &names.open_end)?,
+            first_start: time("first_start", &names.first_start)?,
+            end_offset: end_offset.map_err(|problem| ("end_offset", problem.to_owned()))?,
+        };
+        match bounds.first_start.zip(bounds.open_end) {
+            Some((start, end)) if start >= end => {
+                Err(("first_start", "must be before `open_end`".to_owned()))
+            }
+            _ => Ok(bounds),
+        }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct HistoryColumns {
+    /// `valid_from`, `valid_to`, and then `current` and `deleted` where the table has them.
+    pub spans: SchemaRef,
+    pub surrogate: Option<FieldRef>,
+    pub bounds: Bounds,
+    pub kind: TimeType,
+    current: Option<CurrentValues>,
+    has_deleted: bool,
+}
+
+impl HistoryColumns {
+    /// The columns as a new table has them.
+    pub fn new(names: &HistoryNames, kind: TimeType) -> Result<Self> {
+        let bounds = Bounds::parse(names, kind).map_err(|(setting, problem)| {
+            Error::config(format!("`columns.{setting}` {problem}, since the table's time is of type {kind}"))
+        })?;
+        let current_type = match names.current_values {
+            CurrentValues::Boolean => DataType::Boolean,
+            CurrentValues::Integers(..) => DataType::Int32,
+            CurrentValues::Texts(..) => DataType::Utf8,
+        };
+        let mut fields = [&names.valid_from, &names.valid_to]
+            .map(|name| types::field(name.as_str(), kind.data_type()))
+            .to_vec();
+        fields.extend(names.current.as_ref().map(|name| types::field(name.as_str(), current_type)));
+        fields.extend(names.deleted.as_ref().map(|name| types::field(name.as_str(), DataType::Boolean)));
+        Ok(Self {
+            spans: Arc::new(Schema::new(fields)),
+            surrogate: names.surrogate.as_ref().map(|name| types::field(name.as_str(), DataType::Int64)),
+            bounds,
+            kind,
+            current: names.current.as_ref().map(|_| names.current_values.clone()),
+            has_deleted: names.deleted.is_some(),
+        })
+    }
+
+    /// A new table's columns: the surrogate, the data, and then the span.
+    pub fn around(&self, data: impl IntoIterator<Item = FieldRef>) -> SchemaRef {
+        let fields = self.surrogate.iter().cloned().chain(data).chain(self.spans.fields().iter().cloned());
+        Arc::new(Schema::new(fields.collect::<Vec<_>>()))
+    }
+
+    /// What `current` holds for yes and for no.
+    fn current_marks(&self) -> Option<[Scalar<ArrayRef>; 2]> {
+        let both: ArrayRef = match self.current.as_ref()? {
+            CurrentValues::Boolean => Arc::new(BooleanArray::from(vec![true, false])),
+            CurrentValues::Integers(yes, no) => Arc::new(Int32Array::from(vec![*yes, *no])),
+            CurrentValues::Texts(yes, no) => Arc::new(StringArray::from(vec![yes.as_str(), no.as_str()])),
+        };
+        Some([0, 1].map(|at| Scalar::new(both.slice(at, 1))))
+    }
+
+    /// The `current` column, if the table has one.
+    pub fn current_field(&self) -> Option<&FieldRef> {
+        self.current.as_ref().map(|_| &self.spans.fields()[2])
+    }
+
+    /// The rows of a `current` column that say neither yes nor no.
+    pub fn unmarked(&self, current: &ArrayRef) -> Vec<usize> {
+        let differs = self
+            .current_marks()
+            .and_then(|[yes, no]| cmp::distinct(current, &yes).ok().zip(cmp::distinct(current, &no).ok()));
+        differs.map(|(yes, no)| (yes.values() & no.values()).set_indices().collect()).unwrap_or_default()
+    }
+
+    /// Reads columns in the order and types of [`Self::spans`]. A NULL start is read as the earliest time.
+    pub fn read(&self, columns: &[ArrayRef]) -> Result<Vec<Span>> {
+        let times = |at: usize| {
+            self.kind.times(&columns[at]).ok_or_else(|| Error::bug("a history column has the wrong type"))
+        };
+        let (starts, ends) = (times(0)?, times(1)?);
+        let current = self.current_marks().map(|[yes, _]| cmp::eq(&columns[2], &yes)).transpose()?;
+        let deleted = columns.last().filter(|_| self.has_deleted).and_then(|column| column.as_boolean_opt());
+        let is_set = |flags: &BooleanArray, row: usize| flags.is_valid(row) && flags.value(row);
+        let Bounds { open_end, end_offset, .. } = self.bounds;
+        let spans = starts.iter().zip(&ends).enumerate().map(|(row, (start, end))| {
+            let end = end
+                .filter(|end| open_end.is_none_or(|open| *end < open))
+                .map(|end| end.saturating_add(end_offset));
+            let deleted = deleted.is_some_and(|flags| is_set(flags, row));
+            let current = current.as_ref().map_or(end.is_none() && !deleted, |flags| is_set(flags, row));
+            Span { start: start.unwrap_or(Time::MIN), end, current, deleted }
+        });
+        Ok(spans.collect())
+    }
+
+    /// The columns that show these spans.
+    pub fn write(&self, spans: impl ExactSizeIterator<Item = Span> + Clone) -> Result<RecordBatch> {
+        let Bounds { open_end, end_offset, .. } = self.bounds;
+        let starts = Int64Array::from_iter_values(spans.clone().map(|span| span.start));
+        let ends = spans.clone().map(|span| span.end.map(|end| end.saturating_sub(end_offset)).or(open_end));
+        let flags = |flag: fn(Span) -> bool| BooleanArray::new(spans.clone().map(flag).collect(), None);
+        let mut columns = vec![self.kind.column(starts), self.kind.column(ends.collect())];
+        match self.current_marks() {
+            Some(_) if self.current == Some(CurrentValues::Boolean) => {
+                columns.push(Arc::new(flags(|span| span.current)))
+            }
+            Some([yes, no]) => columns.push(zip(&flags(|span| span.current), &yes, &no)?),
+            None => {}
+        }
+        if self.has_deleted {
+            columns.push(Arc::new(flags(|span| span.deleted)));
+        }
+        Ok(RecordBatch::try_new(self.spans.clone(), columns)?)
+    }
+
+    /// Whether `end_offset` would put the span's end before its start.
+    pub fn ends_before_start(&self, span: &Span) -> bool {
+        span.end.is_some_and(|end| end.saturating_sub(self.bounds.end_offset) < span.start)
+    }
+}

@@ -1,0 +1,224 @@
+//! One pass over a table's key and history columns, which boils its rows down to shards of hashes.
+
+use std::collections::HashSet;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::{Fields, Schema, SchemaRef};
+use rayon::prelude::*;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::{DataFile, DataFiles};
+use crate::columns::{hash, show_key};
+use crate::error::Result;
+use crate::history::Span;
+use crate::parquet_file::ParquetFile;
+use crate::progress;
+use crate::shards::{Keyed, Position, Run, Shards, Splitter};
+use crate::time::Time;
+
+const ENDS: u32 = 1 << 31;
+const CURRENT: u32 = 1 << 30;
+const DELETED: u32 = 1 << 29;
+const IN_SCOPE: u32 = 1 << 28;
+const IN_NEWER_SCOPE: u32 = 1 << 27;
+const CHUNK: u32 = IN_NEWER_SCOPE - 1;
+
+/// A row of the table without its values.
+#[derive(Debug, Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Held {
+    pub key: u128,
+    pub tracked: u128,
+    /// The low half of the hash of [`Wanted::watched`].
+    pub watched: u64,
+    start: Time,
+    end: Time,
+    /// With the flags above in its high bits.
+    chunk: u32,
+    row: u32,
+}
+
+impl Held {
+    pub fn span(&self) -> Span {
+        let has = |flag| self.chunk & flag != 0;
+        Span {
+            start: self.start,
+            end: has(ENDS).then_some(self.end),
+            current: has(CURRENT),
+            deleted: has(DELETED),
+        }
+    }
+
+    pub fn position(&self) -> Position {
+        Position { chunk: self.chunk & CHUNK, row: self.row }
+    }
+
+    /// Comparable with a drop's `Seen::content`.
+    pub fn content(&self) -> u128 {
+        self.tracked.wrapping_add(self.watched.into())
+    }
+
+    pub fn is_in_scope(&self) -> bool {
+        self.chunk & IN_SCOPE != 0
+    }
+
+    pub fn is_in_newer_scope(&self) -> bool {
+        self.chunk & IN_NEWER_SCOPE != 0
+    }
+}
+
+impl Keyed for Held {
+    fn key(&self) -> u128 {
+        self.key
+    }
+}
+
+/// What to find out in the pass.
+#[derive(Default)]
+pub struct Wanted<'a> {
+    /// Only rows whose key may pass. `None` for all rows.
+    pub keys: Option<&'a (dyn Fn(u128) -> bool + Sync)>,
+    pub tracked: bool,
+    /// Whether to store the hash caches that are found missing.
+    pub mends_caches: bool,
+    pub watched: &'a [usize],
+    /// The drop's scope values, and those that a later snapshot has covered.
+    pub scopes: Option<(&'a HashSet<u128>, &'a HashSet<u128>)>,
+}
+
+/// An open data file.
+pub struct Indexed {
+    pub file: DataFile,
+    pub parquet: ParquetFile,
+    pub first_chunk: u32,
+}
+
+#[derive(Default)]
+pub struct Index {
+    pub files: Vec<Indexed>,
+    held: Shards<Held>,
+}
+
+impl Index {
+    /// A shard's rows, in order of key and start.
+    pub fn shard(&self, shard: usize) -> Result<Vec<Held>> {
+        let mut rows = self.held.sorted(shard)?;
+        for own in rows.chunk_by_mut(|a, b| a.key == b.key).filter(|own| own.len() > 1) {
+            own.sort_by_key(|row| (row.start, row.span().end.is_none(), row.end));
+        }
+        Ok(rows)
+    }
+
+    /// Frees the shards. The files stay open.
+    pub fn forget_rows(&mut self) {
+        self.held = Shards::default();
+    }
+
+    /// The position in [`Self::files`] of the file that holds a chunk.
+    pub fn file_of(&self, chunk: u32) -> usize {
+        self.files.partition_point(|file| file.first_chunk <= chunk).saturating_sub(1)
+    }
+
+    /// Chosen rows of a chunk, as batches of `schema`.
+    pub fn read(&self, chunk: u32, rows: &[u32], schema: &SchemaRef) -> Result<Vec<RecordBatch>> {
+        let file = &self.files[self.file_of(chunk)];
+        file.parquet.read_as((chunk - file.first_chunk) as usize, schema, Some(rows))
+    }
+
+    /// A row's key, for a message. `key` is the key's columns.
+    pub fn show_key(&self, at: Position, key: &SchemaRef) -> Result<String> {
+        let columns: Vec<usize> = (0..key.fields().len()).collect();
+        Ok(self.read(at.chunk, &[at.row], key)?.iter().map(|batch| show_key(batch, &columns, 0)).collect())
+    }
+}
+
+impl DataFiles<'_> {
+    pub fn index(&self, files: Vec<&DataFile>, wanted: &Wanted, splitter: &Splitter) -> Result<Index> {
+        let opened = files.par_iter().map(|file| self.with(file, Ok)).collect::<Result<Vec<_>>>()?;
+        let mut chunks = 0;
+        let number = |(file, parquet): (&DataFile, ParquetFile)| {
+            let first_chunk = chunks;
+            chunks += parquet.groups().len() as u32;
+            Indexed { file: file.clone(), parquet, first_chunk }
+        };
+        let files: Vec<Indexed> = files.into_iter().zip(opened).map(number).collect();
+        let bar = progress::bar("reading the table", files.iter().map(|file| file.parquet.rows()).sum());
+        let index = |file: &Indexed| {
+            let runs = self.index_file(file, wanted, splitter).map_err(|error| self.blame(&file.file, error));
+            bar.inc(file.parquet.rows() as u64);
+            runs
+        };
+        let runs = files.par_iter().map(index).collect::<Result<Vec<_>>>()?;
+        Ok(Index { files, held: Shards::new(runs.into_iter().flatten().collect()) })
+    }
+
+    fn index_file(&self, file: &Indexed, wanted: &Wanted, splitter: &Splitter) -> Result<Vec<Run<Held>>> {
+        let groups = file.parquet.groups().into_par_iter().map(|group| self.index_group(file, group, wanted));
+        let mut groups = groups.collect::<Result<Vec<_>>>()?;
+        if wanted.tracked && groups.iter().any(|rows| !rows.is_empty()) {
+            let (hashes, lacks_cache) = self.hashes(&file.file, &file.parquet)?;
+            if lacks_cache && wanted.mends_caches {
+                self.cache(&file.file, &hashes)?;
+            }
+            let mut offset = 0;
+            for (group, rows) in groups.iter_mut().enumerate() {
+                rows.iter_mut().for_each(|row| row.tracked = hashes[offset + row.row as usize]);
+                offset += file.parquet.rows_in(group);
+            }
+        }
+        groups.into_iter().filter(|rows| !rows.is_empty()).map(|rows| splitter.split(&rows)).collect()
+    }
+
+    fn index_group(&self, file: &Indexed, group: usize, wanted: &Wanted) -> Result<Vec<Held>> {
+        let layout = self.layout;
+        let (mut keys, mut rows, mut next) = (Vec::new(), Vec::new(), 0u32..);
+        let key = layout.subset(&layout.key);
+        for batch in file.parquet.fetch_named(group, &key)?.decode_as(&key, None)? {
+            let batch = batch?;
+            let hashes = hash::positional(batch.columns(), batch.num_rows()).into_iter().zip(&mut next);
+            for (key, row) in hashes.filter(|(key, _)| wanted.keys.is_none_or(|passes| passes(*key))) {
+                keys.push(key);
+                rows.push(row);
+            }
+        }
+        let mut held = Vec::with_capacity(rows.len());
+        if rows.is_empty() {
+            return Ok(held);
+        }
+        let scope = if wanted.scopes.is_some() { &layout.scope[..] } else { &[] };
+        let parts = [layout.history.spans.clone(), layout.subset(wanted.watched), layout.subset(scope)];
+        let fields: Fields = parts.iter().flat_map(|part| part.fields().iter().cloned()).collect();
+        let schema = SchemaRef::new(Schema::new(fields));
+        for batch in file.parquet.fetch_named(group, &schema)?.decode_as(&schema, Some(&rows))? {
+            let batch = batch?;
+            let (spans, rest) = batch.columns().split_at(parts[0].fields().len());
+            let (watched, scope) = rest.split_at(wanted.watched.len());
+            let watched =
+                (!watched.is_empty()).then(|| layout.hash(wanted.watched, watched, batch.num_rows()));
+            let scopes = wanted.scopes.map(|known| (known, hash::positional(scope, batch.num_rows())));
+            for (at, span) in layout.history.read(spans)?.into_iter().enumerate() {
+                let (in_scope, in_newer_scope) = match &scopes {
+                    Some(((own, newer), hashes)) => (own.contains(&hashes[at]), newer.contains(&hashes[at])),
+                    None => (true, false),
+                };
+                let flag = |is_set: bool, flag: u32| if is_set { flag } else { 0 };
+                let flags = flag(span.end.is_some(), ENDS)
+                    | flag(span.current, CURRENT)
+                    | flag(span.deleted, DELETED);
+                held.push(Held {
+                    key: keys[held.len()],
+                    tracked: 0,
+                    watched: watched.as_ref().map_or(0, |hashes| hashes[at] as u64),
+                    start: span.start,
+                    end: span.end.unwrap_or_default(),
+                    chunk: (file.first_chunk + group as u32)
+                        | flags
+                        | flag(in_scope, IN_SCOPE)
+                        | flag(in_newer_scope, IN_NEWER_SCOPE),
+                    row: rows[held.len()],
+                });
+            }
+        }
+        Ok(held)
+    }
+}

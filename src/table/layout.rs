@@ -1,0 +1,199 @@
+//! Which column plays which role: the configuration laid over a table's schema.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::HistoryColumns;
+use crate::columns::{Name, hash, types};
+use crate::config::{Fill, Mode, Repeats, TableConfig};
+use crate::error::{Error, Result};
+use crate::history::Rules;
+use crate::time::{Axis, TimeType};
+
+/// Where one of the table's columns gets its content.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Slot {
+    /// A column of [`Layout::values`].
+    Value(usize),
+    /// A column of [`HistoryColumns::spans`].
+    Span(usize),
+    Surrogate,
+}
+
+#[derive(Debug, Clone)]
+pub struct Layout {
+    /// The table's columns.
+    pub schema: SchemaRef,
+    /// One for each of them.
+    pub slots: Vec<Slot>,
+    /// What an observation carries: the table's data columns, then any tiebreak that the table doesn't
+    /// hold. The lists below are positions in it.
+    pub values: SchemaRef,
+    pub key: Vec<usize>,
+    pub scope: Vec<usize>,
+    pub tiebreak: Vec<usize>,
+    pub time: Option<usize>,
+    pub tracked: Vec<usize>,
+    /// Untracked columns in which a snapshot's difference still calls for work.
+    pub watched: Vec<usize>,
+    pub history: HistoryColumns,
+    pub rules: Rules,
+    pub axis: Axis,
+    seeds: Vec<u64>,
+}
+
+impl Layout {
+    /// The name under which a tiebreak column that the table doesn't hold is carried.
+    pub fn hidden_name(tiebreak: &Name) -> Name {
+        Name::new(&format!("{} (tiebreak)", tiebreak.folded()))
+    }
+
+    pub fn new(config: &TableConfig, schema: SchemaRef, hidden: &Fields, kind: TimeType) -> Result<Self> {
+        let history = HistoryColumns::new(&config.columns, kind)?;
+        let lacks = |name: &dyn std::fmt::Display| {
+            let remedy = "Undo the change to its schema with the writer that made it";
+            Error::failed(format!(
+                "table `{}` lacks its column `{name}`, or it has another type. {remedy}",
+                config.name
+            ))
+        };
+        for own in history.spans.fields().iter().chain(&history.surrogate) {
+            let found = Name::of(own).position(schema.fields()).map(|at| schema.field(at).data_type());
+            found.filter(|found| *found == own.data_type()).ok_or_else(|| lacks(own.name()))?;
+        }
+        let mut values: Vec<FieldRef> = Vec::new();
+        let slots =
+            schema.fields().iter().map(|field| match Name::of(field).position(history.spans.fields()) {
+                Some(at) => Slot::Span(at),
+                None if config.columns.surrogate == Some(Name::of(field)) => Slot::Surrogate,
+                None => {
+                    values.push(field.clone());
+                    Slot::Value(values.len() - 1)
+                }
+            });
+        let slots: Vec<Slot> = slots.collect();
+        let stored = values.len();
+        let values: Fields = values.into_iter().chain(hidden.iter().cloned()).collect();
+        let all = |names: &[Name]| names.iter().filter_map(|name| name.position(&values)).collect::<Vec<_>>();
+        let required = |names: &[Name]| -> Result<Vec<usize>> {
+            names.iter().map(|name| name.position(&values).ok_or_else(|| lacks(name))).collect()
+        };
+        let (key, scope) = (required(&config.key)?, required(&config.scope)?);
+        let tiebreak = config.time.tiebreak.iter();
+        let tiebreak: Vec<usize> = tiebreak
+            .filter_map(|name| name.position(&values).or_else(|| Self::hidden_name(name).position(&values)))
+            .collect();
+        let time = config.time.column.as_ref().and_then(|name| name.position(&values));
+        let (overwrite, excluded) = (all(&config.overwrite), all(&config.exclude));
+        let is_fixed = |at: &usize| {
+            key.contains(at) || tiebreak.contains(at) || time == Some(*at) || excluded.contains(at)
+        };
+        let untracked = [all(&config.ignore), overwrite.clone()].concat();
+        let mut tracked = match &config.track {
+            Some(names) => all(names),
+            None => (0..stored).filter(|at| !is_fixed(at) && !untracked.contains(at)).collect(),
+        };
+        tracked.sort_unstable();
+        let fill = match &config.fill_nulls {
+            Fill::All => (0..stored).collect(),
+            Fill::Only(names) => all(names),
+        };
+        let moves_with_time =
+            config.mode == Mode::Snapshot && matches!(config.repeats, Repeats::All | Repeats::Last);
+        let watched = overwrite.iter().copied().chain(time.filter(|_| moves_with_time)).collect();
+        let rules = Rules {
+            mode: config.mode,
+            repeats: config.repeats,
+            style: config.deletes.style,
+            first_start: history.bounds.first_start,
+            tracked: (0..values.len()).map(|at| tracked.contains(&at)).collect(),
+            fill: fill.into_iter().filter(|at| !is_fixed(at)).collect(),
+            overwrite,
+            has_tiebreak: !tiebreak.is_empty(),
+            hides_tiebreak: tiebreak.iter().any(|at| *at >= stored),
+        };
+        Ok(Self {
+            seeds: values.iter().map(|field| hash::seed(&Name::of(field))).collect(),
+            values: Arc::new(Schema::new(values)),
+            axis: Axis { kind, zone: config.time.zone },
+            schema,
+            slots,
+            key,
+            scope,
+            tiebreak,
+            time,
+            tracked,
+            watched,
+            history,
+            rules,
+        })
+    }
+
+    /// The tiebreak columns that the table doesn't hold.
+    pub fn hidden(&self) -> Fields {
+        let stored = self.slots.iter().filter(|slot| matches!(slot, Slot::Value(_))).count();
+        self.values.fields()[stored..].into()
+    }
+
+    pub fn subset(&self, columns: &[usize]) -> SchemaRef {
+        Arc::new(Schema::new(columns.iter().map(|at| self.values.fields()[*at].clone()).collect::<Fields>()))
+    }
+
+    /// Hashes `arrays`, which are the values of `columns`.
+    pub fn hash<'a>(
+        &self,
+        columns: &[usize],
+        arrays: impl IntoIterator<Item = &'a ArrayRef>,
+        rows: usize,
+    ) -> Vec<u128> {
+        hash::sum(arrays.into_iter().zip(columns.iter().map(|at| self.seeds[*at])), rows)
+    }
+
+    /// Hashes some columns of a batch of [`Self::values`].
+    pub fn hash_in(&self, columns: &[usize], values: &RecordBatch) -> Vec<u128> {
+        self.hash(columns, columns.iter().map(|at| values.column(*at)), values.num_rows())
+    }
+
+    /// Hashes the key or the scope of a batch of [`Self::values`].
+    pub fn identify(columns: &[usize], values: &RecordBatch) -> Vec<u128> {
+        hash::positional(columns.iter().map(|at| values.column(*at)), values.num_rows())
+    }
+
+    /// Tells one choice of tracked columns from another.
+    pub fn tracked_recipe(&self) -> u64 {
+        let describe = |at: &usize| {
+            let field = self.values.field(*at);
+            xxh3_64(format!("{}\0{}", Name::of(field).folded(), types::show(field.data_type())).as_bytes())
+        };
+        self.tracked.iter().map(describe).fold(0, u64::wrapping_add)
+    }
+
+    /// The position in the table of a column of [`Self::values`].
+    pub fn in_table(&self, value: usize) -> Option<usize> {
+        self.slots.iter().position(|slot| *slot == Slot::Value(value))
+    }
+
+    /// Puts rows of the table together from their three parts.
+    pub fn rows(
+        &self,
+        values: &RecordBatch,
+        spans: &RecordBatch,
+        surrogates: Option<ArrayRef>,
+    ) -> Result<RecordBatch> {
+        let column = |slot: &Slot| match slot {
+            Slot::Value(at) => Ok(values.column(*at).clone()),
+            Slot::Span(at) => Ok(spans.column(*at).clone()),
+            Slot::Surrogate => surrogates.clone().ok_or_else(|| Error::bug("rows lack their surrogates")),
+        };
+        Ok(RecordBatch::try_new(self.schema.clone(), self.slots.iter().map(column).collect::<Result<_>>()?)?)
+    }
+
+    /// The tracked hashes of rows of the table.
+    pub fn tracked_in_table(&self, rows: &RecordBatch) -> Vec<u128> {
+        let arrays = self.tracked.iter().filter_map(|at| self.in_table(*at)).map(|at| rows.column(at));
+        self.hash(&self.tracked, arrays, rows.num_rows())
+    }
+}

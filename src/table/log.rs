@@ -1,0 +1,247 @@
+//! The Delta log: loading a version, following new commits, and checkpoints.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::datatypes::{Schema, SchemaRef};
+use bytes::Bytes;
+use chrono::{DateTime, Utc};
+use deltalake_core::kernel::engine::arrow_conversion::TryIntoArrow;
+use deltalake_core::kernel::{Action, Metadata, Protocol, StructType};
+use deltalake_core::logstore::{LogStoreRef, StorageConfig, default_logstore, get_actions};
+use deltalake_core::{DeltaTable, DeltaTableError};
+use serde_json::Value;
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::DataFile;
+use crate::columns::types;
+use crate::error::{Error, Result};
+use crate::storage::{Store, runtime};
+
+/// The `appId` of the `txn` action that carries the manifest's number.
+pub const APP_ID: &str = "annals";
+
+/// Past this many new commits, a checkpoint is the quicker way to the newest.
+const CATCH_UP: usize = 100;
+
+/// What the log says at one version.
+#[derive(Clone)]
+pub struct Snapshot {
+    pub version: u64,
+    pub metadata: Metadata,
+    pub protocol: Protocol,
+    pub schema: SchemaRef,
+    pub files: Arc<BTreeMap<String, DataFile>>,
+    pub manifest: Option<i64>,
+    /// A hash of this version's log entry, which tells it from that of a table made anew in its place.
+    entry: Option<u128>,
+}
+
+impl Snapshot {
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        (self.version, self.entry, self.manifest) == (other.version, other.entry, other.manifest)
+    }
+
+    /// The snapshot after the commit that follows `previous`. `None` if the entry is beyond this reader.
+    pub(super) fn after(previous: Option<&Self>, entry: &Bytes) -> Option<Self> {
+        let version = previous.map_or(0, |previous| previous.version + 1);
+        let (mut metadata, mut protocol, mut manifest) =
+            (None, None, previous.and_then(|previous| previous.manifest));
+        let mut files = previous.map(|previous| previous.files.clone()).unwrap_or_default();
+        let mut added = Vec::new();
+        for action in get_actions(version, entry).ok()? {
+            match action {
+                Action::Metadata(new) => metadata = Some(new),
+                Action::Protocol(new) => protocol = Some(new),
+                Action::Add(add) => {
+                    added.push(DataFile::new(add.path, add.size, add.stats, add.deletion_vector.is_some()))
+                }
+                Action::Remove(remove) => drop(Arc::make_mut(&mut files).remove(&remove.path)),
+                Action::Txn(txn) if txn.app_id == APP_ID => manifest = Some(txn.version),
+                _ => {}
+            }
+        }
+        for file in added {
+            Arc::make_mut(&mut files).insert(file.path.clone(), file);
+        }
+        let schema = match &metadata {
+            Some(metadata) => arrow_schema(&metadata.parse_schema().ok()?).ok()?,
+            None => previous?.schema.clone(),
+        };
+        let metadata = metadata.or_else(|| Some(previous?.metadata.clone()))?;
+        let protocol = protocol.or_else(|| Some(previous?.protocol.clone()))?;
+        Some(Self { version, metadata, protocol, schema, files, manifest, entry: Some(xxh3_128(entry)) })
+    }
+}
+
+/// A Delta schema in the types that the engine works in.
+pub fn arrow_schema(schema: &StructType) -> Result<SchemaRef> {
+    let schema: Schema = schema.try_into_arrow()?;
+    let fields = schema.fields().iter().map(|field| match types::for_delta(field.data_type()) {
+        Ok(Some(data_type)) => Ok(types::field(field.name(), data_type)),
+        _ => Err(Error::failed(format!(
+            "the table's column `{}` has a type that annals cannot write",
+            field.name()
+        ))),
+    });
+    Ok(Arc::new(Schema::new(fields.collect::<Result<Vec<_>>>()?)))
+}
+
+/// What a commit says about itself.
+pub struct Entry {
+    /// The `commitInfo` action, or null.
+    pub info: Value,
+    pub changes_data: bool,
+    pub manifest: Option<i64>,
+}
+
+impl Entry {
+    pub fn operation(&self) -> &str {
+        self.info["operation"].as_str().unwrap_or("unknown")
+    }
+
+    pub fn time(&self) -> Option<DateTime<Utc>> {
+        DateTime::from_timestamp_millis(self.info["timestamp"].as_i64()?)
+    }
+}
+
+#[derive(Clone)]
+pub struct Log {
+    store: Store,
+    delta: LogStoreRef,
+}
+
+pub fn entry_path(version: u64) -> String {
+    format!("_delta_log/{version:020}.json")
+}
+
+impl Log {
+    pub fn new(store: Store) -> Result<Self> {
+        // The store is rooted at the table, so no folder's name has to survive being a URL.
+        let root = url::Url::parse("annals://table/").map_err(Error::bug)?;
+        let delta = default_logstore(store.objects(), store.objects(), &root, &StorageConfig::default());
+        Ok(Self { store, delta })
+    }
+
+    /// The newest version or a given one. `None` if there is no table.
+    pub fn load(&self, version: Option<u64>) -> Result<Option<Snapshot>> {
+        let has = |path: &str| self.store.head(path).map(|found| found.is_some());
+        if !has(&entry_path(0))? && !has("_delta_log/_last_checkpoint")? && self.versions()?.is_empty() {
+            return Ok(None);
+        }
+        let table = self.open(version)?;
+        let state = table.snapshot().map_err(|error| self.unreadable(&error))?;
+        let manifest = runtime()?.block_on(state.snapshot().transaction_version(&*self.delta, APP_ID));
+        let files =
+            state.snapshot().try_log_data().map_err(|error| self.unreadable(&error))?.into_iter().map(
+                |file| {
+                    let has_vector = file.deletion_vector_descriptor().is_some();
+                    (
+                        file.path().into_owned(),
+                        DataFile::new(file.path().into_owned(), file.size(), file.stats(), has_vector),
+                    )
+                },
+            );
+        Ok(Some(Snapshot {
+            version: state.version(),
+            metadata: state.metadata().clone(),
+            protocol: state.protocol().clone(),
+            schema: arrow_schema(&state.schema())?,
+            files: Arc::new(files.collect()),
+            manifest: manifest.map_err(|error| self.unreadable(&error))?,
+            entry: self.store.get(&entry_path(state.version()))?.map(|entry| xxh3_128(&entry)),
+        }))
+    }
+
+    fn open(&self, version: Option<u64>) -> Result<DeltaTable> {
+        let mut table = DeltaTable::new(self.delta.clone());
+        let loaded = runtime()?.block_on(async {
+            match version {
+                Some(version) => table.load_version(version).await,
+                None => table.load().await,
+            }
+        });
+        let Err(error) = loaded else { return Ok(table) };
+        let oldest = self.versions()?.first().copied();
+        Err(match version.zip(oldest).filter(|(wanted, oldest)| wanted < oldest) {
+            Some((wanted, oldest)) => {
+                Error::usage(format!("version {wanted} is no longer in the log. The oldest is {oldest}"))
+            }
+            None => self.unreadable(&error),
+        })
+    }
+
+    /// The kernel passes most storage errors on as text, so the text is all that tells them from damage.
+    fn unreadable(&self, error: &DeltaTableError) -> Error {
+        let text = error.to_string();
+        let is_storage = [
+            "object store",
+            "ObjectStore",
+            "Generic S3",
+            "Generic LocalFileSystem",
+            "Generic disk",
+            "External",
+        ];
+        match matches!(error, DeltaTableError::ObjectStore { .. })
+            || is_storage.iter().any(|sign| text.contains(sign))
+        {
+            true => self.store.fault("read", "_delta_log", &text),
+            false => Error::failed(format!("cannot read the Delta log at {}: {text}", self.store.location())),
+        }
+    }
+
+    /// The newest version, reached without listing the log, which only grows.
+    pub fn advance(&self, known: &Snapshot) -> Result<Option<Snapshot>> {
+        let entry = self.store.get(&entry_path(known.version))?;
+        if entry.is_none() || entry.map(|entry| xxh3_128(&entry)) != known.entry {
+            return self.load(None);
+        }
+        let mut snapshot = known.clone();
+        for _ in 0..CATCH_UP {
+            let Some(entry) = self.store.get(&entry_path(snapshot.version + 1))? else {
+                return Ok(Some(snapshot));
+            };
+            let Some(next) = Snapshot::after(Some(&snapshot), &entry) else { break };
+            snapshot = next;
+        }
+        self.load(None)
+    }
+
+    /// The versions whose entries are still in the log, oldest first.
+    pub fn versions(&self) -> Result<Vec<u64>> {
+        let files = self.store.list("_delta_log")?;
+        let version =
+            |file: &object_store::ObjectMeta| file.location.filename()?.strip_suffix(".json")?.parse().ok();
+        let mut versions: Vec<u64> = files.iter().filter_map(version).collect();
+        versions.sort_unstable();
+        Ok(versions)
+    }
+
+    pub fn entry(&self, version: u64) -> Result<Option<Entry>> {
+        let Some(bytes) = self.store.get(&entry_path(version))? else { return Ok(None) };
+        let mut entry = Entry { info: Value::Null, changes_data: false, manifest: None };
+        for action in serde_json::Deserializer::from_slice(&bytes).into_iter::<Value>() {
+            let action = action.map_err(|error| Error::failed(error).about(entry_path(version)))?;
+            entry.changes_data |=
+                action["add"]["dataChange"] == true || action["remove"]["dataChange"] == true;
+            if action["txn"]["appId"] == APP_ID {
+                entry.manifest = action["txn"]["version"].as_i64();
+            }
+            if let Some(info) = action.get("commitInfo") {
+                entry.info = info.clone();
+            }
+        }
+        Ok(Some(entry))
+    }
+
+    /// Writes a checkpoint if one is due. They come less often on a long log, as each lists all its files.
+    pub fn checkpoint_if_due(&self, version: u64) -> Result<()> {
+        let interval = if version <= 200 { 10 } else { 100 };
+        if version == 0 || !version.is_multiple_of(interval) {
+            return Ok(());
+        }
+        let table = self.open(Some(version))?;
+        let written = runtime()?.block_on(deltalake_core::checkpoints::create_checkpoint(&table, None));
+        written.map_err(|error| self.store.fault("write", "_delta_log/_last_checkpoint", &error))
+    }
+}

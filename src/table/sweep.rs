@@ -1,0 +1,79 @@
+//! Deletes the files of attempts that crashed or lost, without ever guessing from their age.
+
+use std::collections::{BTreeMap, HashSet};
+
+use super::attempt::version_of;
+use super::{Table, data, ledger, log, manifest, records};
+use crate::error::Result;
+
+/// The attempt that wrote a file of this name, or its temporary form.
+fn attempt_of(name: &str) -> Option<i64> {
+    let name = name.trim_start_matches('.');
+    let (digits, rest) = name.strip_prefix("part-").unwrap_or(name).split_at_checked(19)?;
+    (digits.bytes().all(|byte| byte.is_ascii_digit()) && rest.starts_with(['-', '.']))
+        .then(|| digits.parse().ok())?
+}
+
+fn is_temporary(name: &str) -> bool {
+    name.starts_with('.') && name.ends_with(".tmp")
+}
+
+impl Table {
+    /// Returns how many files it deleted. It is safe beside other writers: it touches only attempts at
+    /// versions that another attempt already holds.
+    pub fn sweep(&mut self) -> Result<usize> {
+        let Some(newest) = self.newest()?.map(|state| state.snapshot.version) else { return Ok(0) };
+        let names_in = |folder: &str| -> Result<Vec<String>> {
+            Ok(self.store.list(folder)?.into_iter().map(|file| file.location.to_string()).collect())
+        };
+        let file_name = |path: &str| path.rsplit('/').next().unwrap_or(path).to_owned();
+        // Caches first: one is written after its data file, so that file is in the listing below.
+        let caches = names_in(data::HASHES)?;
+        let mut garbage = Vec::new();
+        let mut attempts: BTreeMap<u64, BTreeMap<i64, Vec<String>>> = BTreeMap::new();
+        let mut kept_rows = HashSet::new();
+        for folder in ["", manifest::FOLDER, ledger::FOLDER, records::FOLDER] {
+            for path in names_in(folder)? {
+                match attempt_of(&file_name(&path)).filter(|number| version_of(*number) <= newest) {
+                    Some(number) => {
+                        attempts.entry(version_of(number)).or_default().entry(number).or_default().push(path)
+                    }
+                    None => drop(kept_rows.insert(data::rows_id(&path))),
+                }
+            }
+        }
+        for (version, rivals) in attempts {
+            // One complete attempt at a version is its winner, which spares reading most of the log.
+            let is_plain =
+                rivals.len() == 1 && rivals.values().flatten().any(|path| path.starts_with(manifest::FOLDER));
+            let entry = if is_plain { None } else { self.log.entry(version)? };
+            for (number, paths) in rivals {
+                match &entry {
+                    Some(entry) if entry.manifest != Some(number) => garbage.extend(paths),
+                    _ => kept_rows.extend(paths.iter().map(|path| data::rows_id(path))),
+                }
+            }
+        }
+        let is_orphan = |path: &String| {
+            let name = file_name(path);
+            let rows = name
+                .trim_start_matches('.')
+                .split('-')
+                .next()
+                .and_then(|id| u64::from_str_radix(id, 16).ok());
+            rows.is_some_and(|rows| !kept_rows.contains(&rows))
+        };
+        garbage.extend(caches.into_iter().filter(is_orphan));
+        let is_spent = |path: &String| {
+            let name = file_name(path);
+            let version = name.get(1..21).and_then(|digits| digits.parse::<u64>().ok());
+            is_temporary(&name)
+                && version.is_some_and(|version| {
+                    version <= newest && name[1..].starts_with(&file_name(&log::entry_path(version)))
+                })
+        };
+        garbage.extend(names_in("_delta_log")?.into_iter().filter(is_spent));
+        garbage.iter().try_for_each(|path| self.store.delete(path))?;
+        Ok(garbage.len())
+    }
+}
