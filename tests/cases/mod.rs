@@ -1,0 +1,113 @@
+//! The worked cases in this folder, run through the binary and read back by the Delta kernel.
+//!
+//! A case has a table's settings, steps that each `drop` or `import` rows, and the rows to `expect`. With
+//! `any_order`, the steps are also run in other orders.
+
+use serde::Deserialize;
+
+use crate::support::{Backend, Sandbox, TINY, grid};
+
+const MOST_ORDERS: usize = 24;
+
+#[derive(Deserialize)]
+struct File {
+    case: Vec<Case>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Case {
+    name: String,
+    #[serde(default)]
+    any_order: bool,
+    table: toml::Table,
+    expect: String,
+    step: Vec<Step>,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(deny_unknown_fields, default)]
+struct Step {
+    drop: Option<String>,
+    import: Option<String>,
+    as_of: Option<toml::Value>,
+    name: Option<String>,
+    flags: Vec<String>,
+    counts: toml::Table,
+    /// Words of the message.
+    rejected: Option<Vec<String>>,
+    expect: Option<String>,
+}
+
+fn orders(steps: usize) -> Vec<Vec<usize>> {
+    let Some(last) = steps.checked_sub(1) else { return vec![Vec::new()] };
+    let insert =
+        |order: Vec<usize>| (0..=last).rev().map(move |at| [&order[..at], &[last], &order[at..]].concat());
+    orders(last).into_iter().flat_map(insert).collect()
+}
+
+impl Step {
+    fn run(&self, sandbox: &Sandbox, number: usize, is_as_written: bool) {
+        let name = self.name.clone().unwrap_or_else(|| format!("drop{number}.parquet"));
+        sandbox.write(&name, grid::parquet(self.drop.as_ref().or(self.import.as_ref()).unwrap()));
+        let mut command =
+            sandbox.command(if self.import.is_some() { "import t --json" } else { "apply t --json" });
+        let as_of = self.as_of.as_ref().map(|time| time.as_str().map_or(time.to_string(), str::to_owned));
+        command.arg(name).args(&self.flags).args(as_of.map(|time| format!("--as-of={time}")));
+        let before = sandbox.delta().version();
+        let ran = crate::support::Ran::of(&mut command);
+        if let Some(words) = &self.rejected {
+            ran.ends(65, &words.iter().map(String::as_str).collect::<Vec<_>>());
+            assert_eq!(sandbox.delta().version(), before);
+        } else {
+            let report = ran.json().remove(0);
+            assert_eq!(sandbox.delta().version(), Some(before.map_or(0, |version| version + 1)));
+            for (count, expected) in self.counts.iter().filter(|_| is_as_written) {
+                assert_eq!(report[count].as_i64(), expected.as_integer(), "{count} in {report}");
+            }
+        }
+        self.expect.iter().filter(|_| is_as_written).for_each(|rows| sandbox.assert_rows(rows));
+    }
+}
+
+fn run(file: &str, backend: Backend, tuning: &'static str, more: &str) {
+    for case in toml::from_str::<File>(file).unwrap().case {
+        let settings: String = case.table.iter().map(|(name, value)| format!("{name} = {value}\n")).collect();
+        let orders =
+            if case.any_order { orders(case.step.len()) } else { vec![(0..case.step.len()).collect()] };
+        for order in orders.iter().step_by(orders.len().div_ceil(MOST_ORDERS)) {
+            println!("{}: steps {order:?}", case.name);
+            let mut sandbox = Sandbox::on(backend, &format!("{more}\n{settings}"));
+            sandbox.tuning = tuning;
+            order.iter().for_each(|at| case.step[*at].run(&sandbox, *at, order.is_sorted()));
+            sandbox.assert_rows(&case.expect);
+            sandbox.run("verify t").ok();
+        }
+    }
+}
+
+macro_rules! files {
+    ($($file:ident),*) => {$(
+        mod $file {
+            use super::*;
+            const CASES: &str = include_str!(concat!(stringify!($file), ".toml"));
+
+            #[test]
+            fn on_disk() {
+                run(CASES, Backend::Disk, "", "");
+            }
+
+            #[test]
+            fn on_s3() {
+                run(CASES, Backend::S3, "", "");
+            }
+
+            #[test]
+            fn sharded_and_spilled() {
+                run(CASES, Backend::Disk, TINY, "");
+            }
+        }
+    )*};
+}
+
+files!(conventions, rules, late);

@@ -1,0 +1,244 @@
+//! A fault at every storage call of a drop in turn, then a restart: the table and staging must end as an
+//! undisturbed run leaves them.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use async_trait::async_trait;
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use http::StatusCode;
+use object_store::path::Path;
+use object_store::{
+    CopyOptions, Error, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta, ObjectStore,
+    ObjectStoreExt, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
+};
+
+use crate::support::s3::{BUCKET, Fate};
+use crate::support::{Backend, Ran, Sandbox, block_on, grid};
+
+const SETTINGS: &str = "key = ['id']; mode = 'changes'; time.column = 't'; columns.surrogate = 'sk'";
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Fault {
+    /// One call fails, without taking effect.
+    Before,
+    /// One call takes effect, and then fails.
+    After,
+    /// One call takes effect and fails, and so do all later ones: the process might as well be dead.
+    Outage,
+}
+
+/// Counts calls, and says which of them fail.
+#[derive(Debug)]
+struct Fuse {
+    calls: AtomicUsize,
+    at: usize,
+    fault: Fault,
+}
+
+impl Fuse {
+    /// Whether the next call takes effect, and whether it fails.
+    fn next(&self) -> (bool, bool) {
+        match (self.calls.fetch_add(1, Ordering::SeqCst).cmp(&self.at), self.fault) {
+            (std::cmp::Ordering::Equal, fault) => (fault != Fault::Before, true),
+            (std::cmp::Ordering::Greater, Fault::Outage) => (false, true),
+            _ => (true, false),
+        }
+    }
+
+    async fn call<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
+        let full = || Error::Generic { store: "disk", source: std::io::Error::from_raw_os_error(28).into() };
+        match self.next() {
+            (_, false) => call.await,
+            (true, true) => call.await.and(Err(full())),
+            (false, true) => Err(full()),
+        }
+    }
+}
+
+#[derive(Debug)]
+struct Faulty(Arc<dyn ObjectStore>, Arc<Fuse>);
+
+impl std::fmt::Display for Faulty {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        self.0.fmt(out)
+    }
+}
+
+#[async_trait]
+impl ObjectStore for Faulty {
+    async fn put_opts(&self, path: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
+        self.1.call(self.0.put_opts(path, payload, options)).await
+    }
+
+    async fn put_multipart_opts(
+        &self,
+        path: &Path,
+        options: PutMultipartOptions,
+    ) -> Result<Box<dyn MultipartUpload>> {
+        self.1.call(self.0.put_multipart_opts(path, options)).await
+    }
+
+    async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
+        self.1.call(self.0.get_opts(path, options)).await
+    }
+
+    fn delete_stream(&self, paths: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
+        let (store, fuse) = (self.0.clone(), self.1.clone());
+        let delete = move |path: Result<Path>| {
+            let (store, fuse, path) = (store.clone(), fuse.clone(), path.unwrap());
+            async move { fuse.call(store.delete(&path)).await.map(|()| path) }
+        };
+        paths.then(delete).boxed()
+    }
+
+    fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
+        let (fuse, files) = (self.1.clone(), self.0.list(prefix));
+        let start = async move { fuse.call(async { Ok(files) }).await };
+        futures::TryStreamExt::try_flatten(futures::stream::once(start)).boxed()
+    }
+
+    async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
+        self.1.call(self.0.list_with_delimiter(prefix)).await
+    }
+
+    async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> Result<()> {
+        self.1.call(self.0.copy_opts(from, to, options)).await
+    }
+}
+
+/// A table with `earlier` drops, and in staging a folder that closes a version, repeats one and is late.
+fn staged(backend: Backend, earlier: usize) -> Sandbox {
+    let mut sandbox = Sandbox::on(backend, SETTINGS);
+    sandbox.tuning = "large_file_rows=2";
+    for time in 0..earlier {
+        sandbox
+            .apply("", &format!("id:long | v | t:long; 1 | {time} | {}; 2 | A | {}", time + 10, time + 10))
+            .ok();
+    }
+    sandbox.stage("next/a.parquet", "id:long | v | t:long; 1 | new | 50; 3 | A | 50; 3 | A | 51");
+    sandbox.stage("next/b.parquet", "id:long | v | t:long; 2 | late | 5");
+    sandbox.put("staging/next/_SUCCESS", "");
+    sandbox
+}
+
+/// Drains staging through the fuse.
+fn disturb(sandbox: &Sandbox, backend: Backend, fuse: &Arc<Fuse>) {
+    let fuse = fuse.clone();
+    if backend == Backend::Disk {
+        let project =
+            sandbox.project().with_store_layer(Arc::new(move |store| Arc::new(Faulty(store, fuse.clone()))));
+        let drained = project.run_once(|report| assert_eq!(report.error, None));
+        return drained
+            .unwrap_or_else(|error| assert_eq!(error.kind(), annals::ErrorKind::Unavailable, "{error}"));
+    }
+    // The client itself retries a 500, and so meets its own write. It gives up at a 403.
+    let status =
+        if fuse.fault == Fault::After { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::FORBIDDEN };
+    sandbox.server().intercept(move |_| match fuse.next() {
+        (_, false) => Fate::Served,
+        (true, true) => Fate::ReplyLost(status),
+        (false, true) => Fate::Refused(status),
+    });
+    let ran = sandbox.run("run --once");
+    sandbox.server().heal();
+    assert!(matches!(ran.code, Some(0 | 75)), "{ran:?}");
+}
+
+/// The rows, the drop of each version, staging, and how many files the table has beside its log.
+fn outcome(sandbox: &Sandbox) -> (Vec<String>, Vec<String>, Vec<String>, usize) {
+    // The dead attempt at a version is swept only once that version is taken, and by the next start.
+    sandbox.run("run --once").ok();
+    sandbox.run("run --once").ok();
+    sandbox.run("verify t").ok();
+    let files = sandbox.list("lake").into_iter().filter(|path| !path.starts_with("_delta_log"));
+    (grid::lines(&sandbox.delta().rows()), sandbox.delta().drops(), sandbox.list("staging"), files.count())
+}
+
+fn fail_every_call(backend: Backend, earlier: usize, faults: &[Fault]) {
+    let expected = outcome(&staged(backend, earlier));
+    assert_eq!(expected.1.len(), earlier + 1);
+    for &fault in faults {
+        for at in 0.. {
+            let (sandbox, fuse) = (staged(backend, earlier), Arc::new(Fuse { calls: 0.into(), at, fault }));
+            disturb(&sandbox, backend, &fuse);
+            assert_eq!(outcome(&sandbox), expected, "{fault:?} at call {at}");
+            if fuse.calls.load(Ordering::SeqCst) <= at {
+                assert!(at > 10, "only {at} calls were seen");
+                break;
+            }
+        }
+    }
+}
+
+const ALL: &[Fault] = &[Fault::Before, Fault::After, Fault::Outage];
+
+crate::on_disk_and_s3!(the_first_drop_survives_any_fault, a_later_drop_survives_any_fault);
+
+fn the_first_drop_survives_any_fault(backend: Backend) {
+    fail_every_call(backend, 0, ALL);
+}
+
+fn a_later_drop_survives_any_fault(backend: Backend) {
+    fail_every_call(backend, 2, ALL);
+}
+
+#[test]
+fn a_drop_that_writes_a_checkpoint_survives_any_fault() {
+    fail_every_call(Backend::Disk, 10, &[Fault::Outage]);
+}
+
+#[test]
+fn a_drop_replaced_at_any_moment_is_a_new_drop() {
+    let [old, new] =
+        ["1 | old | 1", "1 | new | 2"].map(|row| grid::parquet(&format!("id:long | v | t:long; {row}")));
+    let sandbox = Sandbox::new(SETTINGS);
+    sandbox.put("staging/a.parquet", old.clone());
+    let (path, replacement) = (sandbox.path("staging/a.parquet"), sandbox.write("new.parquet", &new));
+    // The report comes between the commit and the archiving.
+    sandbox.project().run_once(|_| drop(std::fs::rename(&replacement, &path))).unwrap();
+    assert_eq!(sandbox.delta().drops().len(), 2);
+    assert_eq!(sandbox.get("staging/_applied/a.parquet"), new);
+
+    for at in 0.. {
+        let sandbox = Sandbox::on(Backend::S3, SETTINGS);
+        sandbox.put("staging/a.parquet", old.clone());
+        let calls = Arc::new(AtomicUsize::new(0));
+        let (counted, client, bytes) = (calls.clone(), sandbox.server().client(BUCKET), new.clone());
+        sandbox.server().intercept(move |request| {
+            // This server ignores a DELETE's condition, so the last look before it is all there is.
+            if request.method != "DELETE" && counted.fetch_add(1, Ordering::SeqCst) == at {
+                block_on(client.put(&"staging/a.parquet".into(), bytes.clone().into())).unwrap();
+            }
+            Fate::Served
+        });
+        sandbox.run("run --once").ok();
+        sandbox.server().heal();
+        if calls.load(Ordering::SeqCst) <= at {
+            break;
+        }
+        sandbox.run("run --once").ok();
+        assert_eq!(sandbox.run("read t --current --json").json()[0]["v"], "new", "at call {at}");
+        assert!(
+            sandbox.list("staging").iter().any(|name| sandbox.get(&format!("staging/{name}")) == new),
+            "at call {at}"
+        );
+        assert_eq!(sandbox.waiting(), [""; 0]);
+    }
+}
+
+#[test]
+fn a_write_that_the_disk_refuses_leaves_no_trace() {
+    let sandbox = Sandbox::new(SETTINGS);
+    sandbox.apply("", "id:long | v | t:long; 1 | A | 1").ok();
+    let rows: String = (0..2000).map(|id| format!("; {id} | text {id} | 2")).collect();
+    sandbox.stage("big.parquet", &format!("id:long | v | t:long{rows}"));
+    let files = sandbox.list("lake");
+    // A limit on file size fails a write partway, as a full disk does.
+    let script = format!("trap '' XFSZ; ulimit -f 16; exec '{}' run --once", env!("CARGO_BIN_EXE_annals"));
+    let ran = Ran::of(std::process::Command::new("sh").args(["-c", &script]).current_dir(sandbox.path("")));
+    ran.ends(75, &["cannot write", "space"]);
+    assert_eq!((sandbox.list("lake"), sandbox.waiting()), (files, vec!["big.parquet".to_owned()]));
+    sandbox.run("run --once").ends(0, &["applied big.parquet as version 1"]);
+}

@@ -1,0 +1,18 @@
+//! Every integration test, in one binary so that it is linked once.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::disallowed_methods)]
+
+mod cases;
+mod commands;
+mod crashes;
+mod examples;
+mod faults;
+mod other_writers;
+mod property;
+mod reading;
+mod s3;
+mod service;
+mod staging;
+mod support;
+mod types;
+mod verify;

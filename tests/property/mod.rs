@@ -1,0 +1,100 @@
+//! Random drops, in random batches and orders, against a plain model. The engine is loaded anew for each
+//! drop, and runs with sizes that reach both its plain paths and its fast ones.
+//!
+//! `ANNALS_SEEDS` sets how many seeds run, and `ANNALS_FIRST_SEED` where they start.
+
+mod model;
+mod scenario;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use annals::{ApplyOptions, ReadOptions};
+use arrow::array::RecordBatch;
+use arrow::compute::concat_batches;
+use rand::prelude::*;
+
+use crate::support::{Sandbox, TINY, grid, rounds};
+use scenario::Scenario;
+
+const TUNINGS: [&str; 4] = ["", "merge_at=2", "large_file_rows=1 merge_at=3", TINY];
+
+fn read(sandbox: &Sandbox) -> RecordBatch {
+    let rows = sandbox.project().read("t", &ReadOptions::default()).unwrap();
+    concat_batches(&rows.schema().clone(), &rows.collect::<Result<Vec<_>, _>>().unwrap()).unwrap()
+}
+
+/// The key that each surrogate has been given to, and those that are no longer in the table.
+#[derive(Default)]
+struct Surrogates {
+    keys: BTreeMap<String, String>,
+    retired: BTreeSet<String>,
+}
+
+impl Surrogates {
+    fn check(&mut self, rows: &RecordBatch) {
+        let lines = grid::lines(&grid::select(rows, &["sk", "id"]));
+        let now: BTreeMap<&str, &str> = lines.iter().map(|line| line.split_once(" | ").unwrap()).collect();
+        assert_eq!(now.len(), lines.len(), "a surrogate is on two rows");
+        for (number, key) in &now {
+            assert!(!self.retired.contains(*number), "the surrogate {number} came back");
+            assert_eq!(self.keys.entry(number.to_string()).or_insert(key.to_string()), key);
+        }
+        self.retired.extend(self.keys.keys().filter(|number| !now.contains_key(number.as_str())).cloned());
+    }
+}
+
+fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, story: &mut String) {
+    let drops = scenario.drops(random, is_shuffled);
+    let mut sandbox = Sandbox::new(&scenario.toml());
+    sandbox.tuning = TUNINGS.choose(random).unwrap();
+    *story = format!("{}\ntuning: {}\n", scenario.toml(), sandbox.tuning);
+    let apply = |name: String, drop: &model::Drop, random: &mut StdRng| {
+        let bytes = grid::encode(&grid::parse(&scenario.grid(drop)), random.random_range(1..8));
+        sandbox.project().apply("t", sandbox.write(&name, bytes), &ApplyOptions::default()).unwrap()
+    };
+    let mut surrogates = Surrogates::default();
+    for (at, drop) in drops.iter().enumerate() {
+        *story += &format!("drop at {}:\n{}\n", drop.time, scenario.grid(drop));
+        let version = apply(format!("{at}-at{}.parquet", drop.time), drop, random).version.unwrap();
+        let rows = read(&sandbox);
+        let expected = model::table(&scenario.settings, &drops[..=at]);
+        assert_eq!(
+            grid::lines(&grid::select(&rows, &scenario.columns())),
+            expected,
+            "{:?}",
+            scenario.columns()
+        );
+        surrogates.check(&rows);
+        if let Some(wrong) = drops.get(at + 1).filter(|_| random.random_bool(0.05)) {
+            *story += "the next drop, rolled back\n";
+            apply(format!("{}-at{}.parquet", at + 1, wrong.time), wrong, random);
+            sandbox.run(&format!("rollback t --to-version {version}")).ok();
+            assert_eq!(grid::lines(&read(&sandbox)), grid::lines(&rows));
+        }
+    }
+    assert_eq!(grid::lines(&sandbox.delta().rows()), grid::lines(&read(&sandbox)));
+    sandbox.run("verify t").ok();
+}
+
+fn run(parity: u64) {
+    let first = rounds("ANNALS_FIRST_SEED", 0);
+    for seed in (first..first + rounds("ANNALS_SEEDS", 150)).filter(|seed| seed % 2 == parity) {
+        let (mut random, mut story) = (StdRng::seed_from_u64(seed), String::new());
+        let scenario = Scenario::new(&mut random);
+        let both_orders = std::panic::AssertUnwindSafe(|| {
+            deliver(&scenario, &mut random, false, &mut story);
+            deliver(&scenario, &mut random, scenario.is_any_order, &mut story);
+        });
+        assert!(std::panic::catch_unwind(both_orders).is_ok(), "seed {seed}:\n{story}");
+    }
+}
+
+#[test]
+fn even_seeds_match_the_model() {
+    run(0);
+}
+
+#[test]
+fn odd_seeds_match_the_model() {
+    run(1);
+}

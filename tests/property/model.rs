@@ -1,0 +1,150 @@
+//! The rules of the history, written as plainly as possible and sharing nothing with the engine.
+//! It sees every drop at once, and works each key out from the beginning.
+
+use std::collections::BTreeSet;
+
+/// The columns `a` and `b` are tracked. `c` has the role that the settings give it.
+pub type Cells = [Option<u8>; 3];
+
+#[derive(Debug, Clone)]
+pub struct Settings {
+    pub is_snapshot: bool,
+    /// Whether rows have their own times. Otherwise a drop's name has it.
+    pub has_time_column: bool,
+    pub has_tiebreak: bool,
+    /// Whether the time and the tiebreak are left out of the table.
+    pub excludes: bool,
+    pub style: &'static str,
+    pub repeats: &'static str,
+    pub role_of_c: &'static str,
+    pub fills: [bool; 3],
+    pub end_offset: i64,
+    pub open_end: Option<i64>,
+    pub first_start: Option<i64>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Observation {
+    pub key: u8,
+    pub time: i64,
+    pub tiebreak: i64,
+    /// `None` for a deletion.
+    pub cells: Option<Cells>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Drop {
+    /// Unused where rows have their own.
+    pub time: i64,
+    pub rows: Vec<Observation>,
+}
+
+struct Version {
+    seen: Observation,
+    cells: Cells,
+    start: i64,
+    end: Option<i64>,
+    is_current: bool,
+    is_deleted: bool,
+}
+
+/// The table that these drops make, arriving in this order, as sorted lines.
+pub fn table(settings: &Settings, drops: &[Drop]) -> Vec<String> {
+    let keys: BTreeSet<u8> = drops.iter().flat_map(|drop| &drop.rows).map(|row| row.key).collect();
+    let of_key = |key| versions(settings, &observations(settings, drops, key));
+    let mut lines: Vec<String> =
+        keys.into_iter().flat_map(of_key).map(|version| line(settings, &version)).collect();
+    lines.sort();
+    lines
+}
+
+/// One observation for each time, in order and filled.
+fn observations(settings: &Settings, drops: &[Drop], key: u8) -> Vec<Observation> {
+    let mut all = Vec::new();
+    for drop in drops {
+        let own: Vec<Observation> = drop.rows.iter().filter(|row| row.key == key).copied().collect();
+        if settings.is_snapshot {
+            all.retain(|earlier: &Observation| earlier.time != drop.time);
+            all.extend(own.is_empty().then_some(Observation {
+                key,
+                time: drop.time,
+                tiebreak: 0,
+                cells: None,
+            }));
+        }
+        all.extend(own);
+    }
+    all.retain(|seen| seen.cells.is_some() || settings.style != "ignore");
+    // The sort is stable, so a later drop stays after an earlier one of the same rank.
+    all.sort_by_key(|seen| (seen.time, seen.tiebreak));
+    for at in 1..all.len() {
+        if let (Some(before), Some(cells)) = (all[at - 1].cells, &mut all[at].cells) {
+            for column in (0..3).filter(|column| settings.fills[*column]) {
+                cells[column] = cells[column].or(before[column]);
+            }
+        }
+    }
+    all.chunk_by(|a, b| a.time == b.time).map(|tie| tie[tie.len() - 1]).collect()
+}
+
+fn versions(settings: &Settings, observations: &[Observation]) -> Vec<Version> {
+    let tracked =
+        |seen: &Observation| seen.cells.map(|[a, b, c]| (a, b, c.filter(|_| settings.role_of_c == "track")));
+    let mut rows: Vec<Version> = Vec::new();
+    let mut flagged_at = None;
+    for run in observations.chunk_by(|a, b| tracked(a) == tracked(b)) {
+        if run[0].cells.is_none() {
+            let (time, Some(last)) = (run[0].time, rows.last_mut()) else { continue };
+            last.is_current = false;
+            last.is_deleted = settings.style != "record";
+            match settings.style {
+                "flag" => flagged_at = Some(time),
+                _ => last.end = Some(time),
+            }
+            if settings.style == "record" {
+                let record = Version { start: time, end: None, is_deleted: true, ..*last };
+                rows.push(record);
+            }
+            continue;
+        }
+        let lives: Vec<&[Observation]> = match settings.repeats {
+            "keep_first" => vec![run],
+            "keep_all" => run.chunks(1).collect(),
+            _ => vec![&run[run.len() - 1..]],
+        };
+        for life in lives {
+            if let Some(last) = rows.last_mut().filter(|last| last.end.is_none()) {
+                last.end = flagged_at.take().or(Some(life[0].time));
+                last.is_current = false;
+            }
+            let mut cells = life[0].cells.unwrap();
+            if settings.role_of_c == "overwrite" {
+                cells[2] = life[life.len() - 1].cells.unwrap()[2];
+            }
+            let start = settings.first_start.filter(|_| rows.is_empty()).unwrap_or(life[0].time);
+            rows.push(Version {
+                seen: life[0],
+                cells,
+                start,
+                end: None,
+                is_current: true,
+                is_deleted: false,
+            });
+        }
+    }
+    rows
+}
+
+fn line(settings: &Settings, version: &Version) -> String {
+    let mut cells = vec![Some(i64::from(version.seen.key))];
+    cells.extend(version.cells.map(|cell| cell.map(i64::from)));
+    cells.extend((settings.has_time_column && !settings.excludes).then_some(Some(version.seen.time)));
+    cells.extend((settings.has_tiebreak && !settings.excludes).then_some(Some(version.seen.tiebreak)));
+    cells.extend([
+        Some(version.start),
+        version.end.map(|end| end - settings.end_offset).or(settings.open_end),
+    ]);
+    let cells: Vec<String> =
+        cells.iter().map(|cell| cell.map_or("NULL".to_owned(), |cell| cell.to_string())).collect();
+    format!("{} | {} | {}", cells.join(" | "), version.is_current, version.is_deleted)
+}

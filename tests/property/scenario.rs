@@ -1,0 +1,148 @@
+//! Random settings and drops. Few keys, times and values, so that ties and repeats are common.
+
+use rand::prelude::*;
+
+use super::model::{Drop, Observation, Settings};
+
+#[derive(Debug)]
+pub struct Scenario {
+    pub settings: Settings,
+    /// Whether the contract promises the same table in any order of arrival.
+    pub is_any_order: bool,
+    observations: Vec<Observation>,
+}
+
+impl Scenario {
+    pub fn new(random: &mut StdRng) -> Self {
+        let is_snapshot = random.random_bool(0.35);
+        let has_time_column = !is_snapshot && random.random_bool(0.8);
+        let repeats = ["keep_first", "keep_first", "keep_all", "keep_last"];
+        let mut settings = Settings {
+            is_snapshot,
+            has_time_column,
+            has_tiebreak: !is_snapshot && random.random(),
+            excludes: random.random(),
+            style: ["close", "close", "flag", "flag", "record", "record", "ignore"].choose(random).unwrap(),
+            repeats: if has_time_column { repeats.choose(random).unwrap() } else { "keep_first" },
+            role_of_c: ["track", "ignore", "overwrite"].choose(random).unwrap(),
+            fills: if random.random() { random.random() } else { [false; 3] },
+            end_offset: random.random_range(0..2),
+            open_end: random.random_bool(0.5).then_some(9999),
+            first_start: random.random_bool(0.3).then_some(-5),
+        };
+        // A snapshot's repeats leave no trace, so there is nothing to fill an untracked column from.
+        settings.fills[2] &= !is_snapshot || settings.role_of_c != "ignore";
+        let shows_arrival =
+            settings.role_of_c != "track" || settings.fills.contains(&true) || settings.style == "ignore";
+        let (keys, times) = (random.random_range(1..5), random.random_range(2..10));
+        let observe = |random: &mut StdRng| {
+            let mut cell = |values| random.random_bool(0.75).then(|| random.random_range(0..values));
+            let cells = [cell(2), cell(1), cell(3)];
+            Observation {
+                key: random.random_range(0..keys),
+                time: random.random_range(1..=times),
+                tiebreak: if settings.has_tiebreak { random.random_range(0..3) } else { 0 },
+                cells: (is_snapshot || random.random_bool(0.75)).then_some(cells),
+            }
+        };
+        let observations = (0..random.random_range(2..24)).map(|_| observe(random)).collect();
+        Self { is_any_order: !(is_snapshot && shows_arrival), settings, observations }
+    }
+
+    /// The observations in random batches, in time order or shuffled.
+    pub fn drops(&self, random: &mut StdRng, is_shuffled: bool) -> Vec<Drop> {
+        let mut rows = self.observations.clone();
+        rows.shuffle(random);
+        let has_own_times = self.settings.has_time_column;
+        if !is_shuffled || !has_own_times {
+            rows.sort_by_key(|row| row.time);
+        }
+        let splits = if self.settings.is_snapshot { 0.05 } else { random.random_range(0.1..0.6) };
+        let mut drops: Vec<Drop> = Vec::new();
+        for row in rows {
+            let clashes = |other: &Observation| {
+                (other.key, other.time, other.tiebreak) == (row.key, row.time, row.tiebreak)
+            };
+            match drops.last_mut().filter(|drop| has_own_times || drop.time == row.time) {
+                Some(drop) if !drop.rows.iter().any(clashes) && !random.random_bool(splits) => {
+                    drop.rows.push(row)
+                }
+                _ => drops.push(Drop { time: row.time, rows: vec![row] }),
+            }
+        }
+        if is_shuffled {
+            drops.shuffle(random);
+        }
+        drops
+    }
+
+    /// The columns that the model gives, in its order.
+    pub fn columns(&self) -> Vec<&'static str> {
+        let stored = self.timing().into_iter().filter(|_| !self.settings.excludes);
+        ["id", "a", "b", "c"]
+            .into_iter()
+            .chain(stored)
+            .chain(["valid_from", "valid_to", "is_current", "gone"])
+            .collect()
+    }
+
+    fn timing(&self) -> Vec<&'static str> {
+        let columns = [("t", self.settings.has_time_column), ("lsn", self.settings.has_tiebreak)];
+        columns.into_iter().filter(|(_, is_used)| *is_used).map(|(name, _)| name).collect()
+    }
+
+    pub fn toml(&self) -> String {
+        let own = &self.settings;
+        let fills: Vec<&str> =
+            ["a", "b", "c"].into_iter().zip(own.fills).filter(|fill| fill.1).map(|fill| fill.0).collect();
+        let mut lines = vec![
+            format!("key = ['id']; mode = '{}'", if own.is_snapshot { "snapshot" } else { "changes" }),
+            format!("repeats = '{}'; fill_nulls = {fills:?}; deletes.style = '{}'", own.repeats, own.style),
+            format!(
+                "columns.end_offset = {}; columns.deleted = 'gone'; columns.surrogate = 'sk'",
+                own.end_offset
+            ),
+            format!(
+                "time.type = 'integer'; time.{}",
+                if own.has_time_column { "column = 't'" } else { "name_format = 'at%s'" }
+            ),
+        ];
+        lines.extend(own.has_tiebreak.then(|| "time.tiebreak = ['lsn']".to_owned()));
+        lines.extend(own.excludes.then(|| format!("exclude = {:?}", self.timing())));
+        lines.extend((!own.is_snapshot).then(|| "deletes.column = 'op'".to_owned()));
+        lines.extend((own.role_of_c != "track").then(|| format!("{} = ['c']", own.role_of_c)));
+        lines.extend(own.open_end.map(|time| format!("columns.open_end = {time}")));
+        lines.extend(own.first_start.map(|time| format!("columns.first_start = {time}")));
+        lines.join("\n")
+    }
+
+    pub fn grid(&self, drop: &Drop) -> String {
+        let line = |cells: [String; 7]| {
+            let own = &self.settings;
+            let is_used = [true, true, true, true, own.has_time_column, own.has_tiebreak, !own.is_snapshot];
+            cells
+                .into_iter()
+                .zip(is_used)
+                .filter(|cell| cell.1)
+                .map(|cell| cell.0)
+                .collect::<Vec<_>>()
+                .join(" | ")
+        };
+        let rows = drop.rows.iter().map(|row| {
+            let [a, b, c] =
+                row.cells.unwrap_or_default().map(|cell| cell.map_or("NULL".into(), |cell| cell.to_string()));
+            let op = if row.cells.is_some() { "U" } else { "D" };
+            line([
+                row.key.to_string(),
+                a,
+                b,
+                c,
+                row.time.to_string(),
+                row.tiebreak.to_string(),
+                op.to_owned(),
+            ])
+        });
+        let header = line(["id:long", "a", "b:integer", "c", "t:long", "lsn:long", "op"].map(str::to_owned));
+        [header].into_iter().chain(rows).collect::<Vec<_>>().join("\n")
+    }
+}

@@ -1,0 +1,51 @@
+//! What the tests share: a project in a scratch folder, the real binary, a Delta reader and an S3 server.
+
+pub mod delta;
+pub mod grid;
+pub mod s3;
+mod sandbox;
+mod worker;
+
+use std::time::{Duration, Instant};
+
+pub use sandbox::{Backend, Ran, Sandbox};
+pub use worker::Worker;
+
+/// Sizes so small that a table of a few rows takes the paths of a large one.
+pub const TINY: &str = "large_file_rows=2 row_group_rows=3 file_bytes=1500 shard_rows=2 merge_at=2 spare_bytes=200 largest_copy=1";
+
+/// Long enough for any loaded machine. Nothing that passes waits this long.
+const PATIENCE: Duration = Duration::from_secs(180);
+
+#[track_caller]
+pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !is_so() {
+        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// How many rounds a long test runs: the short form unless the variable asks for more.
+pub fn rounds(variable: &str, short: u64) -> u64 {
+    std::env::var(variable).map_or(short, |text| text.parse().unwrap())
+}
+
+pub fn block_on<T>(work: impl Future<Output = T>) -> T {
+    static RUNTIME: std::sync::LazyLock<tokio::runtime::Runtime> =
+        std::sync::LazyLock::new(|| tokio::runtime::Runtime::new().unwrap());
+    RUNTIME.block_on(work)
+}
+
+/// Makes a test for each backend out of each function that takes one.
+#[macro_export]
+macro_rules! on_disk_and_s3 {
+    ($($test:ident),* $(,)?) => {
+        mod disk {
+            $(#[test] fn $test() { super::$test($crate::support::Backend::Disk) })*
+        }
+        mod s3 {
+            $(#[test] fn $test() { super::$test($crate::support::Backend::S3) })*
+        }
+    };
+}
