@@ -1,0 +1,40 @@
+# Prometheus rules, for a scrape job named "annals". docs/operations.md says what to do about each.
+groups:
+  - name: annals
+    rules:
+      - alert: AnnalsDown
+        expr: up{job="annals"} == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "The annals worker at {{ $labels.instance }} does not answer"
+      - alert: AnnalsTableNotReady
+        expr: annals_table_ready == 0
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: "Table {{ $labels.table }} takes no drops; the worker's log says why"
+      - alert: AnnalsDropRejected
+        expr: annals_rejected_drops > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Table {{ $labels.table }} has {{ $value }} drops in _rejected/"
+      - alert: AnnalsHeld
+        expr: annals_held == 1
+        for: 15m
+        labels: { severity: critical }
+        annotations:
+          summary: "Table {{ $labels.table }} waits until _rejected/ is emptied"
+      # Raise this above the interval of any table's schedule.
+      - alert: AnnalsBacklogOld
+        expr: annals_backlog_age_seconds > 2 * 3600
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "A drop for {{ $labels.table }} has waited {{ $value | humanizeDuration }}"
+      # For a source that delivers daily.
+      - alert: AnnalsNoDrops
+        expr: time() - (annals_last_success_timestamp_seconds > 0) > 26 * 3600
+        labels: { severity: warning }
+        annotations:
+          summary: "Table {{ $labels.table }} has had no drop for {{ $value | humanizeDuration }}"

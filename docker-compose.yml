@@ -1,0 +1,65 @@
+# MinIO, a worker that watches ./staging, and three sample drops. The keys are for this local stack only.
+name: annals
+
+x-annals: &annals
+  build: .
+  environment:
+    ANNALS_CONFIG: /stack/annals.toml
+    AWS_ACCESS_KEY_ID: &user ${MINIO_ROOT_USER:-annals}
+    AWS_SECRET_ACCESS_KEY: &password ${MINIO_ROOT_PASSWORD:-local-stack-only}
+    S3_ENDPOINT: http://minio:9000
+    BUCKET: lake
+    LISTEN: 0.0.0.0:9464
+    STAGING: /staging
+    SAMPLES: /stack/samples
+  volumes:
+    - ./config/compose:/stack:ro
+    - ./staging:/staging
+
+services:
+  minio:
+    image: ${MINIO_IMAGE:-quay.io/minio/minio:RELEASE.2025-09-07T16-13-09Z}
+    command: ["server", "/data", "--console-address", ":9001"]
+    environment:
+      MINIO_ROOT_USER: *user
+      MINIO_ROOT_PASSWORD: *password
+    ports: ["127.0.0.1:9000:9000", "127.0.0.1:9001:9001"]
+    volumes: ["minio:/data"]
+
+  # Makes the bucket, and opens the staging folder to both the worker's user and yours.
+  prepare:
+    <<: *annals
+    user: root
+    depends_on: [minio]
+    healthcheck: { disable: true }
+    entrypoint: ["sh", "-ec"]
+    command:
+      - |
+        mkdir -p "$$STAGING/customers"
+        chmod a+rwx "$$STAGING/customers"
+        s3() {
+          curl --silent --show-error --fail --output /dev/null --retry 30 --retry-delay 1 --retry-connrefused \
+            --aws-sigv4 aws:amz:us-east-1:s3 --user "$$AWS_ACCESS_KEY_ID:$$AWS_SECRET_ACCESS_KEY" \
+            --header "x-amz-content-sha256: UNSIGNED-PAYLOAD" "$$@" "$$S3_ENDPOINT/$$BUCKET"
+        }
+        s3 --head 2>/dev/null || s3 --request PUT
+
+  worker:
+    <<: *annals
+    depends_on:
+      prepare: { condition: service_completed_successfully }
+    command: ["run"]
+    ports: ["127.0.0.1:9464:9464"]
+    restart: unless-stopped
+    stop_grace_period: 5m
+
+  samples:
+    <<: *annals
+    depends_on:
+      worker: { condition: service_healthy }
+    healthcheck: { disable: true }
+    entrypoint: ["sh", "-ec"]
+    command: ['cp "$$SAMPLES"/* "$$STAGING/customers"']
+
+volumes:
+  minio:
