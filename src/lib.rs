@@ -24,6 +24,7 @@ mod config;
 mod drops;
 mod error;
 mod history;
+mod limits;
 mod merge;
 mod parquet_file;
 mod progress;

@@ -71,26 +71,19 @@ impl Project {
     /// A drop that the user named: a path, or an `s3://` URL.
     pub(crate) fn source(&self, path: &Path) -> Result<Source> {
         let url = path.to_str().filter(|text| text.contains("://")).map(|text| Location::parse(text, path));
-        let on_disk = |path: &Path| {
-            Source::on_disk(path).map_err(|error| {
-                Error::usage(format!(
-                    "cannot read {}: {error}. Check the path and its permissions",
-                    path.display()
-                ))
-            })
-        };
-        let found = match url.transpose().map_err(Error::usage)? {
+        match url.transpose().map_err(Error::usage)? {
             Some(Location::S3 { bucket, prefix }) => {
                 let store = self.store(&Location::S3 { bucket, prefix: String::new() })?;
-                let mut either = [true, false].into_iter();
-                either
-                    .find_map(|is_folder| Source::on_s3(&store, &prefix, is_folder).transpose())
-                    .transpose()?
+                let found = [true, false]
+                    .into_iter()
+                    .find_map(|is_folder| Source::on_s3(&store, &prefix, is_folder).transpose());
+                found.unwrap_or_else(|| {
+                    Err(Error::usage(format!("{} does not exist. Check the path", path.display())))
+                })
             }
-            Some(Location::Disk(path)) => on_disk(&path)?,
-            None => on_disk(path)?,
-        };
-        found.ok_or_else(|| Error::usage(format!("{} does not exist. Check the path", path.display())))
+            Some(Location::Disk(path)) => Source::named(&path),
+            None => Source::named(path),
+        }
     }
 
     pub(crate) fn store(&self, location: &Location) -> Result<Store> {

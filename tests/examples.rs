@@ -10,7 +10,9 @@ fn shipped(name: &str) -> String {
 
 fn example(backend: Backend, name: &str) -> Sandbox {
     let sandbox = Sandbox::on(backend, "");
-    sandbox.write("annals.toml", shipped(&format!("config/{name}.toml")));
+    let migrations = concat!(env!("CARGO_MANIFEST_DIR"), "/migrations");
+    sandbox
+        .write("annals.toml", shipped(&format!("config/{name}.toml")).replace("../migrations", migrations));
     sandbox
 }
 
@@ -26,13 +28,13 @@ fn every_example_has_a_test_here() {
 #[test]
 fn snapshots() {
     let sandbox = example(Backend::Disk, "snapshots");
-    let header = "customer_id:long | city | exported_at | last_login";
+    let header = "customer_id:long | town | exported_at | last_login";
     sandbox.stage("customers/customers_2026-03-01.parquet", &format!("{header}; 1 | Oslo | a | Monday"));
     sandbox.stage("customers/customers_2026-03-02.parquet", &format!("{header}; 1 | Oslo | b | Tuesday"));
     sandbox.run("run --once").ok();
-    let columns = "customer_sk,city,exported_at,last_login,valid_from,valid_to";
+    let columns = "customer_sk,city,tier,exported_at,last_login,valid_from,valid_to";
     let rows = sandbox.run(&format!("read customers --format csv --columns {columns}")).ok();
-    assert_eq!(rows, format!("{columns}\n1,Oslo,a,Tuesday,1900-01-01,9999-12-31\n"));
+    assert_eq!(rows, format!("{columns}\n1,Oslo,,a,Tuesday,1900-01-01,9999-12-31\n"));
 }
 
 #[test]

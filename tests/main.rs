@@ -3,10 +3,14 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::disallowed_methods)]
 
 mod cases;
+mod columns;
 mod commands;
 mod crashes;
+mod csv;
 mod examples;
 mod faults;
+mod init;
+mod migrations;
 mod other_writers;
 mod property;
 mod reading;

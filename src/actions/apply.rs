@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use serde::Serialize;
 
+use super::migrate;
 use crate::columns::printable;
 use crate::drops::timing::{self, Horizon, When};
 use crate::drops::{Opened, Purpose, Reader, Shape, Source, content_hash};
@@ -109,12 +110,13 @@ pub fn apply(table: &mut Table, source: &Source, options: &ApplyOptions, arrived
     let started = Instant::now();
     let mut run = || {
         // A table that cannot take any drop is no reason to reject this one, so it is checked first.
-        let mut base = Some(table.writable()?);
+        let prepared = |table: &mut Table| migrate::up_to_date(table, options.dry_run);
+        let mut base = Some(prepared(table)?);
         let drop = Opened::new(source, &table.config)?;
         let application =
             Application { source, content: content_hash(source, &table.config)?, drop, options, arrived };
         table.until_committed(|table| {
-            let base = base.take().map_or_else(|| table.writable(), Ok)?;
+            let base = base.take().map_or_else(|| prepared(table), Ok)?;
             application.try_on(table, base.as_deref())
         })
     };
@@ -140,9 +142,10 @@ impl Application<'_> {
         let config = table.config.clone();
         let mut manifest = match base {
             Some(base) => base.manifest.clone(),
-            None => {
-                Manifest::new(&config, timing::time_type(&config, &self.drop, config.time.column.as_ref())?)
-            }
+            None => Manifest::of_new_table(
+                &config,
+                timing::time_type(&config, &self.drop, config.time.column.as_ref())?,
+            ),
         };
         let axis = Axis { kind: manifest.time_type, zone: config.time.zone };
         let when = When::of(&config, axis, &self.source.name, self.options.as_of.as_deref())?;
@@ -153,16 +156,17 @@ impl Application<'_> {
             return Ok(Some((Outcome::AlreadyApplied, Some(version), Counts::default())));
         }
 
-        let shape = Shape::of(&self.drop, &config, base, axis.kind, Purpose::Apply)?;
+        let shape = Shape::of(&self.drop, &config, base, &manifest, Purpose::Apply)?;
         shape.warnings.iter().for_each(|warning| table.warn_once(warning.clone()));
         let arrival = self.arrival(table, base, &shape, when)?;
         let data = DataFiles { is_read_only: self.options.dry_run, ..table.data(&shape.layout) };
         let reader = Reader::new(&self.drop, &config, &shape.layout);
         let split = Split::new(&reader, &data, base, &arrival)?;
-        let times = split.times().map(|own| arrival.time.map_or(own, |time| (time, time)));
+        let times = split.scan().times().map(|own| arrival.time.map_or(own, |time| (time, time)));
         if let Some((_, latest)) = times {
             shape.check_missing(&self.drop, &config, &manifest, latest)?;
         }
+        shape.record(&mut manifest, times.map(|(earliest, _)| earliest), |at| split.scan().has_values(at))?;
         let plan = split.plan(&data, base, &arrival)?;
         let counts = plan.counts;
         if self.options.dry_run {
@@ -170,8 +174,7 @@ impl Application<'_> {
         }
 
         let attempt = Attempt::after(base, &table.store);
-        let (added, removed) = plan.write(&attempt, &mut manifest)?;
-        shape.record(&mut manifest, times.map(|(earliest, _)| earliest))?;
+        let (added, removed) = plan.write(&attempt, &mut manifest, shape.retypes)?;
         manifest.drops.append(&attempt, identity, &self.source.name, arrival.time)?;
         manifest.newest_drop = manifest.newest_drop.max(arrival.time);
         let summary = Summary {

@@ -28,7 +28,10 @@ pub fn check(project: &Project, config: &std::sync::Arc<TableConfig>) -> Result<
         staging::open(project, location)?.list()?;
     }
     let mut table = project.open(config)?;
-    let state = table.writable()?;
+    let state = super::takeover::base(&mut table)?;
+    for pending in super::migrate::plan(config, state.as_deref())? {
+        tracing::info!(table = %config.name, "the migration {} is pending", pending.name);
+    }
     table.check_store()?;
     let Some(state) = state else { return Ok(None) };
     let layout = table.layout(&state)?;
@@ -36,7 +39,11 @@ pub fn check(project: &Project, config: &std::sync::Arc<TableConfig>) -> Result<
         name.position(layout.schema.fields()).is_some()
             || state.manifest.columns_since.contains_key(name.folded())
     };
-    config.unknown_columns(is_known).into_iter().for_each(|warning| table.warn_once(warning));
+    config
+        .after_migrations(state.manifest.migrations.len())
+        .unknown_columns(is_known)
+        .into_iter()
+        .for_each(|warning| table.warn_once(warning));
     Ok(Some(state.snapshot.version))
 }
 

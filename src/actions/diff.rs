@@ -7,11 +7,12 @@ use arrow::datatypes::{Fields, Schema};
 use rayon::prelude::*;
 
 use crate::columns::Name;
+use crate::config::Step;
 use crate::error::Result;
 use crate::history::{Cells, Row};
 use crate::merge::pool::{Pool, sorter};
 use crate::shards::{Position, Splitter, join};
-use crate::table::{DataFile, DataFiles, Held, Index, Layout, State, Table, Wanted};
+use crate::table::{DataFiles, Held, Index, Layout, State, Table, Wanted};
 
 /// The rows of the files that one version has and the other lacks. Rows in shared files are the same.
 pub struct Comparison {
@@ -22,20 +23,30 @@ pub struct Comparison {
 impl Comparison {
     /// The layout that holds the columns of both versions.
     pub fn layout(table: &Table, [from, to]: [&State; 2]) -> Result<Layout> {
-        let (older, newer) = (from.snapshot.schema.fields(), to.snapshot.schema.fields());
-        let only_older = older.iter().filter(|field| Name::of(field).position(newer).is_none());
-        let fields: Fields = newer.iter().chain(only_older).cloned().collect();
-        Layout::new(&table.config, Arc::new(Schema::new(fields)), &Fields::empty(), to.manifest.time_type)
+        let [older, newer] =
+            if from.snapshot.version < to.snapshot.version { [from, to] } else { [to, from] };
+        let (old_fields, new_fields) = (older.snapshot.schema.fields(), newer.snapshot.schema.fields());
+        let only_older = old_fields.iter().filter(|field| Name::of(field).position(new_fields).is_none());
+        let migrations = table
+            .config
+            .migrations
+            .iter()
+            .take(newer.manifest.migrations.len())
+            .skip(older.manifest.migrations.len());
+        let renamed: Vec<(Name, Name)> = (migrations.flat_map(|migration| &migration.steps))
+            .filter_map(|step| {
+                if let Step::Rename(old, new) = step { Some((old.clone(), new.clone())) } else { None }
+            })
+            .collect();
+        let only_older = only_older.filter(|field| renamed.iter().all(|(old, _)| *old != Name::of(field)));
+        let fields: Fields = new_fields.iter().chain(only_older).cloned().collect();
+        let config = table.config.after_migrations(newer.manifest.migrations.len());
+        let layout =
+            Layout::new(&config, Arc::new(Schema::new(fields)), &Fields::empty(), newer.manifest.time_type)?;
+        Ok(Layout { former_names: renamed, ..layout })
     }
 
     pub fn new(data: &DataFiles, [from, to]: [&State; 2]) -> Result<Self> {
-        fn only<'a>(own: &'a State, other: &State) -> Vec<&'a DataFile> {
-            own.snapshot
-                .files
-                .values()
-                .filter(|file| !other.snapshot.files.contains_key(&file.path))
-                .collect()
-        }
         let layout = data.layout;
         let untracked = |at: &usize| !layout.tracked.contains(at) && !layout.key.contains(at);
         let untracked: Vec<usize> = (0..layout.values.fields().len()).filter(untracked).collect();
@@ -46,8 +57,8 @@ impl Comparison {
             data.tuning.spare_bytes,
         );
         let sides = [
-            data.index(only(from, to), &wanted, &splitter)?,
-            data.index(only(to, from), &wanted, &splitter)?,
+            data.index(from.snapshot.files_not_in(&to.snapshot), &wanted, &splitter)?,
+            data.index(to.snapshot.files_not_in(&from.snapshot), &wanted, &splitter)?,
         ];
         Ok(Self { splitter, sides })
     }

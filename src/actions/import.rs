@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::history::{Counts, Span};
 use crate::merge::surrogates::Numbering;
 use crate::progress;
-use crate::table::{Attempt, Change, Manifest, Summary, Table};
+use crate::table::{Attempt, Change, DataFile, Manifest, Summary, Table, stats};
 use crate::time::{Axis, Time};
 
 pub fn import(table: &mut Table, source: &Source) -> Result<Report> {
@@ -36,9 +36,9 @@ fn try_import(table: &mut Table, source: &Source) -> Result<Option<(u64, u64)>> 
     }
     let file = Opened::new(source, &config)?;
     let kind = timing::time_type(&config, &file, Some(&config.columns.valid_from))?;
-    let shape = Shape::of(&file, &config, None, kind, Purpose::Import)?;
+    let mut manifest = Manifest::of_new_table(&config, kind);
+    let shape = Shape::of(&file, &config, None, &manifest, Purpose::Import)?;
     let layout = &shape.layout;
-    let mut manifest = Manifest::new(&config, kind);
     let importer = Importer::new(Reader::new(&file, &config, layout));
     let numbers = importer.missing_surrogates(&mut manifest.highest_surrogate)?;
 
@@ -66,15 +66,16 @@ fn try_import(table: &mut Table, source: &Source) -> Result<Option<(u64, u64)>> 
             "the history is not sound: {faults}. Repair those rows, or the settings that describe them"
         ))
     })?;
-    let horizon = Horizon::new(&config, layout, table.clock.now());
-    if let Some(newest) = totals.newest.filter(|newest| horizon.excludes(*newest)) {
-        let hint = "If it stands for \"no end\", set `columns.open_end` to it";
-        return Err(Error::rejected(format!("a time in the history {}. {hint}", horizon.objection(newest))));
-    }
-    (manifest.rows, manifest.live_keys, manifest.imported_until) =
-        (totals.rows, totals.live_keys, totals.newest);
-    manifest.highest_surrogate = totals.highest_surrogate.unwrap_or(0).max(0);
-    shape.record(&mut manifest, Some(Time::MIN))?;
+    totals
+        .import_into(&mut manifest, Horizon::new(&config, layout, table.clock.now()))
+        .map_err(Error::rejected)?;
+    let has_values = |at: usize| {
+        let nulls = |file: &DataFile| {
+            stats::of_column(file.stats.as_deref(), "nullCount", layout.values.field(at).name())
+        };
+        added.iter().any(|file| nulls(file) != file.rows().map(Into::into))
+    };
+    shape.record(&mut manifest, Some(Time::MIN), has_values)?;
     let counts = Some(Counts { inserted: totals.rows, ..Counts::default() });
     let summary = Summary { drop: Some(source.name.clone()), counts, ..Summary::default() };
     let change = Change {

@@ -8,7 +8,7 @@ use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{DataType, FieldRef, Fields, Schema, SchemaRef, TimeUnit};
 
 use super::versions;
-use crate::columns::{Name, convert, hash, types};
+use crate::columns::{Name, convert, hash, type_names};
 use crate::config::DeletionStyle;
 use crate::error::{Error, Result, nearest};
 use crate::history::{Past, Record, Row, Span, Stored};
@@ -110,7 +110,7 @@ pub fn read(table: &mut Table, options: &ReadOptions) -> Result<Rows> {
     };
     let filter = Arc::new(Filter::new(table, &state, layout, options)?);
     let (store, wanted) = (table.store.clone(), schema.clone());
-    let files: Vec<DataFile> = state.snapshot.files.values().cloned().collect();
+    let files: Vec<DataFile> = state.snapshot.files().cloned().collect();
     let batches = files.into_iter().flat_map(move |file| or_error(read_file(&store, file, &filter, &wanted)));
     Ok(Rows { schema, batches: Box::new(batches), left: options.limit.unwrap_or(usize::MAX) })
 }
@@ -122,11 +122,10 @@ fn read_file(
     schema: &SchemaRef,
 ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
     let (store, filter, schema) = (store.clone(), filter.clone(), schema.clone());
-    let parquet =
-        ParquetFile::open(store.blob(&file.path, file.size)).map_err(|error| file.blame(&store, error))?;
+    let parquet = file.open(&store, &filter.layout.schema)?;
     let groups = parquet.groups();
     let read_group = move |group| -> Result<Batches> {
-        let rows = filter.rows(&parquet, group)?;
+        let rows = parquet.live(group, filter.rows(&parquet, group)?);
         if rows.as_ref().is_some_and(Vec::is_empty) {
             return Ok(Box::new(std::iter::empty()));
         }
@@ -184,7 +183,7 @@ impl Filter {
                 Error::usage(format!(
                     "`{text}` is not a value of `{}`, whose type is {}",
                     field.name(),
-                    types::show(field.data_type())
+                    type_names::show(field.data_type())
                 ))
             })?;
             values.entry(field).or_default().extend(hash::cells(&value, 0));
@@ -252,7 +251,7 @@ fn flagged_after(data: &DataFiles, state: &State, time: Time) -> Result<HashSet<
     }
     let splitter =
         Splitter::new(state.manifest.rows as usize, data.tuning.shard_rows * 8, data.tuning.spare_bytes / 2);
-    let index = data.index(state.snapshot.files.values().collect(), &Wanted::default(), &splitter)?;
+    let index = data.index(state.snapshot.files().collect(), &Wanted::default(), &splitter)?;
     for shard in splitter.shards() {
         let mut flagged = index.shard(shard)?;
         flagged.retain(|row| row.span().hides_its_end() && row.span().start <= time);

@@ -32,7 +32,7 @@ pub fn reconcile(table: &mut Table) -> Result<Reconciled> {
             return Ok(Some(Reconciled { version: None, keys: Some(0) }));
         }
         let layout = table.layout(&base)?;
-        let totals = Inspection::of(&table.data(&layout), base.snapshot.files.values().collect())?.summary()?.map_err(|faults| {
+        let totals = Inspection::of(&table.data(&layout), base.snapshot.files().collect())?.summary()?.map_err(|faults| {
             let name = &table.config.name;
             let own = base.manifest.version();
             Error::failed(format!(
@@ -59,6 +59,8 @@ pub fn reconcile(table: &mut Table) -> Result<Reconciled> {
                 manifest.imported_until = totals.newest.max(manifest.newest_time());
             }
         }
+        // The other writer may have given them values.
+ manifest.empty_columns.clear();
         (manifest.rows, manifest.live_keys) = (totals.rows, totals.live_keys);
         manifest.highest_surrogate = base.manifest.highest_surrogate.max(totals.highest_surrogate.unwrap_or(0));
         let (added, removed, schema) = (Vec::new(), Vec::new(), layout.schema.clone());
@@ -105,7 +107,9 @@ fn with_same_files(table: &mut Table, version: u64) -> Result<Arc<State>> {
     let restored = table.at(version)?;
     for earlier in (0..version).rev() {
         let state = table.at(earlier)?;
-        if state.snapshot.files.keys().eq(restored.snapshot.files.keys()) {
+        if state.snapshot.files.len() == restored.snapshot.files.len()
+            && state.snapshot.files_not_in(&restored.snapshot).is_empty()
+        {
             return Ok(state);
         }
     }

@@ -2,6 +2,7 @@
 
 use rayon::prelude::*;
 
+use super::takeover;
 use crate::error::{Error, Result};
 use crate::table::{Attempt, Change, Committed, DataFile, State, Summary, Table};
 
@@ -10,18 +11,20 @@ pub fn rollback(table: &mut Table, version: u64) -> Result<u64> {
     table.until_committed(|table| {
         let (base, target) = (table.existing()?, table.at(version)?);
         table.check_writable(&base)?;
+        if base.snapshot.metadata.partition_columns() != target.snapshot.metadata.partition_columns() {
+return Err(Error::usage(format!("version {version} was partitioned another way. Restore it with the tool that changed that")));
+}
         if table.foreign_change(&target)?.is_some() {
             return Err(Error::usage(format!(
                 "version {version} holds another writer's change, which `_annals/` never recorded. Roll back to version {}",
                 target.manifest.version()
             )));
         }
-        let only = |own: &State, other: &State| -> Vec<DataFile> {
-            own.snapshot.files.values().filter(|file| !other.snapshot.files.contains_key(&file.path)).cloned().collect()
-        };
-        let (added, removed) = (only(&target, &base), only(&base, &target));
-        let needed: Vec<&str> = added.iter().map(|file| file.path.as_str()).chain(target.manifest.paths()).collect();
-        let check = |path: &&str| table.store.head(path)?.map(drop).ok_or_else(|| table.store.missing(path));
+        let target = takeover::complete(table, target)?;
+        let only = |own: &State, other: &State| own.snapshot.files_not_in(&other.snapshot).into_iter().cloned().collect();
+        let (added, removed): (Vec<DataFile>, _) = (only(&target, &base), only(&base, &target));
+        let needed: Vec<String> = added.iter().flat_map(DataFile::objects).chain(target.manifest.paths().map(str::to_owned)).collect();
+        let check = |path: &String| table.store.head(path)?.map(drop).ok_or_else(|| table.store.missing(path));
         needed.par_iter().try_for_each(check).map_err(|error| error.about(format!("cannot restore version {version}")))?;
 
         let mut manifest = target.manifest.clone();

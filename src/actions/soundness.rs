@@ -9,10 +9,11 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::columns::show_key;
 use crate::config::DeletionStyle;
+use crate::drops::timing::Horizon;
 use crate::error::{EXAMPLES, Result, examples};
 use crate::history::Span;
 use crate::shards::{Keyed, Position, Shards, Splitter};
-use crate::table::{DataFile, DataFiles, Held, Index, Indexed, Layout, Wanted};
+use crate::table::{DataFile, DataFiles, Held, Index, Indexed, Layout, Manifest, Wanted};
 use crate::time::Time;
 
 /// Faults are named this many at a time, since naming any reads a row group.
@@ -54,6 +55,20 @@ pub struct Totals {
     pub highest_surrogate: Option<i64>,
 }
 
+impl Totals {
+    /// Makes these rows the imported history of a manifest. The error says what is wrong with them.
+    pub fn import_into(&self, manifest: &mut Manifest, horizon: Horizon) -> Result<(), String> {
+        if let Some(newest) = self.newest.filter(|newest| horizon.excludes(*newest)) {
+            let hint = "If it stands for \"no end\", set `columns.open_end` to it";
+            return Err(format!("a time in the history {}. {hint}", horizon.objection(newest)));
+        }
+        (manifest.rows, manifest.live_keys, manifest.imported_until) =
+            (self.rows, self.live_keys, self.newest);
+        manifest.highest_surrogate = self.highest_surrogate.unwrap_or(0).max(0);
+        Ok(())
+    }
+}
+
 pub struct Inspection<'a> {
     data: &'a DataFiles<'a>,
     pub splitter: Splitter,
@@ -62,7 +77,7 @@ pub struct Inspection<'a> {
 
 impl<'a> Inspection<'a> {
     pub fn of(data: &'a DataFiles<'a>, files: Vec<&DataFile>) -> Result<Self> {
-        let rows = files.iter().map(|file| file.rows.unwrap_or(file.size as usize / 64)).sum();
+        let rows = files.iter().map(|file| file.rows().unwrap_or(file.size as usize / 64)).sum();
         let splitter = Splitter::new(rows, data.tuning.shard_rows * 8, data.tuning.spare_bytes / 2);
         Ok(Self { data, index: data.index(files, &Wanted::default(), &splitter)?, splitter })
     }
@@ -169,13 +184,14 @@ fn check_group(layout: &Layout, file: &Indexed, group: usize) -> Result<(Vec<Unn
     let current = history.current_field();
     let fields: Fields = key.fields().iter().chain(current).chain(&history.surrogate).cloned().collect();
     let (mut faults, mut numbered, mut offset) = (Vec::new(), Vec::new(), 0);
-    for batch in file.parquet.read_as(group, &SchemaRef::new(Schema::new(fields)), None)? {
+    let live = file.parquet.live(group, None);
+    for batch in file.parquet.read_as(group, &SchemaRef::new(Schema::new(fields)), live.as_deref())? {
         let (key, rest) = batch.columns().split_at(layout.key.len());
         let unmarked = current.map(|_| history.unmarked(&rest[0])).unwrap_or_default();
         let surrogates =
             history.surrogate.as_ref().and(rest.last()).map(|column| column.as_primitive::<Int64Type>());
         for at in 0..batch.num_rows() {
-            let row = (offset + at) as u32;
+            let row = live.as_ref().map_or((offset + at) as u32, |live| live[offset + at]);
             let mut fault =
                 |kind, detail: &str| faults.push((Position { chunk, row }, Fault::of_table(kind, detail)));
             if key.iter().any(|column| column.is_null(at)) {

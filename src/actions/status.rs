@@ -51,6 +51,7 @@ pub fn status(project: &Project, config: &Arc<TableConfig>) -> Result<Status> {
     }
     let mut table = project.open(config)?;
     let Some(state) = table.newest()? else { return Ok(status) };
+    let state = super::takeover::complete(&table, state.clone()).unwrap_or(state);
     let files = table.store.list("")?.into_iter().filter(|file| file.location.extension() == Some("parquet"));
     Ok(Status {
         version: Some(state.snapshot.version),

@@ -30,7 +30,7 @@ pub fn verify(table: &mut Table, report: Reporter) -> Result<(u64, Totals)> {
     damage(table.applied_drops(&state).map(drop), "damaged_file", report)?;
     let data = table.data(&layout);
     let mut readable = Vec::new();
-    for file in state.snapshot.files.values() {
+    for file in state.snapshot.files() {
         let checked = data.with(file, |parquet| data.check_file(file, &parquet));
         if let Some(problems) = damage(checked, "damaged_file", report)? {
             problems.into_iter().try_for_each(|(kind, detail)| {
@@ -48,6 +48,9 @@ pub fn verify(table: &mut Table, report: Reporter) -> Result<(u64, Totals)> {
     };
     let totals = inspection.run(against_records, report)?;
     let manifest = &state.manifest;
+    if manifest.is_foreign {
+        return Ok((state.snapshot.version, totals));
+    }
     if let Some(highest) = totals.highest_surrogate.filter(|highest| *highest > manifest.highest_surrogate) {
         let detail = format!(
             "the surrogate {highest} is above the highest that annals gave, {}",

@@ -20,6 +20,8 @@ pub struct Commit {
     pub counts: Option<Counts>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restored_version: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub migration: Option<String>,
 }
 
 /// The versions that are still in the log, oldest first.
@@ -28,7 +30,7 @@ pub fn history(table: &mut Table) -> Result<impl Iterator<Item = Result<Commit>>
     let log = &table.log;
     let commit = move |version| {
         let Some(entry) = log.entry(version)? else { return Ok(None) };
-        let Summary { drop, as_of, counts, restored_version } =
+        let Summary { drop, as_of, counts, restored_version, migration } =
             serde_json::from_value(entry.info["annals"].clone()).unwrap_or_default();
         Ok(Some(Commit {
             version,
@@ -38,6 +40,7 @@ pub fn history(table: &mut Table) -> Result<impl Iterator<Item = Result<Commit>>
             as_of,
             counts,
             restored_version,
+            migration: migration.map(|applied| applied.name),
         }))
     };
     Ok(log.versions()?.into_iter().filter_map(move |version| commit(version).transpose()))

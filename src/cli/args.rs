@@ -56,7 +56,16 @@ pub enum Command {
         /// Where to build it [default: annals-demo]
         dir: Option<PathBuf>,
     },
-    /// Check the configuration and the storage, changing no table
+    /// Write a commented configuration, proposing a key and a time from a sample drop
+    #[command(after_help = "Example:\n  annals init customers_2026-03-01.csv --key customer_id")]
+    Init {
+        /// A drop like those to come
+        sample: Option<PathBuf>,
+        /// A column of the key, if you know it. Repeat it for a composite key
+        #[arg(long, value_name = "COL")]
+        key: Vec<String>,
+    },
+    /// Check the configuration, the storage and the migrations, changing no table
     #[command(after_help = "Example:\n  annals check --config /etc/annals/annals.toml")]
     Check,
     /// Apply drops in the order given, each as one commit, and leave the files where they are
@@ -74,7 +83,7 @@ pub enum Command {
     Import {
         /// The table's name in the configuration
         table: String,
-        /// A Parquet file, or a folder of them
+        /// A Parquet or CSV file, or a folder of them
         file: PathBuf,
     },
     /// Print or export rows
@@ -107,6 +116,15 @@ pub enum Command {
         /// The table's name in the configuration
         table: String,
     },
+    /// Apply pending migrations, each as one commit
+    #[command(after_help = "Example:\n  annals migrate customers --dry-run")]
+    Migrate {
+        /// The table's name in the configuration [default: every table]
+        table: Option<String>,
+        /// Check and list them, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
     /// Restore an earlier version as a new commit; the undone drops can be applied again
     #[command(after_help = "Example:\n  annals rollback customers --to-version 11")]
     Rollback {
@@ -128,7 +146,7 @@ pub enum Command {
 pub struct ApplyArgs {
     /// The table's name in the configuration
     pub table: String,
-    /// Parquet files, or folders that each count as one drop
+    /// Parquet or CSV files, or folders that each count as one drop; paths or s3:// URLs
     #[arg(required = true, value_name = "DROP")]
     pub drops: Vec<PathBuf>,
     /// The drop's time [default: the time in its name, else now]

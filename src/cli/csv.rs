@@ -44,7 +44,9 @@ impl<W: Write> CsvWriter<W> {
                 }
             }
             // Some spreadsheets split at semicolons or tabs, which would start a new cell mid-text.
-            if text.is_empty() || text.contains([',', '"', '\n', '\r', ';', '\t']) {
+            if crate::drops::NULLS.contains(&text.as_str())
+                || text.contains([',', '"', '\n', '\r', ';', '\t'])
+            {
                 text = format!("\"{}\"", text.replace('"', "\"\""));
             }
             self.out.write_all(text.as_bytes())?;

@@ -6,6 +6,7 @@ mod csv;
 mod demo;
 mod formats;
 mod grid;
+mod init;
 mod logging;
 mod out;
 mod reports;
@@ -54,6 +55,8 @@ fn run(cli: &Cli, out: &Out) -> Result<()> {
     let project = || Project::load(&cli.config);
     match &cli.command {
         Command::Demo { dir } => demo::run(dir.as_deref(), out),
+        Command::Init { sample, key } => init::run(&cli.config, sample.as_deref(), key, out),
+        Command::Migrate { table, dry_run } => reports::migrate(&project()?, table.as_deref(), *dry_run, out),
         Command::Check => reports::check(&project()?, out),
         Command::Apply(args) => apply_all(&project()?, args, out),
         Command::Run { once: true } => run_once(&project()?, out),

@@ -11,6 +11,7 @@ use crate::actions::check::Checked;
 use crate::actions::diff::Difference;
 use crate::actions::{self, versions};
 use crate::columns::{printable, show_key};
+use crate::config::Migration;
 use crate::error::{Error, Result};
 use crate::history::Counts;
 use crate::project::Project;
@@ -80,6 +81,7 @@ pub fn history(table: &mut Table, out: &Out) -> Result<()> {
         let time = commit.time.map(|time| time.format("%F %T").to_string()).unwrap_or_default();
         let what = commit
             .drop
+            .or(commit.migration)
             .or(commit.restored_version.map(|version| format!("to version {version}")))
             .unwrap_or_default();
         let counts = commit.counts.map(|counts| {
@@ -173,6 +175,43 @@ pub fn verify(table: &mut Table, out: &Out) -> Result<()> {
             totals.rows, totals.live_keys
         ),
     )
+}
+
+pub fn migrate(project: &Project, only: Option<&str>, is_dry_run: bool, out: &Out) -> Result<()> {
+    let chosen = only.map(|name| project.config.table(name)).transpose()?;
+    for config in chosen.map_or(&project.config.tables[..], std::slice::from_ref) {
+        let (mut table, mut count) = (project.open(config)?, 0);
+        let mut tell = |migration: &Migration, version: Option<u64>| {
+            count += 1;
+            let (name, outcome) =
+                (&migration.name, if is_dry_run { Outcome::DryRun } else { Outcome::Applied });
+            let text = version.map_or(format!("would apply {name}"), |version| {
+                format!("applied {name} as version {version}")
+            });
+            let json =
+                json!({ "table": config.name, "migration": name, "outcome": outcome, "version": version });
+            out.result(&json, format_args!("{}: {}", config.name, printable(&text)))
+        };
+        let base = if is_dry_run {
+            let base = table.writable()?;
+            actions::migrate::plan(config, base.as_deref())?
+                .iter()
+                .try_for_each(|pending| tell(pending, None))?;
+            base
+        } else {
+            actions::migrate::migrate(&mut table, |migration, version| tell(migration, Some(version)))?
+        };
+        if count == 0 && !out.is_json() {
+            let waits = base.is_none() && !config.migrations.is_empty();
+            let why = if waits {
+                "its first drop will create it, migrations included"
+            } else {
+                "no migration is pending"
+            };
+            out.line(format_args!("{}: {why}", config.name))?;
+        }
+    }
+    Ok(())
 }
 
 pub fn rollback(table: &mut Table, to: u64, out: &Out) -> Result<()> {

@@ -3,11 +3,11 @@
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, ListArray, MapArray, StructArray, new_null_array};
+use arrow::array::{Array, ArrayRef, AsArray, ListArray, MapArray, StringArray, StructArray, new_null_array};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Fields, Int64Type, TimeUnit, TimestampMicrosecondType};
 
-use super::{Name, Printer, hash, types};
+use super::{Name, Printer, hash, type_names, types};
 
 /// A value that a type cannot hold.
 #[derive(Debug)]
@@ -17,16 +17,22 @@ pub struct Misfit {
     value: String,
     found: String,
     wanted: String,
+    /// If it has a particular one.
+    pub remedy: Option<&'static str>,
 }
 
 impl Misfit {
     pub fn at(column: &ArrayRef, row: usize, wanted: impl Into<String>) -> Self {
         let value = Printer::new(column).brief(row);
-        Self { row, value, found: types::show(column.data_type()), wanted: wanted.into() }
+        Self { row, value, found: type_names::show(column.data_type()), wanted: wanted.into(), remedy: None }
     }
 
-    fn of_type(column: &ArrayRef, row: usize, wanted: &DataType) -> Self {
-        Self::at(column, row, format!("a value of the table's type, {}", types::show(wanted)))
+    pub fn with_remedy(self, remedy: Option<&'static str>) -> Self {
+        Self { remedy, ..self }
+    }
+
+    pub fn of_type(column: &ArrayRef, row: usize, wanted: &DataType) -> Self {
+        Self::at(column, row, format!("a value of the table's type, {}", type_names::show(wanted)))
     }
 
     /// The same misfit, seen from the list or map that holds it.
@@ -81,6 +87,12 @@ pub fn convert(column: &ArrayRef, to: &DataType) -> Result<ArrayRef, Misfit> {
             let fits = zone.is_some() == to_zone.is_some() || zone.as_deref() == Some(types::EITHER_ZONE);
             fits.then(|| to_microseconds(column, *unit, to_zone.clone())).flatten()
         }
+        (DataType::FixedSizeBinary(16), DataType::Utf8) => {
+            let text = |bytes| uuid::Uuid::from_slice(bytes).ok().map(|id| id.to_string());
+            Some(shared(
+                column.as_fixed_size_binary().iter().map(|bytes| text(bytes?)).collect::<StringArray>(),
+            ))
+        }
         (from, _) if is_faithful(from, to) => cast(column, to).ok(),
         (from, _) if may_round_trip(from, to) => {
             return round_trip(column, to).unwrap_or_else(|| Err(refused()));
@@ -129,7 +141,7 @@ fn is_faithful(from: &DataType, to: &DataType) -> bool {
             (Float16 | Float32, Float64)
                 | (Float16, Float32)
                 | (FixedSizeBinary(_) | Utf8, Binary)
-                | (Binary, Utf8)
+                | (Binary | Boolean | Date32 | Decimal128(..), Utf8)
         )
 }
 
@@ -137,6 +149,7 @@ fn is_faithful(from: &DataType, to: &DataType) -> bool {
 fn may_round_trip(from: &DataType, to: &DataType) -> bool {
     use DataType::*;
     (from.is_numeric() && to.is_numeric())
+        || (from.is_integer() && *to == Boolean)
         || (*from == Utf8 && (to.is_integer() || matches!(to, Date32 | Boolean | Decimal128(..))))
         || matches!((from, to), (Date32, Timestamp(_, None)) | (Timestamp(_, None), Date32))
 }

@@ -4,6 +4,7 @@ mod convert;
 pub mod hash;
 mod name;
 mod text;
+pub mod type_names;
 pub mod types;
 
 pub use convert::{Misfit, convert};

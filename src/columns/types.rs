@@ -127,28 +127,49 @@ pub fn has_unzoned_timestamp(data_type: &DataType) -> bool {
     }
 }
 
-/// The type as Delta names it.
-pub fn show(data_type: &DataType) -> String {
+/// Whether `to` holds every value of `from`, so that a column can be migrated to it.
+pub fn is_wider(from: &DataType, to: &DataType) -> bool {
     use DataType::*;
-    match data_type {
-        Int8 => "byte".into(),
-        Int16 => "short".into(),
-        Int32 => "integer".into(),
-        Int64 => "long".into(),
-        Float32 => "float".into(),
-        Float64 => "double".into(),
-        Utf8 => "string".into(),
-        Date32 => "date".into(),
-        Timestamp(_, Some(_)) => "timestamp".into(),
-        Timestamp(_, None) => "timestamp_ntz".into(),
-        Decimal128(precision, scale) => format!("decimal({precision},{scale})"),
-        List(element) => format!("array<{}>", show(element.data_type())),
-        Map(entry, _) => map_parts(entry)
-            .map_or("map".into(), |(key, value)| format!("map<{},{}>", show(key), show(value))),
-        Struct(fields) => {
-            let fields = fields.iter().map(|field| format!("{}:{}", field.name(), show(field.data_type())));
-            format!("struct<{}>", fields.collect::<Vec<_>>().join(","))
+    match (from, to) {
+        _ if from == to => true,
+        (Float32, Float64) | (Date32, Timestamp(_, None)) | (Boolean | Date32, Utf8) => true,
+        // Each value is checked as it is converted, so a long or a decimal that a double cannot hold is refused then.
+        (_, Utf8 | Float64) => digits(from).is_some(),
+        (_, Decimal128(..)) => digits(from)
+            .zip(digits(to))
+            .is_some_and(|(from, to)| from.1 <= to.1 && (from.0 <= to.0 || to.0 + to.1 == MOST_DIGITS)),
+        (List(from), List(to)) | (Map(from, _), Map(to, _)) => is_wider(from.data_type(), to.data_type()),
+        (Struct(from), Struct(to)) => from.iter().all(|field| {
+            Name::of(field).position(to).is_some_and(|at| is_wider(field.data_type(), to[at].data_type()))
+        }),
+        _ => from.is_integer() && to.is_integer() && from.primitive_width() < to.primitive_width(),
+    }
+}
+
+/// The type to migrate a column to, so that it holds its own values and the arriving ones.
+pub fn holding_both(own: &DataType, arriving: &DataType) -> Option<DataType> {
+    let both = match digits(own).zip(digits(arriving)) {
+        Some((own, arriving)) if own.1 + arriving.1 > 0 || arriving.0 > 19 => {
+            let scale = own.1.max(arriving.1);
+            DataType::Decimal128((own.0.max(arriving.0) + scale).min(MOST_DIGITS) as u8, scale as i8)
         }
-        other => other.to_string().to_lowercase(),
+        _ => arriving.clone(),
+    };
+    (both != *own && is_wider(own, &both)).then_some(both)
+}
+
+const MOST_DIGITS: i16 = 38;
+
+/// The digits of an exact number, before and after its point.
+fn digits(data_type: &DataType) -> Option<(i16, i16)> {
+    match data_type {
+        DataType::Int8 => Some((3, 0)),
+        DataType::Int16 => Some((5, 0)),
+        DataType::Int32 => Some((10, 0)),
+        DataType::Int64 => Some((19, 0)),
+        DataType::Decimal128(precision, scale) => {
+            Some((i16::from(*precision) - i16::from(*scale), (*scale).into()))
+        }
+        _ => None,
     }
 }

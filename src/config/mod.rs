@@ -1,5 +1,7 @@
 //! The configuration file, parsed once into types that cannot be invalid.
 
+mod csv;
+mod migrations;
 mod roles;
 mod section;
 mod staging;
@@ -10,6 +12,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use csv::CsvSettings;
+pub use migrations::{Migration, Step};
 pub use staging::{AfterApply, OnReject, StagingRules};
 pub use table::*;
 
@@ -36,33 +40,21 @@ pub struct Service {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
-        let bytes = std::fs::read(path).map_err(|error| {
-            let remedy =
-                "Name it with --config FILE or $ANNALS_CONFIG; `annals demo` writes one to start from";
-            Error::config(format!("cannot read the configuration {}: {error}. {remedy}", path.display()))
-        })?;
-        let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
-        if is_malformed {
-            let line =
-                text.lines().position(|line| line.contains(char::REPLACEMENT_CHARACTER)).unwrap_or(0) + 1;
-            return Err(Error::config(format!(
-                "{}:{line}: this is not UTF-8. Save the file as UTF-8",
-                path.display()
-            )));
-        }
-        Self::parse(&text, path, &|name| std::env::var(name).ok())
+        let remedy = "Name it with --config FILE or $ANNALS_CONFIG; `annals init` writes one to start from";
+        Self::parse(&read_text(path, remedy)?, path, &|name| std::env::var(name).ok())
     }
 
-    fn parse(text: &str, path: &Path, environment: &dyn Fn(&str) -> Option<String>) -> Result<Self> {
+    pub fn parse(text: &str, path: &Path, environment: &dyn Fn(&str) -> Option<String>) -> Result<Self> {
         let source = Source::new(text, path, environment)?;
         let mut root = Section::root(&source)?;
         root.allow(&["service", "storage", "tables"])?;
         let service = service(root.section("service")?)?;
+        let migrations = root.section("service")?.path("migrations", "migrations")?;
         let storage = storage(root.section("storage")?)?;
         let mut tables: Vec<Arc<TableConfig>> = Vec::new();
         for (name, section) in root.section("tables")?.sections()? {
             let place = section.place();
-            let table = TableConfig::read(name, section)?;
+            let table = TableConfig::read(name, section, &migrations)?;
             if let Some(clash) =
                 tables.iter().chain([&Arc::new(table.clone())]).find_map(|other| table.clash(other))
             {
@@ -85,6 +77,24 @@ impl Config {
     }
 }
 
+/// A byte-order mark is heeded, so a file may be saved as Windows does.
+fn read_text(path: &Path, remedy: &str) -> Result<String> {
+    let bytes = std::fs::read(path)
+        .map_err(|error| Error::config(format!("cannot read {}: {error}. {remedy}", path.display())))?;
+    let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+    match text
+        .lines()
+        .position(|line| line.contains('\0') || (is_malformed && line.contains(char::REPLACEMENT_CHARACTER)))
+    {
+        Some(line) => Err(Error::config(format!(
+            "{}:{}: this is not UTF-8. Save the file as UTF-8",
+            path.display(),
+            line + 1
+        ))),
+        None => Ok(text.into_owned()),
+    }
+}
+
 fn service(mut section: Section) -> Result<Service> {
     section.allow(&["listen", "token", "poll", "memory_limit", "migrations"])?;
     let listen = section.parsed("listen", |text| match text {
@@ -95,7 +105,6 @@ fn service(mut section: Section) -> Result<Service> {
         },
     })?;
     section.text("token")?;
-    section.text("migrations")?;
     let memory_limit = section.parsed("memory_limit", |text| match text.parse::<bytesize::ByteSize>() {
         Ok(size) if size >= bytesize::ByteSize::mib(64) => Ok(size.as_u64()),
         _ => Err(format!("`{text}` is not a size of 64MiB or more, such as \"2GiB\"")),

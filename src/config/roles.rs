@@ -79,7 +79,8 @@ impl TableConfig {
         named.extend(
             self.rename.iter().filter(|(_, to)| !is_known(to)).map(|(from, _)| ("rename".to_owned(), from)),
         );
-        let unknown = named.into_iter().filter(|(_, name)| !is_known(name));
+        named.extend(self.csv.types.iter().map(|(name, _)| ("csv.types".to_owned(), name)));
+        let unknown = named.into_iter().filter(|(_, name)| !is_known(name) && !self.retired.contains(name));
         unknown
             .map(|(setting, name)| {
                 format!("`{setting}` names the column `{name}`, which no drop has had. Check its spelling")

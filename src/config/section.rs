@@ -137,6 +137,27 @@ impl<'a> Section<'a> {
         self.keys().into_iter().map(|key| self.section(&key).map(|section| (key, section))).collect()
     }
 
+    /// The tables of a `[[key]]`.
+    pub fn list_of_sections(&self, key: &str) -> Result<Vec<Self>> {
+        let wrong = || self.wrong_type(key, &format!("written as [[{key}]]"));
+        let items = self.get(key).map(|value| value.as_array().ok_or_else(wrong)).transpose()?;
+        let section = |item: &Spanned<DeValue<'a>>| {
+            let table = item.get_ref().as_table().ok_or_else(wrong)?.clone();
+            Ok(Self {
+                source: self.source,
+                prefix: format!("{}{key}.", self.prefix),
+                span: item.span(),
+                table,
+            })
+        };
+        items.into_iter().flatten().map(section).collect()
+    }
+
+    /// A path, taken from the file's own folder.
+    pub fn path(&self, key: &str, default: &str) -> Result<PathBuf> {
+        Ok(self.source.folder.join(self.text(key)?.as_deref().unwrap_or(default)))
+    }
+
     pub fn flag(&self, key: &str) -> Result<Option<bool>> {
         self.get(key)
             .map(|value| value.as_bool().ok_or_else(|| self.wrong_type(key, "true or false")))
@@ -248,4 +269,8 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     duration.ok_or_else(|| {
         format!("`{text}` is not a duration such as \"500ms\", \"5s\", \"10m\", \"2h\" or \"30d\"")
     })
+}
+
+pub fn parse_zone(text: &str) -> Result<chrono_tz::Tz, String> {
+    text.parse().map_err(|_| format!("`{text}` is not a zone such as \"UTC\" or \"Europe/Berlin\""))
 }

@@ -1,11 +1,12 @@
 //! The settings of one table.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use chrono_tz::Tz;
 
-use super::section::{Section, parse_duration};
-use super::{OnReject, StagingRules, roles};
+use super::section::{Section, parse_duration, parse_zone};
+use super::{CsvSettings, Migration, OnReject, StagingRules, roles};
 use crate::columns::Name;
 use crate::error::Result;
 use crate::storage::Location;
@@ -33,7 +34,14 @@ pub struct TableConfig {
     pub columns: HistoryNames,
     pub deletes: Deletes,
     pub staging: StagingRules,
+    pub csv: CsvSettings,
+    pub deletion_vectors: bool,
     pub retain: Option<Duration>,
+    pub compacts: bool,
+    pub migrations: Vec<Migration>,
+    pub migrations_folder: PathBuf,
+    /// The names that migrations have taken away. No drop need ever have them.
+    pub retired: Vec<Name>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -62,6 +70,7 @@ pub enum DeletionStyle {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum NewColumns {
     Add,
+    Backfill,
     Ignore,
     Reject,
 }
@@ -70,6 +79,7 @@ pub enum NewColumns {
 pub enum MissingColumns {
     Reject,
     Null,
+    Keep,
 }
 
 #[derive(Debug, Clone)]
@@ -139,11 +149,11 @@ pub const STYLES: [(&str, DeletionStyle); 4] = [
 const SETTINGS: &[&str] = &[
     "location", "staging", "key", "mode", "scope", "rename", "exclude", "track", "ignore", "overwrite",
     "fill_nulls", "repeats", "new_columns", "missing_columns", "deletion_vectors", "schedule", "after_apply",
-    "on_reject", "settle", "stale", "marker", "time", "columns", "deletes", "maintenance",
+    "on_reject", "settle", "stale", "marker", "time", "columns", "deletes", "csv", "maintenance",
 ];
 
 impl TableConfig {
-    pub(super) fn read(name: String, mut section: Section) -> Result<Self> {
+    pub(super) fn read(name: String, mut section: Section, migrations: &std::path::Path) -> Result<Self> {
         section.allow(SETTINGS)?;
         let required =
             |key: &str, example: &str| section.error(key, format!("is required. Add {key} = {example}"));
@@ -162,22 +172,29 @@ impl TableConfig {
         let is_clock_timed = time.column.is_none() && time.name_format.is_none();
         let on_reject =
             if mode == Mode::Changes && is_clock_timed { OnReject::Hold } else { OnReject::Continue };
-        if section.flag("deletion_vectors")? == Some(true) {
-            return Err(section.error("deletion_vectors", "is not available in this release. Remove it"));
-        }
         let repeats = [
             ("keep_first", Repeats::First),
             ("keep_all", Repeats::All),
             ("keep_last", Repeats::Last),
             ("keep_stored", Repeats::Stored),
         ];
-        let new_columns =
-            [("add", NewColumns::Add), ("ignore", NewColumns::Ignore), ("reject", NewColumns::Reject)];
-        let missing_columns = [("reject", MissingColumns::Reject), ("null", MissingColumns::Null)];
+        let new_columns = [
+            ("add", NewColumns::Add),
+            ("backfill", NewColumns::Backfill),
+            ("ignore", NewColumns::Ignore),
+            ("reject", NewColumns::Reject),
+        ];
+        let missing_columns = [
+            ("reject", MissingColumns::Reject),
+            ("null", MissingColumns::Null),
+            ("keep", MissingColumns::Keep),
+        ];
         let mut maintenance = section.section("maintenance")?;
         maintenance.allow(&["retain", "compact"])?;
-        maintenance.flag("compact")?;
-        let table = Self {
+        let mut table = Self {
+            migrations_folder: migrations.join(&name),
+            migrations: Vec::new(),
+            retired: Vec::new(),
             name,
             location,
             key,
@@ -200,11 +217,15 @@ impl TableConfig {
                 .unwrap_or(MissingColumns::Reject),
             columns: history_names(section.section("columns")?, deletes.style)?,
             staging: StagingRules::read(&section, on_reject)?,
+            csv: CsvSettings::read(section.section("csv")?)?,
+            deletion_vectors: section.flag("deletion_vectors")?.unwrap_or(false),
+            compacts: maintenance.flag("compact")?.unwrap_or(true),
             retain: maintenance.duration("retain")?,
             time,
             deletes,
         };
         roles::check(&table, &section)?;
+        table.follow(super::migrations::load(&table.migrations_folder)?);
         Ok(table)
     }
 
@@ -224,6 +245,11 @@ impl TableConfig {
                 theirs.iter().find(|(other_name, place)| other_name != name && own.overlaps(place))?;
             Some(format!("{name} and {other_name} overlap at {own}. Give each a folder of its own"))
         })
+    }
+
+    /// The table's name for a drop's column.
+    pub fn renamed(&self, name: Name) -> Name {
+        self.rename.iter().find(|(from, _)| *from == name).map_or(name, |(_, to)| to.clone())
     }
 
     /// Whether drops need a time of their own, beside any that their rows have.
@@ -264,15 +290,12 @@ fn time(mut section: Section) -> Result<TimeSettings> {
     section.allow(&["column", "name_format", "tiebreak", "type", "zone", "max_future"])?;
     let kinds =
         [("timestamp", TimeType::Timestamp), ("date", TimeType::Date), ("integer", TimeType::Integer)];
-    let zone = |text: &str| {
-        text.parse().map_err(|_| format!("`{text}` is not a zone such as \"UTC\" or \"Europe/Berlin\""))
-    };
     Ok(TimeSettings {
         column: section.name("column")?,
         name_format: section.parsed("name_format", NameFormat::new)?,
         tiebreak: section.names("tiebreak")?,
         kind: section.choice("type", &kinds)?,
-        zone: section.parsed("zone", zone)?.unwrap_or(Tz::UTC),
+        zone: section.parsed("zone", parse_zone)?.unwrap_or(Tz::UTC),
         max_future: section.duration("max_future")?.unwrap_or(Duration::from_secs(86_400)),
     })
 }

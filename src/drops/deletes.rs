@@ -9,11 +9,11 @@ use arrow::datatypes::DataType;
 use crate::columns::Misfit;
 use crate::config::{Deletes, DeletionStyle};
 
-const DELETED: [&str; 8] = ["true", "t", "1", "y", "yes", "d", "delete", "deleted"];
+const DELETED: [&str; 9] = ["true", "t", "1", "1.0", "y", "yes", "d", "delete", "deleted"];
 
 #[rustfmt::skip]
-const NOT_DELETED: [&str; 19] = [
-    "false", "f", "0", "n", "no", "", "i", "insert", "inserted", "c", "create", "r", "read", "u", "update",
+const NOT_DELETED: [&str; 20] = [
+    "false", "f", "0", "0.0", "n", "no", "", "i", "insert", "inserted", "c", "create", "r", "read", "u", "update",
     "updated", "upsert", "update_postimage", "load",
 ];
 

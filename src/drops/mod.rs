@@ -2,68 +2,42 @@
 
 mod deletes;
 mod objects;
+mod part;
 mod partitions;
 mod reader;
 mod scan;
 mod shape;
 mod source;
+mod text;
 pub mod timing;
 
 use std::sync::Arc;
 
+use arrow::array::{ArrayRef, StringArray, new_null_array};
 use arrow::datatypes::DataType;
 use rayon::prelude::*;
 use xxhash_rust::xxh3::{Xxh3, xxh3_128};
 
+pub use part::is_parquet;
 pub use reader::{Conformed, Reader};
 pub use scan::{Scan, Seen};
 pub use shape::{Purpose, Shape};
 pub use source::{Origin, Source, Stamp, is_hidden};
+pub use text::NULLS;
 
 use crate::columns::Name;
 use crate::config::TableConfig;
 use crate::error::{Error, ErrorKind, Result};
-use crate::parquet_file::ParquetFile;
-use crate::storage::Blob;
+use part::{Arriving, ColumnOrigin, Part};
 
 /// Bytes are hashed in blocks of this size, which is therefore part of a drop's identity.
 const HASH_BLOCK: u64 = 4 << 20;
-
-/// What pandas calls an index that has no name.
-const PANDAS_INDEX: &str = "__index_level_";
 
 /// A drop whose footers have been read.
 pub struct Opened {
     parts: Vec<Part>,
     /// Every row group that has rows, as a part and a group in it.
     chunks: Vec<(usize, usize)>,
-}
-
-/// One file of a drop.
-struct Part {
-    /// Its path in a folder, for messages. Empty for a drop that is one file.
-    label: String,
-    file: ParquetFile,
-    columns: Vec<Arriving>,
-}
-
-struct Arriving {
-    /// After `rename`.
-    name: Name,
-    data_type: DataType,
-    origin: ColumnOrigin,
-}
-
-enum ColumnOrigin {
-    File(usize),
-    /// A `name=value` folder. `None` is NULL.
-    Folder(Option<String>),
-}
-
-impl Part {
-    fn column(&self, name: &Name) -> Option<&Arriving> {
-        self.columns.iter().find(|column| column.name == *name)
-    }
 }
 
 /// Whatever is wrong with a drop's bytes rejects it.
@@ -76,20 +50,18 @@ impl Opened {
     pub fn new(source: &Source, config: &TableConfig) -> Result<Self> {
         let stamps = source.data_files(config.staging.marker.as_deref());
         if stamps.is_empty() {
-            return Err(Error::rejected(
-                "the folder holds no data files. Put the drop's Parquet files in it",
-            ));
+            return Err(Error::rejected("the folder holds no data files. Put the drop's files in it"));
         }
         let folder_types = partitions::types(stamps.iter().map(|stamp| stamp.path.as_path()));
         let open = |stamp: &&Stamp| {
             let label = stamp.path.to_string_lossy().into_owned();
-            let part = open_parquet(source.blob(stamp)).and_then(|file| {
-                let columns = arriving_columns(&file, partitions::of(&stamp.path), &folder_types, config)?;
-                Ok(Part { label: label.clone(), file, columns })
-            });
-            part.map_err(|error| rejecting(&label, error))
+            let name = if source.is_folder { &label } else { &source.name };
+            let folders = partitions::columns(&stamp.path, &folder_types, config);
+            Part::open(source.blob(stamp), name, label.clone(), folders, config)
+                .map_err(|error| rejecting(&label, error))
         };
-        let parts = in_order(stamps.par_iter().map(open))?;
+        let mut parts = in_order(stamps.par_iter().map(open))?;
+        part::agree_on_types(&mut parts);
         let groups =
             parts.iter().enumerate().flat_map(|(at, part)| part.file.groups().map(move |group| (at, group)));
         let chunks = groups.filter(|(part, group)| parts[*part].file.rows_in(*group) > 0).collect();
@@ -136,11 +108,45 @@ impl Opened {
         files
     }
 
-    /// A row of a chunk as the user would count it: "12", or "12 of part-3.parquet".
+    /// A row of a chunk as the user would find it: "row 12", or "line 13 of part-3.csv".
     pub fn show_row(&self, chunk: u32, row: usize) -> String {
         let (part, group) = self.chunk(chunk);
-        let number = (0..group).map(|earlier| part.file.rows_in(earlier)).sum::<usize>() + row + 1;
-        if part.label.is_empty() { number.to_string() } else { format!("{number} of {}", part.label) }
+        let row = part.file.offset_of(group) + row;
+        let place =
+            part.lines.as_ref().map_or(format!("row {}", row + 1), |lines| format!("line {}", lines.of(row)));
+        if part.label.is_empty() { place } else { format!("{place} of {}", part.label) }
+    }
+
+    /// The names of its columns, each once.
+    pub fn names(&self) -> Vec<&Name> {
+        let mut seen = std::collections::HashSet::new();
+        let all = self.parts.iter().flat_map(|part| &part.columns).map(|column| &column.name);
+        all.filter(|name| seen.insert(name.folded())).collect()
+    }
+
+    /// One column of a chunk, a batch at a time, for a look at a drop that has no table yet.
+    pub fn column(&self, chunk: u32, name: &Name, to: &DataType) -> Result<Vec<ArrayRef>> {
+        let (part, group) = self.chunk(chunk);
+        let convert = |array: &ArrayRef| match part.column(name).map(|column| &column.origin) {
+            // What cannot be read without a setting still tells rows apart as text.
+            Some(ColumnOrigin::Text(_, spelling)) => {
+                spelling.read(array, to).unwrap_or_else(|_| array.clone())
+            }
+            _ => crate::columns::convert(array, to).unwrap_or_else(|_| array.clone()),
+        };
+        match part.column(name).map(|column| &column.origin) {
+            Some(ColumnOrigin::File(at) | ColumnOrigin::Text(at, _)) => {
+                let batches = part.file.fetch(group, [*at])?.decode(&[*at], None)?;
+                batches
+                    .map(|batch| Ok(convert(batch?.column(0))))
+                    .collect::<Result<_>>()
+                    .map_err(|error| rejecting(&part.label, error))
+            }
+            Some(ColumnOrigin::Folder(Some(text))) => {
+                Ok(vec![Arc::new(StringArray::new_repeated(text, self.rows_in(chunk)))])
+            }
+            _ => Ok(vec![new_null_array(to, self.rows_in(chunk))]),
+        }
     }
 
     /// The type of a column in the first file that gives it one.
@@ -153,56 +159,6 @@ impl Opened {
 /// Collects parallel results, failing with the first error in order so that messages don't vary.
 pub fn in_order<T: Send>(results: impl IndexedParallelIterator<Item = Result<T>>) -> Result<Vec<T>> {
     results.collect::<Vec<_>>().into_iter().collect()
-}
-
-fn open_parquet(blob: Arc<dyn Blob>) -> Result<ParquetFile> {
-    match blob.size() {
-        0 => Err(Error::rejected("the file is empty (0 bytes). Write it again")),
-        size if size >= 4 && blob.read(0..3)? != b"PAR"[..] => Err(Error::rejected(
-            "it is not a Parquet file, and this release reads no other format. Write it as Parquet",
-        )),
-        _ => ParquetFile::open(blob),
-    }
-}
-
-fn arriving_columns(
-    file: &ParquetFile,
-    folders: Vec<(Name, Option<String>)>,
-    folder_types: &[(Name, DataType)],
-    config: &TableConfig,
-) -> Result<Vec<Arriving>> {
-    let renamed =
-        |name: Name| config.rename.iter().find(|(from, _)| *from == name).map_or(name, |(_, to)| to.clone());
-    let mut columns: Vec<Arriving> = Vec::new();
-    for (at, field) in file.schema().fields().iter().enumerate() {
-        let name = renamed(Name::of(field));
-        if name.as_str().starts_with(PANDAS_INDEX) {
-            continue;
-        }
-        if name.as_str().is_empty() && !config.exclude.contains(&name) {
-            return Err(Error::rejected(format!(
-                "column {} has no name. Name it, or leave it out of the drop",
-                at + 1
-            )));
-        }
-        if columns.iter().any(|earlier| earlier.name == name) && !config.exclude.contains(&name) {
-            return Err(Error::rejected(format!(
-                "two columns are named `{name}` (letter case and outer spaces don't count). Rename or remove one"
-            )));
-        }
-        columns.push(Arriving { name, data_type: field.data_type().clone(), origin: ColumnOrigin::File(at) });
-    }
-    for (name, value) in folders {
-        let data_type = folder_types
-            .iter()
-            .find(|(known, _)| *known == name)
-            .map_or(DataType::Utf8, |(_, found)| found.clone());
-        let name = renamed(name);
-        if columns.iter().all(|column| column.name != name) {
-            columns.push(Arriving { name, data_type, origin: ColumnOrigin::Folder(value) });
-        }
-    }
-    Ok(columns)
 }
 
 /// A hash of a drop's name and bytes.

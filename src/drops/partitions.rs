@@ -6,18 +6,29 @@ use arrow::datatypes::DataType;
 use chrono::NaiveDate;
 use percent_encoding::percent_decode_str;
 
+use super::{Arriving, ColumnOrigin};
 use crate::columns::Name;
+use crate::config::TableConfig;
 
 const NULL: &str = "__HIVE_DEFAULT_PARTITION__";
 
 /// The columns in the folders above a file.
-pub fn of(file: &Path) -> Vec<(Name, Option<String>)> {
+fn of(file: &Path) -> Vec<(Name, Option<String>)> {
     let column = |folder: &std::ffi::OsStr| {
         let (name, value) = folder.to_str()?.split_once('=').filter(|(name, _)| !name.is_empty())?;
         let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
         Some((Name::new(&decoded(name)), (value != NULL).then(|| decoded(value))))
     };
     file.parent().into_iter().flatten().filter_map(column).collect()
+}
+
+pub fn columns(file: &Path, types: &[(Name, DataType)], config: &TableConfig) -> Vec<Arriving> {
+    let column = |(name, value): (Name, Option<String>)| {
+        let data_type =
+            types.iter().find(|(known, _)| *known == name).map_or(DataType::Utf8, |(_, found)| found.clone());
+        Arriving { name: config.renamed(name), data_type, origin: ColumnOrigin::Folder(value) }
+    };
+    of(file).into_iter().map(column).collect()
 }
 
 /// A column is a number or a date only if every value is spelled exactly like one, so 007 stays text.

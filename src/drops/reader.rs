@@ -7,8 +7,8 @@ use arrow::datatypes::{DataType, Field};
 
 use super::shape::is_stored;
 use super::{Arriving, ColumnOrigin, Opened, rejecting};
-use crate::columns::{Misfit, Name, convert};
-use crate::config::TableConfig;
+use crate::columns::{Misfit, Name, convert, type_names, types};
+use crate::config::{MissingColumns, TableConfig};
 use crate::error::{Error, Result};
 use crate::parquet_file::RowGroup;
 use crate::table::stats::Footer;
@@ -81,7 +81,8 @@ impl<'a> Reader<'a> {
         let (part, group) = self.drop.chunk(chunk);
         let wanted =
             self.arriving(chunk, self.sources.iter().map(Option::as_ref).chain(extra.iter().copied()));
-        part.file.fetch(group, file_columns(&wanted))
+        let fetched = part.file.fetch(group, file_columns(&wanted))?;
+        fetched.check_pages().map(|()| fetched).map_err(|error| rejecting(&part.label, error))
     }
 
     /// Decodes a fetched chunk, or the chosen `rows` of it.
@@ -96,28 +97,42 @@ impl<'a> Reader<'a> {
         let wanted =
             self.arriving(chunk, self.sources.iter().map(Option::as_ref).chain(extra.iter().copied()));
         let decoded = file_columns(&wanted);
-        let mut offset = 0;
+        let (mut offset, missing) = (0, self.missing(chunk));
         let batches = fetched.decode(&decoded, rows).map_err(|error| rejecting(label, error))?;
         Ok(batches.map(move |batch| {
             let batch = batch.map_err(|error| rejecting(label, error))?;
-            let mut arrays = wanted.iter().map(|column| as_it_arrived((*column)?, &decoded, &batch));
-            let values = arrays.by_ref().take(self.sources.len()).enumerate().map(|(at, array)| {
-                let Some(array) = array else {
-                    return Ok(new_null_array(self.layout.values.field(at).data_type(), batch.num_rows()));
-                };
-                self.conform(at, &array).map_err(|misfit| {
-                    let name = self.sources[at].as_ref().map_or("", Name::as_str);
-                    self.misfit(
-                        chunk,
-                        offset,
-                        name,
-                        &misfit,
-                        "Correct the value, or write the column in the table's type",
-                    )
-                })
-            });
+            let (for_values, for_extra) = wanted.split_at(self.sources.len());
+            let values = for_values.iter().zip(self.layout.values.fields()).enumerate().map(
+                |(at, (column, field))| {
+                    let Some((column, array)) =
+                        column.and_then(|own| Some((own, as_it_arrived(own, &decoded, &batch)?)))
+                    else {
+                        return Ok(match missing.as_ref().filter(|_| self.layout.missing == Some(at)) {
+                            Some(names) => Arc::new(StringArray::new_repeated(names, batch.num_rows())),
+                            None => new_null_array(field.data_type(), batch.num_rows()),
+                        });
+                    };
+                    self.conform(at, column, &array).map_err(|misfit| {
+                        self.misfit(
+                            chunk,
+                            offset,
+                            column.name.as_str(),
+                            &misfit,
+                            &self.widening(field, column),
+                        )
+                    })
+                },
+            );
             let values = RecordBatch::try_new(self.layout.values.clone(), values.collect::<Result<_>>()?)?;
-            let conformed = Conformed { values, extra: arrays.collect(), offset };
+            let extra = for_extra.iter().map(|column| {
+                let (column, array) =
+                    column.and_then(|own| Some((own, as_it_arrived(own, &decoded, &batch)?)))?;
+                let blame =
+                    |misfit| self.misfit(chunk, offset, column.name.as_str(), &misfit, "Correct the value");
+                Some(in_own_type(column, &array).map_err(blame))
+            });
+            let conformed =
+                Conformed { values, extra: extra.map(Option::transpose).collect::<Result<_>>()?, offset };
             offset += batch.num_rows();
             Ok(conformed)
         }))
@@ -137,26 +152,78 @@ impl<'a> Reader<'a> {
         Ok(narrow.values(chunk, None)?.into_iter().map(key).collect())
     }
 
-    fn conform(&self, at: usize, array: &ArrayRef) -> Result<ArrayRef, Misfit> {
+    fn conform(&self, at: usize, column: &Arriving, array: &ArrayRef) -> Result<ArrayRef, Misfit> {
         let (wanted, axis) = (self.layout.values.field(at).data_type(), self.layout.axis);
-        convert(array, wanted).or_else(|misfit| {
+        let converted = match &column.origin {
+            ColumnOrigin::Text(_, spelling) => spelling.read(array, wanted),
+            _ => convert(array, wanted),
+        };
+        converted.or_else(|misfit| {
             // The settings say how to read a time that names no zone, so the time column has no doubt.
             let is_time = self.layout.time == Some(at)
                 && axis.kind == TimeType::Timestamp
                 && *wanted == axis.kind.data_type();
-            if is_time { axis.read(array).map(|times| axis.kind.column(times)) } else { Err(misfit) }
+            if is_time {
+                axis.read(&in_own_type(column, array)?).map(|times| axis.kind.column(times))
+            } else {
+                Err(misfit)
+            }
         })
     }
 
+    /// The remedy for a value that a column of the table cannot hold.
+    fn widening(&self, field: &Field, column: &Arriving) -> String {
+        let arriving = types::for_delta(&column.data_type).ok().flatten();
+        let Some(wider) = arriving.and_then(|arriving| types::holding_both(field.data_type(), &arriving))
+        else {
+            return "Correct the value, or write the column in the table's type".to_owned();
+        };
+        let numbers =
+            self.config.migrations.iter().filter_map(|own| own.name.split('_').next()?.parse::<u32>().ok());
+        let file = self
+            .config
+            .migrations_folder
+            .join(format!("{:04}_widen.toml", numbers.max().unwrap_or(0).saturating_add(1)));
+        format!(
+            "Correct the value, or widen the column with the migration {}: step = [{{ widen = {}, type = {} }}]",
+            file.display(),
+            toml::Value::from(field.name().as_str()),
+            toml::Value::from(type_names::show(&wider))
+        )
+    }
+
+    /// The columns that a chunk's file lacks and that keep their values, as [`Layout::missing`] holds them.
+    fn missing(&self, chunk: u32) -> Option<String> {
+        let (part, _) = self.drop.chunk(chunk);
+        let lacked: Vec<&str> = self
+            .sources
+            .iter()
+            .flatten()
+            .filter(|name| part.column(name).is_none())
+            .map(Name::as_str)
+            .collect();
+        (self.config.missing_columns == MissingColumns::Keep && !lacked.is_empty())
+            .then(|| serde_json::json!(lacked).to_string())
+    }
+
+    /// `remedy` is for a misfit that has none of its own.
     pub fn misfit(&self, chunk: u32, offset: usize, column: &str, misfit: &Misfit, remedy: &str) -> Error {
         let row = self.drop.show_row(chunk, offset + misfit.row);
-        Error::rejected(format!("column `{column}`, row {row}: {misfit}. {remedy}"))
+        Error::rejected(format!("column `{column}`, {row}: {misfit}. {}", misfit.remedy.unwrap_or(remedy)))
+    }
+}
+
+/// Text in the type that it was inferred to have.
+fn in_own_type(column: &Arriving, array: &ArrayRef) -> Result<ArrayRef, Misfit> {
+    match &column.origin {
+        ColumnOrigin::Text(_, spelling) => spelling.read(array, &column.data_type),
+        _ => Ok(array.clone()),
     }
 }
 
 fn file_columns(columns: &[Option<&Arriving>]) -> Vec<usize> {
     let position = |column: &&Arriving| match column.origin {
-        ColumnOrigin::File(at) => Some(at),
+        ColumnOrigin::File(at) | ColumnOrigin::Text(at, _) => Some(at),
         ColumnOrigin::Folder(_) => None,
     };
     let mut positions: Vec<usize> = columns.iter().flatten().filter_map(position).collect();
@@ -167,7 +234,9 @@ fn file_columns(columns: &[Option<&Arriving>]) -> Vec<usize> {
 
 fn as_it_arrived(column: &Arriving, decoded: &[usize], batch: &RecordBatch) -> Option<ArrayRef> {
     match &column.origin {
-        ColumnOrigin::File(at) => Some(batch.column(decoded.binary_search(at).ok()?).clone()),
+        ColumnOrigin::File(at) | ColumnOrigin::Text(at, _) => {
+            Some(batch.column(decoded.binary_search(at).ok()?).clone())
+        }
         ColumnOrigin::Folder(None) => Some(new_null_array(&DataType::Utf8, batch.num_rows())),
         ColumnOrigin::Folder(Some(text)) => Some(Arc::new(StringArray::new_repeated(text, batch.num_rows()))),
     }

@@ -65,6 +65,8 @@ struct Chunk {
     scopes: HashSet<u128>,
     /// The earliest and latest time of rows that have values.
     times: Option<(Time, Time)>,
+    /// The columns in which it has a value.
+    filled: HashSet<usize>,
 }
 
 pub struct Scan<'a> {
@@ -105,6 +107,11 @@ impl<'a> Scan<'a> {
     /// The earliest and latest time of rows that have values. `None` for deletions alone.
     pub fn times(&self) -> Option<(Time, Time)> {
         self.chunks.iter().filter_map(|chunk| chunk.times).reduce(widen)
+    }
+
+    /// Whether any row has a value in this column of the layout's values.
+    pub fn has_values(&self, column: usize) -> bool {
+        self.chunks.iter().any(|chunk| chunk.filled.contains(&column))
     }
 
     /// The values of a chunk's chosen rows.
@@ -166,6 +173,10 @@ impl<'a> Pass<'a> {
         for batch in reader.decode(chunk, &reader.fetch(chunk, &extra)?, &extra, None)? {
             let batch = batch?;
             self.observe(&batch)?;
+            let columns = batch.values.columns().iter().enumerate();
+            self.found
+                .filled
+                .extend(columns.filter(|(_, own)| own.null_count() < own.len()).map(|(at, _)| at));
             for (claim, slot) in claims.iter_mut().zip(slots) {
                 let Slot::Value(at) = slot else { continue };
                 let values = batch.values.column(*at);
@@ -262,7 +273,7 @@ impl<'a> Pass<'a> {
         let Some(first) = frozen.peek().map(|row| times.value(*row)) else { return Ok(Some(times)) };
         let rows = self.show_rows(batch, frozen);
         Err(Error::rejected(format!(
-            "the time in column `{name}`, row {rows}, {}",
+            "the time in column `{name}`, {rows}, {}",
             self.horizon.objection(first)
         )))
     }
@@ -288,7 +299,7 @@ impl<'a> Pass<'a> {
         }
         let rows = self.show_rows(batch, rows);
         Err(Error::rejected(format!(
-            "the {role} column `{name}` is NULL in row {rows}. Give every row a {role}, or leave such rows out"
+            "the {role} column `{name}` is NULL in {rows}. Give every row a {role}, or leave such rows out"
         )))
     }
 

@@ -4,13 +4,16 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, FieldRef, Fields, Schema};
 
-use super::Opened;
+use super::{Arriving, ColumnOrigin, Opened, Part};
 use crate::columns::Name;
 use crate::columns::types::{self, FieldChanges};
 use crate::config::{MissingColumns, NewColumns, TableConfig};
 use crate::error::{Error, Result, examples};
-use crate::table::{HistoryColumns, Layout, Manifest, State};
-use crate::time::{Time, TimeType};
+use crate::table::{HistoryColumns, Layout, MISSING, Manifest, State};
+use crate::time::Time;
+
+/// How much of a drop's header a message shows.
+const LONGEST_LIST: usize = 1000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
@@ -25,7 +28,86 @@ pub struct Shape {
     missing: Vec<String>,
     /// Columns that the drop has, and struct fields that it adds.
     present: Vec<String>,
+    /// The columns whose type this drop chose.
+    inferred: Vec<Name>,
+    /// Whether a column changes its type, so that every file has to be written again.
+    pub retypes: bool,
     pub warnings: Vec<String>,
+}
+
+/// The table's columns, as they take in those of a drop.
+struct Growing<'a> {
+    config: &'a TableConfig,
+    manifest: &'a Manifest,
+    policy: NewColumns,
+    /// For a new table, the types that its migrations name.
+    declared: Vec<(Name, DataType)>,
+    fields: Vec<FieldRef>,
+    changes: FieldChanges,
+    inferred: Vec<Name>,
+    retyped: Vec<Name>,
+    warnings: Vec<String>,
+}
+
+impl Growing<'_> {
+    fn take(&mut self, part: &Part, column: &Arriving) -> Result<()> {
+        let (name, grows) = (&column.name, matches!(self.policy, NewColumns::Add | NewColumns::Backfill));
+        let known = self.fields.iter().position(|field| Name::of(field) == *name);
+        if let Some((_, declared)) = self.declared.iter().find(|(own, _)| own == name && known.is_none()) {
+            self.fields.push(types::field(name.as_str(), declared.clone()));
+            return Ok(());
+        }
+        match (known, delta_type(name, &column.data_type)?) {
+            (Some(at), Some(arriving)) if self.gives_way(&self.fields[at], part, column, &arriving) => {
+                self.fields[at] = types::field(self.fields[at].name(), arriving);
+                self.retyped.push(name.clone());
+            }
+            (Some(at), Some(arriving)) => {
+                let own = &self.fields[at];
+                let extended = types::extend(own.data_type(), &arriving, own.name(), &mut self.changes);
+                if self.policy == NewColumns::Backfill && extended != *own.data_type() {
+                    return Err(Error::rejected(format!(
+                        "column `{name}` has new fields, and only whole columns can be backfilled. Add them with a migration \
+                         that widens the column, or set new_columns = \"add\""
+                    )));
+                }
+                if grows {
+                    self.fields[at] = types::field(own.name(), extended);
+                }
+            }
+            (None, Some(arriving)) => {
+                self.changes.added.push(name.to_string());
+                if grows {
+                    self.fields.push(types::field(name.as_str(), arriving));
+                    self.inferred.push(name.clone());
+                }
+            }
+            (None, None) if self.config.key.contains(name) || self.config.scope.contains(name) => {
+                return Err(Error::rejected(format!(
+                    "column `{name}` is all NULL and has no type. Give it values"
+                )));
+            }
+            (None, None) => {
+                self.warnings.push(format!(
+                    "column `{name}` is all NULL and has no type; it joins the table once it has one"
+                ));
+            }
+            (Some(_), None) => {}
+        }
+        Ok(())
+    }
+
+    /// Writers give an all-NULL column some type or other, which yields to that of its first values.
+    fn gives_way(&self, own: &FieldRef, part: &Part, column: &Arriving, arriving: &DataType) -> bool {
+        let family = |of: &DataType| (of.is_numeric(), of.is_temporal(), *of == DataType::Boolean);
+        let is_other = match column.origin {
+            ColumnOrigin::File(_) => own.data_type() != arriving,
+            // Text has no type of its own, and takes any that it can.
+            _ => *own.data_type() != DataType::Utf8 && family(own.data_type()) != family(arriving),
+        };
+        let is_empty = self.manifest.empty_columns.contains(column.name.folded());
+        is_other && is_empty && !self.retyped.contains(&column.name) && !part.is_all_null(column)
+    }
 }
 
 impl Shape {
@@ -33,50 +115,38 @@ impl Shape {
         drop: &Opened,
         config: &TableConfig,
         base: Option<&State>,
-        kind: TimeType,
+        manifest: &Manifest,
         purpose: Purpose,
     ) -> Result<Self> {
         check_names(drop, config, purpose)?;
-        let history = HistoryColumns::new(&config.columns, kind)?;
-        let mut fields: Vec<FieldRef> =
-            base.map(|base| base.snapshot.schema.fields().to_vec()).unwrap_or_default();
+        let kind = manifest.time_type;
         // A table without rows may have come from deletions alone, which lack most columns.
-        let policy = if base.is_some_and(|base| base.manifest.rows > 0) {
-            config.new_columns
-        } else {
-            NewColumns::Add
+        let is_settled = base.is_some() && (manifest.rows > 0 || !manifest.migrations.is_empty());
+        let mut table = Growing {
+            config,
+            manifest,
+            policy: if is_settled { config.new_columns } else { NewColumns::Add },
+            declared: if base.is_none() { config.declared_columns() } else { Vec::new() },
+            fields: base.map(|base| base.snapshot.schema.fields().to_vec()).unwrap_or_default(),
+            changes: FieldChanges::default(),
+            inferred: Vec::new(),
+            retyped: Vec::new(),
+            warnings: Vec::new(),
         };
-        let (mut changes, mut warnings) = (FieldChanges::default(), Vec::new());
-        for column in
-            drop.parts.iter().flat_map(|part| &part.columns).filter(|column| is_stored(&column.name, config))
-        {
-            let name = &column.name;
-            let known = fields.iter().position(|field| Name::of(field) == *name);
-            match (known, delta_type(name, &column.data_type)?) {
-                (Some(at), Some(arriving)) => {
-                    let extended =
-                        types::extend(fields[at].data_type(), &arriving, fields[at].name(), &mut changes);
-                    if policy == NewColumns::Add {
-                        fields[at] = types::field(fields[at].name(), extended);
-                    }
-                }
-                (None, Some(arriving)) => {
-                    changes.added.push(name.to_string());
-                    if policy == NewColumns::Add {
-                        fields.push(types::field(name.as_str(), arriving));
-                    }
-                }
-                (None, None) if config.key.contains(name) || config.scope.contains(name) => {
-                    return Err(Error::rejected(format!(
-                        "column `{name}` is all NULL and has no type. Give it values"
-                    )));
-                }
-                (None, None) => warnings.push(format!(
-                    "column `{name}` is all NULL and has no type; it joins the table once it has one"
-                )),
-                (Some(_), None) => {}
+        for part in &drop.parts {
+            for column in part.columns.iter().filter(|column| is_stored(&column.name, config)) {
+                // In a folder, the type comes from a file that has values.
+                let has_values =
+                    |other: &Part| other.column(&column.name).is_some_and(|own| !other.is_all_null(own));
+                let better = part
+                    .is_all_null(column)
+                    .then(|| drop.parts.iter().find(|other| has_values(other)))
+                    .flatten();
+                let part = better.unwrap_or(part);
+                table.take(part, part.column(&column.name).unwrap_or(column))?;
             }
         }
+        let Growing { policy, declared, mut fields, changes, inferred, retyped, mut warnings, .. } = table;
         if policy == NewColumns::Reject && !changes.added.is_empty() {
             return Err(Error::rejected(format!(
                 "the table has no column {}, and `new_columns` is \"reject\". Remove it from the drop, `exclude` it, or set \
@@ -84,24 +154,38 @@ impl Shape {
                 quoted(&changes.added)
             )));
         }
-        let schema = if base.is_some() { Arc::new(Schema::new(fields)) } else { history.around(fields) };
-        let hidden = hidden_tiebreaks(drop, config, base, &schema)?;
-        let layout = Layout::new(config, schema, &hidden, kind)?;
         let lacks = |name: &Name| {
             is_stored(name, config) && drop.parts.iter().any(|part| part.column(name).is_none())
         };
-        let absent = layout
-            .schema
-            .fields()
-            .iter()
-            .map(|field| Name::of(field))
-            .filter(lacks)
-            .map(|name| name.to_string());
-        let missing = absent.chain(changes.missing).collect();
-        let arriving = drop.parts.iter().flat_map(|part| &part.columns).map(|column| column.name.to_string());
-        let present = arriving.chain(changes.added).collect();
-        warnings.extend(unknown_columns(drop, config, base, &layout));
-        Ok(Self { layout, missing, present, warnings })
+        let absent = fields.iter().map(|field| Name::of(field)).filter(lacks).map(|name| name.to_string());
+        let missing: Vec<String> = absent.chain(changes.missing).collect();
+        let awaited =
+            declared.into_iter().filter(|(name, _)| drop.type_of(name).is_none() && is_stored(name, config));
+        fields.extend(awaited.map(|(name, data_type)| types::field(name.as_str(), data_type)));
+        let schema = match base {
+            Some(_) => Arc::new(Schema::new(fields)),
+            None => HistoryColumns::new(&config.columns, kind)?.around(fields),
+        };
+        let mut hidden = hidden_tiebreaks(drop, config, manifest, &schema)?;
+        if config.missing_columns == MissingColumns::Keep
+            && !missing.is_empty()
+            && Name::new(MISSING).position(&hidden).is_none()
+        {
+            hidden = hidden.iter().cloned().chain([types::field(MISSING, DataType::Utf8)]).collect();
+        }
+        let mut roles = std::borrow::Cow::Borrowed(config);
+        if policy == NewColumns::Backfill && !inferred.is_empty() {
+            // For this one drop, the new columns are written in place.
+            roles
+                .to_mut()
+                .overwrite
+                .extend(inferred.iter().filter(|name| !config.overwrite.contains(name)).cloned());
+            roles.to_mut().track.iter_mut().for_each(|track| track.retain(|name| !inferred.contains(name)));
+        }
+        let layout = Layout::new(&roles, schema, &hidden, kind)?;
+        let present = drop.names().into_iter().map(Name::to_string).chain(changes.added).collect();
+        warnings.extend(unknown_columns(drop, config, manifest, &layout));
+        Ok(Self { layout, missing, present, inferred, retypes: !retyped.is_empty(), warnings })
     }
 
     /// For a drop that has values, not deletions alone. `latest` is the time of its newest data.
@@ -129,17 +213,30 @@ impl Shape {
         {
             return Err(lacks_column(drop, name, "track"));
         }
+        // Only a whole column can keep its value.
+        let is_column = |path: &String| Name::new(path).position(self.layout.schema.fields()).is_some();
+        missing.retain(|path| config.missing_columns != MissingColumns::Keep || !is_column(path));
         if missing.is_empty() || config.missing_columns == MissingColumns::Null {
             return Ok(());
         }
         Err(Error::rejected(format!(
-            "the drop lacks the table's column {}. Add it, `rename` the column that replaced it, or set missing_columns = \"null\"",
+            "the drop lacks the table's column {}. Add it, `rename` the column that replaced it, or set `missing_columns` to \"null\" or, for whole columns, \"keep\"",
             quoted(&missing)
         )))
     }
 
-    /// Records the drop's columns, and the tiebreak types that only `_annals/` holds.
-    pub fn record(&self, manifest: &mut Manifest, earliest: Option<Time>) -> Result<()> {
+    /// Records the drop's columns, and the types that only `_annals/` holds. `has_values` is asked about columns
+    /// of the layout's values.
+    pub fn record(
+        &self,
+        manifest: &mut Manifest,
+        earliest: Option<Time>,
+        has_values: impl Fn(usize) -> bool,
+    ) -> Result<()> {
+        manifest.empty_columns.extend(self.inferred.iter().map(|name| name.folded().to_owned()));
+        manifest
+            .empty_columns
+            .retain(|name| !Name::new(name).position(self.layout.values.fields()).is_some_and(&has_values));
         for (path, earliest) in self.present.iter().zip(earliest.into_iter().cycle()) {
             let since = manifest.columns_since.entry(Name::new(path).folded().to_owned()).or_insert(earliest);
             *since = earliest.min(*since);
@@ -169,9 +266,10 @@ pub(super) fn lacks_column(drop: &Opened, name: &Name, setting: &str) -> Error {
     let part = drop.parts.iter().find(|part| part.column(name).is_none()).or(drop.parts.first());
     let has: Vec<&str> =
         part.into_iter().flat_map(|part| &part.columns).map(|column| column.name.as_str()).collect();
+    let has = has.join(", ");
     let error = Error::rejected(format!(
         "there is no column `{name}`, which `{setting}` names. Add it, or `rename` one of these to it: {}",
-        crate::columns::printable(&has.join(", "))
+        crate::columns::printable(&has[..has.floor_char_boundary(LONGEST_LIST)])
     ));
     super::rejecting(part.map_or("", |part| &part.label), error)
 }
@@ -208,10 +306,10 @@ fn check_names(drop: &Opened, config: &TableConfig, purpose: Purpose) -> Result<
 fn hidden_tiebreaks(
     drop: &Opened,
     config: &TableConfig,
-    base: Option<&State>,
+    manifest: &Manifest,
     schema: &Schema,
 ) -> Result<Fields> {
-    let mut hidden = base.map(|base| base.manifest.hidden_fields()).transpose()?.unwrap_or_default().to_vec();
+    let mut hidden = manifest.hidden_fields()?.to_vec();
     for name in &config.time.tiebreak {
         let carried = Layout::hidden_name(name);
         let is_held = name.position(schema.fields()).is_some() && !config.columns.contains(name);
@@ -223,16 +321,11 @@ fn hidden_tiebreaks(
     Ok(hidden.into())
 }
 
-fn unknown_columns(
-    drop: &Opened,
-    config: &TableConfig,
-    base: Option<&State>,
-    layout: &Layout,
-) -> Vec<String> {
+fn unknown_columns(drop: &Opened, config: &TableConfig, manifest: &Manifest, layout: &Layout) -> Vec<String> {
     let is_known = |name: &Name| {
         drop.type_of(name).is_some()
             || name.position(layout.schema.fields()).is_some()
-            || base.is_some_and(|base| base.manifest.columns_since.contains_key(name.folded()))
+            || manifest.columns_since.contains_key(name.folded())
     };
     config.unknown_columns(is_known)
 }

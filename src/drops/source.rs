@@ -97,6 +97,16 @@ impl Source {
         }))
     }
 
+    /// A drop on disk that the user named.
+    pub fn named(path: &Path) -> Result<Self> {
+        let problem = match Self::on_disk(path) {
+            Ok(Some(source)) => return Ok(source),
+            Ok(None) => "does not exist. Check the path".to_owned(),
+            Err(error) => format!("cannot be read: {error}. Check the path and its permissions"),
+        };
+        Err(Error::usage(format!("{} {problem}", path.display())))
+    }
+
     /// The files that hold rows: not markers, checksums or temporary files.
     pub fn data_files(&self, marker: Option<&str>) -> Vec<&Stamp> {
         let is_data = |stamp: &&Stamp| {

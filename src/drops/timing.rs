@@ -4,7 +4,7 @@ use chrono::{DateTime, TimeDelta, Utc};
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::{Opened, Source};
-use crate::columns::{Name, types};
+use crate::columns::{Name, type_names};
 use crate::config::{DeletionStyle, Mode, TableConfig};
 use crate::error::{Error, Result};
 use crate::table::{Layout, Manifest};
@@ -19,7 +19,7 @@ pub fn time_type(config: &TableConfig, drop: &Opened, from: Option<&Name>) -> Re
         (None, Some((name, data_type))) => TimeType::of(data_type).ok_or_else(|| {
             Error::rejected(format!(
                 "the time column `{name}` has the type {}. Write it as a timestamp, a date or an integer, or set `time.type`",
-                types::show(data_type)
+                type_names::show(data_type)
             ))
         }),
     }

@@ -97,7 +97,9 @@ fn fill(
     let Some(mut values) = values else { return Previous { values: None, is_new, refilled: Vec::new() } };
     let mut refilled = Vec::new();
     for &column in &rules.fill {
-        if cells.hash(values.base, column) != 0 {
+        if cells.hash(values.base, column) != 0
+            || (rules.kept.contains(&column) && !cells.lacks(values.base, column))
+        {
             continue;
         }
         let has_news = is_new || previous.passes_on_news(column);

@@ -37,6 +37,8 @@ impl Row {
 pub trait Cells {
     /// A hash of the cell's content, zero for NULL. A row's tracked hash is the sum of these.
     fn hash(&self, row: Row, column: usize) -> u128;
+    /// Whether the row's drop lacked the column, which was to keep its value.
+    fn lacks(&self, row: Row, column: usize) -> bool;
     /// The row's tiebreak as bytes that sort like it, if it has one.
     fn tiebreak(&self, row: Row) -> Option<&[u8]>;
 }
@@ -51,6 +53,8 @@ pub struct Rules {
     /// For each column, whether a difference in it is a change.
     pub tracked: Vec<bool>,
     pub fill: Vec<usize>,
+    /// Those of them that are filled only where a drop lacked them.
+    pub kept: Vec<usize>,
     pub overwrite: Vec<usize>,
     pub has_tiebreak: bool,
     /// Whether some tiebreak column is left out of the table.
@@ -244,7 +248,7 @@ impl Rules {
     /// Whether a key's first and only observation becomes one open row, with nothing to record.
     pub fn first_version_is_plain(&self) -> bool {
         let overwrites = self.mode == Mode::Changes && !self.overwrite.is_empty();
-        self.first_start.is_none() && !self.hides_tiebreak && !overwrites
+        self.first_start.is_none() && !self.hides_tiebreak && !overwrites && self.kept.is_empty()
     }
 }
 

@@ -38,7 +38,10 @@ fn need(instant: &Instant, was_live: bool, rules: &Rules, cells: &impl Cells) ->
         Mark::Gone if was_live => whole_if(rules.style == DeletionStyle::Flag || has_tiebreak()),
         Mark::Gone => whole_if(is_changes),
         Mark::Version => {
-            let is_filled = instant.values.as_ref().is_some_and(|values| !values.borrowed.is_empty());
+            let is_filled = instant.values.as_ref().is_some_and(|values| {
+                !values.borrowed.is_empty()
+                    || rules.kept.iter().any(|column| cells.lacks(values.base, *column))
+            });
             let is_tie = instant.observations.len() > 1 && !rules.fill.is_empty();
             if is_changes && (is_filled || is_tie || !rules.overwrite.is_empty()) {
                 Recorded::Whole

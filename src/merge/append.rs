@@ -42,12 +42,12 @@ impl Plan<'_> {
 }
 
 impl DataFiles<'_> {
-    /// Writes rows of the table as one file. `None` if there are none.
+    /// Writes rows of the table as one file, unless there are none or it is partitioned.
     pub fn append(
         &self,
         attempt: &Attempt,
         batches: impl Iterator<Item = Result<RecordBatch>>,
-    ) -> Result<Option<DataFile>> {
+    ) -> Result<Vec<DataFile>> {
         let mut writer = FileWriter::new(&self.layout.schema, 0)?;
         let (mut group, mut hashes) = (Vec::<RecordBatch>::new(), Vec::new());
         let mut batches = batches.peekable();
@@ -62,6 +62,6 @@ impl DataFiles<'_> {
                 group.clear();
             }
         }
-        (!hashes.is_empty()).then(|| self.put(attempt, writer.finish()?, || Ok(hashes))).transpose()
+        self.put(attempt, writer.finish()?, || Ok(hashes))
     }
 }

@@ -75,7 +75,7 @@ pub fn check_no_conflict(mut conflicts: Vec<Conflict>, context: &Context, pool: 
         let how = conflict
             .column
             .map_or("one is a deletion".to_owned(), |at| format!("in `{}`", layout.values.field(at).name()));
-        format!("{} (rows {first} and {second}, {how})", pool.show_key(conflict.row))
+        format!("{} ({first} and {second}, {how})", pool.show_key(conflict.row))
     };
     let remedy = match layout.rules.has_tiebreak {
         true => "Remove one of each, or add a column that tells them apart to `time.tiebreak`",

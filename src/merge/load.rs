@@ -55,7 +55,7 @@ impl Plan<'_> {
         attempt: &Attempt,
         chunks: &[u32],
         mut surrogates: &[i64],
-    ) -> Result<DataFile> {
+    ) -> Result<Vec<DataFile>> {
         let (layout, reader) = (self.data.layout, self.scan.reader);
         let bytes: usize = chunks.iter().map(|chunk| reader.drop.bytes_in(*chunk)).sum();
         let mut writer = FileWriter::new(&layout.schema, bytes + bytes / 8)?;

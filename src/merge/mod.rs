@@ -92,9 +92,8 @@ impl<'a> Split<'a> {
         })
     }
 
-    /// The earliest and latest time of rows that have values. `None` for deletions alone.
-    pub fn times(&self) -> Option<(Time, Time)> {
-        self.scan.times()
+    pub fn scan(&self) -> &Scan<'a> {
+        &self.scan
     }
 
     pub fn plan(self, data: &'a DataFiles<'a>, base: Option<&State>, arrival: &Arrival) -> Result<Plan<'a>> {
@@ -122,7 +121,7 @@ impl<'a> Split<'a> {
             watched: if snapshot.is_some() { &layout.watched } else { &[] },
             scopes: (!layout.scope.is_empty()).then_some((&scopes, &newer_scopes)),
         };
-        let files = base.into_iter().flat_map(|base| base.snapshot.files.values()).collect();
+        let files = base.into_iter().flat_map(|base| base.snapshot.files()).collect();
         let mut index = data.index(files, &wanted, &splitter)?;
         let plain = load::plain_chunks(&scan, &splitter, data.tuning)?;
         let matched = matching::run(&scan, &index, &splitter, &plain, snapshot, layout)?;

@@ -1,13 +1,14 @@
 //! The values that a merge has fetched, from the drop, the table and the records alike.
 
+use std::collections::{HashMap, HashSet};
 use std::sync::OnceLock;
 
-use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch, new_null_array};
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, new_null_array};
 use arrow::compute::interleave;
 use arrow::row::{RowConverter, Rows, SortField};
 use rayon::prelude::*;
 
-use crate::columns::show_key;
+use crate::columns::{Name, show_key};
 use crate::error::{Error, Result};
 use crate::history::{Cells, Row, Values};
 use crate::shards::Position;
@@ -21,6 +22,8 @@ struct Batch {
     tracked: OnceLock<Vec<u128>>,
     tiebreaks: Option<Rows>,
     times: OnceLock<Option<Int64Array>>,
+    /// The columns that each list in [`Layout::missing`] names.
+    lacked: OnceLock<HashMap<String, Vec<usize>>>,
 }
 
 pub struct Pool<'a> {
@@ -115,6 +118,7 @@ impl<'a> Pool<'a> {
             tracked: OnceLock::new(),
             tiebreaks: (!columns.is_empty()).then(|| self.tiebreaks.convert_columns(&columns)).transpose()?,
             times: OnceLock::new(),
+            lacked: OnceLock::new(),
             values,
         })
     }
@@ -187,6 +191,30 @@ impl Cells for Pool<'_> {
     fn hash(&self, row: Row, column: usize) -> u128 {
         let hashes = |batch: &Batch| self.layout.hash_in(&[column], &batch.values);
         self.of(row).map_or(0, |(batch, index)| batch.cells[column].get_or_init(|| hashes(batch))[index])
+    }
+
+    fn lacks(&self, row: Row, column: usize) -> bool {
+        let Some(((batch, index), missing)) = self.of(row).zip(self.layout.missing) else { return false };
+        let lists = batch.values.column(missing).as_string::<i32>();
+        let lacked = batch.lacked.get_or_init(|| {
+            let position = |name: &String| {
+                let name = Name::new(name);
+                let alias = self.layout.aliases.iter().find(|(old, _)| *old == name).map(|(_, new)| new);
+                [&name].into_iter().chain(alias).find_map(|name| name.position(self.layout.values.fields()))
+            };
+            let positions = |list| {
+                serde_json::from_str::<Vec<String>>(list).iter().flatten().filter_map(position).collect()
+            };
+            lists
+                .iter()
+                .flatten()
+                .collect::<HashSet<_>>()
+                .into_iter()
+                .map(|list| (list.to_owned(), positions(list)))
+                .collect()
+        });
+        lists.is_valid(index)
+            && lacked.get(lists.value(index)).is_some_and(|columns| columns.contains(&column))
     }
 
     fn tiebreak(&self, row: Row) -> Option<&[u8]> {

@@ -42,16 +42,10 @@ fn in_group<'a>(edits: &'a [Edit], file: &Indexed, group: usize) -> &'a [Edit] {
 }
 
 impl Plan<'_> {
-    /// `None` if no row is left.
-    pub(super) fn splice(
-        &self,
-        attempt: &Attempt,
-        file: &Indexed,
-        edits: &[Edit],
-    ) -> Result<Option<DataFile>> {
+    pub(super) fn splice(&self, attempt: &Attempt, file: &Indexed, edits: &[Edit]) -> Result<Vec<DataFile>> {
         let schema = &self.data.layout.schema;
         if edits.iter().filter(|edit| edit.becomes.is_none()).count() == file.parquet.rows() {
-            return Ok(None);
+            return Ok(Vec::new());
         }
         let size = file.file.size as usize;
         let mut writer = FileWriter::new(schema, size + size / 16)?;
@@ -67,9 +61,9 @@ impl Plan<'_> {
             .iter()
             .all(|edit| edit.becomes.as_ref().is_some_and(|version| version.values.borrowed.is_empty()))
         {
-            return self.data.put_spliced(attempt, written, &file.file).map(Some);
+            return self.data.put_spliced(attempt, written, &file.file);
         }
-        self.data.put(attempt, written, || self.edited_hashes(file, edits)).map(Some)
+        self.data.put(attempt, written, || self.edited_hashes(file, edits))
     }
 
     fn splice_group(&self, writer: &mut FileWriter, source: &RowGroup, edits: &[Edit]) -> Result<()> {

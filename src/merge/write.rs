@@ -26,19 +26,20 @@ impl Plan<'_> {
         mut self,
         attempt: &Attempt,
         manifest: &mut Manifest,
+        rewrites_all: bool,
     ) -> Result<(Vec<DataFile>, Vec<DataFile>)> {
         self.added.iter().try_for_each(|version| Pool::check_fetched(&version.values, true))?;
         self.edits
             .iter()
             .flat_map(|edit| &edit.becomes)
             .try_for_each(|version| Pool::check_fetched(&version.values, false))?;
-        self.edits.par_sort_unstable_by_key(|edit| edit.at);
         // The drop's own order, which keeps any clustering that it has.
         self.added.par_sort_by_key(|version| (version.values.base.batch, version.values.base.index));
         self.count_rows(manifest);
         let surrogates = self.surrogates(&mut manifest.highest_surrogate)?;
 
-        let jobs = self.jobs();
+        self.remove_marked_rows(rewrites_all);
+        let jobs = self.jobs(rewrites_all);
         let bar = progress::bar("writing", jobs.iter().map(|job| self.rows_of(job)).sum());
         let run =
             |job: &Job| self.run(job, attempt, &surrogates).inspect(|_| bar.inc(self.rows_of(job) as u64));
@@ -53,6 +54,26 @@ impl Plan<'_> {
             Job::Append { absorbs, .. } => absorbs.iter().map(|(file, _)| file.file.clone()).collect(),
         });
         Ok((added?.into_iter().flatten().collect(), removed.collect()))
+    }
+
+    /// A file that is written again loses the rows that its deletion vector marks.
+    fn remove_marked_rows(&mut self, rewrites_all: bool) {
+        let mut files: std::collections::HashSet<usize> =
+            self.edits.iter().map(|edit| self.index.file_of(edit.at.chunk)).collect();
+        files.extend(self.files_to_absorb());
+        for (_, file) in
+            self.index.files.iter().enumerate().filter(|(at, _)| rewrites_all || files.contains(at))
+        {
+            for group in file.parquet.groups() {
+                let at = |row| crate::shards::Position { chunk: file.first_chunk + group as u32, row };
+                self.edits.extend(file.parquet.deleted_in(group).into_iter().map(|row| Edit {
+                    at: at(row),
+                    was: crate::history::Span::open(0),
+                    becomes: None,
+                }));
+            }
+        }
+        self.edits.par_sort_unstable_by_key(|edit| edit.at);
     }
 
     fn plain_rows(&self, chunks: &[u32]) -> usize {
@@ -93,7 +114,7 @@ impl Plan<'_> {
         numbering.finish(highest)
     }
 
-    fn jobs(&self) -> Vec<Job<'_>> {
+    fn jobs(&self, rewrites_all: bool) -> Vec<Job<'_>> {
         let edits_of = |at: usize| {
             let from =
                 |file: usize| self.edits.partition_point(|edit| self.index.file_of(edit.at.chunk) < file);
@@ -102,7 +123,7 @@ impl Plan<'_> {
         let absorbed = self.files_to_absorb();
         let spliced = (0..self.index.files.len()).filter(|at| !absorbed.contains(at)).map(edits_of);
         let mut jobs: Vec<Job> = spliced
-            .filter(|(_, edits)| !edits.is_empty())
+            .filter(|(_, edits)| rewrites_all || !edits.is_empty())
             .map(|(file, edits)| Job::Splice(file, edits))
             .collect();
         jobs.extend(
@@ -157,13 +178,13 @@ impl Plan<'_> {
         }
     }
 
-    fn run(&self, job: &Job, attempt: &Attempt, surrogates: &[i64]) -> Result<Option<DataFile>> {
+    fn run(&self, job: &Job, attempt: &Attempt, surrogates: &[i64]) -> Result<Vec<DataFile>> {
         let from = |offset: &usize| surrogates.get(*offset..).unwrap_or_default();
         match job {
             Job::Splice(file, edits) => {
                 self.splice(attempt, file, edits).map_err(|error| self.data.blame(&file.file, error))
             }
-            Job::Plain { chunks, offset } => self.write_plain(attempt, chunks, from(offset)).map(Some),
+            Job::Plain { chunks, offset } => self.write_plain(attempt, chunks, from(offset)),
             Job::Append { versions, offset, absorbs } => {
                 let older = absorbs
                     .iter()

@@ -1,11 +1,12 @@
 //! Parquet files, a row group at a time: reading chosen columns and rows, and writing files whose
 //! columns are each either encoded or copied byte for byte from another file.
 
+mod precheck;
 mod reader;
 mod writer;
 
-pub use reader::{ParquetFile, RowGroup, is_expected_panic};
-pub use writer::{Column, FileWriter, Written, encode};
+pub use reader::{Context, ParquetFile, RowGroup, is_expected_panic};
+pub use writer::{Column, FileWriter, Written, encode, rewrite};
 
 /// Small enough that a batch's columns and hashes stay in the processor's cache.
 pub const BATCH_ROWS: usize = 8192;

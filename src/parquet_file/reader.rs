@@ -6,7 +6,8 @@ use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, RecordBatchOptions, new_null_array};
+use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array};
+use arrow::compute::take;
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef, TimeUnit};
 use bytes::{Buf, Bytes};
 use parquet::arrow::ProjectionMask;
@@ -18,11 +19,13 @@ use parquet::errors::ParquetError;
 use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, ParquetMetaDataReader};
 use parquet::file::reader::{ChunkReader, Length};
 use parquet::schema::types::ColumnDescPtr;
+use roaring::RoaringTreemap;
 
-use super::BATCH_ROWS;
+use super::{BATCH_ROWS, precheck};
 use crate::columns::types::EITHER_ZONE;
 use crate::columns::{Name, convert};
 use crate::error::{Error, Result};
+use crate::limits;
 use crate::storage::Blob;
 
 /// Enough for most footers, and for the whole of a small file.
@@ -54,10 +57,21 @@ fn damaged(cause: impl std::fmt::Display) -> Error {
     Error::failed(format!("the Parquet file is damaged ({cause}). Write it again"))
 }
 
+/// What a Delta log says of a file, beside what is in it.
+#[derive(Default)]
+pub struct Context {
+    /// Partition columns, each with its one value.
+    pub constants: Vec<(Name, ArrayRef)>,
+    /// The rows that a deletion vector marks.
+    pub deleted: RoaringTreemap,
+}
+
 #[derive(Clone)]
 pub struct ParquetFile {
     blob: Arc<dyn Blob>,
     metadata: ArrowReaderMetadata,
+    context: Arc<Context>,
+    renames: Arc<[(Name, Name)]>,
 }
 
 impl ParquetFile {
@@ -76,13 +90,71 @@ impl ParquetFile {
         if !tail.ends_with(MAGIC) || length + 12 > size {
             return Err(unfinished());
         }
+        if length > limits::FOOTER_BYTES {
+            let most = limits::FOOTER_BYTES >> 20;
+            return Err(Error::failed(format!(
+                "its footer is over {most} MiB, the limit. Write fewer, larger row groups"
+            )));
+        }
         let blob = if tail.len() as u64 == size { Arc::new(tail.clone()) } else { blob };
         let footer = match (tail.len() - 8).checked_sub(length as usize) {
             Some(start) => tail.slice(start..tail.len() - 8),
             None => blob.read(size - 8 - length..size - 8)?,
         };
+        precheck::footer(&footer)?;
         let metadata = decoding(|| arrow_metadata(ParquetMetaDataReader::decode_metadata(&footer)?, size))?;
-        Ok(Self { blob, metadata })
+        Ok(Self { blob, metadata, context: Arc::default(), renames: Arc::default() })
+    }
+
+    /// Whether the file ends as a whole one does. Its footer may still be damaged, or encrypted.
+    pub fn has_footer(blob: &dyn Blob) -> Result<bool> {
+        let Some(start) = blob.size().checked_sub(8).filter(|start| *start >= 4) else { return Ok(false) };
+        let mut tail = blob.read(start..blob.size())?;
+        Ok(u64::from(tail.get_u32_le()) + 4 <= start && (tail == MAGIC || tail == b"PARE"[..]))
+    }
+
+    pub fn within(self, context: Context) -> Self {
+        Self { context: Arc::new(context), ..self }
+    }
+
+    /// A column that the file lacks is then looked for under its names before these renames.
+    pub fn renamed(self, renames: &[(Name, Name)]) -> Self {
+        Self { renames: renames.into(), ..self }
+    }
+
+    pub fn deleted(&self) -> &RoaringTreemap {
+        &self.context.deleted
+    }
+
+    /// How many rows come before a row group.
+    pub fn offset_of(&self, group: usize) -> usize {
+        (0..group).map(|earlier| self.rows_in(earlier)).sum()
+    }
+
+    /// The rows of a row group that are marked as deleted, in order. Nothing else here passes over them.
+    pub fn deleted_in(&self, group: usize) -> Vec<u32> {
+        let (mut marked, start) = (self.deleted().iter(), self.offset_of(group) as u64);
+        marked.advance_to(start);
+        marked
+            .map(|row| row - start)
+            .take_while(|row| *row < self.rows_in(group) as u64)
+            .map(|row| row as u32)
+            .collect()
+    }
+
+    /// Takes the deleted rows out of some rows of a row group. `None` is all of its rows, both in and out.
+    pub fn live(&self, group: usize, rows: Option<Vec<u32>>) -> Option<Vec<u32>> {
+        let deleted = self.deleted_in(group);
+        if deleted.is_empty() {
+            return rows;
+        }
+        let mut rows = rows.unwrap_or_else(|| (0..self.rows_in(group) as u32).collect());
+        let mut deleted = deleted.into_iter().peekable();
+        rows.retain(|row| {
+            while deleted.next_if(|marked| marked < row).is_some() {}
+            deleted.peek() != Some(row)
+        });
+        Some(rows)
     }
 
     /// Types come from the Parquet schema alone, so a writer's choice of dictionaries or views is unseen.
@@ -145,7 +217,17 @@ impl ParquetFile {
     }
 
     fn positions(&self, schema: &Schema) -> Vec<Option<usize>> {
-        schema.fields().iter().map(|field| Name::of(field).position(self.schema().fields())).collect()
+        let position = |field: &FieldRef| {
+            let mut name = Name::of(field);
+            let mut found = name.position(self.schema().fields());
+            for (old, new) in self.renames.iter().rev() {
+                if found.is_none() && *new == name {
+                    (name, found) = (old.clone(), old.position(self.schema().fields()));
+                }
+            }
+            found
+        };
+        schema.fields().iter().map(position).collect()
     }
 }
 
@@ -170,7 +252,19 @@ impl RowGroup {
         self.file.chunks(self.group, column)
     }
 
-    /// Decodes the columns of `schema` by name and in its types. Those that the file lacks are NULL.
+    /// Holds the fetched pages of a file that annals didn't write to the limits.
+    pub fn check_pages(&self) -> Result<()> {
+        for chunk in self.file.metadata().row_group(self.group).columns() {
+            let (start, length) = chunk.byte_range();
+            if let Ok(bytes) = self.get_bytes(start, length as usize) {
+                precheck::pages(&bytes, &chunk.column_path().string())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Decodes the columns of `schema` by name and in its types. Those that the file lacks are NULL, or have
+    /// their partition's value.
     pub fn decode_as(
         &self,
         schema: &SchemaRef,
@@ -180,14 +274,19 @@ impl RowGroup {
         let mut present: Vec<usize> = positions.iter().flatten().copied().collect();
         present.sort_unstable();
         present.dedup();
-        let schema = schema.clone();
+        let (schema, context) = (schema.clone(), self.file.context.clone());
         Ok(self.decode(&present, rows)?.map(move |batch| {
             let batch = batch?;
             let columns = schema.fields().iter().zip(&positions).map(|(field, position)| {
                 match position.and_then(|at| present.binary_search(&at).ok()) {
                     Some(at) => convert(batch.column(at), field.data_type())
                         .map_err(|misfit| Error::failed(format!("column `{}`: {misfit}", field.name()))),
-                    None => Ok(new_null_array(field.data_type(), batch.num_rows())),
+                    None => match context.constants.iter().find(|(name, _)| *name == Name::of(field)) {
+                        Some((_, value)) => {
+                            Ok(take(value, &UInt32Array::from_value(0, batch.num_rows()), None)?)
+                        }
+                        None => Ok(new_null_array(field.data_type(), batch.num_rows())),
+                    },
                 }
             });
             let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
-use arrow::datatypes::SchemaRef;
+use arrow::datatypes::{Fields, Schema, SchemaRef};
 use bytes::Bytes;
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_writer::{ArrowRowGroupWriterFactory, ArrowWriterOptions, compute_leaves};
@@ -15,7 +15,8 @@ use parquet::file::statistics::Statistics;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::ColumnDescPtr;
 
-use super::RowGroup;
+use super::{ParquetFile, RowGroup};
+use crate::columns::{Name, types};
 use crate::error::{Error, Result};
 
 /// What goes into one top-level column of a row group.
@@ -94,6 +95,41 @@ impl FileWriter {
         Ok(())
     }
 
+    /// Adds some rows of another file's row group, or all. `sources` has each column's name there, if it has one.
+    pub fn add_from(
+        &mut self,
+        file: &ParquetFile,
+        group: usize,
+        rows: Option<&[u32]>,
+        sources: &[Option<Name>],
+    ) -> Result<()> {
+        let count = rows.map_or(file.rows_in(group), <[u32]>::len);
+        if count == 0 {
+            return Ok(());
+        }
+        // No column has an empty name.
+        let as_named_there = |to: usize| {
+            types::field(
+                sources[to].as_ref().map_or("", Name::as_str),
+                self.schema.field(to).data_type().clone(),
+            )
+        };
+        let source = file
+            .fetch_named(group, &Schema::new((0..sources.len()).map(as_named_there).collect::<Fields>()))?;
+        let column = |to: usize| {
+            let from = sources[to].as_ref().and_then(|name| name.position(file.schema().fields()));
+            if let Some(from) =
+                from.filter(|from| count == source.rows() && self.can_copy(&source, *from, to))
+            {
+                return Ok(Column::Copied(&source, from));
+            }
+            let batches = source.decode_as(&Arc::new(Schema::new([as_named_there(to)])), rows)?;
+            batches.map(|batch| Ok(batch?.column(0).clone())).collect::<Result<_>>().map(Column::Encoded)
+        };
+        let columns = (0..sources.len()).map(column).collect::<Result<_>>()?;
+        self.add_row_group(count, columns)
+    }
+
     pub fn add_batch(&mut self, batch: &RecordBatch) -> Result<()> {
         let columns = batch.columns().iter().map(|column| Column::Encoded(vec![Arc::clone(column)]));
         self.add_row_group(batch.num_rows(), columns.collect())
@@ -103,6 +139,14 @@ impl FileWriter {
         let metadata = self.file.finish()?;
         Ok(Written { bytes: std::mem::take(self.file.inner_mut()).into(), metadata })
     }
+}
+
+/// The live rows of a file under another schema; see [`FileWriter::add_from`].
+pub fn rewrite(file: &ParquetFile, schema: &SchemaRef, sources: &[Option<Name>]) -> Result<Written> {
+    let mut writer = FileWriter::new(schema, 0)?;
+    file.groups()
+        .try_for_each(|group| writer.add_from(file, group, file.live(group, None).as_deref(), sources))?;
+    writer.finish()
 }
 
 /// A file with one row group for each batch.

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use crate::config::{StagingRules, TableConfig};
-use crate::drops::Source;
+use crate::drops::{Source, is_parquet};
 use crate::error::{ErrorKind, Result};
 use crate::parquet_file::ParquetFile;
 use crate::time::{Axis, TimeType};
@@ -37,15 +37,13 @@ pub fn waits_for(source: &Source, rules: &StagingRules, unchanged: Duration) -> 
         });
     }
     let Some(blob) = source.files.first().map(|file| source.blob(file)) else { return Ok(None) };
-    let opened = blob.read(0..blob.size().min(4)).and_then(|start| {
-        let is_parquet = start.starts_with(b"PAR") || source.name.to_lowercase().ends_with(".parquet");
-        is_parquet.then(|| ParquetFile::open(blob.clone())).transpose()
-    });
+    let opened = is_parquet(&source.name, &*blob)
+        .and_then(|is_parquet| is_parquet.then(|| ParquetFile::has_footer(&*blob)).transpose());
     match opened {
-        Ok(Some(_)) => Ok(None),
+        Ok(Some(true)) => Ok(None),
+        Ok(Some(false)) => Ok(Some("a whole Parquet footer".to_owned())),
         Ok(None) => Ok(settling()),
-        Err(error) if error.kind() == ErrorKind::Unavailable => Err(error),
         Err(error) if error.kind() == ErrorKind::Rejected => Ok(Some("permission to read it".to_owned())),
-        Err(_) => Ok(Some("a whole Parquet footer".to_owned())),
+        Err(error) => Err(error),
     }
 }

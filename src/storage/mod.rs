@@ -5,6 +5,7 @@ mod disk;
 mod location;
 mod objects;
 mod s3;
+mod scratch;
 
 use std::future::Future;
 use std::ops::Range;
@@ -19,6 +20,7 @@ use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
 pub use disk::{create_folder, rename_new, sync_folder};
 pub use location::Location;
 pub use s3::S3Settings;
+pub use scratch::Scratch;
 
 use crate::error::{Error, Result};
 

@@ -24,6 +24,7 @@ pub fn random() -> u64 {
 pub struct Attempt {
     store: Store,
     number: i64,
+    partition_columns: Vec<String>,
     written: Mutex<Vec<String>>,
 }
 
@@ -31,7 +32,9 @@ impl Attempt {
     pub fn after(base: Option<&State>, store: &Store) -> Self {
         let version = base.map_or(0, |base| base.snapshot.version + 1);
         let number = (version * ATTEMPTS_PER_VERSION + random() % ATTEMPTS_PER_VERSION).cast_signed();
-        Self { store: store.clone(), number, written: Mutex::default() }
+        let partition_columns =
+            base.map(|base| base.snapshot.metadata.partition_columns().to_vec()).unwrap_or_default();
+        Self { store: store.clone(), number, partition_columns, written: Mutex::default() }
     }
 
     pub fn number(&self) -> i64 {
@@ -40,6 +43,10 @@ impl Attempt {
 
     pub fn version(&self) -> u64 {
         version_of(self.number)
+    }
+
+    pub fn partition_columns(&self) -> &[String] {
+        &self.partition_columns
     }
 
     pub fn store(&self) -> &Store {

@@ -1,20 +1,23 @@
 //! Makes an attempt's files visible, as exactly one Delta version.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
-use deltalake_core::kernel::{Action, Add, Remove, Transaction};
+use deltalake_core::kernel::{Action, Transaction};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::attempt::random;
 use super::log::{APP_ID, entry_path};
-use super::{Attempt, DataFile, Manifest, Snapshot, State, Table, foreign, protocol};
+use super::{AppliedMigration, Attempt, DataFile, Manifest, Snapshot, State, Table, foreign, protocol};
 use crate::error::{Error, Result};
 use crate::history::Counts;
 use crate::storage::Location;
+
+/// The operation of a commit that moves rows between files and changes none.
+pub const OPTIMIZE: &str = "OPTIMIZE";
 
 /// All that one commit changes.
 pub struct Change {
@@ -37,6 +40,8 @@ pub struct Summary {
     pub counts: Option<Counts>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restored_version: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub migration: Option<AppliedMigration>,
 }
 
 #[must_use]
@@ -78,13 +83,14 @@ impl Table {
     ) -> Result<Committed> {
         let version = attempt.version();
         let snapshot = base.map(|base| &base.snapshot);
-        let mut paths: BTreeSet<&str> =
-            snapshot.iter().flat_map(|base| base.files.keys()).map(String::as_str).collect();
+        snapshot.map_or(Ok(()), |base| protocol::check_not_null(base, &change.added))?;
+        let mut files: BTreeMap<&str, &DataFile> =
+            snapshot.iter().flat_map(|base| base.files()).map(|file| (file.path.as_str(), file)).collect();
         for file in &change.removed {
-            paths.remove(file.path.as_str());
+            files.remove(file.path.as_str());
         }
-        paths.extend(change.added.iter().map(|file| file.path.as_str()));
-        change.manifest.files = foreign::fingerprint(paths);
+        change.manifest.files = foreign::fingerprint(files.into_values().chain(&change.added));
+        change.manifest.is_foreign = false;
         change.manifest.number = attempt.number();
         let earliest = base.map_or(0, |base| base.manifest.committed_at + 1);
         change.manifest.committed_at = self.clock.now().timestamp_millis().max(earliest);
@@ -147,32 +153,23 @@ impl Table {
         if let Some(base) = base {
             info["readVersion"] = base.version.into();
         }
-        let mut actions = protocol::actions(base, &change.schema, self.config.retain)?;
+        let mut actions = protocol::actions(base, &change.schema, &self.config)?;
         actions.push(Action::Txn(Transaction::new(APP_ID, change.manifest.number)));
-        actions.extend(change.removed.iter().map(|file| {
-            Action::Remove(Remove {
-                path: file.path.clone(),
-                data_change: true,
-                deletion_timestamp: Some(now),
-                extended_file_metadata: Some(true),
-                partition_values: Some(Default::default()),
-                size: Some(file.size.cast_signed()),
-                ..Default::default()
-            })
-        }));
-        actions.extend(change.added.iter().map(|file| {
-            Action::Add(Add {
-                path: file.path.clone(),
-                size: file.size.cast_signed(),
-                modification_time: now,
-                data_change: true,
-                stats: file.stats.as_deref().map(str::to_owned),
-                ..Default::default()
-            })
-        }));
+        let changes_data = change.operation != OPTIMIZE;
+        let removed = change.removed.iter().map(|file| {
+            let mut action = json!(DataFile { stats: None, ..file.clone() });
+            (action["dataChange"], action["deletionTimestamp"]) = (changes_data.into(), now.into());
+            action["extendedFileMetadata"] = true.into();
+            json!({ "remove": action })
+        });
+        let added = change.added.iter().map(|file| {
+            let mut action = json!(file);
+            (action["dataChange"], action["modificationTime"]) = (changes_data.into(), now.into());
+            json!({ "add": action })
+        });
         let lines =
             [json!({ "commitInfo": info })].into_iter().chain(actions.iter().map(|action| json!(action)));
-        Ok(lines.map(|line| line.to_string() + "\n").collect::<String>().into())
+        Ok(lines.chain(removed).chain(added).map(|line| line.to_string() + "\n").collect::<String>().into())
     }
 
     /// Writes a file of its own to make sure that the store would take a commit safely.

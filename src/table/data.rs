@@ -3,8 +3,6 @@
 //! A file's name ends in a *rows id*. A splice that changes only history columns keeps the id, and so
 //! the cache, which is named by the id and by what was hashed.
 
-use std::sync::Arc;
-
 use arrow::array::RecordBatch;
 use rayon::prelude::*;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
@@ -12,37 +10,12 @@ use zerocopy::IntoBytes;
 use zerocopy::little_endian::U128;
 
 use super::attempt::random;
-use super::{Attempt, Layout, Table, Tuning, stats};
-use crate::error::{Error, ErrorKind, Result};
+use super::{Attempt, DataFile, Layout, Table, Tuning, partitions, stats};
+use crate::error::{Error, Result};
 use crate::parquet_file::{ParquetFile, Written};
 use crate::storage::Store;
 
 pub const HASHES: &str = "_annals/hashes";
-
-#[derive(Debug, Clone)]
-pub struct DataFile {
-    pub path: String,
-    pub size: u64,
-    /// Delta's statistics, as JSON.
-    pub stats: Option<Arc<str>>,
-    pub rows: Option<usize>,
-    pub has_deletion_vector: bool,
-}
-
-impl DataFile {
-    pub fn new(path: String, size: i64, stats: Option<String>, has_deletion_vector: bool) -> Self {
-        let rows = stats.as_deref().and_then(stats::rows);
-        Self { path, size: size.unsigned_abs(), stats: stats.map(Arc::from), rows, has_deletion_vector }
-    }
-
-    /// Names this file in an error about its content.
-    pub fn blame(&self, store: &Store, error: Error) -> Error {
-        match error.kind() == ErrorKind::Failed && !error.to_string().contains(&self.path) {
-            true => error.about(format!("{}/{}", store.location(), self.path)),
-            false => error,
-        }
-    }
-}
 
 /// Another writer's file gets an id from its whole path.
 pub fn rows_id(path: &str) -> u64 {
@@ -71,8 +44,8 @@ impl Table {
 impl DataFiles<'_> {
     /// Opens a file for `work`, and names it in any error about its content.
     pub fn with<T>(&self, file: &DataFile, work: impl FnOnce(ParquetFile) -> Result<T>) -> Result<T> {
-        ParquetFile::open(self.store.blob(&file.path, file.size))
-            .and_then(work)
+        file.open(self.store, &self.layout.schema)
+            .and_then(|parquet| work(parquet.renamed(&self.layout.former_names)))
             .map_err(|error| self.blame(file, error))
     }
 
@@ -134,7 +107,7 @@ impl DataFiles<'_> {
                 "its rows are not those that `_annals/hashes` describes: the file was altered in place",
             ));
         }
-        if file.rows.is_some_and(|rows| rows != hashes.len()) {
+        if file.rows().is_some_and(|rows| rows != hashes.len()) {
             problems.push(("wrong_statistics", "it has another number of rows than the Delta log says"));
         }
         Ok(problems)
@@ -145,31 +118,56 @@ impl DataFiles<'_> {
         self.store.put(&self.cache_path(&file.path), with_checksum(hashes).into())
     }
 
-    /// Stores a file with new rows. `hashes` is asked only if the file is large enough for a cache.
+    /// Stores new rows: as one file, or one for each partition. `hashes` is asked only if a cache is due.
     pub fn put(
         &self,
         attempt: &Attempt,
         written: Written,
         hashes: impl FnOnce() -> Result<Vec<u128>>,
-    ) -> Result<DataFile> {
-        let file = self.put_as(attempt, written, random())?;
-        if file.rows >= Some(self.tuning.large_file_rows) {
+    ) -> Result<Vec<DataFile>> {
+        let files = self.put_as(attempt, written, random())?;
+        if let [file] = &files[..]
+            && file.rows() >= Some(self.tuning.large_file_rows)
+        {
             attempt.put(&self.cache_path(&file.path), with_checksum(&hashes()?).into())?;
         }
-        Ok(file)
+        Ok(files)
     }
 
     /// Stores a file that differs from `original` in its history columns alone.
-    pub fn put_spliced(&self, attempt: &Attempt, written: Written, original: &DataFile) -> Result<DataFile> {
+    pub fn put_spliced(
+        &self,
+        attempt: &Attempt,
+        written: Written,
+        original: &DataFile,
+    ) -> Result<Vec<DataFile>> {
         self.put_as(attempt, written, rows_id(&original.path))
     }
 
-    fn put_as(&self, attempt: &Attempt, written: Written, rows_id: u64) -> Result<DataFile> {
-        let path = format!("part-{:019}-{rows_id:016x}.parquet", attempt.number());
-        let (size, stats) =
-            (written.bytes.len() as i64, stats::of_file(&written.metadata, &self.layout.schema));
-        attempt.put(&path, written.bytes)?;
-        Ok(DataFile::new(path, size, Some(stats), false))
+    /// Stores a file whose cache can wait until it is needed.
+    pub fn put_uncached(&self, attempt: &Attempt, written: Written) -> Result<Vec<DataFile>> {
+        self.put_as(attempt, written, random())
+    }
+
+    fn put_as(&self, attempt: &Attempt, written: Written, rows_id: u64) -> Result<Vec<DataFile>> {
+        let (schema, parts) = match attempt.partition_columns() {
+            _ if written.metadata.num_row_groups() == 0 => return Ok(Vec::new()),
+            [] => (self.layout.schema.clone(), vec![(Default::default(), written)]),
+            by => partitions::split(written, &self.layout.schema, by)?,
+        };
+        let is_whole = parts.len() == 1;
+        let put = |(partition_values, written): (_, Written)| {
+            let path = format!(
+                "part-{:019}-{:016x}.parquet",
+                attempt.number(),
+                if is_whole { rows_id } else { random() }
+            );
+            let (size, stats) =
+                (written.bytes.len() as u64, Some(stats::of_file(&written.metadata, &schema)));
+            attempt.put(&path, written.bytes)?;
+            Ok(DataFile { path, size, partition_values, stats, deletion_vector: None })
+        };
+        parts.into_iter().map(put).collect()
     }
 }
 

@@ -1,21 +1,28 @@
 //! Notices other writers' commits that changed rows, after which the records under `_annals/` are stale.
 
-use xxhash_rust::xxh3::xxh3_128;
+use xxhash_rust::xxh3::xxh3_128_with_seed;
 
-use super::{State, Table};
+use super::{DataFile, State, Table};
 use crate::error::Result;
 
-/// A hash of a set of paths.
-pub fn fingerprint<'a>(paths: impl IntoIterator<Item = &'a str>) -> String {
-    format!("{:032x}", paths.into_iter().fold(0u128, |sum, path| sum.wrapping_add(xxh3_128(path.as_bytes()))))
+/// A hash of a set of files, each with its number of deleted rows.
+pub fn fingerprint<'a>(files: impl Iterator<Item = &'a DataFile>) -> String {
+    let hash = |file: &DataFile| {
+        xxh3_128_with_seed(
+            file.path.as_bytes(),
+            file.deletion_vector.as_ref().map_or(0, |vector| vector.cardinality),
+        )
+    };
+    format!("{:032x}", files.map(hash).fold(0, u128::wrapping_add))
 }
 
 impl Table {
     /// The first version since annals last committed in which another writer changed rows, and how.
     pub fn first_foreign_change(&self, state: &State) -> Result<Option<(u64, String)>> {
-        let has_own_files =
-            || fingerprint(state.snapshot.files.keys().map(String::as_str)) == state.manifest.files;
-        for version in state.manifest.version() + 1..=state.snapshot.version {
+        let has_own_files = || fingerprint(state.snapshot.files()) == state.manifest.files;
+        for version in
+            (state.manifest.version() + 1..=state.snapshot.version).filter(|_| !state.manifest.is_foreign)
+        {
             match self.log.entry(version)? {
                 // A restore of a drop that changed no row still means to undo what it recorded.
                 Some(entry) if entry.changes_data || entry.operation() == "RESTORE" => {

@@ -6,9 +6,10 @@ use arrow::array::{
     Array, ArrayRef, AsArray, BooleanArray, Int32Array, Int64Array, RecordBatch, Scalar, StringArray,
 };
 use arrow::compute::kernels::{cmp, zip::zip};
+use arrow::compute::{CastOptions, cast, cast_with_options};
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
 
-use crate::columns::types;
+use crate::columns::{Name, types};
 use crate::config::{CurrentValues, HistoryNames, Offset};
 use crate::error::{Error, Result};
 use crate::history::Span;
@@ -94,6 +95,22 @@ impl HistoryColumns {
         })
     }
 
+    /// Takes on the narrower integers, or the timestamps without a zone, of a table that another tool made.
+    pub fn fitted_to(self, table: &Schema) -> Self {
+        let fitted = |own: &FieldRef| {
+            let found = Name::of(own).position(table.fields()).map(|at| table.field(at).data_type());
+            let fits = |found: &&DataType| match own.data_type() {
+                DataType::Timestamp(..) => matches!(found, DataType::Timestamp(..)),
+                other => other.is_integer() && found.is_integer(),
+            };
+            found.filter(fits).map_or(own.clone(), |found| types::field(own.name(), found.clone()))
+        };
+        Self {
+            spans: Arc::new(Schema::new(self.spans.fields().iter().map(fitted).collect::<Vec<_>>())),
+            ..self
+        }
+    }
+
     /// A new table's columns: the surrogate, the data, and then the span.
     pub fn around(&self, data: impl IntoIterator<Item = FieldRef>) -> SchemaRef {
         let fields = self.surrogate.iter().cloned().chain(data).chain(self.spans.fields().iter().cloned());
@@ -104,7 +121,9 @@ impl HistoryColumns {
     fn current_marks(&self) -> Option<[Scalar<ArrayRef>; 2]> {
         let both: ArrayRef = match self.current.as_ref()? {
             CurrentValues::Boolean => Arc::new(BooleanArray::from(vec![true, false])),
-            CurrentValues::Integers(yes, no) => Arc::new(Int32Array::from(vec![*yes, *no])),
+            CurrentValues::Integers(yes, no) => {
+                cast(&Int32Array::from(vec![*yes, *no]), self.spans.field(2).data_type()).ok()?
+            }
             CurrentValues::Texts(yes, no) => Arc::new(StringArray::from(vec![yes.as_str(), no.as_str()])),
         };
         Some([0, 1].map(|at| Scalar::new(both.slice(at, 1))))
@@ -126,7 +145,9 @@ impl HistoryColumns {
     /// Reads columns in the order and types of [`Self::spans`]. A NULL start is read as the earliest time.
     pub fn read(&self, columns: &[ArrayRef]) -> Result<Vec<Span>> {
         let times = |at: usize| {
-            self.kind.times(&columns[at]).ok_or_else(|| Error::bug("a history column has the wrong type"))
+            self.kind
+                .times(&cast(&columns[at], &self.kind.data_type())?)
+                .ok_or_else(|| Error::bug("a history column has the wrong type"))
         };
         let (starts, ends) = (times(0)?, times(1)?);
         let current = self.current_marks().map(|[yes, _]| cmp::eq(&columns[2], &yes)).transpose()?;
@@ -161,11 +182,23 @@ impl HistoryColumns {
         if self.has_deleted {
             columns.push(Arc::new(flags(|span| span.deleted)));
         }
-        Ok(RecordBatch::try_new(self.spans.clone(), columns)?)
+        let columns = columns.iter().zip(self.spans.fields()).map(|(column, field)| as_stored(column, field));
+        Ok(RecordBatch::try_new(self.spans.clone(), columns.collect::<Result<_>>()?)?)
     }
 
     /// Whether `end_offset` would put the span's end before its start.
     pub fn ends_before_start(&self, span: &Span) -> bool {
         span.end.is_some_and(|end| end.saturating_sub(self.bounds.end_offset) < span.start)
     }
+}
+
+/// A history column in the type that the table has for it.
+pub fn as_stored(column: &ArrayRef, field: &FieldRef) -> Result<ArrayRef> {
+    cast_with_options(column, field.data_type(), &CastOptions { safe: false, ..CastOptions::default() })
+        .map_err(|error| {
+            Error::rejected(format!(
+                "column `{}` is too narrow ({error}). Widen it with a migration",
+                field.name()
+            ))
+        })
 }

@@ -181,6 +181,11 @@ impl DataFiles<'_> {
                 rows.push(row);
             }
         }
+        let deleted = file.parquet.deleted_in(group);
+        if !deleted.is_empty() {
+            (keys, rows) =
+                keys.into_iter().zip(rows).filter(|(_, row)| deleted.binary_search(row).is_err()).unzip();
+        }
         let mut held = Vec::with_capacity(rows.len());
         if rows.is_empty() {
             return Ok(held);

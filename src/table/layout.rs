@@ -6,12 +6,15 @@ use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::HistoryColumns;
-use crate::columns::{Name, hash, types};
+use super::history_columns::{HistoryColumns, as_stored};
+use crate::columns::{Name, hash, type_names};
 use crate::config::{Fill, Mode, Repeats, TableConfig};
 use crate::error::{Error, Result};
 use crate::history::Rules;
 use crate::time::{Axis, TimeType};
+
+/// The name of [`Layout::missing`].
+pub const MISSING: &str = "(missing)";
 
 /// Where one of the table's columns gets its content.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -29,20 +32,26 @@ pub struct Layout {
     pub schema: SchemaRef,
     /// One for each of them.
     pub slots: Vec<Slot>,
-    /// What an observation carries: the table's data columns, then any tiebreak that the table doesn't
-    /// hold. The lists below are positions in it.
+    /// What an observation carries: the table's data columns, then any that only `_annals/`
+    /// holds. The lists below are positions in it.
     pub values: SchemaRef,
     pub key: Vec<usize>,
     pub scope: Vec<usize>,
     pub tiebreak: Vec<usize>,
     pub time: Option<usize>,
+    /// Once a drop has lacked columns that keep their values: a column that lists them, as JSON.
+    pub missing: Option<usize>,
+    /// Older names of columns, with today's.
+    pub aliases: Vec<(Name, Name)>,
+    /// For reading files from before a migration: the renames since, in order.
+    pub former_names: Vec<(Name, Name)>,
     pub tracked: Vec<usize>,
     /// Untracked columns in which a snapshot's difference still calls for work.
     pub watched: Vec<usize>,
     pub history: HistoryColumns,
     pub rules: Rules,
     pub axis: Axis,
-    seeds: Vec<u64>,
+    pub seeds: Vec<u64>,
 }
 
 impl Layout {
@@ -52,17 +61,26 @@ impl Layout {
     }
 
     pub fn new(config: &TableConfig, schema: SchemaRef, hidden: &Fields, kind: TimeType) -> Result<Self> {
-        let history = HistoryColumns::new(&config.columns, kind)?;
+        let history = HistoryColumns::new(&config.columns, kind)?.fitted_to(&schema);
         let lacks = |name: &dyn std::fmt::Display| {
-            let remedy = "Undo the change to its schema with the writer that made it";
-            Error::failed(format!(
-                "table `{}` lacks its column `{name}`, or it has another type. {remedy}",
-                config.name
+            let remedy = "Describe its own with `key`, `time.type` and under `columns`";
+            let has = schema
+                .fields()
+                .iter()
+                .map(|field| format!("{} {}", field.name(), type_names::show(field.data_type())));
+            Error::config(format!(
+                "table `{}` has no column `{name}` of the type that the settings call for. {remedy}. Its columns are: {}",
+                config.name,
+                has.collect::<Vec<_>>().join(", ")
             ))
         };
         for own in history.spans.fields().iter().chain(&history.surrogate) {
             let found = Name::of(own).position(schema.fields()).map(|at| schema.field(at).data_type());
-            found.filter(|found| *found == own.data_type()).ok_or_else(|| lacks(own.name()))?;
+            found
+                .filter(|found| {
+                    *found == own.data_type() || (found.is_integer() && own.data_type().is_integer())
+                })
+                .ok_or_else(|| lacks(own.name()))?;
         }
         let mut values: Vec<FieldRef> = Vec::new();
         let slots =
@@ -97,10 +115,13 @@ impl Layout {
             None => (0..stored).filter(|at| !is_fixed(at) && !untracked.contains(at)).collect(),
         };
         tracked.sort_unstable();
-        let fill = match &config.fill_nulls {
+        let fill: Vec<usize> = match &config.fill_nulls {
             Fill::All => (0..stored).collect(),
             Fill::Only(names) => all(names),
         };
+        let missing = Name::new(MISSING).position(hidden).map(|at| stored + at);
+        let kept: Vec<usize> =
+            (0..stored).filter(|at| missing.is_some() && !fill.contains(at) && !is_fixed(at)).collect();
         let moves_with_time =
             config.mode == Mode::Snapshot && matches!(config.repeats, Repeats::All | Repeats::Last);
         let watched = overwrite.iter().copied().chain(time.filter(|_| moves_with_time)).collect();
@@ -110,7 +131,8 @@ impl Layout {
             style: config.deletes.style,
             first_start: history.bounds.first_start,
             tracked: (0..values.len()).map(|at| tracked.contains(&at)).collect(),
-            fill: fill.into_iter().filter(|at| !is_fixed(at)).collect(),
+            fill: fill.into_iter().filter(|at| !is_fixed(at)).chain(kept.iter().copied()).collect(),
+            kept,
             overwrite,
             has_tiebreak: !tiebreak.is_empty(),
             hides_tiebreak: tiebreak.iter().any(|at| *at >= stored),
@@ -125,6 +147,9 @@ impl Layout {
             scope,
             tiebreak,
             time,
+            missing,
+            aliases: config.rename.clone(),
+            former_names: Vec::new(),
             tracked,
             watched,
             history,
@@ -132,7 +157,7 @@ impl Layout {
         })
     }
 
-    /// The tiebreak columns that the table doesn't hold.
+    /// The columns that only `_annals/` holds.
     pub fn hidden(&self) -> Fields {
         let stored = self.slots.iter().filter(|slot| matches!(slot, Slot::Value(_))).count();
         self.values.fields()[stored..].into()
@@ -166,7 +191,9 @@ impl Layout {
     pub fn tracked_recipe(&self) -> u64 {
         let describe = |at: &usize| {
             let field = self.values.field(*at);
-            xxh3_64(format!("{}\0{}", Name::of(field).folded(), types::show(field.data_type())).as_bytes())
+            xxh3_64(
+                format!("{}\0{}", Name::of(field).folded(), type_names::show(field.data_type())).as_bytes(),
+            )
         };
         self.tracked.iter().map(describe).fold(0, u64::wrapping_add)
     }
@@ -183,12 +210,15 @@ impl Layout {
         spans: &RecordBatch,
         surrogates: Option<ArrayRef>,
     ) -> Result<RecordBatch> {
-        let column = |slot: &Slot| match slot {
+        let column = |(slot, field): (&Slot, &FieldRef)| match slot {
             Slot::Value(at) => Ok(values.column(*at).clone()),
             Slot::Span(at) => Ok(spans.column(*at).clone()),
-            Slot::Surrogate => surrogates.clone().ok_or_else(|| Error::bug("rows lack their surrogates")),
+            Slot::Surrogate => {
+                as_stored(surrogates.as_ref().ok_or_else(|| Error::bug("rows lack their surrogates"))?, field)
+            }
         };
-        Ok(RecordBatch::try_new(self.schema.clone(), self.slots.iter().map(column).collect::<Result<_>>()?)?)
+        let columns = self.slots.iter().zip(self.schema.fields()).map(column).collect::<Result<_>>()?;
+        Ok(RecordBatch::try_new(self.schema.clone(), columns)?)
     }
 
     /// The tracked hashes of rows of the table.

@@ -3,23 +3,29 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
 use arrow::datatypes::{Schema, SchemaRef};
+use arrow::json::writer::JsonArray;
 use bytes::Bytes;
 use chrono::{DateTime, Utc};
+use delta_kernel::engine::arrow_data::EngineDataArrowExt;
 use deltalake_core::kernel::engine::arrow_conversion::TryIntoArrow;
-use deltalake_core::kernel::{Action, Metadata, Protocol, StructType};
-use deltalake_core::logstore::{LogStoreRef, StorageConfig, default_logstore, get_actions};
-use deltalake_core::{DeltaTable, DeltaTableError};
+use deltalake_core::kernel::{Metadata, Protocol, StructType, Transaction};
+use deltalake_core::logstore::{StorageConfig, default_logstore};
+use serde::Deserialize;
 use serde_json::Value;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::DataFile;
+use super::file::{DataFile, Files};
 use crate::columns::types;
 use crate::error::{Error, Result};
 use crate::storage::{Store, runtime};
 
 /// The `appId` of the `txn` action that carries the manifest's number.
 pub const APP_ID: &str = "annals";
+
+/// The store is rooted at the table, so no folder's name has to survive being a URL.
+const ROOT: &str = "annals://table/";
 
 /// Past this many new commits, a checkpoint is the quicker way to the newest.
 const CATCH_UP: usize = 100;
@@ -31,13 +37,41 @@ pub struct Snapshot {
     pub metadata: Metadata,
     pub protocol: Protocol,
     pub schema: SchemaRef,
-    pub files: Arc<BTreeMap<String, DataFile>>,
+    pub files: Files,
     pub manifest: Option<i64>,
     /// A hash of this version's log entry, which tells it from that of a table made anew in its place.
     entry: Option<u128>,
 }
 
+/// A line of a log entry.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Action {
+    meta_data: Option<Metadata>,
+    protocol: Option<Protocol>,
+    txn: Option<Transaction>,
+    add: Option<DataFile>,
+    remove: Option<Removed>,
+}
+
+#[derive(Deserialize)]
+struct Removed {
+    path: String,
+}
+
 impl Snapshot {
+    pub fn files(&self) -> impl Iterator<Item = &DataFile> {
+        self.files.values().map(Arc::as_ref)
+    }
+
+    /// The files that the other version lacks, or has with other rows deleted.
+    pub fn files_not_in<'a>(&'a self, other: &Self) -> Vec<&'a DataFile> {
+        let is_shared = |file: &DataFile| {
+            other.files.get(&file.path).is_some_and(|same| same.deletion_vector == file.deletion_vector)
+        };
+        self.files().filter(|file| !is_shared(file)).collect()
+    }
+
     pub fn is_same_as(&self, other: &Self) -> bool {
         (self.version, self.entry, self.manifest) == (other.version, other.entry, other.manifest)
     }
@@ -49,20 +83,17 @@ impl Snapshot {
             (None, None, previous.and_then(|previous| previous.manifest));
         let mut files = previous.map(|previous| previous.files.clone()).unwrap_or_default();
         let mut added = Vec::new();
-        for action in get_actions(version, entry).ok()? {
-            match action {
-                Action::Metadata(new) => metadata = Some(new),
-                Action::Protocol(new) => protocol = Some(new),
-                Action::Add(add) => {
-                    added.push(DataFile::new(add.path, add.size, add.stats, add.deletion_vector.is_some()))
-                }
-                Action::Remove(remove) => drop(Arc::make_mut(&mut files).remove(&remove.path)),
-                Action::Txn(txn) if txn.app_id == APP_ID => manifest = Some(txn.version),
-                _ => {}
+        for action in serde_json::Deserializer::from_slice(entry).into_iter::<Action>() {
+            let action = action.ok()?;
+            (metadata, protocol) = (action.meta_data.or(metadata), action.protocol.or(protocol));
+            manifest = action.txn.filter(|txn| txn.app_id == APP_ID).map(|txn| txn.version).or(manifest);
+            added.extend(action.add);
+            if let Some(removed) = action.remove {
+                Arc::make_mut(&mut files).remove(&removed.path);
             }
         }
         for file in added {
-            Arc::make_mut(&mut files).insert(file.path.clone(), file);
+            Arc::make_mut(&mut files).insert(file.path.clone(), Arc::new(file));
         }
         let schema = match &metadata {
             Some(metadata) => arrow_schema(&metadata.parse_schema().ok()?).ok()?,
@@ -108,7 +139,7 @@ impl Entry {
 #[derive(Clone)]
 pub struct Log {
     store: Store,
-    delta: LogStoreRef,
+    engine: Arc<dyn delta_kernel::Engine>,
 }
 
 pub fn entry_path(version: u64) -> String {
@@ -117,10 +148,9 @@ pub fn entry_path(version: u64) -> String {
 
 impl Log {
     pub fn new(store: Store) -> Result<Self> {
-        // The store is rooted at the table, so no folder's name has to survive being a URL.
-        let root = url::Url::parse("annals://table/").map_err(Error::bug)?;
+        let root = url::Url::parse(ROOT).map_err(Error::bug)?;
         let delta = default_logstore(store.objects(), store.objects(), &root, &StorageConfig::default());
-        Ok(Self { store, delta })
+        Ok(Self { store, engine: runtime()?.block_on(async { delta.engine(None) }) })
     }
 
     /// The newest version or a given one. `None` if there is no table.
@@ -129,39 +159,37 @@ impl Log {
         if !has(&entry_path(0))? && !has("_delta_log/_last_checkpoint")? && self.versions()?.is_empty() {
             return Ok(None);
         }
-        let table = self.open(version)?;
-        let state = table.snapshot().map_err(|error| self.unreadable(&error))?;
-        let manifest = runtime()?.block_on(state.snapshot().transaction_version(&*self.delta, APP_ID));
-        let files =
-            state.snapshot().try_log_data().map_err(|error| self.unreadable(&error))?.into_iter().map(
-                |file| {
-                    let has_vector = file.deletion_vector_descriptor().is_some();
-                    (
-                        file.path().into_owned(),
-                        DataFile::new(file.path().into_owned(), file.size(), file.stats(), has_vector),
-                    )
-                },
+        let (state, unreadable) = (self.open(version)?, |error| self.unreadable(&error));
+        let mut files = BTreeMap::new();
+        let scan = state.clone().scan_builder().build().map_err(unreadable)?;
+        for found in scan.scan_metadata(&*self.engine).map_err(unreadable)? {
+            let batch =
+                found.and_then(|found| found.scan_files.apply_selection_vector()?.try_into_record_batch());
+            files.extend(
+                scanned_files(&batch.map_err(unreadable)?)?.map(|file| (file.path.clone(), Arc::new(file))),
             );
+        }
         Ok(Some(Snapshot {
             version: state.version(),
-            metadata: state.metadata().clone(),
-            protocol: state.protocol().clone(),
+            metadata: state.table_configuration().metadata().clone(),
+            protocol: state.table_configuration().protocol().clone(),
             schema: arrow_schema(&state.schema())?,
-            files: Arc::new(files.collect()),
-            manifest: manifest.map_err(|error| self.unreadable(&error))?,
+            files: Arc::new(files),
+            manifest: state.get_app_id_version(APP_ID, &*self.engine).map_err(unreadable)?,
             entry: self.store.get(&entry_path(state.version()))?.map(|entry| xxh3_128(&entry)),
         }))
     }
 
-    fn open(&self, version: Option<u64>) -> Result<DeltaTable> {
-        let mut table = DeltaTable::new(self.delta.clone());
-        let loaded = runtime()?.block_on(async {
-            match version {
-                Some(version) => table.load_version(version).await,
-                None => table.load().await,
-            }
-        });
-        let Err(error) = loaded else { return Ok(table) };
+    fn open(&self, version: Option<u64>) -> Result<delta_kernel::snapshot::SnapshotRef> {
+        let builder = delta_kernel::Snapshot::builder_for(ROOT);
+        let error = match version
+            .into_iter()
+            .fold(builder, |builder, version| builder.at_version(version))
+            .build(&*self.engine)
+        {
+            Ok(state) => return Ok(state),
+            Err(error) => error,
+        };
         let oldest = self.versions()?.first().copied();
         Err(match version.zip(oldest).filter(|(wanted, oldest)| wanted < oldest) {
             Some((wanted, oldest)) => {
@@ -172,7 +200,7 @@ impl Log {
     }
 
     /// The kernel passes most storage errors on as text, so the text is all that tells them from damage.
-    fn unreadable(&self, error: &DeltaTableError) -> Error {
+    fn unreadable(&self, error: &delta_kernel::Error) -> Error {
         let text = error.to_string();
         let is_storage = [
             "object store",
@@ -182,7 +210,7 @@ impl Log {
             "Generic disk",
             "External",
         ];
-        match matches!(error, DeltaTableError::ObjectStore { .. })
+        match matches!(error, delta_kernel::Error::ObjectStore(_))
             || is_storage.iter().any(|sign| text.contains(sign))
         {
             true => self.store.fault("read", "_delta_log", &text),
@@ -240,8 +268,29 @@ impl Log {
         if version == 0 || !version.is_multiple_of(interval) {
             return Ok(());
         }
-        let table = self.open(Some(version))?;
-        let written = runtime()?.block_on(deltalake_core::checkpoints::create_checkpoint(&table, None));
-        written.map_err(|error| self.store.fault("write", "_delta_log/_last_checkpoint", &error))
+        self.checkpoint(version)
     }
+
+    pub fn checkpoint(&self, version: u64) -> Result<()> {
+        let written = self.open(Some(version))?.checkpoint(&*self.engine, None);
+        written.map(drop).map_err(|error| self.store.fault("write", "_delta_log/_last_checkpoint", &error))
+    }
+}
+
+/// The files in a batch of the kernel's scan.
+fn scanned_files(batch: &RecordBatch) -> Result<impl Iterator<Item = DataFile> + use<>> {
+    #[derive(Deserialize)]
+    #[serde(rename_all = "camelCase")]
+    struct Scanned {
+        #[serde(flatten)]
+        file: DataFile,
+        file_constant_values: DataFile,
+    }
+    let mut writer =
+        arrow::json::WriterBuilder::new().with_explicit_nulls(true).build::<_, JsonArray>(Vec::new());
+    writer.write(batch).and_then(|()| writer.finish())?;
+    let rows: Vec<Scanned> = serde_json::from_slice(&writer.into_inner()).map_err(Error::failed)?;
+    Ok(rows
+        .into_iter()
+        .map(|row| DataFile { partition_values: row.file_constant_values.partition_values, ..row.file }))
 }

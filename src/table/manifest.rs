@@ -1,6 +1,6 @@
 //! The manifest: the root of all that annals remembers at one version. `docs/format.md` describes it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use arrow::datatypes::{Fields, Schema};
 use deltalake_core::kernel::StructType;
@@ -12,7 +12,7 @@ use super::ledger::Ledger;
 use super::records::Segment;
 use super::{Bounds, log};
 use crate::columns::Name;
-use crate::config::{CurrentValues, MODES, STYLES, TableConfig};
+use crate::config::{CurrentValues, MODES, Migration, STYLES, TableConfig};
 use crate::error::{Error, Result};
 use crate::storage::Store;
 use crate::time::{Time, TimeType};
@@ -31,20 +31,38 @@ pub struct Manifest {
     /// The settings that give the rows their meaning, each in one spelling.
     settings: BTreeMap<String, String>,
     pub time_type: TimeType,
-    /// The types of tiebreak columns that the table doesn't hold.
+    /// The columns that only records hold.
     hidden_columns: Option<StructType>,
     /// For each column that a drop has had, the earliest time of data that had it.
     pub columns_since: BTreeMap<String, Time>,
+    /// The columns that got their type from a drop, and have never held a value.
+    pub empty_columns: BTreeSet<String>,
+    pub migrations: Vec<AppliedMigration>,
     pub newest_drop: Option<Time>,
     /// The newest time in rows that did not come from drops.
     pub imported_until: Option<Time>,
     pub highest_surrogate: i64,
     pub rows: u64,
     pub live_keys: u64,
-    /// A hash of the data files' paths.
+    /// A hash of the set of data files.
     pub files: String,
     pub drops: Ledger,
     pub records: Vec<Segment>,
+    /// Whether it only stands in for one, at a version from before annals took the table over.
+    #[serde(skip)]
+    pub is_foreign: bool,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct AppliedMigration {
+    pub name: String,
+    pub checksum: String,
+}
+
+impl From<&Migration> for AppliedMigration {
+    fn from(migration: &Migration) -> Self {
+        Self { name: migration.name.clone(), checksum: migration.checksum.clone() }
+    }
 }
 
 impl Manifest {
@@ -57,6 +75,9 @@ impl Manifest {
             time_type,
             hidden_columns: None,
             columns_since: BTreeMap::new(),
+            empty_columns: BTreeSet::new(),
+            migrations: Vec::new(),
+            is_foreign: false,
             newest_drop: None,
             imported_until: None,
             highest_surrogate: 0,
@@ -66,6 +87,20 @@ impl Manifest {
             drops: Ledger::default(),
             records: Vec::new(),
         }
+    }
+
+    /// For a table that a first drop or an import creates, and so starts with its migrations behind it.
+    pub fn of_new_table(config: &TableConfig, time_type: TimeType) -> Self {
+        let awaited =
+            config.declared_columns().into_iter().map(|(name, _)| (name.folded().to_owned(), Time::MAX));
+        let migrations = config.migrations.iter().map(Into::into).collect();
+        Self { migrations, columns_since: awaited.collect(), ..Self::new(config, time_type) }
+    }
+
+    /// `config` has the names that hold after the migration.
+    pub fn record_migration(&mut self, migration: &Migration, config: &TableConfig) {
+        self.migrations.push(migration.into());
+        self.settings = settings(config, self.time_type);
     }
 
     pub fn path(number: i64) -> String {

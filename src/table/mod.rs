@@ -3,6 +3,7 @@
 mod attempt;
 mod commit;
 mod data;
+mod file;
 mod foreign;
 mod history_columns;
 mod index;
@@ -10,29 +11,33 @@ mod layout;
 pub mod ledger;
 mod log;
 mod manifest;
+mod partitions;
 mod protocol;
 pub mod records;
 pub mod stats;
 mod sweep;
 mod tuning;
+pub mod vectors;
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
 pub use attempt::Attempt;
 pub use commit::{Change, Committed, Summary};
-pub use data::{DataFile, DataFiles};
+pub use data::DataFiles;
+pub use file::DataFile;
 pub use history_columns::{Bounds, HistoryColumns};
 pub use index::{Held, Index, Indexed, Wanted};
-pub use layout::{Layout, Slot};
+pub use layout::{Layout, MISSING, Slot};
 pub use log::{Log, Snapshot, entry_path};
-pub use manifest::Manifest;
+pub use manifest::{AppliedMigration, Manifest};
 pub use tuning::Tuning;
 
+use crate::columns::Name;
 use crate::config::TableConfig;
 use crate::error::{Error, Result};
 use crate::storage::Store;
-use crate::time::Clock;
+use crate::time::{Clock, Time, TimeType};
 
 /// The table at one version.
 #[derive(Clone)]
@@ -131,20 +136,32 @@ impl Table {
     }
 
     fn state_of(&self, snapshot: Snapshot) -> Result<State> {
-        let TableConfig { name, location, .. } = &*self.config;
-        let number = snapshot.manifest.ok_or_else(|| {
-            let remedy = format!("Give the table another `location`, and bring the history over with `annals import {name} FILE`");
-            Error::config(format!("{location} holds a Delta table that annals did not make. {remedy}"))
-        })?;
-        protocol::check_readable(&snapshot).map_err(|error| error.about(format!("table `{name}`")))?;
-        let manifest = Manifest::read(&self.store, number)?;
-        manifest.check_settings(&self.config)?;
+        protocol::check_readable(&snapshot)
+            .map_err(|error| error.about(format!("table `{}`", self.config.name)))?;
+        let manifest = match snapshot.manifest {
+            Some(number) => Manifest::read(&self.store, number)?,
+            None => self.stand_in(&snapshot),
+        };
+        manifest.check_settings(&self.config.after_migrations(manifest.migrations.len()))?;
         Ok(State { snapshot, manifest })
     }
 
+    /// The manifest of a version that another tool made: enough to read it by, but without its totals.
+    fn stand_in(&self, snapshot: &Snapshot) -> Manifest {
+        let (config, fields) = (self.config.after_migrations(0), snapshot.schema.fields());
+        let found =
+            config.columns.valid_from.position(fields).and_then(|at| TimeType::of(fields[at].data_type()));
+        let mut manifest = Manifest::new(&config, config.time.kind.or(found).unwrap_or(TimeType::Timestamp));
+        manifest.columns_since =
+            fields.iter().map(|field| (Name::of(field).folded().to_owned(), Time::MIN)).collect();
+        manifest.is_foreign = true;
+        manifest
+    }
+
     pub fn layout(&self, state: &State) -> Result<Layout> {
-        let hidden = state.manifest.hidden_fields()?;
-        Layout::new(&self.config, state.snapshot.schema.clone(), &hidden, state.manifest.time_type)
+        let (manifest, schema) = (&state.manifest, state.snapshot.schema.clone());
+        let config = self.config.after_migrations(manifest.migrations.len());
+        Layout::new(&config, schema, &manifest.hidden_fields()?, manifest.time_type)
     }
 
     pub fn applied_drops(&mut self, state: &State) -> Result<ledger::Applied<'_>> {

@@ -14,10 +14,11 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::{Attempt, DataFile, DataFiles};
+use crate::columns::Name;
 use crate::columns::types::field;
 use crate::error::{Error, Result};
 use crate::history::RecordKind;
-use crate::parquet_file::{ParquetFile, encode};
+use crate::parquet_file::{ParquetFile, Written, encode, rewrite};
 use crate::shards::Position;
 use crate::time::Time;
 
@@ -51,7 +52,7 @@ impl Segment {
     }
 
     fn file(&self) -> DataFile {
-        DataFile::new(self.path.clone(), self.bytes.cast_signed(), None, false)
+        DataFile { path: self.path.clone(), size: self.bytes, ..DataFile::default() }
     }
 }
 
@@ -172,6 +173,29 @@ impl DataFiles<'_> {
         })
     }
 
+    /// Writes the segments anew for this layout. `source` gives a column's name before, if it had one.
+    pub fn migrate_records(
+        &self,
+        attempt: &Attempt,
+        segments: &mut [Segment],
+        source: impl Fn(&Name) -> Option<Name>,
+    ) -> Result<()> {
+        let values = self
+            .layout
+            .values
+            .fields()
+            .iter()
+            .map(|own| source(&Name::of(own)).map(|old| Name::new(&format!("value:{old}"))));
+        let sources: Vec<Option<Name>> =
+            INDEX.fields().iter().map(|own| Some(Name::of(own))).chain(values).collect();
+        segments.par_iter_mut().try_for_each(|segment| {
+            let written =
+                self.with(&segment.file(), |file| rewrite(&file, &self.segment_schema(), &sources))?;
+            *segment = put_written(attempt, written, Some(segment.newest))?;
+            Ok(())
+        })
+    }
+
     fn segment_schema(&self) -> SchemaRef {
         Arc::new(Schema::new([&INDEX.fields()[..], &stored_fields(&self.layout.values)[..]].concat()))
     }
@@ -257,7 +281,10 @@ fn put(
     groups: impl Iterator<Item = Result<RecordBatch>>,
     newest: Option<Time>,
 ) -> Result<Segment> {
-    let written = encode(schema, groups)?;
+    put_written(attempt, encode(schema, groups)?, newest)
+}
+
+fn put_written(attempt: &Attempt, written: Written, newest: Option<Time>) -> Result<Segment> {
     let segment = Segment {
         path: attempt.new_path(FOLDER, "parquet"),
         bytes: written.bytes.len() as u64,

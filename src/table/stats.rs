@@ -34,6 +34,23 @@ pub fn rows(json: &str) -> Option<usize> {
     serde_json::from_str::<Rows>(json).ok().map(|stats| stats.rows)
 }
 
+/// The statistics of a file that gets a deletion vector. Its bounds still hold, but may no longer be met.
+pub fn loosened(json: Option<&str>, rows: usize) -> String {
+    // Edited as text, since a decimal must not pass through a double.
+    match json.filter(|json| self::rows(json).is_some()).map(str::trim_end) {
+        Some(json) if json.contains("\"tightBounds\":") => {
+            json.replace("\"tightBounds\":true", "\"tightBounds\":false")
+        }
+        Some(json) => format!("{},\"tightBounds\":false}}", json.strip_suffix('}').unwrap_or(json)),
+        None => json!({ "numRecords": rows, "tightBounds": false }).to_string(),
+    }
+}
+
+/// One of a column's statistics, such as its `nullCount`.
+pub fn of_column(json: Option<&str>, statistic: &str, column: &str) -> Option<serde_json::Value> {
+    Some(serde_json::from_str::<serde_json::Value>(json?).ok()?.get_mut(statistic)?.get_mut(column)?.take())
+}
+
 pub fn of_file(metadata: &ParquetMetaData, schema: &Schema) -> String {
     let (mut mins, mut maxes, mut nulls) = (Vec::new(), Vec::new(), Vec::new());
     for (at, field) in schema.fields().iter().enumerate() {

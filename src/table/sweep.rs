@@ -3,12 +3,15 @@
 use std::collections::{BTreeMap, HashSet};
 
 use super::attempt::version_of;
-use super::{Table, data, ledger, log, manifest, records};
+use super::{Table, data, ledger, log, manifest, records, vectors};
 use crate::error::Result;
 
 /// The attempt that wrote a file of this name, or its temporary form.
 fn attempt_of(name: &str) -> Option<i64> {
     let name = name.trim_start_matches('.');
+    if let Some(number) = vectors::attempt_of(name) {
+        return Some(number);
+    }
     let (digits, rest) = name.strip_prefix("part-").unwrap_or(name).split_at_checked(19)?;
     (digits.bytes().all(|byte| byte.is_ascii_digit()) && rest.starts_with(['-', '.']))
         .then(|| digits.parse().ok())?
@@ -22,7 +25,8 @@ impl Table {
     /// Returns how many files it deleted. It is safe beside other writers: it touches only attempts at
     /// versions that another attempt already holds.
     pub fn sweep(&mut self) -> Result<usize> {
-        let Some(newest) = self.newest()?.map(|state| state.snapshot.version) else { return Ok(0) };
+        let Some(state) = self.newest()? else { return Ok(0) };
+        let newest = state.snapshot.version;
         let names_in = |folder: &str| -> Result<Vec<String>> {
             Ok(self.store.list(folder)?.into_iter().map(|file| file.location.to_string()).collect())
         };
@@ -31,7 +35,8 @@ impl Table {
         let caches = names_in(data::HASHES)?;
         let mut garbage = Vec::new();
         let mut attempts: BTreeMap<u64, BTreeMap<i64, Vec<String>>> = BTreeMap::new();
-        let mut kept_rows = HashSet::new();
+        let mut kept_rows: HashSet<u64> =
+            state.snapshot.files.keys().map(|path| data::rows_id(path)).collect();
         for folder in ["", manifest::FOLDER, ledger::FOLDER, records::FOLDER] {
             for path in names_in(folder)? {
                 match attempt_of(&file_name(&path)).filter(|number| version_of(*number) <= newest) {

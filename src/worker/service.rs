@@ -13,6 +13,7 @@ use super::table_worker::TableWorker;
 use super::watch::{Control, Watch};
 use super::{http, watched_tables};
 use crate::actions::apply::Report;
+use crate::actions::migrate;
 use crate::error::{Error, ErrorKind, Result};
 use crate::project::Project;
 
@@ -127,7 +128,8 @@ impl Service {
         let project = Project::load(&old.config.path)?;
         for config in &project.config.tables {
             // Storage that is away says nothing about the configuration.
-            if let Err(error) = project.open(config).and_then(|mut table| table.newest())
+            if let Err(error) =
+                project.open(config).and_then(|mut table| migrate::plan(config, table.newest()?.as_deref()))
                 && error.kind() == ErrorKind::Config
             {
                 return Err(error);

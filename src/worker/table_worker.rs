@@ -12,6 +12,7 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 use super::Reporter;
 use super::metrics::TableMetrics;
 use crate::actions::apply::{ApplyOptions, Arrived, Outcome, Report, apply};
+use crate::actions::migrate;
 use crate::columns::printable;
 use crate::config::{AfterApply, OnReject, TableConfig};
 use crate::drops::{Source, Stamp};
@@ -122,7 +123,10 @@ impl TableWorker {
             return Ok(());
         }
         self.staging.prepare()?;
-        let state = self.table.writable()?;
+        let state = match self.checked {
+            None => self.threads.install(|| migrate::up_to_date(&mut self.table, false))?,
+            Some(_) => self.table.writable()?,
+        };
         state.inspect(|state| self.metrics.set_version(state.snapshot.version, state.manifest.committed_at));
         if self.checked.is_none() {
             self.sweep()?;

@@ -110,4 +110,4 @@ macro_rules! files {
     )*};
 }
 
-files!(conventions, rules, late);
+files!(conventions, rules, late, schema);

@@ -1,5 +1,5 @@
 //! Tables written as text: a header of `name` or `name:type`, then rows, with `|` between cells.
-//! Lines end at a line break or `;`. `NULL` is null, and `'` quotes keep spaces.
+//! Lines end at a line break or `;`. `NULL` is null, `'` quotes keep spaces, and `⏎` is a line break.
 
 use std::sync::Arc;
 
@@ -33,7 +33,9 @@ fn parse_with(text: &str, untyped: impl Fn(&str) -> DataType) -> RecordBatch {
     let columns = lines[0].iter().enumerate().map(|(at, head)| {
         let (name, to) =
             head.split_once(':').map_or_else(|| (*head, untyped(head)), |(name, to)| (name, data_type(to)));
-        let cells = lines[1..].iter().map(|line| (line[at] != "NULL").then(|| line[at].trim_matches('\'')));
+        let cells = lines[1..]
+            .iter()
+            .map(|line| (line[at] != "NULL").then(|| line[at].trim_matches('\'').replace('⏎', "\n")));
         let cells: ArrayRef = Arc::new(cells.collect::<StringArray>());
         (
             name,

@@ -146,7 +146,8 @@ impl Sandbox {
         let mut command = Command::new(env!("CARGO_BIN_EXE_annals"));
         command.args(args.split_whitespace()).current_dir(self.folder.path()).env_clear();
         command.env("AWS_ACCESS_KEY_ID", s3::ACCESS_KEY).env("AWS_SECRET_ACCESS_KEY", s3::SECRET_KEY);
-        command.env("ANNALS_TUNING", self.tuning);
+        // Clearing huge pages would take most of a short command's time.
+        command.env("ANNALS_TUNING", self.tuning).env("MIMALLOC_ALLOW_THP", "0");
         command
     }
 

@@ -1,0 +1,45 @@
+//! Takes over a history table that another tool made. Nothing is written for that: its rows are checked,
+//! and count as imported history in the first commit that annals makes.
+
+use std::sync::Arc;
+
+use super::soundness::Inspection;
+use crate::drops::timing::Horizon;
+use crate::error::{Error, Result};
+use crate::table::{State, Table};
+
+/// The state with all that a commit on top of it needs.
+pub fn complete(table: &Table, state: Arc<State>) -> Result<Arc<State>> {
+    if !state.manifest.is_foreign {
+        return Ok(state);
+    }
+    let (config, layout) = (&table.config, table.layout(&state)?);
+    let refusal = |problem: String| format!("cannot take over the table at {}: {problem}", config.location);
+    if config.time.zone != chrono_tz::UTC
+        && crate::columns::types::has_unzoned_timestamp(layout.history.spans.field(0).data_type())
+    {
+        let problem = format!(
+            "`{}` has no zone, so annals would continue it in UTC. Remove `time.zone`",
+            config.columns.valid_from
+        );
+        return Err(Error::config(refusal(problem)));
+    }
+    let totals = Inspection::of(&table.data(&layout), state.snapshot.files().collect())?.summary()?.map_err(
+        |faults| {
+            let remedy = format!(
+                "Repair those rows (`annals verify {}` lists all), or the settings that describe them",
+                config.name
+            );
+            Error::failed(refusal(format!("its history is not sound: {faults}. {remedy}")))
+        },
+    )?;
+    let mut state = State::clone(&state);
+    let horizon = Horizon::new(config, &layout, table.clock.now());
+    totals.import_into(&mut state.manifest, horizon).map_err(|problem| Error::config(refusal(problem)))?;
+    Ok(Arc::new(state))
+}
+
+/// The newest version, once it is known to be safe to build on.
+pub fn base(table: &mut Table) -> Result<Option<Arc<State>>> {
+    table.writable()?.map(|state| complete(table, state)).transpose()
+}

@@ -1,0 +1,117 @@
+//! `annals init`: writes a proposal as a commented configuration, and says why it chose as it did.
+
+use std::io::Write;
+use std::path::Path;
+
+use serde_json::json;
+
+use super::out::Out;
+use crate::actions::init::Proposal;
+use crate::columns::{Name, printable};
+use crate::drops::Source;
+use crate::error::{Error, Result};
+
+/// A setting as it is written, in its section, with its reason.
+struct Line {
+    section: &'static str,
+    setting: String,
+    reason: String,
+}
+
+pub fn run(path: &Path, sample: Option<&Path>, key: &[String], out: &Out) -> Result<()> {
+    let taken =
+        || Error::usage(format!("{} exists. Edit it, or name another file with --config", path.display()));
+    if path.exists() {
+        return Err(taken());
+    }
+    let key: Vec<Name> = key.iter().map(|name| Name::new(name)).collect();
+    let proposal = match sample {
+        Some(sample) => Proposal::from_sample(&Source::named(sample)?, key)?,
+        None => Proposal::without_sample(key),
+    };
+    let lines = proposed(&proposal);
+    let written = std::fs::File::create_new(path)
+        .and_then(|mut file| file.write_all(toml(&proposal, &lines).as_bytes()));
+    written.map_err(|error| {
+        Error::failed(format!("cannot write {}: {error}. Check the path", path.display()))
+    })?;
+    let table = &proposal.table;
+    let shown = lines.iter().map(|line| {
+        printable(&format!("  {}{}: {}", prefix(line.section), line.setting, line.reason)) + "\n"
+    });
+    let next = sample.map_or("annals check".to_owned(), |_| format!("annals apply {table} SAMPLE --dry-run"));
+    let reasons = lines
+        .iter()
+        .map(|line| json!({ "setting": prefix(line.section) + &line.setting, "reason": line.reason }));
+    out.result(
+        &json!({ "config": path, "table": table, "proposed": reasons.collect::<Vec<_>>() }),
+        format_args!(
+            "Wrote {} for the table `{table}`:\n{}Read it over, then try: {next}",
+            path.display(),
+            shown.collect::<String>()
+        ),
+    )
+}
+
+fn prefix(section: &str) -> String {
+    if section.is_empty() { String::new() } else { format!("{section}.") }
+}
+
+/// A column's name as TOML, safe from `${VAR}`.
+fn quoted(name: &Name) -> String {
+    json!(name.as_str().replace("${", "$${")).to_string().replace('\x7f', "\\u007f")
+}
+
+fn proposed(proposal: &Proposal) -> Vec<Line> {
+    let line = |section, setting: String, reason: &String| Line { section, setting, reason: reason.clone() };
+    let Proposal { key, is_changes, time_column, name_format, deletes_column, .. } = proposal;
+    let mut lines = vec![
+        line("", format!("key = [{}]", key.0.iter().map(quoted).collect::<Vec<_>>().join(", ")), &key.1),
+        line("", format!("mode = \"{}\"", if is_changes.0 { "changes" } else { "snapshot" }), &is_changes.1),
+    ];
+    lines.extend(
+        time_column.iter().map(|(name, why)| line("time", format!("column = {}", quoted(name)), why)),
+    );
+    let name_format = name_format.iter().filter(|_| !is_changes.0 || time_column.is_none());
+    lines.extend(name_format.map(|(format, why)| line("time", format!("name_format = \"{format}\""), why)));
+    lines.extend(
+        deletes_column.iter().map(|(name, why)| line("deletes", format!("column = {}", quoted(name)), why)),
+    );
+    lines
+}
+
+fn toml(proposal: &Proposal, lines: &[Line]) -> String {
+    let table = &proposal.table;
+    let section = |name: &str| -> String {
+        let own = lines.iter().filter(|line| line.section == name);
+        own.map(|line| format!("{}  # {}\n", line.setting, printable(&line.reason))).collect()
+    };
+    let or_hint = |name: &str, hint: &str| {
+        Some(section(name)).filter(|text| !text.is_empty()).unwrap_or_else(|| hint.to_owned())
+    };
+    let vectors = match proposal.is_changes.0 {
+        true => {
+            "# Without this, even a small drop copies each file that it touches. Some readers lack support for it.\n# deletion_vectors = true\n"
+        }
+        false => "",
+    };
+    let time = or_hint(
+        "time",
+        "# name_format = \"%Y-%m-%d\"  # the time in a drop's name; without it, a drop's time is when it arrives\n",
+    );
+    let deletes = or_hint("deletes", "# column = \"op\"  # marks the rows that are deletions\n");
+    format!(
+        "# Written by `annals init`. docs/settings.md describes every setting.\n\n\
+         [tables.{table}]\n\
+         location = \"lake/{table}\"  # the Delta table: a folder, or s3://bucket/prefix\n\
+         staging = \"staging/{table}\"  # `annals run` applies what lands here\n\
+         {}\
+         # ignore = [\"loaded_at\"]  # stored, but a new value alone makes no version\n\
+         {vectors}\n\
+         [tables.{table}.time]\n{time}\n\
+         [tables.{table}.deletes]\n{deletes}\n\
+         [tables.{table}.maintenance]\n\
+         retain = \"30d\"  # how far back time travel reaches; the history in the table is never shortened\n",
+        section("")
+    )
+}

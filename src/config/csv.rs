@@ -1,0 +1,97 @@
+//! `[tables.X.csv]`: each setting overrides one guess about a text file.
+
+use arrow::datatypes::DataType;
+use chrono::format::{Item, StrftimeItems};
+use chrono_tz::Tz;
+use encoding_rs::Encoding;
+
+use super::section::{Section, parse_zone};
+use crate::columns::{Name, type_names};
+use crate::error::Result;
+
+#[derive(Debug, Clone, Default)]
+pub struct CsvSettings {
+    pub encoding: Option<&'static Encoding>,
+    pub separator: Option<u8>,
+    /// `Some(None)` if no character quotes.
+    pub quote: Option<Option<u8>>,
+    /// What makes the next character literal, beside doubling a quote.
+    pub escape: Option<u8>,
+    /// The lines above the header.
+    pub skip_lines: Option<usize>,
+    /// The columns' names, for files without a header.
+    pub columns: Vec<Name>,
+    /// Whether spaces around text are padding.
+    pub trim: Option<bool>,
+    pub nulls: Option<Vec<String>>,
+    pub decimal: Option<u8>,
+    pub date_formats: Vec<Vec<Item<'static>>>,
+    /// Of times that name none, in a column that has a zone.
+    pub zone: Option<Tz>,
+    pub true_values: Option<Vec<String>>,
+    pub false_values: Option<Vec<String>>,
+    pub types: Vec<(Name, DataType)>,
+}
+
+impl CsvSettings {
+    pub(super) fn read(mut section: Section) -> Result<Self> {
+        #[rustfmt::skip]
+        section.allow(&[
+            "encoding", "separator", "quote", "escape", "skip_lines", "columns", "trim", "nulls", "decimal",
+            "date_format", "zone", "true_values", "false_values", "types",
+        ])?;
+        let encoding = |label: &str| {
+            let known = Encoding::for_label_no_replacement(label.as_bytes());
+            known.ok_or_else(|| format!("`{label}` is not an encoding such as \"utf-8\" or \"windows-1252\""))
+        };
+        let character = |text: &str| match text.as_bytes() {
+            b"tab" | br"\t" => Ok(b'\t'),
+            [byte] if !byte.is_ascii_alphanumeric() && !b"\r\n".contains(byte) => Ok(*byte),
+            _ => Err(format!("`{text}` is not one ASCII sign, such as \";\"")),
+        };
+        let date_format = |text: &String| {
+            let invalid =
+                |_| section.error("date_format", format!("holds `{text}`, which is no strftime format"));
+            StrftimeItems::new(text).parse_to_owned().map_err(invalid)
+        };
+        let types = section.section("types")?;
+        let typed =
+            |name: String| Ok(types.parsed(&name, type_names::parse)?.map(|to| (Name::new(&name), to)));
+        let settings = Self {
+            encoding: section.parsed("encoding", encoding)?,
+            separator: section.parsed("separator", character)?,
+            quote: match section.as_flag("quote") {
+                Some(quotes) => Some(quotes.then_some(b'"')),
+                None => section.parsed("quote", character)?.map(Some),
+            },
+            escape: section.parsed("escape", character)?,
+            skip_lines: section
+                .parsed("skip_lines", |text| text.parse().map_err(|_| format!("`{text}` is no count")))?,
+            columns: section.names("columns")?,
+            trim: section.flag("trim")?,
+            nulls: section.list("nulls")?,
+            decimal: section.choice("decimal", &[(".", b'.'), (",", b',')])?,
+            date_formats: section
+                .list("date_format")?
+                .iter()
+                .flatten()
+                .map(date_format)
+                .collect::<Result<_>>()?,
+            zone: section.parsed("zone", parse_zone)?,
+            true_values: section.list("true_values")?,
+            false_values: section.list("false_values")?,
+            types: types
+                .keys()
+                .into_iter()
+                .filter_map(|name| typed(name).transpose())
+                .collect::<Result<_>>()?,
+        };
+        match settings
+            .separator
+            .filter(|own| [settings.quote.unwrap_or(Some(b'"')), settings.escape].contains(&Some(*own)))
+        {
+            Some(_) => Err(section.error("separator", "must differ from `quote` and `escape`")),
+            None => Ok(settings),
+        }
+    }
+}

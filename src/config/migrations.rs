@@ -1,0 +1,162 @@
+//! `migrations/TABLE/NNNN_name.toml`, and how the names in a table's settings follow them.
+
+use std::path::{Path, PathBuf};
+
+use arrow::datatypes::DataType;
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::section::{Section, Source};
+use super::{Fill, TableConfig, read_text};
+use crate::columns::{Name, type_names};
+use crate::error::{Error, Result};
+
+#[derive(Debug, Clone)]
+pub struct Migration {
+    /// The file's name without its extension.
+    pub name: String,
+    pub path: PathBuf,
+    /// Of its text, whatever its line ends.
+    pub checksum: String,
+    pub steps: Vec<Step>,
+}
+
+#[derive(Debug, Clone)]
+pub enum Step {
+    Add(Name, DataType),
+    Rename(Name, Name),
+    Widen(Name, DataType),
+    Drop(Name),
+}
+
+/// A table's migrations in order. A folder that doesn't exist has none.
+pub fn load(folder: &Path) -> Result<Vec<Migration>> {
+    let paths =
+        std::fs::read_dir(folder).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+    let paths: Vec<PathBuf> = match paths {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(Vec::new()),
+        other => {
+            other.map_err(|error| Error::config(format!("cannot read {}: {error}", folder.display())))?
+        }
+    };
+    let mut numbered: Vec<(u32, Migration)> = Vec::new();
+    for path in paths.into_iter().filter(|path| path.extension().is_some_and(|extension| extension == "toml"))
+    {
+        let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
+        if name.starts_with('.') {
+            continue;
+        }
+        let misnamed = |problem: &str| Error::config(format!("{}: {problem}", path.display()));
+        let number = name.split('_').next().and_then(|digits| digits.parse().ok());
+        let number =
+            number.ok_or_else(|| misnamed("name it with its number first, like 0001_add_tier.toml"))?;
+        if let Some((_, twin)) = numbered.iter().find(|(other, _)| *other == number) {
+            return Err(misnamed(&format!(
+                "it has the same number as {}. Give it the next free one",
+                twin.name
+            )));
+        }
+        let text = read_text(&path, "Check its permissions")?.replace("\r\n", "\n");
+        let (checksum, steps) = (format!("{:032x}", xxh3_128(text.as_bytes())), steps(&text, &path)?);
+        numbered.push((number, Migration { name, path, checksum, steps }));
+    }
+    numbered.sort_by_key(|(number, _)| *number);
+    Ok(numbered.into_iter().map(|(_, migration)| migration).collect())
+}
+
+fn steps(text: &str, path: &Path) -> Result<Vec<Step>> {
+    // A migration must mean the same on every machine.
+    let source = Source::new(text, path, &|_| None)?;
+    let mut root = Section::root(&source)?;
+    root.allow(&["step"])?;
+    let steps = root.list_of_sections("step")?.into_iter().map(step).collect::<Result<Vec<_>>>()?;
+    if steps.is_empty() { Err(root.error("step", "is required. Add a [[step]]")) } else { Ok(steps) }
+}
+
+fn step(mut section: Section) -> Result<Step> {
+    section.allow(&["add", "rename", "widen", "drop", "type", "to"])?;
+    let [add, rename, widen, drop, to] =
+        ["add", "rename", "widen", "drop", "to"].map(|key| section.name(key));
+    match (add?, rename?, widen?, drop?, to?, section.parsed("type", type_names::parse)?) {
+        (Some(name), None, None, None, None, Some(to)) => Ok(Step::Add(name, to)),
+        (None, Some(name), None, None, Some(to), None) => Ok(Step::Rename(name, to)),
+        (None, None, Some(name), None, None, Some(to)) => Ok(Step::Widen(name, to)),
+        (None, None, None, Some(name), None, None) => Ok(Step::Drop(name)),
+        _ => Err(Error::config(format!(
+            "{}: a step is one of `add` with `type`, `rename` with `to`, `widen` with `type`, and `drop`",
+            section.place()
+        ))),
+    }
+}
+
+impl TableConfig {
+    /// Gives the settings the names that hold after all migrations, and lets drops go on using the old ones.
+    pub(super) fn follow(&mut self, migrations: Vec<Migration>) {
+        let steps: Vec<&Step> = migrations.iter().flat_map(|migration| &migration.steps).collect();
+        for (at, step) in steps.iter().enumerate() {
+            let returns = |name: &Name| {
+                steps[at + 1..]
+                    .iter()
+                    .any(|later| matches!(later, Step::Add(new, _) | Step::Rename(_, new) if new == name))
+            };
+            match step {
+                Step::Rename(from, to) if !returns(from) => {
+                    self.rename_column(from, to);
+                    self.rename.push((from.clone(), to.clone()));
+                    self.retired.push(from.clone());
+                }
+                Step::Drop(name) if !returns(name) => {
+                    self.exclude.push(name.clone());
+                    self.retired.push(name.clone());
+                }
+                _ => {}
+            }
+        }
+        self.migrations = migrations;
+    }
+
+    /// The settings in the names that held when only so many migrations had been applied.
+    pub fn after_migrations(&self, applied: usize) -> Self {
+        let mut earlier = self.clone();
+        for step in self.migrations.iter().skip(applied).flat_map(|migration| &migration.steps).rev() {
+            if let Step::Rename(from, to) = step {
+                earlier.rename_column(to, from);
+            }
+        }
+        earlier
+    }
+
+    /// The columns whose types the migrations settle, for a table that a first drop is about to create.
+    pub fn declared_columns(&self) -> Vec<(Name, DataType)> {
+        let mut declared: Vec<(Name, DataType)> = Vec::new();
+        for step in self.migrations.iter().flat_map(|migration| &migration.steps) {
+            match step {
+                Step::Add(name, to) | Step::Widen(name, to) => {
+                    declared.retain(|(other, _)| other != name);
+                    declared.push((name.clone(), to.clone()));
+                }
+                Step::Rename(from, to) => {
+                    declared
+                        .iter_mut()
+                        .filter(|(name, _)| name == from)
+                        .for_each(|(name, _)| *name = to.clone());
+                }
+                Step::Drop(name) => declared.retain(|(other, _)| other != name),
+            }
+        }
+        declared
+    }
+
+    fn rename_column(&mut self, from: &Name, to: &Name) {
+        let Self { time, columns, .. } = self;
+        let filled = if let Fill::Only(names) = &mut self.fill_nulls { Some(names) } else { None };
+        let lists =
+            [&mut self.key, &mut self.scope, &mut self.ignore, &mut self.overwrite, &mut time.tiebreak];
+        let optional = [&mut time.column, &mut columns.current, &mut columns.deleted, &mut columns.surrogate];
+        (lists.into_iter().chain(&mut self.track).chain(filled).flatten())
+            .chain(optional.into_iter().flatten())
+            .chain([&mut columns.valid_from, &mut columns.valid_to])
+            .chain(self.rename.iter_mut().map(|(_, target)| target))
+            .filter(|name| *name == from)
+            .for_each(|name| *name = to.clone());
+    }
+}

@@ -1,0 +1,225 @@
+//! CSV and TSV. One pass copies a file's cells, still as text, into a temporary Parquet file and profiles
+//! each column. The rest of annals reads that file like any drop, and gives the cells their types then.
+
+mod dates;
+mod decode;
+mod header;
+mod numbers;
+mod profile;
+mod records;
+mod values;
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayBuilder, RecordBatch, StringBuilder};
+use arrow::datatypes::{DataType, Schema, SchemaRef};
+use parquet::arrow::ArrowWriter;
+use parquet::basic::Compression;
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
+
+pub use profile::common_type;
+pub use values::Spelling;
+
+use crate::columns::{Name, printable, types};
+use crate::config::{CsvSettings, TableConfig};
+use crate::error::{Error, Result};
+use crate::parquet_file::{BATCH_ROWS, ParquetFile};
+use crate::storage::{Blob, Scratch};
+use profile::Profile;
+use records::{Record, Records};
+
+/// NULL in any column, unless quoted in a file that quotes only where it must.
+pub const NULLS: [&str; 4] = ["", "NULL", "null", "\\N"];
+
+const BATCH_BYTES: usize = 8 << 20;
+
+pub struct TextFile {
+    /// A column of text for each cell of the header.
+    pub cells: ParquetFile,
+    pub columns: Vec<TextColumn>,
+    pub lines: Lines,
+}
+
+pub struct TextColumn {
+    pub name: Name,
+    /// The type that holds all of its cells.
+    pub inferred: DataType,
+    pub spelling: Spelling,
+}
+
+/// The rows that are not on the line after the previous row's, each with its line.
+#[derive(Default)]
+pub struct Lines(Vec<(usize, usize)>);
+
+impl Lines {
+    pub fn of(&self, row: usize) -> usize {
+        let before = &self.0[..self.0.partition_point(|(from, _)| *from <= row)];
+        before.last().map_or(0, |(from, line)| line + row - from)
+    }
+}
+
+pub fn read(blob: Arc<dyn Blob>, name: &str, config: &TableConfig) -> Result<TextFile> {
+    let mut decoded = decode::Decoded::new(blob, config.csv.encoding)?;
+    let first = decoded.next_block()?.unwrap_or_default();
+    let start = header::find(&first, name, config);
+    let (mut records, mut record) = (Records::new(start.syntax, start.lines + 1), Record::default());
+    let (mut block, mut copier) = (Some(first[start.bytes..].to_owned()), None);
+    loop {
+        records.feed(block.as_deref());
+        while records.read(&mut record)? {
+            match &mut copier {
+                _ if record.is_blank() => {}
+                None if config.csv.columns.is_empty() => copier = Some(Copier::new(&record, config)?),
+                None => copier.insert(Copier::new(&record, config)?).add(&record)?,
+                Some(copier) => copier.add(&record)?,
+            }
+        }
+        if block.is_none() {
+            let copier =
+                copier.ok_or_else(|| Error::rejected("the file is blank. It needs at least a header"))?;
+            return copier.finish(start.syntax.separator, config);
+        }
+        block = decoded.next_block()?;
+    }
+}
+
+struct Copier {
+    settings: Arc<CsvSettings>,
+    names: Vec<Name>,
+    /// Whether the writer quotes all text, so that quotes say nothing about NULL.
+    quotes_all: bool,
+    trims: bool,
+    profiles: Vec<Profile>,
+    builders: Vec<StringBuilder>,
+    /// The width of the first row, or of the header if that is wider.
+    widest: Option<usize>,
+    pending_bytes: usize,
+    schema: SchemaRef,
+    writer: ArrowWriter<Scratch>,
+    rows: usize,
+    lines: Lines,
+}
+
+impl Copier {
+    fn new(first: &Record, config: &TableConfig) -> Result<Self> {
+        let settings = &config.csv;
+        let names: Vec<Name> = if settings.columns.is_empty() {
+            first.texts().map(Name::new).collect()
+        } else {
+            settings.columns.clone()
+        };
+        let fields: Vec<_> =
+            (0..names.len()).map(|at| types::field(&at.to_string(), DataType::Utf8)).collect();
+        let schema = Arc::new(Schema::new(fields));
+        let properties = WriterProperties::builder()
+            .set_compression(Compression::SNAPPY)
+            .set_statistics_enabled(EnabledStatistics::Chunk)
+            .set_dictionary_page_size_limit(256 << 10)
+            .set_max_row_group_row_count(Some(16 * BATCH_ROWS))
+            .set_max_row_group_bytes(Some(2 * BATCH_BYTES));
+        let is_padded =
+            first.len() > 1 && first.texts().skip(1).all(|name| name.starts_with(' ') || name.ends_with(' '));
+        Ok(Self {
+            settings: Arc::new(settings.clone()),
+            quotes_all: first.cells().all(|(_, is_quoted)| is_quoted),
+            trims: settings.trim.unwrap_or(is_padded),
+            profiles: vec![Profile::new(); names.len()],
+            builders: names.iter().map(|_| StringBuilder::with_capacity(0, 0)).collect(),
+            widest: None,
+            pending_bytes: 0,
+            writer: ArrowWriter::try_new(Scratch::new()?, schema.clone(), Some(properties.build()))?,
+            schema,
+            names,
+            rows: 0,
+            lines: Lines::default(),
+        })
+    }
+
+    fn add(&mut self, record: &Record) -> Result<()> {
+        let width = self.names.len();
+        let lacks_cells = self.names.iter().skip(record.len()).any(|name| !name.as_str().is_empty());
+        // Some writers end every row with a separator. In one row alone, it has shifted the cells.
+        let is_uneven = *self.widest.get_or_insert(record.len().max(width)) != record.len().max(width);
+        if lacks_cells || is_uneven || record.texts().skip(width).any(|text| !text.trim().is_empty()) {
+            let remedy = "Quote cells that hold the separator and remove any footer, or set `csv.separator` or `csv.skip_lines`";
+            let (line, cells) = self
+                .widest
+                .filter(|_| record.len() == width)
+                .map_or((record.line, record.len()), |first| (self.lines.of(0), first));
+            return Err(Error::rejected(format!(
+                "line {line} has {cells} columns, but the header has {width}. {remedy}"
+            )));
+        }
+        // Files that were joined end to end repeat their header.
+        let is_name =
+            |(text, name): (&str, &Name)| text.trim_start_matches('\u{feff}').trim() == name.as_str();
+        if width > 1 && record.texts().zip(&self.names).all(is_name) {
+            return Ok(());
+        }
+        let cells = record.cells().chain(std::iter::repeat(("", false)));
+        for (((text, is_quoted), builder), profile) in cells.zip(&mut self.builders).zip(&mut self.profiles) {
+            let text = if self.trims && !is_quoted { text.trim() } else { text };
+            let is_null = match &self.settings.nulls {
+                _ if is_quoted && !self.quotes_all => false,
+                Some(words) => words.iter().any(|word| word == text),
+                None => NULLS.contains(&text),
+            };
+            builder.append_option((!is_null).then_some(text));
+            if !is_null {
+                profile.add(text, record.line, &self.settings);
+            }
+        }
+        if self.lines.of(self.rows) != record.line {
+            self.lines.0.push((self.rows, record.line));
+        }
+        self.rows += 1;
+        self.pending_bytes += record.bytes() + 4 * width;
+        if self.pending_bytes >= BATCH_BYTES { self.flush() } else { Ok(()) }
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.pending_bytes = 0;
+        let batch = RecordBatch::try_new(
+            self.schema.clone(),
+            self.builders.iter_mut().map(ArrayBuilder::finish).collect(),
+        )?;
+        self.writer.write(&batch).map_err(Scratch::fault)
+    }
+
+    fn finish(mut self, separator: u8, config: &TableConfig) -> Result<TextFile> {
+        fn agreed<T: PartialEq + Copy>(mut proofs: impl Iterator<Item = T>) -> Option<T> {
+            proofs.next().filter(|first| proofs.all(|other| other == *first))
+        }
+        self.flush()?;
+        let mark = agreed(self.profiles.iter().filter_map(Profile::proven_mark));
+        let order = agreed(self.profiles.iter().filter_map(Profile::proven_order));
+        let column = |(name, profile): (&Name, &Profile)| {
+            let spelling = profile.spelling(&self.settings, separator, mark, order);
+            TextColumn { name: name.clone(), inferred: profile.data_type(&spelling), spelling }
+        };
+        let columns: Vec<TextColumn> = self.names.iter().zip(&self.profiles).map(column).collect();
+        check_nulls(&columns, &self.profiles, config)?;
+        let cells = ParquetFile::open(Arc::new(self.writer.into_inner().map_err(Scratch::fault)?))?;
+        Ok(TextFile { cells, columns, lines: self.lines })
+    }
+}
+
+/// A word that is NULL in one of the file's columns may be either in a column of text.
+fn check_nulls(columns: &[TextColumn], profiles: &[Profile], config: &TableConfig) -> Result<()> {
+    for (at, word) in values::SOFT_NULLS.iter().enumerate() {
+        let stored =
+            columns.iter().zip(profiles).filter(|(column, _)| !config.exclude.contains(&column.name));
+        let mut uses = stored.filter_map(|(column, profile)| Some((column, profile.soft_nulls[at]?)));
+        let is_null = |column: &TextColumn| !matches!(column.inferred, DataType::Utf8 | DataType::Float64);
+        let as_text = uses.clone().find(|(column, _)| column.inferred == DataType::Utf8);
+        if let Some(((text, line), (typed, _))) = as_text.zip(uses.find(|(column, _)| is_null(column))) {
+            return Err(Error::rejected(format!(
+                "column `{}`, line {line}: `{word}` may be text, or NULL as it is in `{}`. List the spellings of NULL in \
+                 `csv.nulls`, such as [\"\", \"{word}\"]",
+                printable(text.name.as_str()),
+                printable(typed.name.as_str())
+            )));
+        }
+    }
+    Ok(())
+}

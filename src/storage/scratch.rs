@@ -1,0 +1,64 @@
+//! A temporary file for what doesn't fit in memory. It has no name, so not even a crash leaves it behind.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+
+use super::Blob;
+use crate::error::{Error, Result};
+
+pub struct Scratch {
+    file: File,
+    size: AtomicU64,
+}
+
+impl Scratch {
+    pub fn new() -> Result<Self> {
+        Ok(Self { file: tempfile::tempfile().map_err(Self::fault)?, size: AtomicU64::new(0) })
+    }
+
+    pub fn fault(cause: impl std::fmt::Display) -> Error {
+        let folder = std::env::temp_dir();
+        Error::unavailable(format!(
+            "cannot spill to {}: {cause}. Free space there, or set TMPDIR",
+            folder.display()
+        ))
+    }
+
+    /// Returns where the bytes went. Any number of threads may append at once.
+    pub fn append(&self, bytes: &[u8]) -> Result<u64> {
+        let offset = self.size.fetch_add(bytes.len() as u64, Ordering::Relaxed);
+        self.file.write_all_at(bytes, offset).map(|()| offset).map_err(Self::fault)
+    }
+
+    pub fn read_into(&self, bytes: &mut [u8], offset: u64) -> Result<()> {
+        self.file.read_exact_at(bytes, offset).map_err(Self::fault)
+    }
+}
+
+impl Write for Scratch {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.file
+            .write_all_at(bytes, self.size.fetch_add(bytes.len() as u64, Ordering::Relaxed))
+            .map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Blob for Scratch {
+    fn size(&self) -> u64 {
+        self.size.load(Ordering::Relaxed)
+    }
+
+    fn read(&self, range: Range<u64>) -> Result<Bytes> {
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        self.read_into(&mut bytes, range.start).map(|()| bytes.into())
+    }
+}

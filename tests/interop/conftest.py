@@ -1,0 +1,76 @@
+"""Fixtures for testing annals against real writers and readers. $ANNALS names the binary."""
+
+import json
+import os
+import subprocess
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+ANNALS = os.environ["ANNALS"]
+
+
+class Project:
+    """A folder with one table, `t`, at `lake`."""
+
+    def __init__(self, folder: Path):
+        self.folder, self.lake, self.drops = folder, folder / "lake", 0
+        self.environment = {}
+        self.configure("key = ['id']", "mode = 'snapshot'", "time.type = 'integer'")
+
+    def configure(self, *settings):
+        (self.folder / "annals.toml").write_text("\n".join(["[tables.t]", "location = 'lake'", *settings]))
+
+    def run(self, *args, code=0):
+        command = [ANNALS, *map(str, args)]
+        done = subprocess.run(command, cwd=self.folder, env=self.environment, capture_output=True, timeout=300)
+        assert done.returncode == code, done.stderr.decode()
+        return done.stdout if code == 0 else done.stderr.decode()
+
+    def path(self, extension=".parquet"):
+        self.drops += 1
+        return self.folder / f"drop{self.drops}{extension}"
+
+    def write(self, rows, **options):
+        path = self.path()
+        pq.write_table(pa.table(rows), path, **options)
+        return path
+
+    def apply(self, drop, *flags):
+        """Returns (inserted, changed, deleted, unchanged)."""
+        drop = drop if isinstance(drop, Path) else self.write(drop)
+        report = json.loads(self.run("apply", "t", drop, "--json", *(flags or ("--as-of", self.drops))))
+        return tuple(report[count] for count in ("inserted", "changed", "deleted", "unchanged"))
+
+    def read(self, *flags):
+        return pa.ipc.open_stream(self.run("read", "t", "--format", "arrow", *flags)).read_all()
+
+
+@pytest.fixture
+def project(tmp_path):
+    return Project(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    from delta import configure_spark_with_delta_pip
+    from pyspark.sql import SparkSession
+
+    settings = {
+        "spark.driver.memory": "2g",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": "2",
+        "spark.databricks.delta.snapshotPartitions": "2",
+        "spark.sql.session.timeZone": "UTC",
+        "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+        "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
+        "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+    }
+    session = configure_spark_with_delta_pip(SparkSession.builder.master("local[2]").config(map=settings)).getOrCreate()
+    yield session
+    session.stop()
