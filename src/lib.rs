@@ -29,6 +29,8 @@ mod merge;
 mod parquet_file;
 mod progress;
 mod project;
+mod regroup;
+mod room;
 mod shards;
 mod staging;
 mod storage;

@@ -35,7 +35,8 @@ impl Project {
     ///
     /// A rejected drop is an error of the kind [`Rejected`](crate::ErrorKind::Rejected).
     pub fn apply(&self, table: &str, drop: impl AsRef<Path>, options: &ApplyOptions) -> Result<Report> {
-        apply::apply(&mut self.table(table)?, &self.source(drop.as_ref())?, options, Arrived::Now)
+        let (mut table, source) = (self.table(table)?, self.source(drop.as_ref())?);
+        self.tuning.thread_pool()?.install(|| apply::apply(&mut table, &source, options, Arrived::Now))
     }
 
     /// Reads a table's rows, in no particular order.

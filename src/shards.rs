@@ -3,14 +3,8 @@
 //! Each chunk of a drop or a table is split on its own, into a run. A shard is its slice of every run,
 //! and shards in order hold the keys in order.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, OnceLock};
-
-use zerocopy::{FromBytes, Immutable, IntoBytes};
-
-use crate::error::{Error, Result};
+use crate::error::Result;
+use crate::room::{Kept, Plain, Room};
 
 /// More shards would make each one's slice of a run too small to be worth a read.
 const MOST_BITS: u32 = 10;
@@ -22,34 +16,23 @@ pub struct Position {
     pub row: u32,
 }
 
-pub trait Keyed: Copy + Send + Sync + FromBytes + IntoBytes + Immutable {
+pub trait Keyed: Plain {
     fn key(&self) -> u128;
-}
-
-/// Bytes of memory that may still be taken.
-pub struct Budget(AtomicUsize);
-
-impl Budget {
-    pub fn new(bytes: usize) -> Self {
-        Self(AtomicUsize::new(bytes))
-    }
-
-    pub fn take(&self, bytes: usize) -> bool {
-        self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(bytes)).is_ok()
-    }
 }
 
 pub struct Splitter {
     bits: u32,
-    room: Budget,
-    spill: OnceLock<std::io::Result<Arc<File>>>,
-    spilled: AtomicU64,
+    pub room: Room,
 }
 
 impl Splitter {
     pub fn new(rows: usize, rows_per_shard: usize, room: usize) -> Self {
         let bits = rows.div_ceil(rows_per_shard.max(1)).next_power_of_two().ilog2().min(MOST_BITS);
-        Self { bits, room: Budget::new(room), spill: OnceLock::new(), spilled: AtomicU64::new(0) }
+        Self { bits, room: Room::new(room) }
+    }
+
+    pub fn shard_of(&self, key: u128) -> usize {
+        key.unbounded_shr(128 - self.bits) as usize
     }
 
     pub fn shards(&self) -> std::ops::Range<usize> {
@@ -64,35 +47,15 @@ impl Splitter {
 
     pub fn split<T: Keyed>(&self, entries: &[T]) -> Result<Run<T>> {
         let (entries, starts) = distribute(&[entries], 0, self.bits);
-        if self.room.take(size_of_val(&entries[..])) {
-            return Ok(Run { starts, place: Place::Memory(entries), bits: self.bits });
-        }
-        let file =
-            self.spill.get_or_init(|| tempfile::tempfile().map(Arc::new)).as_ref().map_err(spill_fault)?;
-        let offset = self.spilled.fetch_add(size_of_val(&entries[..]) as u64, Ordering::Relaxed);
-        file.write_all_at(entries.as_bytes(), offset).map_err(|error| spill_fault(&error))?;
-        Ok(Run { starts, place: Place::Disk(file.clone(), offset), bits: self.bits })
+        Ok(Run { starts, entries: self.room.keep(entries)?, bits: self.bits })
     }
-}
-
-fn spill_fault(error: &std::io::Error) -> Error {
-    let folder = std::env::temp_dir();
-    Error::unavailable(format!(
-        "cannot spill to {}: {error}. Free space there, set TMPDIR, or raise `memory_limit`",
-        folder.display()
-    ))
 }
 
 pub struct Run<T> {
     /// Where each shard begins, and the last one ends.
     starts: Vec<u32>,
-    place: Place<T>,
+    entries: Kept<T>,
     bits: u32,
-}
-
-enum Place<T> {
-    Memory(Vec<T>),
-    Disk(Arc<File>, u64),
 }
 
 pub struct Shards<T>(Vec<Run<T>>);
@@ -114,22 +77,12 @@ impl<T: Keyed> Shards<T> {
 
     /// A shard's entries in order of key. Those of one key keep the order in which they were split.
     pub fn sorted(&self, shard: usize) -> Result<Vec<T>> {
-        let slice = |run: &Run<T>| run.starts[shard] as usize..run.starts[shard + 1] as usize;
-        let mut loaded = Vec::new();
-        for run in &self.0 {
-            if let Place::Disk(file, offset) = &run.place {
-                let mut entries = vec![T::new_zeroed(); slice(run).len()];
-                let start = offset + (slice(run).start * size_of::<T>()) as u64;
-                file.read_exact_at(entries.as_mut_bytes(), start).map_err(|error| spill_fault(&error))?;
-                loaded.push(entries);
-            }
-        }
-        let mut from_disk = loaded.iter();
-        let pieces = self.0.iter().filter_map(|run| match &run.place {
-            Place::Memory(entries) => Some(&entries[slice(run)]),
-            Place::Disk(..) => from_disk.next().map(Vec::as_slice),
-        });
-        let pieces: Vec<&[T]> = pieces.collect();
+        let slices = self
+            .0
+            .iter()
+            .map(|run| run.entries.slice(run.starts[shard] as usize..run.starts[shard + 1] as usize));
+        let slices = slices.collect::<Result<Vec<_>>>()?;
+        let pieces: Vec<&[T]> = slices.iter().map(AsRef::as_ref).collect();
         // Hashes are uniform, so their next bits all but sort them.
         let bits = pieces.iter().map(|piece| piece.len()).sum::<usize>().next_power_of_two().ilog2();
         let (mut entries, starts) = distribute(&pieces, self.0.first().map_or(0, |run| run.bits), bits);

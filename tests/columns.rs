@@ -91,7 +91,7 @@ fn parquet_beyond_a_limit_is_refused() {
     let mut bytes = nested(one.clone(), 0);
     assert_eq!(bytes[6], 0x15);
     bytes.splice(7..14, [0x80, 0x80, 0x80, 0x80, 0x08, 0x00, 0x00]);
-    apply(bytes).ends(65, &["`id`", "512 MiB, the limit"]);
+    apply(bytes).ends(65, &["512 MiB, the limit"]);
 
     apply(nested(one.clone(), 32)).ends(65, &["32 deep, the limit"]);
     apply(nested(one, 31)).ok();

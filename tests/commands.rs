@@ -187,6 +187,18 @@ fn every_command_has_an_example_in_its_help() {
 }
 
 #[test]
+fn bash_completes_commands_and_flags() {
+    let sandbox = Sandbox::new("");
+    sandbox.write("annals.bash", sandbox.run("completions bash").ok());
+    let script = "source annals.bash; COMP_WORDS=(annals vacuum --re); COMP_CWORD=2; _annals annals --re vacuum; echo $COMPREPLY";
+    assert_eq!(
+        Ran::of(std::process::Command::new("bash").args(["-c", script]).current_dir(sandbox.path(""))).ok(),
+        "--retain\n"
+    );
+    sandbox.run("completions zsh").ends(0, &["#compdef annals"]);
+}
+
+#[test]
 fn the_demo_fits_a_screen_and_leaves_a_working_project() {
     let sandbox = Sandbox::new("");
     let shown = sandbox.run("demo play").ok();

@@ -133,6 +133,10 @@ fn disturb(sandbox: &Sandbox, backend: Backend, fuse: &Arc<Fuse>) {
         return drained
             .unwrap_or_else(|error| assert_eq!(error.kind(), annals::ErrorKind::Unavailable, "{error}"));
     }
+    disturb_command(sandbox, "run --once", fuse);
+}
+
+fn disturb_command(sandbox: &Sandbox, command: &str, fuse: Arc<Fuse>) {
     // The client itself retries a 500, and so meets its own write. It gives up at a 403.
     let status =
         if fuse.fault == Fault::After { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::FORBIDDEN };
@@ -141,7 +145,7 @@ fn disturb(sandbox: &Sandbox, backend: Backend, fuse: &Arc<Fuse>) {
         (true, true) => Fate::ReplyLost(status),
         (false, true) => Fate::Refused(status),
     });
-    let ran = sandbox.run("run --once");
+    let ran = sandbox.run(command);
     sandbox.server().heal();
     assert!(matches!(ran.code, Some(0 | 75)), "{ran:?}");
 }
@@ -187,6 +191,49 @@ fn a_later_drop_survives_any_fault(backend: Backend) {
 #[test]
 fn a_drop_that_writes_a_checkpoint_survives_any_fault() {
     fail_every_call(Backend::Disk, 10, &[Fault::Outage]);
+}
+
+/// Whatever call fails, and all after it, the table stays readable and the command can be run again.
+fn maintenance_survives_any_fault(command: &str) {
+    let ready = || {
+        let mut sandbox = Sandbox::on(Backend::S3, &format!("{SETTINGS}; deletion_vectors = true"));
+        sandbox.tuning = "large_file_rows=2";
+        for rows in ["1 | A | 1; 1 | A | 2; 2 | A | 1; 3 | A | 1", "1 | B | 3; 2 | A | 3"] {
+            sandbox.apply("", &format!("id:long | v | t:long; {rows}")).ok();
+        }
+        sandbox
+    };
+    let rows = |sandbox: &Sandbox| grid::lines(&sandbox.delta().rows());
+    let is_hint = |path: &str| path.starts_with("_annals/hashes") || path.ends_with("_last_checkpoint");
+    let finished = |sandbox: &Sandbox| {
+        [command, "vacuum t --retain 0s", "verify t"].iter().for_each(|step| drop(sandbox.run(step).ok()));
+        (rows(sandbox), sandbox.list("lake").iter().filter(|path| !is_hint(path)).count())
+    };
+    let (before, after) = (rows(&ready()), finished(&ready()));
+    for at in 0.. {
+        let (sandbox, fuse) = (ready(), Arc::new(Fuse { calls: 0.into(), at, fault: Fault::Outage }));
+        disturb_command(&sandbox, command, fuse.clone());
+        assert!([&before, &after.0].contains(&&rows(&sandbox)), "at call {at}");
+        assert_eq!(finished(&sandbox), after, "at call {at}");
+        if fuse.calls.load(Ordering::SeqCst) <= at {
+            break;
+        }
+    }
+}
+
+#[test]
+fn compact_survives_any_fault() {
+    maintenance_survives_any_fault("compact t");
+}
+
+#[test]
+fn vacuum_survives_any_fault() {
+    maintenance_survives_any_fault("vacuum t --retain 0s");
+}
+
+#[test]
+fn rollback_survives_any_fault() {
+    maintenance_survives_any_fault("rollback t --to-version 0");
 }
 
 #[test]

@@ -7,10 +7,10 @@ use serde::Serialize;
 use super::migrate;
 use crate::columns::printable;
 use crate::drops::timing::{self, Horizon, When};
-use crate::drops::{Opened, Purpose, Reader, Shape, Source, content_hash};
+use crate::drops::{Opened, Purpose, Reader, Scan, Shape, Source, content_hash};
 use crate::error::{Error, ErrorKind, Result};
 use crate::history::Counts;
-use crate::merge::{Arrival, Split};
+use crate::merge::{Arrival, Output, Split};
 use crate::table::{Attempt, Change, DataFiles, Manifest, State, Summary, Table};
 use crate::time::{Axis, Time};
 
@@ -161,20 +161,29 @@ impl Application<'_> {
         let arrival = self.arrival(table, base, &shape, when)?;
         let data = DataFiles { is_read_only: self.options.dry_run, ..table.data(&shape.layout) };
         let reader = Reader::new(&self.drop, &config, &shape.layout);
-        let split = Split::new(&reader, &data, base, &arrival)?;
-        let times = split.scan().times().map(|own| arrival.time.map_or(own, |time| (time, time)));
-        if let Some((_, latest)) = times {
-            shape.check_missing(&self.drop, &config, &manifest, latest)?;
-        }
-        shape.record(&mut manifest, times.map(|(earliest, _)| earliest), |at| split.scan().has_values(at))?;
-        let plan = split.plan(&data, base, &arrival)?;
-        let counts = plan.counts;
+        let times = |scan: &Scan| scan.times().map(|own| arrival.time.map_or(own, |time| (time, time)));
+        let check = |scan: &Scan| {
+            times(scan)
+                .map_or(Ok(()), |(_, latest)| shape.check_missing(&self.drop, &config, &manifest, latest))
+        };
+        let split = Split::new(&reader, &data, base, &manifest, &arrival, check)?;
         if self.options.dry_run {
-            return Ok(Some((Outcome::DryRun, None, counts)));
+            return Ok(Some((Outcome::DryRun, None, split.merge(None)?)));
         }
 
+        shape.record(&mut manifest, times(&split.scan).map(|(earliest, _)| earliest), |at| {
+            split.scan.has_values(at)
+        })?;
         let attempt = Attempt::after(base, &table.store);
-        let (added, removed) = plan.write(&attempt, &mut manifest, shape.retypes)?;
+        let mut output = Output {
+            attempt: &attempt,
+            manifest: &mut manifest,
+            rewrites_all: shape.retypes,
+            added: Vec::new(),
+            removed: Vec::new(),
+        };
+        let counts = split.merge(Some(&mut output))?;
+        let Output { added, removed, .. } = output;
         manifest.drops.append(&attempt, identity, &self.source.name, arrival.time)?;
         manifest.newest_drop = manifest.newest_drop.max(arrival.time);
         let summary = Summary {

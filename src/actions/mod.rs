@@ -2,7 +2,9 @@
 
 pub mod apply;
 pub mod check;
+pub mod compact;
 pub mod diff;
+pub mod forget;
 pub mod import;
 pub mod init;
 pub mod migrate;

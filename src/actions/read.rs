@@ -16,7 +16,7 @@ use crate::parquet_file::ParquetFile;
 use crate::shards::Splitter;
 use crate::storage::Store;
 use crate::table::records::Keys;
-use crate::table::{DataFile, DataFiles, Layout, State, Table, Wanted};
+use crate::table::{DataFile, DataFiles, Layout, State, Table, Wanted, stats};
 use crate::time::{Axis, Time, TimeType};
 
 /// Which rows to read.
@@ -156,8 +156,8 @@ enum Live {
 struct Filter {
     layout: Layout,
     live: Live,
-    /// Columns, each with the hashes of the values that pass.
-    values: Vec<(FieldRef, Vec<u128>)>,
+    /// Columns, each with the values that pass.
+    values: Vec<(FieldRef, Vec<ArrayRef>)>,
 }
 
 impl Filter {
@@ -176,17 +176,11 @@ impl Filter {
                 Live::At(time, flagged_after(&table.data(&layout), state, time)?)
             }
         };
-        let mut values: HashMap<FieldRef, Vec<u128>> = HashMap::new();
+        let mut values: HashMap<FieldRef, Vec<ArrayRef>> = HashMap::new();
         for (name, text) in &options.keys {
             let field = column(&layout, name)?;
-            let value = parse_value(text, field.data_type(), layout.axis).ok_or_else(|| {
-                Error::usage(format!(
-                    "`{text}` is not a value of `{}`, whose type is {}",
-                    field.name(),
-                    type_names::show(field.data_type())
-                ))
-            })?;
-            values.entry(field).or_default().extend(hash::cells(&value, 0));
+            let value = parse_value(text, &field, layout.axis)?;
+            values.entry(field).or_default().push(value);
         }
         Ok(Self { layout, live, values: values.into_iter().collect() })
     }
@@ -194,6 +188,13 @@ impl Filter {
     /// The rows of a row group that pass. `None` for all.
     fn rows(&self, parquet: &ParquetFile, group: usize) -> Result<Option<Vec<u32>>> {
         let layout = &self.layout;
+        if !self
+            .values
+            .iter()
+            .all(|(field, values)| values.iter().any(|value| stats::may_hold(parquet, group, field, value)))
+        {
+            return Ok(Some(Vec::new()));
+        }
         let spans = if matches!(self.live, Live::Whenever) { &[][..] } else { layout.history.spans.fields() };
         let key = layout.subset(if matches!(&self.live, Live::At(_, flagged) if !flagged.is_empty()) {
             &layout.key
@@ -220,6 +221,7 @@ impl Filter {
                 passes = spans.iter().zip(keys).map(|(span, key)| self.is_live(span, key)).collect();
             }
             for (column, (_, allowed)) in values.iter().zip(&self.values) {
+                let allowed: Vec<u128> = allowed.iter().flat_map(|value| hash::cells(value, 0)).collect();
                 passes
                     .iter_mut()
                     .zip(hash::cells(column, 0))
@@ -277,7 +279,18 @@ fn flagged_after(data: &DataFiles, state: &State, time: Time) -> Result<HashSet<
     Ok(keys)
 }
 
-fn parse_value(text: &str, data_type: &DataType, axis: Axis) -> Option<ArrayRef> {
+/// A value of a column, from the command line.
+pub(super) fn parse_value(text: &str, field: &FieldRef, axis: Axis) -> Result<ArrayRef> {
+    value_of_type(text, field.data_type(), axis).ok_or_else(|| {
+        Error::usage(format!(
+            "`{text}` is not a value of `{}`, whose type is {}",
+            field.name(),
+            type_names::show(field.data_type())
+        ))
+    })
+}
+
+fn value_of_type(text: &str, data_type: &DataType, axis: Axis) -> Option<ArrayRef> {
     let column: ArrayRef = Arc::new(StringArray::from(vec![text]));
     match data_type {
         DataType::Timestamp(_, zone) => {

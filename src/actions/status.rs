@@ -1,5 +1,6 @@
 //! How a table and its staging folder stand.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -8,9 +9,9 @@ use crate::config::TableConfig;
 use crate::error::Result;
 use crate::project::Project;
 use crate::staging;
+use crate::table::{DataFile, State, Table};
 
-/// Old versions are worth a warning once they hold this much, and this many times the live bytes.
-const MANY_BYTES: u64 = 1 << 30;
+/// Old versions are worth a warning once they hold this many times the live bytes.
 const MANY_TIMES: u64 = 10;
 
 #[derive(Debug, Default, Serialize)]
@@ -25,21 +26,37 @@ pub struct Status {
     pub live_bytes: u64,
     /// In data files that only old versions use.
     pub old_bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
     /// Why the table takes no drops.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
 }
 
-impl Status {
-    pub fn warning(&self) -> Option<String> {
-        (self.old_bytes >= MANY_BYTES && self.old_bytes > self.live_bytes.saturating_mul(MANY_TIMES)).then(|| {
-            format!(
-                "old versions hold {}, over {MANY_TIMES} times the live data. Set `maintenance.retain` and VACUUM with another \
-                 Delta tool, or send fewer, larger drops",
-                bytesize::ByteSize(self.old_bytes)
-            )
-        })
-    }
+/// The bytes in the files of the newest version, and in data files that only older ones use.
+pub fn bytes(table: &Table, state: &State) -> Result<(u64, u64)> {
+    let live: HashSet<String> = state.snapshot.files().flat_map(DataFile::objects).collect();
+    let is_partitioned = !state.snapshot.metadata.partition_columns().is_empty();
+    let files = if is_partitioned { table.store.descendants("")? } else { table.store.list("")? };
+    let is_old = |path: &str| {
+        path.ends_with(".parquet")
+            && !path.starts_with("_delta_log")
+            && !path.starts_with("_annals")
+            && !live.contains(path)
+    };
+    let old = files.iter().filter(|file| is_old(file.location.as_ref())).map(|file| file.size).sum();
+    Ok((state.snapshot.files().map(|file| file.size).sum(), old))
+}
+
+/// `many` is how many bytes are worth one at the least.
+pub fn warning((live, old): (u64, u64), many: usize) -> Option<String> {
+    (old >= many as u64 && old > live.saturating_mul(MANY_TIMES)).then(|| {
+        format!(
+            "old versions hold {}, over {MANY_TIMES} times the live data. Set `deletion_vectors = true`, so that a small drop \
+             copies no files, or a shorter `maintenance.retain`",
+            bytesize::ByteSize(old)
+        )
+    })
 }
 
 pub fn status(project: &Project, config: &Arc<TableConfig>) -> Result<Status> {
@@ -52,16 +69,14 @@ pub fn status(project: &Project, config: &Arc<TableConfig>) -> Result<Status> {
     let mut table = project.open(config)?;
     let Some(state) = table.newest()? else { return Ok(status) };
     let state = super::takeover::complete(&table, state.clone()).unwrap_or(state);
-    let files = table.store.list("")?.into_iter().filter(|file| file.location.extension() == Some("parquet"));
+    let (live_bytes, old_bytes) = bytes(&table, &state)?;
     Ok(Status {
         version: Some(state.snapshot.version),
         live_keys: state.manifest.live_keys,
         rows: state.manifest.rows,
-        live_bytes: state.snapshot.files.values().map(|file| file.size).sum(),
-        old_bytes: files
-            .filter(|file| !state.snapshot.files.contains_key(file.location.as_ref()))
-            .map(|file| file.size)
-            .sum(),
+        live_bytes,
+        old_bytes,
+        warning: warning((live_bytes, old_bytes), project.tuning.many_old_bytes),
         problem: table
             .check_writable(&state)
             .err()

@@ -24,8 +24,8 @@ pub struct Commit {
     pub migration: Option<String>,
 }
 
-/// The versions that are still in the log, oldest first.
-pub fn history(table: &mut Table) -> Result<impl Iterator<Item = Result<Commit>>> {
+/// The versions that are still in the log, oldest first. Each is read when it is asked for.
+pub fn history(table: &mut Table) -> Result<impl DoubleEndedIterator<Item = Result<Commit>>> {
     table.existing()?;
     let log = &table.log;
     let commit = move |version| {
@@ -52,28 +52,15 @@ pub fn at_time(table: &mut Table, text: &str) -> Result<u64> {
     let invalid = || Error::usage(format!("--timestamp is `{text}`, but must be {}", axis.kind.example()));
     let time = axis.parse(text).ok_or_else(invalid)?;
     table.existing()?;
-    let committed = |version| {
-        Ok::<_, Error>(
-            table.log.entry(version)?.and_then(|entry| entry.time()).map(|at| at.timestamp_micros()),
-        )
-    };
     let versions = table.log.versions()?;
-    let (mut low, mut high) = (0, versions.len());
-    while low < high {
-        let middle = low.midpoint(high);
-        if committed(versions[middle])? <= Some(time) { low = middle + 1 } else { high = middle }
-    }
-    if let Some(last) = low.checked_sub(1) {
+    if let Some(last) = table.log.committed_by(&versions, time)?.checked_sub(1) {
         return Ok(versions[last]);
     }
-    let first = versions
-        .first()
-        .map(|first| committed(*first))
-        .transpose()?
-        .flatten()
-        .map(|first| axis.kind.show(first));
+    let oldest = versions.first().copied().unwrap_or_default();
+    let committed =
+        table.log.time_of(oldest)?.map(|at| axis.kind.show(at.timestamp_micros())).unwrap_or_default();
     Err(Error::usage(format!(
-        "--timestamp is before the table's oldest commit, at {}. For the rows that held at an earlier time, use --as-of",
-        first.unwrap_or_default()
+        "--timestamp is before the table's oldest commit, version {oldest} at {committed}. For the rows that held at an \
+         earlier time, use --as-of"
     )))
 }

@@ -125,6 +125,36 @@ pub enum Command {
         #[arg(long)]
         dry_run: bool,
     },
+    /// Merge small files, put closed versions apart and order rows by key, changing no row
+    #[command(after_help = "Example:\n  annals compact customers")]
+    Compact {
+        /// The table's name in the configuration
+        table: String,
+    },
+    /// Delete the files that no retained version needs; the history in the table stays whole
+    #[command(after_help = "Example:\n  annals vacuum customers --retain 7d --dry-run")]
+    Vacuum {
+        /// The table's name in the configuration
+        table: String,
+        /// How far back time travel must reach [default: maintenance.retain, else forever]
+        #[arg(long, value_name = "D", value_parser = crate::config::parse_duration)]
+        retain: Option<std::time::Duration>,
+        /// Count what would be deleted, and delete nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Erase a key from every file of the table, which ends all earlier time travel
+    #[command(after_help = "Example:\n  annals forget customers --key customer_id=7 --yes")]
+    Forget {
+        /// The table's name in the configuration
+        table: String,
+        /// The key's value. Repeat it for each column of a composite key
+        #[arg(long, required = true, value_name = "COL=VALUE", value_parser = column_and_value)]
+        key: Vec<(String, String)>,
+        /// Go ahead. Without it, only say what would be lost
+        #[arg(long)]
+        yes: bool,
+    },
     /// Restore an earlier version as a new commit; the undone drops can be applied again
     #[command(after_help = "Example:\n  annals rollback customers --to-version 11")]
     Rollback {
@@ -139,6 +169,14 @@ pub enum Command {
     Reconcile {
         /// The table's name in the configuration
         table: String,
+    },
+    /// Print a script that lets a shell complete commands and flags
+    #[command(
+        after_help = "Example:\n  annals completions bash > ~/.local/share/bash-completion/completions/annals"
+    )]
+    Completions {
+        /// The shell to write it for
+        shell: clap_complete::Shell,
     },
 }
 

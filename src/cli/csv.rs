@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Schema};
 
-use super::cells::Cells;
+use crate::columns::cells::Cells;
 
 pub struct CsvWriter<W> {
     out: W,

@@ -12,12 +12,12 @@ use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 
-use super::cells::{Cells, Object};
 use super::csv::CsvWriter;
 use super::grid::Grid;
 use super::out::{Out, cannot_write};
 use crate::actions::read::Rows;
 use crate::columns::Name;
+use crate::columns::cells::{Cells, Object};
 use crate::error::{Error, Result};
 
 /// A table of up to this many rows is shown in order of key and time. They also set a longer one's widths.

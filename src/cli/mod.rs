@@ -1,13 +1,13 @@
 //! The command line. Results go to standard output; logs, progress and errors to standard error.
 
 mod args;
-mod cells;
 mod csv;
 mod demo;
 mod formats;
 mod grid;
 mod init;
 mod logging;
+mod maintenance;
 mod out;
 mod reports;
 
@@ -16,7 +16,7 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use crate::actions::apply::{self, ApplyOptions, Arrived, Outcome, Report};
 use crate::actions::{import, read};
@@ -52,11 +52,31 @@ pub fn main() -> ExitCode {
 }
 
 fn run(cli: &Cli, out: &Out) -> Result<()> {
-    let project = || Project::load(&cli.config);
+    let project = || {
+        let project = Project::load(&cli.config)?;
+        rayon::ThreadPoolBuilder::new()
+            .num_threads(project.tuning.threads)
+            .build_global()
+            .map_err(|error| Error::failed(format!("cannot start threads: {error}")))?;
+        Ok::<_, Error>(project)
+    };
     match &cli.command {
         Command::Demo { dir } => demo::run(dir.as_deref(), out),
         Command::Init { sample, key } => init::run(&cli.config, sample.as_deref(), key, out),
         Command::Migrate { table, dry_run } => reports::migrate(&project()?, table.as_deref(), *dry_run, out),
+        Command::Compact { table } => maintenance::compact(&mut project()?.table(table)?, out),
+        Command::Vacuum { table, retain, dry_run } => {
+            maintenance::vacuum(&mut project()?.table(table)?, *retain, *dry_run, out)
+        }
+        Command::Forget { table, key, yes } => {
+            let project = project()?;
+            maintenance::forget(&project, &mut project.table(table)?, key, *yes, out)
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(*shell, &mut Cli::command(), "annals", &mut script);
+            out.line(String::from_utf8_lossy(&script).trim_end())
+        }
         Command::Check => reports::check(&project()?, out),
         Command::Apply(args) => apply_all(&project()?, args, out),
         Command::Run { once: true } => run_once(&project()?, out),

@@ -3,13 +3,13 @@
 use bytesize::ByteSize;
 use serde_json::json;
 
-use super::cells::Object;
 use super::grid::Grid;
 use super::out::Out;
 use crate::actions::apply::{Outcome, Report};
 use crate::actions::check::Checked;
 use crate::actions::diff::Difference;
 use crate::actions::{self, versions};
+use crate::columns::cells::Object;
 use crate::columns::{printable, show_key};
 use crate::config::Migration;
 use crate::error::{Error, Result};
@@ -135,7 +135,7 @@ pub fn status(project: &Project, out: &Out) -> Result<()> {
             }
         };
         status
-            .warning()
+            .warning
             .iter()
             .chain(&status.problem)
             .for_each(|warning| tracing::warn!(table = %status.table, "{warning}"));

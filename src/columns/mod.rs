@@ -1,5 +1,6 @@
 //! Columns of any Delta type: their names, types, conversion, hashes and text.
 
+pub mod cells;
 mod convert;
 pub mod hash;
 mod name;

@@ -14,6 +14,7 @@ use std::time::Duration;
 
 pub use csv::CsvSettings;
 pub use migrations::{Migration, Step};
+pub use section::parse_duration;
 pub use staging::{AfterApply, OnReject, StagingRules};
 pub use table::*;
 
@@ -34,8 +35,18 @@ pub struct Service {
     pub listen: Option<SocketAddr>,
     /// Whether `listen` was left unset. Then a port that is taken is no error.
     pub is_default_address: bool,
+    pub token: Option<Secret>,
     pub poll: Duration,
     pub memory_limit: u64,
+}
+
+#[derive(Clone)]
+pub struct Secret(pub String);
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        out.write_str("[hidden]")
+    }
 }
 
 impl Config {
@@ -104,7 +115,10 @@ fn service(mut section: Section) -> Result<Service> {
             None => Err(format!("`{address}` is not an address such as \"127.0.0.1:9464\", or \"off\"")),
         },
     })?;
-    section.text("token")?;
+    let token = section.text("token")?;
+    if token.as_ref().is_some_and(|token| token.trim().is_empty()) {
+        return Err(section.error("token", "is empty. Give it a long random value, or remove it"));
+    }
     let memory_limit = section.parsed("memory_limit", |text| match text.parse::<bytesize::ByteSize>() {
         Ok(size) if size >= bytesize::ByteSize::mib(64) => Ok(size.as_u64()),
         _ => Err(format!("`{text}` is not a size of 64MiB or more, such as \"2GiB\"")),
@@ -116,6 +130,7 @@ fn service(mut section: Section) -> Result<Service> {
     Ok(Service {
         is_default_address: listen.is_none(),
         listen: listen.unwrap_or(Some(SocketAddr::from(([127, 0, 0, 1], 9464)))),
+        token: token.map(Secret),
         poll,
         memory_limit: memory_limit.unwrap_or(2 << 30),
     })

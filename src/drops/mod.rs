@@ -4,6 +4,7 @@ mod deletes;
 mod objects;
 mod part;
 mod partitions;
+mod pass;
 mod reader;
 mod scan;
 mod shape;
@@ -20,7 +21,7 @@ use xxhash_rust::xxh3::{Xxh3, xxh3_128};
 
 pub use part::is_parquet;
 pub use reader::{Conformed, Reader};
-pub use scan::{Scan, Seen};
+pub use scan::{Scan, Scanning, Seen, choose};
 pub use shape::{Purpose, Shape};
 pub use source::{Origin, Source, Stamp, is_hidden};
 pub use text::NULLS;
@@ -89,6 +90,14 @@ impl Opened {
     pub fn bytes_in(&self, chunk: u32) -> usize {
         let (part, group) = self.chunk(chunk);
         part.file.metadata().row_group(group).compressed_size().unsigned_abs() as usize
+    }
+
+    /// About what a row takes in memory.
+    pub fn bytes_per_row(&self) -> usize {
+        let bytes = |chunk| {
+            self.chunk(chunk).0.file.bytes_per_row(self.chunk(chunk).1).saturating_mul(self.rows_in(chunk))
+        };
+        self.chunks().map(bytes).fold(0, usize::saturating_add) / self.rows().max(1)
     }
 
     /// Chunks in groups of about a file's size, each with the number of rows before it.

@@ -81,8 +81,7 @@ impl<'a> Reader<'a> {
         let (part, group) = self.drop.chunk(chunk);
         let wanted =
             self.arriving(chunk, self.sources.iter().map(Option::as_ref).chain(extra.iter().copied()));
-        let fetched = part.file.fetch(group, file_columns(&wanted))?;
-        fetched.check_pages().map(|()| fetched).map_err(|error| rejecting(&part.label, error))
+        part.file.fetch(group, file_columns(&wanted))
     }
 
     /// Decodes a fetched chunk, or the chosen `rows` of it.
@@ -92,7 +91,7 @@ impl<'a> Reader<'a> {
         fetched: &RowGroup,
         extra: &[Option<&Name>],
         rows: Option<&[u32]>,
-    ) -> Result<impl Iterator<Item = Result<Conformed>>> {
+    ) -> Result<impl Iterator<Item = Result<Conformed>> + use<'_, 'a>> {
         let label = &self.drop.chunk(chunk).0.label;
         let wanted =
             self.arriving(chunk, self.sources.iter().map(Option::as_ref).chain(extra.iter().copied()));
@@ -140,7 +139,15 @@ impl<'a> Reader<'a> {
 
     /// The values of a chunk's rows, or of the chosen ones.
     pub fn values(&self, chunk: u32, rows: Option<&[u32]>) -> Result<Vec<RecordBatch>> {
-        self.decode(chunk, &self.fetch(chunk, &[])?, &[], rows)?.map(|batch| Ok(batch?.values)).collect()
+        self.stream(chunk, rows)?.collect()
+    }
+
+    pub fn stream(
+        &self,
+        chunk: u32,
+        rows: Option<&[u32]>,
+    ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<'_, 'a>> {
+        Ok(self.decode(chunk, &self.fetch(chunk, &[])?, &[], rows)?.map(|batch| Ok(batch?.values)))
     }
 
     /// The key columns of a chunk's rows, a batch at a time.

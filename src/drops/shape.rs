@@ -57,7 +57,10 @@ impl Growing<'_> {
             self.fields.push(types::field(name.as_str(), declared.clone()));
             return Ok(());
         }
-        match (known, delta_type(name, &column.data_type)?) {
+        // A type that Delta lacks is no obstacle where the table's own type holds the values.
+        let arriving =
+            delta_type(name, &column.data_type).or_else(|error| known.map(|_| None).ok_or(error))?;
+        match (known, arriving) {
             (Some(at), Some(arriving)) if self.gives_way(&self.fields[at], part, column, &arriving) => {
                 self.fields[at] = types::field(self.fields[at].name(), arriving);
                 self.retyped.push(name.clone());

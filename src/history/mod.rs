@@ -228,6 +228,11 @@ impl Rules {
             || self.repeats == Repeats::Last
     }
 
+    /// Whether even a drop in time order may need the records of most of its keys.
+    pub fn always_reads_records(&self) -> bool {
+        self.repeats == Repeats::Last || self.filled_from_records().next().is_some()
+    }
+
     /// Columns whose last observed value is not in the rows, so that filling them needs the records.
     pub fn filled_from_records(&self) -> impl Iterator<Item = usize> {
         let unshown = |column: &usize| !self.tracked[*column] && !self.overwrite.contains(column);

@@ -7,6 +7,7 @@ use rayon::prelude::*;
 use super::matching::{Matched, Snapshot, Touched};
 use super::observations::{Conflict, Observer};
 use super::pool::{Fetched, Pool};
+use super::waves::Supply;
 use super::{Edit, guards};
 use crate::drops::{Scan, Seen};
 use crate::error::{EXAMPLES, Result};
@@ -37,7 +38,7 @@ pub enum Named {
 #[derive(Default)]
 pub struct Outcome {
     pub counts: Counts,
-    pub edits: Vec<Edit>,
+    pub(super) edits: Vec<Edit>,
     pub added: Vec<Version>,
     pub notes: Vec<(u128, Note)>,
     /// How many keys were live in a snapshot's scope at its time.
@@ -62,7 +63,7 @@ struct Work {
     needs_records: bool,
 }
 
-pub fn run(context: &Context, matched: &[Matched], pool: &mut Pool) -> Result<Outcome> {
+pub fn run(context: &Context, mut supply: Supply, matched: Vec<Matched>, pool: &mut Pool) -> Result<Outcome> {
     let values = &context.data.layout.values;
     guards::check_not_outdated(
         matched.iter().flat_map(|shard| &shard.outdated).map(|at| Named::InTable(*at)),
@@ -70,7 +71,7 @@ pub fn run(context: &Context, matched: &[Matched], pool: &mut Pool) -> Result<Ou
         pool,
     )?;
     let seen = matched.iter().flat_map(|shard| &shard.seen).map(Seen::position).collect();
-    let from_drop = pool.fetch(seen, |chunk, rows| context.scan.values(chunk, rows))?;
+    let from_drop = pool.fetch(seen, supply.drop_values()?)?;
     let observer =
         Observer { layout: context.data.layout, pool, fetched: &from_drop, snapshot: context.snapshot };
     let (mut shards, conflicts): (Vec<_>, Vec<_>) =
@@ -84,8 +85,9 @@ pub fn run(context: &Context, matched: &[Matched], pool: &mut Pool) -> Result<Ou
     let with_cells = records.found.iter().filter(|record| record.heading.kind.is_observation());
     let from_records = pool
         .fetch(with_cells.map(Found::position).collect(), |group, rows| records.read(group, rows, values))?;
-    let held = shards.par_iter().flat_map_iter(|shard| shard.rows_with_values(context)).collect();
-    let from_table = pool.fetch(held, |chunk, rows| context.index.read(chunk, rows, values))?;
+    let held: Vec<_> = shards.par_iter().flat_map_iter(|shard| shard.rows_with_values(context)).collect();
+    let from_table =
+        if held.is_empty() { Fetched::default() } else { pool.fetch(held, supply.table_values()?)? };
 
     let folder = Folder { context, pool, records: &records, from_records, from_table };
     let bar = progress::bar("merging", shards.iter().map(|shard| shard.keys.len()).sum());

@@ -7,6 +7,7 @@ use super::folding::{Context, Named, Outcome};
 use super::observations::Conflict;
 use super::pool::Pool;
 use crate::error::{EXAMPLES, Error, Result, examples};
+use crate::history::Counts;
 use crate::table::Layout;
 use crate::time::Time;
 
@@ -87,23 +88,52 @@ pub fn check_no_conflict(mut conflicts: Vec<Conflict>, context: &Context, pool: 
     Err(Error::rejected(format!("rows of the same key and time differ: {shown}. {remedy}")))
 }
 
-pub fn check_folded(folded: &Outcome, context: &Context, pool: &Pool, arrival: &Arrival) -> Result<()> {
-    let config = context.scan.reader.config;
-    if !folded.too_short.is_empty() {
-        return Err(Error::rejected(format!(
-            "`columns.end_offset` would put `{}` before `{}` for {}: two of its times are closer together than the offset. \
-             Correct the times",
-            config.columns.valid_to,
-            config.columns.valid_from,
-            show_keys(folded.too_short.iter().copied(), folded.too_short.len(), context, pool)?
-        )));
+/// What the waves add up to.
+#[derive(Default)]
+pub struct Tally {
+    pub counts: Counts,
+    live_in_scope: u64,
+    /// The first few deleted keys: as text, or as rows of the table to be read only for a message.
+    deleted: (Vec<String>, Vec<Named>),
+}
+
+impl Tally {
+    pub fn add(&mut self, folded: &Outcome, context: &Context, pool: &Pool) -> Result<()> {
+        let columns = &context.scan.reader.config.columns;
+        if !folded.too_short.is_empty() {
+            return Err(Error::rejected(format!(
+                "`columns.end_offset` would put `{}` before `{}` for {}: two of its times are closer together than the offset. \
+                 Correct the times",
+                columns.valid_to,
+                columns.valid_from,
+                show_keys(folded.too_short.iter().copied(), folded.too_short.len(), context, pool)?
+            )));
+        }
+        self.counts.add(folded.counts);
+        self.live_in_scope += folded.live_in_scope;
+        for key in folded.deleted.iter().take(EXAMPLES) {
+            match key {
+                Named::InDrop(row) => self.deleted.0.push(pool.show_key(*row)),
+                Named::InTable(_) => self.deleted.1.push(*key),
+            }
+        }
+        Ok(())
     }
-    let (deleted, live, most) = (folded.counts.deleted, folded.live_in_scope, config.deletes.max_share);
-    if arrival.allow_deletes || live < FEWEST_GUARDED_KEYS || deleted as f64 / live as f64 <= most {
-        return Ok(());
+
+    pub fn check_deletions(&self, context: &Context, arrival: &Arrival) -> Result<()> {
+        let (deleted, live, most) =
+            (self.counts.deleted, self.live_in_scope, context.scan.reader.config.deletes.max_share);
+        if arrival.allow_deletes || live < FEWEST_GUARDED_KEYS || deleted as f64 / live as f64 <= most {
+            return Ok(());
+        }
+        let keys = match &self.deleted {
+            (texts, rows) if rows.is_empty() => examples(texts, deleted as usize),
+            (_, rows) => {
+                show_keys(rows.iter().copied(), deleted as usize, context, &Pool::new(context.data.layout)?)?
+            }
+        };
+        Err(Error::rejected(format!(
+            "the snapshot would delete {deleted} of {live} live keys, more than `deletes.max_share` ({most}): {keys}. {DELETION_REMEDY}"
+        )))
     }
-    Err(Error::rejected(format!(
-        "the snapshot would delete {deleted} of {live} live keys, more than `deletes.max_share` ({most}): {}. {DELETION_REMEDY}",
-        show_keys(folded.deleted.iter().copied(), deleted as usize, context, pool)?
-    )))
 }

@@ -6,21 +6,28 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use rayon::prelude::*;
 
-use super::Plan;
-use crate::drops::Scan;
+use super::Split;
+use super::surrogates::Numbering;
+use crate::drops::{Opened, Scan};
 use crate::error::{Error, Result};
 use crate::history::Span;
 use crate::parquet_file::{Column, FileWriter};
 use crate::shards::Splitter;
 use crate::table::{Attempt, DataFile, Slot, Tuning};
+use crate::time::Time;
+
+/// Tiny row groups would make a table that is slow to read, and a huge one a file that is too large to hold.
+pub fn is_worth_copying(drop: &Opened, chunk: u32, tuning: Tuning) -> bool {
+    let rows = drop.rows_in(chunk);
+    (rows >= tuning.large_file_rows || drop.bytes_in(chunk) >= tuning.file_bytes / 8)
+        && rows <= 16 * tuning.row_group_rows
+        && drop.bytes_in(chunk) <= 2 * tuning.file_bytes
+}
 
 /// The chunks that can take the shortcut, in order.
-pub fn plain_chunks(scan: &Scan, splitter: &Splitter, tuning: Tuning) -> Result<Vec<u32>> {
+pub fn plain_chunks(scan: &Scan, splitter: &Splitter) -> Result<Vec<u32>> {
     let drop = scan.reader.drop;
-    // A drop's tiny row groups would make a table that is slow to read.
-    let is_worth_it =
-        |chunk: u32| scan.plain(chunk).is_some() && drop.rows_in(chunk) >= tuning.large_file_rows;
-    let mut is_plain: Vec<bool> = drop.chunks().map(is_worth_it).collect();
+    let mut is_plain: Vec<bool> = drop.chunks().map(|chunk| scan.plain(chunk).is_some()).collect();
     if !is_plain.contains(&true) {
         return Ok(Vec::new());
     }
@@ -42,11 +49,29 @@ pub fn plain_chunks(scan: &Scan, splitter: &Splitter, tuning: Tuning) -> Result<
     Ok(drop.chunks().filter(|chunk| is_plain[*chunk as usize]).collect())
 }
 
-impl Plan<'_> {
-    pub(super) fn plain_starts(&self, chunk: u32) -> impl ExactSizeIterator<Item = i64> + Clone {
-        let starts = self.scan.plain(chunk).and_then(|plain| plain.starts.as_deref());
-        (0..self.scan.reader.drop.rows_in(chunk))
-            .map(move |row| starts.map(|starts| starts[row]).or(self.time).unwrap_or_default())
+impl Split<'_> {
+    fn plain_starts(&self, chunk: u32) -> Result<Vec<Time>> {
+        let mut starts = self
+            .scan
+            .plain(chunk)
+            .map(|plain| plain.starts.all())
+            .transpose()?
+            .unwrap_or_default()
+            .into_owned();
+        starts.resize(self.scan.reader.drop.rows_in(chunk), self.arrival.time.unwrap_or_default());
+        Ok(starts)
+    }
+
+    pub(super) fn number_plain(&self, chunks: &[u32], numbering: &mut Numbering) -> Result<()> {
+        for chunks in chunks.chunks(rayon::current_num_threads()) {
+            let keys =
+                chunks.par_iter().map(|chunk| self.scan.reader.keys(*chunk)).collect::<Result<Vec<_>>>()?;
+            for (chunk, batches) in chunks.iter().zip(keys) {
+                let mut starts = self.plain_starts(*chunk)?.into_iter();
+                batches.iter().try_for_each(|key| numbering.add(key, starts.by_ref().take(key[0].len())))?;
+            }
+        }
+        Ok(())
     }
 
     /// `surrogates` begins at this file's first row.
@@ -62,7 +87,7 @@ impl Plan<'_> {
         let mut hashes = Vec::new();
         for &chunk in chunks {
             let plain = self.scan.plain(chunk).ok_or_else(|| Error::bug("a chunk is not plain"))?;
-            let (rows, fetched) = (plain.tracked.len(), reader.fetch(chunk, &[])?);
+            let (rows, fetched) = (reader.drop.rows_in(chunk), reader.fetch(chunk, &[])?);
             let copyable = |(to, slot): (usize, &Slot)| {
                 reader
                     .position(chunk, *slot)
@@ -81,7 +106,7 @@ impl Plan<'_> {
                     .map(|batch| Ok(batch?.values))
                     .collect::<Result<_>>()?;
             }
-            let spans = layout.history.write(self.plain_starts(chunk).map(Span::open))?;
+            let spans = layout.history.write(self.plain_starts(chunk)?.into_iter().map(Span::open))?;
             let numbers = surrogates.split_off(..rows.min(surrogates.len())).unwrap_or_default();
             let columns = layout.slots.iter().zip(copied).map(|(slot, from)| match (*slot, from) {
                 (_, Some(from)) => Column::Copied(&fetched, from),
@@ -94,7 +119,7 @@ impl Plan<'_> {
                 }
             });
             writer.add_row_group(rows, columns.collect())?;
-            hashes.extend_from_slice(&plain.tracked);
+            hashes.extend_from_slice(&plain.tracked.all()?);
         }
         self.data.put(attempt, writer.finish()?, || Ok(hashes))
     }

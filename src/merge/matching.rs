@@ -2,14 +2,12 @@
 
 use std::ops::Range;
 
-use rayon::prelude::*;
-
 use super::Arrival;
 use crate::config::{DeletionStyle, Mode, Repeats, TableConfig};
 use crate::drops::{Scan, Seen};
 use crate::error::Result;
 use crate::history::Timing;
-use crate::shards::{Position, Shards, Splitter, join};
+use crate::shards::{Position, join};
 use crate::table::{Held, Index, Layout, State};
 use crate::time::Time;
 
@@ -138,58 +136,28 @@ impl Matched {
     }
 }
 
-/// `plain` lists the chunks that are stored as they are, and so take no part.
+/// Matches one shard. `plain` lists the chunks that are stored as they are, and so take no part.
 pub fn run(
     scan: &Scan,
     index: &Index,
-    splitter: &Splitter,
+    shard: usize,
     plain: &[u32],
     snapshot: Option<Snapshot>,
-    layout: &Layout,
-) -> Result<Vec<Matched>> {
+) -> Result<Matched> {
+    let mut matched = Matched::default();
     if !plain.is_empty() && plain.len() == scan.reader.drop.chunks().len() {
-        return Ok(Vec::new());
+        return Ok(matched);
     }
-    let match_shard = |shard| {
-        let (mut seen, held) = (scan.seen.sorted(shard)?, index.shard(shard)?);
-        if !plain.is_empty() {
-            seen.retain(|seen| plain.binary_search(&seen.position().chunk).is_err());
+    let (mut seen, held) = (scan.seen.sorted(shard)?, index.shard(shard)?);
+    if !plain.is_empty() {
+        seen.retain(|seen| plain.binary_search(&seen.position().chunk).is_err());
+    }
+    for (key, seen, held) in join(&seen, &held) {
+        match snapshot {
+            Some(snapshot) => matched.match_snapshot(key, seen, held, snapshot, scan.reader.layout),
+            None if seen.is_empty() => {}
+            None => matched.touch(key, seen, held),
         }
-        let mut matched = Matched::default();
-        for (key, seen, held) in join(&seen, &held) {
-            match snapshot {
-                Some(snapshot) => matched.match_snapshot(key, seen, held, snapshot, layout),
-                None if seen.is_empty() => {}
-                None => matched.touch(key, seen, held),
-            }
-        }
-        Ok(matched)
-    };
-    splitter.shards().into_par_iter().map(match_shard).collect()
-}
-
-/// A set of keys that may say yes to a few others: one word per key, with two bits of it set.
-pub struct KeyFilter(Vec<u64>);
-
-impl KeyFilter {
-    pub fn of(seen: &Shards<Seen>, splitter: &Splitter) -> Result<Self> {
-        let mut filter = Self(vec![0; (seen.len() / 2).next_power_of_two().max(1024)]);
-        for shard in splitter.shards() {
-            for seen in seen.sorted(shard)? {
-                let (word, bits) = filter.place(seen.key);
-                filter.0[word] |= bits;
-            }
-        }
-        Ok(filter)
     }
-
-    fn place(&self, key: u128) -> (usize, u64) {
-        let low = key as u64;
-        ((low >> 12) as usize & (self.0.len() - 1), 1 << (low & 63) | 1 << (low >> 6 & 63))
-    }
-
-    pub fn may_hold(&self, key: u128) -> bool {
-        let (word, bits) = self.place(key);
-        self.0[word] & bits == bits
-    }
+    Ok(matched)
 }

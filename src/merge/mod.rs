@@ -1,11 +1,14 @@
-//! The engine: matches a drop against the table, plans the difference, and writes it as files.
+//! The engine: matches a drop against the table, works out the difference, and writes it as files.
 //!
 //! 1. The drop and the table are each boiled down to hashes and split into shards.
 //! 2. [`matching`] finds, shard by shard, the keys that may differ.
-//! 3. [`folding`] fetches values for those keys alone and runs the rules of `history` on them.
+//! 3. [`folding`] fetches values for those keys alone and runs the rules of `history` on them. It takes as
+//!    many shards at once as memory allows, which is a [wave](waves): usually there is just one.
 //! 4. [`write`] splices the files whose rows change and appends the new rows.
 
 mod append;
+mod backlog;
+mod filters;
 mod folding;
 mod guards;
 mod load;
@@ -14,21 +17,29 @@ mod observations;
 pub mod pool;
 mod splice;
 pub mod surrogates;
+mod waves;
 mod write;
 
 use std::collections::HashSet;
 
-use crate::config::Mode;
+use arrow::array::{Array, ArrayRef};
+
+pub use write::Output;
+
 use crate::drops::timing::Horizon;
-use crate::drops::{Reader, Scan, Seen};
+use crate::drops::{Reader, Scan, Scanning, Seen};
 use crate::error::Result;
-use crate::history::{Counts, Note, RecordKind, Span, Version};
-use crate::shards::{Budget, Position, Splitter};
+use crate::history::{RecordKind, Span, Version};
+use crate::room::{Lease, Room};
+use crate::shards::{Position, Splitter};
 use crate::table::records::{Keys, Segment};
-use crate::table::{DataFiles, Held, Index, State, Wanted};
+use crate::table::{DataFiles, Held, Index, Manifest, State, Wanted};
 use crate::time::Time;
-use matching::{KeyFilter, Snapshot};
-use pool::Pool;
+use filters::{Familiar, KeyFilter};
+use matching::Snapshot;
+
+/// Up to this many keys are held against each row group's bounds, to pass over those that have none of them.
+const FEW_KEYS: usize = 10_000;
 
 /// A drop's place among those before it.
 pub struct Arrival {
@@ -43,6 +54,7 @@ pub struct Arrival {
 }
 
 /// A change to a stored row.
+#[derive(Clone)]
 struct Edit {
     at: Position,
     was: Span,
@@ -50,99 +62,145 @@ struct Edit {
     becomes: Option<Version>,
 }
 
-/// All that a drop does to the table, before anything is written.
-pub struct Plan<'a> {
-    pub counts: Counts,
+/// A drop that has been read and checked row by row, beside the rows of the table that it may concern.
+pub struct Split<'a> {
+    pub scan: Scan<'a>,
     data: &'a DataFiles<'a>,
-    scan: Scan<'a>,
+    arrival: &'a Arrival,
+    snapshot: Option<Snapshot>,
+    splitter: Splitter,
     index: Index,
-    pool: Pool<'a>,
-    time: Option<Time>,
+    segments: Vec<Segment>,
+    scopes: HashSet<u128>,
     /// Chunks of a first drop that are stored as they are.
     plain: Vec<u32>,
-    edits: Vec<Edit>,
-    added: Vec<Version>,
-    /// In order of key.
-    notes: Vec<(u128, Note)>,
-}
-
-/// A drop that has been read and checked, row by row.
-pub struct Split<'a> {
-    scan: Scan<'a>,
-    splitter: Splitter,
+    /// About how many records a key has, if the drop may have to read them.
+    records_per_key: usize,
+    /// The memory for one wave.
+    wave_bytes: usize,
+    _lease: Lease,
 }
 
 impl<'a> Split<'a> {
+    /// `check` sees the scan before the table judges the drop.
     pub fn new(
         reader: &'a Reader<'a>,
-        data: &DataFiles,
+        data: &'a DataFiles<'a>,
         base: Option<&State>,
-        arrival: &Arrival,
+        manifest: &Manifest,
+        arrival: &'a Arrival,
+        check: impl FnOnce(&Scan) -> Result<()>,
     ) -> Result<Self> {
-        let (layout, tuning, rows) = (data.layout, data.tuning, reader.drop.rows());
-        let table_rows = base.map_or(0, |base| base.manifest.rows as usize);
-        let held = if layout.rules.mode == Mode::Snapshot { table_rows } else { table_rows.min(rows) };
-        let splitter = Splitter::new(rows.max(held), tuning.shard_rows, tuning.spare_bytes);
-        let for_shards = rows.saturating_mul(size_of::<Seen>()).saturating_add(held * size_of::<Held>());
-        let room = Budget::new(tuning.spare_bytes.saturating_sub(for_shards));
-        let loads = base.is_none() && rows >= tuning.large_file_rows && layout.rules.first_version_is_plain();
+        let (layout, tuning, drop) = (data.layout, data.tuning, reader.drop);
+        let snapshot = Snapshot::of(reader.config, layout, base, arrival);
+        let (rows, table_rows) = (drop.rows(), manifest.rows as usize);
+        let held = if snapshot.is_some() {
+            table_rows
+        } else {
+            table_rows.min(rows.saturating_mul(table_rows.div_ceil(manifest.live_keys.max(1) as usize)))
+        };
+        let wanted = rows
+            .saturating_add(held)
+            .saturating_mul(drop.bytes_per_row().saturating_add(waves::OVERHEAD))
+            .saturating_mul(4);
+        let lease = Lease::of(wanted.saturating_add(16 << 20), tuning.spare_bytes);
+        let (for_shards, for_values, wave_bytes) = (lease.0 / 2, lease.0 / 5, lease.0 / 5 * 2);
+        let splitter = Splitter::new(rows.max(held), tuning.shard_rows, for_shards);
+        let (room, segments) = (Room::new(for_values), manifest.records.clone());
+        let index = |wanted: Wanted| {
+            let watched = if snapshot.is_some() { &layout.watched[..] } else { &[] };
+            let wanted = Wanted { tracked: true, mends_caches: !data.is_read_only, watched, ..wanted };
+            data.index(base.into_iter().flat_map(|base| base.snapshot.files()).collect(), &wanted, &splitter)
+        };
+        let loads = base.is_none() && layout.rules.first_version_is_plain();
+        let may_be_plain = |chunk| loads && load::is_worth_copying(drop, chunk, tuning);
+        let how = Scanning {
+            time: arrival.time,
+            horizon: arrival.horizon,
+            forgotten: &manifest.forgotten,
+            splitter: &splitter,
+            room: &room,
+            may_be_plain: &may_be_plain,
+            is_familiar: None,
+        };
+        // A snapshot mostly repeats the table. Read first, that tells which few of its rows to keep.
+        let (scan, early_index) = match snapshot.filter(|_| base.is_some() && layout.scope.is_empty()) {
+            Some(snapshot) => {
+                let familiar = Familiar::new(manifest.live_keys as usize, &splitter.room);
+                let note = |rows: &[Held]| {
+                    let holding = rows.iter().filter(|row| {
+                        snapshot.holding(std::slice::from_ref(row), layout.rules.style).is_some()
+                    });
+                    familiar.iter().for_each(|familiar| {
+                        holding.clone().for_each(|row| familiar.add(row.key, row.content()))
+                    });
+                };
+                let index = index(Wanted { inspect: Some(&note), ..Wanted::default() })?;
+                let is_familiar = |seen: &Seen| familiar.as_ref().is_some_and(|familiar| familiar.has(seen));
+                (Scan::run(reader, Scanning { is_familiar: Some(&is_familiar), ..how })?, Some(index))
+            }
+            None => (Scan::run(reader, how)?, None),
+        };
+        check(&scan)?;
+        if snapshot.is_some() {
+            guards::check_not_empty(scan.seen.len(), arrival)?;
+        }
+        let scopes = scan.scopes();
+        let index = match (early_index, snapshot) {
+            (Some(index), _) => index,
+            (None, Some(snapshot)) => {
+                let newer = if snapshot.may_be_late_for_scope {
+                    scopes_after(data, &segments, snapshot.time)?
+                } else {
+                    HashSet::new()
+                };
+                guards::check_scopes(&scopes, &newer, layout, snapshot.time)?;
+                index(Wanted {
+                    scopes: (!layout.scope.is_empty()).then_some((&scopes, &newer)),
+                    ..Wanted::default()
+                })?
+            }
+            (None, None) if base.is_none() => Index::default(),
+            (None, None) => {
+                let (filter, values) = (KeyFilter::of(&scan.seen, &splitter)?, few_keys(reader)?);
+                index(Wanted {
+                    keys: Some(&|key| filter.may_hold(key)),
+                    key_values: values.as_ref(),
+                    ..Wanted::default()
+                })?
+            }
+        };
+        let earliest = scan.times().map_or(Time::MIN, |(earliest, _)| earliest);
+        let may_be_late = segments.iter().any(|segment| segment.newest() >= earliest)
+            || layout.rules.always_reads_records();
+        let records: usize = segments.iter().filter(|_| may_be_late).map(Segment::records).sum();
+        let (plain, records_per_key) =
+            (load::plain_chunks(&scan, &splitter)?, records.div_ceil(manifest.live_keys.max(1) as usize));
         Ok(Self {
-            scan: Scan::run(reader, arrival.time, arrival.horizon, &splitter, &room, loads)?,
+            scan,
+            data,
+            arrival,
+            snapshot,
             splitter,
+            index,
+            segments,
+            scopes,
+            plain,
+            records_per_key,
+            wave_bytes,
+            _lease: lease,
         })
     }
+}
 
-    pub fn scan(&self) -> &Scan<'a> {
-        &self.scan
+/// The first key column of a small drop.
+fn few_keys(reader: &Reader) -> Result<Option<ArrayRef>> {
+    if !(1..=FEW_KEYS).contains(&reader.drop.rows()) {
+        return Ok(None);
     }
-
-    pub fn plan(self, data: &'a DataFiles<'a>, base: Option<&State>, arrival: &Arrival) -> Result<Plan<'a>> {
-        let Self { mut scan, splitter } = self;
-        let (layout, config) = (data.layout, scan.reader.config);
-        let segments = base.map_or(&[][..], |base| &base.manifest.records);
-        let snapshot = Snapshot::of(config, layout, base, arrival);
-        let scopes = scan.scopes();
-        let mut newer_scopes = HashSet::new();
-        if let Some(snapshot) = snapshot {
-            guards::check_not_empty(scan.seen.len(), arrival)?;
-            if snapshot.may_be_late_for_scope {
-                newer_scopes = scopes_after(data, segments, snapshot.time)?;
-                guards::check_scopes(&scopes, &newer_scopes, layout, snapshot.time)?;
-            }
-        }
-        let filter = (snapshot.is_none() && base.is_some())
-            .then(|| KeyFilter::of(&scan.seen, &splitter))
-            .transpose()?;
-        let passes = |key| filter.as_ref().is_none_or(|filter| filter.may_hold(key));
-        let wanted = Wanted {
-            keys: filter.is_some().then_some(&passes),
-            tracked: true,
-            mends_caches: !data.is_read_only,
-            watched: if snapshot.is_some() { &layout.watched } else { &[] },
-            scopes: (!layout.scope.is_empty()).then_some((&scopes, &newer_scopes)),
-        };
-        let files = base.into_iter().flat_map(|base| base.snapshot.files()).collect();
-        let mut index = data.index(files, &wanted, &splitter)?;
-        let plain = load::plain_chunks(&scan, &splitter, data.tuning)?;
-        let matched = matching::run(&scan, &index, &splitter, &plain, snapshot, layout)?;
-        scan.seen = Default::default();
-        index.forget_rows();
-
-        let mut pool = Pool::new(layout)?;
-        let context = folding::Context { data, scan: &scan, index: &index, segments, snapshot };
-        let mut folded = folding::run(&context, &matched, &mut pool)?;
-        folded.counts.inserted +=
-            plain.iter().map(|chunk| scan.reader.drop.rows_in(*chunk) as u64).sum::<u64>();
-        guards::check_folded(&folded, &context, &pool, arrival)?;
-        if let Some(snapshot) = snapshot.filter(|snapshot| !snapshot.has_own_times) {
-            folded.notes.extend(
-                scopes.into_iter().map(|scope| (scope, Note::about_time(RecordKind::Scope, snapshot.time))),
-            );
-            folded.notes.sort_by_key(|(key, _)| *key);
-        }
-        let folding::Outcome { counts, edits, added, notes, .. } = folded;
-        Ok(Plan { counts, data, scan, index, pool, time: arrival.time, plain, edits, added, notes })
-    }
+    let keys = reader.drop.chunks().map(|chunk| reader.keys(chunk)).collect::<Result<Vec<_>>>()?;
+    let first: Vec<&dyn Array> = keys.iter().flatten().map(|key| key[0].as_ref()).collect();
+    Ok(Some(arrow::compute::concat(&first)?))
 }
 
 /// The scope values that snapshots after `time` have covered.

@@ -27,7 +27,7 @@ struct Batch {
 }
 
 pub struct Pool<'a> {
-    layout: &'a Layout,
+    pub layout: &'a Layout,
     batches: Vec<Batch>,
     tiebreaks: RowConverter,
 }
@@ -108,6 +108,12 @@ impl<'a> Pool<'a> {
             self.batches.extend(batches);
         }
         Ok(fetched)
+    }
+
+    /// Adds a whole batch, and returns its number.
+    pub fn push(&mut self, values: RecordBatch) -> Result<u32> {
+        self.batches.push(self.batch(values)?);
+        Ok(self.batches.len() as u32 - 1)
     }
 
     fn batch(&self, values: RecordBatch) -> Result<Batch> {

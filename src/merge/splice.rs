@@ -3,16 +3,21 @@
 //! Closing a version changes `valid_to` and `is_current`, so every other column chunk is copied byte for
 //! byte. Only a row group that loses a row is encoded anew in full.
 
-use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch};
-use arrow::compute::{filter_record_batch, interleave};
-use arrow::datatypes::SchemaRef;
+use std::borrow::Cow;
 
-use super::{Edit, Plan};
+use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch};
+use arrow::compute::{concat_batches, filter_record_batch, interleave};
+use arrow::datatypes::SchemaRef;
+use rayon::prelude::*;
+
+use super::Edit;
+use super::pool::Pool;
 use crate::columns::Name;
 use crate::error::Result;
-use crate::history::Version;
+use crate::history::{Span, Version};
 use crate::parquet_file::{Column, FileWriter, RowGroup};
-use crate::table::{Attempt, DataFile, Indexed, Slot};
+use crate::shards::Position;
+use crate::table::{Attempt, DataFile, DataFiles, Indexed, Slot};
 
 /// The new cells of one column of a row group.
 struct Patch {
@@ -41,29 +46,94 @@ fn in_group<'a>(edits: &'a [Edit], file: &Indexed, group: usize) -> &'a [Edit] {
     &edits[from(group)..from(group + 1)]
 }
 
-impl Plan<'_> {
+/// A file's edits, and the removal of the rows that its deletion vector marks.
+fn with_marked_rows<'a>(file: &Indexed, edits: &'a [Edit]) -> Cow<'a, [Edit]> {
+    let mut all = Cow::from(edits);
+    for group in file.parquet.groups().filter(|_| !file.parquet.deleted().is_empty()) {
+        let removal = |row| Edit {
+            at: Position { chunk: file.first_chunk + group as u32, row },
+            was: Span::open(0),
+            becomes: None,
+        };
+        all.to_mut().extend(file.parquet.deleted_in(group).into_iter().map(removal));
+    }
+    if let Cow::Owned(all) = &mut all {
+        all.sort_unstable_by_key(|edit| edit.at);
+    }
+    all
+}
+
+/// Applies edits whose new values are in `pool`.
+#[derive(Clone, Copy)]
+pub struct Splicer<'a> {
+    pub data: &'a DataFiles<'a>,
+    pub pool: &'a Pool<'a>,
+}
+
+impl Splicer<'_> {
     pub(super) fn splice(&self, attempt: &Attempt, file: &Indexed, edits: &[Edit]) -> Result<Vec<DataFile>> {
+        let (schema, edits) = (&self.data.layout.schema, &*with_marked_rows(file, edits));
+        // Another tool's file may be far too large to hold, and becomes several.
+        let (largest, size) = (4 * self.data.tuning.file_bytes, file.file.size as usize);
+        let piece = if size > largest { self.data.tuning.file_bytes } else { usize::MAX };
+        let new_writer = || FileWriter::new(schema, (size + size / 16).min(piece));
+        let (mut writer, mut files) = (new_writer()?, Vec::new());
+        let splice_all = || {
+            for group in file.parquet.groups() {
+                self.splice_group(
+                    &mut writer,
+                    &file.parquet.fetch_named(group, schema)?,
+                    in_group(edits, file, group),
+                )?;
+                if writer.bytes() >= piece {
+                    files.extend(
+                        self.data
+                            .put_uncached(attempt, std::mem::replace(&mut writer, new_writer()?).finish()?)?,
+                    );
+                }
+            }
+            let keeps_values =
+                |edit: &Edit| edit.becomes.as_ref().is_some_and(|version| version.values.borrowed.is_empty());
+            match writer.finish()? {
+                written if !files.is_empty() => {
+                    Ok([files, self.data.put_uncached(attempt, written)?].concat())
+                }
+                written if edits.iter().all(keeps_values) => {
+                    self.data.put_spliced(attempt, written, &file.file)
+                }
+                written => self.data.put(attempt, written, || self.edited_hashes(file, edits)),
+            }
+        };
+        splice_all().map_err(|error| self.data.blame(&file.file, error))
+    }
+
+    /// What the edited rows of a file become, for appending elsewhere.
+    pub(super) fn edited_copies(&self, file: &Indexed, edits: &[Edit]) -> Result<Vec<RecordBatch>> {
         let schema = &self.data.layout.schema;
-        if edits.iter().filter(|edit| edit.becomes.is_none()).count() == file.parquet.rows() {
-            return Ok(Vec::new());
-        }
-        let size = file.file.size as usize;
-        let mut writer = FileWriter::new(schema, size + size / 16)?;
-        for group in file.parquet.groups() {
-            self.splice_group(
-                &mut writer,
-                &file.parquet.fetch_named(group, schema)?,
-                in_group(edits, file, group),
-            )?;
-        }
-        let written = writer.finish()?;
-        if edits
-            .iter()
-            .all(|edit| edit.becomes.as_ref().is_some_and(|version| version.values.borrowed.is_empty()))
-        {
-            return self.data.put_spliced(attempt, written, &file.file);
-        }
-        self.data.put(attempt, written, || self.edited_hashes(file, edits))
+        let copy = |group: usize| {
+            let staying = || in_group(edits, file, group).iter().filter(|edit| edit.becomes.is_some());
+            let rows: Vec<u32> = staying().map(|edit| edit.at.row).collect();
+            if rows.is_empty() {
+                return Ok(None);
+            }
+            let old = concat_batches(schema, &file.parquet.read_as(group, schema, Some(&rows))?)?;
+            let in_place: Vec<Edit> = staying()
+                .zip(0..)
+                .map(|(edit, row)| Edit { at: Position { row, ..edit.at }, ..edit.clone() })
+                .collect();
+            let patches = self.patches(&in_place)?;
+            let columns = old.columns().iter().zip(&patches).map(|(column, patch)| {
+                patch.as_ref().map_or(Ok(column.clone()), |patch| patch.apply(column, 0))
+            });
+            Ok(Some(RecordBatch::try_new(schema.clone(), columns.collect::<Result<_>>()?)?))
+        };
+        file.parquet
+            .groups()
+            .into_par_iter()
+            .map(copy)
+            .filter_map(Result::transpose)
+            .collect::<Result<_>>()
+            .map_err(|error| self.data.blame(&file.file, error))
     }
 
     fn splice_group(&self, writer: &mut FileWriter, source: &RowGroup, edits: &[Edit]) -> Result<()> {
@@ -94,7 +164,7 @@ impl Plan<'_> {
 
     /// A whole file's rows after its edits.
     pub(super) fn edited_rows(&self, file: &Indexed, edits: &[Edit]) -> Result<Vec<RecordBatch>> {
-        let schema = &self.data.layout.schema;
+        let (schema, edits) = (&self.data.layout.schema, &*with_marked_rows(file, edits));
         let all: Vec<usize> = (0..schema.fields().len()).collect();
         let mut batches = Vec::new();
         for group in file.parquet.groups() {

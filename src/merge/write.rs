@@ -1,167 +1,207 @@
-//! Carries out a plan: every file is a job of its own, and they run side by side.
+//! Writes what the fold decided. Every file is a job of its own, and they run side by side.
 
-use arrow::array::ArrayRef;
+use arrow::array::{ArrayRef, RecordBatch};
 use rayon::prelude::*;
 
+use super::backlog::Backlog;
+use super::folding::Outcome;
 use super::pool::Pool;
+use super::splice::Splicer;
 use super::surrogates::Numbering;
-use super::{Edit, Plan};
+use super::{Edit, Split};
 use crate::error::Result;
 use crate::history::{Note, Row, Version};
 use crate::parquet_file::BATCH_ROWS;
 use crate::progress;
 use crate::table::records::Heading;
-use crate::table::{Attempt, DataFile, Indexed, Manifest};
+use crate::table::{Attempt, DataFile, Indexed, Manifest, vectors};
 
-/// The writing of one file. An offset is a place among the new rows: the plain chunks', then the added.
-enum Job<'a> {
-    Splice(&'a Indexed, &'a [Edit]),
-    Plain { chunks: &'a [u32], offset: usize },
-    Append { versions: &'a [Version], offset: usize, absorbs: Vec<(&'a Indexed, &'a [Edit])> },
+/// What numbering a row takes in memory, for a short key.
+const NUMBERING_BYTES: usize = 80;
+
+/// Where a merge writes, and the files that it has added and removed.
+pub struct Output<'a> {
+    pub attempt: &'a Attempt,
+    pub manifest: &'a mut Manifest,
+    /// Whether even the files that no edit touches are written again.
+    pub rewrites_all: bool,
+    pub added: Vec<DataFile>,
+    pub removed: Vec<DataFile>,
 }
 
-impl Plan<'_> {
-    /// Writes the data files and the records, and returns the files added and those removed.
-    pub fn write(
-        mut self,
-        attempt: &Attempt,
-        manifest: &mut Manifest,
-        rewrites_all: bool,
-    ) -> Result<(Vec<DataFile>, Vec<DataFile>)> {
-        self.added.iter().try_for_each(|version| Pool::check_fetched(&version.values, true))?;
-        self.edits
+/// A file with its edits, in order.
+type Edited<'a> = (&'a Indexed, &'a [Edit]);
+
+enum Job<'a> {
+    Splice(Edited<'a>),
+    Plain {
+        chunks: &'a [u32],
+        surrogates: Surrogates<'a>,
+    },
+    /// New versions, after the rows of small files that they absorb and the copies of marked rows.
+    Append {
+        versions: &'a [Version],
+        surrogates: &'a [i64],
+        absorbs: Vec<Edited<'a>>,
+        copies: Vec<RecordBatch>,
+    },
+}
+
+#[derive(Clone, Copy)]
+enum Surrogates<'a> {
+    /// From the file's first row on. Empty if the table has none.
+    Given(&'a [i64]),
+    /// The file numbers its own rows, after this number.
+    After(i64),
+}
+
+pub struct Writer<'a, 'b> {
+    split: &'a Split<'a>,
+    output: &'a mut Output<'b>,
+    /// The plain chunks, until the first wave has written them.
+    plain: &'a [u32],
+    backlog: Backlog,
+}
+
+impl<'a, 'b> Writer<'a, 'b> {
+    pub fn new(split: &'a Split<'a>, output: &'a mut Output<'b>) -> Self {
+        Self { split, output, plain: &split.plain, backlog: Backlog::new() }
+    }
+
+    /// Writes one wave. Unless it is the only one, its edits wait for [`Self::finish`].
+    pub fn write(&mut self, mut wave: Outcome, pool: &Pool, is_only: bool) -> Result<()> {
+        let (Split { data, index, scan, .. }, plain) = (self.split, std::mem::take(&mut self.plain));
+        wave.added.iter().try_for_each(|version| Pool::check_fetched(&version.values, true))?;
+        wave.edits
             .iter()
             .flat_map(|edit| &edit.becomes)
             .try_for_each(|version| Pool::check_fetched(&version.values, false))?;
+        wave.edits.par_sort_unstable_by_key(|edit| edit.at);
         // The drop's own order, which keeps any clustering that it has.
-        self.added.par_sort_by_key(|version| (version.values.base.batch, version.values.base.index));
-        self.count_rows(manifest);
-        let surrogates = self.surrogates(&mut manifest.highest_surrogate)?;
+        wave.added.par_sort_by_key(|version| (version.values.base.batch, version.values.base.index));
+        let plain_rows = self.rows_in(plain);
+        count_rows(&wave, plain_rows as u64, self.output.manifest);
 
-        self.remove_marked_rows(rewrites_all);
-        let jobs = self.jobs(rewrites_all);
-        let bar = progress::bar("writing", jobs.iter().map(|job| self.rows_of(job)).sum());
-        let run =
-            |job: &Job| self.run(job, attempt, &surrogates).inspect(|_| bar.inc(self.rows_of(job) as u64));
-        let (added, recorded) = rayon::join(
-            || jobs.par_iter().with_max_len(1).map(run).collect::<Result<Vec<_>>>(),
-            || self.write_records(attempt, manifest),
-        );
-        recorded?;
-        let removed = jobs.iter().flat_map(|job| match job {
-            Job::Splice(file, _) => vec![file.file.clone()],
-            Job::Plain { .. } => Vec::new(),
-            Job::Append { absorbs, .. } => absorbs.iter().map(|(file, _)| file.file.clone()).collect(),
-        });
-        Ok((added?.into_iter().flatten().collect(), removed.collect()))
-    }
+        let first = self.output.manifest.highest_surrogate;
+        let by_file =
+            data.layout.history.surrogate.is_some() && plain_rows * NUMBERING_BYTES > self.split.wave_bytes;
+        self.output.manifest.highest_surrogate += if by_file { plain_rows as i64 } else { 0 };
+        let numbers = self.surrogates(if by_file { &[] } else { plain }, &wave.added, pool)?;
+        let from = |offset: usize| numbers.get(offset..).unwrap_or_default();
+        let plain_job = |(chunks, offset): (_, usize)| Job::Plain {
+            chunks,
+            surrogates: if by_file {
+                Surrogates::After(first + offset as i64)
+            } else {
+                Surrogates::Given(from(offset))
+            },
+        };
+        let mut jobs: Vec<Job> =
+            scan.reader.drop.files_of(plain, data.tuning.file_bytes).into_iter().map(plain_job).collect();
 
-    /// A file that is written again loses the rows that its deletion vector marks.
-    fn remove_marked_rows(&mut self, rewrites_all: bool) {
-        let mut files: std::collections::HashSet<usize> =
-            self.edits.iter().map(|edit| self.index.file_of(edit.at.chunk)).collect();
-        files.extend(self.files_to_absorb());
-        for (_, file) in
-            self.index.files.iter().enumerate().filter(|(at, _)| rewrites_all || files.contains(at))
-        {
-            for group in file.parquet.groups() {
-                let at = |row| crate::shards::Position { chunk: file.first_chunk + group as u32, row };
-                self.edits.extend(file.parquet.deleted_in(group).into_iter().map(|row| Edit {
-                    at: at(row),
-                    was: crate::history::Span::open(0),
-                    becomes: None,
-                }));
+        let start = |file: usize| wave.edits.partition_point(|edit| index.file_of(edit.at.chunk) < file);
+        let edited = index
+            .files
+            .iter()
+            .enumerate()
+            .map(|(at, file)| (at, (file, &wave.edits[start(at)..start(at + 1)])));
+        let (mut absorbs, mut marked) = (Vec::new(), Vec::new());
+        let absorbed = if is_only { self.files_to_absorb(wave.added.len()) } else { Vec::new() };
+        for (at, (file, edits)) in edited {
+            match edits {
+                [] if !is_only => continue,
+                _ if !is_only => {
+                    self.backlog.add(at, edits, pool)?;
+                    continue;
+                }
+                _ if absorbed.contains(&at) => absorbs.push((file, edits)),
+                [] if !self.output.rewrites_all => continue,
+                _ if self.is_worth_marking(file, edits) => marked.push((file, edits)),
+                _ => jobs.push(Job::Splice((file, edits))),
             }
+            self.output.removed.push(file.file.clone());
         }
-        self.edits.par_sort_unstable_by_key(|edit| edit.at);
+        let splicer = Splicer { data, pool };
+        let copies = marked
+            .par_iter()
+            .map(|(file, edits)| splicer.edited_copies(file, edits))
+            .collect::<Result<Vec<_>>>()?;
+        let (mut copies, mut offset) = (copies.concat(), if by_file { 0 } else { plain_rows });
+        let no_versions = (wave.added.is_empty() && !copies.is_empty()).then_some(&[][..]);
+        for versions in wave.added.chunks(data.tuning.rows_per_file(pool.bytes_per_row())).chain(no_versions)
+        {
+            let (absorbs, copies) = (std::mem::take(&mut absorbs), std::mem::take(&mut copies));
+            jobs.push(Job::Append { versions, surrogates: from(offset), absorbs, copies });
+            offset += versions.len();
+        }
+        self.run_all(jobs, &marked, &wave.notes, splicer)
     }
 
-    fn plain_rows(&self, chunks: &[u32]) -> usize {
-        chunks.iter().map(|chunk| self.scan.reader.drop.rows_in(*chunk)).sum()
+    /// Writes each file that any of several waves edited.
+    pub fn finish(self) -> Result<()> {
+        let Split { data, index, .. } = self.split;
+        let files = index
+            .files
+            .iter()
+            .enumerate()
+            .filter(|(at, _)| self.output.rewrites_all || self.backlog.has(*at));
+        let files: Vec<(usize, &Indexed)> = files.collect();
+        let bar = progress::bar("writing", files.iter().map(|(_, file)| file.parquet.rows()).sum());
+        let splice = |(at, file): &(usize, &Indexed)| {
+            let (edits, pool) = self.backlog.of(*at, data.layout)?;
+            Splicer { data, pool: &pool }
+                .splice(self.output.attempt, file, &edits)
+                .inspect(|_| bar.inc(file.parquet.rows() as u64))
+        };
+        let added = files.par_iter().with_max_len(1).map(splice).collect::<Result<Vec<_>>>()?;
+        self.output.added.extend(added.concat());
+        self.output.removed.extend(files.iter().map(|(_, file)| file.file.clone()));
+        Ok(())
     }
 
-    fn count_rows(&self, manifest: &mut Manifest) {
-        let plain = self.plain_rows(&self.plain) as u64;
-        let versions = || self.added.iter().chain(self.edits.iter().flat_map(|edit| &edit.becomes));
-        let live = plain + versions().filter(|version| version.span.current).count() as u64;
-        let were_live = self.edits.iter().filter(|edit| edit.was.current).count() as u64;
-        manifest.rows =
-            (manifest.rows + plain + versions().count() as u64).saturating_sub(self.edits.len() as u64);
-        manifest.live_keys = (manifest.live_keys + live).saturating_sub(were_live);
+    fn rows_in(&self, chunks: &[u32]) -> usize {
+        chunks.iter().map(|chunk| self.split.scan.reader.drop.rows_in(*chunk)).sum()
     }
 
-    /// One for each new row, or none if the table has no such column.
-    fn surrogates(&self, highest: &mut i64) -> Result<Vec<i64>> {
-        let layout = self.data.layout;
+    /// One for each row of the plain chunks and then each new version, or none if the table has no such column.
+    fn surrogates(&mut self, plain: &[u32], added: &[Version], pool: &Pool) -> Result<Vec<i64>> {
+        let layout = self.split.data.layout;
         if layout.history.surrogate.is_none() {
             return Ok(Vec::new());
         }
         let mut numbering = Numbering::new(layout)?;
-        for chunks in self.plain.chunks(rayon::current_num_threads()) {
-            let keys =
-                chunks.par_iter().map(|chunk| self.scan.reader.keys(*chunk)).collect::<Result<Vec<_>>>()?;
-            for (chunk, batches) in chunks.iter().zip(keys) {
-                let mut starts = self.plain_starts(*chunk);
-                batches.iter().try_for_each(|key| numbering.add(key, starts.by_ref().take(key[0].len())))?;
-            }
-        }
-        for versions in self.added.chunks(BATCH_ROWS) {
-            let column =
-                |at: &usize| self.pool.column(*at, versions.iter().map(|version| version.values.base));
+        self.split.number_plain(plain, &mut numbering)?;
+        for versions in added.chunks(BATCH_ROWS) {
+            let column = |at: &usize| pool.column(*at, versions.iter().map(|version| version.values.base));
             let key: Vec<ArrayRef> = layout.key.iter().map(column).collect::<Result<_>>()?;
             numbering.add(&key, versions.iter().map(|version| version.span.start))?;
         }
-        numbering.finish(highest)
+        numbering.finish(&mut self.output.manifest.highest_surrogate)
     }
 
-    fn jobs(&self, rewrites_all: bool) -> Vec<Job<'_>> {
-        let edits_of = |at: usize| {
-            let from =
-                |file: usize| self.edits.partition_point(|edit| self.index.file_of(edit.at.chunk) < file);
-            (&self.index.files[at], &self.edits[from(at)..from(at + 1)])
-        };
-        let absorbed = self.files_to_absorb();
-        let spliced = (0..self.index.files.len()).filter(|at| !absorbed.contains(at)).map(edits_of);
-        let mut jobs: Vec<Job> = spliced
-            .filter(|(_, edits)| rewrites_all || !edits.is_empty())
-            .map(|(file, edits)| Job::Splice(file, edits))
-            .collect();
-        jobs.extend(
-            self.scan
-                .reader
-                .drop
-                .files_of(&self.plain, self.data.tuning.file_bytes)
-                .into_iter()
-                .map(|(chunks, offset)| Job::Plain { chunks, offset }),
-        );
-        let mut absorbs: Vec<_> = absorbed.into_iter().map(edits_of).collect();
-        let mut offset = self.plain_rows(&self.plain);
-        for versions in self.added.chunks(self.rows_per_file()) {
-            jobs.push(Job::Append { versions, offset, absorbs: std::mem::take(&mut absorbs) });
-            offset += versions.len();
-        }
-        // The longest first, so that no core is left waiting for the last.
-        jobs.sort_by_key(|job| std::cmp::Reverse((matches!(job, Job::Append { .. }), self.rows_of(job))));
-        jobs
+    /// Whether to mark the edited rows in a deletion vector. A small file, or one that is half gone, is spliced.
+    fn is_worth_marking(&self, file: &Indexed, edits: &[Edit]) -> bool {
+        let (rows, gone) = (file.parquet.rows(), file.parquet.deleted().len() as usize + edits.len());
+        self.split.scan.reader.config.deletion_vectors
+            && !self.output.rewrites_all
+            && rows >= self.split.data.tuning.large_file_rows
+            && 2 * gone <= rows
     }
 
     /// Small files that join a small drop's new rows, so that their number stays bounded. Each is no
     /// larger than twice what it joins, which keeps the times that a row is rewritten logarithmic.
-    fn files_to_absorb(&self) -> Vec<usize> {
-        let (tuning, files) = (self.data.tuning, &self.index.files);
+    fn files_to_absorb(&self, new_rows: usize) -> Vec<usize> {
+        let (tuning, files) = (self.split.data.tuning, &self.split.index.files);
         let is_small = |at: &usize| {
             files[*at].parquet.rows() < tuning.large_file_rows
                 && files[*at].file.size < tuning.file_bytes as u64 / 8
         };
         let mut small: Vec<usize> = (0..files.len()).filter(is_small).collect();
-        if small.len() < tuning.merge_at
-            || self.added.is_empty()
-            || self.added.len() >= tuning.large_file_rows
-        {
+        if small.len() < tuning.merge_at || new_rows == 0 || new_rows >= tuning.large_file_rows {
             return Vec::new();
         }
         small.sort_by_key(|at| files[*at].parquet.rows());
-        let mut rows = self.added.len();
+        let mut rows = new_rows;
         let joins = |(place, at): &(usize, usize)| {
             let (own, before) = (files[*at].parquet.rows(), rows);
             rows += own;
@@ -170,49 +210,98 @@ impl Plan<'_> {
         small.into_iter().enumerate().take_while(joins).map(|(_, at)| at).collect()
     }
 
-    fn rows_of(&self, job: &Job) -> usize {
-        match job {
-            Job::Splice(file, _) => file.parquet.rows(),
-            Job::Plain { chunks, .. } => self.plain_rows(chunks),
+    fn run_all(
+        &mut self,
+        mut jobs: Vec<Job>,
+        marked: &[Edited],
+        notes: &[(u128, Note)],
+        splicer: Splicer,
+    ) -> Result<()> {
+        let rows_of = |job: &Job| match job {
+            Job::Splice((file, _)) => file.parquet.rows(),
+            Job::Plain { chunks, .. } => self.rows_in(chunks),
             Job::Append { versions, .. } => versions.len(),
-        }
+        };
+        // The longest first, so that no core is left waiting for the last.
+        jobs.sort_by_key(|job| std::cmp::Reverse((matches!(job, Job::Append { .. }), rows_of(job))));
+        let jobs: Vec<(usize, Job)> = jobs.into_iter().map(|job| (rows_of(&job), job)).collect();
+        let (split, attempt, manifest) = (self.split, self.output.attempt, &mut *self.output.manifest);
+        let bar = progress::bar("writing", jobs.iter().map(|(rows, _)| rows).sum());
+        let run =
+            |(rows, job): (usize, Job)| job.run(split, attempt, splicer).inspect(|_| bar.inc(rows as u64));
+        let (added, (recorded, vectors)) = rayon::join(
+            || jobs.into_par_iter().with_max_len(1).map(run).collect::<Result<Vec<_>>>(),
+            || (write_records(notes, splicer, attempt, manifest), mark(marked, attempt)),
+        );
+        recorded?;
+        self.output.added.extend(added?.into_iter().flatten().chain(vectors?));
+        Ok(())
     }
+}
 
-    fn run(&self, job: &Job, attempt: &Attempt, surrogates: &[i64]) -> Result<Vec<DataFile>> {
-        let from = |offset: &usize| surrogates.get(*offset..).unwrap_or_default();
-        match job {
-            Job::Splice(file, edits) => {
-                self.splice(attempt, file, edits).map_err(|error| self.data.blame(&file.file, error))
+impl Job<'_> {
+    fn run(self, split: &Split, attempt: &Attempt, splicer: Splicer) -> Result<Vec<DataFile>> {
+        match self {
+            Self::Splice((file, edits)) => splicer.splice(attempt, file, edits),
+            Self::Plain { chunks, surrogates: Surrogates::Given(numbers) } => {
+                split.write_plain(attempt, chunks, numbers)
             }
-            Job::Plain { chunks, offset } => self.write_plain(attempt, chunks, from(offset)),
-            Job::Append { versions, offset, absorbs } => {
+            Self::Plain { chunks, surrogates: Surrogates::After(mut highest) } => {
+                let mut numbering = Numbering::new(split.data.layout)?;
+                split.number_plain(chunks, &mut numbering)?;
+                split.write_plain(attempt, chunks, &numbering.finish(&mut highest)?)
+            }
+            Self::Append { versions, surrogates, absorbs, copies } => {
                 let older = absorbs
                     .iter()
-                    .map(|(file, edits)| self.edited_rows(file, edits))
+                    .map(|(file, edits)| splicer.edited_rows(file, edits))
                     .collect::<Result<Vec<_>>>()?;
-                self.data.append(
-                    attempt,
-                    older.into_iter().flatten().map(Ok).chain(self.new_rows(versions, from(offset))),
-                )
+                let new = splicer.pool.new_rows(versions, surrogates, split.data.tuning.row_group_rows);
+                split.data.append(attempt, older.into_iter().flatten().chain(copies).map(Ok).chain(new))
             }
         }
     }
+}
 
-    fn write_records(&self, attempt: &Attempt, manifest: &mut Manifest) -> Result<()> {
-        let heading =
-            |(key, note): &(u128, Note)| Heading { key: *key, time: note.observation.time, kind: note.kind };
-        let headings: Vec<Heading> = self.notes.iter().map(heading).collect();
-        let cell = |(_, note): &(u128, Note), column: usize| match &note.observation.values {
-            _ if self.data.layout.tiebreak.contains(&column) => note.observation.tiebreak,
-            Some(values) => values.source(column),
-            None => Row::UNREAD,
-        };
-        self.notes
-            .iter()
-            .flat_map(|(_, note)| &note.observation.values)
-            .try_for_each(|values| Pool::check_fetched(values, true))?;
-        self.data.add_records(attempt, &mut manifest.records, &headings, |range| {
-            self.pool.assemble(&self.notes[range], cell)
-        })
-    }
+fn count_rows(wave: &Outcome, plain: u64, manifest: &mut Manifest) {
+    let versions = || wave.added.iter().chain(wave.edits.iter().flat_map(|edit| &edit.becomes));
+    let live = plain + versions().filter(|version| version.span.current).count() as u64;
+    let were_live = wave.edits.iter().filter(|edit| edit.was.current).count() as u64;
+    manifest.rows =
+        (manifest.rows + plain + versions().count() as u64).saturating_sub(wave.edits.len() as u64);
+    manifest.live_keys = (manifest.live_keys + live).saturating_sub(were_live);
+    manifest.edited_rows += wave.edits.len() as u64;
+}
+
+fn mark(files: &[Edited], attempt: &Attempt) -> Result<Vec<DataFile>> {
+    let marked = files.iter().map(|(file, edits)| {
+        let mut deleted = file.parquet.deleted().clone();
+        for same_group in edits.chunk_by(|a, b| a.at.chunk == b.at.chunk) {
+            let offset = file.parquet.offset_of((same_group[0].at.chunk - file.first_chunk) as usize) as u64;
+            deleted.extend(same_group.iter().map(|edit| offset + u64::from(edit.at.row)));
+        }
+        (&file.file, file.parquet.rows(), deleted)
+    });
+    vectors::mark(attempt, marked.collect())
+}
+
+fn write_records(
+    notes: &[(u128, Note)],
+    Splicer { data, pool }: Splicer,
+    attempt: &Attempt,
+    manifest: &mut Manifest,
+) -> Result<()> {
+    let heading =
+        |(key, note): &(u128, Note)| Heading { key: *key, time: note.observation.time, kind: note.kind };
+    let headings: Vec<Heading> = notes.iter().map(heading).collect();
+    let cell = |(_, note): &(u128, Note), column: usize| match &note.observation.values {
+        _ if data.layout.tiebreak.contains(&column) => note.observation.tiebreak,
+        Some(values) => values.source(column),
+        None => Row::UNREAD,
+    };
+    notes
+        .iter()
+        .flat_map(|(_, note)| &note.observation.values)
+        .try_for_each(|values| Pool::check_fetched(values, true))?;
+    data.add_records(attempt, &mut manifest.records, &headings, |range| pool.assemble(&notes[range], cell))
 }

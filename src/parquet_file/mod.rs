@@ -3,9 +3,11 @@
 
 mod precheck;
 mod reader;
+mod row_group;
 mod writer;
 
-pub use reader::{Context, ParquetFile, RowGroup, is_expected_panic};
+pub use reader::{Context, ParquetFile, is_expected_panic};
+pub use row_group::RowGroup;
 pub use writer::{Column, FileWriter, Written, encode, rewrite};
 
 /// Small enough that a batch's columns and hashes stay in the processor's cache.

@@ -121,21 +121,14 @@ pub fn footer(bytes: &[u8]) -> Result<()> {
     }
 }
 
-/// Checks the pages of a column chunk. Damage that it cannot read past is the decoder's to report.
-pub fn pages(chunk: &[u8], column: &str) -> Result<()> {
+/// Checks the header that `bytes` begin with. Damage that it cannot read past is the decoder's to report.
+pub fn page(bytes: &[u8]) -> Result<()> {
     const UNPACKED: i64 = 2;
-    const PACKED: i64 = 3;
-    let mut thrift = Thrift(chunk);
-    while let Some([unpacked, packed]) = thrift.integers([UNPACKED, PACKED]) {
-        if unpacked > limits::PAGE_BYTES {
-            return Err(Error::failed(format!(
-                "column `{column}` has a page or a cell of over {} MiB, the limit. Write smaller ones",
-                limits::PAGE_BYTES >> 20
-            )));
-        }
-        if thrift.advance(packed.cast_unsigned()).is_none() {
-            break;
-        }
+    match Thrift(bytes).integers([UNPACKED]) {
+        Some([unpacked]) if unpacked > limits::PAGE_BYTES => Err(Error::failed(format!(
+            "it has a page or a cell of over {} MiB, the limit. Write smaller ones",
+            limits::PAGE_BYTES >> 20
+        ))),
+        _ => Ok(()),
     }
-    Ok(())
 }

@@ -6,27 +6,24 @@ use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array};
-use arrow::compute::take;
+use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef, TimeUnit};
-use bytes::{Buf, Bytes};
-use parquet::arrow::ProjectionMask;
-use parquet::arrow::arrow_reader::{
-    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder, RowSelection,
-};
+use bytes::Buf;
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::basic::Type as PhysicalType;
-use parquet::errors::ParquetError;
 use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, ParquetMetaDataReader};
-use parquet::file::reader::{ChunkReader, Length};
 use parquet::schema::types::ColumnDescPtr;
 use roaring::RoaringTreemap;
 
-use super::{BATCH_ROWS, precheck};
+use super::{RowGroup, precheck};
+use crate::columns::Name;
 use crate::columns::types::EITHER_ZONE;
-use crate::columns::{Name, convert};
 use crate::error::{Error, Result};
 use crate::limits;
 use crate::storage::Blob;
+
+/// More than this of a row group is not held at once.
+const FETCHED_BYTES: u64 = 64 << 20;
 
 /// Enough for most footers, and for the whole of a small file.
 const TAIL_BYTES: u64 = 64 << 10;
@@ -46,7 +43,7 @@ pub fn is_expected_panic() -> bool {
 }
 
 /// The decoder panics on some kinds of damage.
-fn decoding<T>(decode: impl FnOnce() -> Result<T>) -> Result<T> {
+pub(super) fn decoding<T>(decode: impl FnOnce() -> Result<T>) -> Result<T> {
     let outer = IS_DECODING.replace(true);
     let outcome = catch_unwind(AssertUnwindSafe(decode));
     IS_DECODING.set(outer);
@@ -68,9 +65,9 @@ pub struct Context {
 
 #[derive(Clone)]
 pub struct ParquetFile {
-    blob: Arc<dyn Blob>,
-    metadata: ArrowReaderMetadata,
-    context: Arc<Context>,
+    pub(super) blob: Arc<dyn Blob>,
+    pub(super) metadata: ArrowReaderMetadata,
+    pub(super) context: Arc<Context>,
     renames: Arc<[(Name, Name)]>,
 }
 
@@ -178,6 +175,17 @@ impl ParquetFile {
         self.groups().map(|group| self.rows_in(group)).sum()
     }
 
+    /// About what a row of a row group takes in memory, going by the footer.
+    pub fn bytes_per_row(&self, group: usize) -> usize {
+        let unpacked = |chunk: &ColumnChunkMetaData| {
+            chunk.unencoded_byte_array_data_bytes().unwrap_or(0).max(chunk.uncompressed_size())
+        };
+        let chunks = self.metadata().row_group(group).columns().iter();
+        chunks
+            .map(|chunk| 8 + unpacked(chunk).unsigned_abs() as usize / self.rows_in(group).max(1))
+            .fold(1, usize::saturating_add)
+    }
+
     /// The column chunks that make up a top-level column.
     pub fn chunks(&self, group: usize, column: usize) -> impl Iterator<Item = &ColumnChunkMetaData> {
         let schema = self.metadata.parquet_schema();
@@ -196,9 +204,12 @@ impl ParquetFile {
             merged.end = if is_near { merged.end.max(next.end) } else { merged.end };
             is_near
         });
+        if ranges.iter().map(|range| range.end - range.start).sum::<u64>() > FETCHED_BYTES {
+            return Ok(RowGroup::new(self.clone(), group, None));
+        }
         let wanted = ranges.into_iter().filter(|range| !range.is_empty());
         let pieces = wanted.map(|range| Ok((range.start, self.blob.read(range)?))).collect::<Result<_>>()?;
-        Ok(RowGroup { file: self.clone(), group, pieces })
+        Ok(RowGroup::new(self.clone(), group, Some(pieces)))
     }
 
     /// Fetches and decodes the columns of `schema`; see [`RowGroup::decode_as`].
@@ -216,7 +227,7 @@ impl ParquetFile {
         self.fetch(group, self.positions(schema).into_iter().flatten())
     }
 
-    fn positions(&self, schema: &Schema) -> Vec<Option<usize>> {
+    pub(super) fn positions(&self, schema: &Schema) -> Vec<Option<usize>> {
         let position = |field: &FieldRef| {
             let mut name = Name::of(field);
             let mut found = name.position(self.schema().fields());
@@ -228,139 +239,6 @@ impl ParquetFile {
             found
         };
         schema.fields().iter().map(position).collect()
-    }
-}
-
-/// The fetched parts of one row group.
-#[derive(Clone)]
-pub struct RowGroup {
-    file: ParquetFile,
-    group: usize,
-    pieces: Arc<[(u64, Bytes)]>,
-}
-
-impl RowGroup {
-    pub fn rows(&self) -> usize {
-        self.file.rows_in(self.group)
-    }
-
-    pub fn schema(&self) -> &SchemaRef {
-        self.file.schema()
-    }
-
-    pub fn chunks(&self, column: usize) -> impl Iterator<Item = &ColumnChunkMetaData> {
-        self.file.chunks(self.group, column)
-    }
-
-    /// Holds the fetched pages of a file that annals didn't write to the limits.
-    pub fn check_pages(&self) -> Result<()> {
-        for chunk in self.file.metadata().row_group(self.group).columns() {
-            let (start, length) = chunk.byte_range();
-            if let Ok(bytes) = self.get_bytes(start, length as usize) {
-                precheck::pages(&bytes, &chunk.column_path().string())?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Decodes the columns of `schema` by name and in its types. Those that the file lacks are NULL, or have
-    /// their partition's value.
-    pub fn decode_as(
-        &self,
-        schema: &SchemaRef,
-        rows: Option<&[u32]>,
-    ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
-        let positions = self.file.positions(schema);
-        let mut present: Vec<usize> = positions.iter().flatten().copied().collect();
-        present.sort_unstable();
-        present.dedup();
-        let (schema, context) = (schema.clone(), self.file.context.clone());
-        Ok(self.decode(&present, rows)?.map(move |batch| {
-            let batch = batch?;
-            let columns = schema.fields().iter().zip(&positions).map(|(field, position)| {
-                match position.and_then(|at| present.binary_search(&at).ok()) {
-                    Some(at) => convert(batch.column(at), field.data_type())
-                        .map_err(|misfit| Error::failed(format!("column `{}`: {misfit}", field.name()))),
-                    None => match context.constants.iter().find(|(name, _)| *name == Name::of(field)) {
-                        Some((_, value)) => {
-                            Ok(take(value, &UInt32Array::from_value(0, batch.num_rows()), None)?)
-                        }
-                        None => Ok(new_null_array(field.data_type(), batch.num_rows())),
-                    },
-                }
-            });
-            let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-            Ok(RecordBatch::try_new_with_options(schema.clone(), columns.collect::<Result<_>>()?, &options)?)
-        }))
-    }
-
-    /// Decodes fetched columns, which come in the file's order. `rows` are ascending positions.
-    pub fn decode(
-        &self,
-        columns: &[usize],
-        rows: Option<&[u32]>,
-    ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
-        let mut left = rows.map_or(self.rows(), <[u32]>::len);
-        let mut reader = decoding(|| {
-            let mask = ProjectionMask::roots(self.file.metadata.parquet_schema(), columns.iter().copied());
-            let builder =
-                ParquetRecordBatchReaderBuilder::new_with_metadata(self.clone(), self.file.metadata.clone())
-                    .with_row_groups(vec![self.group])
-                    .with_projection(mask)
-                    .with_batch_size(BATCH_ROWS);
-            let Some(rows) = rows.filter(|rows| rows.len() < self.rows()) else {
-                return Ok(builder.build()?);
-            };
-            let ranges = rows.iter().map(|row| *row as usize..*row as usize + 1);
-            Ok(builder
-                .with_row_selection(RowSelection::from_consecutive_ranges(ranges, self.rows()))
-                .build()?)
-        })?;
-        let mut is_done = left == 0;
-        Ok(std::iter::from_fn(move || {
-            if is_done {
-                return None;
-            }
-            let batch = decoding(|| {
-                let batch = reader.next().transpose()?;
-                match batch.as_ref().map(RecordBatch::num_rows) {
-                    Some(count) if count <= left => left -= count,
-                    None if left == 0 => {}
-                    _ => {
-                        return Err(Error::failed("a row group does not have the rows that the footer says"));
-                    }
-                }
-                Ok(batch)
-            });
-            is_done = !matches!(batch, Ok(Some(_)));
-            batch.transpose()
-        }))
-    }
-}
-
-impl Length for RowGroup {
-    fn len(&self) -> u64 {
-        self.file.blob.size()
-    }
-}
-
-impl RowGroup {
-    fn bytes_from(&self, start: u64) -> parquet::errors::Result<Bytes> {
-        let piece = self.pieces.iter().rfind(|(at, bytes)| (*at..=at + bytes.len() as u64).contains(&start));
-        let (at, bytes) = piece.ok_or_else(|| ParquetError::EOF("a page lies outside its column".into()))?;
-        Ok(bytes.slice((start - at) as usize..))
-    }
-}
-
-impl ChunkReader for RowGroup {
-    type T = bytes::buf::Reader<Bytes>;
-
-    fn get_read(&self, start: u64) -> parquet::errors::Result<Self::T> {
-        self.bytes_from(start).map(Buf::reader)
-    }
-
-    fn get_bytes(&self, start: u64, length: usize) -> parquet::errors::Result<Bytes> {
-        self.bytes_from(start)?.get_bytes(0, length)
     }
 }
 

@@ -76,7 +76,8 @@ impl FileWriter {
             match column {
                 Column::Copied(source, from) => {
                     for (chunk, leaf) in source.chunks(from).zip(leaves) {
-                        group.append_column(source, as_copied(chunk, leaf, rows)?)?;
+                        let copied = group.append_column(source, as_copied(chunk, leaf, rows)?);
+                        copied.map_err(|error| source.true_cause(error.into()))?;
                     }
                 }
                 Column::Encoded(arrays) => {
@@ -133,6 +134,10 @@ impl FileWriter {
     pub fn add_batch(&mut self, batch: &RecordBatch) -> Result<()> {
         let columns = batch.columns().iter().map(|column| Column::Encoded(vec![Arc::clone(column)]));
         self.add_row_group(batch.num_rows(), columns.collect())
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.file.bytes_written()
     }
 
     pub fn finish(mut self) -> Result<Written> {

@@ -14,7 +14,7 @@ use crate::storage::Location;
 pub const APPLIED: &str = "_applied";
 pub const REJECTED: &str = "_rejected";
 
-const REASON_SUFFIX: &str = ".error.json";
+pub const REASON_SUFFIX: &str = ".error.json";
 
 /// With a number and the reason's suffix added, a name of this length still fits any file system.
 const LONGEST_NAME: usize = 230;
@@ -56,9 +56,13 @@ pub fn open(project: &Project, location: &Location) -> Result<Box<dyn Staging>> 
     })
 }
 
-/// How many of the names in `_rejected/` are drops.
+/// Whether a name in `_rejected/` is a drop's, and not that of the file that says why.
+pub fn is_drop(name: &str) -> bool {
+    !name.ends_with(REASON_SUFFIX)
+}
+
 pub fn count_drops(rejected: &[String]) -> usize {
-    rejected.iter().filter(|name| !name.ends_with(REASON_SUFFIX)).count()
+    rejected.iter().filter(|name| is_drop(name)).count()
 }
 
 /// Names under which to keep a drop, best first: `a.parquet`, `a~2.parquet`, and so on.

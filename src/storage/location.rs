@@ -37,6 +37,16 @@ impl Location {
         }
     }
 
+    pub fn join(&self, name: &str) -> Self {
+        match self {
+            Self::Disk(path) => Self::Disk(path.join(name)),
+            Self::S3 { bucket, prefix } => Self::S3 {
+                bucket: bucket.clone(),
+                prefix: format!("{prefix}/{name}").trim_start_matches('/').to_owned(),
+            },
+        }
+    }
+
     /// Whether one holds the other.
     pub fn overlaps(&self, other: &Self) -> bool {
         let nests = |a: &Path, b: &Path| a.starts_with(b) || b.starts_with(a);

@@ -90,7 +90,7 @@ impl Table {
             files.remove(file.path.as_str());
         }
         change.manifest.files = foreign::fingerprint(files.into_values().chain(&change.added));
-        change.manifest.is_foreign = false;
+        (change.manifest.is_foreign, change.manifest.restores) = (false, change.summary.restored_version);
         change.manifest.number = attempt.number();
         let earliest = base.map_or(0, |base| base.manifest.committed_at + 1);
         change.manifest.committed_at = self.clock.now().timestamp_millis().max(earliest);
@@ -104,6 +104,12 @@ impl Table {
         }
         attempt.adopt(path.clone());
         self.check_conditional_writes(&path, manifest)?;
+        // A vacuum deletes log entries and then looks for this manifest, so one of the two sees the other.
+        if let Some(restored) = change.manifest.restores
+            && !self.log.has(restored)?
+        {
+            return Ok(Committed::Overtaken);
+        }
         let entry = self.log_entry(snapshot, &change)?;
         match self.write_entry(version, &entry) {
             Ok(true) => attempt.keep(),
@@ -112,6 +118,12 @@ impl Table {
                 attempt.keep();
                 return Err(error);
             }
+        }
+        // If a vacuum has taken the version before, this one may only have been free because it took that too.
+        // Planning again finds out whether the commit counts.
+        if !self.log.follows_on(version)? {
+            self.known = None;
+            return Ok(Committed::Overtaken);
         }
         let next = Snapshot::after(snapshot, &entry);
         self.known = next.map(|snapshot| Arc::new(State { snapshot, manifest: change.manifest }));

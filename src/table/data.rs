@@ -53,7 +53,7 @@ impl DataFiles<'_> {
         file.blame(self.store, error)
     }
 
-    fn cache_path(&self, path: &str) -> String {
+    pub(super) fn cache_path(&self, path: &str) -> String {
         format!("{HASHES}/{:016x}-{:016x}.bin", rows_id(path), self.layout.tracked_recipe())
     }
 

@@ -2,12 +2,12 @@
 
 use std::collections::HashSet;
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::{Fields, Schema, SchemaRef};
 use rayon::prelude::*;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{DataFile, DataFiles};
+use super::{DataFile, DataFiles, Layout, stats};
 use crate::columns::{hash, show_key};
 use crate::error::Result;
 use crate::history::Span;
@@ -78,12 +78,23 @@ impl Keyed for Held {
 pub struct Wanted<'a> {
     /// Only rows whose key may pass. `None` for all rows.
     pub keys: Option<&'a (dyn Fn(u128) -> bool + Sync)>,
+    /// The values that the key's first column has in those rows, if they are few.
+    pub key_values: Option<&'a ArrayRef>,
+    /// Is shown all rows as they are found.
+    pub inspect: Option<&'a (dyn Fn(&[Held]) + Sync)>,
     pub tracked: bool,
     /// Whether to store the hash caches that are found missing.
     pub mends_caches: bool,
     pub watched: &'a [usize],
     /// The drop's scope values, and those that a later snapshot has covered.
     pub scopes: Option<(&'a HashSet<u128>, &'a HashSet<u128>)>,
+}
+
+impl Wanted<'_> {
+    fn may_be_in(&self, file: &ParquetFile, group: usize, layout: &Layout) -> bool {
+        self.key_values
+            .is_none_or(|values| stats::may_hold(file, group, layout.values.field(layout.key[0]), values))
+    }
 }
 
 /// An open data file.
@@ -121,8 +132,21 @@ impl Index {
 
     /// Chosen rows of a chunk, as batches of `schema`.
     pub fn read(&self, chunk: u32, rows: &[u32], schema: &SchemaRef) -> Result<Vec<RecordBatch>> {
+        self.stream(chunk, Some(rows), schema)?.collect()
+    }
+
+    pub fn stream(
+        &self,
+        chunk: u32,
+        rows: Option<&[u32]>,
+        schema: &SchemaRef,
+    ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
         let file = &self.files[self.file_of(chunk)];
-        file.parquet.read_as((chunk - file.first_chunk) as usize, schema, Some(rows))
+        file.parquet.fetch_named((chunk - file.first_chunk) as usize, schema)?.decode_as(schema, rows)
+    }
+
+    pub fn chunks(&self) -> std::ops::Range<u32> {
+        0..self.files.last().map_or(0, |last| last.first_chunk + last.parquet.groups().len() as u32)
     }
 
     /// A row's key, for a message. `key` is the key's columns.
@@ -148,25 +172,44 @@ impl DataFiles<'_> {
             bar.inc(file.parquet.rows() as u64);
             runs
         };
-        let runs = files.par_iter().map(index).collect::<Result<Vec<_>>>()?;
+        let runs = files.par_iter().with_max_len(1).map(index).collect::<Result<Vec<_>>>()?;
         Ok(Index { files, held: Shards::new(runs.into_iter().flatten().collect()) })
     }
 
     fn index_file(&self, file: &Indexed, wanted: &Wanted, splitter: &Splitter) -> Result<Vec<Run<Held>>> {
-        let groups = file.parquet.groups().into_par_iter().map(|group| self.index_group(file, group, wanted));
-        let mut groups = groups.collect::<Result<Vec<_>>>()?;
-        if wanted.tracked && groups.iter().any(|rows| !rows.is_empty()) {
+        let load_hashes = || {
             let (hashes, lacks_cache) = self.hashes(&file.file, &file.parquet)?;
             if lacks_cache && wanted.mends_caches {
-                self.cache(&file.file, &hashes)?;
+                self.cache(&file.file, &hashes).map(|()| hashes)
+            } else {
+                Ok(hashes)
             }
-            let mut offset = 0;
-            for (group, rows) in groups.iter_mut().enumerate() {
-                rows.iter_mut().for_each(|row| row.tracked = hashes[offset + row.row as usize]);
-                offset += file.parquet.rows_in(group);
+        };
+        let (mut hashes, mut runs) = (None, Vec::new());
+        let groups: Vec<usize> = file
+            .parquet
+            .groups()
+            .filter(|group| wanted.may_be_in(&file.parquet, *group, self.layout))
+            .collect();
+        for groups in groups.chunks(if wanted.keys.is_some() { 8 } else { 1 }) {
+            let found = groups
+                .par_iter()
+                .map(|group| self.index_group(file, *group, wanted))
+                .collect::<Result<Vec<_>>>()?;
+            for (group, mut rows) in groups.iter().zip(found).filter(|(_, rows)| !rows.is_empty()) {
+                if wanted.tracked {
+                    let all: &Vec<u128> = match &mut hashes {
+                        Some(all) => all,
+                        none => none.insert(load_hashes()?),
+                    };
+                    let own = &all[file.parquet.offset_of(*group)..];
+                    rows.iter_mut().for_each(|row| row.tracked = own[row.row as usize]);
+                }
+                wanted.inspect.inspect(|inspect| inspect(&rows));
+                runs.push(splitter.split(&rows)?);
             }
         }
-        groups.into_iter().filter(|rows| !rows.is_empty()).map(|rows| splitter.split(&rows)).collect()
+        Ok(runs)
     }
 
     fn index_group(&self, file: &Indexed, group: usize, wanted: &Wanted) -> Result<Vec<Held>> {

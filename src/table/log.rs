@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
+use arrow::compute::{filter_record_batch, is_null};
 use arrow::datatypes::{Schema, SchemaRef};
 use arrow::json::writer::JsonArray;
 use bytes::Bytes;
@@ -12,8 +13,10 @@ use delta_kernel::engine::arrow_data::EngineDataArrowExt;
 use deltalake_core::kernel::engine::arrow_conversion::TryIntoArrow;
 use deltalake_core::kernel::{Metadata, Protocol, StructType, Transaction};
 use deltalake_core::logstore::{StorageConfig, default_logstore};
+use parquet::arrow::ArrowWriter;
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use serde::Deserialize;
-use serde_json::Value;
+use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::file::{DataFile, Files};
@@ -26,6 +29,8 @@ pub const APP_ID: &str = "annals";
 
 /// The store is rooted at the table, so no folder's name has to survive being a URL.
 const ROOT: &str = "annals://table/";
+
+const LAST_CHECKPOINT: &str = "_delta_log/_last_checkpoint";
 
 /// Past this many new commits, a checkpoint is the quicker way to the newest.
 const CATCH_UP: usize = 100;
@@ -123,6 +128,9 @@ pub struct Entry {
     /// The `commitInfo` action, or null.
     pub info: Value,
     pub changes_data: bool,
+    /// With their paths and deletion vectors only.
+    pub added: Vec<DataFile>,
+    pub removed: Vec<DataFile>,
     pub manifest: Option<i64>,
 }
 
@@ -156,7 +164,7 @@ impl Log {
     /// The newest version or a given one. `None` if there is no table.
     pub fn load(&self, version: Option<u64>) -> Result<Option<Snapshot>> {
         let has = |path: &str| self.store.head(path).map(|found| found.is_some());
-        if !has(&entry_path(0))? && !has("_delta_log/_last_checkpoint")? && self.versions()?.is_empty() {
+        if !has(&entry_path(0))? && !has(LAST_CHECKPOINT)? && self.versions()?.is_empty() {
             return Ok(None);
         }
         let (state, unreadable) = (self.open(version)?, |error| self.unreadable(&error));
@@ -235,23 +243,88 @@ impl Log {
         self.load(None)
     }
 
-    /// The versions whose entries are still in the log, oldest first.
-    pub fn versions(&self) -> Result<Vec<u64>> {
+    pub fn has(&self, version: u64) -> Result<bool> {
+        Ok(self.store.head(&entry_path(version))?.is_some())
+    }
+
+    /// Whether a version that was just written is sure to be part of the table.
+    pub fn follows_on(&self, version: u64) -> Result<bool> {
+        match version.checked_sub(1) {
+            Some(previous) => self.has(previous),
+            None => self.listed().map(|[_, checkpoints]| checkpoints.is_empty()),
+        }
+    }
+
+    /// The versions that have an entry, and those that have a checkpoint, each in order.
+    fn listed(&self) -> Result<[Vec<u64>; 2]> {
         let files = self.store.list("_delta_log")?;
-        let version =
-            |file: &object_store::ObjectMeta| file.location.filename()?.strip_suffix(".json")?.parse().ok();
-        let mut versions: Vec<u64> = files.iter().filter_map(version).collect();
-        versions.sort_unstable();
-        Ok(versions)
+        let names = files.iter().filter_map(|file| file.location.filename()?.split_once('.'));
+        Ok(["json", "checkpoint."].map(|kind| {
+            let mut versions: Vec<u64> = names
+                .clone()
+                .filter(|(_, rest)| rest.starts_with(kind))
+                .filter_map(|(number, _)| number.parse().ok())
+                .collect();
+            versions.sort_unstable();
+            versions
+        }))
+    }
+
+    /// The versions that can still be read, oldest first. An entry is no use without all since a checkpoint.
+    pub fn versions(&self) -> Result<Vec<u64>> {
+        let [entries, checkpoints] = self.listed()?;
+        let unbroken = entries.chunk_by(|a, b| a + 1 == *b).next_back().unwrap_or_default();
+        let oldest = match unbroken.first() {
+            None | Some(0) => 0,
+            Some(first) => checkpoints.into_iter().find(|checkpoint| checkpoint + 1 >= *first).unwrap_or(0),
+        };
+        Ok(unbroken.iter().copied().filter(|version| *version >= oldest).collect())
+    }
+
+    /// How many of these versions, oldest first, were committed at or before a time in microseconds.
+    pub fn committed_by(&self, versions: &[u64], time: i64) -> Result<usize> {
+        let (mut low, mut high) = (0, versions.len());
+        while low < high {
+            let middle = low.midpoint(high);
+            if self.time_of(versions[middle])?.map(|at| at.timestamp_micros()) <= Some(time) {
+                low = middle + 1
+            } else {
+                high = middle
+            }
+        }
+        Ok(low)
+    }
+
+    pub fn time_of(&self, version: u64) -> Result<Option<DateTime<Utc>>> {
+        match self.entry(version)?.and_then(|entry| entry.time()) {
+            None => Ok(self.store.head(&entry_path(version))?.map(|file| file.last_modified)),
+            told => Ok(told),
+        }
     }
 
     pub fn entry(&self, version: u64) -> Result<Option<Entry>> {
         let Some(bytes) = self.store.get(&entry_path(version))? else { return Ok(None) };
-        let mut entry = Entry { info: Value::Null, changes_data: false, manifest: None };
+        let mut entry = Entry {
+            info: Value::Null,
+            changes_data: false,
+            added: Vec::new(),
+            removed: Vec::new(),
+            manifest: None,
+        };
         for action in serde_json::Deserializer::from_slice(&bytes).into_iter::<Value>() {
             let action = action.map_err(|error| Error::failed(error).about(entry_path(version)))?;
             entry.changes_data |=
                 action["add"]["dataChange"] == true || action["remove"]["dataChange"] == true;
+            for (files, kind) in [(&mut entry.added, "add"), (&mut entry.removed, "remove")] {
+                let file = action.get(kind).map(|file| {
+                    DataFile::deserialize(
+                        json!({ "path": file["path"], "deletionVector": file["deletionVector"] }),
+                    )
+                });
+                files.extend(
+                    file.transpose().map_err(|error| Error::failed(error).about(entry_path(version)))?,
+                );
+            }
             if action["txn"]["appId"] == APP_ID {
                 entry.manifest = action["txn"]["version"].as_i64();
             }
@@ -273,7 +346,24 @@ impl Log {
 
     pub fn checkpoint(&self, version: u64) -> Result<()> {
         let written = self.open(Some(version))?.checkpoint(&*self.engine, None);
-        written.map(drop).map_err(|error| self.store.fault("write", "_delta_log/_last_checkpoint", &error))
+        written.map(drop).map_err(|error| self.store.fault("write", LAST_CHECKPOINT, &error))
+    }
+
+    /// Takes the removed files out of a version's checkpoint: another writer may have noted their statistics.
+    pub fn drop_tombstones(&self, version: u64) -> Result<()> {
+        let path = format!("_delta_log/{version:020}.checkpoint.parquet");
+        let bytes = self.store.get(&path)?.ok_or_else(|| self.store.missing(&path))?;
+        let reader = ParquetRecordBatchReaderBuilder::try_new(bytes)?;
+        let (mut writer, mut actions) = (ArrowWriter::try_new(Vec::new(), reader.schema().clone(), None)?, 0);
+        for batch in reader.build()? {
+            let batch = batch?;
+            let is_kept = batch.column_by_name("remove").map(|removed| is_null(removed)).transpose()?;
+            let kept = is_kept.map_or(Ok(batch.clone()), |is_kept| filter_record_batch(&batch, &is_kept))?;
+            actions += kept.num_rows();
+            writer.write(&kept)?;
+        }
+        self.store.put(LAST_CHECKPOINT, json!({ "version": version, "size": actions }).to_string().into())?;
+        self.store.put(&path, writer.into_inner()?.into())
     }
 }
 

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::attempt::version_of;
 use super::ledger::Ledger;
 use super::records::Segment;
-use super::{Bounds, log};
+use super::{Bounds, Forgotten, log};
 use crate::columns::Name;
 use crate::config::{CurrentValues, MODES, Migration, STYLES, TableConfig};
 use crate::error::{Error, Result};
@@ -48,6 +48,15 @@ pub struct Manifest {
     pub files: String,
     pub drops: Ledger,
     pub records: Vec<Segment>,
+    pub forgotten: Forgotten,
+    /// How many stored rows drops have changed since the table was last compacted in full.
+    pub edited_rows: u64,
+    /// The version that did that.
+    pub compacted: Option<u64>,
+    /// Full files of closed versions in order, which compaction has no more to do for.
+    pub settled_files: BTreeSet<String>,
+    /// The version that a rollback restores. Other commits have none.
+    pub restores: Option<u64>,
     /// Whether it only stands in for one, at a version from before annals took the table over.
     #[serde(skip)]
     pub is_foreign: bool,
@@ -86,6 +95,11 @@ impl Manifest {
             files: String::new(),
             drops: Ledger::default(),
             records: Vec::new(),
+            forgotten: Forgotten::default(),
+            edited_rows: 0,
+            compacted: None,
+            settled_files: BTreeSet::new(),
+            restores: None,
         }
     }
 

@@ -5,6 +5,7 @@ mod commit;
 mod data;
 mod file;
 mod foreign;
+mod forgotten;
 mod history_columns;
 mod index;
 mod layout;
@@ -17,15 +18,17 @@ pub mod records;
 pub mod stats;
 mod sweep;
 mod tuning;
+pub mod vacuum;
 pub mod vectors;
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
 pub use attempt::Attempt;
-pub use commit::{Change, Committed, Summary};
+pub use commit::{Change, Committed, OPTIMIZE, Summary};
 pub use data::DataFiles;
 pub use file::DataFile;
+pub use forgotten::Forgotten;
 pub use history_columns::{Bounds, HistoryColumns};
 pub use index::{Held, Index, Indexed, Wanted};
 pub use layout::{Layout, MISSING, Slot};
@@ -92,6 +95,11 @@ impl Table {
             _ => Arc::new(self.state_of(snapshot)?),
         });
         Ok(self.known.clone())
+    }
+
+    /// What [`Self::newest`] last returned, or a later commit made, without asking storage.
+    pub fn last_seen(&self) -> Option<Arc<State>> {
+        self.known.clone()
     }
 
     /// The newest version, of a table that must exist.

@@ -12,6 +12,8 @@ use parquet::file::metadata::{ParquetMetaData, RowGroupMetaData};
 use serde::Deserialize;
 use serde_json::json;
 
+use crate::columns::Name;
+use crate::parquet_file::ParquetFile;
 use crate::time::MICROS_PER_DAY;
 
 const LONGEST_TEXT: usize = 64;
@@ -66,6 +68,22 @@ pub fn of_file(metadata: &ParquetMetaData, schema: &Schema) -> String {
     format!(
         r#"{{"numRecords":{rows},"minValues":{{{mins}}},"maxValues":{{{maxes}}},"nullCount":{{{nulls}}}}}"#
     )
+}
+
+/// Whether a row group may have one of these values in a column, going by its bounds.
+pub fn may_hold(file: &ParquetFile, group: usize, field: &Field, values: &ArrayRef) -> bool {
+    let excludes = || {
+        let at = Name::of(field).position(file.schema().fields())?;
+        // Bounds pass over NaN, and writers disagree on the order of INT96 and of decimals.
+        let kind = Some(field.data_type()).filter(|kind| *kind == file.schema().field(at).data_type())?;
+        (kind.is_integer() || matches!(kind, DataType::Utf8 | DataType::Date32)).then_some(())?;
+        let footer = Footer::of(file.metadata(), &file.metadata().row_groups()[group..=group], at, field)?;
+        let [min, max] = [Side::Min, Side::Max].map(|side| footer.bound(side).map(Scalar::new));
+        let within =
+            arrow::compute::and(&cmp::gt_eq(values, &min?).ok()?, &cmp::lt_eq(values, &max?).ok()?).ok()?;
+        Some(within.true_count() == 0)
+    };
+    excludes() != Some(true)
 }
 
 /// What a footer says of one top-level column that is not nested, by row group.

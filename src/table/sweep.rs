@@ -7,7 +7,7 @@ use super::{Table, data, ledger, log, manifest, records, vectors};
 use crate::error::Result;
 
 /// The attempt that wrote a file of this name, or its temporary form.
-fn attempt_of(name: &str) -> Option<i64> {
+pub(super) fn attempt_of(name: &str) -> Option<i64> {
     let name = name.trim_start_matches('.');
     if let Some(number) = vectors::attempt_of(name) {
         return Some(number);
@@ -15,6 +15,11 @@ fn attempt_of(name: &str) -> Option<i64> {
     let (digits, rest) = name.strip_prefix("part-").unwrap_or(name).split_at_checked(19)?;
     (digits.bytes().all(|byte| byte.is_ascii_digit()) && rest.starts_with(['-', '.']))
         .then(|| digits.parse().ok())?
+}
+
+/// The rows id of a hash cache of this name.
+pub(super) fn cached_id(name: &str) -> Option<u64> {
+    u64::from_str_radix(name.trim_start_matches('.').split('-').next()?, 16).ok()
 }
 
 fn is_temporary(name: &str) -> bool {
@@ -59,15 +64,8 @@ impl Table {
                 }
             }
         }
-        let is_orphan = |path: &String| {
-            let name = file_name(path);
-            let rows = name
-                .trim_start_matches('.')
-                .split('-')
-                .next()
-                .and_then(|id| u64::from_str_radix(id, 16).ok());
-            rows.is_some_and(|rows| !kept_rows.contains(&rows))
-        };
+        let is_orphan =
+            |path: &String| cached_id(&file_name(path)).is_some_and(|rows| !kept_rows.contains(&rows));
         garbage.extend(caches.into_iter().filter(is_orphan));
         let is_spent = |path: &String| {
             let name = file_name(path);

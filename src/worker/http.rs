@@ -1,19 +1,21 @@
-//! `/healthz`, `/readyz` and `/metrics`. They show no rows, so they need no token.
+//! The HTTP server. `/healthz`, `/readyz` and `/metrics` show no rows, so they need no token.
 
 use std::sync::Arc;
 
-use axum::Router;
 use axum::http::{StatusCode, header};
 use axum::routing::get;
+use parking_lot::RwLock;
 
 use super::metrics::Metrics;
+use super::page::{self, Site};
 use crate::error::{Error, Result};
 use crate::project::Project;
 use crate::storage::runtime;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-pub fn start(project: &Project, metrics: Arc<Metrics>) -> Result<()> {
+pub fn start(current: &Arc<RwLock<Project>>, metrics: Arc<Metrics>) -> Result<()> {
+    let project = current.read().clone();
     let Some(address) = project.config.service.listen else { return Ok(()) };
     let listener = match runtime()?.block_on(tokio::net::TcpListener::bind(address)) {
         Ok(listener) => listener,
@@ -30,6 +32,11 @@ pub fn start(project: &Project, metrics: Arc<Metrics>) -> Result<()> {
         }
     };
     tracing::info!("listening on http://{}", listener.local_addr().unwrap_or(address));
+    let page = page::routes(Site {
+        project: current.clone(),
+        metrics: metrics.clone(),
+        is_loopback: address.ip().is_loopback(),
+    });
     let (readiness, clock) = (metrics.clone(), project.clock.clone());
     let ready = move || {
         std::future::ready(match readiness.unready() {
@@ -41,7 +48,7 @@ pub fn start(project: &Project, metrics: Arc<Metrics>) -> Result<()> {
         let page = metrics.render(clock.now()).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR);
         std::future::ready(page.map(|text| ([(header::CONTENT_TYPE, OPEN_METRICS)], text)))
     };
-    let routes = Router::new()
+    let routes = page
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(figures));

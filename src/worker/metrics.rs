@@ -33,9 +33,18 @@ pub struct Metrics {
     ready: Family<Labels, Gauge>,
     version: Family<Labels, Gauge>,
     last_success: Family<Labels, Seconds>,
-    /// The tables being watched, each with the modification time of its oldest waiting drop.
-    watched: Mutex<BTreeMap<String, Option<DateTime<Utc>>>>,
+    watched: Mutex<BTreeMap<String, Health>>,
     is_stopping: AtomicBool,
+}
+
+/// What only the worker knows of a table that it watches.
+#[derive(Clone, Default)]
+pub struct Health {
+    /// The modification time of its oldest waiting drop.
+    pub oldest_waiting: Option<DateTime<Utc>>,
+    pub is_held: bool,
+    /// The fault in which the last look at it ended.
+    pub trouble: Option<String>,
 }
 
 fn labels(table: &str) -> Labels {
@@ -103,6 +112,10 @@ impl Metrics {
         }
     }
 
+    pub fn health(&self, table: &str) -> Health {
+        self.watched.lock().get(table).cloned().unwrap_or_default()
+    }
+
     pub fn set_stopping(&self) {
         self.is_stopping.store(true, Ordering::Relaxed);
     }
@@ -120,8 +133,8 @@ impl Metrics {
 
     /// In the OpenMetrics text format. The backlog ages even while a long drop keeps the worker busy.
     pub fn render(&self, now: DateTime<Utc>) -> Result<String, std::fmt::Error> {
-        for (table, oldest) in self.watched.lock().iter() {
-            let age = oldest.map_or(0.0, |oldest| (now - oldest).as_seconds_f64().max(0.0));
+        for (table, health) in self.watched.lock().iter() {
+            let age = health.oldest_waiting.map_or(0.0, |oldest| (now - oldest).as_seconds_f64().max(0.0));
             self.backlog_age.get_or_create(&labels(table)).set(age);
         }
         let mut text = String::new();
@@ -187,15 +200,21 @@ impl TableMetrics {
 
     pub fn set_backlog(&self, drops: usize, oldest: Option<DateTime<Utc>>) {
         self.all.backlog.get_or_create(&self.labels).set(drops as i64);
-        self.all.watched.lock().entry(self.table.clone()).and_modify(|known| *known = oldest);
+        self.note(|health| health.oldest_waiting = oldest);
     }
 
     pub fn set_rejected(&self, drops: usize, is_held: bool) {
         self.all.rejected.get_or_create(&self.labels).set(drops as i64);
         self.all.held.get_or_create(&self.labels).set(is_held.into());
+        self.note(|health| health.is_held = is_held);
     }
 
-    pub fn set_ready(&self, is_ready: bool) {
-        self.all.ready.get_or_create(&self.labels).set(is_ready.into());
+    pub fn set_trouble(&self, trouble: Option<String>) {
+        self.all.ready.get_or_create(&self.labels).set(trouble.is_none().into());
+        self.note(|health| health.trouble = trouble);
+    }
+
+    fn note(&self, change: impl FnOnce(&mut Health)) {
+        self.all.watched.lock().entry(self.table.clone()).and_modify(change);
     }
 }

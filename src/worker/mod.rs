@@ -2,8 +2,10 @@
 
 mod http;
 mod metrics;
+mod page;
 mod service;
 mod table_worker;
+mod upkeep;
 mod watch;
 
 use std::sync::Arc;

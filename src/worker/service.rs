@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Sender, channel};
 use std::thread::JoinHandle;
 
+use parking_lot::RwLock;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
@@ -38,13 +39,14 @@ struct Service {
 }
 
 /// Runs until SIGTERM or SIGINT.
-pub fn serve(mut project: Project, report: impl Fn(&Report) + Send + Sync + 'static) -> Result<()> {
+pub fn serve(project: Project, report: impl Fn(&Report) + Send + Sync + 'static) -> Result<()> {
     let (events, inbox) = channel();
     forward_signals(events.clone())?;
     let mut service =
         Service { metrics: Metrics::new(), report: Arc::new(report), events, tables: HashMap::new() };
     let watches = service.prepare(&project, true)?;
     service.announce(&watches);
+    let project = Arc::new(RwLock::new(project));
     http::start(&project, service.metrics.clone())?;
     service.start(watches);
     let mut outcome = Ok(());
@@ -53,8 +55,9 @@ pub fn serve(mut project: Project, report: impl Fn(&Report) + Send + Sync + 'sta
             Event::Stop => tracing::info!("stopping after the drops in hand; a second signal quits at once"),
             Event::Refused(error) => outcome = Err(error),
             Event::Reload => {
-                match service.reload(&project) {
-                    Ok(reloaded) => project = reloaded,
+                let old = project.read().clone();
+                match service.reload(&old) {
+                    Ok(reloaded) => *project.write() = reloaded,
                     Err(error) => tracing::error!("keeping the old configuration: {error}"),
                 }
                 continue;

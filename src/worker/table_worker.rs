@@ -7,10 +7,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use chrono::{DateTime, Utc};
-use rayon::{ThreadPool, ThreadPoolBuilder};
+use rayon::ThreadPool;
 
 use super::Reporter;
 use super::metrics::TableMetrics;
+use super::upkeep::Upkeep;
 use crate::actions::apply::{ApplyOptions, Arrived, Outcome, Report, apply};
 use crate::actions::migrate;
 use crate::columns::printable;
@@ -33,6 +34,7 @@ pub struct TableWorker {
     /// Its own, so that another table's large drop never has all the threads.
     threads: ThreadPool,
     metrics: TableMetrics,
+    upkeep: Upkeep,
     waiting: HashMap<String, Waiting>,
     /// Whether staging has been listed before. Until then, files' own times say how long they have lain.
     has_listed: bool,
@@ -69,10 +71,9 @@ impl TableWorker {
         Ok(Self {
             table: project.open(config)?,
             staging: staging::open(project, location)?,
-            threads: ThreadPoolBuilder::new()
-                .build()
-                .map_err(|error| Error::failed(format!("cannot start threads: {error}")))?,
+            threads: project.tuning.thread_pool()?,
             metrics,
+            upkeep: Upkeep::default(),
             waiting: HashMap::new(),
             has_listed: false,
             is_held: false,
@@ -93,6 +94,7 @@ impl TableWorker {
         let config = self.table.config.clone();
         let (drops, settled) = self.list()?;
         self.check()?;
+        self.tend(stop);
         if self.is_held()? || !takes {
             return Ok(Pass { has_more: false });
         }
@@ -109,13 +111,22 @@ impl TableWorker {
                 other => other?,
             };
             match step {
-                Step::Done => has_more = true,
+                Step::Done => {
+                    has_more = true;
+                    self.tend(stop);
+                }
                 Step::Waits if config.is_clock_timed() => break,
                 Step::Waits => {}
                 Step::Relist => return Ok(Pass { has_more: true }),
             }
         }
         Ok(Pass { has_more })
+    }
+
+    fn tend(&mut self, stop: &AtomicBool) {
+        if !stop.load(Ordering::Relaxed) {
+            self.threads.install(|| self.upkeep.tend(&mut self.table));
+        }
     }
 
     fn check(&mut self) -> Result<()> {

@@ -78,7 +78,7 @@ impl Watch {
                         tracing::info!(table = %name, "working again");
                     }
                     self.is_starting = false;
-                    self.metrics.set_ready(true);
+                    self.metrics.set_trouble(None);
                     // Only now is the folder sure to exist. What landed meanwhile needs another look.
                     let is_first = events.is_none();
                     events.get_or_insert_with(|| self.subscribe());
@@ -101,7 +101,7 @@ impl Watch {
                         tracing::error!(table = %name, "{error}. Drops stay in staging, and the worker keeps trying");
                     }
                     self.metrics.count_error();
-                    self.metrics.set_ready(false);
+                    self.metrics.set_trouble(Some(error.to_string()));
                     self.pause(*pause);
                 }
             }

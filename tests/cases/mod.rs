@@ -106,6 +106,11 @@ macro_rules! files {
             fn sharded_and_spilled() {
                 run(CASES, Backend::Disk, TINY, "");
             }
+
+            #[test]
+            fn with_deletion_vectors() {
+                run(CASES, Backend::Disk, "large_file_rows=1", "deletion_vectors = true");
+            }
         }
     )*};
 }

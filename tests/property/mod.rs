@@ -16,7 +16,13 @@ use rand::prelude::*;
 use crate::support::{Sandbox, TINY, grid, rounds};
 use scenario::Scenario;
 
-const TUNINGS: [&str; 4] = ["", "merge_at=2", "large_file_rows=1 merge_at=3", TINY];
+const TUNINGS: [&str; 5] = [
+    "",
+    "merge_at=2",
+    "shard_rows=1 spare_bytes=5000 large_file_rows=2",
+    "large_file_rows=1 merge_at=3",
+    TINY,
+];
 
 fn read(sandbox: &Sandbox) -> RecordBatch {
     let rows = sandbox.project().read("t", &ReadOptions::default()).unwrap();
@@ -45,9 +51,10 @@ impl Surrogates {
 
 fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, story: &mut String) {
     let drops = scenario.drops(random, is_shuffled);
-    let mut sandbox = Sandbox::new(&scenario.toml());
+    let settings = format!("{}\ndeletion_vectors = {}", scenario.toml(), random.random::<bool>());
+    let mut sandbox = Sandbox::new(&settings);
     sandbox.tuning = TUNINGS.choose(random).unwrap();
-    *story = format!("{}\ntuning: {}\n", scenario.toml(), sandbox.tuning);
+    *story = format!("{settings}\ntuning: {}\n", sandbox.tuning);
     let apply = |name: String, drop: &model::Drop, random: &mut StdRng| {
         let bytes = grid::encode(&grid::parse(&scenario.grid(drop)), random.random_range(1..8));
         sandbox.project().apply("t", sandbox.write(&name, bytes), &ApplyOptions::default()).unwrap()
@@ -65,7 +72,12 @@ fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, story: &
             scenario.columns()
         );
         surrogates.check(&rows);
-        if let Some(wrong) = drops.get(at + 1).filter(|_| random.random_bool(0.05)) {
+        if random.random_bool(0.12) {
+            let upkeep = ["compact t", "vacuum t --retain 0s"].choose(random).unwrap();
+            *story += &format!("{upkeep}\n");
+            sandbox.run(upkeep).ok();
+            assert_eq!(grid::lines(&read(&sandbox)), grid::lines(&rows));
+        } else if let Some(wrong) = drops.get(at + 1).filter(|_| random.random_bool(0.05)) {
             *story += "the next drop, rolled back\n";
             apply(format!("{}-at{}.parquet", at + 1, wrong.time), wrong, random);
             sandbox.run(&format!("rollback t --to-version {version}")).ok();

@@ -63,7 +63,7 @@ fn observations(settings: &Settings, drops: &[Drop], key: u8) -> Vec<Observation
     let mut all = Vec::new();
     for drop in drops {
         let own: Vec<Observation> = drop.rows.iter().filter(|row| row.key == key).copied().collect();
-        if settings.is_snapshot {
+        if settings.is_snapshot && !(own.is_empty() && settings.style == "ignore") {
             all.retain(|earlier: &Observation| earlier.time != drop.time);
             all.extend(own.is_empty().then_some(Observation {
                 key,

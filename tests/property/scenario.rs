@@ -57,7 +57,12 @@ impl Scenario {
         if !is_shuffled || !has_own_times {
             rows.sort_by_key(|row| row.time);
         }
-        let splits = if self.settings.is_snapshot { 0.05 } else { random.random_range(0.1..0.6) };
+        let splits = match (self.settings.is_snapshot, self.settings.role_of_c) {
+            // A correction cannot bring back what the snapshot that it corrects overwrote.
+            (true, "overwrite") => 0.0,
+            (true, _) => 0.05,
+            (false, _) => random.random_range(0.1..0.6),
+        };
         let mut drops: Vec<Drop> = Vec::new();
         for row in rows {
             let clashes = |other: &Observation| {
@@ -67,6 +72,7 @@ impl Scenario {
                 Some(drop) if !drop.rows.iter().any(clashes) && !random.random_bool(splits) => {
                     drop.rows.push(row)
                 }
+                Some(_) if splits == 0.0 => {}
                 _ => drops.push(Drop { time: row.time, rows: vec![row] }),
             }
         }

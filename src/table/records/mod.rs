@@ -3,29 +3,24 @@
 //! Segments are only ever added or merged. Of a key's records at one time, those of the newest version
 //! stand, so a correction needs no rewrite.
 
+mod write;
+
 use std::sync::{Arc, LazyLock};
 
-use arrow::array::{
-    ArrayRef, AsArray, FixedSizeBinaryArray, Int8Array, Int64Array, RecordBatch, UInt32Array,
-};
-use arrow::compute::{concat_batches, take_record_batch};
+use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::{DataType, Fields, Int8Type, Int64Type, Schema, SchemaRef};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{Attempt, DataFile, DataFiles};
-use crate::columns::Name;
+use super::{DataFile, DataFiles};
 use crate::columns::types::field;
 use crate::error::{Error, Result};
 use crate::history::RecordKind;
-use crate::parquet_file::{ParquetFile, Written, encode, rewrite};
+use crate::parquet_file::ParquetFile;
 use crate::shards::Position;
 use crate::time::Time;
 
 pub const FOLDER: &str = "_annals/records";
-
-/// Small, so that finding one key reads little.
-const GROUP_ROWS: usize = 8_192;
 
 /// The columns that say whose record a row is. The values follow them.
 static INDEX: LazyLock<SchemaRef> = LazyLock::new(|| {
@@ -49,6 +44,14 @@ pub struct Segment {
 impl Segment {
     pub fn path(&self) -> &str {
         &self.path
+    }
+
+    pub fn records(&self) -> usize {
+        self.records
+    }
+
+    pub fn newest(&self) -> Time {
+        self.newest
     }
 
     fn file(&self) -> DataFile {
@@ -173,137 +176,9 @@ impl DataFiles<'_> {
         })
     }
 
-    /// Writes the segments anew for this layout. `source` gives a column's name before, if it had one.
-    pub fn migrate_records(
-        &self,
-        attempt: &Attempt,
-        segments: &mut [Segment],
-        source: impl Fn(&Name) -> Option<Name>,
-    ) -> Result<()> {
-        let values = self
-            .layout
-            .values
-            .fields()
-            .iter()
-            .map(|own| source(&Name::of(own)).map(|old| Name::new(&format!("value:{old}"))));
-        let sources: Vec<Option<Name>> =
-            INDEX.fields().iter().map(|own| Some(Name::of(own))).chain(values).collect();
-        segments.par_iter_mut().try_for_each(|segment| {
-            let written =
-                self.with(&segment.file(), |file| rewrite(&file, &self.segment_schema(), &sources))?;
-            *segment = put_written(attempt, written, Some(segment.newest))?;
-            Ok(())
-        })
-    }
-
     fn segment_schema(&self) -> SchemaRef {
         Arc::new(Schema::new([&INDEX.fields()[..], &stored_fields(&self.layout.values)[..]].concat()))
     }
-
-    /// Adds records in order of key, merging in the newest segments once there are many. `values` gives
-    /// the values of a range of the records.
-    pub fn add_records(
-        &self,
-        attempt: &Attempt,
-        segments: &mut Vec<Segment>,
-        headings: &[Heading],
-        values: impl Fn(std::ops::Range<usize>) -> Result<RecordBatch> + Sync,
-    ) -> Result<()> {
-        if headings.is_empty() {
-            return Ok(());
-        }
-        let schema = self.segment_schema();
-        let batch = |range: std::ops::Range<usize>| {
-            let columns = [
-                index_columns(&headings[range.clone()], attempt.version())?,
-                values(range)?.columns().to_vec(),
-            ];
-            Ok(RecordBatch::try_new(schema.clone(), columns.concat())?)
-        };
-        let merged = self.take_mergeable(segments, headings.len());
-        if merged.is_empty() {
-            let per_segment = self.tuning.row_group_rows * 8;
-            let write = |start: usize| {
-                let end = headings.len().min(start + per_segment);
-                let groups =
-                    (start..end).step_by(GROUP_ROWS).map(|from| batch(from..end.min(from + GROUP_ROWS)));
-                put(attempt, &schema, groups, headings[start..end].iter().map(|heading| heading.time).max())
-            };
-            let starts: Vec<usize> = (0..headings.len()).step_by(per_segment).collect();
-            segments.extend(starts.into_par_iter().map(write).collect::<Result<Vec<_>>>()?);
-            return Ok(());
-        }
-        let mut batches = Vec::new();
-        for segment in &merged {
-            let read = |file: ParquetFile| {
-                file.groups().map(|group| file.read_as(group, &schema, None)).collect::<Result<Vec<_>>>()
-            };
-            batches.extend(self.with(&segment.file(), read)?.into_iter().flatten());
-        }
-        batches.push(batch(0..headings.len())?);
-        let all = concat_batches(&schema, &batches)?;
-        let keys = all.column(0).as_fixed_size_binary();
-        let mut order: Vec<u32> = (0..all.num_rows() as u32).collect();
-        order.sort_by_key(|row| keys.value(*row as usize));
-        let groups = order
-            .chunks(GROUP_ROWS)
-            .map(|rows| Ok(take_record_batch(&all, &UInt32Array::from(rows.to_vec()))?));
-        let newest = headings
-            .iter()
-            .map(|heading| heading.time)
-            .chain(merged.iter().map(|segment| segment.newest))
-            .max();
-        segments.push(put(attempt, &schema, groups, newest)?);
-        Ok(())
-    }
-
-    /// Takes the newest segments while each is not much larger than what is already being written.
-    fn take_mergeable(&self, segments: &mut Vec<Segment>, mut records: usize) -> Vec<Segment> {
-        let most_bytes = self.tuning.file_bytes as u64;
-        let small = segments.iter().rev().take_while(|segment| segment.bytes < most_bytes / 2).count();
-        if small < self.tuning.merge_at || records > self.tuning.row_group_rows {
-            return Vec::new();
-        }
-        let (mut taken, mut bytes) = (0, 0);
-        for segment in segments.iter().rev().take(small) {
-            if bytes > most_bytes || (taken > 0 && segment.records > 2 * records) {
-                break;
-            }
-            (taken, bytes, records) = (taken + 1, bytes + segment.bytes, records + segment.records);
-        }
-        segments.split_off(segments.len() - taken)
-    }
-}
-
-fn put(
-    attempt: &Attempt,
-    schema: &SchemaRef,
-    groups: impl Iterator<Item = Result<RecordBatch>>,
-    newest: Option<Time>,
-) -> Result<Segment> {
-    put_written(attempt, encode(schema, groups)?, newest)
-}
-
-fn put_written(attempt: &Attempt, written: Written, newest: Option<Time>) -> Result<Segment> {
-    let segment = Segment {
-        path: attempt.new_path(FOLDER, "parquet"),
-        bytes: written.bytes.len() as u64,
-        records: written.metadata.file_metadata().num_rows() as usize,
-        newest: newest.unwrap_or(Time::MAX),
-    };
-    attempt.put(&segment.path, written.bytes)?;
-    Ok(segment)
-}
-
-fn index_columns(headings: &[Heading], version: u64) -> Result<Vec<ArrayRef>> {
-    Ok(vec![
-        Arc::new(FixedSizeBinaryArray::try_from_iter(
-            headings.iter().map(|heading| heading.key.to_be_bytes()),
-        )?),
-        Arc::new(Int64Array::from_iter_values(headings.iter().map(|heading| heading.time))),
-        Arc::new(Int8Array::from_iter_values(headings.iter().map(|heading| heading.kind as i8))),
-        Arc::new(Int64Array::from_value(version.cast_signed(), headings.len())),
-    ])
 }
 
 /// The records of `keys` in each row group of a segment.

@@ -1,0 +1,80 @@
+//! What `compact`, `vacuum` and `forget` print.
+
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use serde_json::json;
+
+use super::out::Out;
+use crate::actions::{compact, forget};
+use crate::columns::printable;
+use crate::error::{Error, Result};
+use crate::project::Project;
+use crate::table::{Table, vacuum};
+
+fn with_table(table: &Table, fields: impl serde::Serialize) -> serde_json::Value {
+    let mut json = json!(fields);
+    json["table"] = json!(table.config.name);
+    json
+}
+
+pub fn compact(table: &mut Table, out: &Out) -> Result<()> {
+    let done = compact::compact(table)?;
+    let text = done.version.map_or("already compact".to_owned(), |version| {
+        format!(
+            "compacted {} files into {} ({}) as version {version}",
+            done.files_removed,
+            done.files_added,
+            ByteSize(done.bytes_written)
+        )
+    });
+    out.result(&with_table(table, done), format_args!("{}: {text}", table.config.name))
+}
+
+pub fn vacuum(table: &mut Table, retain: Option<Duration>, is_dry_run: bool, out: &Out) -> Result<()> {
+    let retain = retain.or(table.config.retain);
+    let done = table.vacuum(vacuum::Options { retain, is_dry_run, erases: false })?;
+    let text = format!(
+        "{}: {} {} files ({}). Versions {} to {} stay{}",
+        table.config.name,
+        if is_dry_run { "would delete" } else { "deleted" },
+        done.files,
+        ByteSize(done.bytes),
+        done.oldest_version,
+        done.newest_version,
+        if retain.is_none() { ", as neither --retain nor `maintenance.retain` is set" } else { "" }
+    );
+    let mut json = with_table(table, done);
+    json["dry_run"] = json!(is_dry_run);
+    out.result(&json, text)
+}
+
+pub fn forget(
+    project: &Project,
+    table: &mut Table,
+    key: &[(String, String)],
+    is_confirmed: bool,
+    out: &Out,
+) -> Result<()> {
+    let told = forget::consequences(project, table, key)?;
+    let [first, last] = told.versions_lost;
+    let mut text = format!(
+        "{}: rows of this key: {}. Erasing it ends time travel and rollback to versions {first} to {last}, for every key.",
+        table.config.name, told.rows
+    );
+    for (drops, what) in
+        [(&told.drops, "still hold the key"), (&told.unreadable_drops, "cannot be read, and may hold it")]
+    {
+        if !drops.is_empty() {
+            text += &format!("\nThese drops {what}. They are yours to delete:");
+            text.extend(drops.iter().map(|drop| format!("\n  {}", printable(drop))));
+        }
+    }
+    out.result(&with_table(table, &told), text)?;
+    if !is_confirmed {
+        return Err(Error::usage("nothing was erased. Add --yes to go ahead"));
+    }
+    let version = forget::forget(table, key)?;
+    let text = format!("{}: erased. The oldest version is now {version}", table.config.name);
+    out.result(&with_table(table, json!({ "version": version })), text)
+}

@@ -1,0 +1,192 @@
+//! The scan of one chunk of a drop, and the checks on each of its rows.
+
+use arrow::array::{Array, ArrayRef, Int64Array};
+
+use super::deletes::{self, Says};
+use super::scan::{Chunk, Plain, Scanning, Seen, choose, widen};
+use super::{Conformed, Reader};
+use crate::columns::Name;
+use crate::error::{EXAMPLES, Error, Result, examples};
+use crate::shards::{Position, Run};
+use crate::table::{Layout, Slot};
+use crate::time::Time;
+
+/// A longer chunk is split into several runs.
+const RUN_ROWS: usize = 1 << 17;
+
+pub(super) struct Pass<'a> {
+    reader: &'a Reader<'a>,
+    chunk: u32,
+    how: Scanning<'a>,
+    seen: Vec<Seen>,
+    /// Each row's tracked hash and own time, while the chunk may still be stored as it is.
+    plain: Option<(Vec<u128>, Vec<Time>)>,
+    found: Chunk,
+}
+
+impl<'a> Pass<'a> {
+    pub fn run(reader: &'a Reader<'a>, chunk: u32, how: Scanning<'a>) -> Result<(Chunk, Vec<Run<Seen>>)> {
+        let plain = (how.may_be_plain)(chunk).then(Default::default);
+        let found = Chunk { kept: plain.is_none().then(Vec::new), ..Chunk::default() };
+        let seen = Vec::with_capacity(reader.drop.rows_in(chunk).min(RUN_ROWS));
+        let (mut pass, mut runs) = (Self { reader, chunk, how, seen, plain, found }, Vec::new());
+        let extra = [reader.config.time.column.as_ref(), reader.config.deletes.column.as_ref()];
+        let slots = if pass.plain.is_some() { &reader.layout.slots[..] } else { &[] };
+        let mut claims: Vec<_> =
+            slots.iter().map(|slot| reader.footer(chunk, *slot).map(|footer| (footer, 0))).collect();
+        for batch in reader.decode(chunk, &reader.fetch(chunk, &extra)?, &extra, None)? {
+            let batch = batch?;
+            if pass.seen.len() + batch.values.num_rows() > RUN_ROWS {
+                runs.push(how.splitter.split(&pass.seen)?);
+                pass.seen.clear();
+            }
+            let first = pass.seen.len();
+            pass.observe(&batch)?;
+            pass.keep(&batch, first)?;
+            for (claim, slot) in claims.iter_mut().zip(slots) {
+                let Slot::Value(at) = slot else { continue };
+                let values = batch.values.column(*at);
+                let holds = claim.take().filter(|(footer, _)| footer.bounds(values));
+                *claim = holds.map(|(footer, nulls)| (footer, nulls + values.null_count() as u64));
+            }
+        }
+        runs.push(how.splitter.split(&pass.seen)?);
+        if let Some((tracked, starts)) = pass.plain {
+            let is_described = claims
+                .iter()
+                .map(|claim| claim.as_ref().is_some_and(|(footer, nulls)| footer.nulls() == *nulls));
+            let (tracked, starts) = (how.splitter.room.keep(tracked)?, how.splitter.room.keep(starts)?);
+            pass.found.plain = Some(Plain { tracked, starts, is_described: is_described.collect() });
+        }
+        Ok((pass.found, runs))
+    }
+
+    /// Keeps the values of the batch's observations, which begin at `first`, so that they need no second decoding.
+    fn keep(&mut self, batch: &Conformed, first: usize) -> Result<()> {
+        let columns = batch.values.columns().iter().enumerate();
+        self.found.filled.extend(columns.filter(|(_, own)| own.null_count() < own.len()).map(|(at, _)| at));
+        let Some(kept) = &mut self.found.kept else { return Ok(()) };
+        let is_needed = |seen: &&Seen| self.how.is_familiar.is_none_or(|is_familiar| !is_familiar(seen));
+        let rows: Vec<u32> =
+            self.seen[first..].iter().filter(is_needed).map(|seen| seen.position().row).collect();
+        if rows.is_empty() {
+            return Ok(());
+        }
+        let all: Vec<u32> = (batch.offset as u32..).take(batch.values.num_rows()).collect();
+        let values = choose(&batch.values, &all, &rows)?;
+        match self.how.room.take(values.get_array_memory_size() + size_of_val(&rows[..])) {
+            true => kept.push((rows, values)),
+            false => self.found.kept = None,
+        }
+        Ok(())
+    }
+
+    fn observe(&mut self, batch: &Conformed) -> Result<()> {
+        let (config, layout, values) = (self.reader.config, self.reader.layout, &batch.values);
+        let says = self.read_deletes(batch)?;
+        let says = |row: usize| says.as_ref().map_or(Says::Values, |says| says[row]);
+        let counts = |row: usize| says(row) != Says::Nothing;
+        for (role, names, columns) in
+            [("key", &config.key, &layout.key), ("tiebreak", &config.time.tiebreak, &layout.tiebreak)]
+        {
+            for (at, name) in names.iter().enumerate() {
+                let column =
+                    columns.get(at).filter(|_| columns.len() == names.len()).map(|at| values.column(*at));
+                self.check_no_null(batch, role, name, column, &counts)?;
+            }
+        }
+        let times = self.read_times(batch, &counts)?;
+        let (keys, tracked) =
+            (Layout::identify(&layout.key, values), layout.hash_in(&layout.tracked, values));
+        let watched = (!layout.watched.is_empty()).then(|| layout.hash_in(&layout.watched, values));
+        let scopes = (!layout.scope.is_empty()).then(|| Layout::identify(&layout.scope, values));
+        let before = self.seen.len();
+        for row in (0..values.num_rows()).filter(|row| counts(*row)) {
+            let time = times.as_ref().map(|times| times.value(row)).or(self.how.time).unwrap_or_default();
+            let is_gone = says(row) == Says::Gone;
+            if let Some(scopes) = &scopes {
+                // A deletion need not say where its key was.
+                self.found.scopes.extend(Some(scopes[row]).filter(|scope| !is_gone || *scope != 0));
+            }
+            if self.how.forgotten.keeps_out(keys[row], self.how.time.unwrap_or(time)) {
+                continue;
+            }
+            let content =
+                tracked[row].wrapping_add(watched.as_ref().map_or(0, |hashes| (hashes[row] as u64).into()));
+            let at = Position { chunk: self.chunk, row: (batch.offset + row) as u32 };
+            self.seen.push(Seen::new(keys[row], content, time, at, is_gone));
+            if !is_gone {
+                self.found.times =
+                    Some(self.found.times.map_or((time, time), |times| widen(times, (time, time))));
+            }
+        }
+        let own = &self.seen[before..];
+        self.plain.take_if(|_| own.len() < values.num_rows() || own.iter().any(Seen::is_gone));
+        if let Some((hashes, starts)) = &mut self.plain {
+            hashes.extend(tracked);
+            starts.extend(times.iter().flat_map(|times| times.values()));
+        }
+        Ok(())
+    }
+
+    fn read_deletes(&self, batch: &Conformed) -> Result<Option<Vec<Says>>> {
+        let settings = &self.reader.config.deletes;
+        let Some((column, name)) = batch.extra[1].as_ref().zip(settings.column.as_ref()) else {
+            return Ok(None);
+        };
+        let remedy = "Correct it, or list the values that mean deleted in `deletes.values` and any to leave out in `deletes.skip`";
+        let says = deletes::read(column, settings);
+        says.map(Some)
+            .map_err(|misfit| self.reader.misfit(self.chunk, batch.offset, name.as_str(), &misfit, remedy))
+    }
+
+    fn read_times(&self, batch: &Conformed, counts: &impl Fn(usize) -> bool) -> Result<Option<Int64Array>> {
+        let Some((column, name)) = batch.extra[0].as_ref().zip(self.reader.config.time.column.as_ref())
+        else {
+            return Ok(None);
+        };
+        self.check_no_null(batch, "time", name, Some(column), counts)?;
+        let times = self.reader.layout.axis.read(column);
+        let times = times.map_err(|misfit| {
+            self.reader.misfit(self.chunk, batch.offset, name.as_str(), &misfit, "Correct the value")
+        })?;
+        let mut frozen = (0..times.len())
+            .filter(|row| self.how.horizon.excludes(times.value(*row)) && counts(*row))
+            .peekable();
+        let Some(first) = frozen.peek().map(|row| times.value(*row)) else { return Ok(Some(times)) };
+        let rows = self.show_rows(batch, frozen);
+        Err(Error::rejected(format!(
+            "the time in column `{name}`, {rows}, {}",
+            self.how.horizon.objection(first)
+        )))
+    }
+
+    /// A column that is absent has no type, having been all NULL so far.
+    fn check_no_null(
+        &self,
+        batch: &Conformed,
+        role: &str,
+        name: &Name,
+        column: Option<&ArrayRef>,
+        counts: &impl Fn(usize) -> bool,
+    ) -> Result<()> {
+        let nulls = column.map(|column| column.logical_nulls().filter(|nulls| nulls.null_count() > 0));
+        if matches!(nulls, Some(None)) {
+            return Ok(());
+        }
+        let is_null =
+            |row: &usize| nulls.as_ref().and_then(Option::as_ref).is_none_or(|nulls| nulls.is_null(*row));
+        let mut rows = (0..batch.values.num_rows()).filter(is_null).filter(|row| counts(*row)).peekable();
+        if rows.peek().is_none() {
+            return Ok(());
+        }
+        let rows = self.show_rows(batch, rows);
+        Err(Error::rejected(format!(
+            "the {role} column `{name}` is NULL in {rows}. Give every row a {role}, or leave such rows out"
+        )))
+    }
+
+    fn show_rows(&self, batch: &Conformed, rows: impl Iterator<Item = usize>) -> String {
+        examples(rows.take(EXAMPLES).map(|row| self.reader.drop.show_row(self.chunk, batch.offset + row)), 0)
+    }
+}

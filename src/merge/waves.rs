@@ -1,0 +1,198 @@
+//! Takes the shards through the fold in waves: runs of shards whose touched keys fit in memory together.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{AsArray, RecordBatch, UInt32Array};
+use arrow::datatypes::{DataType, Schema, UInt32Type};
+use rayon::prelude::*;
+
+use super::Split;
+use super::folding::{self, Context};
+use super::guards::Tally;
+use super::matching::{self, Matched};
+use super::pool::Pool;
+use super::write::{Output, Writer};
+use crate::columns::types;
+use crate::drops::choose;
+use crate::error::Result;
+use crate::history::{Counts, Note, RecordKind};
+use crate::regroup::regroup;
+use crate::room::Shelved;
+use crate::table::Layout;
+
+/// What a touched row takes on its way through the fold, beside its values.
+pub const OVERHEAD: usize = 300;
+
+/// Rows sorted into waves on disk, by wave and chunk, each with its number in that chunk as a last column.
+type Stock = HashMap<(usize, u32), Vec<Shelved>>;
+
+/// Where a wave gets the values of its rows.
+pub struct Supply<'a> {
+    split: &'a Split<'a>,
+    wave: usize,
+    /// How many shards a wave has, if there are so many waves that each must not decode everything again.
+    stocks_by: Option<usize>,
+    /// The drop's and the table's.
+    stocks: &'a mut [Option<Stock>; 2],
+}
+
+impl Supply<'_> {
+    pub fn drop_values(&mut self) -> Result<impl Fn(u32, &[u32]) -> Result<Vec<RecordBatch>> + Sync> {
+        let Split { scan, plain, .. } = self.split;
+        let chunks = scan.reader.drop.chunks().filter(|chunk| plain.binary_search(chunk).is_err()).collect();
+        let stocked = self.stocked(0, chunks, |chunk| scan.reader.stream(chunk, None))?;
+        Ok(move |chunk, rows: &[u32]| match scan.kept_values(chunk, rows)? {
+            Some(kept) => Ok(kept),
+            None => stocked(chunk, rows).unwrap_or_else(|| scan.reader.values(chunk, Some(rows))),
+        })
+    }
+
+    pub fn table_values(&mut self) -> Result<impl Fn(u32, &[u32]) -> Result<Vec<RecordBatch>> + Sync> {
+        let (index, values) = (&self.split.index, &self.split.data.layout.values);
+        let stocked = self.stocked(1, index.chunks().collect(), |chunk| index.stream(chunk, None, values))?;
+        Ok(move |chunk, rows: &[u32]| stocked(chunk, rows).unwrap_or_else(|| index.read(chunk, rows, values)))
+    }
+
+    /// Reads from one of the stocks, which the first wave to need it lays in. `None` if there are no stocks.
+    fn stocked<I: Iterator<Item = Result<RecordBatch>>, D: Fn(u32) -> Result<I> + Sync>(
+        &mut self,
+        which: usize,
+        chunks: Vec<u32>,
+        decode: D,
+    ) -> Result<impl Fn(u32, &[u32]) -> Option<Result<Vec<RecordBatch>>> + Sync + use<'_, I, D>> {
+        if let Some(shards) = self.stocks_by.filter(|_| self.stocks[which].is_none()) {
+            let stock = |chunk: &u32| {
+                Ok(self
+                    .split
+                    .stock(decode(*chunk)?, shards)?
+                    .into_iter()
+                    .map(|(wave, piece)| ((wave, *chunk), piece))
+                    .collect())
+            };
+            let mut all = Stock::new();
+            for (place, piece) in
+                chunks.par_iter().map(stock).collect::<Result<Vec<Vec<_>>>>()?.into_iter().flatten()
+            {
+                all.entry(place).or_default().push(piece);
+            }
+            self.stocks[which] = Some(all);
+        }
+        let (stock, wave) = (self.stocks[which].as_ref(), self.wave);
+        Ok(move |chunk, rows: &[u32]| {
+            let read = |piece: &Shelved| {
+                let mut batch = piece.read()?;
+                let own = batch.remove_column(batch.num_columns() - 1);
+                choose(&batch, own.as_primitive::<UInt32Type>().values(), rows)
+            };
+            stock.map(|stock| stock.get(&(wave, chunk)).into_iter().flatten().map(read).collect())
+        })
+    }
+}
+
+impl Split<'_> {
+    /// Works out what the drop does and, given an output, writes it.
+    pub fn merge(mut self, output: Option<&mut Output>) -> Result<Counts> {
+        let shards = self.splitter.shards();
+        let mut matched = self.first_wave()?;
+        let (size, waves) = (matched.len(), shards.len().div_ceil(matched.len()));
+        if waves == 1 {
+            self.scan.seen = Default::default();
+            self.index.forget_rows();
+        } else {
+            tracing::debug!("the touched keys take {waves} waves to fit in `memory_limit`");
+        }
+        let mut writer = output.map(|output| Writer::new(&self, output));
+        let mut tally = Tally::default();
+        tally.counts.inserted =
+            self.plain.iter().map(|chunk| self.scan.reader.drop.rows_in(*chunk) as u64).sum();
+        let mut stocks = Default::default();
+        for wave in 0..waves {
+            if wave > 0 {
+                matched = self.matched(wave * size..shards.end.min((wave + 1) * size))?;
+            }
+            let mut pool = Pool::new(self.data.layout)?;
+            let context = Context {
+                data: self.data,
+                scan: &self.scan,
+                index: &self.index,
+                segments: &self.segments,
+                snapshot: self.snapshot,
+            };
+            let supply =
+                Supply { split: &self, wave, stocks_by: (waves > 2).then_some(size), stocks: &mut stocks };
+            let mut folded = folding::run(&context, supply, std::mem::take(&mut matched), &mut pool)?;
+            tally.add(&folded, &context, &pool)?;
+            if wave + 1 == waves {
+                tally.check_deletions(&context, self.arrival)?;
+                if let Some(snapshot) =
+                    self.snapshot.filter(|snapshot| !snapshot.has_own_times && !self.scopes.is_empty())
+                {
+                    folded.notes.extend(
+                        self.scopes
+                            .iter()
+                            .map(|scope| (*scope, Note::about_time(RecordKind::Scope, snapshot.time))),
+                    );
+                    folded.notes.sort_by_key(|(key, _)| *key);
+                }
+            }
+            writer
+                .iter_mut()
+                .try_for_each(|writer| writer.write(std::mem::take(&mut folded), &pool, waves == 1))?;
+        }
+        drop(stocks);
+        writer.filter(|_| waves > 1).map_or(Ok(()), Writer::finish).map(|()| tally.counts)
+    }
+
+    fn matched(&self, shards: Range<usize>) -> Result<Vec<Matched>> {
+        shards
+            .into_par_iter()
+            .map(|shard| matching::run(&self.scan, &self.index, shard, &self.plain, self.snapshot))
+            .collect()
+    }
+
+    /// As many shards as fit, and at least one. Hashes are uniform, so as many fit in each later wave.
+    fn first_wave(&self) -> Result<Vec<Matched>> {
+        let (shards, row_bytes) =
+            (self.splitter.shards().len(), self.scan.reader.drop.bytes_per_row().saturating_add(OVERHEAD));
+        let weight = |shard: &Matched| {
+            (shard.seen.len() + shard.held.len() + shard.keys.len() * self.records_per_key)
+                .saturating_mul(row_bytes)
+        };
+        let (mut wave, mut bytes) = (Vec::new(), 0usize);
+        while wave.len() < shards {
+            let fitting = self.wave_bytes.saturating_sub(bytes) / (bytes / wave.len().max(1)).max(1);
+            let more =
+                if wave.is_empty() { 1 } else { fitting.min(16 * wave.len()).min(shards - wave.len()) };
+            if more == 0 {
+                break;
+            }
+            let next = self.matched(wave.len()..wave.len() + more)?;
+            bytes = next.iter().map(weight).fold(bytes, usize::saturating_add);
+            wave.extend(next);
+        }
+        Ok(wave)
+    }
+
+    /// Sorts one chunk's values into waves of so many shards.
+    fn stock(
+        &self,
+        batches: impl Iterator<Item = Result<RecordBatch>>,
+        shards: usize,
+    ) -> Result<Vec<(usize, Shelved)>> {
+        let (layout, mut next) = (self.data.layout, 0u32..);
+        let schema = Arc::new(Schema::new(
+            [&layout.values.fields()[..], &[types::field("", DataType::UInt32)]].concat(),
+        ));
+        let numbered = batches.map(|batch| {
+            let batch = batch?;
+            let numbers = Arc::new(UInt32Array::from_iter_values(next.by_ref().take(batch.num_rows())));
+            Ok(RecordBatch::try_new(schema.clone(), [batch.columns(), &[numbers]].concat())?)
+        });
+        let wave_of = |key| self.splitter.shard_of(key) / shards;
+        regroup(numbered, &self.splitter.room, |batch| {
+            Ok(Layout::identify(&layout.key, batch).into_iter().map(wave_of).collect())
+        })
+    }
+}

@@ -1,0 +1,325 @@
+//! `compact`, `vacuum` and `forget`, and the worker's own upkeep.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, SystemTime};
+
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use serde_json::json;
+
+use crate::support::s3::Fate;
+use crate::support::{Backend, Ran, Sandbox, TINY, grid, wait_until};
+
+const CHANGES: &str = "key = ['id']; mode = 'changes'; time.column = 't'; exclude = ['t']";
+const HEADER: &str = "id:long | v | t:long";
+
+crate::on_disk_and_s3!(
+    compact_orders_and_separates_rows_and_changes_none,
+    vacuum_leaves_exactly_what_retained_versions_need,
+    forget_leaves_no_trace_and_keeps_old_news_out,
+    the_worker_keeps_a_table_small_by_itself,
+);
+
+/// Twelve keys in no order, and then a drop that changes two, and one that repeats two.
+fn worn(backend: Backend, settings: &str) -> Sandbox {
+    let mut sandbox = Sandbox::on(backend, &format!("{CHANGES}; {settings}"));
+    sandbox.tuning = "large_file_rows=4";
+    let rows: String = (0..12).map(|at| format!("; {} | first | 1", at * 5 % 12)).collect();
+    for rows in [&rows, "; 7 | second | 3; 2 | second | 3", "; 7 | second | 9", "; 2 | second | 9"] {
+        sandbox.apply("", &format!("{HEADER}{rows}")).ok();
+    }
+    sandbox
+}
+
+/// What a Parquet file holds, in its own order.
+fn content(sandbox: &Sandbox, path: &str) -> Vec<arrow::array::RecordBatch> {
+    let reader =
+        ParquetRecordBatchReaderBuilder::try_new(bytes::Bytes::from(sandbox.get(&format!("lake/{path}"))));
+    reader.unwrap().build().unwrap().map(Result::unwrap).collect()
+}
+
+fn files(sandbox: &Sandbox, prefix: &str) -> usize {
+    sandbox.list("lake").iter().filter(|path| path.starts_with(prefix)).count()
+}
+
+#[test]
+fn a_deletion_vector_spares_the_file() {
+    let sandbox = worn(Backend::Disk, "deletion_vectors = true");
+    let (first, added) = (sandbox.delta().actions(0, "add").remove(0), sandbox.delta().actions(1, "add"));
+    let marked = added.iter().find(|file| file["path"] == first["path"]).unwrap();
+    assert_eq!((added.len(), &marked["deletionVector"]["cardinality"]), (2, &json!(2)));
+    assert!(marked["stats"].as_str().unwrap().contains(r#""tightBounds":false"#));
+    assert_eq!(sandbox.delta().actions(0, "protocol")[0]["writerFeatures"], json!(["deletionVectors"]));
+    assert_eq!(grid::lines(&sandbox.delta().rows()), grid::lines(&worn(Backend::Disk, "").delta().rows()));
+    let vector = sandbox.list("lake").into_iter().find(|name| name.starts_with("deletion_vector_")).unwrap();
+    sandbox.put(&format!("lake/{vector}"), vec![1; 60]);
+    sandbox.run("verify t").ends(1, &["deletion vector is damaged"]);
+}
+
+fn compact_orders_and_separates_rows_and_changes_none(backend: Backend) {
+    let sandbox = worn(backend, "deletion_vectors = true");
+    let before = grid::lines(&sandbox.delta().rows());
+    assert_eq!(sandbox.run("compact t --json").json()[0]["version"], 4);
+    assert_eq!(grid::lines(&sandbox.delta().rows()), before);
+    let (added, removed) = (sandbox.delta().actions(4, "add"), sandbox.delta().actions(4, "remove"));
+    assert!(added.iter().chain(&removed).all(|file| file["dataChange"] == false));
+    assert!(added.iter().all(|file| file["deletionVector"].is_null()));
+    let keys = |file: &serde_json::Value| {
+        let batch = content(&sandbox, file["path"].as_str().unwrap()).remove(0);
+        (0..batch.num_rows())
+            .flat_map(|row| grid::lines(&grid::select(&batch.slice(row, 1), &["id", "is_current"])))
+            .collect()
+    };
+    let in_order = |ids: &[u8], is_current: bool| {
+        ids.iter().map(|id| format!("{id} | {is_current}")).collect::<Vec<_>>()
+    };
+    let all: Vec<u8> = (0..12).collect();
+    assert_eq!(
+        added.iter().map(keys).collect::<Vec<Vec<String>>>(),
+        [in_order(&all, true), in_order(&[2, 7], false)]
+    );
+    assert_eq!(sandbox.run("compact t").ok(), "t: already compact\n");
+
+    sandbox.run("vacuum t --retain 0s").ok();
+    assert_eq!(
+        [files(&sandbox, "part-"), files(&sandbox, "deletion_vector_"), files(&sandbox, "_annals/records")],
+        [2, 0, 1]
+    );
+    sandbox.apply("", &format!("{HEADER}; 7 | late | 5")).ok();
+    assert_eq!(sandbox.run("read t --key id=7 --current --json").json()[0]["valid_from"], 9);
+    sandbox.run("verify t").ok();
+}
+
+/// Moves the commits up to a version into the past.
+fn backdate(sandbox: &Sandbox, until: u64) {
+    for version in 0..=until {
+        let (path, time) = (
+            format!("lake/_delta_log/{version:020}.json"),
+            &sandbox.delta().actions(version, "commitInfo")[0]["timestamp"],
+        );
+        let entry = String::from_utf8(sandbox.get(&path)).unwrap();
+        sandbox.put(&path, entry.replace(&time.to_string(), &(1_000_000_000_000 + version).to_string()));
+    }
+}
+
+fn vacuum_leaves_exactly_what_retained_versions_need(backend: Backend) {
+    for vectors in [false, true] {
+        let sandbox = worn(backend, &format!("deletion_vectors = {vectors}; maintenance.retain = '30d'"));
+        let settings = &sandbox.delta().actions(0, "metaData")[0]["configuration"];
+        assert_eq!(
+            [&settings["delta.logRetentionDuration"], &settings["delta.deletedFileRetentionDuration"]],
+            ["interval 30 days"; 2]
+        );
+        for step in ["compact t", "rollback t --to-version 1", "compact t"] {
+            sandbox.run(step).ok();
+        }
+        assert_eq!(sandbox.run("vacuum t --json").json()[0]["files"], 0);
+        backdate(&sandbox, 4);
+        let (before, rows) =
+            (sandbox.list("lake"), [4, 5, 6].map(|version| grid::lines(&sandbox.delta().rows_at(version))));
+        let planned = sandbox.run("vacuum t --dry-run --json").json().remove(0);
+        assert_eq!(sandbox.list("lake"), before);
+        let done = sandbox.run("vacuum t --json").json().remove(0);
+        let after = sandbox.list("lake");
+        assert_eq!((&done["oldest_version"], &done["files"]), (&json!(4), &planned["files"]));
+        assert_eq!(done["files"], before.iter().filter(|path| !after.contains(path)).count());
+        sandbox.run("read t --version 3").ends(2, &["version 3", "oldest is 4"]);
+        sandbox.run("read t --timestamp 2001-01-01").ends(2, &["version 4"]);
+        sandbox.run("rollback t --to-version 0").ends(2, &["oldest is 4"]);
+        assert_eq!(files(&sandbox, "_annals/manifests"), 3);
+        for (version, rows) in (4..).zip(rows) {
+            assert_eq!(grid::lines(&sandbox.delta().rows_at(version)), rows);
+            sandbox.run(&format!("rollback t --to-version {version}")).ok();
+            sandbox.run("verify t").ok();
+        }
+        sandbox.run("vacuum t --retain 0s").ok();
+        let kept = sandbox.list("lake").into_iter().filter(|path| !path.starts_with('_'));
+        assert!(kept.eq(std::collections::BTreeSet::from_iter(sandbox.delta().files())));
+        assert_eq!(
+            [
+                files(&sandbox, "_annals/hashes"),
+                files(&sandbox, "_annals/manifests"),
+                files(&sandbox, "_delta_log")
+            ],
+            [1, 1, 3]
+        );
+        assert_eq!(sandbox.run("apply t drop0.parquet --json").json()[0]["outcome"], "already_applied");
+    }
+}
+
+#[test]
+fn an_orphan_goes_only_once_no_writer_can_want_it() {
+    let sandbox = worn(Backend::Disk, "");
+    let attempt =
+        |version: u64, id: u8| format!("part-{:019}-{id:016x}.parquet", version * 1_000_000_000 + 1);
+    let (young, old) = (
+        [attempt(4, 1), "spark-1.parquet".into()],
+        [attempt(4, 2), "spark-2.parquet".into(), "notes.txt".into()],
+    );
+    for name in young.iter().chain(&old).chain([&attempt(3, 3)]) {
+        let file = std::fs::File::open(sandbox.write(&format!("lake/{name}"), "orphan")).unwrap();
+        file.set_modified(
+            SystemTime::now() - Duration::from_secs(if old.contains(name) { 90_000 } else { 0 }),
+        )
+        .unwrap();
+    }
+    sandbox.run("vacuum t").ends(0, &["deleted 3 files", "Versions 0 to 3 stay"]);
+    assert!(young.iter().chain(&old[2..]).all(|name| sandbox.path("lake").join(name).exists()));
+}
+
+/// Runs `command`, and `meanwhile` while the server holds back that command's first commit.
+fn overtaken(sandbox: &Sandbox, command: &str, meanwhile: impl FnOnce()) -> Ran {
+    let (is_held, is_first) = (Arc::new(AtomicBool::new(false)), AtomicBool::new(true));
+    let held = is_held.clone();
+    sandbox.server().intercept(move |request| {
+        if request.method == "PUT"
+            && request.uri.path().contains("_delta_log")
+            && is_first.swap(false, Ordering::SeqCst)
+        {
+            held.store(true, Ordering::SeqCst);
+            wait_until("the commit may go on", || !held.load(Ordering::SeqCst));
+        }
+        Fate::Served
+    });
+    std::thread::scope(|scope| {
+        let slow = scope.spawn(|| sandbox.run(command));
+        wait_until("it commits", || is_held.load(Ordering::SeqCst));
+        meanwhile();
+        is_held.store(false, Ordering::SeqCst);
+        slow.join().unwrap()
+    })
+}
+
+#[test]
+fn compaction_and_a_drop_may_overtake_each_other() {
+    let sandbox = worn(Backend::S3, "");
+    overtaken(&sandbox, "compact t", || drop(sandbox.apply("", &format!("{HEADER}; 1 | third | 20")).ok()))
+        .ends(0, &["version 5"]);
+    sandbox.write("a.parquet", grid::parquet(&format!("{HEADER}; 1 | fourth | 30")));
+    sandbox.apply("", HEADER).ok();
+    overtaken(&sandbox, "apply t a.parquet", || drop(sandbox.run("compact t").ok())).ends(0, &["version 8"]);
+    assert_eq!(sandbox.delta().rows().num_rows(), 16);
+    sandbox.run("verify t").ok();
+}
+
+#[test]
+fn a_commit_into_a_gap_that_a_vacuum_left_does_not_count() {
+    let sandbox = worn(Backend::S3, "");
+    sandbox.write("slow.parquet", grid::parquet(&format!("{HEADER}; 99 | slow | 1")));
+    let meanwhile = || {
+        (0..2).for_each(|_| drop(sandbox.apply("", HEADER).ok()));
+        sandbox.run("vacuum t --retain 0s").ok();
+    };
+    overtaken(&sandbox, "apply t slow.parquet", meanwhile).ends(0, &["version 6"]);
+    assert_eq!(sandbox.delta().rows().num_rows(), 15);
+    sandbox.run("vacuum t").ok();
+    sandbox.run("read t --version 4").ends(2, &["oldest is 5"]);
+}
+
+#[test]
+fn a_vacuum_gives_way_to_a_rollback_that_needs_its_files() {
+    let sandbox = worn(Backend::S3, "");
+    let rows = grid::lines(&sandbox.delta().rows_at(0));
+    overtaken(&sandbox, "rollback t --to-version 0", || {
+        sandbox.run("vacuum t --retain 0s").ends(75, &["rollback"])
+    })
+    .ok();
+    assert_eq!(grid::lines(&sandbox.delta().rows()), rows);
+}
+
+fn forget_leaves_no_trace_and_keeps_old_news_out(backend: Backend) {
+    for vectors in [false, true] {
+        let settings =
+            "key = ['id']; mode = 'changes'; time.column = 't'; exclude = ['t']; columns.current = false";
+        let mut sandbox = Sandbox::on(backend, &format!("{settings}; deletion_vectors = {vectors}"));
+        sandbox.tuning = "large_file_rows=2";
+        let drops = [
+            "zz-SECRET | AA-SECRET | 1; b | b | 1; c | c | 1",
+            "zz-SECRET | zz-SECRET | 3; zz-SECRET | zz-SECRET | 5",
+            "b | b | 8",
+        ];
+        for (at, rows) in drops.iter().enumerate() {
+            sandbox.stage(&format!("{at}.parquet"), &format!("id | v | t:long; {rows}"));
+        }
+        sandbox.put("staging/3.parquet", grid::parquet("v; no key"));
+        sandbox.run("run --once").ends(65, &["3.parquet"]);
+        // Spark notes the statistics of a file that it removes.
+        let stats = r#"{"numRecords":1,"maxValues":{"id":"zz-SECRET"}}"#;
+        let tombstone = json!({ "path": "old.parquet", "deletionTimestamp": 4_000_000_000_000_i64, "dataChange": false, "stats": stats });
+        sandbox.delta().commit("OPTIMIZE", [json!({ "remove": tombstone })]);
+        let traces = || {
+            let decoded = |path: &String| match path.ends_with(".parquet") {
+                true => content(&sandbox, path).iter().flat_map(grid::lines).collect(),
+                false => String::new(),
+            };
+            let has_secret = |path: &String| {
+                (String::from_utf8_lossy(&sandbox.get(&format!("lake/{path}"))) + &*decoded(path))
+                    .contains("SECRET")
+            };
+            sandbox.list("lake").into_iter().filter(has_secret).collect::<Vec<_>>()
+        };
+        assert!(
+            ["part-", "_delta_log", "_annals/records"]
+                .iter()
+                .all(|kind| traces().iter().any(|path| path.starts_with(kind)))
+        );
+
+        let asked = sandbox.run("forget t --key id=zz-SECRET");
+        asked.ends(
+            2,
+            &[
+                "rows of this key: 2",
+                "versions 0 to 3",
+                "_applied/0.parquet",
+                "_applied/1.parquet",
+                "_rejected/3.parquet",
+                "--yes",
+            ],
+        );
+        assert!(!asked.stdout.contains("2.parquet") && sandbox.delta().version() == Some(3));
+        sandbox.run("forget t --key v=b --yes").ends(2, &["--key id=VALUE"]);
+        sandbox.run("forget t --key id=zz-SECRET --yes").ends(0, &["oldest version is now 4"]);
+        assert_eq!(traces(), [""; 0]);
+
+        sandbox.apply("", &format!("id | v | t:long; {}; zz-SECRET | late | 8; b | late | 4", drops[0])).ok();
+        assert_eq!(traces(), [""; 0]);
+        sandbox.apply("", "id | v | t:long; zz-SECRET | new | 9").ok();
+        sandbox.assert_rows("id | v | valid_from | valid_to; b|b|1|4; b|late|4|8; b|b|8|NULL; c|c|1|NULL; zz-SECRET|new|9|NULL");
+        sandbox.run("verify t").ok();
+    }
+}
+
+fn the_worker_keeps_a_table_small_by_itself(backend: Backend) {
+    let mut sandbox =
+        Sandbox::on(backend, &format!("{CHANGES}; deletion_vectors = true; maintenance.retain = '0s'"));
+    sandbox.tuning = "large_file_rows=4";
+    for time in 0..20 {
+        sandbox.stage(
+            &format!("{time}.parquet"),
+            &format!("{HEADER}; {} | {time} | {time}; {} | {time} | {time}", time % 3, 3 + time % 5),
+        );
+    }
+    sandbox.run("run --once").ends(0, &["compacted", "vacuumed"]);
+    assert_eq!(sandbox.delta().rows().num_rows(), 40);
+    assert!(sandbox.list("lake").len() < 16, "{:?}", sandbox.list("lake"));
+    sandbox.run("verify t").ok();
+}
+
+#[test]
+fn upkeep_can_be_turned_off_and_old_versions_are_warned_about() {
+    let mut sandbox = Sandbox::new(&format!("{CHANGES}; maintenance.compact = false"));
+    sandbox.tuning = TINY;
+    (0..6).for_each(|time| {
+        sandbox.stage(&format!("{time}.parquet"), &format!("{HEADER}; 1 | {time} | {time}"))
+    });
+    sandbox.run("run --once").ok();
+    assert_eq!(sandbox.delta().version(), Some(5));
+
+    let mut sandbox = Sandbox::new(CHANGES);
+    sandbox.tuning = "many_old_bytes=1";
+    (0..13)
+        .for_each(|value| sandbox.stage(&format!("{value}.parquet"), &format!("{HEADER}; 1 | {value} | 1")));
+    for command in ["run --once", "status"] {
+        sandbox.run(command).ends(0, &["old versions hold", "deletion_vectors", "maintenance.retain"]);
+    }
+}

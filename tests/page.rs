@@ -1,0 +1,71 @@
+//! The JSON behind the status page, and who may have it. `interop/test_page.py` tests the page in a browser.
+
+use serde_json::{Value, json};
+
+use crate::support::{Backend, Sandbox, Worker, wait_until};
+
+crate::on_disk_and_s3!(the_api_tells_of_tables_versions_rejections_and_keys);
+
+fn json(worker: &Worker, path: &str) -> (u16, Value) {
+    let (status, response) = worker.get(path);
+    (status, serde_json::from_str(response.split_once("\r\n\r\n").unwrap().1).unwrap())
+}
+
+fn the_api_tells_of_tables_versions_rejections_and_keys(backend: Backend) {
+    let sandbox = Sandbox::on(
+        backend,
+        "key = ['shop', 'id']; mode = 'changes'; time.column = 't'; exclude = ['t']; on_reject = 'hold'",
+    );
+    for (name, row) in [
+        ("1", "a&b | 9007199254740993 | A | 1"),
+        ("2", "a&b | 9007199254740993 | NULL | 5"),
+        ("3", "NULL | 1 | A | 1"),
+    ] {
+        sandbox.stage(&format!("{name}.parquet"), &format!("shop | id:long | v | t:long; {row}"));
+    }
+    let worker = Worker::start(&sandbox);
+    wait_until("it is held", || json(&worker, "/api/tables").1[0]["held"] == true);
+    let table = json(&worker, "/api/tables").1[0].take();
+    assert_eq!(
+        json!(["table", "version", "live_keys", "rejected", "key"].map(|name| &table[name])),
+        json!(["t", 1, 1, 1, ["shop", "id"]])
+    );
+    assert_eq!(json(&worker, "/api/tables/t/versions").1[0]["drop"], "2.parquet");
+    assert!(
+        json(&worker, "/api/tables/t/rejected").1[0]["error"].as_str().unwrap().contains("`shop` is NULL")
+    );
+    let history = "/api/tables/t/history?key=a%26b&key=9007199254740993";
+    let versions = json!([
+        { "from": "1", "to": "5", "current": false, "deleted": false, "values": ["A"] },
+        { "from": "5", "to": null, "current": true, "deleted": false, "values": [null] },
+    ]);
+    assert_eq!(json(&worker, history).1["versions"], versions);
+    assert_eq!(json(&worker, &format!("{history}&version=0")).1["versions"][0]["to"], json!(null));
+    for wrong in [
+        "/api/tables/t/history?key=a",
+        "/api/tables/t/history?key=a&key=b",
+        &format!("{history}&version=7"),
+        "/api/tables/..%2Fx/rejected",
+    ] {
+        let (status, answer) = json(&worker, wrong);
+        assert!(status == 400 && answer["error"].is_string(), "{wrong}: {answer}");
+    }
+}
+
+#[test]
+fn rows_are_not_shown_to_a_foreign_host_but_health_is() {
+    let sandbox = Sandbox::new("key = ['id']; mode = 'snapshot'");
+    let settings = std::fs::read_to_string(sandbox.path("annals.toml")).unwrap();
+    sandbox.write("annals.toml", settings.replace("[service]", "[service]\ntoken = 'open-sesame'"));
+    let worker = Worker::start(&sandbox);
+    for path in ["/", "/page.js", "/api/tables", "/api/tables/t/versions"] {
+        let (status, response) = worker.get(path);
+        assert!(
+            status == 200 && response.contains("content-security-policy: default-src 'none'"),
+            "{response}"
+        );
+        assert_eq!(worker.get_with(path, "Host: evil.example").0, 403);
+        assert_eq!(worker.get_with(path, "Host: proxy.example\r\nAuthorization: Bearer open-sesame").0, 200);
+    }
+    assert_eq!(worker.get_with("/metrics", "Host: evil.example").0, 200);
+}
