@@ -75,6 +75,11 @@ impl<T: Keyed> Shards<T> {
         self.0.iter().filter_map(|run| run.starts.last()).map(|end| *end as usize).sum()
     }
 
+    /// In no order.
+    pub fn for_each(&self, mut visit: impl FnMut(&T)) -> Result<()> {
+        self.0.iter().try_for_each(|run| run.entries.all().map(|entries| entries.iter().for_each(&mut visit)))
+    }
+
     /// A shard's entries in order of key. Those of one key keep the order in which they were split.
     pub fn sorted(&self, shard: usize) -> Result<Vec<T>> {
         let slices = self

@@ -139,6 +139,61 @@ fn import_refuses_unsound_history_and_an_existing_table() {
 }
 
 #[test]
+fn a_delta_table_is_no_drop() {
+    let sandbox = Sandbox::new(SNAPSHOTS);
+    sandbox.write("other/part-0.parquet", grid::parquet("id:long; 1"));
+    sandbox.write("other/_delta_log/00000000000000000000.json", "{}");
+    sandbox.run("import t other").ends(65, &["is a Delta table", "`location`"]);
+}
+
+#[test]
+fn an_observation_that_an_earlier_drop_outranks_counts_as_unchanged() {
+    let sandbox = Sandbox::new("key = ['id']; mode = 'changes'; time.column = 't'; time.tiebreak = ['lsn']");
+    sandbox.apply("", "id:long | t:long | lsn:long | v; 1 | 10 | 2 | A").ok();
+    assert_eq!(
+        sandbox.apply("", "id:long | t:long | lsn:long | v; 1 | 10 | 1 | B").json()[0]["unchanged"],
+        1
+    );
+}
+
+#[test]
+fn a_key_that_comes_twice_is_noticed_beside_rows_that_repeat() {
+    let mut sandbox = Sandbox::new(&format!("{SNAPSHOTS}; ignore = ['note']"));
+    sandbox.tuning = "large_file_rows=1";
+    let apply = |time: u8, rows: &str| {
+        sandbox.apply(&format!("--as-of {time}"), &format!("id:long | v | note; 2 | A | x; {rows}"))
+    };
+    apply(1, "1 | A | x; 1 | B | x").ends(65, &["id=1", "differ"]);
+    assert_eq!(apply(1, "1 | A | x; 1 | A | x").json()[0]["inserted"], 2);
+    for rows in ["1 | A | x; 1 | B | x", "1 | A | x; 1 | A | y"] {
+        apply(2, rows).ends(65, &["id=1", "differ"]);
+    }
+    assert_eq!(apply(2, "1 | A | x; 1 | A | x").json()[0]["unchanged"], 2);
+}
+
+#[test]
+fn a_large_snapshot_changes_just_the_keys_that_differ() {
+    // Among so many keys, the filters say yes to some by chance.
+    let snapshot = |moved: u32| -> String {
+        let rows = (0..6000 + 100 * moved)
+            .filter(|id| id % 7 >= moved)
+            .map(|id| format!("; {id} | {}", moved * u32::from(id % 5 == 0)));
+        ["id:long | v".to_owned()].into_iter().chain(rows).collect()
+    };
+    for tuning in ["", "spare_bytes=150000 shard_rows=100", "spare_bytes=50000 shard_rows=100"] {
+        let mut sandbox = Sandbox::new(SNAPSHOTS);
+        sandbox.tuning = tuning;
+        sandbox.apply("--as-of 1", &snapshot(0)).ok();
+        let report = sandbox.apply("--as-of 2", &snapshot(1)).json().remove(0);
+        assert_eq!(
+            json!(["inserted", "changed", "deleted", "unchanged"].map(|name| &report[name])),
+            json!([86, 1028, 858, 4114])
+        );
+        sandbox.run("verify t").ok();
+    }
+}
+
+#[test]
 fn a_configuration_that_changes_the_meaning_of_rows_is_refused() {
     let sandbox = Sandbox::new(SNAPSHOTS);
     sandbox.run("check").ends(0, &["first drop will create it"]);

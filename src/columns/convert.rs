@@ -32,7 +32,7 @@ impl Misfit {
     }
 
     pub fn of_type(column: &ArrayRef, row: usize, wanted: &DataType) -> Self {
-        Self::at(column, row, format!("a value of the table's type, {}", type_names::show(wanted)))
+        Self::at(column, row, format!("a value of the column's type, {}", type_names::show(wanted)))
     }
 
     /// The same misfit, seen from the list or map that holds it.

@@ -112,9 +112,12 @@ fn primitive<T: ArrowPrimitiveType>(column: &ArrayRef, sums: &mut [u128], hash: 
 
 #[inline]
 fn each_valid(column: &ArrayRef, sums: &mut [u128], hash: impl Fn(usize) -> u128) {
-    match column.logical_nulls().filter(|nulls| nulls.null_count() > 0) {
-        None => sums.iter_mut().enumerate().for_each(|(row, sum)| *sum = sum.wrapping_add(hash(row))),
-        Some(nulls) => nulls.valid_indices().for_each(|row| sums[row] = sums[row].wrapping_add(hash(row))),
+    // One loop for both cases, so that the hash is inlined into it.
+    let nulls = column.logical_nulls().filter(|nulls| nulls.null_count() > 0);
+    for (row, sum) in sums.iter_mut().enumerate() {
+        if nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)) {
+            *sum = sum.wrapping_add(hash(row));
+        }
     }
 }
 

@@ -21,7 +21,7 @@ use xxhash_rust::xxh3::{Xxh3, xxh3_128};
 
 pub use part::is_parquet;
 pub use reader::{Conformed, Reader};
-pub use scan::{Scan, Scanning, Seen, choose};
+pub use scan::{Scan, Scanning, Seen, Sift, choose};
 pub use shape::{Purpose, Shape};
 pub use source::{Origin, Source, Stamp, is_hidden};
 pub use text::NULLS;
@@ -50,6 +50,11 @@ fn rejecting(label: &str, error: Error) -> Error {
 impl Opened {
     pub fn new(source: &Source, config: &TableConfig) -> Result<Self> {
         let stamps = source.data_files(config.staging.marker.as_deref());
+        if source.files.iter().any(|file| file.path.starts_with("_delta_log")) {
+            return Err(Error::rejected(
+                "it is a Delta table, whose folder also holds rows that were replaced. Export its rows, or make it a table's `location` to take it over",
+            ));
+        }
         if stamps.is_empty() {
             return Err(Error::rejected("the folder holds no data files. Put the drop's files in it"));
         }

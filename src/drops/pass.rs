@@ -26,9 +26,11 @@ pub(super) struct Pass<'a> {
 
 impl<'a> Pass<'a> {
     pub fn run(reader: &'a Reader<'a>, chunk: u32, how: Scanning<'a>) -> Result<(Chunk, Vec<Run<Seen>>)> {
-        let plain = (how.may_be_plain)(chunk).then(Default::default);
+        let plain =
+            (how.may_be_plain)(chunk).then(|| (Vec::with_capacity(reader.drop.rows_in(chunk)), Vec::new()));
         let found = Chunk { kept: plain.is_none().then(Vec::new), ..Chunk::default() };
-        let seen = Vec::with_capacity(reader.drop.rows_in(chunk).min(RUN_ROWS));
+        let seen =
+            Vec::with_capacity(if how.sift.is_some() { 0 } else { reader.drop.rows_in(chunk).min(RUN_ROWS) });
         let (mut pass, mut runs) = (Self { reader, chunk, how, seen, plain, found }, Vec::new());
         let extra = [reader.config.time.column.as_ref(), reader.config.deletes.column.as_ref()];
         let slots = if pass.plain.is_some() { &reader.layout.slots[..] } else { &[] };
@@ -42,6 +44,10 @@ impl<'a> Pass<'a> {
             }
             let first = pass.seen.len();
             pass.observe(&batch)?;
+            if let Some(sift) = how.sift {
+                let left = sift(chunk, &pass.seen[first..])?;
+                pass.seen.splice(first.., left);
+            }
             pass.keep(&batch, first)?;
             for (claim, slot) in claims.iter_mut().zip(slots) {
                 let Slot::Value(at) = slot else { continue };
@@ -66,9 +72,7 @@ impl<'a> Pass<'a> {
         let columns = batch.values.columns().iter().enumerate();
         self.found.filled.extend(columns.filter(|(_, own)| own.null_count() < own.len()).map(|(at, _)| at));
         let Some(kept) = &mut self.found.kept else { return Ok(()) };
-        let is_needed = |seen: &&Seen| self.how.is_familiar.is_none_or(|is_familiar| !is_familiar(seen));
-        let rows: Vec<u32> =
-            self.seen[first..].iter().filter(is_needed).map(|seen| seen.position().row).collect();
+        let rows: Vec<u32> = self.seen[first..].iter().map(|seen| seen.position().row).collect();
         if rows.is_empty() {
             return Ok(());
         }

@@ -74,6 +74,9 @@ pub(super) struct Chunk {
     pub filled: HashSet<usize>,
 }
 
+/// Is shown rows of a chunk as they are read, and returns those that are to go into the shards.
+pub type Sift<'a> = &'a (dyn Fn(u32, &[Seen]) -> Result<Vec<Seen>> + Sync);
+
 /// How to scan a drop.
 #[derive(Clone, Copy)]
 pub struct Scanning<'a> {
@@ -85,8 +88,7 @@ pub struct Scanning<'a> {
     pub room: &'a Room,
     /// For a table without a past: the chunks that could be stored as they are.
     pub may_be_plain: &'a (dyn Fn(u32) -> bool + Sync),
-    /// Whether the table probably says the same as a row, whose values are then not worth keeping.
-    pub is_familiar: Option<&'a (dyn Fn(&Seen) -> bool + Sync)>,
+    pub sift: Option<Sift<'a>>,
 }
 
 pub struct Scan<'a> {

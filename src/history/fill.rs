@@ -51,7 +51,10 @@ fn resolve_changes(
     for (position, (observation, is_new)) in instant.observations.iter().enumerate() {
         let shown_by = shown_by.filter(|_| position == last);
         let filled = fill(observation.values.clone(), *is_new, &previous, shown_by, rules, cells);
-        if *is_new {
+        // What an earlier drop outranks is no news.
+        if *is_new && instant.observations[position..].iter().any(|(_, is_new)| !is_new) {
+            counts.unchanged += 1;
+        } else if *is_new {
             counts.count(previous.values.as_ref(), filled.values.as_ref());
         }
         previous = filled;

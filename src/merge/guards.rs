@@ -98,6 +98,14 @@ pub struct Tally {
 }
 
 impl Tally {
+    pub fn of_repeats(repeats: u64) -> Self {
+        Self {
+            counts: Counts { unchanged: repeats, ..Counts::default() },
+            live_in_scope: repeats,
+            ..Self::default()
+        }
+    }
+
     pub fn add(&mut self, folded: &Outcome, context: &Context, pool: &Pool) -> Result<()> {
         let columns = &context.scan.reader.config.columns;
         if !folded.too_short.is_empty() {

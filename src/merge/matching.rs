@@ -51,6 +51,13 @@ impl Snapshot {
         }
     }
 
+    /// Whether a row that has the content of its key's current version is sure to change nothing.
+    pub fn repeats_by_content(&self, layout: &Layout) -> bool {
+        self.is_newest
+            && layout.scope.is_empty()
+            && matches!(layout.rules.repeats, Repeats::First | Repeats::Stored)
+    }
+
     /// The row that holds at the snapshot's time, or may: a flagged row doesn't show when it ended.
     pub fn holding<'a>(&self, rows: &'a [Held], style: DeletionStyle) -> Option<&'a Held> {
         rows.iter().rfind(|row| {
@@ -145,9 +152,6 @@ pub fn run(
     snapshot: Option<Snapshot>,
 ) -> Result<Matched> {
     let mut matched = Matched::default();
-    if !plain.is_empty() && plain.len() == scan.reader.drop.chunks().len() {
-        return Ok(matched);
-    }
     let (mut seen, held) = (scan.seen.sorted(shard)?, index.shard(shard)?);
     if !plain.is_empty() {
         seen.retain(|seen| plain.binary_search(&seen.position().chunk).is_err());

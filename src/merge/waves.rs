@@ -28,6 +28,8 @@ pub const OVERHEAD: usize = 300;
 /// Rows sorted into waves on disk, by wave and chunk, each with its number in that chunk as a last column.
 type Stock = HashMap<(usize, u32), Vec<Shelved>>;
 
+type Values = Result<Vec<RecordBatch>>;
+
 /// Where a wave gets the values of its rows.
 pub struct Supply<'a> {
     split: &'a Split<'a>,
@@ -39,7 +41,7 @@ pub struct Supply<'a> {
 }
 
 impl Supply<'_> {
-    pub fn drop_values(&mut self) -> Result<impl Fn(u32, &[u32]) -> Result<Vec<RecordBatch>> + Sync> {
+    pub fn drop_values(&mut self) -> Result<impl Fn(u32, &[u32]) -> Values + Sync> {
         let Split { scan, plain, .. } = self.split;
         let chunks = scan.reader.drop.chunks().filter(|chunk| plain.binary_search(chunk).is_err()).collect();
         let stocked = self.stocked(0, chunks, |chunk| scan.reader.stream(chunk, None))?;
@@ -49,7 +51,7 @@ impl Supply<'_> {
         })
     }
 
-    pub fn table_values(&mut self) -> Result<impl Fn(u32, &[u32]) -> Result<Vec<RecordBatch>> + Sync> {
+    pub fn table_values(&mut self) -> Result<impl Fn(u32, &[u32]) -> Values + Sync> {
         let (index, values) = (&self.split.index, &self.split.data.layout.values);
         let stocked = self.stocked(1, index.chunks().collect(), |chunk| index.stream(chunk, None, values))?;
         Ok(move |chunk, rows: &[u32]| stocked(chunk, rows).unwrap_or_else(|| index.read(chunk, rows, values)))
@@ -61,7 +63,7 @@ impl Supply<'_> {
         which: usize,
         chunks: Vec<u32>,
         decode: D,
-    ) -> Result<impl Fn(u32, &[u32]) -> Option<Result<Vec<RecordBatch>>> + Sync + use<'_, I, D>> {
+    ) -> Result<impl Fn(u32, &[u32]) -> Option<Values> + Sync + use<'_, I, D>> {
         if let Some(shards) = self.stocks_by.filter(|_| self.stocks[which].is_none()) {
             let stock = |chunk: &u32| {
                 Ok(self
@@ -104,7 +106,7 @@ impl Split<'_> {
             tracing::debug!("the touched keys take {waves} waves to fit in `memory_limit`");
         }
         let mut writer = output.map(|output| Writer::new(&self, output));
-        let mut tally = Tally::default();
+        let mut tally = Tally::of_repeats(self.repeats);
         tally.counts.inserted =
             self.plain.iter().map(|chunk| self.scan.reader.drop.rows_in(*chunk) as u64).sum();
         let mut stocks = Default::default();
@@ -126,11 +128,12 @@ impl Split<'_> {
             tally.add(&folded, &context, &pool)?;
             if wave + 1 == waves {
                 tally.check_deletions(&context, self.arrival)?;
+                let scopes = self.scan.scopes();
                 if let Some(snapshot) =
-                    self.snapshot.filter(|snapshot| !snapshot.has_own_times && !self.scopes.is_empty())
+                    self.snapshot.filter(|snapshot| !snapshot.has_own_times && !scopes.is_empty())
                 {
                     folded.notes.extend(
-                        self.scopes
+                        scopes
                             .iter()
                             .map(|scope| (*scope, Note::about_time(RecordKind::Scope, snapshot.time))),
                     );

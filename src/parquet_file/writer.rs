@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch};
-use arrow::datatypes::{Fields, Schema, SchemaRef};
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
+use arrow::datatypes::{Fields, Float32Type, Float64Type, Schema, SchemaRef};
 use bytes::Bytes;
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_writer::{ArrowRowGroupWriterFactory, ArrowWriterOptions, compute_leaves};
@@ -87,7 +87,13 @@ impl FileWriter {
                         }
                     }
                     for encoder in encoders {
-                        encoder.close()?.append_to_row_group(&mut group)?;
+                        let mut chunk = encoder.close()?;
+                        // Parquet's bounds pass over NaN, which readers sort above all else and would then skip.
+                        if arrays.iter().any(has_nan) {
+                            let metadata = &mut chunk.close_mut().metadata;
+                            *metadata = metadata.clone().into_builder().clear_statistics().build()?;
+                        }
+                        chunk.append_to_row_group(&mut group)?;
                     }
                 }
             }
@@ -159,6 +165,16 @@ pub fn encode(schema: &SchemaRef, batches: impl IntoIterator<Item = Result<Recor
     let mut writer = FileWriter::new(schema, 0)?;
     batches.into_iter().try_for_each(|batch| writer.add_batch(&batch?))?;
     writer.finish()
+}
+
+fn has_nan(column: &ArrayRef) -> bool {
+    let doubles = column
+        .as_primitive_opt::<Float64Type>()
+        .is_some_and(|own| own.values().iter().any(|value| value.is_nan()));
+    doubles
+        || column
+            .as_primitive_opt::<Float32Type>()
+            .is_some_and(|own| own.values().iter().any(|value| value.is_nan()))
 }
 
 fn is_compatible(chunk: &ColumnChunkMetaData, leaf: &ColumnDescPtr) -> bool {

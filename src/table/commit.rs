@@ -94,6 +94,10 @@ impl Table {
         change.manifest.number = attempt.number();
         let earliest = base.map_or(0, |base| base.manifest.committed_at + 1);
         change.manifest.committed_at = self.clock.now().timestamp_millis().max(earliest);
+        change.manifest.delivered_at = match change.summary.drop {
+            Some(_) => change.manifest.committed_at,
+            None => base.map_or(0, |base| base.manifest.delivered_at),
+        };
 
         let path = Manifest::path(attempt.number());
         let manifest = Bytes::from(serde_json::to_vec(&change.manifest).map_err(Error::bug)?);

@@ -62,6 +62,10 @@ impl Held {
         self.chunk & IN_SCOPE != 0
     }
 
+    pub fn leave_scope(&mut self) {
+        self.chunk &= !IN_SCOPE;
+    }
+
     pub fn is_in_newer_scope(&self) -> bool {
         self.chunk & IN_NEWER_SCOPE != 0
     }
@@ -73,6 +77,9 @@ impl Keyed for Held {
     }
 }
 
+/// Is shown rows as they are found, and may change them or take them out.
+type Inspect<'a> = &'a (dyn Fn(&mut Vec<Held>) + Sync);
+
 /// What to find out in the pass.
 #[derive(Default)]
 pub struct Wanted<'a> {
@@ -80,8 +87,7 @@ pub struct Wanted<'a> {
     pub keys: Option<&'a (dyn Fn(u128) -> bool + Sync)>,
     /// The values that the key's first column has in those rows, if they are few.
     pub key_values: Option<&'a ArrayRef>,
-    /// Is shown all rows as they are found.
-    pub inspect: Option<&'a (dyn Fn(&[Held]) + Sync)>,
+    pub inspect: Option<Inspect<'a>>,
     pub tracked: bool,
     /// Whether to store the hash caches that are found missing.
     pub mends_caches: bool,
@@ -205,8 +211,8 @@ impl DataFiles<'_> {
                     let own = &all[file.parquet.offset_of(*group)..];
                     rows.iter_mut().for_each(|row| row.tracked = own[row.row as usize]);
                 }
-                wanted.inspect.inspect(|inspect| inspect(&rows));
-                runs.push(splitter.split(&rows)?);
+                wanted.inspect.inspect(|inspect| inspect(&mut rows));
+                runs.extend((!rows.is_empty()).then(|| splitter.split(&rows)).transpose()?);
             }
         }
         Ok(runs)
@@ -214,7 +220,9 @@ impl DataFiles<'_> {
 
     fn index_group(&self, file: &Indexed, group: usize, wanted: &Wanted) -> Result<Vec<Held>> {
         let layout = self.layout;
-        let (mut keys, mut rows, mut next) = (Vec::new(), Vec::new(), 0u32..);
+        let expected = if wanted.keys.is_none() { file.parquet.rows_in(group) } else { 0 };
+        let (mut keys, mut rows, mut next) =
+            (Vec::with_capacity(expected), Vec::with_capacity(expected), 0u32..);
         let key = layout.subset(&layout.key);
         for batch in file.parquet.fetch_named(group, &key)?.decode_as(&key, None)? {
             let batch = batch?;

@@ -28,6 +28,8 @@ pub struct Manifest {
     pub number: i64,
     /// The commit's time, in milliseconds since 1970.
     pub committed_at: i64,
+    /// That of the last drop's or import's commit.
+    pub delivered_at: i64,
     /// The settings that give the rows their meaning, each in one spelling.
     settings: BTreeMap<String, String>,
     pub time_type: TimeType,
@@ -80,6 +82,7 @@ impl Manifest {
             format: FORMAT,
             number: 0,
             committed_at: 0,
+            delivered_at: 0,
             settings: settings(config, time_type),
             time_type,
             hidden_columns: None,

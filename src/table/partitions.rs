@@ -15,7 +15,8 @@ use crate::columns::{Name, Printer};
 use crate::error::{Error, Result};
 use crate::parquet_file::{FileWriter, ParquetFile, Written};
 
-pub type Values = BTreeMap<String, Option<String>>;
+/// The partition columns' values, and the file of the rows that have them.
+type Partition = (BTreeMap<String, Option<String>>, Written);
 
 /// A file's partition columns, each with its value.
 pub fn constants(file: &DataFile, schema: &Schema) -> Result<Vec<(Name, ArrayRef)>> {
@@ -31,11 +32,7 @@ pub fn constants(file: &DataFile, schema: &Schema) -> Result<Vec<(Name, ArrayRef
 }
 
 /// A file for each partition of a file's rows, without the partition columns, and the schema that they have.
-pub fn split(
-    whole: Written,
-    schema: &Schema,
-    by: &[String],
-) -> Result<(Arc<Schema>, Vec<(Values, Written)>)> {
+pub fn split(whole: Written, schema: &Schema, by: &[String]) -> Result<(Arc<Schema>, Vec<Partition>)> {
     let is_partition =
         |field: &arrow::datatypes::FieldRef| by.iter().any(|name| Name::new(name) == Name::of(field));
     let (own, rest): (Vec<_>, Vec<_>) = schema.fields().iter().cloned().partition(is_partition);

@@ -221,7 +221,7 @@ mod tests {
 
     #[test]
     fn a_bound_that_could_mislead_is_left_out() {
-        assert_eq!(bounds(Float64Array::from(vec![1.0, f64::NAN])), (Value::Null, Value::Null, json!(0)));
+        assert_eq!(bounds(Float64Array::from(vec![1.0, f64::NAN])), (Value::Null, Value::Null, Value::Null));
         let decimals =
             Decimal128Array::from(vec![-150, 10i128.pow(17) + 1]).with_precision_and_scale(30, 2).unwrap();
         assert_eq!(bounds(decimals), (json!(-1.5), Value::Null, json!(0)));

@@ -192,10 +192,10 @@ impl TableMetrics {
         self.all.errors.get_or_create(&self.labels).inc();
     }
 
-    /// `committed_at` is in milliseconds. It comes from the table, so it holds across restarts and workers.
-    pub fn set_version(&self, version: u64, committed_at: i64) {
+    /// `delivered_at` is in milliseconds. It comes from the table, so it holds across restarts and workers.
+    pub fn set_version(&self, version: u64, delivered_at: i64) {
         self.all.version.get_or_create(&self.labels).set(version.cast_signed());
-        self.all.last_success.get_or_create(&self.labels).set(committed_at as f64 / 1e3);
+        self.all.last_success.get_or_create(&self.labels).set(delivered_at as f64 / 1e3);
     }
 
     pub fn set_backlog(&self, drops: usize, oldest: Option<DateTime<Utc>>) {

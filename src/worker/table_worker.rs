@@ -138,7 +138,7 @@ impl TableWorker {
             None => self.threads.install(|| migrate::up_to_date(&mut self.table, false))?,
             Some(_) => self.table.writable()?,
         };
-        state.inspect(|state| self.metrics.set_version(state.snapshot.version, state.manifest.committed_at));
+        state.inspect(|state| self.metrics.set_version(state.snapshot.version, state.manifest.delivered_at));
         if self.checked.is_none() {
             self.sweep()?;
             self.sweeps_after_commit = true;

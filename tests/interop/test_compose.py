@@ -52,7 +52,9 @@ def test_the_stack_applies_its_samples(tmp_path, endpoint):
 
     def command(name):
         service = SERVICES[name]
-        return [interpolated(word) for word in service.get("entrypoint", instruction("ENTRYPOINT")) + service["command"]]
+        return [
+            interpolated(word) for word in service.get("entrypoint", instruction("ENTRYPOINT")) + service["command"]
+        ]
 
     def run(words):
         return subprocess.run(words, env=environment, check=True, stdout=subprocess.PIPE, text=True, timeout=120).stdout

@@ -62,7 +62,9 @@ def test_a_spark_table_with_partitions_deletion_vectors_and_not_null_is_continue
     )
     spark.sql(f"UPDATE {table} SET until = TIMESTAMP '2026-02-01', active = 'N' WHERE id = 0")
     assert list(project.lake.rglob("deletion_vector_*"))
-    names = "valid_from = 'since', valid_to = 'until', current = 'active', current_values = ['Y', 'N'], surrogate = 'sk'"
+    names = (
+        "valid_from = 'since', valid_to = 'until', current = 'active', current_values = ['Y', 'N'], surrogate = 'sk'"
+    )
     project.configure(*DATED, f"columns = {{ {names} }}")
     assert "columns.open_end" in project.run("check", code=1)
     project.configure(*DATED, f"columns = {{ {names}, open_end = '9999-12-31' }}")
@@ -147,7 +149,12 @@ def test_real_maintenance_is_passed_over_and_real_changes_are_noticed(project, s
     assert project.read("--key", "id=1").sort_by("valid_from")["v"].to_pylist() == ["A", "B", "A"]
     restored = DeltaTable(project.lake).version()
     for day, statement in enumerate(
-        [f"UPDATE {table} SET v = 'X' WHERE id = 2", f"DELETE FROM {table} WHERE id = 1", f"RESTORE {table} TO VERSION AS OF {restored}"], 10
+        [
+            f"UPDATE {table} SET v = 'X' WHERE id = 2",
+            f"DELETE FROM {table} WHERE id = 1",
+            f"RESTORE {table} TO VERSION AS OF {restored}",
+        ],
+        10,
     ):
         spark.sql(statement)
         drop = change(3, str(day), day)

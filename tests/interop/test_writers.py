@@ -13,7 +13,7 @@ from readers import assert_all_agree, delta_rs, duck, polars, spark_reader
 CUSTOMERS = pa.table(
     {
         "id": [1, 2, 3],
-        "Full Name": ["Zoë, \"Z\"", None, "Ann"],
+        "Full Name": ['Zoë, "Z"', None, "Ann"],
         "a.b": ["007", "x", "x"],
         "credit": pa.array([Decimal("1234.50"), None, Decimal("-0.01")], pa.decimal128(12, 2)),
         "ratio": [0.1, 1e-9, None],
@@ -101,7 +101,10 @@ def test_every_writer_gives_the_same_table(project, write, extension):
 def test_spark_folders_and_int96_in_the_year_9999(loaded, spark):
     frame = spark.createDataFrame(CUSTOMERS.drop_columns("local")).repartition(2)
     frame = frame.selectExpr("*", "CASE id WHEN 1 THEN TIMESTAMP_NTZ '2026-03-01 18:30:00' END AS local")
-    for write in (frame.write.partitionBy("active").parquet, frame.write.option("header", True).option("escape", '"').csv):
+    for write in (
+        frame.write.partitionBy("active").parquet,
+        frame.write.option("header", True).option("escape", '"').csv,
+    ):
         path = loaded.path("")
         write(str(path))
         assert loaded.apply(path) == UNCHANGED

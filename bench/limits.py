@@ -1,0 +1,72 @@
+"""annals under a memory limit, and on S3."""
+
+import logging
+import os
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+from urllib.request import Request, urlopen
+
+from compare import EARLY, LOADED, NOW
+from deltalake import DeltaTable
+from measure import Cost, fingerprint, workspace
+from workload import Shape
+
+SEQUENCES = {
+    "snapshot": [("first load", "base", LOADED), ("snapshot", "snapshot", NOW)],
+    "changes": [("", "base", LOADED), ("changes", "later", NOW), ("late changes", "changes", EARLY)],
+}
+
+
+def show(cost: Cost) -> str:
+    return f"{cost.seconds:.2f} s | {cost.peak_bytes / 2**20:,.0f} MiB"
+
+
+def memory(folder: Path, keys: int, limit: str, is_shuffled: bool) -> Iterator[str]:
+    """Each step once. The last drop is late for every key, so that nothing can be passed over."""
+    shape = Shape("customers" if is_shuffled else "in order", keys, is_shuffled=is_shuffled)
+    for mode, steps in SEQUENCES.items():
+        with workspace(folder) as space:
+            space.configure(mode, "time.name_format = '%Y'", service=f"memory_limit = '{limit}'")
+            everything = [("every key late", "base", EARLY.replace("T00", "T12"))] * (mode == "changes" and is_shuffled)
+            for step, drop, time in steps + everything:
+                cost = space.annals("apply", "t", shape.drop(folder, drop), "--as-of", time)
+                if step:
+                    yield f"| {keys:,} | {limit} | {step} | {show(cost)} | {DeltaTable(space.lake).count():,} rows |"
+
+
+def s3(folder: Path, keys: int) -> Iterator[str]:
+    """Against moto on loopback, whose speed says little about a real S3. The requests are what counts."""
+    from moto.server import DomainDispatcherApplication, create_backend_app
+    from werkzeug.serving import make_server
+
+    requests: Counter[str] = Counter()
+    application = DomainDispatcherApplication(create_backend_app)
+
+    def counting(environment: dict[str, Any], respond: Callable[..., Any]) -> Any:
+        requests["LIST" if "list-type" in environment["QUERY_STRING"] else environment["REQUEST_METHOD"]] += 1
+        return application(environment, respond)
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = make_server("127.0.0.1", 0, counting, threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    endpoint, shape = f"http://127.0.0.1:{server.port}", Shape("customers", keys)
+    options = {"AWS_ENDPOINT_URL": endpoint, "AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "dummy"}
+    os.environ.update(options, AWS_REGION="us-east-1", AWS_ALLOW_HTTP="true")
+    urlopen(Request(f"{endpoint}/bench", method="PUT")).close()
+    trickle = [("", "base", LOADED), ("scattered, deletion vectors", "scattered", NOW)]
+    for at, (mode, steps) in enumerate([*SEQUENCES.items(), ("changes", trickle)]):
+        with workspace(folder) as remote, workspace(folder) as local:
+            settings = ["time.name_format = '%Y'", f"deletion_vectors = {str(steps is trickle).lower()}"]
+            remote.configure(mode, *settings, location=f"s3://bench/{at}")
+            local.configure(mode, *settings)
+            for step, drop, time in steps:
+                local.annals("apply", "t", shape.drop(folder, drop), "--as-of", time)
+                requests.clear()
+                cost = remote.annals("apply", "t", shape.drop(folder, drop), "--as-of", time)
+                if step:
+                    yield f"| {step} | {show(cost)} | {', '.join(f'{n} {kind}' for kind, n in sorted(requests.items()))} |"
+            if fingerprint(DeltaTable(f"s3://bench/{at}")) != fingerprint(DeltaTable(local.lake)):
+                raise RuntimeError("the table on S3 differs from the one on disk")

@@ -1,0 +1,58 @@
+"""Measures annals, and prints the rows of the tables in docs/performance.md."""
+
+import argparse
+from collections.abc import Callable, Iterable
+from itertools import chain
+from pathlib import Path
+
+import compare
+import endurance
+import limits
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", default=["peers", "shapes", "s3"], help="default: peers shapes s3")
+    parser.add_argument("--folder", type=Path, required=True, help="for the data and the tables")
+    parser.add_argument("--scale", type=float, default=1, help="a factor on every size, for a quick look")
+    parser.add_argument("--runs", type=int, default=3, help="how many runs a median is taken of")
+    parser.add_argument("--chart", type=Path, help="draw the peers suite into this SVG file")
+
+    def scaled(size: int) -> int:
+        return int(size * options.scale)
+
+    def peers() -> Iterable[compare.Result]:
+        results = []
+        for result in bench.main_steps(scaled(10_000_000)):
+            results.append(result)
+            yield result
+        if options.chart:
+            compare.chart(results[:4], options.chart)
+
+    suites: dict[str, Callable[[], Iterable[object]]] = {
+        "peers": peers,
+        "shapes": lambda: chain(bench.other_shapes(scaled(10_000_000)), bench.late(scaled(10_000_000))),
+        "s3": lambda: limits.s3(folder, scaled(1_000_000)),
+        "memory": lambda: limits.memory(folder, scaled(10_000_000), "512MiB", is_shuffled=True),
+        "large": lambda: chain(
+            *(limits.memory(folder, scaled(keys), "2GiB", is_shuffled=False) for keys in (10**7, 10**8))
+        ),
+        "drops": lambda: endurance.many_drops(folder, scaled(10_000)),
+        "upkeep": lambda: endurance.upkeep(folder, scaled(1_000_000), scaled(2_000)),
+        "year": lambda: endurance.year(folder, scaled(100_000), scaled(365)),
+    }
+    parser.epilog = f"The suites are {', '.join(suites)}."
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(suites):
+        parser.error(f"there is no suite {unknown.pop()}. {parser.epilog}")
+    folder = options.folder.resolve()
+    folder.mkdir(parents=True, exist_ok=True)
+    bench = compare.Bench(folder, options.runs)
+    for suite in options.suites:
+        print(f"\n{suite}")
+        for line in suites[suite]():
+            print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,111 @@
+"""Runs annals or a peer as a process of its own, and says what it took."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+from deltalake import DeltaTable, QueryBuilder
+from workload import KEY
+
+ANNALS = os.environ.get("ANNALS", "annals")
+
+# A child's peak memory starts from its parent's, so a small Python stands between.
+TIMER = """import json, os, sys, time
+started = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ), 0)
+print(json.dumps([time.perf_counter() - started, usage.ru_maxrss * 1024]))
+sys.exit(os.waitstatus_to_exitcode(status))"""
+
+
+@dataclass
+class Cost:
+    seconds: float
+    peak_bytes: int
+    written_bytes: int = 0
+
+
+def timed(command: list[Any], folder: Path) -> tuple[Cost, list[str]]:
+    """The whole process's cost, and the lines that it printed."""
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", TIMER, *map(str, command)], cwd=folder, capture_output=True, text=True
+    )
+    if done.returncode != 0:
+        raise RuntimeError(f"{command} failed: {done.stderr[-3000:]}")
+    *lines, cost = done.stdout.splitlines()
+    return Cost(*json.loads(cost)), lines
+
+
+def size(folder: Path) -> int:
+    return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
+
+
+class Workspace:
+    """A folder with one table, `t`, at `lake`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.lake = folder, folder / "lake"
+
+    def configure(self, mode: str, *settings: str, service: str = "", location: str = "lake") -> None:
+        lines = [
+            "[service]",
+            "listen = 'off'",
+            service,
+            "[tables.t]",
+            f"location = '{location}'",
+            "staging = 'staging'",
+        ]
+        (self.folder / "annals.toml").write_text("\n".join([*lines, f"key = ['{KEY}']", f"mode = '{mode}'", *settings]))
+
+    def annals(self, *arguments: Any) -> Cost:
+        return self._writing([ANNALS, *arguments])[0]
+
+    def peer(self, *arguments: Any) -> Cost:
+        cost, lines = self._writing(
+            [sys.executable, Path(__file__).with_name("peers.py"), arguments[0], self.lake, *arguments[1:]]
+        )
+        told = json.loads(lines[-1])
+        return Cost(told["seconds"], cost.peak_bytes + told["jvm_bytes"], cost.written_bytes)
+
+    def _writing(self, command: list[Any]) -> tuple[Cost, list[str]]:
+        before = size(self.lake)
+        # What an earlier run left unwritten must not slow this one.
+        os.sync()
+        cost, lines = timed(command, self.folder)
+        cost.written_bytes = size(self.lake) - before
+        return cost, lines
+
+    @contextmanager
+    def copy(self) -> Iterator["Workspace"]:
+        """Data files never change, so a copy of links is as good as one of bytes."""
+        with workspace(self.folder.parent) as copy:
+            shutil.copytree(self.folder, copy.folder, copy_function=os.link, dirs_exist_ok=True)
+            yield copy
+
+
+@contextmanager
+def workspace(parent: Path) -> Iterator[Workspace]:
+    with tempfile.TemporaryDirectory(dir=parent) as folder:
+        yield Workspace(Path(folder))
+
+
+def fingerprint(table: DeltaTable) -> tuple[int, ...]:
+    """The rows, the current rows, and a sum of the rows' hashes, as delta-rs and DuckDB read them."""
+    with duckdb.connect() as connection:
+        connection.sql("SET enable_progress_bar = false")
+        if table.protocol().reader_features or "://" in table.table_uri.removeprefix("file://"):
+            stream = QueryBuilder().register("t", table).execute("SELECT * FROM t")
+            rows = connection.from_arrow(pa.RecordBatchReader.from_stream(stream))
+        else:
+            rows = connection.sql(f"FROM read_parquet({table.file_uris()}, union_by_name = true)")
+        cells = ", ".join(f"epoch_us({name})" if name.startswith("valid_") else name for name in sorted(rows.columns))
+        return tuple(rows.aggregate(f"count(*), count(*) FILTER is_current, sum(hash({cells})::HUGEINT)").fetchall()[0])

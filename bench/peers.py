@@ -1,0 +1,159 @@
+"""What a user would write instead: one SCD2 step on a Delta table, in one commit, with each peer.
+
+usage: peers.py PEER TABLE DROP MODE TIME
+
+Prints the seconds that the step took, without the start of Python or Spark, and the peak memory of Spark's JVM.
+"""
+
+import json
+import re
+import sys
+import time
+import uuid
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import polars as pl
+import pyarrow.parquet as pq
+from deltalake import DeltaTable, write_deltalake
+from deltalake.transaction import AddAction
+from workload import KEY
+
+
+@dataclass
+class Step:
+    table: str
+    drop: str
+    mode: str
+    """load, snapshot or changes."""
+    time: datetime
+
+    @property
+    def tracked(self) -> list[str]:
+        return [name for name in pq.read_schema(self.drop).names if name != KEY]
+
+    @property
+    def now(self) -> str:
+        return f"TIMESTAMPTZ '{self.time.isoformat()}'"
+
+    @property
+    def opened(self) -> str:
+        return f"{self.now} AS valid_from, NULL::TIMESTAMPTZ AS valid_to, true AS is_current"
+
+    def differences(self, rows: str) -> str:
+        """The drop's rows that differ from the current ones, each with the `old_key` that it closes."""
+        differs = " OR ".join(f"(t.{name} IS DISTINCT FROM s.{name})" for name in self.tracked)
+        return f"""SELECT s.*, t.{KEY} AS old_key FROM {{drop}} s {"FULL" if self.mode == "snapshot" else "LEFT"} JOIN
+                   (SELECT * FROM {rows} WHERE is_current) t ON t.{KEY} = s.{KEY} WHERE {differs}"""
+
+    def stage_in_duckdb(self, target: DeltaTable) -> None:
+        query = self.differences(f"read_parquet({target.file_uris()})").replace("{drop}", f"'{self.drop}'")
+        duckdb.sql(f"CREATE TABLE diff AS {query}")
+
+
+def delta_rs(step: Step) -> None:
+    """The usual single MERGE. DuckDB stages the differences, so that MERGE sees only those."""
+    if step.mode == "load":
+        write_deltalake(step.table, duckdb.sql(f"SELECT *, {step.opened} FROM '{step.drop}'").to_arrow_reader())
+        return
+    target = DeltaTable(step.table)
+    step.stage_in_duckdb(target)
+    staged = duckdb.sql(f"""SELECT *, {step.opened} FROM diff WHERE old_key IS NOT NULL UNION ALL
+        SELECT * REPLACE (NULL AS old_key), {step.opened} FROM diff WHERE {KEY} IS NOT NULL""").to_arrow_table()
+    columns = [KEY, *step.tracked, "valid_from", "valid_to", "is_current"]
+    merge = target.merge(staged, f"t.{KEY} = s.old_key AND t.is_current", source_alias="s", target_alias="t")
+    merge = merge.when_matched_update({"valid_to": "s.valid_from", "is_current": "false"})
+    merge.when_not_matched_insert({name: f"s.{name}" for name in columns}).execute()
+
+
+def duck(step: Step) -> None:
+    """DuckDB finds the differences and rewrites the files; delta-rs only commits them."""
+    target = DeltaTable(step.table)
+    step.stage_in_duckdb(target)
+    expired, out = "(t.is_current AND d.old_key IS NOT NULL)", Path(step.table) / uuid.uuid4().hex
+    duckdb.sql("SET preserve_insertion_order = false")
+    duckdb.sql(f"""COPY (
+        SELECT t.* REPLACE (CASE WHEN {expired} THEN {step.now} ELSE t.valid_to END AS valid_to,
+                            t.is_current AND NOT {expired} AS is_current)
+        FROM read_parquet({target.file_uris()}) t LEFT JOIN diff d ON d.old_key = t.{KEY}
+        UNION ALL SELECT * EXCLUDE (old_key), {step.opened} FROM diff WHERE {KEY} IS NOT NULL
+    ) TO '{out}' (FORMAT parquet, PER_THREAD_OUTPUT)""")
+
+    def add(file: Path) -> AddAction:
+        stats = json.dumps({"numRecords": pq.read_metadata(file).num_rows})
+        return AddAction(f"{out.name}/{file.name}", file.stat().st_size, {}, int(time.time() * 1000), True, stats)
+
+    target.create_write_transaction([add(file) for file in out.iterdir()], "overwrite", target.schema())
+
+
+def polars(step: Step) -> None:
+    """Polars joins and overwrites the table."""
+    rows, source = pl.scan_parquet(DeltaTable(step.table).file_uris()), pl.scan_parquet(step.drop)
+    how: Any = "full" if step.mode == "snapshot" else "left"
+    joined = source.join(rows.filter("is_current"), on=KEY, how=how, suffix="_t", coalesce=False)
+    differs = pl.any_horizontal(pl.col(name).ne_missing(pl.col(f"{name}_t")) for name in step.tracked)
+    diff = joined.filter(differs).collect(engine="streaming")
+    expired = pl.col("is_current") & pl.col(KEY).is_in(diff[f"{KEY}_t"].drop_nulls().implode())
+    kept = rows.with_columns(
+        valid_to=pl.when(expired).then(step.time).otherwise("valid_to"), is_current=pl.col("is_current") & ~expired
+    )
+    span = {"valid_from": pl.lit(step.time), "valid_to": pl.lit(None, pl.Datetime("us", "UTC")), "is_current": True}
+    opened = diff.lazy().filter(pl.col(KEY).is_not_null()).select(KEY, *step.tracked, **span)
+    pl.concat([kept, opened]).collect(engine="streaming").write_delta(step.table, mode="overwrite")
+
+
+def start_spark() -> Any:
+    from delta import configure_spark_with_delta_pip
+    from pyspark.sql import SparkSession
+
+    settings: dict[str, Any] = {
+        "spark.driver.memory": "8g",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": "16",
+        "spark.databricks.delta.snapshotPartitions": "2",
+        "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
+        "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+    }
+    return configure_spark_with_delta_pip(SparkSession.builder.master("local[*]").config(map=settings)).getOrCreate()
+
+
+def spark_merge(spark: Any, step: Step) -> None:
+    """Delta's own MERGE, of the staged differences."""
+    table, drop, now = f"delta.`{step.table}`", f"parquet.`{step.drop}`", f"TIMESTAMP '{step.time.isoformat()}'"
+    opened = f"{now} AS valid_from, CAST(NULL AS TIMESTAMP) AS valid_to, true AS is_current"
+    if step.mode == "load":
+        spark.sql(f"SELECT *, {opened} FROM {drop}").write.format("delta").save(step.table)
+        return
+    spark.sql(step.differences(table).replace("{drop}", drop)).localCheckpoint().createTempView("diff")
+    spark.sql(f"""MERGE INTO {table} t USING (
+            SELECT *, {opened} FROM diff WHERE old_key IS NOT NULL UNION ALL
+            SELECT * EXCEPT (old_key), NULL AS old_key, {opened} FROM diff WHERE {KEY} IS NOT NULL
+        ) s ON t.{KEY} = s.old_key AND t.is_current
+        WHEN MATCHED THEN UPDATE SET valid_to = s.valid_from, is_current = false
+        WHEN NOT MATCHED THEN INSERT *""")
+
+
+def main(peer: str, table: str, drop: str, mode: str, moment: str) -> None:
+    step, jvm_bytes = Step(table, drop, mode, datetime.fromisoformat(moment)), 0
+    duckdb.sql("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
+    spark = start_spark() if peer == "Spark" else None
+    started = time.perf_counter()
+    if spark:
+        spark_merge(spark, step)
+    else:
+        {"delta-rs": delta_rs, "DuckDB": duck, "Polars": polars}[peer](step)
+    seconds = time.perf_counter() - started
+    if spark:
+        status = Path(f"/proc/{spark._jvm.java.lang.ProcessHandle.current().pid()}/status").read_text()
+        jvm_bytes = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status)[0])
+    print(json.dumps({"seconds": seconds, "jvm_bytes": jvm_bytes}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

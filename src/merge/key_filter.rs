@@ -1,0 +1,33 @@
+//! A set of keys that may say yes to a few others: a word for every few keys, with two bits of it set for each.
+
+use crate::drops::Seen;
+use crate::error::Result;
+use crate::shards::Shards;
+
+/// Only the low 32 bits of a key's hash count.
+pub struct KeyFilter(Vec<u64>);
+
+impl KeyFilter {
+    /// Of a drop's keys, and these others.
+    pub fn of(seen: &Shards<Seen>, others: &[u32]) -> Result<Self> {
+        let mut filter = Self(vec![0; ((seen.len() + others.len()) / 2).clamp(1024, 1 << 22)]);
+        let mut add = |key: u32| {
+            let (word, bits) = filter.place(key);
+            filter.0[word] |= bits;
+        };
+        seen.for_each(|seen| add(seen.key as u32))?;
+        others.iter().copied().for_each(add);
+        Ok(filter)
+    }
+
+    #[inline]
+    fn place(&self, key: u32) -> (usize, u64) {
+        (((u64::from(key) * self.0.len() as u64) >> 32) as usize, 1 << (key & 63) | 1 << (key >> 6 & 63))
+    }
+
+    #[inline]
+    pub fn may_hold(&self, key: u128) -> bool {
+        let (word, bits) = self.place(key as u32);
+        self.0[word] & bits == bits
+    }
+}

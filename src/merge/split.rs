@@ -1,0 +1,283 @@
+//! The first step of a merge: reads the drop, and of the table what the drop may concern.
+
+use std::collections::HashSet;
+
+use arrow::array::{Array, ArrayRef};
+use rayon::prelude::*;
+
+use super::key_filter::KeyFilter;
+use super::matching::Snapshot;
+use super::sieve::Sieve;
+use super::{Arrival, guards, load, waves};
+use crate::drops::{Reader, Scan, Scanning, Seen, Sift};
+use crate::error::Result;
+use crate::history::RecordKind;
+use crate::room::{Lease, Room};
+use crate::shards::{Splitter, join};
+use crate::table::records::{Keys, Segment};
+use crate::table::{DataFiles, Held, Index, Manifest, State, Wanted};
+use crate::time::Time;
+
+/// Up to this many keys are held against each row group's bounds, to pass over those that have none of them.
+const FEW_KEYS: usize = 10_000;
+
+/// A drop that has been checked row by row, beside the table's rows, both as shards of hashes.
+pub struct Split<'a> {
+    pub scan: Scan<'a>,
+    pub(super) data: &'a DataFiles<'a>,
+    pub(super) arrival: &'a Arrival,
+    pub(super) snapshot: Option<Snapshot>,
+    pub(super) splitter: Splitter,
+    pub(super) index: Index,
+    pub(super) segments: Vec<Segment>,
+    /// Chunks of a first drop that are stored as they are.
+    pub(super) plain: Vec<u32>,
+    /// Rows of a snapshot that are known to repeat the table, and are in no shard.
+    pub(super) repeats: u64,
+    /// About how many records a key has, if the drop may have to read them.
+    pub(super) records_per_key: usize,
+    /// The memory for one wave.
+    pub(super) wave_bytes: usize,
+    _lease: Lease,
+}
+
+/// What the ways of splitting have in common.
+struct Setting<'a, 'b> {
+    reader: &'a Reader<'a>,
+    data: &'a DataFiles<'a>,
+    base: Option<&'b State>,
+    manifest: &'b Manifest,
+    arrival: &'a Arrival,
+    snapshot: Option<Snapshot>,
+    /// About how many rows of the table the drop concerns.
+    held: usize,
+    memory: usize,
+}
+
+/// What each of them gives.
+struct Shards<'a> {
+    scan: Scan<'a>,
+    splitter: Splitter,
+    index: Index,
+    plain: Vec<u32>,
+    repeats: u64,
+}
+
+impl<'a> Split<'a> {
+    /// `check` sees the scan before the table judges the drop.
+    pub fn new(
+        reader: &'a Reader<'a>,
+        data: &'a DataFiles<'a>,
+        base: Option<&State>,
+        manifest: &Manifest,
+        arrival: &'a Arrival,
+        check: impl FnOnce(&Scan) -> Result<()>,
+    ) -> Result<Self> {
+        let (drop, keys) = (reader.drop, manifest.live_keys.max(1) as usize);
+        let (snapshot, table_rows) =
+            (Snapshot::of(reader.config, data.layout, base, arrival), manifest.rows as usize);
+        let held = if snapshot.is_some() {
+            table_rows
+        } else {
+            table_rows.min(drop.rows().saturating_mul(table_rows.div_ceil(keys)))
+        };
+        let wanted = drop
+            .rows()
+            .saturating_add(held)
+            .saturating_mul(drop.bytes_per_row().saturating_add(waves::OVERHEAD));
+        let lease = Lease::of(wanted.saturating_mul(4).saturating_add(16 << 20), data.tuning.spare_bytes);
+        let setting = Setting { reader, data, base, manifest, arrival, snapshot, held, memory: lease.0 };
+        let sifted = if base.is_some() { setting.sifted_snapshot()? } else { setting.sifted_load()? };
+        let Shards { scan, splitter, index, plain, repeats } =
+            sifted.map_or_else(|| setting.unsifted(), Ok)?;
+        check(&scan)?;
+        if snapshot.is_some() {
+            guards::check_not_empty(scan.seen.len() + plain.len() + repeats as usize, arrival)?;
+        }
+        let (segments, earliest) =
+            (manifest.records.clone(), scan.times().map_or(Time::MIN, |(earliest, _)| earliest));
+        let may_be_late = segments.iter().any(|segment| segment.newest() >= earliest)
+            || data.layout.rules.always_reads_records();
+        let records_per_key =
+            segments.iter().filter(|_| may_be_late).map(Segment::records).sum::<usize>().div_ceil(keys);
+        let wave_bytes = lease.0 / 5 * 2;
+        Ok(Self {
+            scan,
+            data,
+            arrival,
+            snapshot,
+            splitter,
+            index,
+            segments,
+            plain,
+            repeats,
+            records_per_key,
+            wave_bytes,
+            _lease: lease,
+        })
+    }
+}
+
+impl<'a> Setting<'a, '_> {
+    fn may_be_plain(&self, chunk: u32) -> bool {
+        self.base.is_none()
+            && self.data.layout.rules.first_version_is_plain()
+            && load::is_worth_copying(self.reader.drop, chunk, self.data.tuning)
+    }
+
+    fn splitter(&self, memory: usize) -> Splitter {
+        Splitter::new(self.reader.drop.rows().max(self.held), self.data.tuning.shard_rows, memory / 2)
+    }
+
+    fn scan(&self, splitter: &Splitter, memory: usize, sift: Option<Sift>) -> Result<Scan<'a>> {
+        let how = Scanning {
+            time: self.arrival.time,
+            horizon: self.arrival.horizon,
+            forgotten: &self.manifest.forgotten,
+            splitter,
+            room: &Room::new(memory / 5),
+            may_be_plain: &|chunk| self.may_be_plain(chunk),
+            sift,
+        };
+        Scan::run(self.reader, how)
+    }
+
+    fn index(&self, splitter: &Splitter, wanted: Wanted) -> Result<Index> {
+        let watched = if self.snapshot.is_some() { &self.data.layout.watched[..] } else { &[] };
+        let wanted = Wanted { tracked: true, mends_caches: !self.data.is_read_only, watched, ..wanted };
+        self.data.index(
+            self.base.into_iter().flat_map(|base| base.snapshot.files()).collect(),
+            &wanted,
+            splitter,
+        )
+    }
+
+    /// The way that always works: every row of the drop goes into the shards.
+    fn unsifted(&self) -> Result<Shards<'a>> {
+        let (layout, splitter) = (self.data.layout, self.splitter(self.memory));
+        let scan = self.scan(&splitter, self.memory, None)?;
+        let index = match self.snapshot {
+            _ if self.base.is_none() => Index::default(),
+            Some(snapshot) => {
+                let (own, mut newer) = (scan.scopes(), HashSet::new());
+                if snapshot.may_be_late_for_scope {
+                    newer = scopes_after(self.data, &self.manifest.records, snapshot.time)?;
+                    guards::check_scopes(&own, &newer, layout, snapshot.time)?;
+                }
+                self.index(
+                    &splitter,
+                    Wanted {
+                        scopes: (!layout.scope.is_empty()).then_some((&own, &newer)),
+                        ..Wanted::default()
+                    },
+                )?
+            }
+            None => {
+                let (filter, values) = (KeyFilter::of(&scan.seen, &[])?, few_keys(self.reader)?);
+                self.index(
+                    &splitter,
+                    Wanted {
+                        keys: Some(&|key| filter.may_hold(key)),
+                        key_values: values.as_ref(),
+                        ..Wanted::default()
+                    },
+                )?
+            }
+        };
+        Ok(Shards { plain: load::plain_chunks(&scan, &splitter)?, scan, splitter, index, repeats: 0 })
+    }
+
+    /// With the memory that it leaves.
+    fn sieve(&self, rows: usize) -> Option<(Sieve, usize)> {
+        let sieve = Sieve::new(rows, self.memory / 6 * 5)?;
+        let left = self.memory - sieve.bytes();
+        Some((sieve, left))
+    }
+
+    /// A first drop in which each key comes once. Only chunks that cannot be stored as they are need shards.
+    fn sifted_load(&self) -> Result<Option<Shards<'a>>> {
+        let drop = self.reader.drop;
+        let plain: Vec<u32> = drop.chunks().filter(|chunk| self.may_be_plain(*chunk)).collect();
+        let Some((sieve, memory)) = (!plain.is_empty()).then(|| self.sieve(drop.rows())).flatten() else {
+            return Ok(None);
+        };
+        let splitter = self.splitter(memory);
+        let sift = |chunk, rows: &[Seen]| {
+            sieve
+                .sift_first(rows)
+                .map(|none| if plain.binary_search(&chunk).is_ok() { none } else { rows.to_vec() })
+        };
+        let scan = match self.scan(&splitter, memory, Some(&sift)) {
+            _ if sieve.has_given_up() => return Ok(None),
+            scan => scan?,
+        };
+        let has_only_values = plain.iter().all(|chunk| scan.plain(*chunk).is_some());
+        Ok(has_only_values.then(|| Shards { scan, splitter, index: Index::default(), plain, repeats: 0 }))
+    }
+
+    /// A snapshot in order, which mostly repeats the table's current rows. Only the keys of other rows, on either
+    /// side, are then looked up in the table.
+    fn sifted_snapshot(&self) -> Result<Option<Shards<'a>>> {
+        let suits = self.snapshot.is_some_and(|snapshot| snapshot.repeats_by_content(self.data.layout));
+        let Some((sieve, memory)) = suits.then(|| self.sieve(self.manifest.live_keys as usize)).flatten()
+        else {
+            return Ok(None);
+        };
+        let splitter = self.splitter(memory);
+        let add = |rows: &mut Vec<Held>| {
+            rows.retain(|row| row.span().current);
+            sieve.add(rows, |row| (row.key, row.content()));
+            rows.clear();
+        };
+        self.index(&splitter, Wanted { inspect: Some(&add), ..Wanted::default() })?;
+        let scan = match self.scan(&splitter, memory, Some(&|_, rows| sieve.sift_repeats(rows))) {
+            _ if sieve.has_given_up() => return Ok(None),
+            scan => scan?,
+        };
+        let filter = KeyFilter::of(&scan.seen, &sieve.unrepeated())?;
+        // The filter lets a few repeated keys through, which must not look left out.
+        let settle = |rows: &mut Vec<Held>| {
+            rows.iter_mut()
+                .filter(|row| row.span().current && sieve.was_repeated(row.key, row.content()))
+                .for_each(Held::leave_scope);
+        };
+        let index = self.index(
+            &splitter,
+            Wanted { keys: Some(&|key| filter.may_hold(key)), inspect: Some(&settle), ..Wanted::default() },
+        )?;
+        let has_key_twice = |shard| {
+            let (seen, held) = (scan.seen.sorted(shard)?, index.shard(shard)?);
+            Ok(join(&seen, &held)
+                .any(|(_, seen, held)| !seen.is_empty() && !held.iter().all(Held::is_in_scope)))
+        };
+        let has_key_twice =
+            splitter.shards().into_par_iter().map(has_key_twice).collect::<Result<Vec<_>>>()?.contains(&true);
+        Ok((!has_key_twice).then(|| Shards {
+            scan,
+            splitter,
+            index,
+            plain: Vec::new(),
+            repeats: sieve.sifted(),
+        }))
+    }
+}
+
+/// The first key column of a small drop.
+fn few_keys(reader: &Reader) -> Result<Option<ArrayRef>> {
+    if !(1..=FEW_KEYS).contains(&reader.drop.rows()) {
+        return Ok(None);
+    }
+    let keys = reader.drop.chunks().map(|chunk| reader.keys(chunk)).collect::<Result<Vec<_>>>()?;
+    let first: Vec<&dyn Array> = keys.iter().flatten().map(|key| key[0].as_ref()).collect();
+    Ok(Some(arrow::compute::concat(&first)?))
+}
+
+/// The scope values that snapshots after `time` have covered.
+fn scopes_after(data: &DataFiles, segments: &[Segment], time: Time) -> Result<HashSet<u128>> {
+    let records = data.find_records(segments, Keys::Within(0, u128::MAX), time.saturating_add(1))?.found;
+    let newer = records
+        .iter()
+        .map(|record| record.heading)
+        .filter(|record| record.kind == RecordKind::Scope && record.time > time);
+    Ok(newer.map(|record| record.key).collect())
+}
