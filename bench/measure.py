@@ -80,6 +80,11 @@ class Workspace:
         before = size(self.lake)
         # What an earlier run left unwritten must not slow this one.
         os.sync()
+        # Every tool reads its input from memory, however long ago that was last used.
+        for file in [*self.lake.rglob("*"), *(word for word in command[1:] if isinstance(word, Path))]:
+            if file.is_file():
+                with file.open("rb") as source, open(os.devnull, "wb") as nowhere:
+                    shutil.copyfileobj(source, nowhere, 1 << 20)
         cost, lines = timed(command, self.folder)
         cost.written_bytes = size(self.lake) - before
         return cost, lines
@@ -108,4 +113,4 @@ def fingerprint(table: DeltaTable) -> tuple[int, ...]:
         else:
             rows = connection.sql(f"FROM read_parquet({table.file_uris()}, union_by_name = true)")
         cells = ", ".join(f"epoch_us({name})" if name.startswith("valid_") else name for name in sorted(rows.columns))
-        return tuple(rows.aggregate(f"count(*), count(*) FILTER is_current, sum(hash({cells})::HUGEINT)").fetchall()[0])
+        return tuple(rows.aggregate(f"count(*), count_if(is_current), sum(hash({cells})::HUGEINT)").fetchall()[0])

@@ -94,6 +94,7 @@ fn a_file_saved_another_way_changes_nothing() {
         ("", every_cell_quoted.into()),
         ("", format!("Customers, as of March\n\n,,,,,,,\n{header}\n\n{rows},,,,,,,\n\n").into()),
         ("", edited(&[("\n3,", &format!("\n{header}\n3,"))])),
+        ("", edited(&[("note\n", "note\n--,--,--,--,--,--,--,--\n")])),
         ("", edited(&[("id,name", " ID ,Name")])),
         ("", edited(&[("id,", ",id,"), ("\n1,", "\n0,1,"), ("\n2,", "\n1,2,"), ("\n3,", "\n2,3,")])),
         ("", edited(&[("note\n", "note,,\n"), ("plain", "plain,,")])),
@@ -160,7 +161,7 @@ fn what_is_ambiguous_or_broken_is_refused_with_its_place_and_remedy() {
             &["`credit`, line 2", "1.230", "csv.decimal"],
         ),
         (edited(&[("-7.25", "7.125")]), &["`credit`, line 4", "widen = \"credit\"", "decimal(38,3)"]),
-        (edited(&[("\n2,", "\n002,")]), &["`id`, line 4", "002", "type = \"string\""]),
+        (edited(&[("\n2,", "\n002,")]), &["`id`, line 4", "002", "in the table's type"]),
         (edited(&[("\n2,", "\n1.23457E+15,")]), &["`id`, line 4"]),
         (edited(&[("\n2,", "\n,")]), &["`id` is NULL in line 4"]),
         (edited(&[("false", "maybe")]), &["`active`, line 4", "csv.true_values"]),
@@ -170,6 +171,8 @@ fn what_is_ambiguous_or_broken_is_refused_with_its_place_and_remedy() {
         (edited(&[("plain\n", "plain\nTotal: 3\n")]), &["line 6 has 1 columns", "footer"]),
         (edited(&[("plain", "\"plain")]), &["line 5, column 8", "never closed"]),
         (edited(&[("Ben", "\"Big\" Ben")]), &["line 4, column 2", "closing quote"]),
+        (edited(&[("\n3,", "\nname,id,zip,credit,born,seen,active,note\n3,")]), &["line 5", "another order"]),
+        (separated("\t", &[("Ben", "\"Ben"), ("Ann", "Ann 5\"")]), &["line 4", "csv.quote"]),
         (edited(&[("zip", "Name")]), &["two columns are named"]),
         (gzip(CLEAN.as_bytes())[..60].to_vec(), &["gzip", "damaged"]),
         (b"PK\x03\x04rest".to_vec(), &["Excel"]),
@@ -180,6 +183,28 @@ fn what_is_ambiguous_or_broken_is_refused_with_its_place_and_remedy() {
         apply(&sandbox, 2, "again.csv", bytes).ends(65, &[&["again.csv"], words].concat());
     }
     assert_eq!(sandbox.delta().version(), Some(0));
+}
+
+#[test]
+fn a_whole_number_loses_no_digit_to_a_float() {
+    let sandbox = Sandbox::new(SNAPSHOTS);
+    apply(&sandbox, 1, "a.csv", "id,x\n1.23457E+15,1e-3\n").ends(65, &["`id`, line 2"]);
+    apply(&sandbox, 1, "a.csv", "id,x\n1,1e-3\n").ok();
+    apply(&sandbox, 2, "a.csv", "id,x\n1,9007199254740993\n").ends(65, &["`x`, line 2"]);
+}
+
+#[test]
+fn the_time_column_may_come_with_or_without_a_zone() {
+    let sandbox =
+        Sandbox::new("key = ['id']; mode = 'changes'; time.column = 't'; time.zone = 'Europe/Berlin'");
+    for (name, row) in [("a.csv", "1,2026-01-01 10:00"), ("b.csv", "2,2026-01-01T09:00Z")] {
+        sandbox.write(name, format!("id,t\n{row}\n"));
+        sandbox.run(&format!("apply t {name}")).ok();
+    }
+    assert_eq!(
+        grid::lines(&grid::select(&sandbox.delta().rows(), &["t", "valid_from"])),
+        ["2026-01-01T10:00:00 | 2026-01-01T09:00:00Z"; 2]
+    );
 }
 
 #[test]

@@ -204,10 +204,10 @@ fn maintenance_survives_any_fault(command: &str) {
         sandbox
     };
     let rows = |sandbox: &Sandbox| grid::lines(&sandbox.delta().rows());
-    let is_hint = |path: &str| path.starts_with("_annals/hashes") || path.ends_with("_last_checkpoint");
+    let is_cache = |path: &str| path.starts_with("_annals/hashes");
     let finished = |sandbox: &Sandbox| {
         [command, "vacuum t --retain 0s", "verify t"].iter().for_each(|step| drop(sandbox.run(step).ok()));
-        (rows(sandbox), sandbox.list("lake").iter().filter(|path| !is_hint(path)).count())
+        (rows(sandbox), sandbox.list("lake").iter().filter(|path| !is_cache(path)).count())
     };
     let (before, after) = (rows(&ready()), finished(&ready()));
     for at in 0.. {

@@ -169,11 +169,21 @@ fn an_orphan_goes_only_once_no_writer_can_want_it() {
 
 /// Runs `command`, and `meanwhile` while the server holds back that command's first commit.
 fn overtaken(sandbox: &Sandbox, command: &str, meanwhile: impl FnOnce()) -> Ran {
+    overtaken_at(sandbox, command, ("PUT", "_delta_log"), meanwhile)
+}
+
+/// The same at the first request of a method for a path.
+fn overtaken_at(
+    sandbox: &Sandbox,
+    command: &str,
+    (method, path): (&'static str, &'static str),
+    meanwhile: impl FnOnce(),
+) -> Ran {
     let (is_held, is_first) = (Arc::new(AtomicBool::new(false)), AtomicBool::new(true));
     let held = is_held.clone();
     sandbox.server().intercept(move |request| {
-        if request.method == "PUT"
-            && request.uri.path().contains("_delta_log")
+        if request.method == method
+            && request.uri.path().contains(path)
             && is_first.swap(false, Ordering::SeqCst)
         {
             held.store(true, Ordering::SeqCst);
@@ -207,13 +217,67 @@ fn a_commit_into_a_gap_that_a_vacuum_left_does_not_count() {
     let sandbox = worn(Backend::S3, "");
     sandbox.write("slow.parquet", grid::parquet(&format!("{HEADER}; 99 | slow | 1")));
     let meanwhile = || {
-        (0..2).for_each(|_| drop(sandbox.apply("", HEADER).ok()));
+        [20, 21]
+            .iter()
+            .for_each(|time| drop(sandbox.apply("", &format!("{HEADER}; 1 | first | {time}")).ok()));
         sandbox.run("vacuum t --retain 0s").ok();
     };
     overtaken(&sandbox, "apply t slow.parquet", meanwhile).ends(0, &["version 6"]);
     assert_eq!(sandbox.delta().rows().num_rows(), 15);
+    // The sweep at a worker's start must not take the stale entry for the winner of version 4.
+    sandbox.run("run --once").ok();
+    sandbox.run("verify t").ok();
     sandbox.run("vacuum t").ok();
     sandbox.run("read t --version 4").ends(2, &["oldest is 5"]);
+}
+
+#[test]
+fn a_commit_after_another_stale_one_does_not_count_either() {
+    let sandbox = worn(Backend::S3, "");
+    sandbox.write("slow.parquet", grid::parquet(&format!("{HEADER}; 99 | slow | 1")));
+    let meanwhile = || {
+        (0..3).for_each(|_| drop(sandbox.apply("", HEADER).ok()));
+        sandbox.run("vacuum t --retain 0s").ok();
+        sandbox.put(&format!("lake/_delta_log/{:020}.json", 3), r#"{"commitInfo":{"operation":"APPLY"}}"#);
+    };
+    overtaken(&sandbox, "apply t slow.parquet", meanwhile).ends(0, &["version 7"]);
+}
+
+#[test]
+fn the_files_of_a_copied_table_are_not_swept() {
+    let (sandbox, path) = (Sandbox::new(CHANGES), format!("lake/_delta_log/{:020}.json", 0));
+    sandbox.apply("", &format!("{HEADER}; 1 | A | 1")).ok();
+    sandbox.put(
+        &path,
+        String::from_utf8(sandbox.get(&path)).unwrap().replace(r#""appId":"annals""#, r#""appId":"other""#),
+    );
+    std::fs::remove_dir_all(sandbox.path("lake/_annals")).unwrap();
+    sandbox.stage("a.parquet", &format!("{HEADER}; 1 | B | 2"));
+    sandbox.run("run --once").ok();
+    assert_eq!([0, 1].map(|version| sandbox.delta().rows_at(version).num_rows()), [1, 2]);
+}
+
+#[test]
+fn forgetting_a_key_leaves_a_scope_of_the_same_value_alone() {
+    let sandbox = Sandbox::new("key = ['id']; mode = 'snapshot'; scope = ['shop']; time.type = 'integer'");
+    [1, 3]
+        .iter()
+        .for_each(|time| drop(sandbox.apply(&format!("--as-of {time}"), "id:long | shop:long; 7 | 7").ok()));
+    sandbox.run("forget t --key id=7 --yes").ok();
+    sandbox.apply("--as-of 2", "id:long | shop:long; 2 | 7").ends(65, &["late"]);
+}
+
+#[test]
+fn a_drop_whose_version_is_vacuumed_under_it_starts_again() {
+    let sandbox = Sandbox::on(Backend::S3, CHANGES);
+    sandbox.apply("", &format!("{HEADER}; 1 | A | 1")).ok();
+    sandbox.write("slow.parquet", grid::parquet(&format!("{HEADER}; 1 | C | 3")));
+    let meanwhile = || {
+        sandbox.apply("", &format!("{HEADER}; 1 | B | 2")).ok();
+        sandbox.run("vacuum t --retain 0s").ok();
+    };
+    overtaken_at(&sandbox, "apply t slow.parquet", ("GET", "/part-"), meanwhile).ends(0, &["version 2"]);
+    assert_eq!(sandbox.delta().rows().num_rows(), 3);
 }
 
 #[test]

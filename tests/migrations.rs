@@ -78,6 +78,33 @@ fn apply_and_run_migrate_first_and_a_key_can_be_renamed() {
 }
 
 #[test]
+fn diff_sees_through_swapped_names_and_their_rollback() {
+    let mut sandbox = table(Backend::Disk);
+    sandbox.tuning = "large_file_rows=1";
+    write(
+        &sandbox,
+        "0001_swap",
+        "{ rename = 'town', to = 'x' }, { rename = 'fax', to = 'town' }, { rename = 'x', to = 'fax' }",
+    );
+    sandbox.run("migrate").ok();
+    assert_eq!(sandbox.run("read t --current --json").json()[0]["fax"], "Oslo");
+    sandbox.run("rollback t --to-version 0").ok();
+    assert_eq!(["0 1", "1 2"].map(|versions| sandbox.run(&format!("diff t {versions}")).ok()), ["", ""]);
+}
+
+#[test]
+fn a_name_that_kept_values_rest_on_is_not_given_to_another_column() {
+    let sandbox = table(Backend::Disk);
+    sandbox.configure(&format!("key = ['id']; {CHANGES}; missing_columns = 'keep'"));
+    sandbox.apply("", "id:integer | t:long; 1 | 20").ok();
+    write(&sandbox, "0001_city", "{ rename = 'town', to = 'city' }, { add = 'town', type = 'string' }");
+    sandbox.run("migrate").ends(78, &["`town` was another column's name"]);
+    write(&sandbox, "0001_city", "{ rename = 'town', to = 'city' }");
+    sandbox.apply("", "id:integer | city | t:long; 1 | Rome | 15").ok();
+    assert_eq!(sandbox.run("read t --as-of 20 --json").json()[0]["city"], "Rome");
+}
+
+#[test]
 fn applied_migrations_may_not_change() {
     let sandbox = table(Backend::Disk);
     write(&sandbox, "0002_tier", "{ add = 'tier', type = 'string' }");

@@ -23,8 +23,8 @@ pub struct Comparison {
 impl Comparison {
     /// The layout that holds the columns of both versions.
     pub fn layout(table: &Table, [from, to]: [&State; 2]) -> Result<Layout> {
-        let [older, newer] =
-            if from.snapshot.version < to.snapshot.version { [from, to] } else { [to, from] };
+        let age = |state: &State| (state.manifest.migrations.len(), state.snapshot.version);
+        let [older, newer] = if age(from) < age(to) { [from, to] } else { [to, from] };
         let (old_fields, new_fields) = (older.snapshot.schema.fields(), newer.snapshot.schema.fields());
         let only_older = old_fields.iter().filter(|field| Name::of(field).position(new_fields).is_none());
         let migrations = table
@@ -56,10 +56,20 @@ impl Comparison {
             data.tuning.shard_rows,
             data.tuning.spare_bytes,
         );
-        let sides = [
-            data.index(from.snapshot.files_not_in(&to.snapshot), &wanted, &splitter)?,
-            data.index(to.snapshot.files_not_in(&from.snapshot), &wanted, &splitter)?,
-        ];
+        let as_named_now = Layout { former_names: Vec::new(), ..layout.clone() };
+        let side = |own: &State, other: &State| {
+            let layout = if own.manifest.migrations.len() < other.manifest.migrations.len() {
+                layout
+            } else {
+                &as_named_now
+            };
+            DataFiles { layout, ..*data }.index(
+                own.snapshot.files_not_in(&other.snapshot),
+                &wanted,
+                &splitter,
+            )
+        };
+        let sides = [side(from, to)?, side(to, from)?];
         Ok(Self { splitter, sides })
     }
 
@@ -136,6 +146,9 @@ pub fn diff(table: &mut Table, from: u64, to: u64) -> Result<Diff> {
         [_, None] => Difference::Deleted,
     };
     let mut differences: Vec<(usize, Difference)> = rows.iter().map(difference).enumerate().collect();
+    // Two columns that swapped names leave cached hashes that differ.
+    differences
+        .retain(|(_, difference)| !matches!(difference, Difference::Changed(columns) if columns.is_empty()));
     let order = sorter(&layout, &layout.key)?.convert_columns(keys.columns())?;
     differences.sort_unstable_by_key(|(row, _)| order.row(*row));
     Ok(Diff { keys, differences })

@@ -10,7 +10,9 @@ use crate::columns::{Name, type_names, types};
 use crate::config::{Migration, Step, TableConfig};
 use crate::error::{Error, Result};
 use crate::parquet_file::rewrite;
-use crate::table::{Attempt, Change, DataFile, HistoryColumns, Layout, Manifest, State, Summary, Table};
+use crate::table::{
+    Attempt, Change, DataFile, HistoryColumns, Layout, MISSING, Manifest, State, Summary, Table,
+};
 use crate::time::{Time, TimeType};
 
 /// The migrations that are still to be applied. Fails unless those that have been are as they were then.
@@ -169,6 +171,14 @@ impl Migrated {
         for (at, step) in migration.steps.iter().enumerate() {
             editor.apply(step).map_err(|problem| invalid(format!("step {}: {problem}", at + 1)))?;
         }
+        // Records list the columns that a drop lacked by the names that they had then.
+        if Name::new(MISSING).position(&editor.manifest.hidden_fields()?).is_some()
+            && let Some(name) = reused_name(config, applied)
+        {
+            return Err(invalid(format!(
+                "`{name}` was another column's name, which `missing_columns = \"keep\"` still knows it by. Choose another"
+            )));
+        }
         let (mut fields, sources): (Vec<FieldRef>, _) = editor.columns.into_iter().unzip();
         let schema = if is_new {
             fields.retain(|field| !later.columns.contains(&Name::of(field)));
@@ -185,6 +195,23 @@ impl Migrated {
             partitions,
         })
     }
+}
+
+/// A name that the migration after so many gives to a column, although an earlier step renamed another from it.
+fn reused_name(config: &TableConfig, applied: usize) -> Option<&Name> {
+    let mut former: Vec<&Name> = Vec::new();
+    for (at, migration) in config.migrations.iter().enumerate().take(applied + 1) {
+        for step in &migration.steps {
+            match step {
+                Step::Add(name, _) | Step::Rename(_, name) if at == applied && former.contains(&name) => {
+                    return Some(name);
+                }
+                Step::Rename(name, _) => former.push(name),
+                _ => {}
+            }
+        }
+    }
+    None
 }
 
 /// The type of time for a table that a migration creates.
@@ -228,14 +255,8 @@ impl Editor<'_> {
         })
     }
 
-    /// Whether the history rests on the column's values.
     fn is_essential(&self, at: usize) -> bool {
-        let TableConfig { key, scope, time, columns, .. } = self.config;
-        let mut essential = key.iter().chain(scope).chain(&time.column).chain(&time.tiebreak);
-        self.columns[at]
-            .1
-            .as_ref()
-            .is_some_and(|name| columns.contains(name) || essential.any(|own| own == name))
+        self.columns[at].1.as_ref().is_some_and(|name| self.config.rests_on(name))
     }
 
     fn apply(&mut self, step: &Step) -> Result<(), String> {
@@ -296,11 +317,7 @@ impl Editor<'_> {
             ));
         }
         // Records know a key only by the hash of its value.
-        let hashes_alike = match (own.data_type(), to) {
-            (DataType::Decimal128(_, from), DataType::Decimal128(_, to)) => from == to,
-            (from, to) => from == to || (from.is_integer() && to.is_integer()),
-        };
-        if self.is_essential(at) && !hashes_alike {
+        if self.is_essential(at) && !types::hashes_alike(own.data_type(), to) {
             return Err(format!(
                 "the history rests on `{name}`, so it can gain digits but not become {to_name}. `read` the table into a file, \
                  convert the column, and `import` it at another `location`"

@@ -158,6 +158,14 @@ pub fn holding_both(own: &DataType, arriving: &DataType) -> Option<DataType> {
     (both != *own && is_wider(own, &both)).then_some(both)
 }
 
+/// Whether a value has the same hash in both types.
+pub fn hashes_alike(from: &DataType, to: &DataType) -> bool {
+    match (from, to) {
+        (DataType::Decimal128(_, from), DataType::Decimal128(_, to)) => from == to,
+        _ => from == to || (from.is_integer() && to.is_integer()),
+    }
+}
+
 const MOST_DIGITS: i16 = 38;
 
 /// The digits of an exact number, before and after its point.

@@ -247,6 +247,13 @@ impl TableConfig {
         })
     }
 
+    /// Whether the history rests on a column's values.
+    pub fn rests_on(&self, name: &Name) -> bool {
+        let mut named =
+            self.key.iter().chain(&self.scope).chain(&self.time.column).chain(&self.time.tiebreak);
+        self.columns.contains(name) || named.any(|own| own == name)
+    }
+
     /// The table's name for a drop's column.
     pub fn renamed(&self, name: Name) -> Name {
         self.rename.iter().find(|(from, _)| *from == name).map_or(name, |(_, to)| to.clone())

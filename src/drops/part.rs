@@ -67,7 +67,13 @@ impl Part {
             let text = text::read(blob, name, config)?;
             let column = |(at, own): (usize, text::TextColumn)| {
                 let name = config.renamed(own.name);
-                let data_type = configured_type(&name, config).unwrap_or(own.inferred);
+                // A key that looks like a float is a long number that a spreadsheet has cut short.
+                let is_cut = own.inferred == DataType::Float64 && config.key.contains(&name);
+                let data_type = configured_type(&name, config).unwrap_or(if is_cut {
+                    DataType::Int64
+                } else {
+                    own.inferred
+                });
                 Arriving { name, data_type, origin: ColumnOrigin::Text(at, own.spelling) }
             };
             (text.cells, text.columns.into_iter().enumerate().map(column).collect(), Some(text.lines))

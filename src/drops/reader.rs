@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, StringArray, new_null_array};
+use arrow::array::{ArrayRef, RecordBatch, StringArray, TimestampMicrosecondArray, new_null_array};
 use arrow::datatypes::{DataType, Field};
+use chrono::DateTime;
 
 use super::shape::is_stored;
 use super::{Arriving, ColumnOrigin, Opened, rejecting};
@@ -13,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::parquet_file::RowGroup;
 use crate::table::stats::Footer;
 use crate::table::{Layout, Slot};
-use crate::time::TimeType;
+use crate::time::{Axis, TimeType};
 
 pub struct Reader<'a> {
     pub drop: &'a Opened,
@@ -166,22 +167,36 @@ impl<'a> Reader<'a> {
             _ => convert(array, wanted),
         };
         converted.or_else(|misfit| {
-            // The settings say how to read a time that names no zone, so the time column has no doubt.
-            let is_time = self.layout.time == Some(at)
-                && axis.kind == TimeType::Timestamp
-                && *wanted == axis.kind.data_type();
-            if is_time {
-                axis.read(&in_own_type(column, array)?).map(|times| axis.kind.column(times))
-            } else {
-                Err(misfit)
+            // The settings say in which zone a time without one is, so the time column may come either way.
+            let DataType::Timestamp(_, zone) = wanted else { return Err(misfit) };
+            if self.layout.time != Some(at) {
+                return Err(misfit);
             }
+            let moments = Axis { kind: TimeType::Timestamp, ..axis }.read(&in_own_type(column, array)?)?;
+            let local = |at| {
+                Some(
+                    DateTime::from_timestamp_micros(at)?
+                        .with_timezone(&axis.zone)
+                        .naive_local()
+                        .and_utc()
+                        .timestamp_micros(),
+                )
+            };
+            let stored: TimestampMicrosecondArray =
+                if zone.is_some() { moments.reinterpret_cast() } else { moments.unary_opt(local) };
+            Ok(Arc::new(stored.with_timezone_opt(zone.clone())))
         })
     }
 
     /// The remedy for a value that a column of the table cannot hold.
     fn widening(&self, field: &Field, column: &Arriving) -> String {
         let arriving = types::for_delta(&column.data_type).ok().flatten();
-        let Some(wider) = arriving.and_then(|arriving| types::holding_both(field.data_type(), &arriving))
+        let is_allowed = |wider: &DataType| {
+            !self.config.rests_on(&column.name) || types::hashes_alike(field.data_type(), wider)
+        };
+        let Some(wider) = arriving
+            .and_then(|arriving| types::holding_both(field.data_type(), &arriving))
+            .filter(is_allowed)
         else {
             return "Correct the value, or write the column in the table's type".to_owned();
         };

@@ -26,6 +26,8 @@ pub struct Context<'a> {
     pub index: &'a Index,
     pub segments: &'a [Segment],
     pub snapshot: Option<Snapshot>,
+    /// `first_start`, if imported rows may show it and have their real start in the time column alone.
+    pub imported_start: Option<Time>,
 }
 
 /// Where a key can be read, to name it in a message.
@@ -75,7 +77,7 @@ pub fn run(context: &Context, mut supply: Supply, matched: Vec<Matched>, pool: &
     let observer =
         Observer { layout: context.data.layout, pool, fetched: &from_drop, snapshot: context.snapshot };
     let (mut shards, conflicts): (Vec<_>, Vec<_>) =
-        matched.par_iter().map(|shard| Shard::observe(shard, &observer)).unzip();
+        matched.par_iter().map(|shard| Shard::observe(shard, &observer, context)).unzip();
     guards::check_no_conflict(conflicts.into_iter().flatten().collect(), context, pool)?;
 
     find_late_keys(context, &mut shards, pool)?;
@@ -143,7 +145,7 @@ fn stored(held: &[Held], fetched: &Fetched) -> Vec<Stored> {
 }
 
 impl<'a> Shard<'a> {
-    fn observe(matched: &'a Matched, observer: &Observer) -> (Self, Vec<Conflict>) {
+    fn observe(matched: &'a Matched, observer: &Observer, context: &Context) -> (Self, Vec<Conflict>) {
         let rules = &observer.layout.rules;
         let timing = observer.snapshot.map_or(Timing::Changes, |snapshot| snapshot.timing(None));
         let filled_from_records: Vec<usize> = rules.filled_from_records().collect();
@@ -169,7 +171,9 @@ impl<'a> Shard<'a> {
                 && (own.iter().filter_map(|observation| observation.values.as_ref())).any(|values| {
                     filled_from_records.iter().any(|column| observer.pool.hash(values.base, *column) == 0)
                 });
-            let needs_records = fills_from_records || rules.needs_records(last, earliest, timing);
+            let hides_its_start = last.is_some_and(|last| Some(last.start) == context.imported_start);
+            let needs_records =
+                fills_from_records || hides_its_start || rules.needs_records(last, earliest, timing);
             shard.keys.push(Work { observations: from..shard.observations.len(), earliest, needs_records });
         }
         (shard, conflicts)
@@ -229,9 +233,22 @@ impl Folder<'_> {
         let (layout, snapshot) = (self.context.data.layout, self.context.snapshot);
         let held = shard.past(touched, work, self.context);
         let rows = stored(held, &self.from_table);
-        let records: Option<Vec<Record>> = work
+        let mut records: Option<Vec<Record>> = work
             .needs_records
             .then(|| self.records.of(touched.key).iter().map(|found| self.record(found)).collect());
+        if let Some((records, first)) = records.as_mut().zip(rows.first())
+            && Some(first.span.start) == self.context.imported_start
+            && records.iter().all(|record| record.kind != RecordKind::FirstStart)
+            && let Some(time) = self
+                .pool
+                .time(first.row)
+                .filter(|time| first.span.start < *time && first.span.end.is_none_or(|end| *time < end))
+        {
+            records.insert(
+                records.partition_point(|record| record.time < time),
+                Record::without_values(RecordKind::FirstStart, time),
+            );
+        }
         let stored_time = || self.pool.time(rows.last().filter(|row| row.span.current)?.row);
         let timing = snapshot.map_or(Timing::Changes, |snapshot| {
             snapshot.timing(snapshot.has_own_times.then(stored_time).flatten())

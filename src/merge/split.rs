@@ -36,6 +36,8 @@ pub struct Split<'a> {
     pub(super) repeats: u64,
     /// About how many records a key has, if the drop may have to read them.
     pub(super) records_per_key: usize,
+    /// See [`Context::imported_start`](super::folding::Context::imported_start).
+    pub(super) imported_start: Option<Time>,
     /// The memory for one wave.
     pub(super) wave_bytes: usize,
     _lease: Lease,
@@ -100,6 +102,9 @@ impl<'a> Split<'a> {
             || data.layout.rules.always_reads_records();
         let records_per_key =
             segments.iter().filter(|_| may_be_late).map(Segment::records).sum::<usize>().div_ceil(keys);
+        let has_real_starts =
+            manifest.imported_until.is_some() && snapshot.is_none() && data.layout.time.is_some();
+        let imported_start = data.layout.rules.first_start.filter(|_| has_real_starts);
         let wave_bytes = lease.0 / 5 * 2;
         Ok(Self {
             scan,
@@ -112,6 +117,7 @@ impl<'a> Split<'a> {
             plain,
             repeats,
             records_per_key,
+            imported_start,
             wave_bytes,
             _lease: lease,
         })

@@ -121,6 +121,7 @@ impl Split<'_> {
                 index: &self.index,
                 segments: &self.segments,
                 snapshot: self.snapshot,
+                imported_start: self.imported_start,
             };
             let supply =
                 Supply { split: &self, wave, stocks_by: (waves > 2).then_some(size), stocks: &mut stocks };

@@ -114,7 +114,7 @@ impl ParquetFile {
         Self { context: Arc::new(context), ..self }
     }
 
-    /// A column that the file lacks is then looked for under its names before these renames.
+    /// For a file from before these renames, so that its columns are found by their names after them.
     pub fn renamed(self, renames: &[(Name, Name)]) -> Self {
         Self { renames: renames.into(), ..self }
     }
@@ -229,14 +229,11 @@ impl ParquetFile {
 
     pub(super) fn positions(&self, schema: &Schema) -> Vec<Option<usize>> {
         let position = |field: &FieldRef| {
-            let mut name = Name::of(field);
-            let mut found = name.position(self.schema().fields());
-            for (old, new) in self.renames.iter().rev() {
-                if found.is_none() && *new == name {
-                    (name, found) = (old.clone(), old.position(self.schema().fields()));
-                }
-            }
-            found
+            let former = self.renames.iter().rev().try_fold(Name::of(field), |name, (old, new)| match name {
+                name if name == *new => Some(old.clone()),
+                name => (name != *old).then_some(name),
+            });
+            former?.position(self.schema().fields())
         };
         schema.fields().iter().map(position).collect()
     }

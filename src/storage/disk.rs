@@ -106,7 +106,12 @@ impl MultipartUpload for Upload {
 
 async fn put(path: PathBuf, payload: PutPayload, replaces: bool) -> Result<PutResult> {
     let name = path.display().to_string();
-    match tokio::task::spawn_blocking(move || write(&path, &payload, replaces)).await? {
+    let write = move || write(&path, &payload, replaces);
+    let written = match tokio::runtime::Handle::try_current() {
+        Ok(runtime) => runtime.spawn_blocking(write).await?,
+        Err(_) => write(),
+    };
+    match written {
         Ok(()) => Ok(PutResult { e_tag: None, version: None }),
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {
             Err(Error::AlreadyExists { path: name, source: error.into() })

@@ -102,7 +102,10 @@ impl Store {
         path: &str,
         call: impl Future<Output = object_store::Result<T>>,
     ) -> Result<Option<T>> {
-        match runtime()?.block_on(call) {
+        // Outside a runtime, the disk's calls run on this thread instead of being handed to another.
+        let done =
+            if self.bucket.is_some() { runtime()?.block_on(call) } else { futures::executor::block_on(call) };
+        match done {
             Ok(value) => Ok(Some(value)),
             Err(object_store::Error::NotFound { .. }) => Ok(None),
             Err(error) => Err(self.fault(verb, path, &error)),

@@ -12,7 +12,7 @@ use serde_json::json;
 use super::attempt::random;
 use super::log::{APP_ID, entry_path};
 use super::{AppliedMigration, Attempt, DataFile, Manifest, Snapshot, State, Table, foreign, protocol};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::history::Counts;
 use crate::storage::Location;
 
@@ -67,12 +67,22 @@ impl Table {
         mut try_once: impl FnMut(&mut Self) -> Result<Option<T>>,
     ) -> Result<T> {
         loop {
-            if let Some(done) = try_once(self)? {
-                return Ok(done);
+            match try_once(self) {
+                Ok(Some(done)) => return Ok(done),
+                Ok(None) => {}
+                // The version in hand was overtaken, and a vacuum may have taken its files.
+                Err(error) if error.kind() == ErrorKind::Failed && self.has_moved_on() => {}
+                Err(error) => return Err(error),
             }
             tracing::debug!(table = %self.config.name, "another writer committed first; planning again");
             self.conflicts += 1;
         }
+    }
+
+    fn has_moved_on(&mut self) -> bool {
+        let Some(seen) = self.last_seen() else { return false };
+        self.newest()
+            .is_ok_and(|newest| newest.is_some_and(|newest| newest.snapshot.version > seen.snapshot.version))
     }
 
     pub fn commit(
@@ -125,7 +135,7 @@ impl Table {
         }
         // If a vacuum has taken the version before, this one may only have been free because it took that too.
         // Planning again finds out whether the commit counts.
-        if !self.log.follows_on(version)? {
+        if !self.log.follows_on(snapshot)? {
             self.known = None;
             return Ok(Committed::Overtaken);
         }

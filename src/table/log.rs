@@ -35,6 +35,9 @@ const LAST_CHECKPOINT: &str = "_delta_log/_last_checkpoint";
 /// Past this many new commits, a checkpoint is the quicker way to the newest.
 const CATCH_UP: usize = 100;
 
+/// How many entries are read from the start of a log that has no checkpoint, before the kernel takes over.
+const YOUNG: usize = 12;
+
 /// What the log says at one version.
 #[derive(Clone)]
 pub struct Snapshot {
@@ -163,9 +166,15 @@ impl Log {
 
     /// The newest version or a given one. `None` if there is no table.
     pub fn load(&self, version: Option<u64>) -> Result<Option<Snapshot>> {
-        let has = |path: &str| self.store.head(path).map(|found| found.is_some());
-        if !has(&entry_path(0))? && !has(LAST_CHECKPOINT)? && self.versions()?.is_empty() {
-            return Ok(None);
+        if self.store.head(LAST_CHECKPOINT)?.is_none() {
+            // A young table's few entries are read sooner than the kernel starts.
+            match self.follow(None, version, YOUNG)? {
+                Some(Some(snapshot)) if version.is_none_or(|wanted| wanted == snapshot.version) => {
+                    return Ok(Some(snapshot));
+                }
+                Some(None) if self.versions()?.is_empty() => return Ok(None),
+                _ => {}
+            }
         }
         let (state, unreadable) = (self.open(version)?, |error| self.unreadable(&error));
         let mut files = BTreeMap::new();
@@ -228,31 +237,52 @@ impl Log {
 
     /// The newest version, reached without listing the log, which only grows.
     pub fn advance(&self, known: &Snapshot) -> Result<Option<Snapshot>> {
-        let entry = self.store.get(&entry_path(known.version))?;
-        if entry.is_none() || entry.map(|entry| xxh3_128(&entry)) != known.entry {
+        if !self.still_has(known)? {
             return self.load(None);
         }
-        let mut snapshot = known.clone();
-        for _ in 0..CATCH_UP {
-            let Some(entry) = self.store.get(&entry_path(snapshot.version + 1))? else {
-                return Ok(Some(snapshot));
+        self.follow(Some(known.clone()), None, CATCH_UP)?.map_or_else(|| self.load(None), Ok)
+    }
+
+    /// Applies the entries after a snapshot, up to a version or the newest. `None` if that takes more than `most`.
+    fn follow(
+        &self,
+        mut snapshot: Option<Snapshot>,
+        until: Option<u64>,
+        most: usize,
+    ) -> Result<Option<Option<Snapshot>>> {
+        for _ in 0..most {
+            let next = snapshot.as_ref().map_or(0, |snapshot| snapshot.version + 1);
+            let entry = if until.is_none_or(|until| next <= until) {
+                self.store.get(&entry_path(next))?
+            } else {
+                None
             };
-            let Some(next) = Snapshot::after(Some(&snapshot), &entry) else { break };
-            snapshot = next;
+            let Some(entry) = entry else { return Ok(Some(snapshot)) };
+            snapshot = Snapshot::after(snapshot.as_ref(), &entry);
+            if snapshot.is_none() {
+                break;
+            }
         }
-        self.load(None)
+        Ok(None)
     }
 
     pub fn has(&self, version: u64) -> Result<bool> {
         Ok(self.store.head(&entry_path(version))?.is_some())
     }
 
-    /// Whether a version that was just written is sure to be part of the table.
-    pub fn follows_on(&self, version: u64) -> Result<bool> {
-        match version.checked_sub(1) {
-            Some(previous) => self.has(previous),
+    /// Whether an entry that was just written after `base` is sure to be part of the table.
+    pub fn follows_on(&self, base: Option<&Snapshot>) -> Result<bool> {
+        match base {
+            Some(base) => self.still_has(base),
             None => self.listed().map(|[_, checkpoints]| checkpoints.is_empty()),
         }
+    }
+
+    fn still_has(&self, snapshot: &Snapshot) -> Result<bool> {
+        Ok(self
+            .store
+            .get(&entry_path(snapshot.version))?
+            .is_some_and(|entry| Some(xxh3_128(&entry)) == snapshot.entry))
     }
 
     /// The versions that have an entry, and those that have a checkpoint, each in order.
@@ -346,7 +376,9 @@ impl Log {
 
     pub fn checkpoint(&self, version: u64) -> Result<()> {
         let written = self.open(Some(version))?.checkpoint(&*self.engine, None);
-        written.map(drop).map_err(|error| self.store.fault("write", LAST_CHECKPOINT, &error))
+        written.map_err(|error| self.store.fault("write", LAST_CHECKPOINT, &error))?;
+        // The kernel leaves the hint alone when the checkpoint is there, as after a crash between the two.
+        if self.store.head(LAST_CHECKPOINT)?.is_none() { self.drop_tombstones(version) } else { Ok(()) }
     }
 
     /// Takes the removed files out of a version's checkpoint: another writer may have noted their statistics.

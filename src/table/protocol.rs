@@ -43,7 +43,16 @@ fn refuse(feature: Option<impl std::fmt::Display>) -> Result<()> {
     )))
 }
 
+fn refuse_unknown(snapshot: &Snapshot, side: &str) -> Result<()> {
+    refuse(
+        features(&json!(snapshot.protocol), side)
+            .into_iter()
+            .find(|feature| !HARMLESS.contains(&feature.as_str())),
+    )
+}
+
 pub fn check_readable(snapshot: &Snapshot) -> Result<()> {
+    refuse_unknown(snapshot, "readerFeatures")?;
     let maps_columns = property(snapshot, "delta.columnMapping.mode").is_some_and(|mode| mode != "none");
     let is_elsewhere = |file: &DataFile| {
         file.path.starts_with('/')
@@ -58,12 +67,7 @@ pub fn check_readable(snapshot: &Snapshot) -> Result<()> {
 }
 
 pub fn check_writable(snapshot: &Snapshot) -> Result<()> {
-    let protocol = json!(snapshot.protocol);
-    refuse(
-        features(&protocol, "writerFeatures")
-            .into_iter()
-            .find(|feature| !HARMLESS.contains(&feature.as_str())),
-    )?;
+    refuse_unknown(snapshot, "writerFeatures")?;
     let schema = snapshot.metadata.schema_string();
     let has_nested_not_null = schema.contains("ontainsNull\":false")
         || schema.matches(NOT_NULL).count() > not_null(snapshot)?.len();

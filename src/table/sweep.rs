@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use super::attempt::version_of;
-use super::{Table, data, ledger, log, manifest, records, vectors};
+use super::{DataFile, Table, data, ledger, log, manifest, records, vectors};
 use crate::error::Result;
 
 /// The attempt that wrote a file of this name, or its temporary form.
@@ -30,7 +30,7 @@ impl Table {
     /// Returns how many files it deleted. It is safe beside other writers: it touches only attempts at
     /// versions that another attempt already holds.
     pub fn sweep(&mut self) -> Result<usize> {
-        let Some(state) = self.newest()? else { return Ok(0) };
+        let Some(state) = self.newest()?.filter(|state| !state.manifest.is_foreign) else { return Ok(0) };
         let newest = state.snapshot.version;
         let names_in = |folder: &str| -> Result<Vec<String>> {
             Ok(self.store.list(folder)?.into_iter().map(|file| file.location.to_string()).collect())
@@ -52,14 +52,31 @@ impl Table {
                 }
             }
         }
+        // An entry from before the oldest version may be a stalled writer's, and names no winner.
+        let oldest = self.log.versions()?.first().copied().unwrap_or(0);
+        let live: HashSet<String> = state
+            .snapshot
+            .files()
+            .flat_map(DataFile::objects)
+            .chain(state.manifest.paths().map(str::to_owned))
+            .collect();
         for (version, rivals) in attempts {
             // One complete attempt at a version is its winner, which spares reading most of the log.
             let is_plain =
                 rivals.len() == 1 && rivals.values().flatten().any(|path| path.starts_with(manifest::FOLDER));
-            let entry = if is_plain { None } else { self.log.entry(version)? };
+            let entry = if is_plain || version < oldest { None } else { self.log.entry(version)? };
             for (number, paths) in rivals {
+                // A table that was copied from another may have files that only look like an attempt's.
+                let is_named = |entry: &log::Entry, path: &String| {
+                    live.contains(path) || entry.added.iter().any(|file| file.path == *path)
+                };
                 match &entry {
-                    Some(entry) if entry.manifest != Some(number) => garbage.extend(paths),
+                    Some(entry)
+                        if entry.manifest != Some(number)
+                            && !paths.iter().any(|path| is_named(entry, path)) =>
+                    {
+                        garbage.extend(paths)
+                    }
                     _ => kept_rows.extend(paths.iter().map(|path| data::rows_id(path))),
                 }
             }

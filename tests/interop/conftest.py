@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 ANNALS = os.environ["ANNALS"]
+os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 
 
 class Project:

@@ -69,8 +69,10 @@ pub fn read(blob: Arc<dyn Blob>, name: &str, config: &TableConfig) -> Result<Tex
         while records.read(&mut record)? {
             match &mut copier {
                 _ if record.is_blank() => {}
-                None if config.csv.columns.is_empty() => copier = Some(Copier::new(&record, config)?),
-                None => copier.insert(Copier::new(&record, config)?).add(&record)?,
+                None if config.csv.columns.is_empty() => {
+                    copier = Some(Copier::new(&record, start.syntax.separator, config)?)
+                }
+                None => copier.insert(Copier::new(&record, start.syntax.separator, config)?).add(&record)?,
                 Some(copier) => copier.add(&record)?,
             }
         }
@@ -89,6 +91,8 @@ struct Copier {
     /// Whether the writer quotes all text, so that quotes say nothing about NULL.
     quotes_all: bool,
     trims: bool,
+    /// Databases write TSV without quoting, and spreadsheets with it.
+    doubts_quotes: bool,
     profiles: Vec<Profile>,
     builders: Vec<StringBuilder>,
     /// The width of the first row, or of the header if that is wider.
@@ -101,7 +105,7 @@ struct Copier {
 }
 
 impl Copier {
-    fn new(first: &Record, config: &TableConfig) -> Result<Self> {
+    fn new(first: &Record, separator: u8, config: &TableConfig) -> Result<Self> {
         let settings = &config.csv;
         let names: Vec<Name> = if settings.columns.is_empty() {
             first.texts().map(Name::new).collect()
@@ -123,6 +127,7 @@ impl Copier {
             settings: Arc::new(settings.clone()),
             quotes_all: first.cells().all(|(_, is_quoted)| is_quoted),
             trims: settings.trim.unwrap_or(is_padded),
+            doubts_quotes: separator == b'\t' && settings.quote.is_none(),
             profiles: vec![Profile::new(); names.len()],
             builders: names.iter().map(|_| StringBuilder::with_capacity(0, 0)).collect(),
             widest: None,
@@ -150,10 +155,7 @@ impl Copier {
                 "line {line} has {cells} columns, but the header has {width}. {remedy}"
             )));
         }
-        // Files that were joined end to end repeat their header.
-        let is_name =
-            |(text, name): (&str, &Name)| text.trim_start_matches('\u{feff}').trim() == name.as_str();
-        if width > 1 && record.texts().zip(&self.names).all(is_name) {
+        if self.is_decoration(record)? {
             return Ok(());
         }
         let cells = record.cells().chain(std::iter::repeat(("", false)));
@@ -175,6 +177,29 @@ impl Copier {
         self.rows += 1;
         self.pending_bytes += record.bytes() + 4 * width;
         if self.pending_bytes >= BATCH_BYTES { self.flush() } else { Ok(()) }
+    }
+
+    /// Whether a record is no row: the line under a header, or the header of a file that was joined on.
+    fn is_decoration(&self, record: &Record) -> Result<bool> {
+        let line = record.line;
+        let swallows_row = |text: &str| text.contains('\n') && text.contains('\t');
+        if self.doubts_quotes && record.cells().any(|(text, is_quoted)| is_quoted && swallows_row(text)) {
+            return Err(Error::rejected(format!(
+                "line {line}: a quote either starts a cell of several lines, or is just text. Set `csv.quote` to true or false"
+            )));
+        }
+        let texts = || record.texts().map(|text| text.trim_start_matches('\u{feff}').trim());
+        if self.names.len() > 1 && texts().all(|text| self.names.iter().any(|name| name.as_str() == text)) {
+            let is_same = texts().zip(&self.names).all(|(text, name)| text == name.as_str());
+            let is_header = self.names.iter().all(|name| texts().any(|text| text == name.as_str()));
+            if is_header && !is_same {
+                return Err(Error::rejected(format!(
+                    "line {line} is a header with another order. Deliver each export as a file of its own"
+                )));
+            }
+            return Ok(is_same);
+        }
+        Ok(self.rows == 0 && texts().all(|text| text.len() > 1 && text.bytes().all(|byte| byte == b'-')))
     }
 
     fn flush(&mut self) -> Result<()> {

@@ -128,7 +128,11 @@ impl Spelling {
         if is_non_finite(text) {
             return text.parse().map_err(|_| None);
         }
-        self.number(text)?.plain().parse().ok().filter(|value: &T| (*value).into().is_finite()).ok_or(None)
+        let number = self.number(text)?;
+        // A fraction is rounded as any float is, but a whole number may be an identifier.
+        let whole = number.scaled(0).filter(|_| number.fraction.is_empty() && number.exponent.is_none());
+        let is_kept = |value: f64| value.is_finite() && whole.is_none_or(|whole| value as i128 == whole);
+        number.plain().parse().ok().filter(|value: &T| is_kept((*value).into())).ok_or(None)
     }
 
     fn moment(&self, text: &str) -> Reading<(NaiveDate, Moment)> {

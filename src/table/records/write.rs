@@ -12,6 +12,7 @@ use rayon::prelude::*;
 use super::{FOLDER, Found, Heading, INDEX, Keys, Segment};
 use crate::columns::Name;
 use crate::error::Result;
+use crate::history::RecordKind;
 use crate::merge::pool::Pool;
 use crate::parquet_file::{ParquetFile, Written, encode, rewrite};
 use crate::shards::Splitter;
@@ -60,7 +61,9 @@ impl DataFiles<'_> {
             (Splitter::new(records, self.tuning.spare_bytes / 2 / in_memory, 0), Vec::new());
         for (least, most) in splitter.shards().map(|shard| splitter.keys_of(shard)) {
             let mut lookup = self.find_records(segments, Keys::Within(least, most), Time::MIN)?;
-            lookup.found.retain(|record| Some(record.heading.key) != without);
+            lookup.found.retain(|record| {
+                Some(record.heading.key) != without || record.heading.kind == RecordKind::Scope
+            });
             let mut pool = Pool::new(self.layout)?;
             let positions = lookup.found.iter().map(Found::position).collect();
             let fetched =
