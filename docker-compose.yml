@@ -1,5 +1,4 @@
 # MinIO, a worker that watches ./staging, and three sample drops. The keys are for this local stack only.
-name: annals
 
 x-annals: &annals
   build: .

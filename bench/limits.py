@@ -39,7 +39,7 @@ def memory(folder: Path, keys: int, limit: str, is_shuffled: bool) -> Iterator[s
 
 def s3(folder: Path, keys: int) -> Iterator[str]:
     """Against moto on loopback, whose speed says little about a real S3. The requests are what counts."""
-    from moto.server import DomainDispatcherApplication, create_backend_app
+    from moto.moto_server.werkzeug_app import DomainDispatcherApplication, create_backend_app
     from werkzeug.serving import make_server
 
     requests: Counter[str] = Counter()

@@ -8,6 +8,7 @@ from pathlib import Path
 import compare
 import endurance
 import limits
+import on_spark
 
 
 def main() -> None:
@@ -39,6 +40,7 @@ def main() -> None:
         ),
         "drops": lambda: endurance.many_drops(folder, scaled(10_000)),
         "upkeep": lambda: endurance.upkeep(folder, scaled(1_000_000), scaled(2_000)),
+        "spark": lambda: on_spark.race(folder, scaled(10_000_000), options.runs),
         "year": lambda: endurance.year(folder, scaled(100_000), scaled(365)),
     }
     parser.epilog = f"The suites are {', '.join(suites)}."

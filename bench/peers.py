@@ -20,6 +20,7 @@ import polars as pl
 import pyarrow.parquet as pq
 from deltalake import DeltaTable, write_deltalake
 from deltalake.transaction import AddAction
+from spark_cluster import DELTA, LOOPBACK
 from workload import KEY
 
 
@@ -30,6 +31,8 @@ class Step:
     mode: str
     """load, snapshot or changes."""
     time: datetime
+    remote_drop: str | None = None
+    """Where Spark reads the drop, if that is a copy."""
 
     @property
     def tracked(self) -> list[str]:
@@ -100,7 +103,8 @@ def polars(step: Step) -> None:
     kept = rows.with_columns(
         valid_to=pl.when(expired).then(step.time).otherwise("valid_to"), is_current=pl.col("is_current") & ~expired
     )
-    span = {"valid_from": pl.lit(step.time), "valid_to": pl.lit(None, pl.Datetime("us", "UTC")), "is_current": True}
+    never = pl.lit(None, pl.Datetime("us", "UTC"))
+    span = {"valid_from": pl.lit(step.time), "valid_to": never, "is_current": pl.lit(True)}
     opened = diff.lazy().filter(pl.col(KEY).is_not_null()).select(KEY, *step.tracked, **span)
     pl.concat([kept, opened]).collect(engine="streaming").write_delta(step.table, mode="overwrite")
 
@@ -109,28 +113,22 @@ def start_spark() -> Any:
     from delta import configure_spark_with_delta_pip
     from pyspark.sql import SparkSession
 
-    settings: dict[str, Any] = {
-        "spark.driver.memory": "8g",
-        "spark.driver.host": "127.0.0.1",
-        "spark.driver.bindAddress": "127.0.0.1",
-        "spark.ui.enabled": "false",
-        "spark.ui.showConsoleProgress": "false",
-        "spark.sql.shuffle.partitions": "16",
-        "spark.databricks.delta.snapshotPartitions": "2",
-        "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
-        "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
-    }
+    settings: dict[str, Any] = DELTA | LOOPBACK | {"spark.driver.memory": "8g", "spark.sql.shuffle.partitions": "16"}
     return configure_spark_with_delta_pip(SparkSession.builder.master("local[*]").config(map=settings)).getOrCreate()
 
 
 def spark_merge(spark: Any, step: Step) -> None:
     """Delta's own MERGE, of the staged differences."""
-    table, drop, now = f"delta.`{step.table}`", f"parquet.`{step.drop}`", f"TIMESTAMP '{step.time.isoformat()}'"
+    table, drop, now = (
+        f"delta.`{step.table}`",
+        f"parquet.`{step.remote_drop or step.drop}`",
+        f"TIMESTAMP '{step.time.isoformat()}'",
+    )
     opened = f"{now} AS valid_from, CAST(NULL AS TIMESTAMP) AS valid_to, true AS is_current"
     if step.mode == "load":
         spark.sql(f"SELECT *, {opened} FROM {drop}").write.format("delta").save(step.table)
         return
-    spark.sql(step.differences(table).replace("{drop}", drop)).localCheckpoint().createTempView("diff")
+    spark.sql(step.differences(table).replace("{drop}", drop)).localCheckpoint().createOrReplaceTempView("diff")
     spark.sql(f"""MERGE INTO {table} t USING (
             SELECT *, {opened} FROM diff WHERE old_key IS NOT NULL UNION ALL
             SELECT * EXCEPT (old_key), NULL AS old_key, {opened} FROM diff WHERE {KEY} IS NOT NULL

@@ -30,6 +30,11 @@ pub enum ErrorKind {
 }
 
 impl ErrorKind {
+    pub(crate) fn of_exit_code(code: u8) -> Self {
+        let kinds = [Self::Usage, Self::Rejected, Self::Unavailable, Self::Config];
+        kinds.into_iter().find(|kind| kind.exit_code() == code).unwrap_or(Self::Failed)
+    }
+
     /// The status with which the `annals` command exits.
     pub fn exit_code(self) -> u8 {
         match self {

@@ -19,6 +19,7 @@
 mod actions;
 #[doc(hidden)]
 pub mod cli;
+mod cluster;
 mod columns;
 mod config;
 mod drops;

@@ -25,7 +25,10 @@ pub struct Project {
 impl Project {
     /// Reads and checks a configuration file. It touches no table.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
-        let config = Config::load(path.as_ref())?;
+        Self::of(Config::load(path.as_ref())?)
+    }
+
+    pub(crate) fn of(config: Config) -> Result<Self> {
         let tuning = Tuning::within(config.service.memory_limit)
             .with(&std::env::var("ANNALS_TUNING").unwrap_or_default())?;
         Ok(Self { config: Arc::new(config), clock: Clock::system(), tuning, layer: None })

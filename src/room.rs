@@ -35,6 +35,12 @@ impl Drop for Lease {
     }
 }
 
+/// Gives back the memory that a pool's threads have freed. The allocator would keep it until it is busy again.
+#[allow(unsafe_code, reason = "the call takes no pointer, and any thread may make it at any time")]
+pub fn release(threads: &rayon::ThreadPool) {
+    threads.broadcast(|_| unsafe { libmimalloc_sys::mi_collect(true) });
+}
+
 pub struct Room {
     left: AtomicUsize,
     scratch: OnceLock<Result<Arc<Scratch>>>,

@@ -21,6 +21,8 @@ pub trait Keyed: Plain {
 }
 
 pub struct Splitter {
+    /// The leading bits that all keys share.
+    skip: u32,
     bits: u32,
     pub room: Room,
 }
@@ -28,26 +30,31 @@ pub struct Splitter {
 impl Splitter {
     pub fn new(rows: usize, rows_per_shard: usize, room: usize) -> Self {
         let bits = rows.div_ceil(rows_per_shard.max(1)).next_power_of_two().ilog2().min(MOST_BITS);
-        Self { bits, room: Room::new(room) }
+        Self { skip: 0, bits, room: Room::new(room) }
+    }
+
+    /// For keys whose first `skip` bits are the same.
+    pub fn skipping(self, skip: u32) -> Self {
+        Self { skip, ..self }
     }
 
     pub fn shard_of(&self, key: u128) -> usize {
-        key.unbounded_shr(128 - self.bits) as usize
+        (key << self.skip).unbounded_shr(128 - self.bits) as usize
     }
 
     pub fn shards(&self) -> std::ops::Range<usize> {
         0..1 << self.bits
     }
 
-    /// The least and the greatest key of a shard.
+    /// The least and the greatest key of a shard, if no bits are skipped.
     pub fn keys_of(&self, shard: usize) -> (u128, u128) {
         let least = (shard as u128).unbounded_shl(128 - self.bits);
         (least, least | (u128::MAX >> self.bits))
     }
 
     pub fn split<T: Keyed>(&self, entries: &[T]) -> Result<Run<T>> {
-        let (entries, starts) = distribute(&[entries], 0, self.bits);
-        Ok(Run { starts, entries: self.room.keep(entries)?, bits: self.bits })
+        let (entries, starts) = distribute(&[entries], self.skip, self.bits);
+        Ok(Run { starts, entries: self.room.keep(entries)?, bits: self.skip + self.bits })
     }
 }
 

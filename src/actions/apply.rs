@@ -4,14 +4,15 @@ use std::time::Instant;
 
 use serde::Serialize;
 
+use super::engine::{Engine, Plan, ThisProcess};
 use super::migrate;
 use crate::columns::printable;
 use crate::drops::timing::{self, Horizon, When};
-use crate::drops::{Opened, Purpose, Reader, Scan, Shape, Source, content_hash};
+use crate::drops::{Opened, Purpose, Shape, Source};
 use crate::error::{Error, ErrorKind, Result};
 use crate::history::Counts;
-use crate::merge::{Arrival, Output, Split};
-use crate::table::{Attempt, Change, DataFiles, Manifest, State, Summary, Table};
+use crate::merge::{Arrival, Output};
+use crate::table::{Attempt, Change, Manifest, State, Summary, Table};
 use crate::time::{Axis, Time};
 
 /// How to apply a drop.
@@ -107,14 +108,23 @@ pub(super) fn naming(source: &Source) -> impl Fn(Error) -> Error {
 }
 
 pub fn apply(table: &mut Table, source: &Source, options: &ApplyOptions, arrived: Arrived) -> Result<Report> {
+    apply_with(&ThisProcess, table, source, options, arrived)
+}
+
+pub fn apply_with(
+    engine: &dyn Engine,
+    table: &mut Table,
+    source: &Source,
+    options: &ApplyOptions,
+    arrived: Arrived,
+) -> Result<Report> {
     let started = Instant::now();
     let mut run = || {
         // A table that cannot take any drop is no reason to reject this one, so it is checked first.
         let prepared = |table: &mut Table| migrate::up_to_date(table, options.dry_run);
         let mut base = Some(prepared(table)?);
-        let drop = Opened::new(source, &table.config)?;
-        let application =
-            Application { source, content: content_hash(source, &table.config)?, drop, options, arrived };
+        let (drop, content) = engine.open(source, table)?;
+        let application = Application { engine, source, content, drop, options, arrived };
         table.until_committed(|table| {
             let base = base.take().map_or_else(|| prepared(table), Ok)?;
             application.try_on(table, base.as_deref())
@@ -125,6 +135,7 @@ pub fn apply(table: &mut Table, source: &Source, options: &ApplyOptions, arrived
 }
 
 struct Application<'a> {
+    engine: &'a dyn Engine,
     source: &'a Source,
     drop: Opened,
     content: u128,
@@ -140,7 +151,7 @@ impl Application<'_> {
         base: Option<&State>,
     ) -> Result<Option<(Outcome, Option<u64>, Counts)>> {
         let config = table.config.clone();
-        let mut manifest = match base {
+        let manifest = match base {
             Some(base) => base.manifest.clone(),
             None => Manifest::of_new_table(
                 &config,
@@ -159,21 +170,20 @@ impl Application<'_> {
         let shape = Shape::of(&self.drop, &config, base, &manifest, Purpose::Apply)?;
         shape.warnings.iter().for_each(|warning| table.warn_once(warning.clone()));
         let arrival = self.arrival(table, base, &shape, when)?;
-        let data = DataFiles { is_read_only: self.options.dry_run, ..table.data(&shape.layout) };
-        let reader = Reader::new(&self.drop, &config, &shape.layout);
-        let times = |scan: &Scan| scan.times().map(|own| arrival.time.map_or(own, |time| (time, time)));
-        let check = |scan: &Scan| {
-            times(scan)
-                .map_or(Ok(()), |(_, latest)| shape.check_missing(&self.drop, &config, &manifest, latest))
+        let plan = Plan {
+            table,
+            base,
+            manifest: &manifest,
+            source: self.source,
+            drop: &self.drop,
+            shape: &shape,
+            arrival: &arrival,
         };
-        let split = Split::new(&reader, &data, base, &manifest, &arrival, check)?;
         if self.options.dry_run {
-            return Ok(Some((Outcome::DryRun, None, split.merge(None)?)));
+            return Ok(Some((Outcome::DryRun, None, self.engine.merge(&plan, None)?.0)));
         }
 
-        shape.record(&mut manifest, times(&split.scan).map(|(earliest, _)| earliest), |at| {
-            split.scan.has_values(at)
-        })?;
+        let mut manifest = manifest.clone();
         let attempt = Attempt::after(base, &table.store);
         let mut output = Output {
             attempt: &attempt,
@@ -182,8 +192,11 @@ impl Application<'_> {
             added: Vec::new(),
             removed: Vec::new(),
         };
-        let counts = split.merge(Some(&mut output))?;
+        let (counts, survey) = self.engine.merge(&plan, Some(&mut output))?;
         let Output { added, removed, .. } = output;
+        shape.record(&mut manifest, plan.times(&survey).map(|(earliest, _)| earliest), |at| {
+            survey.filled.contains(&at)
+        })?;
         manifest.drops.append(&attempt, identity, &self.source.name, arrival.time)?;
         manifest.newest_drop = manifest.newest_drop.max(arrival.time);
         let summary = Summary {

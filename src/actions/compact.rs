@@ -7,19 +7,22 @@ use rayon::prelude::*;
 use serde::Serialize;
 
 use super::takeover;
+use crate::columns::hash;
 use crate::error::Result;
 use crate::merge::pool::sorter;
 use crate::parquet_file::{BATCH_ROWS, ParquetFile};
 use crate::progress;
 use crate::regroup::regroup;
 use crate::room::{Room, Shelved};
-use crate::table::{Attempt, Change, DataFile, DataFiles, OPTIMIZE, Slot, State, Summary, Table, Tuning};
+use crate::table::{
+    Attempt, Change, DataFile, DataFiles, OPTIMIZE, Shard, Slot, State, Summary, Table, Tuning,
+};
 
 /// How many keys are sampled for each file, to find where one file's keys end and the next one's begin.
 const SAMPLES_PER_FILE: usize = 64;
 
 /// Everything is compacted once drops have edited one row for this many live keys.
-const KEYS_PER_EDIT: u64 = 5;
+const KEYS_PER_EDIT: u64 = 10;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Compacted {
@@ -39,10 +42,11 @@ enum Extent {
 fn small_files(state: &State, tuning: Tuning) -> Vec<&DataFile> {
     let small: Vec<&DataFile> =
         state.snapshot.files().filter(|file| file.size < tuning.file_bytes as u64 / 8).collect();
-    // A file that is alone in its partition has nothing to merge with.
+    // A file that is alone in its partition and shard has nothing to merge with.
+    let place = |file: &DataFile| (file.partition_values.clone(), Shard::of_path(&file.path).keys());
     let mut counts = std::collections::BTreeMap::new();
-    small.iter().for_each(|file| *counts.entry(&file.partition_values).or_insert(0) += 1);
-    small.iter().filter(|file| counts[&file.partition_values] > 2).copied().collect()
+    small.iter().for_each(|file| *counts.entry(place(file)).or_insert(0) += 1);
+    small.iter().filter(|file| counts[&place(file)] > 2).copied().collect()
 }
 
 /// Compacts the whole table, unless nothing has happened to it since the last time.
@@ -80,10 +84,14 @@ fn run(table: &mut Table, choose: impl Fn(&State, Tuning) -> Option<Extent>) -> 
         let (layout, attempt, mut manifest) =
             (table.layout(&base)?, Attempt::after(Some(&base), &table.store), base.manifest.clone());
         let data = table.data(&layout);
-        let mut files = small_files(&base, table.tuning);
+        // Small files are merged to be fewer, and splitting them by shard would undo that.
+        let (mut files, mut shards) = (small_files(&base, table.tuning), 1);
         if extent == Extent::Everything {
+            shards = Shard::count_for(base.snapshot.files(), manifest.rows as usize, table.tuning);
             let is_settled = |file: &&DataFile| {
-                manifest.settled_files.contains(&file.path) && file.deletion_vector.is_none()
+                manifest.settled_files.contains(&file.path)
+                    && file.deletion_vector.is_none()
+                    && Shard::of_path(&file.path).count == shards
             };
             files = base.snapshot.files().filter(|file| !is_settled(file)).collect();
             if manifest.records.len() > 1 {
@@ -91,7 +99,7 @@ fn run(table: &mut Table, choose: impl Fn(&State, Tuning) -> Option<Extent>) -> 
             }
             (manifest.edited_rows, manifest.compacted) = (0, Some(attempt.version()));
         }
-        let [current, closed] = Sorter::new(&data)?.rewrite(&files, &attempt)?;
+        let [current, closed] = Sorter::new(&data, shards)?.rewrite(&files, &attempt)?;
         manifest.settled_files.retain(|path| {
             base.snapshot.files.contains_key(path) && files.iter().all(|file| file.path != *path)
         });
@@ -120,15 +128,16 @@ fn run(table: &mut Table, choose: impl Fn(&State, Tuning) -> Option<Extent>) -> 
     })
 }
 
-/// Sorts more rows than fit in memory: it spills them into ranges of keys, each of which becomes a file.
+/// Sorts more rows than fit in memory: it spills them by shard into ranges of keys, each of which becomes a file.
 struct Sorter<'a> {
     data: &'a DataFiles<'a>,
     keys: RowConverter,
+    shards: u32,
 }
 
 impl<'a> Sorter<'a> {
-    fn new(data: &'a DataFiles<'a>) -> Result<Self> {
-        Ok(Self { data, keys: sorter(data.layout, &data.layout.key)? })
+    fn new(data: &'a DataFiles<'a>, shards: u32) -> Result<Self> {
+        Ok(Self { data, keys: sorter(data.layout, &data.layout.key)?, shards })
     }
 
     /// For rows that have the key and history columns: their keys, and for each its start and whether it is closed.
@@ -157,15 +166,19 @@ impl<'a> Sorter<'a> {
         let rows: usize = opened.iter().map(ParquetFile::rows).sum();
         let bytes: usize =
             groups.iter().map(|(file, group)| file.bytes_per_row(*group) * file.rows_in(*group)).sum();
-        let ends = self.ends(&groups, self.data.tuning.rows_per_file(bytes / rows.max(1)))?;
+        let shards = self.shards as usize;
+        let ends = self.ends(&groups, shards * self.data.tuning.rows_per_file(bytes / rows.max(1)))?;
+        let key: Vec<usize> = layout.key.iter().filter_map(|at| layout.in_table(*at)).collect();
         let bar = progress::bar("compacting", 2 * rows);
         let bucket_of = |batch: &RecordBatch| {
             let (keys, spans) = self.order_of(batch)?;
-            let bucket = |(key, (_, is_closed)): (arrow::row::Row, (i64, bool))| {
-                2 * ends[usize::from(is_closed)].partition_point(|end| end.row() < key)
-                    + usize::from(is_closed)
+            let hashes = hash::positional(key.iter().map(|at| batch.column(*at)), batch.num_rows());
+            let bucket = |row: usize| {
+                let side = usize::from(spans[row].1);
+                let range = ends[side].partition_point(|end| end.row() < keys.row(row));
+                2 * (range * shards + Shard::of_key(hashes[row], self.shards).index as usize) + side
             };
-            Ok(keys.iter().zip(spans).map(bucket).collect())
+            Ok((0..batch.num_rows()).map(bucket).collect())
         };
         let spill = |(file, group): &(&ParquetFile, usize)| {
             bar.inc(file.rows_in(*group) as u64);
@@ -183,7 +196,8 @@ impl<'a> Sorter<'a> {
         let write = |pieces: &&[(usize, Shelved)]| {
             let batches = pieces.iter().map(|(_, piece)| piece.read()).collect::<Result<Vec<_>>>()?;
             bar.inc(batches.iter().map(RecordBatch::num_rows).sum::<usize>() as u64);
-            Ok((pieces[0].0 % 2, self.write_sorted(&batches, attempt)?))
+            let shard = Shard { index: (pieces[0].0 / 2 % shards) as u32, count: self.shards };
+            Ok((pieces[0].0 % 2, self.write_sorted(&batches, shard, attempt)?))
         };
         let mut written = [Vec::new(), Vec::new()];
         for (side, files) in buckets.par_iter().with_max_len(1).map(write).collect::<Result<Vec<_>>>()? {
@@ -223,7 +237,12 @@ impl<'a> Sorter<'a> {
         }))
     }
 
-    fn write_sorted(&self, batches: &[RecordBatch], attempt: &Attempt) -> Result<Vec<DataFile>> {
+    fn write_sorted(
+        &self,
+        batches: &[RecordBatch],
+        shard: Shard,
+        attempt: &Attempt,
+    ) -> Result<Vec<DataFile>> {
         let orders = batches.iter().map(|batch| self.order_of(batch)).collect::<Result<Vec<_>>>()?;
         let mut rows: Vec<(usize, usize)> = batches
             .iter()
@@ -234,6 +253,7 @@ impl<'a> Sorter<'a> {
         drop(orders);
         let batches: Vec<&RecordBatch> = batches.iter().collect();
         let size = BATCH_ROWS.min(self.data.tuning.row_group_rows);
-        self.data.append(attempt, rows.chunks(size).map(|rows| Ok(interleave_record_batch(&batches, rows)?)))
+        DataFiles { shard, ..*self.data }
+            .append(attempt, rows.chunks(size).map(|rows| Ok(interleave_record_batch(&batches, rows)?)))
     }
 }

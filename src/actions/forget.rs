@@ -198,5 +198,5 @@ fn without_the_key(data: &DataFiles, found: &Search, attempt: &Attempt) -> Resul
             (0..parquet.rows_in(group) as u32).filter(|row| own.binary_search(row).is_err()).collect();
         writer.add_from(parquet, group, parquet.live(group, Some(others)).as_deref(), &sources)?;
     }
-    data.put_uncached(attempt, writer.finish()?)
+    data.in_place_of(found.file).put_uncached(attempt, writer.finish()?)
 }

@@ -111,7 +111,7 @@ fn commit(table: &mut Table, base: Option<&State>, migration: &Migration) -> Res
     if let Some(base) = base.filter(|_| !migration.steps.iter().all(|step| matches!(step, Step::Add(..)))) {
         removed = base.snapshot.files().cloned().collect();
         let write = |file: &DataFile| {
-            data.put_uncached(
+            data.in_place_of(file).put_uncached(
                 &attempt,
                 data.with(file, |parquet| rewrite(&parquet, &layout.schema, &sources))?,
             )

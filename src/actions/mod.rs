@@ -4,6 +4,7 @@ pub mod apply;
 pub mod check;
 pub mod compact;
 pub mod diff;
+pub mod engine;
 pub mod forget;
 pub mod import;
 pub mod init;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::soundness::Inspection;
 use crate::drops::timing::Horizon;
 use crate::error::{Error, Result};
-use crate::table::{State, Table};
+use crate::table::{Shard, State, Table};
 
 /// The state with all that a commit on top of it needs.
 pub fn complete(table: &Table, state: Arc<State>) -> Result<Arc<State>> {
@@ -33,6 +33,16 @@ pub fn complete(table: &Table, state: Arc<State>) -> Result<Arc<State>> {
             Error::failed(refusal(format!("its history is not sound: {faults}. {remedy}")))
         },
     )?;
+    let data = table.data(&layout);
+    for file in state.snapshot.files().filter(|file| Shard::of_path(&file.path) != Shard::ALL) {
+        if !data.with(file, |parquet| data.keeps_to_its_shard(file, &parquet))? {
+            let problem = format!(
+                "{} is from a table with another `key`. Use that key, or `import` the rows",
+                file.path
+            );
+            return Err(Error::config(refusal(problem)));
+        }
+    }
     let mut state = State::clone(&state);
     let horizon = Horizon::new(config, &layout, table.clock.now());
     totals.import_into(&mut state.manifest, horizon).map_err(|problem| Error::config(refusal(problem)))?;

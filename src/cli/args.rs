@@ -178,6 +178,25 @@ pub enum Command {
         /// The shell to write it for
         shell: clap_complete::Shell,
     },
+    /// As `apply`, with a scheduler on standard input and output. See docs/scale.md
+    #[command(hide = true)]
+    Drive {
+        #[command(flatten)]
+        apply: ApplyArgs,
+        /// How many tasks the scheduler runs at once
+        #[arg(long, default_value_t = 1)]
+        slots: u16,
+        /// Rounded up to a power of two [default: by the size of the table]
+        #[arg(long)]
+        shards: Option<u32>,
+    },
+    /// One task of `drive`
+    #[command(hide = true)]
+    Task {
+        /// How many cores it has to itself
+        #[arg(long, default_value_t = 1)]
+        cores: usize,
+    },
 }
 
 #[derive(Args)]

@@ -19,7 +19,9 @@ use std::time::Instant;
 use clap::{CommandFactory, Parser};
 
 use crate::actions::apply::{self, ApplyOptions, Arrived, Outcome, Report};
+use crate::actions::engine::{Engine, ThisProcess};
 use crate::actions::{import, read};
+use crate::cluster::{self, Cluster};
 use crate::columns::printable;
 use crate::drops::Source;
 use crate::error::{Error, Result};
@@ -78,7 +80,17 @@ fn run(cli: &Cli, out: &Out) -> Result<()> {
             out.line(String::from_utf8_lossy(&script).trim_end())
         }
         Command::Check => reports::check(&project()?, out),
-        Command::Apply(args) => apply_all(&project()?, args, out),
+        Command::Apply(args) => apply_all(&ThisProcess, &project()?, args, out),
+        Command::Drive { apply, slots, shards } => {
+            let project = project()?;
+            apply_all(
+                &Cluster { project: &project, slots: (*slots).into(), shards: *shards },
+                &project,
+                apply,
+                out,
+            )
+        }
+        Command::Task { cores } => cluster::task::run(*cores),
         Command::Run { once: true } => run_once(&project()?, out),
         Command::Run { once: false } => {
             let out = out.clone();
@@ -101,7 +113,7 @@ fn run(cli: &Cli, out: &Out) -> Result<()> {
     }
 }
 
-fn apply_all(project: &Project, args: &ApplyArgs, out: &Out) -> Result<()> {
+fn apply_all(engine: &dyn Engine, project: &Project, args: &ApplyArgs, out: &Out) -> Result<()> {
     let mut table = project.table(&args.table)?;
     let options = ApplyOptions {
         as_of: args.as_of.clone(),
@@ -112,7 +124,9 @@ fn apply_all(project: &Project, args: &ApplyArgs, out: &Out) -> Result<()> {
     // A mistyped name should stop the command before any drop is applied.
     let sources: Vec<Source> = args.drops.iter().map(|path| project.source(path)).collect::<Result<_>>()?;
     sources.iter().try_for_each(|source| {
-        report_on(&args.table, source, out, || apply::apply(&mut table, source, &options, Arrived::Now))
+        report_on(&args.table, source, out, || {
+            apply::apply_with(engine, &mut table, source, &options, Arrived::Now)
+        })
     })
 }
 

@@ -18,6 +18,15 @@ pub struct Migration {
     /// Of its text, whatever its line ends.
     pub checksum: String,
     pub steps: Vec<Step>,
+    pub(super) text: String,
+}
+
+impl Migration {
+    pub(super) fn parse(path: PathBuf, text: String) -> Result<Self> {
+        let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
+        let (checksum, steps) = (format!("{:032x}", xxh3_128(text.as_bytes())), steps(&text, &path)?);
+        Ok(Self { name, path, checksum, steps, text })
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -56,8 +65,7 @@ pub fn load(folder: &Path) -> Result<Vec<Migration>> {
             )));
         }
         let text = read_text(&path, "Check its permissions")?.replace("\r\n", "\n");
-        let (checksum, steps) = (format!("{:032x}", xxh3_128(text.as_bytes())), steps(&text, &path)?);
-        numbered.push((number, Migration { name, path, checksum, steps }));
+        numbered.push((number, Migration::parse(path, text)?));
     }
     numbered.sort_by_key(|(number, _)| *number);
     Ok(numbered.into_iter().map(|(_, migration)| migration).collect())

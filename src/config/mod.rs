@@ -2,6 +2,7 @@
 
 mod csv;
 mod migrations;
+mod portable;
 mod roles;
 mod section;
 mod staging;
@@ -14,6 +15,7 @@ use std::time::Duration;
 
 pub use csv::CsvSettings;
 pub use migrations::{Migration, Step};
+pub use portable::Portable;
 pub use section::parse_duration;
 pub use staging::{AfterApply, OnReject, StagingRules};
 pub use table::*;
@@ -28,6 +30,7 @@ pub struct Config {
     pub service: Service,
     pub storage: S3Settings,
     pub tables: Vec<Arc<TableConfig>>,
+    text: Secret,
 }
 
 #[derive(Debug, Clone)]
@@ -56,6 +59,16 @@ impl Config {
     }
 
     pub fn parse(text: &str, path: &Path, environment: &dyn Fn(&str) -> Option<String>) -> Result<Self> {
+        Self::parse_with(text, path, environment, &migrations::load)
+    }
+
+    /// `migrations_in` gives the migrations in a table's folder.
+    fn parse_with(
+        text: &str,
+        path: &Path,
+        environment: &dyn Fn(&str) -> Option<String>,
+        migrations_in: &dyn Fn(&Path) -> Result<Vec<Migration>>,
+    ) -> Result<Self> {
         let source = Source::new(text, path, environment)?;
         let mut root = Section::root(&source)?;
         root.allow(&["service", "storage", "tables"])?;
@@ -65,7 +78,8 @@ impl Config {
         let mut tables: Vec<Arc<TableConfig>> = Vec::new();
         for (name, section) in root.section("tables")?.sections()? {
             let place = section.place();
-            let table = TableConfig::read(name, section, &migrations)?;
+            let mut table = TableConfig::read(name, section, &migrations)?;
+            table.follow(migrations_in(&table.migrations_folder)?);
             if let Some(clash) =
                 tables.iter().chain([&Arc::new(table.clone())]).find_map(|other| table.clash(other))
             {
@@ -77,7 +91,7 @@ impl Config {
             let remedy = "Add a [tables.NAME] section with `location`, `key` and `mode`";
             return Err(Error::config(format!("{}: there is no table. {remedy}", path.display())));
         }
-        Ok(Self { path: path.to_owned(), service, storage, tables })
+        Ok(Self { path: path.to_owned(), service, storage, tables, text: Secret(text.to_owned()) })
     }
 
     pub fn table(&self, name: &str) -> Result<&Arc<TableConfig>> {

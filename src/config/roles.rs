@@ -1,5 +1,7 @@
 //! Refuses settings that contradict each other.
 
+use std::borrow::Cow;
+
 use super::section::Section;
 use super::{Fill, Mode, Repeats, TableConfig};
 use crate::columns::Name;
@@ -70,6 +72,16 @@ fn check_bounds(table: &TableConfig, section: &Section) -> Result<()> {
 }
 
 impl TableConfig {
+    /// The roles for the one drop that backfills these columns.
+    pub fn backfilling(&self, columns: &[Name]) -> Cow<'_, Self> {
+        let mut roles = Cow::Borrowed(self);
+        for name in columns.iter().filter(|name| !self.overwrite.contains(name)) {
+            roles.to_mut().overwrite.push(name.clone());
+            roles.to_mut().track.iter_mut().for_each(|track| track.retain(|own| own != name));
+        }
+        roles
+    }
+
     /// A warning for each setting that names a column which is not known.
     pub fn unknown_columns(&self, is_known: impl Fn(&Name) -> bool) -> Vec<String> {
         let mut named = self.roles();

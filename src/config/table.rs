@@ -191,7 +191,7 @@ impl TableConfig {
         ];
         let mut maintenance = section.section("maintenance")?;
         maintenance.allow(&["retain", "compact"])?;
-        let mut table = Self {
+        let table = Self {
             migrations_folder: migrations.join(&name),
             migrations: Vec::new(),
             retired: Vec::new(),
@@ -225,7 +225,6 @@ impl TableConfig {
             deletes,
         };
         roles::check(&table, &section)?;
-        table.follow(super::migrations::load(&table.migrations_folder)?);
         Ok(table)
     }
 

@@ -1,11 +1,13 @@
 //! Drops: opening their files, matching their columns to the table's, and reading their rows.
 
 mod deletes;
+pub mod identity;
 mod objects;
 mod part;
 mod partitions;
 mod pass;
 mod reader;
+pub mod routed;
 mod scan;
 mod shape;
 mod source;
@@ -17,11 +19,10 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, StringArray, new_null_array};
 use arrow::datatypes::DataType;
 use rayon::prelude::*;
-use xxhash_rust::xxh3::{Xxh3, xxh3_128};
 
 pub use part::is_parquet;
 pub use reader::{Conformed, Reader};
-pub use scan::{Scan, Scanning, Seen, Sift, choose};
+pub use scan::{Scan, Scanning, Seen, Sift, Survey, choose};
 pub use shape::{Purpose, Shape};
 pub use source::{Origin, Source, Stamp, is_hidden};
 pub use text::NULLS;
@@ -31,14 +32,13 @@ use crate::config::TableConfig;
 use crate::error::{Error, ErrorKind, Result};
 use part::{Arriving, ColumnOrigin, Part};
 
-/// Bytes are hashed in blocks of this size, which is therefore part of a drop's identity.
-const HASH_BLOCK: u64 = 4 << 20;
-
 /// A drop whose footers have been read.
 pub struct Opened {
     parts: Vec<Part>,
     /// Every row group that has rows, as a part and a group in it.
     chunks: Vec<(usize, usize)>,
+    /// For a shard of [`routed`] rows, the labels of the files that they came from.
+    routed_from: Option<Vec<String>>,
 }
 
 /// Whatever is wrong with a drop's bytes rejects it.
@@ -49,6 +49,19 @@ fn rejecting(label: &str, error: Error) -> Error {
 
 impl Opened {
     pub fn new(source: &Source, config: &TableConfig) -> Result<Self> {
+        Self::of_files(source, config, |_| true)
+    }
+
+    /// Some row groups of a Parquet drop, as [`Self::place_of`] gives them, in order.
+    pub fn of_places(source: &Source, config: &TableConfig, places: &[(usize, usize)]) -> Result<Self> {
+        let mut drop = Self::of_files(source, config, |file| {
+            places.binary_search_by_key(&file, |place| place.0).is_ok()
+        })?;
+        drop.chunks.retain(|(part, group)| places.binary_search(&(drop.parts[*part].number, *group)).is_ok());
+        Ok(drop)
+    }
+
+    fn of_files(source: &Source, config: &TableConfig, is_wanted: impl Fn(usize) -> bool) -> Result<Self> {
         let stamps = source.data_files(config.staging.marker.as_deref());
         if source.files.iter().any(|file| file.path.starts_with("_delta_log")) {
             return Err(Error::rejected(
@@ -59,19 +72,32 @@ impl Opened {
             return Err(Error::rejected("the folder holds no data files. Put the drop's files in it"));
         }
         let folder_types = partitions::types(stamps.iter().map(|stamp| stamp.path.as_path()));
-        let open = |stamp: &&Stamp| {
+        let open = |(number, stamp): (usize, &Stamp)| {
             let label = stamp.path.to_string_lossy().into_owned();
             let name = if source.is_folder { &label } else { &source.name };
             let folders = partitions::columns(&stamp.path, &folder_types, config);
             Part::open(source.blob(stamp), name, label.clone(), folders, config)
+                .map(|part| Part { number, ..part })
                 .map_err(|error| rejecting(&label, error))
         };
-        let mut parts = in_order(stamps.par_iter().map(open))?;
+        let wanted: Vec<_> =
+            stamps.into_iter().enumerate().filter(|(number, _)| is_wanted(*number)).collect();
+        let mut parts = in_order(wanted.into_par_iter().map(open))?;
         part::agree_on_types(&mut parts);
+        Ok(Self::of_parts(parts))
+    }
+
+    fn of_parts(parts: Vec<Part>) -> Self {
         let groups =
             parts.iter().enumerate().flat_map(|(at, part)| part.file.groups().map(move |group| (at, group)));
         let chunks = groups.filter(|(part, group)| parts[*part].file.rows_in(*group) > 0).collect();
-        Ok(Self { parts, chunks })
+        Self { parts, chunks, routed_from: None }
+    }
+
+    /// A chunk as the number of its file and its row group.
+    pub fn place_of(&self, chunk: u32) -> (usize, usize) {
+        let (part, group) = self.chunk(chunk);
+        (part.number, group)
     }
 
     pub fn rows(&self) -> usize {
@@ -125,10 +151,11 @@ impl Opened {
     /// A row of a chunk as the user would find it: "row 12", or "line 13 of part-3.csv".
     pub fn show_row(&self, chunk: u32, row: usize) -> String {
         let (part, group) = self.chunk(chunk);
-        let row = part.file.offset_of(group) + row;
+        let (label, row) =
+            self.origin_of(chunk, row).unwrap_or((&part.label, part.file.offset_of(group) + row));
         let place =
             part.lines.as_ref().map_or(format!("row {}", row + 1), |lines| format!("line {}", lines.of(row)));
-        if part.label.is_empty() { place } else { format!("{place} of {}", part.label) }
+        if label.is_empty() { place } else { format!("{place} of {label}") }
     }
 
     /// The names of its columns, each once.
@@ -173,25 +200,4 @@ impl Opened {
 /// Collects parallel results, failing with the first error in order so that messages don't vary.
 pub fn in_order<T: Send>(results: impl IndexedParallelIterator<Item = Result<T>>) -> Result<Vec<T>> {
     results.collect::<Vec<_>>().into_iter().collect()
-}
-
-/// A hash of a drop's name and bytes.
-pub fn content_hash(source: &Source, config: &TableConfig) -> Result<u128> {
-    let mut hasher = Xxh3::new();
-    let mut add = |bytes: &[u8]| {
-        hasher.update(&(bytes.len() as u64).to_le_bytes());
-        hasher.update(bytes);
-    };
-    add(source.name.as_bytes());
-    for stamp in source.data_files(config.staging.marker.as_deref()) {
-        let blob = source.blob(stamp);
-        let block = |at: u64| {
-            blob.read(at * HASH_BLOCK..stamp.size.min((at + 1) * HASH_BLOCK)).map(|bytes| xxh3_128(&bytes))
-        };
-        let blocks =
-            (0..stamp.size.div_ceil(HASH_BLOCK)).into_par_iter().map(block).collect::<Result<Vec<_>>>()?;
-        add(stamp.path.to_string_lossy().as_bytes());
-        add(&blocks.iter().flat_map(|hash| hash.to_le_bytes()).collect::<Vec<u8>>());
-    }
-    Ok(hasher.digest128())
 }

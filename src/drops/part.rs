@@ -16,6 +16,8 @@ use crate::storage::Blob;
 const PANDAS_INDEX: [&str; 2] = ["__index_level_", "Unnamed: 0"];
 
 pub struct Part {
+    /// Its place among the data files of the drop.
+    pub number: usize,
     /// Its path in a folder, for messages. Empty for a drop that is one file.
     pub label: String,
     pub file: ParquetFile,
@@ -78,7 +80,7 @@ impl Part {
             };
             (text.cells, text.columns.into_iter().enumerate().map(column).collect(), Some(text.lines))
         };
-        let mut part = Self { label, file, columns: Vec::new(), lines };
+        let mut part = Self { number: 0, label, file, columns: Vec::new(), lines };
         found.into_iter().enumerate().try_for_each(|(at, column)| part.add(at, column, config))?;
         for column in folders {
             if part.column(&column.name).is_none() {

@@ -1,10 +1,10 @@
 //! The scan of one chunk of a drop, and the checks on each of its rows.
 
-use arrow::array::{Array, ArrayRef, Int64Array};
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array};
 
 use super::deletes::{self, Says};
 use super::scan::{Chunk, Plain, Scanning, Seen, choose, widen};
-use super::{Conformed, Reader};
+use super::{Conformed, Reader, routed};
 use crate::columns::Name;
 use crate::error::{EXAMPLES, Error, Result, examples};
 use crate::shards::{Position, Run};
@@ -32,7 +32,11 @@ impl<'a> Pass<'a> {
         let seen =
             Vec::with_capacity(if how.sift.is_some() { 0 } else { reader.drop.rows_in(chunk).min(RUN_ROWS) });
         let (mut pass, mut runs) = (Self { reader, chunk, how, seen, plain, found }, Vec::new());
-        let extra = [reader.config.time.column.as_ref(), reader.config.deletes.column.as_ref()];
+        let (config, routed) = (reader.config, reader.drop.is_routed().then(routed::extra_names));
+        let extra = match &routed {
+            Some([time, gone]) => [config.time.column.as_ref().and(Some(time)), Some(gone)],
+            None => [config.time.column.as_ref(), config.deletes.column.as_ref()],
+        };
         let slots = if pass.plain.is_some() { &reader.layout.slots[..] } else { &[] };
         let mut claims: Vec<_> =
             slots.iter().map(|slot| reader.footer(chunk, *slot).map(|footer| (footer, 0))).collect();
@@ -45,7 +49,7 @@ impl<'a> Pass<'a> {
             let first = pass.seen.len();
             pass.observe(&batch)?;
             if let Some(sift) = how.sift {
-                let left = sift(chunk, &pass.seen[first..])?;
+                let left = sift(chunk, &batch, &pass.seen[first..])?;
                 pass.seen.splice(first.., left);
             }
             pass.keep(&batch, first)?;
@@ -70,7 +74,10 @@ impl<'a> Pass<'a> {
     /// Keeps the values of the batch's observations, which begin at `first`, so that they need no second decoding.
     fn keep(&mut self, batch: &Conformed, first: usize) -> Result<()> {
         let columns = batch.values.columns().iter().enumerate();
-        self.found.filled.extend(columns.filter(|(_, own)| own.null_count() < own.len()).map(|(at, _)| at));
+        self.found
+            .survey
+            .filled
+            .extend(columns.filter(|(_, own)| own.null_count() < own.len()).map(|(at, _)| at));
         let Some(kept) = &mut self.found.kept else { return Ok(()) };
         let rows: Vec<u32> = self.seen[first..].iter().map(|seen| seen.position().row).collect();
         if rows.is_empty() {
@@ -110,7 +117,7 @@ impl<'a> Pass<'a> {
             let is_gone = says(row) == Says::Gone;
             if let Some(scopes) = &scopes {
                 // A deletion need not say where its key was.
-                self.found.scopes.extend(Some(scopes[row]).filter(|scope| !is_gone || *scope != 0));
+                self.found.survey.scopes.extend(Some(scopes[row]).filter(|scope| !is_gone || *scope != 0));
             }
             if self.how.forgotten.keeps_out(keys[row], self.how.time.unwrap_or(time)) {
                 continue;
@@ -120,11 +127,12 @@ impl<'a> Pass<'a> {
             let at = Position { chunk: self.chunk, row: (batch.offset + row) as u32 };
             self.seen.push(Seen::new(keys[row], content, time, at, is_gone));
             if !is_gone {
-                self.found.times =
-                    Some(self.found.times.map_or((time, time), |times| widen(times, (time, time))));
+                self.found.survey.times =
+                    Some(self.found.survey.times.map_or((time, time), |times| widen(times, (time, time))));
             }
         }
         let own = &self.seen[before..];
+        self.found.survey.observations += own.len() as u64;
         self.plain.take_if(|_| own.len() < values.num_rows() || own.iter().any(Seen::is_gone));
         if let Some((hashes, starts)) = &mut self.plain {
             hashes.extend(tracked);
@@ -134,6 +142,10 @@ impl<'a> Pass<'a> {
     }
 
     fn read_deletes(&self, batch: &Conformed) -> Result<Option<Vec<Says>>> {
+        if let Some(gone) = batch.extra[1].as_ref().filter(|_| self.reader.drop.is_routed()) {
+            let says = |is_gone| if is_gone { Says::Gone } else { Says::Values };
+            return Ok(Some(gone.as_boolean().values().iter().map(says).collect()));
+        }
         let settings = &self.reader.config.deletes;
         let Some((column, name)) = batch.extra[1].as_ref().zip(settings.column.as_ref()) else {
             return Ok(None);
@@ -149,6 +161,9 @@ impl<'a> Pass<'a> {
         else {
             return Ok(None);
         };
+        if self.reader.drop.is_routed() {
+            return Ok(Some(column.as_primitive().clone()));
+        }
         self.check_no_null(batch, "time", name, Some(column), counts)?;
         let times = self.reader.layout.axis.read(column);
         let times = times.map_err(|misfit| {

@@ -38,6 +38,9 @@ impl<'a> Reader<'a> {
     pub fn new(drop: &'a Opened, config: &'a TableConfig, layout: &'a Layout) -> Self {
         let source = |(at, field): (usize, &Arc<Field>)| {
             let name = Name::of(field);
+            if drop.is_routed() {
+                return Some(name);
+            }
             if layout.tiebreak.contains(&at) {
                 return config
                     .time

@@ -5,11 +5,12 @@ use std::collections::HashSet;
 use arrow::array::{BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::pass::Pass;
 use super::timing::Horizon;
-use super::{Reader, in_order};
+use super::{Conformed, Reader, in_order};
 use crate::error::Result;
 use crate::progress;
 use crate::room::{Kept, Room};
@@ -67,15 +68,32 @@ pub(super) struct Chunk {
     /// The values of the rows that may be needed, with those rows' numbers, if there was room for them.
     pub kept: Option<Vec<(Vec<u32>, RecordBatch)>>,
     pub plain: Option<Plain>,
+    pub survey: Survey,
+}
+
+/// What must be known of a whole drop, wherever its parts were read.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Survey {
+    pub observations: u64,
     pub scopes: HashSet<u128>,
-    /// The earliest and latest time of rows that have values.
+    /// The earliest and latest time of rows that have values. `None` for deletions alone.
     pub times: Option<(Time, Time)>,
-    /// The columns in which it has a value.
+    /// The columns of the layout's values in which any row has one.
     pub filled: HashSet<usize>,
 }
 
-/// Is shown rows of a chunk as they are read, and returns those that are to go into the shards.
-pub type Sift<'a> = &'a (dyn Fn(u32, &[Seen]) -> Result<Vec<Seen>> + Sync);
+impl Survey {
+    pub fn and(mut self, other: Self) -> Self {
+        self.observations += other.observations;
+        self.scopes.extend(other.scopes);
+        self.times = self.times.into_iter().chain(other.times).reduce(widen);
+        self.filled.extend(other.filled);
+        self
+    }
+}
+
+/// Is shown a chunk's batches and their observations, and returns those that are to go into the shards.
+pub type Sift<'a> = &'a (dyn Fn(u32, &Conformed, &[Seen]) -> Result<Vec<Seen>> + Sync);
 
 /// How to scan a drop.
 #[derive(Clone, Copy)]
@@ -94,6 +112,7 @@ pub struct Scanning<'a> {
 pub struct Scan<'a> {
     pub reader: &'a Reader<'a>,
     pub seen: Shards<Seen>,
+    pub survey: Survey,
     chunks: Vec<Chunk>,
 }
 
@@ -103,27 +122,17 @@ impl<'a> Scan<'a> {
         let scan = |chunk: u32| {
             Pass::run(reader, chunk, how).inspect(|_| bar.inc(reader.drop.rows_in(chunk) as u64))
         };
-        let (chunks, runs): (_, Vec<_>) =
+        let (mut chunks, runs): (Vec<Chunk>, Vec<_>) =
             in_order(reader.drop.chunks().into_par_iter().with_max_len(1).map(scan))?.into_iter().unzip();
-        Ok(Self { reader, seen: Shards::new(runs.into_iter().flatten().collect()), chunks })
+        let survey = chunks
+            .iter_mut()
+            .map(|chunk| std::mem::take(&mut chunk.survey))
+            .fold(Survey::default(), Survey::and);
+        Ok(Self { reader, seen: Shards::new(runs.into_iter().flatten().collect()), survey, chunks })
     }
 
     pub fn plain(&self, chunk: u32) -> Option<&Plain> {
         self.chunks[chunk as usize].plain.as_ref()
-    }
-
-    pub fn scopes(&self) -> HashSet<u128> {
-        self.chunks.iter().flat_map(|chunk| &chunk.scopes).copied().collect()
-    }
-
-    /// The earliest and latest time of rows that have values. `None` for deletions alone.
-    pub fn times(&self) -> Option<(Time, Time)> {
-        self.chunks.iter().filter_map(|chunk| chunk.times).reduce(widen)
-    }
-
-    /// Whether any row has a value in this column of the layout's values.
-    pub fn has_values(&self, column: usize) -> bool {
-        self.chunks.iter().any(|chunk| chunk.filled.contains(&column))
     }
 
     /// The values of a chunk's chosen rows, if the scan kept them all.

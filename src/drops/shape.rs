@@ -30,6 +30,8 @@ pub struct Shape {
     present: Vec<String>,
     /// The columns whose type this drop chose.
     inferred: Vec<Name>,
+    /// The new columns that this one drop writes in place.
+    pub backfilled: Vec<Name>,
     /// Whether a column changes its type, so that every file has to be written again.
     pub retypes: bool,
     pub warnings: Vec<String>,
@@ -176,19 +178,11 @@ impl Shape {
         {
             hidden = hidden.iter().cloned().chain([types::field(MISSING, DataType::Utf8)]).collect();
         }
-        let mut roles = std::borrow::Cow::Borrowed(config);
-        if policy == NewColumns::Backfill && !inferred.is_empty() {
-            // For this one drop, the new columns are written in place.
-            roles
-                .to_mut()
-                .overwrite
-                .extend(inferred.iter().filter(|name| !config.overwrite.contains(name)).cloned());
-            roles.to_mut().track.iter_mut().for_each(|track| track.retain(|name| !inferred.contains(name)));
-        }
-        let layout = Layout::new(&roles, schema, &hidden, kind)?;
+        let backfilled = if policy == NewColumns::Backfill { inferred.clone() } else { Vec::new() };
+        let layout = Layout::new(&config.backfilling(&backfilled), schema, &hidden, kind)?;
         let present = drop.names().into_iter().map(Name::to_string).chain(changes.added).collect();
         warnings.extend(unknown_columns(drop, config, manifest, &layout));
-        Ok(Self { layout, missing, present, inferred, retypes: !retyped.is_empty(), warnings })
+        Ok(Self { layout, missing, present, inferred, backfilled, retypes: !retyped.is_empty(), warnings })
     }
 
     /// For a drop that has values, not deletions alone. `latest` is the time of its newest data.

@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
 
 use super::objects::Object;
 use crate::error::{Error, Result};
@@ -37,7 +38,7 @@ pub struct Source {
 }
 
 /// What tells one state of a file from another.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
     pub path: PathBuf,
     pub size: u64,
@@ -59,6 +60,11 @@ impl Stamp {
             tag: metadata.ino().to_string(),
             touched: moment(metadata.ctime(), metadata.ctime_nsec()),
         }
+    }
+
+    /// Without what differs between the machines that mount one file system.
+    pub fn portable(self) -> Self {
+        Self { tag: String::new(), touched: None, ..self }
     }
 
     /// Where the file is, in a drop at `root`.
@@ -119,6 +125,13 @@ impl Source {
         self.files.iter().filter(is_data).collect()
     }
 
+    /// For after other machines have read it, which go by [`Stamp::portable`]. S3 checks every read by itself.
+    pub fn check_unchanged(&self) -> Result<()> {
+        let mut on_disk =
+            self.data_files(None).into_iter().filter(|_| matches!(self.origin, Origin::Disk(_)));
+        on_disk.try_for_each(|stamp| self.blob(stamp).read(0..0).map(drop))
+    }
+
     pub fn blob(&self, stamp: &Stamp) -> Arc<dyn Blob> {
         match &self.origin {
             Origin::Disk(root) => Arc::new(DiskFile { path: stamp.under(root), stamp: stamp.clone() }),
@@ -168,7 +181,8 @@ impl Blob for DiskFile {
             let mut bytes = Vec::with_capacity((range.end - range.start) as usize);
             file.seek(SeekFrom::Start(range.start))?;
             (&file).take(range.end - range.start).read_to_end(&mut bytes)?;
-            match Stamp::new(self.stamp.path.clone(), &file.metadata()?) == self.stamp {
+            let now = Stamp::new(self.stamp.path.clone(), &file.metadata()?);
+            match now == self.stamp || now.portable() == self.stamp {
                 true if bytes.len() as u64 == range.end - range.start => Ok(bytes.into()),
                 _ => Err(io::Error::other("it changed while it was being read")),
             }

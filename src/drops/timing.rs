@@ -1,6 +1,7 @@
 //! A drop's time and identity, and the guards on time.
 
 use chrono::{DateTime, TimeDelta, Utc};
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::{Opened, Source};
@@ -126,7 +127,7 @@ pub fn check_lateness(config: &TableConfig, manifest: &Manifest, time: Time) -> 
 }
 
 /// The times that would freeze a key, since every real observation would come before them.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Horizon {
     kind: TimeType,
     open_end: Option<Time>,

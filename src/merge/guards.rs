@@ -2,13 +2,16 @@
 
 use std::collections::HashSet;
 
+use serde::{Deserialize, Serialize};
+
 use super::Arrival;
 use super::folding::{Context, Named, Outcome};
 use super::observations::Conflict;
 use super::pool::Pool;
+use crate::config::TableConfig;
 use crate::error::{EXAMPLES, Error, Result, examples};
 use crate::history::Counts;
-use crate::table::Layout;
+use crate::table::{Layout, Shard};
 use crate::time::Time;
 
 /// Among fewer keys, any share of deletions is plausible.
@@ -32,7 +35,7 @@ fn show_keys(
     Ok(examples(keys.into_iter().take(EXAMPLES).map(show).collect::<Result<Vec<_>>>()?, total))
 }
 
-pub fn check_not_empty(observations: usize, arrival: &Arrival) -> Result<()> {
+pub fn check_not_empty(observations: u64, arrival: &Arrival) -> Result<()> {
     if observations > 0 || arrival.allow_deletes {
         return Ok(());
     }
@@ -88,13 +91,18 @@ pub fn check_no_conflict(mut conflicts: Vec<Conflict>, context: &Context, pool: 
     Err(Error::rejected(format!("rows of the same key and time differ: {shown}. {remedy}")))
 }
 
-/// What the waves add up to.
-#[derive(Default)]
+/// What the waves, or the shards, add up to.
+#[derive(Default, Serialize, Deserialize)]
 pub struct Tally {
     pub counts: Counts,
+    /// Each of which takes a surrogate.
+    pub new_rows: u64,
     live_in_scope: u64,
-    /// The first few deleted keys: as text, or as rows of the table to be read only for a message.
-    deleted: (Vec<String>, Vec<Named>),
+    /// The first few deleted keys.
+    deleted: Vec<String>,
+    /// More of them, as rows of the table that are read only for a message.
+    #[serde(skip)]
+    unread: Vec<Named>,
 }
 
 impl Tally {
@@ -106,7 +114,7 @@ impl Tally {
         }
     }
 
-    pub fn add(&mut self, folded: &Outcome, context: &Context, pool: &Pool) -> Result<()> {
+    pub(super) fn add(&mut self, folded: &Outcome, context: &Context, pool: &Pool) -> Result<()> {
         let columns = &context.scan.reader.config.columns;
         if !folded.too_short.is_empty() {
             return Err(Error::rejected(format!(
@@ -118,28 +126,44 @@ impl Tally {
             )));
         }
         self.counts.add(folded.counts);
+        self.new_rows += folded.added.len() as u64;
         self.live_in_scope += folded.live_in_scope;
         for key in folded.deleted.iter().take(EXAMPLES) {
             match key {
-                Named::InDrop(row) => self.deleted.0.push(pool.show_key(*row)),
-                Named::InTable(_) => self.deleted.1.push(*key),
+                Named::InDrop(row) => self.deleted.push(pool.show_key(*row)),
+                Named::InTable(_) => self.unread.push(*key),
             }
         }
         Ok(())
     }
 
-    pub fn check_deletions(&self, context: &Context, arrival: &Arrival) -> Result<()> {
-        let (deleted, live, most) =
-            (self.counts.deleted, self.live_in_scope, context.scan.reader.config.deletes.max_share);
+    pub fn and(mut self, other: Self) -> Self {
+        self.counts.add(other.counts);
+        self.new_rows += other.new_rows;
+        self.live_in_scope += other.live_in_scope;
+        self.deleted.extend(other.deleted);
+        self
+    }
+
+    /// After the last wave. A whole drop is judged here; a shard names its deleted keys for whoever adds them up.
+    pub(super) fn finish(&mut self, context: &Context, arrival: &Arrival) -> Result<()> {
+        let (config, is_whole) = (context.scan.reader.config, context.data.shard == Shard::ALL);
+        if self.check_deletions(config, arrival).is_ok() && (is_whole || arrival.allow_deletes) {
+            return Ok(());
+        }
+        let pool = Pool::new(context.data.layout)?;
+        for key in self.unread.iter().take(EXAMPLES) {
+            self.deleted.push(show_keys([*key], 1, context, &pool)?);
+        }
+        if is_whole { self.check_deletions(config, arrival) } else { Ok(()) }
+    }
+
+    pub fn check_deletions(&self, config: &TableConfig, arrival: &Arrival) -> Result<()> {
+        let (deleted, live, most) = (self.counts.deleted, self.live_in_scope, config.deletes.max_share);
         if arrival.allow_deletes || live < FEWEST_GUARDED_KEYS || deleted as f64 / live as f64 <= most {
             return Ok(());
         }
-        let keys = match &self.deleted {
-            (texts, rows) if rows.is_empty() => examples(texts, deleted as usize),
-            (_, rows) => {
-                show_keys(rows.iter().copied(), deleted as usize, context, &Pool::new(context.data.layout)?)?
-            }
-        };
+        let keys = examples(&self.deleted, deleted as usize);
         Err(Error::rejected(format!(
             "the snapshot would delete {deleted} of {live} live keys, more than `deletes.max_share` ({most}): {keys}. {DELETION_REMEDY}"
         )))

@@ -8,7 +8,7 @@ use crate::drops::{Scan, Seen};
 use crate::error::Result;
 use crate::history::Timing;
 use crate::shards::{Position, join};
-use crate::table::{Held, Index, Layout, State};
+use crate::table::{Held, Index, Layout, Manifest};
 use crate::time::Time;
 
 /// How a snapshot stands to the table.
@@ -24,18 +24,13 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn of(
-        config: &TableConfig,
-        layout: &Layout,
-        base: Option<&State>,
-        arrival: &Arrival,
-    ) -> Option<Self> {
+    pub fn of(config: &TableConfig, layout: &Layout, manifest: &Manifest, arrival: &Arrival) -> Option<Self> {
         let time = arrival.time.filter(|_| config.mode == Mode::Snapshot)?;
         let (has_own_times, is_scoped) = (config.time.column.is_some(), !layout.scope.is_empty());
         Some(Self {
             time,
             has_own_times,
-            is_newest: has_own_times || base.and_then(|base| base.manifest.newest_time()) < Some(time),
+            is_newest: has_own_times || manifest.newest_time() < Some(time),
             corrects: arrival.corrects,
             // A later snapshot of another scope says nothing about these keys.
             next: arrival.next.filter(|_| !is_scoped),

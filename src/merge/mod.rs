@@ -22,8 +22,11 @@ pub mod surrogates;
 mod waves;
 mod write;
 
-pub use split::Split;
+pub use guards::{Tally, check_not_empty};
+pub use split::{Ground, Split};
 pub use write::Output;
+
+use serde::{Deserialize, Serialize};
 
 use crate::drops::timing::Horizon;
 use crate::history::{Span, Version};
@@ -31,6 +34,7 @@ use crate::shards::Position;
 use crate::time::Time;
 
 /// A drop's place among those before it.
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Arrival {
     /// `None` for changes whose rows have their own times.
     pub time: Option<Time>,

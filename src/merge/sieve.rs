@@ -62,7 +62,8 @@ impl Sieve {
     #[inline]
     fn place(&self, (key, content): (u128, u128)) -> (&[Slot], [u32; 3]) {
         let sum = key.wrapping_add(content);
-        let start = (((sum >> 64) * self.starts as u128) >> 64) as usize;
+        // Not the leading bits, which the keys of one task share.
+        let start = ((u128::from((sum >> 32) as u64) * self.starts as u128) >> 64) as usize;
         (&self.slots[start..], [sum as u32 & !REPEATED | USED, (sum >> 32) as u32, key as u32])
     }
 

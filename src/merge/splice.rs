@@ -72,7 +72,8 @@ pub struct Splicer<'a> {
 
 impl Splicer<'_> {
     pub(super) fn splice(&self, attempt: &Attempt, file: &Indexed, edits: &[Edit]) -> Result<Vec<DataFile>> {
-        let (schema, edits) = (&self.data.layout.schema, &*with_marked_rows(file, edits));
+        let data = self.data.in_place_of(&file.file);
+        let (schema, edits) = (&data.layout.schema, &*with_marked_rows(file, edits));
         // Another tool's file may be far too large to hold, and becomes several.
         let (largest, size) = (4 * self.data.tuning.file_bytes, file.file.size as usize);
         let piece = if size > largest { self.data.tuning.file_bytes } else { usize::MAX };
@@ -87,21 +88,18 @@ impl Splicer<'_> {
                 )?;
                 if writer.bytes() >= piece {
                     files.extend(
-                        self.data
-                            .put_uncached(attempt, std::mem::replace(&mut writer, new_writer()?).finish()?)?,
+                        data.put_uncached(attempt, std::mem::replace(&mut writer, new_writer()?).finish()?)?,
                     );
                 }
             }
             let keeps_values =
                 |edit: &Edit| edit.becomes.as_ref().is_some_and(|version| version.values.borrowed.is_empty());
             match writer.finish()? {
-                written if !files.is_empty() => {
-                    Ok([files, self.data.put_uncached(attempt, written)?].concat())
+                written if !files.is_empty() => Ok([files, data.put_uncached(attempt, written)?].concat()),
+                written if file.file.unstored.is_none() && edits.iter().all(keeps_values) => {
+                    data.put_spliced(attempt, written, &file.file)
                 }
-                written if edits.iter().all(keeps_values) => {
-                    self.data.put_spliced(attempt, written, &file.file)
-                }
-                written => self.data.put(attempt, written, || self.edited_hashes(file, edits)),
+                written => data.put(attempt, written, || self.edited_hashes(file, edits)),
             }
         };
         splice_all().map_err(|error| self.data.blame(&file.file, error))

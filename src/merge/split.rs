@@ -9,13 +9,13 @@ use super::key_filter::KeyFilter;
 use super::matching::Snapshot;
 use super::sieve::Sieve;
 use super::{Arrival, guards, load, waves};
-use crate::drops::{Reader, Scan, Scanning, Seen, Sift};
+use crate::drops::{Conformed, Reader, Scan, Scanning, Seen, Sift};
 use crate::error::Result;
 use crate::history::RecordKind;
 use crate::room::{Lease, Room};
 use crate::shards::{Splitter, join};
 use crate::table::records::{Keys, Segment};
-use crate::table::{DataFiles, Held, Index, Manifest, State, Wanted};
+use crate::table::{DataFile, DataFiles, Held, Index, Manifest, Shard, Wanted};
 use crate::time::Time;
 
 /// Up to this many keys are held against each row group's bounds, to pass over those that have none of them.
@@ -43,16 +43,37 @@ pub struct Split<'a> {
     _lease: Lease,
 }
 
+/// What a merge builds on.
+pub struct Ground<'a> {
+    /// Those of the shard in hand. `None` for a new table.
+    pub files: Option<Vec<&'a DataFile>>,
+    pub manifest: &'a Manifest,
+    /// The scope values that other shards of the drop have.
+    pub scopes: HashSet<u128>,
+}
+
+impl Ground<'_> {
+    /// A shard's rows and live keys, rather too many than too few.
+    fn size(&self, shard: Shard) -> (usize, usize) {
+        let share = |all: u64| match shard {
+            Shard::ALL => all as usize,
+            _ => (all / u64::from(shard.count) * 33 / 32 + 1024).min(all) as usize,
+        };
+        (share(self.manifest.rows), share(self.manifest.live_keys))
+    }
+}
+
 /// What the ways of splitting have in common.
 struct Setting<'a, 'b> {
     reader: &'a Reader<'a>,
     data: &'a DataFiles<'a>,
-    base: Option<&'b State>,
-    manifest: &'b Manifest,
+    ground: &'b Ground<'b>,
     arrival: &'a Arrival,
     snapshot: Option<Snapshot>,
     /// About how many rows of the table the drop concerns.
     held: usize,
+    /// About how many keys are live.
+    keys: usize,
     memory: usize,
 }
 
@@ -66,42 +87,40 @@ struct Shards<'a> {
 }
 
 impl<'a> Split<'a> {
-    /// `check` sees the scan before the table judges the drop.
     pub fn new(
         reader: &'a Reader<'a>,
         data: &'a DataFiles<'a>,
-        base: Option<&State>,
-        manifest: &Manifest,
+        ground: &Ground,
         arrival: &'a Arrival,
-        check: impl FnOnce(&Scan) -> Result<()>,
     ) -> Result<Self> {
-        let (drop, keys) = (reader.drop, manifest.live_keys.max(1) as usize);
-        let (snapshot, table_rows) =
-            (Snapshot::of(reader.config, data.layout, base, arrival), manifest.rows as usize);
+        let (drop, manifest) = (reader.drop, ground.manifest);
+        let (table_rows, keys) = ground.size(data.shard);
+        let snapshot = Snapshot::of(reader.config, data.layout, manifest, arrival);
         let held = if snapshot.is_some() {
             table_rows
         } else {
-            table_rows.min(drop.rows().saturating_mul(table_rows.div_ceil(keys)))
+            table_rows.min(drop.rows().saturating_mul(table_rows.div_ceil(keys.max(1))))
         };
         let wanted = drop
             .rows()
             .saturating_add(held)
             .saturating_mul(drop.bytes_per_row().saturating_add(waves::OVERHEAD));
         let lease = Lease::of(wanted.saturating_mul(4).saturating_add(16 << 20), data.tuning.spare_bytes);
-        let setting = Setting { reader, data, base, manifest, arrival, snapshot, held, memory: lease.0 };
-        let sifted = if base.is_some() { setting.sifted_snapshot()? } else { setting.sifted_load()? };
+        let setting = Setting { reader, data, ground, arrival, snapshot, held, keys, memory: lease.0 };
+        let sifted =
+            if ground.files.is_some() { setting.sifted_snapshot()? } else { setting.sifted_load()? };
         let Shards { scan, splitter, index, plain, repeats } =
             sifted.map_or_else(|| setting.unsifted(), Ok)?;
-        check(&scan)?;
-        if snapshot.is_some() {
-            guards::check_not_empty(scan.seen.len() + plain.len() + repeats as usize, arrival)?;
-        }
         let (segments, earliest) =
-            (manifest.records.clone(), scan.times().map_or(Time::MIN, |(earliest, _)| earliest));
+            (manifest.records.clone(), scan.survey.times.map_or(Time::MIN, |(earliest, _)| earliest));
         let may_be_late = segments.iter().any(|segment| segment.newest() >= earliest)
             || data.layout.rules.always_reads_records();
-        let records_per_key =
-            segments.iter().filter(|_| may_be_late).map(Segment::records).sum::<usize>().div_ceil(keys);
+        let records_per_key = segments
+            .iter()
+            .filter(|_| may_be_late)
+            .map(Segment::records)
+            .sum::<usize>()
+            .div_ceil(manifest.live_keys.max(1) as usize);
         let has_real_starts =
             manifest.imported_until.is_some() && snapshot.is_none() && data.layout.time.is_some();
         let imported_start = data.layout.rules.first_start.filter(|_| has_real_starts);
@@ -126,36 +145,35 @@ impl<'a> Split<'a> {
 
 impl<'a> Setting<'a, '_> {
     fn may_be_plain(&self, chunk: u32) -> bool {
-        self.base.is_none()
+        self.ground.files.is_none()
             && self.data.layout.rules.first_version_is_plain()
             && load::is_worth_copying(self.reader.drop, chunk, self.data.tuning)
     }
 
     fn splitter(&self, memory: usize) -> Splitter {
         Splitter::new(self.reader.drop.rows().max(self.held), self.data.tuning.shard_rows, memory / 2)
+            .skipping(self.data.shard.bits())
     }
 
     fn scan(&self, splitter: &Splitter, memory: usize, sift: Option<Sift>) -> Result<Scan<'a>> {
         let how = Scanning {
             time: self.arrival.time,
             horizon: self.arrival.horizon,
-            forgotten: &self.manifest.forgotten,
+            forgotten: &self.ground.manifest.forgotten,
             splitter,
             room: &Room::new(memory / 5),
             may_be_plain: &|chunk| self.may_be_plain(chunk),
             sift,
         };
-        Scan::run(self.reader, how)
+        let mut scan = Scan::run(self.reader, how)?;
+        scan.survey.scopes.extend(&self.ground.scopes);
+        Ok(scan)
     }
 
     fn index(&self, splitter: &Splitter, wanted: Wanted) -> Result<Index> {
         let watched = if self.snapshot.is_some() { &self.data.layout.watched[..] } else { &[] };
         let wanted = Wanted { tracked: true, mends_caches: !self.data.is_read_only, watched, ..wanted };
-        self.data.index(
-            self.base.into_iter().flat_map(|base| base.snapshot.files()).collect(),
-            &wanted,
-            splitter,
-        )
+        self.data.index(self.ground.files.clone().unwrap_or_default(), &wanted, splitter)
     }
 
     /// The way that always works: every row of the drop goes into the shards.
@@ -163,17 +181,17 @@ impl<'a> Setting<'a, '_> {
         let (layout, splitter) = (self.data.layout, self.splitter(self.memory));
         let scan = self.scan(&splitter, self.memory, None)?;
         let index = match self.snapshot {
-            _ if self.base.is_none() => Index::default(),
+            _ if self.ground.files.is_none() => Index::default(),
             Some(snapshot) => {
-                let (own, mut newer) = (scan.scopes(), HashSet::new());
+                let (own, mut newer) = (&scan.survey.scopes, HashSet::new());
                 if snapshot.may_be_late_for_scope {
-                    newer = scopes_after(self.data, &self.manifest.records, snapshot.time)?;
-                    guards::check_scopes(&own, &newer, layout, snapshot.time)?;
+                    newer = scopes_after(self.data, &self.ground.manifest.records, snapshot.time)?;
+                    guards::check_scopes(own, &newer, layout, snapshot.time)?;
                 }
                 self.index(
                     &splitter,
                     Wanted {
-                        scopes: (!layout.scope.is_empty()).then_some((&own, &newer)),
+                        scopes: (!layout.scope.is_empty()).then_some((own, &newer)),
                         ..Wanted::default()
                     },
                 )?
@@ -208,7 +226,7 @@ impl<'a> Setting<'a, '_> {
             return Ok(None);
         };
         let splitter = self.splitter(memory);
-        let sift = |chunk, rows: &[Seen]| {
+        let sift = |chunk, _: &Conformed, rows: &[Seen]| {
             sieve
                 .sift_first(rows)
                 .map(|none| if plain.binary_search(&chunk).is_ok() { none } else { rows.to_vec() })
@@ -225,8 +243,7 @@ impl<'a> Setting<'a, '_> {
     /// side, are then looked up in the table.
     fn sifted_snapshot(&self) -> Result<Option<Shards<'a>>> {
         let suits = self.snapshot.is_some_and(|snapshot| snapshot.repeats_by_content(self.data.layout));
-        let Some((sieve, memory)) = suits.then(|| self.sieve(self.manifest.live_keys as usize)).flatten()
-        else {
+        let Some((sieve, memory)) = suits.then(|| self.sieve(self.keys)).flatten() else {
             return Ok(None);
         };
         let splitter = self.splitter(memory);
@@ -236,7 +253,7 @@ impl<'a> Setting<'a, '_> {
             rows.clear();
         };
         self.index(&splitter, Wanted { inspect: Some(&add), ..Wanted::default() })?;
-        let scan = match self.scan(&splitter, memory, Some(&|_, rows| sieve.sift_repeats(rows))) {
+        let scan = match self.scan(&splitter, memory, Some(&|_, _, rows| sieve.sift_repeats(rows))) {
             _ if sieve.has_given_up() => return Ok(None),
             scan => scan?,
         };

@@ -17,7 +17,7 @@ use super::write::{Output, Writer};
 use crate::columns::types;
 use crate::drops::choose;
 use crate::error::Result;
-use crate::history::{Counts, Note, RecordKind};
+use crate::history::{Note, RecordKind};
 use crate::regroup::regroup;
 use crate::room::Shelved;
 use crate::table::Layout;
@@ -94,8 +94,9 @@ impl Supply<'_> {
 }
 
 impl Split<'_> {
-    /// Works out what the drop does and, given an output, writes it.
-    pub fn merge(mut self, output: Option<&mut Output>) -> Result<Counts> {
+    /// Works out what the drop does and, given an output, writes it. For one shard of several, the
+    /// caller has to judge the deletions.
+    pub fn merge(mut self, output: Option<&mut Output>) -> Result<Tally> {
         let shards = self.splitter.shards();
         let mut matched = self.first_wave()?;
         let (size, waves) = (matched.len(), shards.len().div_ceil(matched.len()));
@@ -109,6 +110,7 @@ impl Split<'_> {
         let mut tally = Tally::of_repeats(self.repeats);
         tally.counts.inserted =
             self.plain.iter().map(|chunk| self.scan.reader.drop.rows_in(*chunk) as u64).sum();
+        tally.new_rows = tally.counts.inserted;
         let mut stocks = Default::default();
         for wave in 0..waves {
             if wave > 0 {
@@ -128,14 +130,15 @@ impl Split<'_> {
             let mut folded = folding::run(&context, supply, std::mem::take(&mut matched), &mut pool)?;
             tally.add(&folded, &context, &pool)?;
             if wave + 1 == waves {
-                tally.check_deletions(&context, self.arrival)?;
-                let scopes = self.scan.scopes();
+                tally.finish(&context, self.arrival)?;
+                let scopes: Vec<&u128> =
+                    self.scan.survey.scopes.iter().filter(|scope| self.data.shard.has_key(**scope)).collect();
                 if let Some(snapshot) =
                     self.snapshot.filter(|snapshot| !snapshot.has_own_times && !scopes.is_empty())
                 {
                     folded.notes.extend(
                         scopes
-                            .iter()
+                            .into_iter()
                             .map(|scope| (*scope, Note::about_time(RecordKind::Scope, snapshot.time))),
                     );
                     folded.notes.sort_by_key(|(key, _)| *key);
@@ -146,7 +149,7 @@ impl Split<'_> {
                 .try_for_each(|writer| writer.write(std::mem::take(&mut folded), &pool, waves == 1))?;
         }
         drop(stocks);
-        writer.filter(|_| waves > 1).map_or(Ok(()), Writer::finish).map(|()| tally.counts)
+        writer.filter(|_| waves > 1).map_or(Ok(()), Writer::finish).map(|()| tally)
     }
 
     fn matched(&self, shards: Range<usize>) -> Result<Vec<Matched>> {

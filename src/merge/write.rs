@@ -115,7 +115,7 @@ impl<'a, 'b> Writer<'a, 'b> {
                     continue;
                 }
                 _ if absorbed.contains(&at) => absorbs.push((file, edits)),
-                [] if !self.output.rewrites_all => continue,
+                [] if !self.must_write(file) => continue,
                 _ if self.is_worth_marking(file, edits) => marked.push((file, edits)),
                 _ => jobs.push(Job::Splice((file, edits))),
             }
@@ -144,7 +144,7 @@ impl<'a, 'b> Writer<'a, 'b> {
             .files
             .iter()
             .enumerate()
-            .filter(|(at, _)| self.output.rewrites_all || self.backlog.has(*at));
+            .filter(|(at, file)| self.must_write(file) || self.backlog.has(*at));
         let files: Vec<(usize, &Indexed)> = files.collect();
         let bar = progress::bar("writing", files.iter().map(|(_, file)| file.parquet.rows()).sum());
         let splice = |(at, file): &(usize, &Indexed)| {
@@ -157,6 +157,11 @@ impl<'a, 'b> Writer<'a, 'b> {
         self.output.added.extend(added.concat());
         self.output.removed.extend(files.iter().map(|(_, file)| file.file.clone()));
         Ok(())
+    }
+
+    /// Whether a file is written whole, whatever its edits.
+    fn must_write(&self, file: &Indexed) -> bool {
+        self.output.rewrites_all || file.file.unstored.is_some()
     }
 
     fn rows_in(&self, chunks: &[u32]) -> usize {
@@ -183,7 +188,7 @@ impl<'a, 'b> Writer<'a, 'b> {
     fn is_worth_marking(&self, file: &Indexed, edits: &[Edit]) -> bool {
         let (rows, gone) = (file.parquet.rows(), file.parquet.deleted().len() as usize + edits.len());
         self.split.scan.reader.config.deletion_vectors
-            && !self.output.rewrites_all
+            && !self.must_write(file)
             && rows >= self.split.data.tuning.large_file_rows
             && 2 * gone <= rows
     }

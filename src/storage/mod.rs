@@ -28,6 +28,8 @@ use crate::error::{Error, Result};
 const PART_BYTES: usize = 16 << 20;
 const PARTS_AT_ONCE: usize = 4;
 
+const IDLE_THREAD: std::time::Duration = std::time::Duration::from_millis(100);
+
 /// Something to read byte ranges from.
 pub trait Blob: Send + Sync {
     fn size(&self) -> u64;
@@ -47,7 +49,14 @@ impl Blob for Bytes {
 /// The runtime on which all storage calls, and the HTTP server, run.
 pub fn runtime() -> Result<&'static tokio::runtime::Runtime> {
     static RUNTIME: OnceLock<std::io::Result<tokio::runtime::Runtime>> = OnceLock::new();
-    let start = || tokio::runtime::Builder::new_multi_thread().thread_name("annals-io").enable_all().build();
+    // The Delta kernel reads a hundred log entries at once, each on a thread, and these must not linger.
+    let start = || {
+        tokio::runtime::Builder::new_multi_thread()
+            .thread_name("annals-io")
+            .thread_keep_alive(IDLE_THREAD)
+            .enable_all()
+            .build()
+    };
     RUNTIME
         .get_or_init(start)
         .as_ref()

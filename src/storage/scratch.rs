@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
@@ -35,6 +36,11 @@ impl Scratch {
         self.file.write_all_at(bytes, offset).map(|()| offset).map_err(Self::fault)
     }
 
+    /// Appends the bytes as something to read on its own.
+    pub fn keep(self: &Arc<Self>, bytes: &[u8]) -> Result<Arc<dyn Blob>> {
+        Ok(Arc::new(Stretch { scratch: self.clone(), offset: self.append(bytes)?, size: bytes.len() as u64 }))
+    }
+
     pub fn read_into(&self, bytes: &mut [u8], offset: u64) -> Result<()> {
         self.file.read_exact_at(bytes, offset).map_err(Self::fault)
     }
@@ -60,5 +66,21 @@ impl Blob for Scratch {
     fn read(&self, range: Range<u64>) -> Result<Bytes> {
         let mut bytes = vec![0; (range.end - range.start) as usize];
         self.read_into(&mut bytes, range.start).map(|()| bytes.into())
+    }
+}
+
+struct Stretch {
+    scratch: Arc<Scratch>,
+    offset: u64,
+    size: u64,
+}
+
+impl Blob for Stretch {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn read(&self, range: Range<u64>) -> Result<Bytes> {
+        self.scratch.read(self.offset + range.start..self.offset + range.end)
     }
 }

@@ -37,6 +37,15 @@ impl Attempt {
         Self { store: store.clone(), number, partition_columns, written: Mutex::default() }
     }
 
+    /// A task's part in an attempt that another process commits.
+    pub fn joining(number: i64, partition_columns: Vec<String>, store: &Store) -> Self {
+        Self { store: store.clone(), number, partition_columns, written: Mutex::default() }
+    }
+
+    pub fn written(&self) -> Vec<String> {
+        self.written.lock().clone()
+    }
+
     pub fn number(&self) -> i64 {
         self.number
     }
@@ -53,8 +62,8 @@ impl Attempt {
         &self.store
     }
 
-    pub fn new_path(&self, folder: &str, extension: &str) -> String {
-        format!("{folder}/{:019}-{:016x}.{extension}", self.number, random())
+    pub fn new_path(&self, folder: &str, suffix: &str) -> String {
+        format!("{folder}/{:019}-{:016x}{suffix}", self.number, random())
     }
 
     pub fn put(&self, path: &str, bytes: Bytes) -> Result<()> {
@@ -64,12 +73,12 @@ impl Attempt {
     }
 
     /// Notes a file that was written some other way.
-    pub(super) fn adopt(&self, path: String) {
+    pub fn adopt(&self, path: String) {
         self.written.lock().push(path);
     }
 
     /// Leaves the files: the commit landed, or may have.
-    pub(super) fn keep(self) {
+    pub fn keep(self) {
         self.written.lock().clear();
     }
 }

@@ -10,7 +10,8 @@ use zerocopy::IntoBytes;
 use zerocopy::little_endian::U128;
 
 use super::attempt::random;
-use super::{Attempt, DataFile, Layout, Table, Tuning, partitions, stats};
+use super::{Attempt, DataFile, Layout, Shard, Table, Tuning, partitions, stats};
+use crate::columns::hash;
 use crate::error::{Error, Result};
 use crate::parquet_file::{ParquetFile, Written};
 use crate::storage::Store;
@@ -20,28 +21,38 @@ pub const HASHES: &str = "_annals/hashes";
 /// Another writer's file gets an id from its whole path.
 pub fn rows_id(path: &str) -> u64 {
     let own = || {
-        let (attempt, id) = path.strip_prefix("part-")?.strip_suffix(".parquet")?.split_once('-')?;
+        let mut words = path.strip_prefix("part-")?.strip_suffix(".parquet")?.split('-');
+        let (attempt, id) = words.next().zip(words.next())?;
         (attempt.len() == 19 && id.len() == 16).then(|| u64::from_str_radix(id, 16).ok())?
     };
     own().unwrap_or_else(|| xxh3_64(path.as_bytes()))
 }
 
 /// Reads and writes a table's data files under one layout.
+#[derive(Clone, Copy)]
 pub struct DataFiles<'a> {
     pub store: &'a Store,
     pub layout: &'a Layout,
     pub tuning: Tuning,
     /// Whether not even a missing cache may be stored.
     pub is_read_only: bool,
+    /// The keys that are worked on. What is written is named for them.
+    pub shard: Shard,
 }
 
 impl Table {
     pub fn data<'a>(&'a self, layout: &'a Layout) -> DataFiles<'a> {
-        DataFiles { store: &self.store, layout, tuning: self.tuning, is_read_only: false }
+        DataFiles { store: &self.store, layout, tuning: self.tuning, is_read_only: false, shard: Shard::ALL }
     }
 }
 
 impl DataFiles<'_> {
+    /// For writing the rows of a file again, which keep to its shard.
+    pub fn in_place_of(&self, file: &DataFile) -> Self {
+        let shard = Some(Shard::of_path(&file.path)).filter(|own| self.shard.contains(*own));
+        Self { shard: shard.unwrap_or(self.shard), ..*self }
+    }
+
     /// Opens a file for `work`, and names it in any error about its content.
     pub fn with<T>(&self, file: &DataFile, work: impl FnOnce(ParquetFile) -> Result<T>) -> Result<T> {
         file.open(self.store, &self.layout.schema)
@@ -59,7 +70,7 @@ impl DataFiles<'_> {
 
     /// Each row's tracked hash, and whether the file lacks a cache that it should have.
     pub fn hashes(&self, file: &DataFile, parquet: &ParquetFile) -> Result<(Vec<u128>, bool)> {
-        let is_large = parquet.rows() >= self.tuning.large_file_rows;
+        let is_large = parquet.rows() >= self.tuning.large_file_rows && file.unstored.is_none();
         match if is_large { self.cached_hashes(file, parquet.rows())? } else { None } {
             Some(hashes) => Ok((hashes, false)),
             None => Ok((self.computed_hashes(parquet)?, is_large)),
@@ -107,10 +118,31 @@ impl DataFiles<'_> {
                 "its rows are not those that `_annals/hashes` describes: the file was altered in place",
             ));
         }
+        if !self.keeps_to_its_shard(file, parquet)? {
+            problems.push((
+                "wrong_shard",
+                "it holds keys of another shard than its name says. Run `annals compact`",
+            ));
+        }
         if file.rows().is_some_and(|rows| rows != hashes.len()) {
             problems.push(("wrong_statistics", "it has another number of rows than the Delta log says"));
         }
         Ok(problems)
+    }
+
+    pub fn keeps_to_its_shard(&self, file: &DataFile, parquet: &ParquetFile) -> Result<bool> {
+        let (shard, key) = (Shard::of_path(&file.path), self.layout.subset(&self.layout.key));
+        for group in parquet.groups().filter(|_| shard != Shard::ALL) {
+            for batch in parquet.read_as(group, &key, None)? {
+                if !hash::positional(batch.columns(), batch.num_rows())
+                    .into_iter()
+                    .all(|key| shard.has_key(key))
+                {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
     }
 
     /// Stores the cache that a file lacks. It belongs to no commit, so it stays whatever happens next.
@@ -158,14 +190,15 @@ impl DataFiles<'_> {
         let is_whole = parts.len() == 1;
         let put = |(partition_values, written): (_, Written)| {
             let path = format!(
-                "part-{:019}-{:016x}.parquet",
+                "part-{:019}-{:016x}{}",
                 attempt.number(),
-                if is_whole { rows_id } else { random() }
+                if is_whole { rows_id } else { random() },
+                self.shard.suffix()
             );
             let (size, stats) =
                 (written.bytes.len() as u64, Some(stats::of_file(&written.metadata, &schema)));
             attempt.put(&path, written.bytes)?;
-            Ok(DataFile { path, size, partition_values, stats, deletion_vector: None })
+            Ok(DataFile { path, size, partition_values, stats, ..DataFile::default() })
         };
         parts.into_iter().map(put).collect()
     }

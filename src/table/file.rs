@@ -11,10 +11,10 @@ use super::vectors::Vector;
 use super::{partitions, stats};
 use crate::error::{Error, ErrorKind, Result};
 use crate::parquet_file::{Context, ParquetFile};
-use crate::storage::Store;
+use crate::storage::{Blob, Store};
 
 /// The fields of an `add` action that annals keeps.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct DataFile {
     /// Exactly as the log spells it, which is percent-encoded.
@@ -26,6 +26,18 @@ pub struct DataFile {
     pub stats: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub deletion_vector: Option<Vector>,
+    #[serde(skip)]
+    pub unstored: Option<Unstored>,
+}
+
+/// The bytes of a file that is in no version yet: rows that have moved to this task from a file of many shards.
+#[derive(Clone)]
+pub struct Unstored(pub Arc<dyn Blob>);
+
+impl std::fmt::Debug for Unstored {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "{} bytes", self.0.size())
+    }
 }
 
 /// The files of a version, by path.
@@ -49,6 +61,9 @@ impl DataFile {
 
     /// `schema` has the types of the partition columns.
     pub fn open(&self, store: &Store, schema: &Schema) -> Result<ParquetFile> {
+        if let Some(Unstored(blob)) = &self.unstored {
+            return ParquetFile::open(blob.clone());
+        }
         let open = || {
             let deleted = self.deletion_vector.as_ref().map(|vector| vector.read(store)).transpose()?;
             let context = Context {

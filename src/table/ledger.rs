@@ -64,7 +64,7 @@ impl Ledger {
             lines.splice(0..0, bytes);
             drops += older.drops;
         }
-        let path = attempt.new_path(FOLDER, "jsonl");
+        let path = attempt.new_path(FOLDER, ".jsonl");
         attempt.put(&path, lines.into())?;
         self.segments.push(Segment { path, drops });
         Ok(())

@@ -150,6 +150,11 @@ impl Manifest {
         self.drops.paths().chain(self.records.iter().map(Segment::path))
     }
 
+    /// The counts to which each shard adds its own.
+    pub fn totals(&mut self) -> [&mut u64; 3] {
+        [&mut self.rows, &mut self.live_keys, &mut self.edited_rows]
+    }
+
     /// The time before which no new drop can be put without being late.
     pub fn newest_time(&self) -> Option<Time> {
         self.newest_drop.max(self.imported_until)

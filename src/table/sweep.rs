@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, HashSet};
 
 use super::attempt::version_of;
-use super::{DataFile, Table, data, ledger, log, manifest, records, vectors};
-use crate::error::Result;
+use super::{Attempt, DataFile, Table, data, ledger, log, manifest, records, vectors};
+use crate::error::{Error, Result};
 
 /// The attempt that wrote a file of this name, or its temporary form.
 pub(super) fn attempt_of(name: &str) -> Option<i64> {
@@ -24,6 +24,31 @@ pub(super) fn cached_id(name: &str) -> Option<u64> {
 
 fn is_temporary(name: &str) -> bool {
     name.starts_with('.') && name.ends_with(".tmp")
+}
+
+impl Attempt {
+    /// Deletes the files that bear its number but are not its own: those of tasks that died, or ran twice.
+    /// Fails if one of its own is not there.
+    pub fn settle(&self) -> Result<()> {
+        let mut unseen: HashSet<String> =
+            self.written().into_iter().filter(|path| !path.starts_with(data::HASHES)).collect();
+        for folder in ["", records::FOLDER] {
+            for file in self.store().list(folder)? {
+                let path = file.location.as_ref();
+                if file.location.filename().and_then(attempt_of) == Some(self.number())
+                    && !unseen.remove(path)
+                {
+                    self.store().delete(path)?;
+                }
+            }
+        }
+        unseen.iter().next().map_or(Ok(()), |path| {
+            Err(Error::config(format!(
+                "a task wrote {}/{path}, and the driver cannot see it. Give the table a `location` that all machines share",
+                self.store().location()
+            )))
+        })
+    }
 }
 
 impl Table {

@@ -12,6 +12,8 @@ pub struct Tuning {
     pub row_group_rows: usize,
     pub file_bytes: usize,
     pub shard_rows: usize,
+    /// A table is laid out in shards of at most this many rows, each the work of one task on a cluster.
+    pub task_rows: usize,
     /// Small data files, or segments of records, are merged once there are this many.
     pub merge_at: usize,
     pub threads: usize,
@@ -37,6 +39,7 @@ impl Tuning {
             row_group_rows: 131_072,
             file_bytes,
             shard_rows: 16_384,
+            task_rows: 1 << 24,
             merge_at: 8,
             threads,
             spare_bytes: limit.saturating_sub(BASE_BYTES + threads * per_thread).max(limit / 8),
@@ -66,6 +69,7 @@ impl Tuning {
                 "row_group_rows" => &mut self.row_group_rows,
                 "file_bytes" => &mut self.file_bytes,
                 "shard_rows" => &mut self.shard_rows,
+                "task_rows" => &mut self.task_rows,
                 "merge_at" => &mut self.merge_at,
                 "spare_bytes" => &mut self.spare_bytes,
                 "many_old_bytes" => &mut self.many_old_bytes,

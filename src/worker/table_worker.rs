@@ -19,6 +19,7 @@ use crate::config::{AfterApply, OnReject, TableConfig};
 use crate::drops::{Source, Stamp};
 use crate::error::{Error, Result};
 use crate::project::Project;
+use crate::room;
 use crate::staging::{self, Fate, REJECTED, Staging, readiness};
 use crate::table::{Table, entry_path};
 
@@ -126,6 +127,7 @@ impl TableWorker {
     fn tend(&mut self, stop: &AtomicBool) {
         if !stop.load(Ordering::Relaxed) {
             self.threads.install(|| self.upkeep.tend(&mut self.table));
+            room::release(&self.threads);
         }
     }
 
@@ -212,6 +214,7 @@ impl TableWorker {
                 .threads
                 .install(|| apply(&mut self.table, source, &ApplyOptions::default(), Arrived::WhenModified)),
         };
+        room::release(&self.threads);
         let outcome =
             applied.or_else(|error| Report::of_rejection(&config.name, &source.name, error, started))?;
         if outcome.outcome == Outcome::Rejected {

@@ -5,7 +5,8 @@
 
 use serde::Deserialize;
 
-use crate::support::{Backend, Sandbox, TINY, grid};
+use crate::support::cluster::Scheduler;
+use crate::support::{Backend, Ran, Sandbox, TINY, grid};
 
 const MOST_ORDERS: usize = 24;
 
@@ -47,15 +48,22 @@ fn orders(steps: usize) -> Vec<Vec<usize>> {
 }
 
 impl Step {
-    fn run(&self, sandbox: &Sandbox, number: usize, is_as_written: bool) {
+    fn run(&self, sandbox: &Sandbox, number: usize, is_as_written: bool, shards: Option<u32>) {
         let name = self.name.clone().unwrap_or_else(|| format!("drop{number}.parquet"));
         sandbox.write(&name, grid::parquet(self.drop.as_ref().or(self.import.as_ref()).unwrap()));
-        let mut command =
-            sandbox.command(if self.import.is_some() { "import t --json" } else { "apply t --json" });
+        let shards = shards.filter(|_| self.import.is_none());
+        let mut command = match shards {
+            Some(shards) => sandbox.command(&format!("drive t --json --shards {shards}")),
+            None => sandbox.command(if self.import.is_some() { "import t --json" } else { "apply t --json" }),
+        };
         let as_of = self.as_of.as_ref().map(|time| time.as_str().map_or(time.to_string(), str::to_owned));
         command.arg(name).args(&self.flags).args(as_of.map(|time| format!("--as-of={time}")));
         let before = sandbox.delta().version();
-        let ran = crate::support::Ran::of(&mut command);
+        let ran = if shards.is_some() {
+            Scheduler::new(sandbox).drive(&mut command)
+        } else {
+            Ran::of(&mut command)
+        };
         if let Some(words) = &self.rejected {
             ran.ends(65, &words.iter().map(String::as_str).collect::<Vec<_>>());
             assert_eq!(sandbox.delta().version(), before);
@@ -70,17 +78,26 @@ impl Step {
     }
 }
 
-fn run(file: &str, backend: Backend, tuning: &'static str, more: &str) {
+fn run(file: &str, backend: Backend, tuning: &'static str, more: &str, shards: Option<u32>) {
     for case in toml::from_str::<File>(file).unwrap().case {
         let settings: String = case.table.iter().map(|(name, value)| format!("{name} = {value}\n")).collect();
         let orders =
             if case.any_order { orders(case.step.len()) } else { vec![(0..case.step.len()).collect()] };
-        for order in orders.iter().step_by(orders.len().div_ceil(MOST_ORDERS)) {
+        // A cluster starts a dozen processes for each drop.
+        let most = if shards.is_some() { 2 } else { MOST_ORDERS };
+        for order in orders.iter().step_by(orders.len().div_ceil(most)) {
             println!("{}: steps {order:?}", case.name);
             let mut sandbox = Sandbox::on(backend, &format!("{more}\n{settings}"));
             sandbox.tuning = tuning;
-            order.iter().for_each(|at| case.step[*at].run(&sandbox, *at, order.is_sorted()));
-            sandbox.assert_rows(&case.expect);
+            order.iter().for_each(|at| case.step[*at].run(&sandbox, *at, order.is_sorted(), shards));
+            // A cluster gives the same surrogates, but in order of shard before key.
+            match case.table.get("columns").and_then(|columns| columns.get("surrogate")?.as_str()).zip(shards)
+            {
+                Some((surrogate, _)) => {
+                    grid::assert_rows_and_apart(&sandbox.delta().rows(), &case.expect, surrogate)
+                }
+                None => sandbox.assert_rows(&case.expect),
+            }
             sandbox.run("verify t").ok();
         }
     }
@@ -94,22 +111,27 @@ macro_rules! files {
 
             #[test]
             fn on_disk() {
-                run(CASES, Backend::Disk, "", "");
+                run(CASES, Backend::Disk, "", "", None);
             }
 
             #[test]
             fn on_s3() {
-                run(CASES, Backend::S3, "", "");
+                run(CASES, Backend::S3, "", "", None);
             }
 
             #[test]
             fn sharded_and_spilled() {
-                run(CASES, Backend::Disk, TINY, "");
+                run(CASES, Backend::Disk, TINY, "", None);
             }
 
             #[test]
             fn with_deletion_vectors() {
-                run(CASES, Backend::Disk, "large_file_rows=1", "deletion_vectors = true");
+                run(CASES, Backend::Disk, "large_file_rows=1", "deletion_vectors = true", None);
+            }
+
+            #[test]
+            fn on_a_cluster() {
+                run(CASES, Backend::Disk, "", "", Some(4));
             }
         }
     )*};

@@ -8,6 +8,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from spark_cluster import DELTA, LOOPBACK
 
 ANNALS = os.environ["ANNALS"]
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
@@ -59,19 +60,8 @@ def spark(tmp_path_factory):
     from delta import configure_spark_with_delta_pip
     from pyspark.sql import SparkSession
 
-    settings = {
-        "spark.driver.memory": "2g",
-        "spark.driver.host": "127.0.0.1",
-        "spark.driver.bindAddress": "127.0.0.1",
-        "spark.ui.enabled": "false",
-        "spark.ui.showConsoleProgress": "false",
-        "spark.sql.shuffle.partitions": "2",
-        "spark.databricks.delta.snapshotPartitions": "2",
-        "spark.sql.session.timeZone": "UTC",
-        "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
-        "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
-        "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
-    }
+    settings = DELTA | LOOPBACK | {"spark.driver.memory": "2g", "spark.sql.shuffle.partitions": "2"}
+    settings |= {"spark.sql.session.timeZone": "UTC", "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("spark"))}
     session = configure_spark_with_delta_pip(SparkSession.builder.master("local[2]").config(map=settings)).getOrCreate()
     yield session
     session.stop()

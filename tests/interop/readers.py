@@ -1,5 +1,6 @@
 """Each Delta reader as a function from a table, a version and an SQL filter to rows that can be compared."""
 
+import re
 from collections import Counter
 
 import duckdb
@@ -16,6 +17,8 @@ def rows(table: pa.Table, schema: pa.Schema | None = None) -> Counter:
 
 
 def delta_rs(lake, version, where):
+    # Its literals are in nanoseconds, which end in 2262.
+    where = re.sub("TIMESTAMP ('.*?')", r"""arrow_cast(\1, 'Timestamp(Microsecond, Some("UTC"))')""", where)
     query = QueryBuilder().register("t", DeltaTable(lake, version))
     return pa.table(query.execute(f"SELECT * FROM t WHERE {where}").read_all())
 
@@ -42,7 +45,9 @@ def assert_all_agree(project, readers, filters=("true",), versions=None):
     """Every reader gives the rows of `annals read`, filtered by DuckDB, at every version."""
     for version in versions or range(DeltaTable(project.lake).version() + 1):
         own = project.read("--version", version)
+        # A copy, since DuckDB would hand the filter to Arrow, for which NaN is no greater than any number.
+        duckdb.sql("CREATE OR REPLACE TABLE expected AS FROM own")
         for where in filters:
-            expected = rows(duckdb.from_arrow(own).filter(where).to_arrow_table(), own.schema)
+            expected = rows(duckdb.table("expected").filter(where).to_arrow_table(), own.schema)
             for reader in readers:
                 assert rows(reader(project.lake, version, where), own.schema) == expected, (reader, version, where)

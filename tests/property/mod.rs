@@ -1,5 +1,6 @@
 //! Random drops, in random batches and orders, against a plain model. The engine is loaded anew for each
-//! drop, and runs with sizes that reach both its plain paths and its fast ones.
+//! drop, and runs with sizes that reach both its plain paths and its fast ones. For some tables a cluster takes turns
+//! with the single process.
 //!
 //! `ANNALS_SEEDS` sets how many seeds run, and `ANNALS_FIRST_SEED` where they start.
 
@@ -13,6 +14,7 @@ use arrow::array::RecordBatch;
 use arrow::compute::concat_batches;
 use rand::prelude::*;
 
+use crate::support::cluster::Scheduler;
 use crate::support::{Sandbox, TINY, grid, rounds};
 use scenario::Scenario;
 
@@ -20,7 +22,7 @@ const TUNINGS: [&str; 5] = [
     "",
     "merge_at=2",
     "shard_rows=1 spare_bytes=5000 large_file_rows=2",
-    "large_file_rows=1 merge_at=3",
+    "large_file_rows=1 merge_at=3 task_rows=3",
     TINY,
 ];
 
@@ -55,14 +57,21 @@ fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, story: &
     let mut sandbox = Sandbox::new(&settings);
     sandbox.tuning = TUNINGS.choose(random).unwrap();
     *story = format!("{settings}\ntuning: {}\n", sandbox.tuning);
+    let has_cluster = random.random_bool(0.1);
     let apply = |name: String, drop: &model::Drop, random: &mut StdRng| {
         let bytes = grid::encode(&grid::parse(&scenario.grid(drop)), random.random_range(1..8));
-        sandbox.project().apply("t", sandbox.write(&name, bytes), &ApplyOptions::default()).unwrap()
+        let path = sandbox.write(&name, bytes);
+        match [0, 2, 4].choose(random).filter(|shards| has_cluster && **shards > 0) {
+            Some(shards) => Scheduler::new(&sandbox).apply(&format!("t {name} --shards {shards}")).json()[0]
+                ["version"]
+                .as_u64(),
+            None => sandbox.project().apply("t", path, &ApplyOptions::default()).unwrap().version,
+        }
     };
     let mut surrogates = Surrogates::default();
     for (at, drop) in drops.iter().enumerate() {
         *story += &format!("drop at {}:\n{}\n", drop.time, scenario.grid(drop));
-        let version = apply(format!("{at}-at{}.parquet", drop.time), drop, random).version.unwrap();
+        let version = apply(format!("{at}-at{}.parquet", drop.time), drop, random).unwrap();
         let rows = read(&sandbox);
         let expected = model::table(&scenario.settings, &drops[..=at]);
         assert_eq!(

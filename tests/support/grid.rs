@@ -93,3 +93,15 @@ pub fn assert_rows(found: &RecordBatch, expected: &str) {
     assert_eq!(types(&found), types(&expected));
     assert_eq!(lines(&found), lines(&expected), "{names:?}");
 }
+
+/// As [`assert_rows`], but the values of one column may be on any of the rows.
+#[track_caller]
+pub fn assert_rows_and_apart(found: &RecordBatch, expected: &str, apart: &str) {
+    let schema = found.schema();
+    let expected = parse_with(expected, |name| schema.field_with_name(name).unwrap().data_type().clone());
+    let others: Vec<&str> =
+        schema.fields().iter().map(|field| field.name().as_str()).filter(|name| *name != apart).collect();
+    for names in [&others[..], &[apart]] {
+        assert_eq!(lines(&select(found, names)), lines(&select(&expected, names)), "{names:?}");
+    }
+}

@@ -1,5 +1,6 @@
 //! What the tests share: a project in a scratch folder, the real binary, a Delta reader and an S3 server.
 
+pub mod cluster;
 pub mod delta;
 pub mod grid;
 pub mod s3;

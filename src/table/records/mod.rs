@@ -12,7 +12,7 @@ use arrow::datatypes::{DataType, Fields, Int8Type, Int64Type, Schema, SchemaRef}
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{DataFile, DataFiles};
+use super::{DataFile, DataFiles, Shard};
 use crate::columns::types::field;
 use crate::error::{Error, Result};
 use crate::history::RecordKind;
@@ -52,6 +52,10 @@ impl Segment {
 
     pub fn newest(&self) -> Time {
         self.newest
+    }
+
+    pub fn shard(&self) -> Shard {
+        Shard::of_path(&self.path)
     }
 
     fn file(&self) -> DataFile {
@@ -144,8 +148,10 @@ impl DataFiles<'_> {
     /// Finds the records of `keys`. Segments with nothing from `since` on are not opened, so only what
     /// it finds from that time on is complete.
     pub fn find_records(&self, segments: &[Segment], keys: Keys, since: Time) -> Result<Lookup> {
-        let wanted =
-            segments.par_iter().filter(|segment| segment.newest >= since && keys.any_within(0, u128::MAX));
+        let wanted = segments.par_iter().filter(|segment| {
+            let (least, most) = segment.shard().keys();
+            segment.newest >= since && keys.any_within(least, most)
+        });
         let searched = wanted
             .map(|segment| self.with(&segment.file(), |file| search(&file, keys).map(|found| (file, found))));
         let mut lookup = Lookup::default();

@@ -16,7 +16,7 @@ use crate::history::RecordKind;
 use crate::merge::pool::Pool;
 use crate::parquet_file::{ParquetFile, Written, encode, rewrite};
 use crate::shards::Splitter;
-use crate::table::{Attempt, DataFiles};
+use crate::table::{Attempt, DataFiles, Shard};
 use crate::time::Time;
 
 /// Small, so that finding one key reads little.
@@ -41,7 +41,7 @@ impl DataFiles<'_> {
         segments.par_iter_mut().try_for_each(|segment| {
             let written =
                 self.with(&segment.file(), |file| rewrite(&file, &self.segment_schema(), &sources))?;
-            *segment = put_written(attempt, written, Some(segment.newest))?;
+            *segment = put_written(attempt, segment.shard(), written, Some(segment.newest))?;
             Ok(())
         })
     }
@@ -105,7 +105,13 @@ impl DataFiles<'_> {
                 let end = headings.len().min(start + per_segment);
                 let groups =
                     (start..end).step_by(GROUP_ROWS).map(|from| batch(from..end.min(from + GROUP_ROWS)));
-                put(attempt, &schema, groups, headings[start..end].iter().map(|heading| heading.time).max())
+                put(
+                    attempt,
+                    self.shard,
+                    &schema,
+                    groups,
+                    headings[start..end].iter().map(|heading| heading.time).max(),
+                )
             };
             let starts: Vec<usize> = (0..headings.len()).step_by(per_segment).collect();
             segments.extend(starts.into_par_iter().map(write).collect::<Result<Vec<_>>>()?);
@@ -131,7 +137,7 @@ impl DataFiles<'_> {
             .map(|heading| heading.time)
             .chain(merged.iter().map(|segment| segment.newest))
             .max();
-        segments.push(put(attempt, &schema, groups, newest)?);
+        segments.push(put(attempt, self.shard, &schema, groups, newest)?);
         Ok(())
     }
 
@@ -155,16 +161,17 @@ impl DataFiles<'_> {
 
 fn put(
     attempt: &Attempt,
+    shard: Shard,
     schema: &SchemaRef,
     groups: impl Iterator<Item = Result<RecordBatch>>,
     newest: Option<Time>,
 ) -> Result<Segment> {
-    put_written(attempt, encode(schema, groups)?, newest)
+    put_written(attempt, shard, encode(schema, groups)?, newest)
 }
 
-fn put_written(attempt: &Attempt, written: Written, newest: Option<Time>) -> Result<Segment> {
+fn put_written(attempt: &Attempt, shard: Shard, written: Written, newest: Option<Time>) -> Result<Segment> {
     let segment = Segment {
-        path: attempt.new_path(FOLDER, "parquet"),
+        path: attempt.new_path(FOLDER, &shard.suffix()),
         bytes: written.bytes.len() as u64,
         records: written.metadata.file_metadata().num_rows() as usize,
         newest: newest.unwrap_or(Time::MAX),

@@ -1,0 +1,162 @@
+"""annals on a Spark cluster against Delta's own MERGE on the same one, with tables and drops on MinIO."""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from statistics import median_low
+from typing import Any
+
+from compare import LOADED, NOW
+from deltalake import DeltaTable
+from measure import ANNALS, Workspace, fingerprint, workspace
+from peers import Step, spark_merge
+from pyarrow import fs
+from spark_cluster import DELTA, LOOPBACK, kill_a_busy_executor, master
+from workload import Shape
+
+MINIO = "github.com/minio/minio@v0.0.0-20260212201848-7aac2a2c5b7c"
+S3A = "org.apache.hadoop:hadoop-aws:3.5.0"
+USER, PASSWORD = "dummy-user", "dummy-password"
+HEAP_MIB = 5120
+
+
+@contextmanager
+def minio(folder: Path) -> Iterator[str]:
+    """Its endpoint. The binary is built once, with Go."""
+    if not (folder / "minio").exists():
+        subprocess.run(["go", "install", MINIO], env=os.environ | {"GOBIN": str(folder)}, check=True)
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = probe.getsockname()
+    settings = {"MINIO_ROOT_USER": USER, "MINIO_ROOT_PASSWORD": PASSWORD, "MINIO_UPDATE": "off", "MINIO_BROWSER": "off"}
+    with workspace(folder) as space:
+        (space.folder / "bench").mkdir()
+        command = [folder / "minio", "server", "--quiet", "--address", "{}:{}".format(*address), space.folder]
+        with subprocess.Popen(command, env=settings | {"HOME": str(folder), "PATH": os.defpath}) as server:
+            try:
+                while server.poll() is None:
+                    with suppress(OSError), socket.create_connection(address):
+                        break
+                    time.sleep(0.2)
+                yield "http://{}:{}".format(*address)
+            finally:
+                server.terminate()
+
+
+def session(endpoint: str) -> Any:
+    from delta import configure_spark_with_delta_pip
+    from pyspark.sql import SparkSession
+
+    s3a = {"endpoint": endpoint, "endpoint.region": "us-east-1", "path.style.access": "true"}
+    s3a |= {"access.key": USER, "secret.key": PASSWORD}
+    s3a["aws.credentials.provider"] = "org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider"
+    settings: dict[str, Any] = DELTA | LOOPBACK | {f"spark.hadoop.fs.s3a.{name}": value for name, value in s3a.items()}
+    settings |= {"spark.executor.memory": f"{HEAP_MIB}m", "spark.driver.memory": "2g"}
+    settings["spark.sql.shuffle.partitions"] = "16"
+    builder = SparkSession.builder.master(master(2, HEAP_MIB)).config(map=settings)
+    return configure_spark_with_delta_pip(builder, [S3A]).getOrCreate()
+
+
+def time_of(drop: str) -> str:
+    return LOADED if drop == "base" else NOW
+
+
+def seconds(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+class Race:
+    """Each run has a table of its own, which is loaded first unless the load is the step."""
+
+    def __init__(self, spark: Any, store: fs.S3FileSystem, space: Workspace, drops: dict[str, Path]) -> None:
+        self.spark, self.store, self.space, self.drops, self.tables = spark, store, space, drops, 0
+
+    @contextmanager
+    def table(self, mode: str, expected: tuple[int, ...]) -> Iterator[str]:
+        self.tables += 1
+        self.space.configure(mode, location=f"s3://bench/{self.tables}")
+        yield f"bench/{self.tables}"
+        if (found := fingerprint(DeltaTable(f"s3://bench/{self.tables}"))) != expected:
+            raise RuntimeError(f"table {self.tables} ends with {found}, and the single worker's with {expected}")
+        self.store.delete_dir(f"bench/{self.tables}")
+
+    def annals(self, _: str, drop: str, __: str) -> None:
+        from annals import spark
+
+        url, config = f"s3://bench/drops/{drop}.parquet", self.space.folder / "annals.toml"
+        spark.apply(self.spark, "t", url, as_of=time_of(drop), config=config)
+
+    def alone(self, _: str, drop: str, __: str) -> None:
+        self.space.annals("apply", "t", f"s3://bench/drops/{drop}.parquet", "--as-of", time_of(drop))
+
+    def delta(self, table: str, drop: str, mode: str) -> None:
+        mode, moment = "load" if drop == "base" else mode, time_of(drop)
+        url = f"s3a://bench/drops/{drop}.parquet"
+        spark_merge(
+            self.spark, Step(f"s3a://{table}", str(self.drops[drop]), mode, datetime.fromisoformat(moment), url)
+        )
+
+    def wounded(self, table: str, drop: str, mode: str) -> None:
+        """An executor is killed once the merge has stored a file."""
+        selector, killed, done = fs.FileSelector(table, allow_not_found=True), threading.Event(), threading.Event()
+
+        def files() -> int:
+            return sum(file.base_name.startswith("part-") for file in self.store.get_file_info(selector))
+
+        def watch(before: int) -> None:
+            while not done.wait(0.02):
+                if files() > before and kill_a_busy_executor():
+                    return killed.set()
+
+        threading.Thread(target=watch, args=[files()], daemon=True).start()
+        self.annals(table, drop, mode)
+        done.set()
+        if not killed.is_set():
+            raise RuntimeError("the drop was applied before an executor could be killed")
+
+    def run(self, tool: Callable[[str, str, str], None], drop: str, mode: str, expected: tuple[int, ...]) -> float:
+        with self.table(mode, expected) as table:
+            if drop != "base":
+                (self.annals if tool == self.wounded else tool)(table, "base", mode)
+            return seconds(partial(tool, table, drop, mode))
+
+
+def race(folder: Path, keys: int, runs: int) -> Iterator[str]:
+    """Spark is started, and warmed by a load with each tool, before anything is timed."""
+    steps = [("base", "snapshot"), ("changes", "changes"), ("snapshot", "snapshot"), ("trickle", "changes")]
+    drops = {drop: Shape("customers", keys).drop(folder, drop) for drop, _ in steps}
+    with minio(folder) as endpoint, workspace(folder) as space, workspace(folder) as tools:
+        # The package from this checkout, with the binary under test.
+        (tools.folder / "annals").symlink_to(shutil.which(ANNALS) or ANNALS)
+        sys.path.insert(0, str(Path(__file__).parents[1] / "python"))
+        os.environ.update(PYTHONPATH=sys.path[0], PATH=f"{tools.folder}:{os.environ['PATH']}")
+        os.environ.update(AWS_ENDPOINT_URL=endpoint, AWS_ACCESS_KEY_ID=USER, AWS_SECRET_ACCESS_KEY=PASSWORD)
+        os.environ.update(AWS_REGION="us-east-1", AWS_ALLOW_HTTP="true", AWS_EC2_METADATA_DISABLED="true")
+        with session(endpoint) as spark:
+            store = fs.S3FileSystem(
+                access_key=USER, secret_key=PASSWORD, region="us-east-1", endpoint_override=endpoint
+            )
+            for drop, path in drops.items():
+                fs.copy_files(str(path), f"bench/drops/{drop}.parquet", destination_filesystem=store)
+            own = Race(spark, store, space, drops)
+            for drop, mode in steps:
+                with workspace(folder) as local:
+                    local.configure(mode)
+                    for name in dict.fromkeys(["base", drop]):
+                        local.annals("apply", "t", drops[name], "--as-of", time_of(name))
+                    run = partial(own.run, drop=drop, mode=mode, expected=fingerprint(DeltaTable(local.lake)))
+                for tool in [own.annals, own.delta] * (drop == "base"):
+                    run(tool)
+                ours, theirs, alone = median_low(run(own.annals) for _ in range(runs)), run(own.delta), run(own.alone)
+                wounded = "" if drop == "trickle" else f"{run(own.wounded):.1f}"
+                yield f"| {drop} | {ours:.1f} | {theirs:.1f} | {theirs / ours:.1f}× | {wounded} | {alone:.1f} |"

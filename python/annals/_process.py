@@ -1,0 +1,102 @@
+"""Finds the binary, runs it, and turns its log into Python's and its exit code into an exception."""
+
+import json
+import logging
+import os
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import date
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import IO
+
+from ._errors import ConfigError, UsageError, of_exit_code
+
+StrPath = str | os.PathLike[str]
+Time = str | int | date
+
+LEVELS = {"ERROR": logging.ERROR, "WARN": logging.WARNING, "INFO": logging.INFO}
+
+# How long the binary gets to clean up once its pipes are closed.
+GRACE_SECONDS = 10
+
+
+@cache
+def binary() -> str:
+    """The one that was installed with this package, whether or not its environment is activated."""
+    with suppress(metadata.PackageNotFoundError):
+        for file in metadata.files("annals") or []:
+            if file.name == "annals" and Path(file.locate()).is_file():
+                return str(file.locate())
+    if found := shutil.which("annals"):
+        return found
+    raise ConfigError("there is no `annals` binary beside this package or on $PATH. Install the wheel with pip")
+
+
+def flags(**values: object) -> list[str]:
+    """As --name=value, so that no value is taken for a flag. None and False are left out."""
+
+    def flag(name: str, value: object) -> str:
+        text = os.fspath(value) if isinstance(value, os.PathLike) else value
+        return "--" + name.replace("_", "-") + ("" if value is True else f"={text}")
+
+    return [flag(name, value) for name, value in values.items() if value is not None and value is not False]
+
+
+@contextmanager
+def running(command: str, options: Iterable[str], *operands: StrPath) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+    """Gives the binary's standard input and output. Its failure is raised in place of a broken pipe."""
+    words = [binary(), command, "--log-format=json", *options, "--", *map(os.fspath, operands)]
+    with tempfile.TemporaryFile() as log:
+        try:
+            process = subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log)
+        except (OSError, ValueError) as error:
+            raise UsageError(
+                f"cannot run annals: {error}. Check the arguments; thousands of keys are too many"
+            ) from error
+        assert process.stdin and process.stdout
+        patience: int | None = GRACE_SECONDS
+        try:
+            with suppress(BrokenPipeError):
+                yield process.stdin, process.stdout
+            patience = None
+        finally:
+            with suppress(BrokenPipeError):
+                process.stdin.close()
+            process.stdout.close()
+            try:
+                process.wait(patience)
+            except subprocess.TimeoutExpired:
+                pass
+            finally:
+                process.kill()
+                process.wait()
+            log.seek(0)
+            last_words = _forward(log.read().decode(errors="replace"))
+    if process.returncode != 0:
+        raise of_exit_code(process.returncode, last_words or f"annals ended with status {process.returncode}")
+
+
+def output(command: str, options: Iterable[str], *operands: StrPath) -> bytes:
+    with running(command, options, *operands) as (_, printed):
+        return printed.read()
+
+
+def _forward(log: str) -> str:
+    """Logs all but the errors, which it returns."""
+    errors = []
+    for line in log.split("\n"):
+        try:
+            event = json.loads(line)
+            level, message = LEVELS.get(event["level"], logging.DEBUG), event["message"]
+        except (ValueError, KeyError, TypeError):
+            level, message = logging.ERROR, line
+        if level == logging.ERROR:
+            errors.append(message)
+        else:
+            logging.getLogger("annals").log(level, "%s", message)
+    return "\n".join(errors).strip()

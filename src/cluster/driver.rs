@@ -1,0 +1,196 @@
+//! Divides a drop's work into tasks, judges their sums, and gathers their files for the one commit.
+
+use std::collections::HashSet;
+
+use rayon::prelude::*;
+
+use super::job::{Job, Merged, Planned, Task, Writing};
+use super::scheduler::{self, Stage};
+use crate::actions::engine::{Engine, Plan};
+use crate::drops::identity::{BLOCK_BYTES, Content};
+use crate::drops::{Opened, Source, Survey, is_parquet, routed};
+use crate::error::{Error, Result};
+use crate::history::Counts;
+use crate::merge::{Output, Tally};
+use crate::project::Project;
+use crate::table::{DataFile, Shard, Table};
+
+/// A task reads at most about this many files' worth of bytes.
+const FILES_PER_TASK: usize = 8;
+
+pub struct Cluster<'a> {
+    pub project: &'a Project,
+    /// How many tasks can run at once.
+    pub slots: usize,
+    /// `None` leaves the number to the sizes of table and drop.
+    pub shards: Option<u32>,
+}
+
+impl Engine for Cluster<'_> {
+    fn open(&self, source: &Source, table: &Table) -> Result<(Opened, u128)> {
+        source.data_files(table.config.staging.marker.as_deref()).par_iter().try_for_each(|stamp| {
+            match is_parquet(&stamp.under(source.name.as_ref()).to_string_lossy(), &*source.blob(stamp))? {
+                true => Ok(()),
+                false => Err(Error::rejected(
+                    "a cluster takes only Parquet drops. Convert it, or apply it with `annals apply`",
+                )),
+            }
+        })?;
+        let (drop, content) = (Opened::new(source, &table.config)?, Content::of(source, &table.config));
+        let tasks: Vec<Task> =
+            self.divide(content.blocks(), |_| BLOCK_BYTES as usize).into_iter().map(Task::Hash).collect();
+        let hashes =
+            scheduler::run::<Vec<u128>>(Stage::Map, &Job::new(self.project, &table.config, source)?, &tasks)?;
+        Ok((drop, content.combine(hashes.into_iter().collect::<Result<Vec<_>>>()?.concat())))
+    }
+
+    fn merge(&self, plan: &Plan, output: Option<&mut Output>) -> Result<(Counts, Survey)> {
+        let files: Vec<&DataFile> = plan.base.iter().flat_map(|base| base.snapshot.files()).collect();
+        let count = self.shard_count(plan, &files);
+        let (mut homes, mut spanning) = (vec![Vec::new(); count as usize], Vec::new());
+        for file in files {
+            // A task needs statistics only to pass them on, for a file that it marks.
+            let stats = file.stats.clone().filter(|_| plan.table.config.deletion_vectors);
+            let (own, file) = (Shard::of_path(&file.path), DataFile { stats, ..file.clone() });
+            let home = Shard::of_key(own.keys().0, count);
+            if home.contains(own) { homes[home.index as usize].push(file) } else { spanning.push(file) }
+        }
+        let mut job = Job::new(self.project, &plan.table.config, plan.source)?;
+        job.planned = Some(Planned::of(plan, count)?);
+        routed::check_names(&plan.shape.layout)?;
+        let survey = self.shuffle(plan, &job, &spanning)?;
+        plan.source.check_unchanged()?;
+        plan.check(&survey)?;
+        job.planned.iter_mut().for_each(|planned| planned.scopes.clone_from(&survey.scopes));
+        let shards = Shards { plan, job, homes };
+        let Some(output) = output else { return Ok((shards.judge(shards.count()?)?, survey)) };
+        let written = shards.write(output);
+        let settled = output.attempt.settle();
+        output.removed.extend(spanning);
+        Ok((written?, settled.map(|()| survey)?))
+    }
+}
+
+impl Cluster<'_> {
+    /// Enough for the table's size, no fewer than it has, and one for each slot if that leaves each some work.
+    fn shard_count(&self, plan: &Plan, files: &[&DataFile]) -> u32 {
+        let (rows, tuning) = (plan.drop.rows().max(plan.manifest.rows as usize), self.project.tuning);
+        let busy = self.slots.min(rows / (2 * tuning.row_group_rows)).min(Shard::MOST as usize) as u32;
+        let chosen =
+            self.shards.unwrap_or_else(|| Shard::count_for(files.iter().copied(), rows, tuning).max(busy));
+        // The name of a file of the one shard of all keys would not tell two runs of its task apart.
+        chosen.clamp(2, Shard::MOST).next_power_of_two()
+    }
+
+    /// Runs of about equal bytes: one for each slot, unless that is very little or much.
+    fn divide<T>(&self, items: Vec<T>, bytes: impl Fn(&T) -> usize) -> Vec<Vec<T>> {
+        let file_bytes = self.project.tuning.file_bytes;
+        let (total, slots) = (items.iter().map(&bytes).sum::<usize>(), self.slots.max(1));
+        let rounds = total.div_ceil(slots * FILES_PER_TASK * file_bytes).max(1);
+        let (share, mut runs, mut taken) =
+            (total.div_ceil(rounds * slots).max(file_bytes), Vec::<Vec<T>>::new(), 0);
+        for item in items {
+            let (is_full, size) = (taken >= runs.len() * share, bytes(&item));
+            match runs.last_mut() {
+                Some(run) if !is_full => run.push(item),
+                _ => runs.push(vec![item]),
+            }
+            taken += size;
+        }
+        runs
+    }
+
+    /// Sends each shard its rows of the drop, and of the files that span shards.
+    fn shuffle(&self, plan: &Plan, job: &Job, spanning: &[DataFile]) -> Result<Survey> {
+        let places = |chunks: Vec<u32>| chunks.into_iter().map(|chunk| plan.drop.place_of(chunk)).collect();
+        let routes = self.divide(plan.drop.chunks().collect(), |chunk| plan.drop.bytes_in(*chunk));
+        let rehomes = self.divide(spanning.to_vec(), |file| file.size as usize);
+        let tasks: Vec<Task> = routes
+            .into_iter()
+            .map(places)
+            .map(Task::Route)
+            .chain(rehomes.into_iter().map(Task::Rehome))
+            .collect();
+        scheduler::run(Stage::Shuffle, job, &tasks)?
+            .into_iter()
+            .try_fold(Survey::default(), |all, own| Ok(all.and(own?)))
+    }
+}
+
+/// The shards of a drop that has been shuffled.
+struct Shards<'a> {
+    plan: &'a Plan<'a>,
+    job: Job,
+    /// The table's files that lie within each.
+    homes: Vec<Vec<DataFile>>,
+}
+
+impl Shards<'_> {
+    fn reduce(&self, mut writing: impl FnMut(usize) -> Option<Writing>) -> Result<Vec<Result<Merged>>> {
+        let task = |(index, files): (usize, &Vec<DataFile>)| Task::Merge {
+            shard: Shard { index: index as u32, count: self.homes.len() as u32 },
+            files: files.clone(),
+            writing: writing(index),
+        };
+        scheduler::run(Stage::Reduce, &self.job, &self.homes.iter().enumerate().map(task).collect::<Vec<_>>())
+    }
+
+    /// Merges without writing.
+    fn count(&self) -> Result<Vec<Tally>> {
+        self.reduce(|_| None)?.into_iter().map(|merged| Ok(merged?.tally)).collect()
+    }
+
+    fn judge(&self, tallies: Vec<Tally>) -> Result<Counts> {
+        let all = tallies.into_iter().fold(Tally::default(), Tally::and);
+        all.check_deletions(&self.plan.table.config, self.plan.arrival).map(|()| all.counts)
+    }
+
+    /// How many surrogates each shard needs. They leave no gaps, so that must be known before any shard writes.
+    fn surrogates_needed(&self) -> Result<Option<Vec<u64>>> {
+        if self.plan.shape.layout.history.surrogate.is_none() {
+            return Ok(None);
+        }
+        let tallies = self.count()?;
+        let needed = tallies.iter().map(|tally| tally.new_rows).collect();
+        self.judge(tallies).map(|_| Some(needed))
+    }
+
+    fn write(&self, output: &mut Output) -> Result<Counts> {
+        let (needed, attempt) = (self.surrogates_needed()?, output.attempt);
+        let answers = self.reduce(|shard| {
+            let highest_surrogate = output.manifest.highest_surrogate;
+            output.manifest.highest_surrogate =
+                highest_surrogate.saturating_add_unsigned(needed.as_ref().map_or(0, |all| all[shard]));
+            let partition_columns = attempt.partition_columns().to_vec();
+            Some(Writing {
+                attempt: attempt.number(),
+                partition_columns,
+                rewrites_all: output.rewrites_all,
+                highest_surrogate,
+            })
+        })?;
+        // Before any failure is raised, so that the other shards' files go with it.
+        answers
+            .iter()
+            .flatten()
+            .flat_map(|merged| &merged.written)
+            .for_each(|path| attempt.adopt(path.clone()));
+        let (mut tallies, mut merged_away) = (Vec::new(), HashSet::new());
+        for (shard, merged) in answers.into_iter().enumerate() {
+            let merged = merged?;
+            if needed.as_ref().is_some_and(|all| all[shard] != merged.tally.new_rows) {
+                return Err(Error::bug("a shard used other surrogates than it was given"));
+            }
+            for (total, growth) in output.manifest.totals().into_iter().zip(merged.growth) {
+                *total = total.saturating_add_signed(growth);
+            }
+            output.manifest.records.extend(merged.added_records);
+            output.added.extend(merged.added);
+            output.removed.extend(merged.removed);
+            merged_away.extend(merged.removed_records);
+            tallies.push(merged.tally);
+        }
+        output.manifest.records.retain(|segment| !merged_away.contains(segment.path()));
+        self.judge(tallies)
+    }
+}

@@ -1,0 +1,64 @@
+//! Keeps a shard's pieces on disk. With many shards the pieces are small, and are joined into row groups of use.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::compute::concat_batches;
+use arrow::datatypes::SchemaRef;
+use bytes::Bytes;
+
+use crate::error::Result;
+use crate::parquet_file::{ParquetFile, encode};
+use crate::storage::{Blob, Scratch};
+use crate::table::Tuning;
+
+pub struct Inbox {
+    schema: SchemaRef,
+    tuning: Tuning,
+    scratch: Arc<Scratch>,
+    files: Vec<Arc<dyn Blob>>,
+    /// The rows of small pieces, with their number and their bytes.
+    small: (Vec<RecordBatch>, usize, usize),
+}
+
+impl Inbox {
+    pub fn new(schema: SchemaRef, tuning: Tuning) -> Result<Self> {
+        Ok(Self {
+            schema,
+            tuning,
+            scratch: Arc::new(Scratch::new()?),
+            files: Vec::new(),
+            small: Default::default(),
+        })
+    }
+
+    pub fn receive(&mut self, piece: Bytes) -> Result<()> {
+        let (file, Tuning { row_group_rows, file_bytes, .. }) =
+            (ParquetFile::open(Arc::new(piece.clone()))?, self.tuning);
+        if file.rows() >= row_group_rows / 2 || piece.len() >= file_bytes / 4 {
+            self.files.push(self.scratch.keep(&piece)?);
+            return Ok(());
+        }
+        let (batches, rows, bytes) = &mut self.small;
+        for group in file.groups() {
+            for batch in file.read_as(group, &self.schema, None)? {
+                (*rows, *bytes) = (*rows + batch.num_rows(), *bytes + batch.get_array_memory_size());
+                batches.push(batch);
+            }
+        }
+        if *rows >= row_group_rows || *bytes >= file_bytes { self.join_small() } else { Ok(()) }
+    }
+
+    fn join_small(&mut self) -> Result<()> {
+        let (batches, rows, _) = std::mem::take(&mut self.small);
+        if rows > 0 {
+            let joined = encode(&self.schema, [Ok(concat_batches(&self.schema, &batches)?)])?;
+            self.files.push(self.scratch.keep(&joined.bytes)?);
+        }
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> Result<Vec<Arc<dyn Blob>>> {
+        self.join_small().map(|()| self.files)
+    }
+}

@@ -1,0 +1,85 @@
+//! Sorts rows by shard, and sends them off as pieces: Parquet files after one byte that says whose rows they are.
+
+use arrow::array::RecordBatch;
+use arrow::compute::interleave_record_batch;
+use arrow::datatypes::SchemaRef;
+use parking_lot::Mutex;
+use rayon::prelude::*;
+
+use crate::error::Result;
+use crate::parquet_file::encode;
+use crate::table::{Shard, Tuning};
+
+#[derive(Clone, Copy)]
+pub enum RowsOf {
+    Drop,
+    Table,
+}
+
+/// Takes a shard's number and the parts of a piece.
+pub type Send<'a> = &'a (dyn Fn(u32, &[&[u8]]) -> Result<()> + Sync);
+
+pub struct Router<'a> {
+    pub schema: SchemaRef,
+    whose: RowsOf,
+    shards: u32,
+    tuning: Tuning,
+    send: Send<'a>,
+    gathered: Mutex<Gathered>,
+}
+
+#[derive(Default)]
+struct Gathered {
+    /// With each row's shard.
+    batches: Vec<(RecordBatch, Vec<u32>)>,
+    bytes: usize,
+}
+
+impl<'a> Router<'a> {
+    pub fn new(whose: RowsOf, schema: SchemaRef, shards: u32, tuning: Tuning, send: Send<'a>) -> Self {
+        Self { schema, whose, shards, tuning, send, gathered: Mutex::default() }
+    }
+
+    pub fn add(&self, batch: RecordBatch, keys: impl Iterator<Item = u128>) -> Result<()> {
+        // Enough for a whole file in each shard, if every thread can be sending that much at once.
+        let enough = (self.shards as usize * 2 * self.tuning.file_bytes)
+            .min(self.tuning.spare_bytes / (self.tuning.threads + 2));
+        let shards = keys.map(|key| Shard::of_key(key, self.shards).index).collect();
+        let mut gathered = self.gathered.lock();
+        gathered.bytes += batch.get_array_memory_size();
+        gathered.batches.push((batch, shards));
+        if gathered.bytes < enough {
+            return Ok(());
+        }
+        let full = std::mem::take(&mut *gathered);
+        drop(gathered);
+        self.send_off(full)
+    }
+
+    pub fn finish(&self) -> Result<()> {
+        let rest = std::mem::take(&mut *self.gathered.lock());
+        self.send_off(rest)
+    }
+
+    fn send_off(&self, gathered: Gathered) -> Result<()> {
+        let mut rows = vec![Vec::new(); self.shards as usize];
+        for (at, (_, shards)) in gathered.batches.iter().enumerate() {
+            shards.iter().enumerate().for_each(|(row, shard)| rows[*shard as usize].push((at, row)));
+        }
+        let batches: Vec<&RecordBatch> = gathered.batches.iter().map(|(batch, _)| batch).collect();
+        let per_file =
+            self.tuning.rows_per_file(gathered.bytes / rows.iter().map(Vec::len).sum::<usize>().max(1));
+        rows.par_iter().enumerate().try_for_each(|(shard, rows)| {
+            evenly(rows, per_file).try_for_each(|rows| {
+                let groups = evenly(rows, self.tuning.row_group_rows)
+                    .map(|rows| Ok(interleave_record_batch(&batches, rows)?));
+                (self.send)(shard as u32, &[&[self.whose as u8], &encode(&self.schema, groups)?.bytes])
+            })
+        })
+    }
+}
+
+/// As few slices of at most `most` items as it takes, so that the last is no small rest.
+fn evenly<T>(items: &[T], most: usize) -> impl Iterator<Item = &[T]> {
+    items.chunks(items.len().div_ceil(items.len().div_ceil(most).max(1)).max(1))
+}

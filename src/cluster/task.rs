@@ -1,0 +1,234 @@
+//! One task, as a process: the job and the task as lines on standard input, and then its pieces.
+//!
+//! Pieces, in and out, are frames: a shard's number in 4 bytes, a length in 8, both little-endian, and the bytes.
+//! The last frame out has the answer. A fault that a retry may mend ends the process with an error instead.
+
+use std::io::{self, Read, Write};
+
+use bytes::Bytes;
+use rayon::prelude::*;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::inbox::Inbox;
+use super::job::{Failure, Job, Merged, Planned, Task, VERSION, Writing};
+use super::router::{Router, RowsOf};
+use crate::columns::hash;
+use crate::config::{Mode, TableConfig};
+use crate::drops::identity::Content;
+use crate::drops::{Conformed, Opened, Reader, Scan, Scanning, Seen, Source, Survey, routed};
+use crate::error::{Error, ErrorKind, Result};
+use crate::merge::{Ground, Output, Split};
+use crate::parquet_file::ParquetFile;
+use crate::project::Project;
+use crate::room::Room;
+use crate::shards::Splitter;
+use crate::table::records::Segment;
+use crate::table::{Attempt, DataFile, DataFiles, Shard, Unstored};
+
+/// In place of a shard's number, in the last frame. Input that stops short of it is no whole shard.
+const END: u32 = u32::MAX;
+
+/// `cores` is how many the scheduler has set aside for it.
+pub fn run(cores: usize) -> Result<()> {
+    match work(cores) {
+        Err(error) if error.kind() != ErrorKind::Unavailable => answer(Err::<(), _>(Failure::from(error))),
+        done => done,
+    }
+}
+
+fn work(cores: usize) -> Result<()> {
+    let job: Job = read_line()?;
+    if job.version != VERSION {
+        return Err(other_version());
+    }
+    let (task, mut project): (Task, _) = (read_line()?, Project::of(job.config.load()?)?);
+    project.tuning.threads = project.tuning.threads.min(cores.saturating_mul(2).max(1));
+    let (table, source) = (project.table(&job.table)?, job.drop.open(&project)?);
+    project.tuning.thread_pool()?.install(|| {
+        let layout = job.planned.as_ref().map(|planned| planned.layout(&table.config)).transpose()?;
+        let worker =
+            job.planned.as_ref().zip(layout.as_ref()).ok_or_else(|| Error::bug("a task lacks its plan"));
+        let worker = worker.map(|(planned, layout)| Worker {
+            config: &table.config,
+            source: &source,
+            planned,
+            data: table.data(layout),
+        });
+        if !matches!(task, Task::Merge { .. }) {
+            read_frame().map_err(cut_off)?;
+        }
+        match task {
+            Task::Hash(blocks) => answer(Ok(Content::of(&source, &table.config).hash_each(&blocks)?)),
+            Task::Route(places) => answer(Ok(worker?.route(&places)?)),
+            Task::Rehome(files) => worker?.rehome(&files).and_then(|()| answer(Ok(Survey::default()))),
+            Task::Merge { shard, files, writing } => worker?.merge(shard, files, writing),
+        }
+    })
+}
+
+struct Worker<'a> {
+    config: &'a TableConfig,
+    source: &'a Source,
+    planned: &'a Planned,
+    data: DataFiles<'a>,
+}
+
+impl Worker<'_> {
+    fn route(&self, places: &[(usize, usize)]) -> Result<Survey> {
+        let (Planned { arrival, manifest, shards, .. }, layout) = (self.planned, self.data.layout);
+        let drop = Opened::of_places(self.source, self.config, places)?;
+        let router = Router::new(RowsOf::Drop, routed::schema(layout), *shards, self.data.tuning, &send);
+        let send_on = |chunk, batch: &Conformed, seen: &[Seen]| {
+            router.add(drop.route(chunk, batch, seen, &router.schema)?, seen.iter().map(|seen| seen.key))?;
+            Ok(Vec::new())
+        };
+        let how = Scanning {
+            time: arrival.time,
+            horizon: arrival.horizon,
+            forgotten: &manifest.forgotten,
+            splitter: &Splitter::new(0, 1, 0),
+            room: &Room::new(0),
+            may_be_plain: &|_| false,
+            sift: Some(&send_on),
+        };
+        let survey = Scan::run(&Reader::new(&drop, self.config, layout), how)?.survey;
+        router.finish().map(|()| survey)
+    }
+
+    fn rehome(&self, files: &[DataFile]) -> Result<()> {
+        let layout = self.data.layout;
+        let router =
+            Router::new(RowsOf::Table, layout.schema.clone(), self.planned.shards, self.data.tuning, &send);
+        let key: Vec<usize> = layout.key.iter().filter_map(|at| layout.in_table(*at)).collect();
+        let send_on = |file: ParquetFile| {
+            for group in file.groups() {
+                for batch in file
+                    .fetch_named(group, &layout.schema)?
+                    .decode_as(&layout.schema, file.live(group, None).as_deref())?
+                {
+                    let batch = batch?;
+                    let keys = hash::positional(key.iter().map(|at| batch.column(*at)), batch.num_rows());
+                    router.add(batch, keys.into_iter())?;
+                }
+            }
+            Ok(())
+        };
+        files.par_iter().try_for_each(|file| self.data.with(file, send_on))?;
+        router.finish()
+    }
+
+    /// The shard's part of the drop, and its rows from files that spanned shards.
+    fn receive(&self) -> Result<(Opened, Vec<DataFile>)> {
+        let (layout, tuning) = (self.data.layout, self.data.tuning);
+        let (mut of_drop, mut of_table) =
+            (Inbox::new(routed::schema(layout), tuning)?, Inbox::new(layout.schema.clone(), tuning)?);
+        while let Some(piece) = read_frame().map_err(cut_off)? {
+            let inbox =
+                if piece.first() == Some(&(RowsOf::Drop as u8)) { &mut of_drop } else { &mut of_table };
+            inbox.receive(piece.slice(piece.len().min(1)..))?;
+        }
+        let stamps = self.source.data_files(self.config.staging.marker.as_deref());
+        let labels = stamps.iter().map(|stamp| stamp.path.to_string_lossy().into_owned()).collect();
+        let drop = Opened::of_routed(
+            of_drop.finish()?.into_iter().map(ParquetFile::open).collect::<Result<_>>()?,
+            labels,
+        );
+        let rehomed = of_table.finish()?.into_iter().map(|blob| DataFile {
+            size: blob.size(),
+            unstored: Some(Unstored(blob)),
+            ..DataFile::default()
+        });
+        Ok((drop, rehomed.collect()))
+    }
+
+    fn merge(&self, shard: Shard, files: Vec<DataFile>, writing: Option<Writing>) -> Result<()> {
+        let (Planned { arrival, manifest, scopes, .. }, (drop, rehomed)) = (self.planned, self.receive()?);
+        let rewrites_all = writing.as_ref().is_some_and(|writing| writing.rewrites_all);
+        if self.config.mode == Mode::Changes && drop.rows() == 0 && rehomed.is_empty() && !rewrites_all {
+            return answer(Ok(Merged::default()));
+        }
+        let data = DataFiles { shard, is_read_only: writing.is_none(), ..self.data };
+        let files = (!self.planned.is_new_table).then(|| files.iter().chain(&rehomed).collect());
+        let reader = Reader::new(&drop, self.config, data.layout);
+        let split = Split::new(&reader, &data, &Ground { files, manifest, scopes: scopes.clone() }, arrival)?;
+        let Some(Writing { attempt, partition_columns, highest_surrogate, .. }) = writing else {
+            return answer(Ok(Merged { tally: split.merge(None)?, ..Merged::default() }));
+        };
+        let (attempt, mut after) =
+            (Attempt::joining(attempt, partition_columns, data.store), manifest.clone());
+        after.highest_surrogate = highest_surrogate;
+        // A task may merge only the segments that no other task reads.
+        after.records.retain(|segment| shard.contains(segment.shard()));
+        let (own_records, before) = (after.records.clone(), after.totals().map(|total| *total));
+        let mut output = Output {
+            attempt: &attempt,
+            manifest: &mut after,
+            rewrites_all,
+            added: Vec::new(),
+            removed: Vec::new(),
+        };
+        let tally = split.merge(Some(&mut output))?;
+        let Output { added, mut removed, .. } = output;
+        removed.retain(|file| file.unstored.is_none());
+        let totals = after.totals().map(|total| *total);
+        answer(Ok(Merged {
+            tally,
+            written: attempt.written(),
+            added,
+            removed,
+            added_records: not_in(&after.records, &own_records).cloned().collect(),
+            removed_records: not_in(&own_records, &after.records).map(|own| own.path().to_owned()).collect(),
+            growth: std::array::from_fn(|at| totals[at].wrapping_sub(before[at]).cast_signed()),
+        }))?;
+        // Only now: a task whose executor has died takes its files with it.
+        attempt.keep();
+        Ok(())
+    }
+}
+
+fn not_in<'a>(segments: &'a [Segment], others: &'a [Segment]) -> impl Iterator<Item = &'a Segment> {
+    let others: std::collections::HashSet<&str> = others.iter().map(Segment::path).collect();
+    segments.iter().filter(move |own| !others.contains(own.path()))
+}
+
+fn other_version() -> Error {
+    Error::config(format!(
+        "an executor has annals {VERSION}, and the driver another version. Install the same on all"
+    ))
+}
+
+fn cut_off(error: io::Error) -> Error {
+    Error::unavailable(format!("the task has lost its scheduler: {error}"))
+}
+
+fn read_line<T: DeserializeOwned>() -> Result<T> {
+    let mut line = String::new();
+    io::stdin().read_line(&mut line).map_err(cut_off)?;
+    serde_json::from_str(&line).map_err(|_| other_version())
+}
+
+fn read_frame() -> io::Result<Option<Bytes>> {
+    let (mut input, mut shard, mut length) = (io::stdin().lock(), [0; 4], [0; 8]);
+    input.read_exact(&mut shard).and_then(|()| input.read_exact(&mut length))?;
+    let (length, mut piece) = (u64::from_le_bytes(length), Vec::new());
+    match input.take(length).read_to_end(&mut piece)? as u64 {
+        read if read < length => Err(io::ErrorKind::UnexpectedEof.into()),
+        _ => Ok((u32::from_le_bytes(shard) != END).then(|| piece.into())),
+    }
+}
+
+fn send(shard: u32, parts: &[&[u8]]) -> Result<()> {
+    let length = parts.iter().map(|part| part.len() as u64).sum::<u64>().to_le_bytes();
+    let mut output = io::stdout().lock();
+    [&shard.to_le_bytes()[..], &length]
+        .iter()
+        .chain(parts)
+        .try_for_each(|part| output.write_all(part))
+        .and_then(|()| output.flush())
+        .map_err(cut_off)
+}
+
+fn answer<T: Serialize>(answer: Result<T, Failure>) -> Result<()> {
+    send(END, &[&serde_json::to_vec(&answer).map_err(Error::bug)?])
+}

@@ -1,0 +1,53 @@
+//! A configuration for a machine that has neither its files nor its environment.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::{Config, Migration, TableConfig};
+use crate::error::{Error, Result};
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Portable {
+    /// Absolute, since relative paths in the text start from it.
+    path: PathBuf,
+    text: String,
+    /// Those that the text names.
+    variables: BTreeMap<String, String>,
+    /// The paths and texts of one table's migrations.
+    migrations: Vec<(PathBuf, String)>,
+}
+
+impl Portable {
+    pub fn of(config: &Config, table: &TableConfig) -> Result<Self> {
+        let variables = Mutex::new(BTreeMap::new());
+        let noting = |name: &str| {
+            std::env::var(name)
+                .ok()
+                .inspect(|value| drop(variables.lock().insert(name.to_owned(), value.clone())))
+        };
+        // No task serves HTTP, so it needs neither the token nor an address that only the driver can resolve.
+        let mut settings: toml::Table = config.text.0.parse().map_err(Error::bug)?;
+        if let Some(service) = settings.get_mut("service").and_then(toml::Value::as_table_mut) {
+            service.retain(|name, _| !["token", "listen"].contains(&name));
+        }
+        let text = settings.to_string();
+        Config::parse_with(&text, &config.path, &noting, &|_| Ok(Vec::new()))?;
+        Ok(Self {
+            path: std::path::absolute(&config.path).map_err(Error::config)?,
+            text,
+            variables: variables.into_inner(),
+            migrations: table.migrations.iter().map(|own| (own.path.clone(), own.text.clone())).collect(),
+        })
+    }
+
+    pub fn load(&self) -> Result<Config> {
+        let migrations_in = |folder: &Path| {
+            let own = self.migrations.iter().filter(|(path, _)| path.parent() == Some(folder));
+            own.map(|(path, text)| Migration::parse(path.clone(), text.clone())).collect()
+        };
+        Config::parse_with(&self.text, &self.path, &|name| self.variables.get(name).cloned(), &migrations_in)
+    }
+}

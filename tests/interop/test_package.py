@@ -1,0 +1,122 @@
+"""The Python package, as the wheel installs it."""
+
+import logging
+import os
+import subprocess
+import sys
+from datetime import UTC, date, datetime
+from decimal import Decimal
+from pathlib import Path
+
+import duckdb
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+import annals
+
+ROWS = {"id": [1, 2, 3], "city": ["Oslo", None, "Zürich"], "limit": [Decimal("1.50"), None, Decimal("20.25")]}
+
+
+@pytest.fixture(autouse=True)
+def in_the_project(project, monkeypatch):
+    monkeypatch.chdir(project.folder)
+
+
+def counts(report):
+    return report.inserted, report.changed, report.deleted, report.unchanged
+
+
+def test_the_wheel_runs_the_demo_in_a_clean_environment(tmp_path):
+    (wheel,) = Path(os.environ["ANNALS_WHEELS"]).glob("*.whl")
+    subprocess.run([sys.executable, "-m", "venv", "clean"], check=True)
+    subprocess.run(["clean/bin/pip", "install", "--quiet", "--no-index", "--no-deps", wheel], check=True)
+    shown = subprocess.run(["clean/bin/annals", "demo"], env={}, check=True, capture_output=True, text=True).stdout
+    assert "valid_from" in shown and list(tmp_path.glob("annals-demo/**/_delta_log/*.json"))
+    assert list(tmp_path.glob("clean/lib/*/site-packages/annals/py.typed"))
+    assert os.access("clean/bin/annals-spark.py", os.X_OK)
+
+
+def test_every_kind_of_table_is_the_same_drop(project):
+    table = pa.table(ROWS)
+    assert counts(annals.apply("t", project.write(table), as_of=0)) == (3, 0, 0, 0)
+    kinds = [
+        str(project.write(table)),
+        table,
+        table.to_batches()[0],
+        table.to_reader(1),
+        pd.DataFrame(ROWS),
+        pd.DataFrame(ROWS).iloc[[2, 0, 1]],
+        pd.DataFrame(ROWS).drop(columns="id").set_index(pd.RangeIndex(1, 4, name="id")),
+        pl.DataFrame(ROWS),
+        pl.DataFrame(ROWS).with_columns(pl.col("city").cast(pl.Categorical)),
+        duckdb.from_arrow(table),
+    ]
+    for time, drop in enumerate(kinds, 1):
+        report = annals.apply("t", drop, as_of=time)
+        assert (report.outcome, report.version, counts(report)) == ("applied", time, (0, 0, 0, 3)), type(drop)
+
+
+def test_a_large_table_arrives_whole():
+    table = pa.table({"id": range(300_000)})
+    assert annals.apply("t", table.to_reader(1000), as_of=1).inserted == 300_000
+
+
+def test_a_retried_task_applies_its_rows_once():
+    outcomes = [annals.apply("t", pl.DataFrame(ROWS), as_of=1, name="-export 1").outcome for _ in range(2)]
+    assert outcomes == ["applied", "already_applied"]
+    assert annals.apply("t", pl.DataFrame(ROWS), as_of=1, name="-export 1", again=True).version == 1
+    assert annals.apply("t", pl.DataFrame(ROWS)[:1], as_of=2, dry_run=True).deleted == 2
+    assert annals.apply("t", pl.DataFrame(ROWS)[:0], as_of=2, allow_deletes=True).deleted == 3
+
+
+def test_read_and_history(project, monkeypatch):
+    project.configure("key = ['id']", "mode = 'snapshot'")
+    annals.apply("t", pa.table({"id": [1, 2], "city": ["Oslo", "Rome"]}), as_of=date(2026, 1, 1), name="january")
+    annals.apply("t", pa.table({"id": [1], "city": ["Bern"]}), as_of=datetime(2026, 2, 1, 12, tzinfo=UTC))
+    monkeypatch.chdir("/")
+    config = project.folder / "annals.toml"
+
+    def cities(**options):
+        return sorted(annals.read("t", config=config, **options)["city"].to_pylist())
+
+    first, second = annals.history("t", config=config)
+    assert (first.version, first.operation, first.drop, first.inserted) == (0, "APPLY", "january", 2)
+    assert (second.drop, second.changed, second.deleted) == ("dataframe", 1, 1)
+    assert first.time < second.time <= datetime.now(UTC)
+    assert cities() == ["Bern", "Oslo", "Rome"]
+    assert cities(current=True) == ["Bern"]
+    assert cities(as_of=date(2026, 2, 1)) == cities(version=0) == cities(timestamp=first.time) == ["Oslo", "Rome"]
+    assert cities(key={"id": 2}) == cities(key={"id": [2, 9]}) == ["Rome"]
+    assert cities(key={"id": pa.array([2])}) == cities(key={"id": pd.Series([2])}) == ["Rome"]
+    assert cities(key={"id": []}) == [] and len(cities(limit=2)) == 2
+    assert annals.read("t", columns=["city", "id"], config=config).column_names == ["city", "id"]
+
+
+def test_each_exit_code_has_its_exception(project, monkeypatch):
+    def refused(kind, words, call):
+        with pytest.raises(annals.AnnalsError, match=words) as caught:
+            call()
+        assert type(caught.value) is kind
+
+    refused(annals.AnnalsError, "does not exist yet", lambda: annals.read("t"))
+    refused(annals.UsageError, "no table `-u`", lambda: annals.history("-u"))
+    refused(annals.UsageError, "not a list", lambda: annals.apply("t", [1]))
+    refused(annals.UsageError, "name of a file", lambda: annals.apply("t", pa.table(ROWS), name="../x"))
+    refused(annals.UsageError, "cannot be used with", lambda: annals.read("t", current=True, as_of=1))
+    refused(annals.Rejected, "`id` is NULL in row 2", lambda: annals.apply("t", pa.table({"id": [1, None]}), as_of=1))
+    refused(annals.Rejected, "one type", lambda: annals.apply("t", pd.DataFrame({"id": [1, "a"]}), as_of=1))
+    refused(annals.Rejected, "Parquet", lambda: annals.apply("t", pd.DataFrame({"id": [2**70]}), as_of=1))
+    refused(annals.UsageError, "null byte", lambda: annals.read("t\0"))
+    refused(annals.ConfigError, "cannot read", lambda: annals.read("t", config="nowhere.toml"))
+    monkeypatch.setenv("TMPDIR", str(project.folder / "missing"))
+    monkeypatch.setenv("ANNALS_TUNING", "spare_bytes=1")
+    refused(annals.Unavailable, "cannot spill", lambda: annals.apply("t", project.write(ROWS), as_of=1))
+
+
+def test_warnings_reach_the_logger(project, caplog):
+    project.configure("key = ['id']", "mode = 'snapshot'", "ignore = ['fax']")
+    with caplog.at_level(logging.WARNING, "annals"):
+        annals.apply("t", pa.table(ROWS))
+    assert [record.levelname for record in caplog.records if "`fax`" in record.message] == ["WARNING"]
