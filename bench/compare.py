@@ -38,6 +38,7 @@ class Result:
 class Bench:
     folder: Path
     runs: int
+    peers: list[str]
 
     def measure(self, result: Result, tool: str, start: Workspace, step: Callable[[Workspace], Cost]) -> None:
         """Takes the median. A peer is run once if that takes half as long again as the fastest peer's median."""
@@ -76,7 +77,7 @@ class Bench:
             shape.drop(self.folder, drop),
         )
         self.measure(result, "annals", ours, lambda space: space.annals("apply", "t", path, "--as-of", NOW))
-        for peer in peers:
+        for peer in (peer for peer in peers if peer in self.peers):
             self.measure(result, peer, theirs, lambda space, peer=peer: space.peer(peer, path, mode, NOW))  # type: ignore[misc]
         return result
 

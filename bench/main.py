@@ -17,6 +17,7 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, required=True, help="for the data and the tables")
     parser.add_argument("--scale", type=float, default=1, help="a factor on every size, for a quick look")
     parser.add_argument("--runs", type=int, default=3, help="how many runs a median is taken of")
+    parser.add_argument("--no-spark", action="store_true", help="leave out the slowest peer, which needs Java")
     parser.add_argument("--chart", type=Path, help="draw the peers suite into this SVG file")
 
     def scaled(size: int) -> int:
@@ -49,7 +50,7 @@ def main() -> None:
         parser.error(f"there is no suite {unknown.pop()}. {parser.epilog}")
     folder = options.folder.resolve()
     folder.mkdir(parents=True, exist_ok=True)
-    bench = compare.Bench(folder, options.runs)
+    bench = compare.Bench(folder, options.runs, compare.PEERS[:-1] if options.no_spark else compare.PEERS)
     for suite in options.suites:
         print(f"\n{suite}")
         for line in suites[suite]():

@@ -28,6 +28,9 @@ S3A = "org.apache.hadoop:hadoop-aws:3.5.0"
 USER, PASSWORD = "dummy-user", "dummy-password"
 HEAP_MIB = 5120
 
+# Applies a drop to a table in a mode.
+Tool = Callable[[str, str, str], None]
+
 
 @contextmanager
 def minio(folder: Path) -> Iterator[str]:
@@ -39,7 +42,7 @@ def minio(folder: Path) -> Iterator[str]:
     settings = {"MINIO_ROOT_USER": USER, "MINIO_ROOT_PASSWORD": PASSWORD, "MINIO_UPDATE": "off", "MINIO_BROWSER": "off"}
     with workspace(folder) as space:
         (space.folder / "bench").mkdir()
-        command = [folder / "minio", "server", "--quiet", "--address", "{}:{}".format(*address), space.folder]
+        command = [f"{folder}/minio", "server", "--quiet", "--address", "{}:{}".format(*address), str(space.folder)]
         with subprocess.Popen(command, env=settings | {"HOME": str(folder), "PATH": os.defpath}) as server:
             try:
                 while server.poll() is None:
@@ -76,27 +79,28 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 class Race:
-    """Each run has a table of its own, which is loaded first unless the load is the step."""
+    """Each run has a table of its own: an empty one, or a copy of what its tool first loaded."""
 
     def __init__(self, spark: Any, store: fs.S3FileSystem, space: Workspace, drops: dict[str, Path]) -> None:
         self.spark, self.store, self.space, self.drops, self.tables = spark, store, space, drops, 0
 
     @contextmanager
-    def table(self, mode: str, expected: tuple[int, ...]) -> Iterator[str]:
+    def table(self, expected: tuple[int, ...]) -> Iterator[str]:
         self.tables += 1
-        self.space.configure(mode, location=f"s3://bench/{self.tables}")
         yield f"bench/{self.tables}"
         if (found := fingerprint(DeltaTable(f"s3://bench/{self.tables}"))) != expected:
             raise RuntimeError(f"table {self.tables} ends with {found}, and the single worker's with {expected}")
         self.store.delete_dir(f"bench/{self.tables}")
 
-    def annals(self, _: str, drop: str, __: str) -> None:
+    def annals(self, table: str, drop: str, mode: str) -> None:
         from annals import spark
 
+        self.space.configure(mode, location=f"s3://{table}")
         url, config = f"s3://bench/drops/{drop}.parquet", self.space.folder / "annals.toml"
         spark.apply(self.spark, "t", url, as_of=time_of(drop), config=config)
 
-    def alone(self, _: str, drop: str, __: str) -> None:
+    def alone(self, table: str, drop: str, mode: str) -> None:
+        self.space.configure(mode, location=f"s3://{table}")
         self.space.annals("apply", "t", f"s3://bench/drops/{drop}.parquet", "--as-of", time_of(drop))
 
     def delta(self, table: str, drop: str, mode: str) -> None:
@@ -124,10 +128,22 @@ class Race:
         if not killed.is_set():
             raise RuntimeError("the drop was applied before an executor could be killed")
 
-    def run(self, tool: Callable[[str, str, str], None], drop: str, mode: str, expected: tuple[int, ...]) -> float:
-        with self.table(mode, expected) as table:
+    def load(self, tool: Tool, mode: str) -> str:
+        loaded = f"bench/{tool.__name__}-{'' if tool == self.delta else mode}"
+        if self.store.get_file_info(loaded).type == fs.FileType.NotFound:
+            tool(loaded, "base", mode)
+        return loaded
+
+    def copy_loaded(self, tool: Tool, mode: str, table: str) -> None:
+        loaded = self.load(tool, mode)
+        for file in self.store.get_file_info(fs.FileSelector(loaded, recursive=True)):
+            if file.is_file:
+                self.store.copy_file(file.path, table + file.path.removeprefix(loaded))
+
+    def run(self, tool: Tool, drop: str, mode: str, expected: tuple[int, ...]) -> float:
+        with self.table(expected) as table:
             if drop != "base":
-                (self.annals if tool == self.wounded else tool)(table, "base", mode)
+                self.copy_loaded(self.annals if tool == self.wounded else tool, mode, table)
             return seconds(partial(tool, table, drop, mode))
 
 
@@ -149,14 +165,14 @@ def race(folder: Path, keys: int, runs: int) -> Iterator[str]:
             for drop, path in drops.items():
                 fs.copy_files(str(path), f"bench/drops/{drop}.parquet", destination_filesystem=store)
             own = Race(spark, store, space, drops)
+            for tool in (own.annals, own.delta):
+                own.load(tool, "snapshot")
             for drop, mode in steps:
                 with workspace(folder) as local:
                     local.configure(mode)
                     for name in dict.fromkeys(["base", drop]):
                         local.annals("apply", "t", drops[name], "--as-of", time_of(name))
                     run = partial(own.run, drop=drop, mode=mode, expected=fingerprint(DeltaTable(local.lake)))
-                for tool in [own.annals, own.delta] * (drop == "base"):
-                    run(tool)
                 ours, theirs, alone = median_low(run(own.annals) for _ in range(runs)), run(own.delta), run(own.alone)
                 wounded = "" if drop == "trickle" else f"{run(own.wounded):.1f}"
                 yield f"| {drop} | {ours:.1f} | {theirs:.1f} | {theirs / ours:.1f}× | {wounded} | {alone:.1f} |"

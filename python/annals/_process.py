@@ -50,7 +50,7 @@ def flags(**values: object) -> list[str]:
 @contextmanager
 def running(command: str, options: Iterable[str], *operands: StrPath) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
     """Gives the binary's standard input and output. Its failure is raised in place of a broken pipe."""
-    words = [binary(), command, "--log-format=json", *options, "--", *map(os.fspath, operands)]
+    words = [binary(), command, "--log-format=json", *options, "--", *(os.fspath(word) for word in operands)]
     with tempfile.TemporaryFile() as log:
         try:
             process = subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log)

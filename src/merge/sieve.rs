@@ -19,8 +19,8 @@ const REPEATED: u32 = 2;
 /// No run of used slots comes near this.
 const LONGEST_RUN: usize = 1 << 14;
 
-/// How many slots are fetched from memory side by side before any is looked at.
-const AHEAD: usize = 32;
+/// How many rows before its turn a run is fetched from memory.
+const AHEAD: usize = 16;
 
 /// The low 32 bits of a key's hash are its last word. Its other bits, and its place, come from key and content.
 type Slot = [AtomicU32; 3];
@@ -75,16 +75,11 @@ impl Sieve {
         hashes: impl Fn(&T) -> (u128, u128),
         mut visit: impl FnMut(&T, &[Slot], [u32; 3]),
     ) {
-        for rows in rows.chunks(AHEAD) {
-            std::hint::black_box(
-                rows.iter()
-                    .map(|row| self.place(hashes(row)).0[0][0].load(Relaxed))
-                    .fold(0, u32::wrapping_add),
-            );
-            for row in rows {
-                let (run, words) = self.place(hashes(row));
-                visit(row, run, words);
-            }
+        rows.iter().take(AHEAD).for_each(|row| prefetch(self.place(hashes(row)).0));
+        for (at, row) in rows.iter().enumerate() {
+            rows.get(at + AHEAD).inspect(|later| prefetch(self.place(hashes(later)).0));
+            let (run, words) = self.place(hashes(row));
+            visit(row, run, words);
         }
     }
 
@@ -158,5 +153,19 @@ impl Sieve {
     pub fn unrepeated(&self) -> Vec<u32> {
         let is_left = |slot: &&Slot| slot[0].load(Relaxed) & (USED | REPEATED) == USED;
         self.slots.par_iter().filter(is_left).map(|slot| slot[2].load(Relaxed)).collect()
+    }
+}
+
+/// Starts fetching the first slots of a run, which may lie in two cache lines.
+#[inline]
+#[allow(unsafe_code, reason = "a prefetch is a hint, and reads nothing")]
+fn prefetch(run: &[Slot]) {
+    for slot in run.first().into_iter().chain(run.get(5)) {
+        #[cfg(target_arch = "x86_64")]
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(slot.as_ptr().cast())
+        };
+        #[cfg(not(target_arch = "x86_64"))]
+        std::hint::black_box(slot[0].load(Relaxed));
     }
 }
