@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shlex
+import socket
 import subprocess
 import time
 from pathlib import Path
@@ -28,11 +29,22 @@ def instruction(name):
 
 
 @pytest.fixture
-def endpoint():
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    yield "http://{}:{}".format(*server.get_host_and_port())
-    server.stop()
+def endpoint(tmp_path):
+    """MinIO's if $MINIO names its binary, and otherwise moto's."""
+    if "MINIO" not in os.environ:
+        server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+        server.start()
+        yield "http://{}:{}".format(*server.get_host_and_port())
+        return server.stop()
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = "{}:{}".format(*probe.getsockname())
+    environment = {name: interpolated(value) for name, value in SERVICES["minio"]["environment"].items()}
+    environment |= {"HOME": str(tmp_path), "PATH": os.defpath, "MINIO_UPDATE": "off", "MINIO_BROWSER": "off"}
+    with subprocess.Popen(
+        [os.environ["MINIO"], "server", tmp_path / "data", "--address", address], env=environment
+    ) as minio:
+        yield f"http://{address}"
+        minio.terminate()
 
 
 def test_ports_bind_to_loopback_and_the_worker_is_not_root():
