@@ -170,6 +170,7 @@ impl Worker<'_> {
         };
         let tally = split.merge(Some(&mut output))?;
         let Output { added, mut removed, .. } = output;
+        attempt.sync()?;
         removed.retain(|file| file.unstored.is_none());
         let totals = after.totals().map(|total| *total);
         answer(Ok(Merged {

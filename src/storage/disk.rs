@@ -2,6 +2,9 @@
 //!
 //! A file is written under a temporary name, synced, renamed, and then its folder is synced. So it is
 //! whole or absent after a crash, and on disk before anything that refers to it is written.
+//!
+//! A write that comes with [`Syncs`] is synced there, after the rename. Its caller must wait for those before it
+//! commits the file, which a power cut may leave incomplete until then.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
@@ -19,6 +22,8 @@ use object_store::{
 };
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 
+use super::Syncs;
+
 #[derive(Debug, Default)]
 pub struct Disk(LocalFileSystem);
 
@@ -31,7 +36,7 @@ impl fmt::Display for Disk {
 #[async_trait]
 impl ObjectStore for Disk {
     async fn put_opts(&self, location: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
-        put(self.0.path_to_filesystem(location)?, payload, options.mode == PutMode::Overwrite).await
+        put(self.0.path_to_filesystem(location)?, payload, options).await
     }
 
     async fn put_multipart_opts(
@@ -95,7 +100,8 @@ impl MultipartUpload for Upload {
     }
 
     async fn complete(&mut self) -> Result<PutResult> {
-        put(self.path.clone(), mem::take(&mut self.parts).into_iter().flatten().collect(), true).await
+        let whole = mem::take(&mut self.parts).into_iter().flatten().collect();
+        put(self.path.clone(), whole, PutOptions::default()).await
     }
 
     async fn abort(&mut self) -> Result<()> {
@@ -104,9 +110,9 @@ impl MultipartUpload for Upload {
     }
 }
 
-async fn put(path: PathBuf, payload: PutPayload, replaces: bool) -> Result<PutResult> {
+async fn put(path: PathBuf, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
     let name = path.display().to_string();
-    let write = move || write(&path, &payload, replaces);
+    let write = move || write(&path, &payload, options.mode == PutMode::Overwrite, options.extensions.get());
     let written = match tokio::runtime::Handle::try_current() {
         Ok(runtime) => runtime.spawn_blocking(write).await?,
         Err(_) => write(),
@@ -120,19 +126,25 @@ async fn put(path: PathBuf, payload: PutPayload, replaces: bool) -> Result<PutRe
     }
 }
 
-fn write(path: &FilePath, payload: &PutPayload, replaces: bool) -> io::Result<()> {
+fn write(path: &FilePath, payload: &PutPayload, replaces: bool, later: Option<&Syncs>) -> io::Result<()> {
     let (folder, name) = path.parent().zip(path.file_name()).ok_or(ErrorKind::InvalidInput)?;
     create_folder(folder)?;
     let temporary = folder.join(format!(".{}.{}.tmp", name.display(), uuid::Uuid::new_v4().simple()));
     let written = File::create_new(&temporary).and_then(|mut file| {
         payload.iter().try_for_each(|bytes| file.write_all(bytes))?;
-        file.sync_all()?;
-        if replaces { fs::rename(&temporary, path) } else { rename_new(&temporary, path) }
+        if later.is_none() {
+            file.sync_all()?;
+        }
+        if replaces { fs::rename(&temporary, path) } else { rename_new(&temporary, path) }.map(|()| file)
     });
     if written.is_err() {
         fs::remove_file(&temporary).ok();
     }
-    written.and_then(|()| sync_folder(folder))
+    let (file, folder) = (written?, folder.to_owned());
+    match later {
+        Some(syncs) => syncs.start(move || file.sync_all().and_then(|()| sync_folder(&folder))),
+        None => sync_folder(&folder),
+    }
 }
 
 /// Makes a folder and its parents, so that they outlast a crash.

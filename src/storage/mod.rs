@@ -1,4 +1,4 @@
-//! Files on local disk or S3, behind one blocking interface. A write that returns is durable.
+//! Files on local disk or S3, behind one blocking interface. A write that returns is durable, unless it says otherwise.
 
 mod bucket;
 mod disk;
@@ -6,6 +6,7 @@ mod location;
 mod objects;
 mod s3;
 mod scratch;
+mod syncs;
 
 use std::future::Future;
 use std::ops::Range;
@@ -15,12 +16,13 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
-use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
+use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutOptions};
 
 pub use disk::{create_folder, rename_new, sync_folder};
 pub use location::Location;
 pub use s3::S3Settings;
 pub use scratch::Scratch;
+pub use syncs::Syncs;
 
 use crate::error::{Error, Result};
 
@@ -156,6 +158,20 @@ impl Store {
             false => self.call("write", path, self.objects.put(&object, bytes.into()))?.map(drop),
         };
         written.ok_or_else(|| self.fault("write", path, &"the bucket does not exist"))
+    }
+
+    /// The file can be read at once, but is durable only after [`Self::wait_for`].
+    pub fn put_unsynced(&self, path: &str, bytes: Bytes, syncs: &Syncs) -> Result<()> {
+        if self.bucket.is_some() {
+            return self.put(path, bytes);
+        }
+        let mut options = PutOptions::default();
+        options.extensions.insert(syncs.clone());
+        self.call("write", path, self.objects.put_opts(&parse(path)?, bytes.into(), options)).map(drop)
+    }
+
+    pub fn wait_for(&self, syncs: &Syncs) -> Result<()> {
+        syncs.wait().map_err(|error| self.fault("sync the new files in", "", &error))
     }
 
     async fn put_in_parts(&self, object: &Path, bytes: Bytes) -> object_store::Result<()> {

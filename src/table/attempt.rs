@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::State;
 use crate::error::Result;
-use crate::storage::Store;
+use crate::storage::{Store, Syncs};
 
 const ATTEMPTS_PER_VERSION: u64 = 1_000_000_000;
 
@@ -26,6 +26,7 @@ pub struct Attempt {
     number: i64,
     partition_columns: Vec<String>,
     written: Mutex<Vec<String>>,
+    syncs: Syncs,
 }
 
 impl Attempt {
@@ -34,12 +35,18 @@ impl Attempt {
         let number = (version * ATTEMPTS_PER_VERSION + random() % ATTEMPTS_PER_VERSION).cast_signed();
         let partition_columns =
             base.map(|base| base.snapshot.metadata.partition_columns().to_vec()).unwrap_or_default();
-        Self { store: store.clone(), number, partition_columns, written: Mutex::default() }
+        Self::joining(number, partition_columns, store)
     }
 
     /// A task's part in an attempt that another process commits.
     pub fn joining(number: i64, partition_columns: Vec<String>, store: &Store) -> Self {
-        Self { store: store.clone(), number, partition_columns, written: Mutex::default() }
+        Self {
+            store: store.clone(),
+            number,
+            partition_columns,
+            written: Mutex::default(),
+            syncs: Syncs::default(),
+        }
     }
 
     pub fn written(&self) -> Vec<String> {
@@ -69,7 +76,12 @@ impl Attempt {
     pub fn put(&self, path: &str, bytes: Bytes) -> Result<()> {
         // Noted first, since a write that fails may still have taken effect.
         self.written.lock().push(path.to_owned());
-        self.store.put(path, bytes)
+        self.store.put_unsynced(path, bytes, &self.syncs)
+    }
+
+    /// Makes its files durable, which must come before the log refers to them.
+    pub fn sync(&self) -> Result<()> {
+        self.store.wait_for(&self.syncs)
     }
 
     /// Notes a file that was written some other way.

@@ -118,6 +118,7 @@ impl Table {
         }
         attempt.adopt(path.clone());
         self.check_conditional_writes(&path, manifest)?;
+        attempt.sync()?;
         // A vacuum deletes log entries and then looks for this manifest, so one of the two sees the other.
         if let Some(restored) = change.manifest.restores
             && !self.log.has(restored)?
