@@ -12,7 +12,7 @@ from urllib.request import Request, urlopen
 from compare import EARLY, LOADED, NOW
 from deltalake import DeltaTable
 from measure import Cost, fingerprint, workspace
-from workload import Shape
+from workload import KEY, Shape, write
 
 SEQUENCES = {
     "snapshot": [("first load", "base", LOADED), ("snapshot", "snapshot", NOW)],
@@ -35,6 +35,23 @@ def memory(folder: Path, keys: int, limit: str, is_shuffled: bool) -> Iterator[s
                 cost = space.annals("apply", "t", shape.drop(folder, drop), "--as-of", time)
                 if step:
                     yield f"| {keys:,} | {limit} | {step} | {show(cost)} | {DeltaTable(space.lake).count():,} rows |"
+
+
+def every_key_changed(folder: Path, keys: int, limit: str) -> Iterator[str]:
+    """The most work that a drop can cause. Narrow rows put the most of it in one file."""
+    wide = Shape("customers", keys)
+    queries: dict[str, Callable[[int], str]] = {
+        "12 columns": lambda moved: wide.select(f"SELECT id, {moved} AS moved FROM range({keys}) t(id)"),
+        "2 columns": lambda moved: f"SELECT id AS {KEY}, (id + {moved}) % 7 AS level FROM range({keys}) t(id)",
+    }
+    for name, query in queries.items():
+        with workspace(folder) as space:
+            space.configure("snapshot", service=f"memory_limit = '{limit}'")
+            for moved, time in enumerate([LOADED, NOW]):
+                write(query(moved), drop := space.folder / f"{moved}.parquet")
+                cost = space.annals("apply", "t", drop, "--as-of", time)
+            rows = DeltaTable(space.lake).count()
+            yield f"| {keys:,} | {limit} | every key changed, {name} | {show(cost)} | {rows:,} rows |"
 
 
 def s3(folder: Path, keys: int) -> Iterator[str]:

@@ -35,7 +35,10 @@ def main() -> None:
         "peers": peers,
         "shapes": lambda: chain(bench.other_shapes(scaled(10_000_000)), bench.late(scaled(10_000_000))),
         "s3": lambda: limits.s3(folder, scaled(1_000_000)),
-        "memory": lambda: limits.memory(folder, scaled(10_000_000), "512MiB", is_shuffled=True),
+        "memory": lambda: chain(
+            limits.memory(folder, scaled(10_000_000), "512MiB", is_shuffled=True),
+            limits.every_key_changed(folder, scaled(10_000_000), "512MiB"),
+        ),
         "large": lambda: chain(
             *(limits.memory(folder, scaled(keys), "2GiB", is_shuffled=False) for keys in (10**7, 10**8))
         ),

@@ -10,6 +10,7 @@ mod crashes;
 mod csv;
 mod examples;
 mod faults;
+mod file_sizes;
 mod formats;
 mod init;
 mod maintenance;

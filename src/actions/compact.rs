@@ -40,8 +40,12 @@ enum Extent {
 }
 
 fn small_files(state: &State, tuning: Tuning) -> Vec<&DataFile> {
-    let small: Vec<&DataFile> =
-        state.snapshot.files().filter(|file| file.size < tuning.file_bytes as u64 / 8).collect();
+    // Rows that pack well fill a file long before it has many bytes, and would be compacted again and again.
+    let most_rows = tuning.rows_per_file(size_of::<u64>() * state.snapshot.schema.fields().len());
+    let is_small = |file: &&DataFile| {
+        file.size < tuning.file_bytes as u64 / 8 && file.rows().is_none_or(|rows| rows < most_rows / 8)
+    };
+    let small: Vec<&DataFile> = state.snapshot.files().filter(is_small).collect();
     // A file that is alone in its partition and shard has nothing to merge with.
     let place = |file: &DataFile| (file.partition_values.clone(), Shard::of_path(&file.path).keys());
     let mut counts = std::collections::BTreeMap::new();
@@ -103,7 +107,10 @@ fn run(table: &mut Table, choose: impl Fn(&State, Tuning) -> Option<Extent>) -> 
         manifest.settled_files.retain(|path| {
             base.snapshot.files.contains_key(path) && files.iter().all(|file| file.path != *path)
         });
-        let is_full = |file: &&DataFile| file.size >= table.tuning.file_bytes as u64 / 4;
+        let is_full = |file: &&DataFile| {
+            file.size >= table.tuning.file_bytes as u64 / 4
+                || file.rows() >= Some(table.tuning.file_rows() / 2)
+        };
         manifest.settled_files.extend(closed.iter().filter(is_full).map(|file| file.path.clone()));
         let (added, removed): (_, Vec<_>) =
             ([current, closed].concat(), files.into_iter().cloned().collect());

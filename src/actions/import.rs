@@ -56,7 +56,7 @@ fn try_import(table: &mut Table, source: &Source) -> Result<Option<(u64, u64)>> 
             batches.inspect(|batch| bar.inc(batch.as_ref().map_or(0, RecordBatch::num_rows) as u64)),
         )
     };
-    let added: Vec<_> = in_order(file.files_of(&chunks, table.tuning.file_bytes).into_par_iter().map(write))?
+    let added: Vec<_> = in_order(file.files_of(&chunks, table.tuning).into_par_iter().map(write))?
         .into_iter()
         .flatten()
         .collect();

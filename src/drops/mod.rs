@@ -30,6 +30,7 @@ pub use text::NULLS;
 use crate::columns::Name;
 use crate::config::TableConfig;
 use crate::error::{Error, ErrorKind, Result};
+use crate::table::Tuning;
 use part::{Arriving, ColumnOrigin, Part};
 
 /// A drop whose footers have been read.
@@ -132,13 +133,13 @@ impl Opened {
     }
 
     /// Chunks in groups of about a file's size, each with the number of rows before it.
-    pub fn files_of<'a>(&self, mut chunks: &'a [u32], file_bytes: usize) -> Vec<(&'a [u32], usize)> {
+    pub fn files_of<'a>(&self, mut chunks: &'a [u32], tuning: Tuning) -> Vec<(&'a [u32], usize)> {
         let (mut files, mut offset) = (Vec::new(), 0);
         while !chunks.is_empty() {
-            let mut bytes = 0;
+            let (mut bytes, mut rows) = (0, 0);
             let fitting = chunks.iter().take_while(|chunk| {
-                bytes += self.bytes_in(**chunk);
-                bytes <= file_bytes
+                (bytes, rows) = (bytes + self.bytes_in(**chunk), rows + self.rows_in(**chunk));
+                bytes <= tuning.file_bytes && rows <= tuning.file_rows()
             });
             let (file, later) = chunks.split_at(fitting.count().max(1));
             files.push((file, offset));

@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::history::{Row, Span, Values, Version};
 use crate::room::{Kept, Room, Shelved};
 use crate::shards::Position;
-use crate::table::Layout;
+use crate::table::{Indexed, Layout};
 use crate::time::Time;
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
@@ -27,8 +27,9 @@ struct Packed {
     row: u32,
 }
 
-/// One wave's edits to one file.
+/// One wave's edits to one chunk.
 struct Piece {
+    len: usize,
     edits: Kept<Packed>,
     /// The columns that any of them changes, and the whole new values of those that change one.
     values: Option<(BTreeSet<usize>, Shelved)>,
@@ -36,19 +37,27 @@ struct Piece {
 
 pub struct Backlog {
     room: Room,
-    files: BTreeMap<usize, Vec<Piece>>,
+    chunks: BTreeMap<u32, Vec<Piece>>,
 }
 
 impl Backlog {
     pub fn new() -> Self {
-        Self { room: Room::new(0), files: BTreeMap::new() }
+        Self { room: Room::new(0), chunks: BTreeMap::new() }
     }
 
-    pub fn has(&self, file: usize) -> bool {
-        self.files.contains_key(&file)
+    pub fn has(&self, file: &Indexed) -> bool {
+        self.chunks
+            .range(file.first_chunk..file.first_chunk + file.parquet.groups().len() as u32)
+            .next()
+            .is_some()
     }
 
-    pub(super) fn add(&mut self, file: usize, edits: &[Edit], pool: &Pool) -> Result<()> {
+    /// Takes edits that are in order.
+    pub(super) fn add(&mut self, edits: &[Edit], pool: &Pool) -> Result<()> {
+        edits.chunk_by(|a, b| a.at.chunk == b.at.chunk).try_for_each(|own| self.add_to_chunk(own, pool))
+    }
+
+    fn add_to_chunk(&mut self, edits: &[Edit], pool: &Pool) -> Result<()> {
         let versions = edits.iter().flat_map(|edit| &edit.becomes);
         let changed: Vec<&Values> =
             versions.map(|version| &version.values).filter(|values| !values.borrowed.is_empty()).collect();
@@ -58,17 +67,20 @@ impl Backlog {
         let shelved = (!changed.is_empty())
             .then(|| self.room.shelve(&pool.assemble(&changed, |values, at| values.source(at))?));
         let piece = Piece {
+            len: edits.len(),
             edits: self.room.keep(edits.iter().map(pack).collect())?,
             values: Some(columns).zip(shelved.transpose()?),
         };
-        self.files.entry(file).or_default().push(piece);
+        self.chunks.entry(edits[0].at.chunk).or_default().push(piece);
         Ok(())
     }
 
-    /// A file's edits in order, with the values that they refer to.
-    pub(super) fn of<'a>(&self, file: usize, layout: &'a Layout) -> Result<(Vec<Edit>, Pool<'a>)> {
-        let (mut edits, mut pool) = (Vec::new(), Pool::new(layout)?);
-        for piece in self.files.get(&file).into_iter().flatten() {
+    /// A chunk's edits in order, with the values that they refer to.
+    pub(super) fn of<'a>(&self, chunk: u32, layout: &'a Layout) -> Result<(Vec<Edit>, Pool<'a>)> {
+        let pieces = self.chunks.get(&chunk).map_or(&[][..], Vec::as_slice);
+        let mut edits = Vec::with_capacity(pieces.iter().map(|piece| piece.len).sum());
+        let mut pool = Pool::new(layout)?;
+        for piece in pieces {
             let batch = piece
                 .values
                 .as_ref()

@@ -20,7 +20,7 @@ use crate::time::Time;
 pub fn is_worth_copying(drop: &Opened, chunk: u32, tuning: Tuning) -> bool {
     let rows = drop.rows_in(chunk);
     (rows >= tuning.large_file_rows || drop.bytes_in(chunk) >= tuning.file_bytes / 8)
-        && rows <= 16 * tuning.row_group_rows
+        && rows <= 2 * tuning.file_rows()
         && drop.bytes_in(chunk) <= 2 * tuning.file_bytes
 }
 

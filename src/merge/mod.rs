@@ -18,6 +18,7 @@ pub mod pool;
 mod sieve;
 mod splice;
 mod split;
+mod successor;
 pub mod surrogates;
 mod waves;
 mod write;

@@ -153,10 +153,13 @@ impl<'a> Pool<'a> {
     }
 
     pub fn bytes_per_row(&self) -> usize {
-        let total = |measure: fn(&RecordBatch) -> usize| {
-            self.batches.iter().map(|batch| measure(&batch.values)).sum::<usize>()
+        let batches = || self.batches.iter().map(|batch| &batch.values);
+        // The columns of a spilled batch share one buffer, which each would otherwise count in full.
+        let own_bytes = |column: &ArrayRef| {
+            column.to_data().get_slice_memory_size().unwrap_or_else(|_| column.get_array_memory_size())
         };
-        total(RecordBatch::get_array_memory_size) / total(RecordBatch::num_rows).max(1)
+        let bytes: usize = batches().flat_map(RecordBatch::columns).map(own_bytes).sum();
+        bytes / batches().map(RecordBatch::num_rows).sum::<usize>().max(1)
     }
 
     /// One column's cells from the given rows, with NULL for [`Row::UNREAD`].

@@ -12,6 +12,7 @@ use rayon::prelude::*;
 
 use super::Edit;
 use super::pool::Pool;
+use super::successor::Successor;
 use crate::columns::Name;
 use crate::error::Result;
 use crate::history::{Span, Version};
@@ -46,21 +47,17 @@ fn in_group<'a>(edits: &'a [Edit], file: &Indexed, group: usize) -> &'a [Edit] {
     &edits[from(group)..from(group + 1)]
 }
 
-/// A file's edits, and the removal of the rows that its deletion vector marks.
-fn with_marked_rows<'a>(file: &Indexed, edits: &'a [Edit]) -> Cow<'a, [Edit]> {
-    let mut all = Cow::from(edits);
-    for group in file.parquet.groups().filter(|_| !file.parquet.deleted().is_empty()) {
-        let removal = |row| Edit {
-            at: Position { chunk: file.first_chunk + group as u32, row },
-            was: Span::open(0),
-            becomes: None,
-        };
-        all.to_mut().extend(file.parquet.deleted_in(group).into_iter().map(removal));
+/// A row group's edits, and the removal of the rows that the file's deletion vector marks in it.
+pub(super) fn with_marked_rows<'a>(edits: &'a [Edit], file: &Indexed, group: usize) -> Cow<'a, [Edit]> {
+    let marked = file.parquet.deleted_in(group);
+    if marked.is_empty() {
+        return edits.into();
     }
-    if let Cow::Owned(all) = &mut all {
-        all.sort_unstable_by_key(|edit| edit.at);
-    }
-    all
+    let chunk = file.first_chunk + group as u32;
+    let removal = |row| Edit { at: Position { chunk, row }, was: Span::open(0), becomes: None };
+    let mut all: Vec<Edit> = edits.iter().cloned().chain(marked.into_iter().map(removal)).collect();
+    all.sort_unstable_by_key(|edit| edit.at);
+    all.into()
 }
 
 /// Applies edits whose new values are in `pool`.
@@ -72,37 +69,11 @@ pub struct Splicer<'a> {
 
 impl Splicer<'_> {
     pub(super) fn splice(&self, attempt: &Attempt, file: &Indexed, edits: &[Edit]) -> Result<Vec<DataFile>> {
-        let data = self.data.in_place_of(&file.file);
-        let (schema, edits) = (&data.layout.schema, &*with_marked_rows(file, edits));
-        // Another tool's file may be far too large to hold, and becomes several.
-        let (largest, size) = (4 * self.data.tuning.file_bytes, file.file.size as usize);
-        let piece = if size > largest { self.data.tuning.file_bytes } else { usize::MAX };
-        let new_writer = || FileWriter::new(schema, (size + size / 16).min(piece));
-        let (mut writer, mut files) = (new_writer()?, Vec::new());
-        let splice_all = || {
-            for group in file.parquet.groups() {
-                self.splice_group(
-                    &mut writer,
-                    &file.parquet.fetch_named(group, schema)?,
-                    in_group(edits, file, group),
-                )?;
-                if writer.bytes() >= piece {
-                    files.extend(
-                        data.put_uncached(attempt, std::mem::replace(&mut writer, new_writer()?).finish()?)?,
-                    );
-                }
-            }
-            let keeps_values =
-                |edit: &Edit| edit.becomes.as_ref().is_some_and(|version| version.values.borrowed.is_empty());
-            match writer.finish()? {
-                written if !files.is_empty() => Ok([files, data.put_uncached(attempt, written)?].concat()),
-                written if file.file.unstored.is_none() && edits.iter().all(keeps_values) => {
-                    data.put_spliced(attempt, written, &file.file)
-                }
-                written => data.put(attempt, written, || self.edited_hashes(file, edits)),
-            }
-        };
-        splice_all().map_err(|error| self.data.blame(&file.file, error))
+        let mut successor = Successor::new(self.data, attempt, file)?;
+        for group in file.parquet.groups() {
+            successor.add(group, in_group(edits, file, group), self.pool)?;
+        }
+        successor.finish()
     }
 
     /// What the edited rows of a file become, for appending elsewhere.
@@ -134,7 +105,12 @@ impl Splicer<'_> {
             .map_err(|error| self.data.blame(&file.file, error))
     }
 
-    fn splice_group(&self, writer: &mut FileWriter, source: &RowGroup, edits: &[Edit]) -> Result<()> {
+    pub(super) fn splice_group(
+        &self,
+        writer: &mut FileWriter,
+        source: &RowGroup,
+        edits: &[Edit],
+    ) -> Result<()> {
         let schema = &self.data.layout.schema;
         let removed = edits.iter().filter(|edit| edit.becomes.is_none()).count();
         if removed == source.rows() {
@@ -162,11 +138,11 @@ impl Splicer<'_> {
 
     /// A whole file's rows after its edits.
     pub(super) fn edited_rows(&self, file: &Indexed, edits: &[Edit]) -> Result<Vec<RecordBatch>> {
-        let (schema, edits) = (&self.data.layout.schema, &*with_marked_rows(file, edits));
+        let schema = &self.data.layout.schema;
         let all: Vec<usize> = (0..schema.fields().len()).collect();
         let mut batches = Vec::new();
         for group in file.parquet.groups() {
-            let edits = in_group(edits, file, group);
+            let edits = &*with_marked_rows(in_group(edits, file, group), file, group);
             batches.extend(self.edited(
                 &file.parquet.fetch_named(group, schema)?,
                 &all,
@@ -237,19 +213,5 @@ impl Splicer<'_> {
             Slot::Span(_) | Slot::Surrogate => Ok(None),
         };
         layout.slots.iter().map(patch).collect()
-    }
-
-    fn edited_hashes(&self, file: &Indexed, edits: &[Edit]) -> Result<Vec<u128>> {
-        let (hashes, _) = self.data.hashes(&file.file, &file.parquet)?;
-        let mut hashes: Vec<Option<u128>> = hashes.into_iter().map(Some).collect();
-        let mut offset = 0;
-        for group in file.parquet.groups() {
-            for edit in in_group(edits, file, group) {
-                hashes[offset + edit.at.row as usize] =
-                    edit.becomes.as_ref().map(|version| version.values.tracked);
-            }
-            offset += file.parquet.rows_in(group);
-        }
-        Ok(hashes.into_iter().flatten().collect())
     }
 }

@@ -96,17 +96,16 @@ impl Supply<'_> {
 impl Split<'_> {
     /// Works out what the drop does and, given an output, writes it. For one shard of several, the
     /// caller has to judge the deletions.
-    pub fn merge(mut self, output: Option<&mut Output>) -> Result<Tally> {
+    pub fn merge(mut self, mut output: Option<&mut Output>) -> Result<Tally> {
         let shards = self.splitter.shards();
         let mut matched = self.first_wave()?;
         let (size, waves) = (matched.len(), shards.len().div_ceil(matched.len()));
         if waves == 1 {
-            self.scan.seen = Default::default();
-            self.index.forget_rows();
+            self.forget_shards();
         } else {
             tracing::debug!("the touched keys take {waves} waves to fit in `memory_limit`");
         }
-        let mut writer = output.map(|output| Writer::new(&self, output));
+        let mut writer = output.as_deref_mut().map(|output| Writer::new(&self, output));
         let mut tally = Tally::of_repeats(self.repeats);
         tally.counts.inserted =
             self.plain.iter().map(|chunk| self.scan.reader.drop.rows_in(*chunk) as u64).sum();
@@ -149,7 +148,17 @@ impl Split<'_> {
                 .try_for_each(|writer| writer.write(std::mem::take(&mut folded), &pool, waves == 1))?;
         }
         drop(stocks);
-        writer.filter(|_| waves > 1).map_or(Ok(()), Writer::finish).map(|()| tally)
+        let backlog = writer.filter(|_| waves > 1).map(Writer::into_backlog);
+        if let Some((backlog, output)) = backlog.zip(output) {
+            self.forget_shards();
+            Writer::new(&self, output).finish(&backlog)?;
+        }
+        Ok(tally)
+    }
+
+    fn forget_shards(&mut self) {
+        self.scan.seen = Default::default();
+        self.index.forget_rows();
     }
 
     fn matched(&self, shards: Range<usize>) -> Result<Vec<Matched>> {

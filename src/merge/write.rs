@@ -7,6 +7,7 @@ use super::backlog::Backlog;
 use super::folding::Outcome;
 use super::pool::Pool;
 use super::splice::Splicer;
+use super::successor::Successor;
 use super::surrogates::Numbering;
 use super::{Edit, Split};
 use crate::error::Result;
@@ -97,7 +98,7 @@ impl<'a, 'b> Writer<'a, 'b> {
             },
         };
         let mut jobs: Vec<Job> =
-            scan.reader.drop.files_of(plain, data.tuning.file_bytes).into_iter().map(plain_job).collect();
+            scan.reader.drop.files_of(plain, data.tuning).into_iter().map(plain_job).collect();
 
         let start = |file: usize| wave.edits.partition_point(|edit| index.file_of(edit.at.chunk) < file);
         let edited = index
@@ -109,9 +110,8 @@ impl<'a, 'b> Writer<'a, 'b> {
         let absorbed = if is_only { self.files_to_absorb(wave.added.len()) } else { Vec::new() };
         for (at, (file, edits)) in edited {
             match edits {
-                [] if !is_only => continue,
                 _ if !is_only => {
-                    self.backlog.add(at, edits, pool)?;
+                    self.backlog.add(edits, pool)?;
                     continue;
                 }
                 _ if absorbed.contains(&at) => absorbs.push((file, edits)),
@@ -134,28 +134,35 @@ impl<'a, 'b> Writer<'a, 'b> {
             jobs.push(Job::Append { versions, surrogates: from(offset), absorbs, copies });
             offset += versions.len();
         }
-        self.run_all(jobs, &marked, &wave.notes, splicer)
+        // Several waves' records have no key in common, so merging their segments would gain nothing.
+        let kept_apart = if is_only { Vec::new() } else { std::mem::take(&mut self.output.manifest.records) };
+        let written = self.run_all(jobs, &marked, &wave.notes, splicer);
+        self.output.manifest.records.splice(..0, kept_apart);
+        written
+    }
+
+    pub fn into_backlog(self) -> Backlog {
+        self.backlog
     }
 
     /// Writes each file that any of several waves edited.
-    pub fn finish(self) -> Result<()> {
+    pub fn finish(self, backlog: &Backlog) -> Result<()> {
         let Split { data, index, .. } = self.split;
-        let files = index
-            .files
-            .iter()
-            .enumerate()
-            .filter(|(at, file)| self.must_write(file) || self.backlog.has(*at));
-        let files: Vec<(usize, &Indexed)> = files.collect();
-        let bar = progress::bar("writing", files.iter().map(|(_, file)| file.parquet.rows()).sum());
-        let splice = |(at, file): &(usize, &Indexed)| {
-            let (edits, pool) = self.backlog.of(*at, data.layout)?;
-            Splicer { data, pool: &pool }
-                .splice(self.output.attempt, file, &edits)
-                .inspect(|_| bar.inc(file.parquet.rows() as u64))
+        let files: Vec<&Indexed> =
+            index.files.iter().filter(|file| self.must_write(file) || backlog.has(file)).collect();
+        let bar = progress::bar("writing", files.iter().map(|file| file.parquet.rows()).sum());
+        let splice = |file: &&Indexed| {
+            let mut successor = Successor::new(data, self.output.attempt, file)?;
+            for group in file.parquet.groups() {
+                let (edits, pool) = backlog.of(file.first_chunk + group as u32, data.layout)?;
+                successor.add(group, &edits, &pool)?;
+                bar.inc(file.parquet.rows_in(group) as u64);
+            }
+            successor.finish()
         };
         let added = files.par_iter().with_max_len(1).map(splice).collect::<Result<Vec<_>>>()?;
         self.output.added.extend(added.concat());
-        self.output.removed.extend(files.iter().map(|(_, file)| file.file.clone()));
+        self.output.removed.extend(files.iter().map(|file| file.file.clone()));
         Ok(())
     }
 

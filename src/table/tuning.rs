@@ -48,9 +48,14 @@ impl Tuning {
         }
     }
 
+    /// The most rows of a file, however few bytes they take: a thread holds the hashes of all of them.
+    pub fn file_rows(&self) -> usize {
+        self.row_group_rows * 8
+    }
+
     /// For rows that take so many bytes in memory, which is about twice what they take in a file.
     pub fn rows_per_file(&self, bytes_per_row: usize) -> usize {
-        (self.file_bytes * 2 / bytes_per_row.max(1)).clamp(1, self.row_group_rows * 8)
+        (self.file_bytes * 2 / bytes_per_row.max(1)).clamp(1, self.file_rows())
     }
 
     pub fn thread_pool(&self) -> Result<rayon::ThreadPool> {

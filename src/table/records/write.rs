@@ -2,10 +2,8 @@
 
 use std::sync::Arc;
 
-use arrow::array::{
-    ArrayRef, AsArray, FixedSizeBinaryArray, Int8Array, Int64Array, RecordBatch, UInt32Array,
-};
-use arrow::compute::{concat_batches, take_record_batch};
+use arrow::array::{ArrayRef, AsArray, FixedSizeBinaryArray, Int8Array, Int64Array, RecordBatch};
+use arrow::compute::interleave_record_batch;
 use arrow::datatypes::SchemaRef;
 use rayon::prelude::*;
 
@@ -100,7 +98,7 @@ impl DataFiles<'_> {
         };
         let merged = self.take_mergeable(segments, headings.len());
         if merged.is_empty() {
-            let per_segment = self.tuning.row_group_rows * 8;
+            let per_segment = self.tuning.file_rows();
             let write = |start: usize| {
                 let end = headings.len().min(start + per_segment);
                 let groups =
@@ -125,13 +123,12 @@ impl DataFiles<'_> {
             batches.extend(self.with(&segment.file(), read)?.into_iter().flatten());
         }
         batches.push(batch(0..headings.len())?);
-        let all = concat_batches(&schema, &batches)?;
-        let keys = all.column(0).as_fixed_size_binary();
-        let mut order: Vec<u32> = (0..all.num_rows() as u32).collect();
-        order.sort_by_key(|row| keys.value(*row as usize));
-        let groups = order
-            .chunks(GROUP_ROWS)
-            .map(|rows| Ok(take_record_batch(&all, &UInt32Array::from(rows.to_vec()))?));
+        let batches: Vec<&RecordBatch> = batches.iter().collect();
+        let keys: Vec<_> = batches.iter().map(|batch| batch.column(0).as_fixed_size_binary()).collect();
+        let mut order: Vec<(usize, usize)> =
+            (0..batches.len()).flat_map(|at| (0..batches[at].num_rows()).map(move |row| (at, row))).collect();
+        order.sort_by_key(|(at, row)| keys[*at].value(*row));
+        let groups = order.chunks(GROUP_ROWS).map(|rows| Ok(interleave_record_batch(&batches, rows)?));
         let newest = headings
             .iter()
             .map(|heading| heading.time)
@@ -143,14 +140,14 @@ impl DataFiles<'_> {
 
     /// Takes the newest segments while each is not much larger than what is already being written.
     fn take_mergeable(&self, segments: &mut Vec<Segment>, mut records: usize) -> Vec<Segment> {
-        let most_bytes = self.tuning.file_bytes as u64;
-        let small = segments.iter().rev().take_while(|segment| segment.bytes < most_bytes / 2).count();
+        let full = self.tuning.file_bytes as u64 / 2;
+        let small = segments.iter().rev().take_while(|segment| segment.bytes < full).count();
         if small < self.tuning.merge_at || records > self.tuning.row_group_rows {
             return Vec::new();
         }
         let (mut taken, mut bytes) = (0, 0);
         for segment in segments.iter().rev().take(small) {
-            if bytes > most_bytes || (taken > 0 && segment.records > 2 * records) {
+            if bytes >= full || (taken > 0 && segment.records > 2 * records) {
                 break;
             }
             (taken, bytes, records) = (taken + 1, bytes + segment.bytes, records + segment.records);
