@@ -3,6 +3,9 @@
 //! Each chunk of a drop or a table is split on its own, into a run. A shard is its slice of every run,
 //! and shards in order hold the keys in order.
 
+use arrow::array::BooleanBufferBuilder;
+use arrow::buffer::BooleanBuffer;
+
 use crate::error::Result;
 use crate::room::{Kept, Plain, Room};
 
@@ -14,6 +17,20 @@ const MOST_BITS: u32 = 10;
 pub struct Position {
     pub chunk: u32,
     pub row: u32,
+}
+
+/// A set of positions, at a bit for each row.
+pub struct Places(Vec<BooleanBuffer>);
+
+impl Places {
+    pub fn chunks(&self) -> impl Iterator<Item = u32> {
+        (0..).zip(&self.0).filter(|(_, rows)| !rows.is_empty()).map(|(chunk, _)| chunk)
+    }
+
+    /// In order, for one of [`Self::chunks`].
+    pub fn rows_in(&self, chunk: u32) -> Vec<u32> {
+        self.0[chunk as usize].set_indices().map(|row| row as u32).collect()
+    }
 }
 
 pub trait Keyed: Plain {
@@ -85,6 +102,19 @@ impl<T: Keyed> Shards<T> {
     /// In no order.
     pub fn for_each(&self, mut visit: impl FnMut(&T)) -> Result<()> {
         self.0.iter().try_for_each(|run| run.entries.all().map(|entries| entries.iter().for_each(&mut visit)))
+    }
+
+    /// Where the entries are.
+    pub fn places(&self, position: impl Fn(&T) -> Position) -> Result<Places> {
+        let mut chunks: Vec<BooleanBufferBuilder> = Vec::new();
+        self.for_each(|entry| {
+            let Position { chunk, row } = position(entry);
+            chunks.resize_with(chunks.len().max(chunk as usize + 1), || BooleanBufferBuilder::new(0));
+            let rows = &mut chunks[chunk as usize];
+            rows.append_n((row as usize + 1).saturating_sub(rows.len()), false);
+            rows.set_bit(row as usize, true);
+        })?;
+        Ok(Places(chunks.iter_mut().map(BooleanBufferBuilder::finish).collect()))
     }
 
     /// A shard's entries in order of key. Those of one key keep the order in which they were split.

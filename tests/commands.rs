@@ -194,6 +194,27 @@ fn a_large_snapshot_changes_just_the_keys_that_differ() {
 }
 
 #[test]
+fn a_few_changed_rows_keep_their_values_in_any_number_of_waves() {
+    let snapshot = |time: u32| -> String {
+        let rows = (0..6000).map(|id| format!("; {id} | {:060}", if id % 20 == 0 { time * id } else { 0 }));
+        ["id:long | v".to_owned()].into_iter().chain(rows).collect()
+    };
+    let history = |tuning| {
+        let mut sandbox = Sandbox::new(SNAPSHOTS);
+        sandbox.tuning = tuning;
+        for time in [1, 3, 2] {
+            sandbox.apply(&format!("--as-of {time}"), &snapshot(time)).ok();
+        }
+        grid::lines(&sandbox.delta().rows())
+    };
+    let in_memory = history("");
+    assert_eq!(in_memory.len(), 6000 + 2 * 299);
+    // Without room for the sieve, and with room for it but not for the changed rows' values.
+    assert_eq!(history("spare_bytes=115000 shard_rows=100"), in_memory);
+    assert_eq!(history("spare_bytes=200000 shard_rows=100"), in_memory);
+}
+
+#[test]
 fn a_configuration_that_changes_the_meaning_of_rows_is_refused() {
     let sandbox = Sandbox::new(SNAPSHOTS);
     sandbox.run("check").ends(0, &["first drop will create it"]);

@@ -3,7 +3,7 @@
 use arrow::array::{Array, ArrayRef, AsArray, Int64Array};
 
 use super::deletes::{self, Says};
-use super::scan::{Chunk, Plain, Scanning, Seen, choose, widen};
+use super::scan::{Chunk, KeptValues, Plain, Scanning, Seen, choose, widen};
 use super::{Conformed, Reader, routed};
 use crate::columns::Name;
 use crate::error::{EXAMPLES, Error, Result, examples};
@@ -13,6 +13,9 @@ use crate::time::Time;
 
 /// A longer chunk is split into several runs.
 const RUN_ROWS: usize = 1 << 17;
+
+/// One row in so many, or fewer, is cheaper to spill than to decode again.
+const FEW: usize = 16;
 
 pub(super) struct Pass<'a> {
     reader: &'a Reader<'a>,
@@ -86,7 +89,10 @@ impl<'a> Pass<'a> {
         let all: Vec<u32> = (batch.offset as u32..).take(batch.values.num_rows()).collect();
         let values = choose(&batch.values, &all, &rows)?;
         match self.how.room.take(values.get_array_memory_size() + size_of_val(&rows[..])) {
-            true => kept.push((rows, values)),
+            true => kept.push((rows, KeptValues::Memory(values))),
+            false if rows.len() * FEW <= all.len() => {
+                kept.push((rows, KeptValues::Disk(self.how.room.shelve(&values)?)))
+            }
             false => self.found.kept = None,
         }
         Ok(())

@@ -13,7 +13,7 @@ use super::timing::Horizon;
 use super::{Conformed, Reader, in_order};
 use crate::error::Result;
 use crate::progress;
-use crate::room::{Kept, Room};
+use crate::room::{Kept, Room, Shelved};
 use crate::shards::{Keyed, Position, Shards, Splitter};
 use crate::table::Forgotten;
 use crate::time::Time;
@@ -62,11 +62,16 @@ pub struct Plain {
     pub is_described: Vec<bool>,
 }
 
+pub(super) enum KeptValues {
+    Memory(RecordBatch),
+    Disk(Shelved),
+}
+
 /// What the scan found in one chunk.
 #[derive(Default)]
 pub(super) struct Chunk {
     /// The values of the rows that may be needed, with those rows' numbers, if there was room for them.
-    pub kept: Option<Vec<(Vec<u32>, RecordBatch)>>,
+    pub kept: Option<Vec<(Vec<u32>, KeptValues)>>,
     pub plain: Option<Plain>,
     pub survey: Survey,
 }
@@ -138,7 +143,11 @@ impl<'a> Scan<'a> {
     /// The values of a chunk's chosen rows, if the scan kept them all.
     pub fn kept_values(&self, chunk: u32, rows: &[u32]) -> Result<Option<Vec<RecordBatch>>> {
         let kept = self.chunks[chunk as usize].kept.iter().flatten();
-        let chosen = kept.map(|(own, batch)| choose(batch, own, rows)).collect::<Result<Vec<_>>>()?;
+        let chosen = kept.map(|(own, values)| match values {
+            KeptValues::Memory(batch) => choose(batch, own, rows),
+            KeptValues::Disk(shelved) => choose(&shelved.read()?, own, rows),
+        });
+        let chosen = chosen.collect::<Result<Vec<_>>>()?;
         Ok(Some(chosen)
             .filter(|chosen| chosen.iter().map(RecordBatch::num_rows).sum::<usize>() == rows.len()))
     }

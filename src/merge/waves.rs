@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use arrow::array::{AsArray, RecordBatch, UInt32Array};
 use arrow::datatypes::{DataType, Schema, UInt32Type};
+use rayon::iter::Either;
 use rayon::prelude::*;
 
 use super::Split;
@@ -15,11 +16,12 @@ use super::matching::{self, Matched};
 use super::pool::Pool;
 use super::write::{Output, Writer};
 use crate::columns::types;
-use crate::drops::choose;
+use crate::drops::{Seen, choose};
 use crate::error::Result;
 use crate::history::{Note, RecordKind};
 use crate::regroup::regroup;
 use crate::room::Shelved;
+use crate::shards::Places;
 use crate::table::Layout;
 
 /// What a touched row takes on its way through the fold, beside its values.
@@ -34,7 +36,7 @@ type Values = Result<Vec<RecordBatch>>;
 pub struct Supply<'a> {
     split: &'a Split<'a>,
     wave: usize,
-    /// How many shards a wave has, if there are so many waves that each must not decode everything again.
+    /// How many shards a wave has, if there are several, so that each need not decode the same pages again.
     stocks_by: Option<usize>,
     /// The drop's and the table's.
     stocks: &'a mut [Option<Stock>; 2],
@@ -43,35 +45,50 @@ pub struct Supply<'a> {
 impl Supply<'_> {
     pub fn drop_values(&mut self) -> Result<impl Fn(u32, &[u32]) -> Values + Sync> {
         let Split { scan, plain, .. } = self.split;
-        let chunks = scan.reader.drop.chunks().filter(|chunk| plain.binary_search(chunk).is_err()).collect();
-        let stocked = self.stocked(0, chunks, |chunk| scan.reader.stream(chunk, None))?;
-        Ok(move |chunk, rows: &[u32]| match scan.kept_values(chunk, rows)? {
-            Some(kept) => Ok(kept),
-            None => stocked(chunk, rows).unwrap_or_else(|| scan.reader.values(chunk, Some(rows))),
+        let places = || scan.seen.places(Seen::position);
+        let decode = |chunk, rows: &[u32]| {
+            Ok(match scan.kept_values(chunk, rows)? {
+                Some(kept) => Either::Left(kept.into_iter().map(Ok)),
+                None => Either::Right(scan.reader.stream(chunk, Some(rows))?),
+            })
+        };
+        let stocked = self.stocked(0, places, plain, decode)?;
+        Ok(move |chunk, rows: &[u32]| {
+            stocked(chunk, rows)
+                .or_else(|| scan.kept_values(chunk, rows).transpose())
+                .unwrap_or_else(|| scan.reader.values(chunk, Some(rows)))
         })
     }
 
     pub fn table_values(&mut self) -> Result<impl Fn(u32, &[u32]) -> Values + Sync> {
         let (index, values) = (&self.split.index, &self.split.data.layout.values);
-        let stocked = self.stocked(1, index.chunks().collect(), |chunk| index.stream(chunk, None, values))?;
+        let stocked =
+            self.stocked(1, || index.places(), &[], |chunk, rows| index.stream(chunk, Some(rows), values))?;
         Ok(move |chunk, rows: &[u32]| stocked(chunk, rows).unwrap_or_else(|| index.read(chunk, rows, values)))
     }
 
     /// Reads from one of the stocks, which the first wave to need it lays in. `None` if there are no stocks.
-    fn stocked<I: Iterator<Item = Result<RecordBatch>>, D: Fn(u32) -> Result<I> + Sync>(
+    /// A stock has the rows at `places`, but for those of the chunks in `except`.
+    fn stocked<I, P, D>(
         &mut self,
         which: usize,
-        chunks: Vec<u32>,
+        places: P,
+        except: &[u32],
         decode: D,
-    ) -> Result<impl Fn(u32, &[u32]) -> Option<Values> + Sync + use<'_, I, D>> {
+    ) -> Result<impl Fn(u32, &[u32]) -> Option<Values> + Sync + use<'_, I, P, D>>
+    where
+        I: Iterator<Item = Result<RecordBatch>>,
+        P: FnOnce() -> Result<Places>,
+        D: Fn(u32, &[u32]) -> Result<I> + Sync,
+    {
         if let Some(shards) = self.stocks_by.filter(|_| self.stocks[which].is_none()) {
+            let places = places()?;
+            let chunks: Vec<u32> =
+                places.chunks().filter(|chunk| except.binary_search(chunk).is_err()).collect();
             let stock = |chunk: &u32| {
-                Ok(self
-                    .split
-                    .stock(decode(*chunk)?, shards)?
-                    .into_iter()
-                    .map(|(wave, piece)| ((wave, *chunk), piece))
-                    .collect())
+                let rows = places.rows_in(*chunk);
+                let pieces = self.split.stock(decode(*chunk, &rows)?, &rows, shards)?;
+                Ok(pieces.into_iter().map(|(wave, piece)| ((wave, *chunk), piece)).collect())
             };
             let mut all = Stock::new();
             for (place, piece) in
@@ -125,7 +142,7 @@ impl Split<'_> {
                 imported_start: self.imported_start,
             };
             let supply =
-                Supply { split: &self, wave, stocks_by: (waves > 2).then_some(size), stocks: &mut stocks };
+                Supply { split: &self, wave, stocks_by: (waves > 1).then_some(size), stocks: &mut stocks };
             let mut folded = folding::run(&context, supply, std::mem::take(&mut matched), &mut pool)?;
             tally.add(&folded, &context, &pool)?;
             if wave + 1 == waves {
@@ -191,13 +208,14 @@ impl Split<'_> {
         Ok(wave)
     }
 
-    /// Sorts one chunk's values into waves of so many shards.
+    /// Sorts the values of some `rows` of a chunk into waves of so many shards.
     fn stock(
         &self,
         batches: impl Iterator<Item = Result<RecordBatch>>,
+        rows: &[u32],
         shards: usize,
     ) -> Result<Vec<(usize, Shelved)>> {
-        let (layout, mut next) = (self.data.layout, 0u32..);
+        let (layout, mut next) = (self.data.layout, rows.iter().copied());
         let schema = Arc::new(Schema::new(
             [&layout.values.fields()[..], &[types::field("", DataType::UInt32)]].concat(),
         ));

@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::history::Span;
 use crate::parquet_file::ParquetFile;
 use crate::progress;
-use crate::shards::{Keyed, Position, Run, Shards, Splitter};
+use crate::shards::{Keyed, Places, Position, Run, Shards, Splitter};
 use crate::time::Time;
 
 const ENDS: u32 = 1 << 31;
@@ -126,6 +126,10 @@ impl Index {
         Ok(rows)
     }
 
+    pub fn places(&self) -> Result<Places> {
+        self.held.places(Held::position)
+    }
+
     /// Frees the shards. The files stay open.
     pub fn forget_rows(&mut self) {
         self.held = Shards::default();
@@ -149,10 +153,6 @@ impl Index {
     ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
         let file = &self.files[self.file_of(chunk)];
         file.parquet.fetch_named((chunk - file.first_chunk) as usize, schema)?.decode_as(schema, rows)
-    }
-
-    pub fn chunks(&self) -> std::ops::Range<u32> {
-        0..self.files.last().map_or(0, |last| last.first_chunk + last.parquet.groups().len() as u32)
     }
 
     /// A row's key, for a message. `key` is the key's columns.
