@@ -7,6 +7,7 @@ mod cluster;
 mod columns;
 mod commands;
 mod crashes;
+mod credentials;
 mod csv;
 mod examples;
 mod faults;

@@ -1,4 +1,4 @@
-//! What only S3 has: credentials, conditional writes, parts and pages.
+//! What only S3 has: conditional writes, parts and pages.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -7,8 +7,8 @@ use arrow::array::{ArrayRef, BinaryArray, Int64Array, RecordBatch};
 use http::StatusCode;
 use rand::prelude::*;
 
-use crate::support::s3::{ACCESS_KEY, BUCKET, Fate, SECRET_KEY};
-use crate::support::{Backend, Ran, Sandbox, Worker, grid};
+use crate::support::s3::{BUCKET, Fate};
+use crate::support::{Backend, Sandbox, grid};
 
 fn sandbox() -> Sandbox {
     Sandbox::on(Backend::S3, "key = ['id']; mode = 'snapshot'")
@@ -24,67 +24,6 @@ fn count(sandbox: &Sandbox, text: &'static str) -> Arc<AtomicUsize> {
         Fate::Served
     });
     count
-}
-
-#[test]
-fn without_keys_nothing_is_asked_of_anyone() {
-    let sandbox = sandbox();
-    let requests = count(&sandbox, "/");
-    let mut command = sandbox.command("check");
-    command.env_remove("AWS_ACCESS_KEY_ID").env("AWS_METADATA_ENDPOINT", sandbox.server().endpoint());
-    Ran::of(&mut command).ends(78, &["AWS_ACCESS_KEY_ID", "instance_credentials"]);
-    assert_eq!(requests.load(Ordering::SeqCst), 0);
-}
-
-#[test]
-fn instance_credentials_are_fetched_on_request() {
-    let sandbox = sandbox();
-    let role = serde_json::json!({
-        "AccessKeyId": ACCESS_KEY, "SecretAccessKey": SECRET_KEY, "Token": "token", "Expiration": "2999-01-01T00:00:00Z",
-    });
-    let metadata =
-        axum::Router::new().fallback(async move |uri: http::Uri| match uri.path().ends_with("/worker") {
-            true => role.to_string(),
-            false => "worker".to_owned(),
-        });
-    let listener = crate::support::block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
-    let endpoint = format!("http://{}", listener.local_addr().unwrap());
-    std::thread::spawn(|| crate::support::block_on(axum::serve(listener, metadata).into_future()));
-    let settings = std::fs::read_to_string(sandbox.path("annals.toml")).unwrap();
-    sandbox.write("annals.toml", settings.replace("[storage]", "[storage]\ninstance_credentials = true"));
-    sandbox.stage("1.parquet", "id:long; 1");
-    let mut command = sandbox.command("run --once");
-    command
-        .env_remove("AWS_ACCESS_KEY_ID")
-        .env_remove("AWS_SECRET_ACCESS_KEY")
-        .env("AWS_METADATA_ENDPOINT", endpoint);
-    Ran::of(&mut command).ok();
-    assert_eq!(sandbox.list("staging"), ["_applied/1.parquet"]);
-}
-
-#[test]
-fn secrets_appear_in_no_log_error_metric_or_commit() {
-    let sandbox = sandbox();
-    let is_clean =
-        |text: &str| ![ACCESS_KEY, SECRET_KEY, "wrong-secret"].iter().any(|secret| text.contains(secret));
-    let refused = Ran::of(
-        sandbox.command("check").env("AWS_SECRET_ACCESS_KEY", "wrong-secret").env("ANNALS_LOG", "trace"),
-    );
-    refused.ends(75, &["SignatureDoesNotMatch", "credentials"]);
-    assert!(is_clean(&format!("{refused:?}")), "{refused:?}");
-
-    let worker = Worker::of(sandbox.command("run").env("ANNALS_LOG", "trace"));
-    sandbox.stage("1.parquet", "id:long; 1");
-    worker.wait_for("applied 1.parquet");
-    assert!(is_clean(&worker.log()) && is_clean(&worker.get("/metrics").1));
-    for file in sandbox.list("lake") {
-        assert!(is_clean(&String::from_utf8_lossy(&sandbox.get(&format!("lake/{file}")))), "{file}");
-    }
-    let settings = std::fs::read_to_string(sandbox.path("annals.toml")).unwrap();
-    sandbox.write("annals.toml", settings.replace("http://", "http://user:wrong-secret@"));
-    let refused = sandbox.run("check");
-    refused.ends(78, &["the endpoint holds credentials"]);
-    assert!(is_clean(&refused.stderr));
 }
 
 #[test]

@@ -14,6 +14,9 @@ use crate::error::{Error, Result};
 /// The variables whose values must never be shown.
 const SECRETS: [&str; 4] = ["AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_TOKEN", "AWS_ACCESS_KEY_ID"];
 
+/// The variables that name a file whose content must never be shown.
+const SECRET_FILES: [&str; 2] = ["AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"];
+
 /// Short, so that a command reports an outage soon. The worker goes on retrying above this.
 const RETRIES: RetryConfig = RetryConfig {
     backoff: BackoffConfig {
@@ -51,12 +54,12 @@ impl S3Settings {
 
     pub(super) fn connect(&self, bucket: &str) -> Result<Bucket> {
         let connector = KeepingConnector::default();
-        let mut builder = AmazonS3Builder::from_env()
+        let mut builder = from_variables()
             .with_http_connector(connector.clone())
             .with_bucket_name(bucket)
             .with_conditional_put(S3ConditionalPut::ETagMatch)
             .with_retry(RETRIES);
-        let has = |key| builder.get_config_value(&key).is_some_and(|value| !value.is_empty());
+        let has = |key| builder.get_config_value(&key).is_some();
         let has_keys = has(AmazonS3ConfigKey::AccessKeyId) && has(AmazonS3ConfigKey::SecretAccessKey);
         if !has_keys && !self.instance_credentials {
             return Err(Error::config(format!(
@@ -66,7 +69,7 @@ impl S3Settings {
         }
         let from_environment = || {
             let keys = [AmazonS3ConfigKey::S3Endpoint, AmazonS3ConfigKey::Endpoint];
-            keys.iter().find_map(|key| builder.get_config_value(key).filter(|value| !value.is_empty()))
+            keys.iter().find_map(|key| builder.get_config_value(key))
         };
         if let Some(endpoint) = self.endpoint.clone().or_else(from_environment) {
             Self::check_endpoint(&endpoint).map_err(Error::config)?;
@@ -88,6 +91,15 @@ impl S3Settings {
         let client = connector.0.lock().take().ok_or_else(|| Error::bug("the S3 client did not connect"))?;
         Ok(Bucket { name: bucket.to_owned(), region, objects, client })
     }
+}
+
+/// The library's own reading of the `AWS_*` variables takes an empty one for a value.
+fn from_variables() -> AmazonS3Builder {
+    let settings = std::env::vars_os().filter_map(|(name, value)| {
+        let key = name.to_str().filter(|name| name.starts_with("AWS_"))?.to_ascii_lowercase().parse().ok()?;
+        Some((key, value.into_string().ok().filter(|value| !value.is_empty())?))
+    });
+    settings.fold(AmazonS3Builder::new(), |builder, (key, value)| builder.with_config(key, value))
 }
 
 /// Keeps the last client that it made, which is the bucket's, so that [`Bucket`] shares its settings.
@@ -114,11 +126,12 @@ pub fn redact(message: &str) -> String {
         let rest = after.trim_start_matches(|c: char| c != '&' && !c.is_whitespace());
         message = format!("{before}WebIdentityToken=[hidden]{rest}");
     }
+    let values = SECRETS.iter().filter_map(|name| std::env::var(name).ok());
+    let contents =
+        SECRET_FILES.iter().filter_map(|name| std::fs::read_to_string(std::env::var_os(name)?).ok());
     // A very short value is a dummy, and replacing it would garble the message.
-    for secret in
-        SECRETS.iter().filter_map(|name| std::env::var(name).ok()).filter(|secret| secret.len() >= 8)
-    {
-        message = message.replace(&secret, "[hidden]");
+    for secret in values.chain(contents).filter(|secret| secret.trim().len() >= 8) {
+        message = message.replace(secret.trim(), "[hidden]");
     }
     message
 }
