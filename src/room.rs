@@ -94,9 +94,13 @@ pub enum Kept<T> {
 
 impl<T: Plain> Kept<T> {
     pub fn all(&self) -> Result<Cow<'_, [T]>> {
+        self.slice(0..self.len())
+    }
+
+    pub fn len(&self) -> usize {
         match self {
-            Self::Memory(entries) => Ok(entries.into()),
-            Self::Disk { len, .. } => self.slice(0..*len),
+            Self::Memory(entries) => entries.len(),
+            Self::Disk { len, .. } => *len,
         }
     }
 

@@ -29,7 +29,6 @@ struct Packed {
 
 /// One wave's edits to one chunk.
 struct Piece {
-    len: usize,
     edits: Kept<Packed>,
     /// The columns that any of them changes, and the whole new values of those that change one.
     values: Option<(BTreeSet<usize>, Shelved)>,
@@ -67,7 +66,6 @@ impl Backlog {
         let shelved = (!changed.is_empty())
             .then(|| self.room.shelve(&pool.assemble(&changed, |values, at| values.source(at))?));
         let piece = Piece {
-            len: edits.len(),
             edits: self.room.keep(edits.iter().map(pack).collect())?,
             values: Some(columns).zip(shelved.transpose()?),
         };
@@ -78,7 +76,7 @@ impl Backlog {
     /// A chunk's edits in order, with the values that they refer to.
     pub(super) fn of<'a>(&self, chunk: u32, layout: &'a Layout) -> Result<(Vec<Edit>, Pool<'a>)> {
         let pieces = self.chunks.get(&chunk).map_or(&[][..], Vec::as_slice);
-        let mut edits = Vec::with_capacity(pieces.iter().map(|piece| piece.len).sum());
+        let mut edits = Vec::with_capacity(pieces.iter().map(|piece| piece.edits.len()).sum());
         let mut pool = Pool::new(layout)?;
         for piece in pieces {
             let batch = piece

@@ -46,18 +46,14 @@ impl Supply<'_> {
     pub fn drop_values(&mut self) -> Result<impl Fn(u32, &[u32]) -> Values + Sync> {
         let Split { scan, plain, .. } = self.split;
         let places = || scan.seen.places(Seen::position);
-        let decode = |chunk, rows: &[u32]| {
+        let decode = move |chunk, rows: &[u32]| {
             Ok(match scan.kept_values(chunk, rows)? {
                 Some(kept) => Either::Left(kept.into_iter().map(Ok)),
                 None => Either::Right(scan.reader.stream(chunk, Some(rows))?),
             })
         };
         let stocked = self.stocked(0, places, plain, decode)?;
-        Ok(move |chunk, rows: &[u32]| {
-            stocked(chunk, rows)
-                .or_else(|| scan.kept_values(chunk, rows).transpose())
-                .unwrap_or_else(|| scan.reader.values(chunk, Some(rows)))
-        })
+        Ok(move |chunk, rows: &[u32]| stocked(chunk, rows).unwrap_or_else(|| decode(chunk, rows)?.collect()))
     }
 
     pub fn table_values(&mut self) -> Result<impl Fn(u32, &[u32]) -> Values + Sync> {
