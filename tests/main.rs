@@ -9,6 +9,7 @@ mod commands;
 mod crashes;
 mod credentials;
 mod csv;
+mod encodings;
 mod examples;
 mod faults;
 mod file_sizes;

@@ -135,23 +135,3 @@ fn a_spliced_file_has_the_statistics_of_its_new_rows() {
     });
     assert_eq!(serde_json::from_str::<Value>(added[0]["stats"].as_str().unwrap()).unwrap(), expected);
 }
-
-#[test]
-fn a_damaged_drop_is_rejected_and_never_crashes() {
-    let sandbox = Sandbox::new(SNAPSHOTS);
-    let whole = grid::parquet("id:long | v | at:date; 1 | some text | 2026-01-01; 2 | NULL | 2026-01-02");
-    let (project, mut options) = (sandbox.project(), annals::ApplyOptions::default());
-    (options.as_of, options.dry_run) = (Some("1".to_owned()), true);
-    let cut = (0..whole.len()).step_by(7).map(|end| (whole[..end].to_vec(), true));
-    let flipped =
-        (0..whole.len()).map(|at| ([&whole[..at], &[!whole[at]], &whole[at + 1..]].concat(), false));
-    for (bytes, must_fail) in cut.chain(flipped) {
-        match project.apply("t", sandbox.write("a.parquet", bytes), &options) {
-            Ok(_) => assert!(!must_fail),
-            Err(error) => assert!(
-                error.kind() == annals::ErrorKind::Rejected && error.to_string().starts_with("a.parquet"),
-                "{error}"
-            ),
-        }
-    }
-}

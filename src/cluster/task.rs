@@ -91,6 +91,7 @@ impl Worker<'_> {
             room: &Room::new(0),
             may_be_plain: &|_| false,
             sift: Some(&send_on),
+            packs_text: false,
         };
         let survey = Scan::run(&Reader::new(&drop, self.config, layout), how)?.survey;
         router.finish().map(|()| survey)

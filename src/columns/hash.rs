@@ -62,6 +62,20 @@ fn add(column: &ArrayRef, seed: u64, sums: &mut [u128]) {
             let values = column.as_string::<i32>();
             each_valid(column, sums, |row| of(values.value(row).as_bytes()));
         }
+        DataType::Utf8View => {
+            let values = column.as_string_view();
+            each_valid(column, sums, |row| of(values.value(row).as_bytes()));
+        }
+        DataType::Dictionary(keys, values) if (&**keys, &**values) == (&DataType::Int32, &DataType::Utf8) => {
+            let coded = column.as_dictionary::<Int32Type>();
+            let (codes, words) = (coded.keys().values(), coded.values().as_string::<i32>());
+            if words.len() < codes.len() {
+                let hashes = cells(coded.values(), seed);
+                each_valid(column, sums, |row| hashes[codes[row] as usize]);
+            } else {
+                each_valid(column, sums, |row| of(words.value(codes[row] as usize).as_bytes()));
+            }
+        }
         DataType::Binary => {
             let values = column.as_binary::<i32>();
             each_valid(column, sums, |row| of(values.value(row)));
@@ -125,7 +139,7 @@ fn each_valid(column: &ArrayRef, sums: &mut [u128], hash: impl Fn(usize) -> u128
 mod tests {
     use std::sync::Arc;
 
-    use arrow::array::{Int32Array, Int64Array, ListArray};
+    use arrow::array::{DictionaryArray, Int32Array, Int64Array, ListArray, StringArray, StringViewArray};
 
     use super::*;
 
@@ -134,6 +148,18 @@ mod tests {
         let (narrow, wide): (ArrayRef, ArrayRef) =
             (Arc::new(Int32Array::from(vec![-7])), Arc::new(Int64Array::from(vec![-7])));
         assert_eq!(cells(&narrow, 1), cells(&wide, 1));
+    }
+
+    #[test]
+    fn packed_text_hashes_as_plain_text_does() {
+        let words = [Some("a"), None, Some(""), Some("longer than a view holds"), Some("a"), Some("a")];
+        let plain: ArrayRef = Arc::new(StringArray::from(words.to_vec()));
+        let views: ArrayRef = Arc::new(StringViewArray::from(words.to_vec()));
+        let coded: ArrayRef = Arc::new(DictionaryArray::<Int32Type>::from_iter(words));
+        for packed in [views, coded] {
+            assert_eq!(cells(&packed, 1), cells(&plain, 1));
+            assert_eq!(cells(&packed.slice(1, 3), 1), cells(&plain, 1)[1..4]);
+        }
     }
 
     #[test]

@@ -7,6 +7,7 @@ use super::scan::{Chunk, KeptValues, Plain, Scanning, Seen, choose, widen};
 use super::{Conformed, Reader, routed};
 use crate::columns::Name;
 use crate::error::{EXAMPLES, Error, Result, examples};
+use crate::parquet_file::can_unpack;
 use crate::shards::{Position, Run};
 use crate::table::{Layout, Slot};
 use crate::time::Time;
@@ -43,7 +44,8 @@ impl<'a> Pass<'a> {
         let slots = if pass.plain.is_some() { &reader.layout.slots[..] } else { &[] };
         let mut claims: Vec<_> =
             slots.iter().map(|slot| reader.footer(chunk, *slot).map(|footer| (footer, 0))).collect();
-        for batch in reader.decode(chunk, &reader.fetch(chunk, &extra)?, &extra, None)? {
+        let fetch = if how.packs_text { Reader::fetch_packed } else { Reader::fetch };
+        for batch in reader.decode(chunk, &fetch(reader, chunk, &extra)?, &extra, None)? {
             let batch = batch?;
             if pass.seen.len() + batch.values.num_rows() > RUN_ROWS {
                 runs.push(how.splitter.split(&pass.seen)?);
@@ -59,7 +61,7 @@ impl<'a> Pass<'a> {
             for (claim, slot) in claims.iter_mut().zip(slots) {
                 let Slot::Value(at) = slot else { continue };
                 let values = batch.values.column(*at);
-                let holds = claim.take().filter(|(footer, _)| footer.bounds(values));
+                let holds = claim.take().filter(|(footer, _)| footer.bounds(values) && can_unpack(values));
                 *claim = holds.map(|(footer, nulls)| (footer, nulls + values.null_count() as u64));
             }
         }
@@ -87,7 +89,7 @@ impl<'a> Pass<'a> {
             return Ok(());
         }
         let all: Vec<u32> = (batch.offset as u32..).take(batch.values.num_rows()).collect();
-        let values = choose(&batch.values, &all, &rows)?;
+        let values = self.reader.unpack(self.chunk, &choose(&batch.values, &all, &rows)?)?;
         match self.how.room.take(values.get_array_memory_size() + size_of_val(&rows[..])) {
             true => kept.push((rows, KeptValues::Memory(values))),
             false if rows.len() * FEW <= all.len() => {

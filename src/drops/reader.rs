@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, StringArray, TimestampMicrosecondArray, new_null_array};
-use arrow::datatypes::{DataType, Field};
+use arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema};
 use chrono::DateTime;
 
 use super::shape::is_stored;
@@ -11,7 +11,7 @@ use super::{Arriving, ColumnOrigin, Opened, rejecting};
 use crate::columns::{Misfit, Name, convert, type_names, types};
 use crate::config::{MissingColumns, TableConfig};
 use crate::error::{Error, Result};
-use crate::parquet_file::RowGroup;
+use crate::parquet_file::{RowGroup, is_packed, unpack};
 use crate::table::stats::Footer;
 use crate::table::{Layout, Slot};
 use crate::time::{Axis, TimeType};
@@ -26,7 +26,7 @@ pub struct Reader<'a> {
 
 /// Some consecutive rows of a chunk, or chosen ones.
 pub struct Conformed {
-    /// In the layout's values.
+    /// In the layout's values, but for text that was [fetched packed](Reader::fetch_packed).
     pub values: RecordBatch,
     /// The further columns that were asked for, as they arrived.
     pub extra: Vec<Option<ArrayRef>>,
@@ -88,6 +88,24 @@ impl<'a> Reader<'a> {
         part.file.fetch(group, file_columns(&wanted))
     }
 
+    /// As [`Self::fetch`], for values that are mostly just hashed. Those that are kept need [`Self::unpack`].
+    pub fn fetch_packed(&self, chunk: u32, extra: &[Option<&Name>]) -> Result<RowGroup> {
+        let (fetched, part) = (self.fetch(chunk, extra)?, self.drop.chunk(chunk).0);
+        let text = |(source, field): (&Option<Name>, &FieldRef)| {
+            let column = part.column(source.as_ref().filter(|name| !extra.contains(&Some(name)))?)?;
+            let ColumnOrigin::File(at) = column.origin else { return None };
+            ([fetched.schema().field(at).data_type(), field.data_type()] == [&DataType::Utf8; 2])
+                .then_some(at)
+        };
+        let text: Vec<usize> =
+            self.sources.iter().zip(self.layout.values.fields()).filter_map(text).collect();
+        fetched.packing(&text).map_err(|error| rejecting(&part.label, error))
+    }
+
+    pub fn unpack(&self, chunk: u32, values: &RecordBatch) -> Result<RecordBatch> {
+        unpack(values, &self.layout.values).map_err(|error| rejecting(&self.drop.chunk(chunk).0.label, error))
+    }
+
     /// Decodes a fetched chunk, or the chosen `rows` of it.
     pub fn decode(
         &self,
@@ -126,7 +144,7 @@ impl<'a> Reader<'a> {
                     })
                 },
             );
-            let values = RecordBatch::try_new(self.layout.values.clone(), values.collect::<Result<_>>()?)?;
+            let values = self.batch_of(values.collect::<Result<_>>()?)?;
             let extra = for_extra.iter().map(|column| {
                 let (column, array) =
                     column.and_then(|own| Some((own, as_it_arrived(own, &decoded, &batch)?)))?;
@@ -139,6 +157,18 @@ impl<'a> Reader<'a> {
             offset += batch.num_rows();
             Ok(conformed)
         }))
+    }
+
+    fn batch_of(&self, values: Vec<ArrayRef>) -> Result<RecordBatch> {
+        let mut schema = self.layout.values.clone();
+        if values.iter().any(is_packed) {
+            let as_decoded =
+                |(field, own): (&FieldRef, &ArrayRef)| types::field(field.name(), own.data_type().clone());
+            schema = Arc::new(Schema::new(
+                schema.fields().iter().zip(&values).map(as_decoded).collect::<Fields>(),
+            ));
+        }
+        Ok(RecordBatch::try_new(schema, values)?)
     }
 
     /// The values of a chunk's rows, or of the chosen ones.
@@ -167,6 +197,7 @@ impl<'a> Reader<'a> {
         let (wanted, axis) = (self.layout.values.field(at).data_type(), self.layout.axis);
         let converted = match &column.origin {
             ColumnOrigin::Text(_, spelling) => spelling.read(array, wanted),
+            _ if is_packed(array) && *wanted == DataType::Utf8 => Ok(array.clone()),
             _ => convert(array, wanted),
         };
         converted.or_else(|misfit| {

@@ -34,7 +34,7 @@ pub struct Seen {
 }
 
 impl Seen {
-    pub(super) fn new(key: u128, content: u128, time: Time, at: Position, is_gone: bool) -> Self {
+    pub fn new(key: u128, content: u128, time: Time, at: Position, is_gone: bool) -> Self {
         Self { key, content, time, chunk: if is_gone { at.chunk | GONE } else { at.chunk }, row: at.row }
     }
 
@@ -112,6 +112,8 @@ pub struct Scanning<'a> {
     /// For a table without a past: the chunks that could be stored as they are.
     pub may_be_plain: &'a (dyn Fn(u32) -> bool + Sync),
     pub sift: Option<Sift<'a>>,
+    /// Whether to decode text packed, which pays if few rows' values are kept.
+    pub packs_text: bool,
 }
 
 pub struct Scan<'a> {

@@ -2,7 +2,7 @@
 //! never a mixture of two.
 
 use std::fs::{self, File, Metadata};
-use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
+use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::objects::Object;
 use crate::error::{Error, Result};
-use crate::storage::{Blob, Store};
+use crate::storage::{Blob, Store, read_range};
 
 /// Far beyond any partitioning, and an end to a loop of symbolic links.
 const DEEPEST: usize = 32;
@@ -177,10 +177,8 @@ impl Blob for DiskFile {
 
     fn read(&self, range: Range<u64>) -> Result<Bytes> {
         let read = || {
-            let mut file = File::open(&self.path)?;
-            let mut bytes = Vec::with_capacity((range.end - range.start) as usize);
-            file.seek(SeekFrom::Start(range.start))?;
-            (&file).take(range.end - range.start).read_to_end(&mut bytes)?;
+            let file = File::open(&self.path)?;
+            let bytes = read_range(&file, range.clone())?;
             let now = Stamp::new(self.stamp.path.clone(), &file.metadata()?);
             match now == self.stamp || now.portable() == self.stamp {
                 true if bytes.len() as u64 == range.end - range.start => Ok(bytes.into()),

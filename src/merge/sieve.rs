@@ -1,8 +1,8 @@
 //! A shortcut past the shards, for rows that need no fold: those of a snapshot that repeat the table, and
 //! those of a first drop that are the only ones of their key.
 //!
-//! It is a hash table of 12 bytes a row, a fraction of what the shards take. It gives up as soon as a drop
-//! has a key twice, and the drop is then scanned the plain way.
+//! It is a hash table of 14 to 18 bytes a row, a fraction of what the shards take. It gives up as soon as a
+//! drop has a key twice, and the drop is then scanned the plain way.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
@@ -12,23 +12,58 @@ use rayon::prelude::*;
 use crate::drops::Seen;
 use crate::error::{Error, Result};
 
-/// Set in the first word of a slot that is in use, and of one whose row the drop has repeated.
-const USED: u32 = 1;
-const REPEATED: u32 = 2;
+const SLOTS: usize = 5;
 
-/// No run of used slots comes near this.
-const LONGEST_RUN: usize = 1 << 14;
+/// No run of full buckets comes near this.
+const LONGEST_RUN: usize = 1 << 12;
 
-/// How many rows before its turn a run is fetched from memory.
+/// How many rows before its turn a bucket is fetched from memory.
 const AHEAD: usize = 16;
 
-/// The low 32 bits of a key's hash are its last word. Its other bits, and its place, come from key and content.
-type Slot = [AtomicU32; 3];
+/// One cache line, since the time goes into fetching it. Its slots fill in order.
+#[derive(Default)]
+#[repr(align(64))]
+struct Bucket {
+    /// Zero in a free slot.
+    prints: [AtomicU64; SLOTS],
+    keys: [AtomicU32; SLOTS],
+    /// A bit for each slot whose row the drop has repeated.
+    repeated: AtomicU32,
+}
+
+impl Bucket {
+    /// A bit for each slot that has this print.
+    #[inline]
+    fn holding(&self, print: u64) -> u32 {
+        (0..SLOTS).fold(0, |bits, slot| bits | u32::from(self.prints[slot].load(Relaxed) == print) << slot)
+    }
+
+    /// The bit of the row's slot, or zero.
+    #[inline]
+    fn find(&self, probe: &Probe) -> u32 {
+        let bit = self.holding(probe.print);
+        bit * u32::from(self.keys[(bit.trailing_zeros() as usize).min(SLOTS - 1)].load(Relaxed) == probe.key)
+    }
+
+    #[inline]
+    fn is_full(&self) -> bool {
+        self.prints[SLOTS - 1].load(Relaxed) != 0
+    }
+}
+
+/// A row on its way through the buckets.
+#[derive(Clone, Copy)]
+struct Probe {
+    bucket: usize,
+    /// Of key and content, and never zero.
+    print: u64,
+    /// The low bits of the key's hash.
+    key: u32,
+    row: u32,
+}
 
 pub struct Sieve {
-    slots: Vec<Slot>,
-    /// How many of them a run can start at.
-    starts: usize,
+    buckets: Vec<Bucket>,
     has_given_up: AtomicBool,
     sifted: AtomicU64,
 }
@@ -36,18 +71,17 @@ pub struct Sieve {
 impl Sieve {
     /// `None` if it would take more than `room` bytes.
     pub fn new(rows: usize, room: usize) -> Option<Self> {
-        let spare = LONGEST_RUN.min(rows + 1);
-        let starts = (rows.saturating_add(rows / 3) + 1).min((room / size_of::<Slot>()).checked_sub(spare)?);
-        (starts > rows.saturating_add(rows / 7)).then(|| Self {
-            slots: (0..starts + spare).into_par_iter().map(|_| Slot::default()).collect(),
-            starts,
+        let filled_to = |percent: usize| rows.saturating_mul(100) / (SLOTS * percent) + 1;
+        let buckets = filled_to(70).min(room / size_of::<Bucket>());
+        (buckets >= filled_to(93)).then(|| Self {
+            buckets: (0..buckets).into_par_iter().map(|_| Bucket::default()).collect(),
             has_given_up: AtomicBool::new(false),
             sifted: AtomicU64::new(0),
         })
     }
 
     pub fn bytes(&self) -> usize {
-        size_of_val(&self.slots[..])
+        size_of_val(&self.buckets[..])
     }
 
     pub fn has_given_up(&self) -> bool {
@@ -59,82 +93,80 @@ impl Sieve {
         self.sifted.load(Relaxed)
     }
 
+    /// Shows each row, as its key and content, one bucket after another for as long as `goes_on` says.
+    /// Rows that go on wait for the next round, so that their buckets too are fetched ahead.
     #[inline]
-    fn place(&self, (key, content): (u128, u128)) -> (&[Slot], [u32; 3]) {
-        let sum = key.wrapping_add(content);
-        // Not the leading bits, which the keys of one task share.
-        let start = ((u128::from((sum >> 32) as u64) * self.starts as u128) >> 64) as usize;
-        (&self.slots[start..], [sum as u32 & !REPEATED | USED, (sum >> 32) as u32, key as u32])
-    }
-
-    /// Calls `visit` with each row's run of slots and the words that stand for it.
-    #[inline]
-    fn each<T>(
+    fn walk(
         &self,
-        rows: &[T],
-        hashes: impl Fn(&T) -> (u128, u128),
-        mut visit: impl FnMut(&T, &[Slot], [u32; 3]),
+        rows: impl Iterator<Item = (u128, u128)>,
+        mut goes_on: impl FnMut(&Bucket, &Probe) -> bool,
     ) {
-        rows.iter().take(AHEAD).for_each(|row| prefetch(self.place(hashes(row)).0));
-        for (at, row) in rows.iter().enumerate() {
-            rows.get(at + AHEAD).inspect(|later| prefetch(self.place(hashes(later)).0));
-            let (run, words) = self.place(hashes(row));
-            visit(row, run, words);
+        let buckets = &self.buckets[..];
+        let start = |(row, (key, content)): (usize, (u128, u128))| {
+            let sum = key.wrapping_add(content);
+            // Not the leading bits, which the keys of one task share.
+            let bucket = ((u128::from((sum >> 32) as u64) * buckets.len() as u128) >> 64) as usize;
+            Probe { bucket, print: sum as u64 | 1, key: key as u32, row: row as u32 }
+        };
+        let mut probes: Vec<Probe> = rows.enumerate().map(start).collect();
+        for _ in 0..LONGEST_RUN {
+            probes.iter().take(AHEAD).for_each(|probe| prefetch(&buckets[probe.bucket]));
+            let mut left = 0;
+            for at in 0..probes.len() {
+                probes.get(at + AHEAD).inspect(|later| prefetch(&buckets[later.bucket]));
+                let probe = probes[at];
+                let next = if probe.bucket + 1 < buckets.len() { probe.bucket + 1 } else { 0 };
+                // No branch: one that is often mispredicted would hold up the fetching.
+                probes[left] = Probe { bucket: next, ..probe };
+                left += usize::from(goes_on(&buckets[probe.bucket], &probe));
+            }
+            probes.truncate(left);
+            if left == 0 || self.has_given_up() {
+                return;
+            }
         }
+        self.has_given_up.store(true, Relaxed);
     }
 
     /// Adds rows by their key and content. It gives up at what may be the same row again.
-    pub fn add<T>(&self, rows: &[T], hashes: impl Fn(&T) -> (u128, u128)) {
-        self.each(rows, hashes, |_, run, words| {
-            for slot in run {
-                let found = match slot[0].load(Relaxed) {
-                    0 => {
-                        slot[0].compare_exchange(0, words[0], Relaxed, Relaxed).unwrap_or_else(|taken| taken)
-                    }
-                    taken => taken,
-                };
-                if found == 0 {
-                    slot[1].store(words[1], Relaxed);
-                    return slot[2].store(words[2], Relaxed);
+    pub fn add(&self, rows: impl Iterator<Item = (u128, u128)>) {
+        self.walk(rows, |bucket, probe| {
+            loop {
+                let prints = bucket.prints.each_ref().map(|print| print.load(Relaxed));
+                if prints.iter().fold(false, |is_there, print| is_there | (*print == probe.print)) {
+                    self.has_given_up.store(true, Relaxed);
+                    return false;
                 }
-                // The thread that took the slot may not have written the second word yet.
-                if found == words[0] && [0, words[1]].contains(&slot[1].load(Relaxed)) {
-                    break;
+                let free = prints.iter().rev().fold(0, |used, print| usize::from(*print != 0) * (used + 1));
+                let Some(slot) = bucket.prints.get(free) else { return true };
+                if slot.compare_exchange(0, probe.print, Relaxed, Relaxed).is_ok() {
+                    bucket.keys[free].store(probe.key, Relaxed);
+                    return false;
                 }
             }
-            self.has_given_up.store(true, Relaxed);
         });
-    }
-
-    #[inline]
-    fn find(run: &[Slot], words: [u32; 3]) -> Option<&AtomicU32> {
-        let mut used = run.iter().take_while(|slot| slot[0].load(Relaxed) != 0);
-        let is_it = |slot: &&Slot| {
-            [slot[0].load(Relaxed) & !REPEATED, slot[1].load(Relaxed), slot[2].load(Relaxed)] == words
-        };
-        used.find(is_it).map(|slot| &slot[0])
     }
 
     /// Returns the rows of a snapshot that the table doesn't have just so.
     pub fn sift_repeats(&self, rows: &[Seen]) -> Result<Vec<Seen>> {
-        let mut others = Vec::new();
-        self.each(
-            rows,
-            |row| (row.key, row.content),
-            |row, run, words| match Self::find(run, words).filter(|_| !row.is_gone()) {
-                Some(first) if first.fetch_or(REPEATED, Relaxed) & REPEATED != 0 => {
-                    self.has_given_up.store(true, Relaxed)
-                }
-                Some(_) => {}
-                None => others.push(*row),
-            },
-        );
+        let (mut is_repeat, mut twice) = (vec![false; rows.len()], 0);
+        self.walk(rows.iter().map(|row| (row.key, row.content)), |bucket, probe| {
+            let bit = bucket.find(probe) * u32::from(!rows[probe.row as usize].is_gone());
+            twice |= bucket.repeated.fetch_or(bit, Relaxed) & bit;
+            is_repeat[probe.row as usize] = bit != 0;
+            (bit == 0) & bucket.is_full()
+        });
+        if twice != 0 {
+            self.has_given_up.store(true, Relaxed);
+        }
+        let others: Vec<Seen> =
+            rows.iter().zip(is_repeat).filter(|(_, is)| !is).map(|(row, _)| *row).collect();
         self.taken_out(rows.len() - others.len()).map(|()| others)
     }
 
     /// Takes out all rows of a first drop, as long as no key comes twice.
     pub fn sift_first(&self, rows: &[Seen]) -> Result<Vec<Seen>> {
-        self.add(rows, |row| (row.key, 0));
+        self.add(rows.iter().map(|row| (row.key, 0)));
         self.taken_out(rows.len()).map(|()| Vec::new())
     }
 
@@ -144,28 +176,100 @@ impl Sieve {
         if self.has_given_up() { Err(Error::bug("the sieve gave up")) } else { Ok(()) }
     }
 
-    pub fn was_repeated(&self, key: u128, content: u128) -> bool {
-        let (run, words) = self.place((key, content));
-        Self::find(run, words).is_some_and(|first| first.load(Relaxed) & REPEATED != 0)
+    /// The positions of those of these keys and contents that the drop has repeated.
+    pub fn repeated_among(&self, rows: impl Iterator<Item = (u128, u128)>) -> Vec<usize> {
+        let mut repeated = Vec::new();
+        self.walk(rows, |bucket, probe| {
+            let bit = bucket.find(probe);
+            repeated.extend((bucket.repeated.load(Relaxed) & bit != 0).then_some(probe.row as usize));
+            bit == 0 && bucket.is_full()
+        });
+        repeated
     }
 
     /// The low bits of the keys of the rows that the drop has not repeated.
     pub fn unrepeated(&self) -> Vec<u32> {
-        let is_left = |slot: &&Slot| slot[0].load(Relaxed) & (USED | REPEATED) == USED;
-        self.slots.par_iter().filter(is_left).map(|slot| slot[2].load(Relaxed)).collect()
+        let left = |bucket: &Bucket| !(bucket.holding(0) | bucket.repeated.load(Relaxed)) % (1 << SLOTS);
+        let with_some_left = self.buckets.par_iter().filter(|bucket| left(bucket) != 0);
+        with_some_left
+            .flat_map_iter(|bucket| {
+                (0..SLOTS)
+                    .filter(|slot| left(bucket) >> slot & 1 != 0)
+                    .map(|slot| bucket.keys[slot].load(Relaxed))
+            })
+            .collect()
     }
 }
 
-/// Starts fetching the first slots of a run, which may lie in two cache lines.
 #[inline]
 #[allow(unsafe_code, reason = "a prefetch is a hint, and reads nothing")]
-fn prefetch(run: &[Slot]) {
-    for slot in run.first().into_iter().chain(run.get(5)) {
-        #[cfg(target_arch = "x86_64")]
-        unsafe {
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(slot.as_ptr().cast())
-        };
-        #[cfg(not(target_arch = "x86_64"))]
-        std::hint::black_box(slot[0].load(Relaxed));
+fn prefetch(bucket: &Bucket) {
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(bucket).cast())
+    };
+    #[cfg(not(target_arch = "x86_64"))]
+    std::hint::black_box(bucket.repeated.load(Relaxed));
+}
+
+#[cfg(test)]
+mod tests {
+    use xxhash_rust::xxh3::xxh3_128;
+
+    use super::*;
+    use crate::shards::Position;
+
+    const ROWS: u32 = 100_000;
+
+    fn hashes(row: u32, content: u128) -> (u128, u128) {
+        (xxh3_128(&row.to_le_bytes()), content << 64 | content)
+    }
+
+    fn seen(row: u32, content: u128, is_gone: bool) -> Seen {
+        let (key, content) = hashes(row, content);
+        Seen::new(key, content, 0, Position { chunk: 0, row }, is_gone)
+    }
+
+    /// As full as it may be, and filled by several threads.
+    fn full() -> Sieve {
+        assert!(Sieve::new(ROWS as usize, 13 * ROWS as usize).is_none());
+        let sieve = Sieve::new(ROWS as usize, 14 * ROWS as usize).unwrap();
+        (0..ROWS)
+            .into_par_iter()
+            .chunks(100)
+            .for_each(|rows| sieve.add(rows.iter().map(|row| hashes(*row, 0))));
+        sieve
+    }
+
+    #[test]
+    fn only_repeats_are_taken_out_however_full_it_is() {
+        let (sieve, changed, gone, absent) = (full(), 1, 2, 3);
+        let rows = (0..ROWS).filter(|row| row % 10 != absent);
+        let drop: Vec<Seen> =
+            rows.map(|row| seen(row, (row % 10 == changed).into(), row % 10 == gone)).collect();
+        let left = sieve.sift_repeats(&drop).unwrap();
+        let among = |kinds: &[u32]| (0..ROWS).filter(|row| kinds.contains(&(row % 10))).collect::<Vec<_>>();
+        assert_eq!(left.iter().map(|row| row.position().row).collect::<Vec<_>>(), among(&[changed, gone]));
+
+        let mut unrepeated = sieve.unrepeated();
+        let mut expected: Vec<u32> =
+            among(&[changed, gone, absent]).iter().map(|row| hashes(*row, 0).0 as u32).collect();
+        let mut repeated = sieve.repeated_among((0..ROWS).map(|row| hashes(row, 0)));
+        unrepeated.sort();
+        expected.sort();
+        repeated.sort();
+        assert_eq!(unrepeated, expected);
+        assert!(repeated.iter().map(|row| *row as u32).eq(among(&[0, 4, 5, 6, 7, 8, 9])));
+    }
+
+    #[test]
+    fn it_gives_up_at_a_row_that_comes_twice_and_when_it_overflows() {
+        let (again, repeated, small) = (full(), full(), Sieve::new(10, 1 << 20).unwrap());
+        repeated.sift_repeats(&[seen(7, 0, false)]).unwrap();
+        assert!(repeated.sift_repeats(&[seen(7, 0, false)]).is_err());
+        assert!(!again.has_given_up() && again.sift_first(&[seen(7, 0, false)]).is_err());
+        small.add((0..100).map(|row| hashes(row, 0)));
+        assert!(small.has_given_up());
     }
 }

@@ -164,6 +164,7 @@ impl<'a> Setting<'a, '_> {
             room: &Room::new(memory / 5),
             may_be_plain: &|chunk| self.may_be_plain(chunk),
             sift,
+            packs_text: sift.is_some(),
         };
         let mut scan = Scan::run(self.reader, how)?;
         scan.survey.scopes.extend(&self.ground.scopes);
@@ -247,22 +248,20 @@ impl<'a> Setting<'a, '_> {
             return Ok(None);
         };
         let splitter = self.splitter(memory);
-        let add = |rows: &mut Vec<Held>| {
-            rows.retain(|row| row.span().current);
-            sieve.add(rows, |row| (row.key, row.content()));
-            rows.clear();
-        };
-        self.index(&splitter, Wanted { inspect: Some(&add), ..Wanted::default() })?;
+        let files = self.ground.files.as_deref().unwrap_or_default();
+        self.data.current_contents(files, &|rows| sieve.add(rows.iter().copied()))?;
         let scan = match self.scan(&splitter, memory, Some(&|_, _, rows| sieve.sift_repeats(rows))) {
             _ if sieve.has_given_up() => return Ok(None),
             scan => scan?,
         };
         let filter = KeyFilter::of(&scan.seen, &sieve.unrepeated())?;
         // The filter lets a few repeated keys through, which must not look left out.
-        let settle = |rows: &mut Vec<Held>| {
-            rows.iter_mut()
-                .filter(|row| row.span().current && sieve.was_repeated(row.key, row.content()))
-                .for_each(Held::leave_scope);
+        let settle = |rows: &mut [Held]| {
+            for at in sieve.repeated_among(rows.iter().map(|row| (row.key, row.content()))) {
+                if rows[at].span().current {
+                    rows[at].leave_scope();
+                }
+            }
         };
         let index = self.index(
             &splitter,
@@ -275,7 +274,7 @@ impl<'a> Setting<'a, '_> {
         };
         let has_key_twice =
             splitter.shards().into_par_iter().map(has_key_twice).collect::<Result<Vec<_>>>()?.contains(&true);
-        Ok((!has_key_twice).then(|| Shards {
+        Ok((!has_key_twice && !sieve.has_given_up()).then(|| Shards {
             scan,
             splitter,
             index,

@@ -28,7 +28,7 @@ const BATCH_BYTES: usize = 8 << 20;
 /// The fetched parts of one row group.
 #[derive(Clone)]
 pub struct RowGroup {
-    file: ParquetFile,
+    pub(super) file: ParquetFile,
     group: usize,
     /// `None` for a group too large to hold, whose pages are read as they are decoded.
     pieces: Option<Arc<[(u64, Bytes)]>>,

@@ -7,7 +7,8 @@
 //! commits the file, which a power cut may leave incomplete until then.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
 use std::path::{Path as FilePath, PathBuf};
 use std::{fmt, mem};
 
@@ -145,6 +146,14 @@ fn write(path: &FilePath, payload: &PutPayload, replaces: bool, later: Option<&S
         Some(syncs) => syncs.start(move || file.sync_all().and_then(|()| sync_folder(&folder))),
         None => sync_folder(&folder),
     }
+}
+
+/// Fewer bytes if the file ends first. Unlike `object_store`, this doesn't clear the buffer before filling it.
+pub fn read_range(mut file: &File, range: Range<u64>) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity((range.end - range.start) as usize);
+    file.seek(SeekFrom::Start(range.start))?;
+    file.take(range.end - range.start).read_to_end(&mut bytes)?;
+    Ok(bytes)
 }
 
 /// Makes a folder and its parents, so that they outlast a crash.

@@ -16,9 +16,11 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
-use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutOptions};
+use object_store::{
+    GetOptions, GetResultPayload, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutOptions,
+};
 
-pub use disk::{create_folder, rename_new, sync_folder};
+pub use disk::{create_folder, read_range, rename_new, sync_folder};
 pub use location::Location;
 pub use s3::S3Settings;
 pub use scratch::Scratch;
@@ -142,8 +144,19 @@ impl Store {
     }
 
     pub fn get(&self, path: &str) -> Result<Option<Bytes>> {
+        self.read(path, GetOptions::new())
+    }
+
+    fn read(&self, path: &str, options: GetOptions) -> Result<Option<Bytes>> {
         let object = parse(path)?;
-        self.call("read", path, async { self.objects.get(&object).await?.bytes().await })
+        let read = async {
+            let found = self.objects.get_opts(&object, options).await?;
+            let GetResultPayload::File(file, _) = &found.payload else { return found.bytes().await };
+            let fault =
+                |error: std::io::Error| object_store::Error::Generic { store: "disk", source: error.into() };
+            read_range(file, found.range).map(Bytes::from).map_err(fault)
+        };
+        self.call("read", path, read)
     }
 
     pub fn head(&self, path: &str) -> Result<Option<ObjectMeta>> {
@@ -244,7 +257,7 @@ impl Blob for StoredBlob {
     fn read(&self, range: Range<u64>) -> Result<Bytes> {
         let Self { store, path, size } = self;
         let wanted = range.end - range.start;
-        let read = store.call("read", path, store.objects.get_range(&parse(path)?, range));
+        let read = store.read(path, GetOptions::new().with_range(Some(range)));
         if read.as_ref().is_ok_and(|bytes| bytes.as_ref().is_some_and(|bytes| bytes.len() as u64 == wanted)) {
             return read?.ok_or_else(|| store.missing(path));
         }

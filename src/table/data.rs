@@ -68,13 +68,18 @@ impl DataFiles<'_> {
         format!("{HASHES}/{:016x}-{:016x}.bin", rows_id(path), self.layout.tracked_recipe())
     }
 
-    /// Each row's tracked hash, and whether the file lacks a cache that it should have.
-    pub fn hashes(&self, file: &DataFile, parquet: &ParquetFile) -> Result<(Vec<u128>, bool)> {
+    /// Each row's tracked hash. With `mends`, a cache that the file should have and lacks is stored.
+    pub fn hashes(&self, file: &DataFile, parquet: &ParquetFile, mends: bool) -> Result<Vec<u128>> {
         let is_large = parquet.rows() >= self.tuning.large_file_rows && file.unstored.is_none();
-        match if is_large { self.cached_hashes(file, parquet.rows())? } else { None } {
-            Some(hashes) => Ok((hashes, false)),
-            None => Ok((self.computed_hashes(parquet)?, is_large)),
+        if is_large && let Some(hashes) = self.cached_hashes(file, parquet.rows())? {
+            return Ok(hashes);
         }
+        let hashes = self.computed_hashes(parquet)?;
+        if is_large && mends {
+            // It belongs to no commit, so it stays whatever happens next.
+            self.store.put(&self.cache_path(&file.path), with_checksum(&hashes).into())?;
+        }
+        Ok(hashes)
     }
 
     /// `None` if the cache is absent or damaged.
@@ -143,11 +148,6 @@ impl DataFiles<'_> {
             }
         }
         Ok(true)
-    }
-
-    /// Stores the cache that a file lacks. It belongs to no commit, so it stays whatever happens next.
-    pub fn cache(&self, file: &DataFile, hashes: &[u128]) -> Result<()> {
-        self.store.put(&self.cache_path(&file.path), with_checksum(hashes).into())
     }
 
     /// Stores new rows: as one file, or one for each partition. `hashes` is asked only if a cache is due.

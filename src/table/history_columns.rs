@@ -5,6 +5,7 @@ use std::sync::Arc;
 use arrow::array::{
     Array, ArrayRef, AsArray, BooleanArray, Int32Array, Int64Array, RecordBatch, Scalar, StringArray,
 };
+use arrow::buffer::BooleanBuffer;
 use arrow::compute::kernels::{cmp, zip::zip};
 use arrow::compute::{CastOptions, cast, cast_with_options};
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
@@ -150,19 +151,31 @@ impl HistoryColumns {
                 .ok_or_else(|| Error::bug("a history column has the wrong type"))
         };
         let (starts, ends) = (times(0)?, times(1)?);
-        let current = self.current_marks().map(|[yes, _]| cmp::eq(&columns[2], &yes)).transpose()?;
+        let current = self.current.as_ref().map(|_| self.read_current(&columns[2..3])).transpose()?;
         let deleted = columns.last().filter(|_| self.has_deleted).and_then(|column| column.as_boolean_opt());
-        let is_set = |flags: &BooleanArray, row: usize| flags.is_valid(row) && flags.value(row);
         let Bounds { open_end, end_offset, .. } = self.bounds;
         let spans = starts.iter().zip(&ends).enumerate().map(|(row, (start, end))| {
             let end = end
                 .filter(|end| open_end.is_none_or(|open| *end < open))
                 .map(|end| end.saturating_add(end_offset));
-            let deleted = deleted.is_some_and(|flags| is_set(flags, row));
-            let current = current.as_ref().map_or(end.is_none() && !deleted, |flags| is_set(flags, row));
+            let deleted = deleted.is_some_and(|flags| flags.is_valid(row) && flags.value(row));
+            let current = current.as_ref().map_or(end.is_none() && !deleted, |flags| flags.value(row));
             Span { start: start.unwrap_or(Time::MIN), end, current, deleted }
         });
         Ok(spans.collect())
+    }
+
+    /// The columns that tell whether a row is current.
+    pub fn currency(&self) -> SchemaRef {
+        self.current_field().map_or(self.spans.clone(), |field| Arc::new(Schema::new([field.clone()])))
+    }
+
+    /// Reads the columns of [`Self::currency`].
+    pub fn read_current(&self, columns: &[ArrayRef]) -> Result<BooleanBuffer> {
+        Ok(match self.current_marks() {
+            Some([yes, _]) => cmp::not_distinct(&columns[0], &yes)?.into_parts().0,
+            None => self.read(columns)?.iter().map(|span| span.current).collect(),
+        })
     }
 
     /// The columns that show these spans.

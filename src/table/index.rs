@@ -77,8 +77,8 @@ impl Keyed for Held {
     }
 }
 
-/// Is shown rows as they are found, and may change them or take them out.
-type Inspect<'a> = &'a (dyn Fn(&mut Vec<Held>) + Sync);
+/// Is shown rows as they are found, and may change them.
+type Inspect<'a> = &'a (dyn Fn(&mut [Held]) + Sync);
 
 /// What to find out in the pass.
 #[derive(Default)]
@@ -183,14 +183,6 @@ impl DataFiles<'_> {
     }
 
     fn index_file(&self, file: &Indexed, wanted: &Wanted, splitter: &Splitter) -> Result<Vec<Run<Held>>> {
-        let load_hashes = || {
-            let (hashes, lacks_cache) = self.hashes(&file.file, &file.parquet)?;
-            if lacks_cache && wanted.mends_caches {
-                self.cache(&file.file, &hashes).map(|()| hashes)
-            } else {
-                Ok(hashes)
-            }
-        };
         let (mut hashes, mut runs) = (None, Vec::new());
         let groups: Vec<usize> = file
             .parquet
@@ -206,13 +198,13 @@ impl DataFiles<'_> {
                 if wanted.tracked {
                     let all: &Vec<u128> = match &mut hashes {
                         Some(all) => all,
-                        none => none.insert(load_hashes()?),
+                        none => none.insert(self.hashes(&file.file, &file.parquet, wanted.mends_caches)?),
                     };
                     let own = &all[file.parquet.offset_of(*group)..];
                     rows.iter_mut().for_each(|row| row.tracked = own[row.row as usize]);
                 }
                 wanted.inspect.inspect(|inspect| inspect(&mut rows));
-                runs.extend((!rows.is_empty()).then(|| splitter.split(&rows)).transpose()?);
+                runs.push(splitter.split(&rows)?);
             }
         }
         Ok(runs)

@@ -2,6 +2,7 @@
 
 mod attempt;
 mod commit;
+mod contents;
 mod data;
 mod file;
 mod foreign;

@@ -135,7 +135,12 @@ impl Footer {
     pub fn bounds(&self, values: &ArrayRef) -> bool {
         let holds = |compare: fn(&dyn arrow::array::Datum, &dyn arrow::array::Datum) -> _,
                      bound: &ArrayRef| {
-            let within: Result<arrow::array::BooleanArray, _> = compare(values, &Scalar::new(bound));
+            let bound = match values.data_type() {
+                DataType::Utf8View => cast(bound, &DataType::Utf8View),
+                _ => Ok(bound.clone()),
+            };
+            let within: Result<arrow::array::BooleanArray, _> =
+                bound.and_then(|bound| compare(values, &Scalar::new(bound)));
             within.is_ok_and(|within| within.true_count() == values.len() - values.null_count())
         };
         holds(cmp::gt_eq, &self.mins) && holds(cmp::lt_eq, &self.maxes)

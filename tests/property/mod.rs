@@ -12,6 +12,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use annals::{ApplyOptions, ReadOptions};
 use arrow::array::RecordBatch;
 use arrow::compute::concat_batches;
+use parquet::basic::Compression;
+use parquet::file::properties::WriterProperties;
 use rand::prelude::*;
 
 use crate::support::cluster::Scheduler;
@@ -59,7 +61,11 @@ fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, story: &
     *story = format!("{settings}\ntuning: {}\n", sandbox.tuning);
     let has_cluster = random.random_bool(0.1);
     let apply = |name: String, drop: &model::Drop, random: &mut StdRng| {
-        let bytes = grid::encode(&grid::parse(&scenario.grid(drop)), random.random_range(1..8));
+        let encoding = WriterProperties::builder()
+            .set_compression(Compression::SNAPPY)
+            .set_dictionary_enabled(random.random());
+        let bytes =
+            grid::encode_with(&grid::parse(&scenario.grid(drop)), random.random_range(1..8), encoding);
         let path = sandbox.write(&name, bytes);
         match [0, 2, 4].choose(random).filter(|shards| has_cluster && **shards > 0) {
             Some(shards) => Scheduler::new(&sandbox).apply(&format!("t {name} --shards {shards}")).json()[0]

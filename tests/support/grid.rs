@@ -9,7 +9,7 @@ use arrow::datatypes::{DataType, TimeUnit};
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
-use parquet::file::properties::WriterProperties;
+use parquet::file::properties::{WriterProperties, WriterPropertiesBuilder};
 
 fn data_type(name: &str) -> DataType {
     match name {
@@ -55,9 +55,11 @@ pub fn parquet(text: &str) -> Vec<u8> {
 }
 
 pub fn encode(batch: &RecordBatch, group_rows: usize) -> Vec<u8> {
-    let properties = WriterProperties::builder()
-        .set_compression(Compression::SNAPPY)
-        .set_max_row_group_row_count(Some(group_rows));
+    encode_with(batch, group_rows, WriterProperties::builder().set_compression(Compression::SNAPPY))
+}
+
+pub fn encode_with(batch: &RecordBatch, group_rows: usize, properties: WriterPropertiesBuilder) -> Vec<u8> {
+    let properties = properties.set_max_row_group_row_count(Some(group_rows));
     let mut writer = ArrowWriter::try_new(Vec::new(), batch.schema(), Some(properties.build())).unwrap();
     writer.write(batch).unwrap();
     writer.into_inner().unwrap()
