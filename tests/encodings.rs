@@ -40,8 +40,14 @@ fn text_means_the_same_in_every_encoding() {
         let report = sandbox.run("apply t 2.parquet --as-of 2 --json").json().remove(0);
         assert_eq!((&report["changed"], &report["unchanged"]), (&json!(2), &json!(3)));
         sandbox.assert_rows(
-            "id | v | valid_from; a | same | 1; b | same | 1; c | NULL | 1; c | '' | 2; d | '' | 1
-             e | Zürich, far longer than a view | 1; e | Zürich, much longer than a view | 2",
+            "id | v                               | none | valid_from | valid_to | is_current
+             a  | same                            | NULL | 1          | NULL     | true
+             b  | same                            | NULL | 1          | NULL     | true
+             c  | NULL                            | NULL | 1          | 2        | false
+             c  | ''                              | NULL | 2          | NULL     | true
+             d  | ''                              | NULL | 1          | NULL     | true
+             e  | Zürich, far longer than a view  | NULL | 1          | 2        | false
+             e  | Zürich, much longer than a view | NULL | 2          | NULL     | true",
         );
         sandbox.run("verify t").ok();
     }

@@ -222,8 +222,9 @@ mod tests {
 
     const ROWS: u32 = 100_000;
 
+    /// Content 0 stays 0, as in a first drop. Any other is spread over all bits, as a real hash is.
     fn hashes(row: u32, content: u128) -> (u128, u128) {
-        (xxh3_128(&row.to_le_bytes()), content << 64 | content)
+        (xxh3_128(&row.to_le_bytes()), content.wrapping_mul(xxh3_128(b"content")))
     }
 
     fn seen(row: u32, content: u128, is_gone: bool) -> Seen {
