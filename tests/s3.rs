@@ -8,7 +8,7 @@ use http::StatusCode;
 use rand::prelude::*;
 
 use crate::support::s3::{BUCKET, Fate};
-use crate::support::{Backend, Sandbox, grid};
+use crate::support::{Backend, Sandbox, grid, sts};
 
 fn sandbox() -> Sandbox {
     Sandbox::on(Backend::S3, "key = ['id']; mode = 'snapshot'")
@@ -56,6 +56,15 @@ fn a_missing_bucket_is_named() {
     let settings = std::fs::read_to_string(sandbox.path("annals.toml")).unwrap();
     sandbox.write("annals.toml", settings.replace(BUCKET, "absent"));
     sandbox.run("check").ends(75, &["s3://absent", "bucket"]);
+}
+
+#[test]
+fn a_connection_that_fails_says_why() {
+    let sandbox = sandbox();
+    let untrusted = sts::Server::start();
+    let settings = std::fs::read_to_string(sandbox.path("annals.toml")).unwrap();
+    sandbox.write("annals.toml", settings.replace(&sandbox.server().endpoint(), &untrusted.endpoint()));
+    sandbox.run("check").ends(75, &["invalid peer certificate"]);
 }
 
 #[test]

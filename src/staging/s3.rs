@@ -31,7 +31,7 @@ fn names(listing: &object_store::ListResult) -> impl Iterator<Item = &str> {
 
 impl Prefix {
     fn root(&self) -> Result<object_store::ListResult> {
-        self.store.children("")?.ok_or_else(|| self.store.fault("list", "", &"the bucket does not exist"))
+        self.store.children("")?.ok_or_else(|| self.store.fault("list", "", "the bucket does not exist"))
     }
 
     /// Says whether there were any.

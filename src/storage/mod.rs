@@ -121,11 +121,16 @@ impl Store {
         match done {
             Ok(value) => Ok(Some(value)),
             Err(object_store::Error::NotFound { .. }) => Ok(None),
-            Err(error) => Err(self.fault(verb, path, &error)),
+            Err(error) => Err(self.fault(verb, path, error)),
         }
     }
 
-    pub fn fault(&self, verb: &str, path: &str, cause: &dyn std::fmt::Display) -> Error {
+    pub fn fault(
+        &self,
+        verb: &str,
+        path: &str,
+        cause: impl Into<Box<dyn std::error::Error + Send + Sync>>,
+    ) -> Error {
         let remedy = match self.location {
             Location::Disk(_) => "Check the disk's space, mount and permissions, then try again",
             Location::S3 { .. } => "Check the endpoint, the bucket and the credentials, then try again",
@@ -133,7 +138,7 @@ impl Store {
         Error::unavailable(format!(
             "cannot {verb} {}/{path}: {}. {remedy}",
             self.location,
-            s3::redact(&cause.to_string())
+            s3::redact(&with_root_cause(&*cause.into()))
         ))
     }
 
@@ -170,7 +175,7 @@ impl Store {
             true => self.call("write", path, self.put_in_parts(&object, bytes))?,
             false => self.call("write", path, self.objects.put(&object, bytes.into()))?.map(drop),
         };
-        written.ok_or_else(|| self.fault("write", path, &"the bucket does not exist"))
+        written.ok_or_else(|| self.fault("write", path, "the bucket does not exist"))
     }
 
     /// The file can be read at once, but is durable only after [`Self::wait_for`].
@@ -184,7 +189,7 @@ impl Store {
     }
 
     pub fn wait_for(&self, syncs: &Syncs) -> Result<()> {
-        syncs.wait().map_err(|error| self.fault("sync the new files in", "", &error))
+        syncs.wait().map_err(|error| self.fault("sync the new files in", "", error))
     }
 
     async fn put_in_parts(&self, object: &Path, bytes: Bytes) -> object_store::Result<()> {
@@ -215,13 +220,13 @@ impl Store {
             }
         };
         self.call("write", path, create)?
-            .ok_or_else(|| self.fault("write", path, &"the bucket does not exist"))
+            .ok_or_else(|| self.fault("write", path, "the bucket does not exist"))
     }
 
     /// Makes durable a file that is visible, but whose writer may have failed or died before syncing.
     pub fn sync(&self, path: &str) -> Result<()> {
         let Location::Disk(root) = &self.location else { return Ok(()) };
-        root.join(path).parent().map_or(Ok(()), sync_folder).map_err(|error| self.fault("sync", path, &error))
+        root.join(path).parent().map_or(Ok(()), sync_folder).map_err(|error| self.fault("sync", path, error))
     }
 
     pub fn delete(&self, path: &str) -> Result<()> {
@@ -236,6 +241,16 @@ impl Store {
     /// A file that never changes, of a known size.
     pub fn blob(&self, path: &str, size: u64) -> Arc<dyn Blob> {
         Arc::new(StoredBlob { store: self.clone(), path: path.to_owned(), size })
+    }
+}
+
+/// The HTTP client says only "error sending request", for a refused connection and a bad certificate alike.
+fn with_root_cause(error: &dyn std::error::Error) -> String {
+    let (message, root) =
+        (error.to_string(), std::iter::successors(error.source(), |cause| cause.source()).last());
+    match root.map(ToString::to_string).filter(|root| !message.contains(root)) {
+        Some(root) => format!("{message}: {root}"),
+        None => message,
     }
 }
 
@@ -268,7 +283,7 @@ impl Blob for StoredBlob {
                 store.location, found.size
             ))),
             Some(_) => {
-                Err(read.err().unwrap_or_else(|| store.fault("read", path, &"the reply was cut short")))
+                Err(read.err().unwrap_or_else(|| store.fault("read", path, "the reply was cut short")))
             }
         }
     }

@@ -51,12 +51,12 @@ impl Store {
     pub fn copy_if(&self, from: &str, tag: &str, to: &str) -> Result<bool> {
         let (bucket, source) = self.in_bucket(from)?;
         let copied = runtime()?.block_on(bucket.copy_if(&source, tag, &self.in_bucket(to)?.1));
-        copied.map_err(|error| self.fault("copy", from, &error))
+        copied.map_err(|error| self.fault("copy", from, error))
     }
 
     /// Copies through this process, for an object too large for the server's own copy.
     pub fn stream_if(&self, from: &str, tag: &str, size: u64, to: &str) -> Result<bool> {
-        let missing = || self.fault("write", to, &"the bucket does not exist");
+        let missing = || self.fault("write", to, "the bucket does not exist");
         let mut upload =
             self.call("write", to, self.objects.put_multipart(&parse(to)?))?.ok_or_else(missing)?;
         let part = size.div_ceil(MOST_PARTS).max(PART_BYTES as u64);
@@ -82,9 +82,7 @@ impl Store {
             return Ok(false);
         }
         let (bucket, object) = self.in_bucket(path)?;
-        runtime()?
-            .block_on(bucket.delete_if(&object, tag))
-            .map_err(|error| self.fault("delete", path, &error))
+        runtime()?.block_on(bucket.delete_if(&object, tag)).map_err(|error| self.fault("delete", path, error))
     }
 
     fn in_bucket(&self, path: &str) -> Result<(&Bucket, Path)> {

@@ -161,7 +161,7 @@ impl Table {
             Some(found) => Ok(found == entry),
             None => Err(created
                 .err()
-                .unwrap_or_else(|| self.store.fault("write", &path, &"another write of it is under way"))),
+                .unwrap_or_else(|| self.store.fault("write", &path, "another write of it is under way"))),
         }
     }
 

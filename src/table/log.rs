@@ -230,7 +230,7 @@ impl Log {
         match matches!(error, delta_kernel::Error::ObjectStore(_))
             || is_storage.iter().any(|sign| text.contains(sign))
         {
-            true => self.store.fault("read", "_delta_log", &text),
+            true => self.store.fault("read", "_delta_log", text),
             false => Error::failed(format!("cannot read the Delta log at {}: {text}", self.store.location())),
         }
     }
@@ -376,7 +376,7 @@ impl Log {
 
     pub fn checkpoint(&self, version: u64) -> Result<()> {
         let written = self.open(Some(version))?.checkpoint(&*self.engine, None);
-        written.map_err(|error| self.store.fault("write", LAST_CHECKPOINT, &error))?;
+        written.map_err(|error| self.store.fault("write", LAST_CHECKPOINT, error))?;
         // The kernel leaves the hint alone when the checkpoint is there, as after a crash between the two.
         if self.store.head(LAST_CHECKPOINT)?.is_none() { self.drop_tombstones(version) } else { Ok(()) }
     }
