@@ -15,7 +15,10 @@ use crate::error::{Error, Result};
 const SLOTS: usize = 5;
 
 /// No run of full buckets comes near this.
-const LONGEST_RUN: usize = 1 << 12;
+const LONGEST_RUN: usize = 1 << 10;
+
+/// An odd number with bits all over.
+const SCATTER: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// How many rows before its turn a bucket is fetched from memory.
 const AHEAD: usize = 16;
@@ -54,12 +57,21 @@ impl Bucket {
 /// A row on its way through the buckets.
 #[derive(Clone, Copy)]
 struct Probe {
-    bucket: usize,
+    /// Its bucket, as a fraction of their number.
+    place: u64,
     /// Of key and content, and never zero.
     print: u64,
     /// The low bits of the key's hash.
     key: u32,
     row: u32,
+}
+
+impl Probe {
+    /// Not to the bucket beside it: in a sieve that is nearly full, those form long runs.
+    #[inline]
+    fn moved_on(self) -> Self {
+        Self { place: self.place.wrapping_add(self.print).wrapping_mul(SCATTER), ..self }
+    }
 }
 
 pub struct Sieve {
@@ -102,23 +114,23 @@ impl Sieve {
         mut goes_on: impl FnMut(&Bucket, &Probe) -> bool,
     ) {
         let buckets = &self.buckets[..];
+        let bucket =
+            |probe: &Probe| &buckets[((u128::from(probe.place) * buckets.len() as u128) >> 64) as usize];
         let start = |(row, (key, content)): (usize, (u128, u128))| {
             let sum = key.wrapping_add(content);
             // Not the leading bits, which the keys of one task share.
-            let bucket = ((u128::from((sum >> 32) as u64) * buckets.len() as u128) >> 64) as usize;
-            Probe { bucket, print: sum as u64 | 1, key: key as u32, row: row as u32 }
+            Probe { place: (sum >> 32) as u64, print: sum as u64 | 1, key: key as u32, row: row as u32 }
         };
         let mut probes: Vec<Probe> = rows.enumerate().map(start).collect();
         for _ in 0..LONGEST_RUN {
-            probes.iter().take(AHEAD).for_each(|probe| prefetch(&buckets[probe.bucket]));
+            probes.iter().take(AHEAD).for_each(|probe| prefetch(bucket(probe)));
             let mut left = 0;
             for at in 0..probes.len() {
-                probes.get(at + AHEAD).inspect(|later| prefetch(&buckets[later.bucket]));
+                probes.get(at + AHEAD).inspect(|later| prefetch(bucket(later)));
                 let probe = probes[at];
-                let next = if probe.bucket + 1 < buckets.len() { probe.bucket + 1 } else { 0 };
                 // No branch: one that is often mispredicted would hold up the fetching.
-                probes[left] = Probe { bucket: next, ..probe };
-                left += usize::from(goes_on(&buckets[probe.bucket], &probe));
+                probes[left] = probe.moved_on();
+                left += usize::from(goes_on(bucket(&probe), &probe));
             }
             probes.truncate(left);
             if left == 0 || self.has_given_up() {
