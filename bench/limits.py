@@ -6,12 +6,13 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from statistics import median_low
 from typing import Any
 from urllib.request import Request, urlopen
 
 from compare import EARLY, LOADED, NOW
 from deltalake import DeltaTable
-from measure import Cost, fingerprint, workspace
+from measure import Cost, Workspace, fingerprint, workspace
 from workload import KEY, Shape, write
 
 SEQUENCES = {
@@ -24,15 +25,22 @@ def show(cost: Cost) -> str:
     return f"{cost.seconds:.2f} s | {cost.peak_bytes / 2**20:,.0f} MiB"
 
 
-def memory(folder: Path, keys: int, limit: str, is_shuffled: bool) -> Iterator[str]:
-    """Each step once. The last drop is late for every key, so that nothing can be passed over."""
+def trial(space: Workspace, *arguments: Any) -> Cost:
+    with space.copy() as copy:
+        return copy.annals(*arguments)
+
+
+def memory(folder: Path, keys: int, limit: str, is_shuffled: bool, runs: int = 1) -> Iterator[str]:
+    """Each step's median time and highest peak. The last drop is late for every key, so nothing is passed over."""
     shape = Shape("customers" if is_shuffled else "in order", keys, is_shuffled=is_shuffled)
     for mode, steps in SEQUENCES.items():
         with workspace(folder) as space:
             space.configure(mode, "time.name_format = '%Y'", service=f"memory_limit = '{limit}'")
             everything = [("every key late", "base", EARLY.replace("T00", "T12"))] * (mode == "changes" and is_shuffled)
             for step, drop, time in steps + everything:
-                cost = space.annals("apply", "t", shape.drop(folder, drop), "--as-of", time)
+                apply = ["apply", "t", shape.drop(folder, drop), "--as-of", time]
+                costs = [*(trial(space, *apply) for _ in range(runs - 1 if step else 0)), space.annals(*apply)]
+                cost = Cost(median_low(cost.seconds for cost in costs), max(cost.peak_bytes for cost in costs))
                 if step:
                     yield f"| {keys:,} | {limit} | {step} | {show(cost)} | {DeltaTable(space.lake).count():,} rows |"
 

@@ -40,7 +40,10 @@ def main() -> None:
             limits.every_key_changed(folder, scaled(10_000_000), "512MiB"),
         ),
         "large": lambda: chain(
-            *(limits.memory(folder, scaled(keys), "2GiB", is_shuffled=False) for keys in (10**7, 10**8))
+            *(
+                limits.memory(folder, scaled(keys), "2GiB", is_shuffled=False, runs=options.runs)
+                for keys in (10**7, 10**8)
+            )
         ),
         "drops": lambda: endurance.many_drops(folder, scaled(10_000)),
         "upkeep": lambda: endurance.upkeep(folder, scaled(1_000_000), scaled(2_000)),
