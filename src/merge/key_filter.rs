@@ -25,9 +25,10 @@ impl KeyFilter {
         (((u64::from(key) * self.0.len() as u64) >> 32) as usize, 1 << (key & 63) | 1 << (key >> 6 & 63))
     }
 
-    #[inline]
-    pub fn may_hold(&self, key: u128) -> bool {
-        let (word, bits) = self.place(key as u32);
-        self.0[word] & bits == bits
+    /// The positions of the keys that it may hold.
+    pub fn passing(&self, keys: &[u128]) -> Vec<usize> {
+        // A loop this short lets many words be fetched at once, which counts when the filter outgrows the cache.
+        let words: Vec<u64> = keys.iter().map(|key| self.0[self.place(*key as u32).0]).collect();
+        (0..keys.len()).filter(|at| self.place(keys[*at] as u32).1 & !words[*at] == 0).collect()
     }
 }

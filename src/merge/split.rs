@@ -202,7 +202,7 @@ impl<'a> Setting<'a, '_> {
                 self.index(
                     &splitter,
                     Wanted {
-                        keys: Some(&|key| filter.may_hold(key)),
+                        keys: Some(&|keys| filter.passing(keys)),
                         key_values: values.as_ref(),
                         ..Wanted::default()
                     },
@@ -265,7 +265,7 @@ impl<'a> Setting<'a, '_> {
         };
         let index = self.index(
             &splitter,
-            Wanted { keys: Some(&|key| filter.may_hold(key)), inspect: Some(&settle), ..Wanted::default() },
+            Wanted { keys: Some(&|keys| filter.passing(keys)), inspect: Some(&settle), ..Wanted::default() },
         )?;
         let has_key_twice = |shard| {
             let (seen, held) = (scan.seen.sorted(shard)?, index.shard(shard)?);

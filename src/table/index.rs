@@ -80,11 +80,14 @@ impl Keyed for Held {
 /// Is shown rows as they are found, and may change them.
 type Inspect<'a> = &'a (dyn Fn(&mut [Held]) + Sync);
 
+/// Gives the positions of the keys that pass, in order.
+type Filter<'a> = &'a (dyn Fn(&[u128]) -> Vec<usize> + Sync);
+
 /// What to find out in the pass.
 #[derive(Default)]
 pub struct Wanted<'a> {
     /// Only rows whose key may pass. `None` for all rows.
-    pub keys: Option<&'a (dyn Fn(u128) -> bool + Sync)>,
+    pub keys: Option<Filter<'a>>,
     /// The values that the key's first column has in those rows, if they are few.
     pub key_values: Option<&'a ArrayRef>,
     pub inspect: Option<Inspect<'a>>,
@@ -213,16 +216,16 @@ impl DataFiles<'_> {
     fn index_group(&self, file: &Indexed, group: usize, wanted: &Wanted) -> Result<Vec<Held>> {
         let layout = self.layout;
         let expected = if wanted.keys.is_none() { file.parquet.rows_in(group) } else { 0 };
-        let (mut keys, mut rows, mut next) =
-            (Vec::with_capacity(expected), Vec::with_capacity(expected), 0u32..);
+        let (mut keys, mut rows, mut next) = (Vec::with_capacity(expected), Vec::with_capacity(expected), 0);
         let key = layout.subset(&layout.key);
         for batch in file.parquet.fetch_named(group, &key)?.decode_as(&key, None)? {
             let batch = batch?;
-            let hashes = hash::positional(batch.columns(), batch.num_rows()).into_iter().zip(&mut next);
-            for (key, row) in hashes.filter(|(key, _)| wanted.keys.is_none_or(|passes| passes(*key))) {
-                keys.push(key);
-                rows.push(row);
+            let hashes = hash::positional(batch.columns(), batch.num_rows());
+            for at in wanted.keys.map_or_else(|| (0..hashes.len()).collect(), |passing| passing(&hashes)) {
+                keys.push(hashes[at]);
+                rows.push((next + at) as u32);
             }
+            next += hashes.len();
         }
         let deleted = file.parquet.deleted_in(group);
         if !deleted.is_empty() {
