@@ -5,8 +5,10 @@ import os
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median_low
+from time import perf_counter
 from typing import Any
 from urllib.request import Request, urlopen
 
@@ -43,6 +45,25 @@ def memory(folder: Path, keys: int, limit: str, is_shuffled: bool, runs: int = 1
                 cost = Cost(median_low(cost.seconds for cost in costs), max(cost.peak_bytes for cost in costs))
                 if step:
                     yield f"| {keys:,} | {limit} | {step} | {show(cost)} | {DeltaTable(space.lake).count():,} rows |"
+
+
+def plain_write(folder: Path, keys: int, runs: int) -> Iterator[str]:
+    """What the disk alone takes to write and sync as many bytes as the table has, in files of a data file's size."""
+    content, seconds = os.urandom(20_000_000), []
+
+    def put(path: Path) -> None:
+        with path.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+
+    for _ in range(runs):
+        with workspace(folder) as space, ThreadPoolExecutor(4) as threads:
+            os.sync()
+            started = perf_counter()
+            list(threads.map(put, (space.folder / str(at) for at in range(keys * 60 // len(content)))))
+            seconds.append(perf_counter() - started)
+    yield f"| {keys:,} | | a plain write of 60 bytes a key | {median_low(seconds):.2f} s |"
 
 
 def every_key_changed(folder: Path, keys: int, limit: str) -> Iterator[str]:

@@ -31,6 +31,11 @@ def main() -> None:
         if options.chart:
             compare.chart(results[:4], options.chart)
 
+    def large() -> Iterable[str]:
+        for keys in map(scaled, (10**7, 10**8)):
+            yield from limits.memory(folder, keys, "2GiB", is_shuffled=False, runs=options.runs)
+            yield from limits.plain_write(folder, keys, options.runs)
+
     suites: dict[str, Callable[[], Iterable[object]]] = {
         "peers": peers,
         "shapes": lambda: chain(bench.other_shapes(scaled(10_000_000)), bench.late(scaled(10_000_000))),
@@ -39,12 +44,7 @@ def main() -> None:
             limits.memory(folder, scaled(10_000_000), "512MiB", is_shuffled=True),
             limits.every_key_changed(folder, scaled(10_000_000), "512MiB"),
         ),
-        "large": lambda: chain(
-            *(
-                limits.memory(folder, scaled(keys), "2GiB", is_shuffled=False, runs=options.runs)
-                for keys in (10**7, 10**8)
-            )
-        ),
+        "large": large,
         "drops": lambda: endurance.many_drops(folder, scaled(10_000)),
         "upkeep": lambda: endurance.upkeep(folder, scaled(1_000_000), scaled(2_000)),
         "spark": lambda: on_spark.race(folder, scaled(10_000_000), options.runs),
