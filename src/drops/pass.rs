@@ -130,8 +130,7 @@ impl<'a> Pass<'a> {
             if self.how.forgotten.keeps_out(keys[row], self.how.time.unwrap_or(time)) {
                 continue;
             }
-            let content =
-                tracked[row].wrapping_add(watched.as_ref().map_or(0, |hashes| (hashes[row] as u64).into()));
+            let content = Layout::content(tracked[row], watched.as_ref().map_or(0, |hashes| hashes[row]));
             let at = Position { chunk: self.chunk, row: (batch.offset + row) as u32 };
             self.seen.push(Seen::new(keys[row], content, time, at, is_gone));
             if !is_gone {

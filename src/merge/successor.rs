@@ -77,7 +77,8 @@ impl<'a> Successor<'a> {
         let Self { data, attempt, original: Indexed { file, parquet, .. }, removed, rehashed, .. } = self;
         let written = self.writer.finish()?;
         let hashes = || {
-            let mut hashes = data.hashes(file, parquet, false).map_err(|error| data.blame(file, error))?;
+            let before = data.hashes(file, parquet, false).map_err(|error| data.blame(file, error))?;
+            let mut hashes: Vec<u128> = before.starting_at(0).collect();
             rehashed.iter().for_each(|(row, hash)| hashes[*row] = *hash);
             let (mut rows, mut removed) = (0.., removed.iter().copied().peekable());
             hashes.retain(|_| rows.next().is_some_and(|row| removed.next_if_eq(&row).is_none()));

@@ -3,7 +3,8 @@
 use arrow::datatypes::{Schema, SchemaRef};
 use rayon::prelude::*;
 
-use super::{DataFile, DataFiles};
+use super::hashes::Hashes;
+use super::{DataFile, DataFiles, Layout};
 use crate::columns::hash;
 use crate::error::Result;
 use crate::parquet_file::ParquetFile;
@@ -20,15 +21,15 @@ impl DataFiles<'_> {
             self.with(file, |parquet| {
                 let tracked = self.hashes(file, &parquet, !self.is_read_only)?;
                 bar.inc(file.rows().unwrap_or(0) as u64);
-                parquet.groups().into_par_iter().try_for_each(|group| {
-                    self.contents_in(&parquet, group, &tracked[parquet.offset_of(group)..], visit)
-                })
+                parquet
+                    .groups()
+                    .into_par_iter()
+                    .try_for_each(|group| self.contents_in(&parquet, group, &tracked, visit))
             })
         })
     }
 
-    /// `tracked` begins at the row group.
-    fn contents_in(&self, file: &ParquetFile, group: usize, tracked: &[u128], visit: Visit) -> Result<()> {
+    fn contents_in(&self, file: &ParquetFile, group: usize, tracked: &Hashes, visit: Visit) -> Result<()> {
         let layout = self.layout;
         let parts = [layout.subset(&layout.key), layout.subset(&layout.watched), layout.history.currency()];
         let schema = SchemaRef::new(Schema::new(parts.each_ref().map(|part| &part.fields()[..]).concat()));
@@ -39,10 +40,10 @@ impl DataFiles<'_> {
             let (watched, currency) = rest.split_at(layout.watched.len());
             let keys = hash::positional(key, batch.num_rows());
             let watched = layout.hash(&layout.watched, watched, batch.num_rows());
-            let contents = tracked[offset..]
-                .iter()
+            let contents = tracked
+                .starting_at(file.offset_of(group) + offset)
                 .zip(watched)
-                .map(|(own, watched)| own.wrapping_add((watched as u64).into()));
+                .map(|(own, watched)| Layout::content(own, watched));
             let mut found: Vec<(u128, u128)> = keys.into_iter().zip(contents).collect();
             let current = layout.history.read_current(currency)?;
             if deleted.peek().is_some() || current.count_set_bits() < found.len() {

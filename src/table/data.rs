@@ -5,11 +5,10 @@
 
 use arrow::array::RecordBatch;
 use rayon::prelude::*;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
-use zerocopy::IntoBytes;
-use zerocopy::little_endian::U128;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::attempt::random;
+use super::hashes::Hashes;
 use super::{Attempt, DataFile, Layout, Shard, Table, Tuning, partitions, stats};
 use crate::columns::hash;
 use crate::error::{Error, Result};
@@ -69,25 +68,22 @@ impl DataFiles<'_> {
     }
 
     /// Each row's tracked hash. With `mends`, a cache that the file should have and lacks is stored.
-    pub fn hashes(&self, file: &DataFile, parquet: &ParquetFile, mends: bool) -> Result<Vec<u128>> {
+    pub fn hashes(&self, file: &DataFile, parquet: &ParquetFile, mends: bool) -> Result<Hashes> {
         let is_large = parquet.rows() >= self.tuning.large_file_rows && file.unstored.is_none();
         if is_large && let Some(hashes) = self.cached_hashes(file, parquet.rows())? {
             return Ok(hashes);
         }
-        let hashes = self.computed_hashes(parquet)?;
+        let hashes = Hashes::new(&self.computed_hashes(parquet)?);
         if is_large && mends {
             // It belongs to no commit, so it stays whatever happens next.
-            self.store.put(&self.cache_path(&file.path), with_checksum(&hashes).into())?;
+            self.store.put(&self.cache_path(&file.path), hashes.bytes())?;
         }
         Ok(hashes)
     }
 
     /// `None` if the cache is absent or damaged.
-    fn cached_hashes(&self, file: &DataFile, rows: usize) -> Result<Option<Vec<u128>>> {
-        let Some(bytes) = self.store.get(&self.cache_path(&file.path))? else { return Ok(None) };
-        let Some((body, checksum)) = bytes.split_last_chunk() else { return Ok(None) };
-        let is_whole = body.len() == rows * 16 && xxh3_128(body) == u128::from_le_bytes(*checksum);
-        Ok(is_whole.then(|| body.as_chunks().0.iter().map(|hash| u128::from_le_bytes(*hash)).collect()))
+    fn cached_hashes(&self, file: &DataFile, rows: usize) -> Result<Option<Hashes>> {
+        Ok(self.store.get(&self.cache_path(&file.path))?.and_then(|bytes| Hashes::read(bytes, rows)))
     }
 
     fn computed_hashes(&self, parquet: &ParquetFile) -> Result<Vec<u128>> {
@@ -117,7 +113,8 @@ impl DataFiles<'_> {
         let hashes =
             parquet.groups().into_par_iter().map(of_group).collect::<Result<Vec<_>>>()?.concat().concat();
         let mut problems = Vec::new();
-        if self.cached_hashes(file, hashes.len())?.is_some_and(|cached| cached != hashes) {
+        let cached = self.cached_hashes(file, hashes.len())?;
+        if cached.is_some_and(|cached| cached.starting_at(0).ne(hashes.iter().copied())) {
             problems.push((
                 "stale_hashes",
                 "its rows are not those that `_annals/hashes` describes: the file was altered in place",
@@ -161,7 +158,7 @@ impl DataFiles<'_> {
         if let [file] = &files[..]
             && file.rows() >= Some(self.tuning.large_file_rows)
         {
-            attempt.put(&self.cache_path(&file.path), with_checksum(&hashes()?).into())?;
+            attempt.put(&self.cache_path(&file.path), Hashes::new(&hashes()?).bytes())?;
         }
         Ok(files)
     }
@@ -202,12 +199,4 @@ impl DataFiles<'_> {
         };
         parts.into_iter().map(put).collect()
     }
-}
-
-fn with_checksum(hashes: &[u128]) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity((hashes.len() + 1) * 16);
-    hashes.iter().for_each(|hash| bytes.extend_from_slice(U128::new(*hash).as_bytes()));
-    let checksum = xxh3_128(&bytes);
-    bytes.extend(checksum.to_le_bytes());
-    bytes
 }

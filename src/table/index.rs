@@ -7,6 +7,7 @@ use arrow::datatypes::{Fields, Schema, SchemaRef};
 use rayon::prelude::*;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use super::hashes::Hashes;
 use super::{DataFile, DataFiles, Layout, stats};
 use crate::columns::{hash, show_key};
 use crate::error::Result;
@@ -55,7 +56,7 @@ impl Held {
 
     /// Comparable with a drop's `Seen::content`.
     pub fn content(&self) -> u128 {
-        self.tracked.wrapping_add(self.watched.into())
+        Layout::content(self.tracked, self.watched.into())
     }
 
     pub fn is_in_scope(&self) -> bool {
@@ -199,12 +200,12 @@ impl DataFiles<'_> {
                 .collect::<Result<Vec<_>>>()?;
             for (group, mut rows) in groups.iter().zip(found).filter(|(_, rows)| !rows.is_empty()) {
                 if wanted.tracked {
-                    let all: &Vec<u128> = match &mut hashes {
+                    let all: &Hashes = match &mut hashes {
                         Some(all) => all,
                         none => none.insert(self.hashes(&file.file, &file.parquet, wanted.mends_caches)?),
                     };
-                    let own = &all[file.parquet.offset_of(*group)..];
-                    rows.iter_mut().for_each(|row| row.tracked = own[row.row as usize]);
+                    let offset = file.parquet.offset_of(*group);
+                    rows.iter_mut().for_each(|row| row.tracked = all.of_row(offset + row.row as usize));
                 }
                 wanted.inspect.inspect(|inspect| inspect(&mut rows));
                 runs.push(splitter.split(&rows)?);

@@ -182,6 +182,13 @@ impl Layout {
         self.hash(columns, columns.iter().map(|at| values.column(*at)), values.num_rows())
     }
 
+    /// One hash for a row's tracked and watched columns.
+    #[inline]
+    pub fn content(tracked: u128, watched: u128) -> u128 {
+        // A row of the table keeps only the low half of `watched`.
+        tracked.wrapping_add((watched as u64).into())
+    }
+
     /// Hashes the key or the scope of a batch of [`Self::values`].
     pub fn identify(columns: &[usize], values: &RecordBatch) -> Vec<u128> {
         hash::positional(columns.iter().map(|at| values.column(*at)), values.num_rows())

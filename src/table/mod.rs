@@ -7,6 +7,7 @@ mod data;
 mod file;
 mod foreign;
 mod forgotten;
+mod hashes;
 mod history_columns;
 mod index;
 mod layout;
