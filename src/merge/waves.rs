@@ -10,6 +10,7 @@ use rayon::iter::Either;
 use rayon::prelude::*;
 
 use super::Split;
+use super::backlog::Backlog;
 use super::folding::{self, Context};
 use super::guards::Tally;
 use super::matching::{self, Matched};
@@ -118,7 +119,7 @@ impl Split<'_> {
         } else {
             tracing::debug!("the touched keys take {waves} waves to fit in `memory_limit`");
         }
-        let mut writer = output.as_deref_mut().map(|output| Writer::new(&self, output));
+        let mut backlog = (waves > 1).then(Backlog::new);
         let mut tally = Tally::of_repeats(self.repeats);
         tally.counts.inserted =
             self.plain.iter().map(|chunk| self.scan.reader.drop.rows_in(*chunk) as u64).sum();
@@ -156,12 +157,12 @@ impl Split<'_> {
                     folded.notes.sort_by_key(|(key, _)| *key);
                 }
             }
-            writer
-                .iter_mut()
-                .try_for_each(|writer| writer.write(std::mem::take(&mut folded), &pool, waves == 1))?;
+            if let Some(output) = output.as_deref_mut() {
+                let plain = if wave == 0 { &self.plain[..] } else { &[] };
+                Writer::new(&self, output).write(folded, &pool, plain, backlog.as_mut())?;
+            }
         }
         drop(stocks);
-        let backlog = writer.filter(|_| waves > 1).map(Writer::into_backlog);
         if let Some((backlog, output)) = backlog.zip(output) {
             self.forget_shards();
             Writer::new(&self, output).finish(&backlog)?;

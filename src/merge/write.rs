@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::history::{Note, Row, Version};
 use crate::parquet_file::BATCH_ROWS;
 use crate::progress;
-use crate::table::records::Heading;
+use crate::table::records::{Heading, Segment};
 use crate::table::{Attempt, DataFile, Indexed, Manifest, vectors};
 
 /// What numbering a row takes in memory, for a short key.
@@ -59,19 +59,23 @@ enum Surrogates<'a> {
 pub struct Writer<'a, 'b> {
     split: &'a Split<'a>,
     output: &'a mut Output<'b>,
-    /// The plain chunks, until the first wave has written them.
-    plain: &'a [u32],
-    backlog: Backlog,
 }
 
 impl<'a, 'b> Writer<'a, 'b> {
     pub fn new(split: &'a Split<'a>, output: &'a mut Output<'b>) -> Self {
-        Self { split, output, plain: &split.plain, backlog: Backlog::new() }
+        Self { split, output }
     }
 
-    /// Writes one wave. Unless it is the only one, its edits wait for [`Self::finish`].
-    pub fn write(&mut self, mut wave: Outcome, pool: &Pool, is_only: bool) -> Result<()> {
-        let (Split { data, index, scan, .. }, plain) = (self.split, std::mem::take(&mut self.plain));
+    /// Writes one wave, and the `plain` chunks. One of several has a backlog, where its edits wait for
+    /// [`Self::finish`].
+    pub fn write(
+        mut self,
+        mut wave: Outcome,
+        pool: &Pool,
+        plain: &[u32],
+        mut backlog: Option<&mut Backlog>,
+    ) -> Result<()> {
+        let (Split { data, index, scan, .. }, is_only) = (self.split, backlog.is_none());
         wave.added.iter().try_for_each(|version| Pool::check_fetched(&version.values, true))?;
         wave.edits
             .iter()
@@ -109,11 +113,11 @@ impl<'a, 'b> Writer<'a, 'b> {
         let (mut absorbs, mut marked) = (Vec::new(), Vec::new());
         let absorbed = if is_only { self.files_to_absorb(wave.added.len()) } else { Vec::new() };
         for (at, (file, edits)) in edited {
+            if let Some(backlog) = &mut backlog {
+                backlog.add(edits, pool)?;
+                continue;
+            }
             match edits {
-                _ if !is_only => {
-                    self.backlog.add(edits, pool)?;
-                    continue;
-                }
                 _ if absorbed.contains(&at) => absorbs.push((file, edits)),
                 [] if !self.must_write(file) => continue,
                 _ if self.is_worth_marking(file, edits) => marked.push((file, edits)),
@@ -135,14 +139,11 @@ impl<'a, 'b> Writer<'a, 'b> {
             offset += versions.len();
         }
         // Several waves' records have no key in common, so merging their segments would gain nothing.
-        let kept_apart = if is_only { Vec::new() } else { std::mem::take(&mut self.output.manifest.records) };
-        let written = self.run_all(jobs, &marked, &wave.notes, splicer);
-        self.output.manifest.records.splice(..0, kept_apart);
-        written
-    }
-
-    pub fn into_backlog(self) -> Backlog {
-        self.backlog
+        let records = &mut self.output.manifest.records;
+        let mut mergeable = records.split_off(if is_only { 0 } else { records.len() });
+        self.run_all(jobs, &marked, &wave.notes, &mut mergeable, splicer)?;
+        self.output.manifest.records.append(&mut mergeable);
+        Ok(())
     }
 
     /// Writes each file that any of several waves edited.
@@ -227,6 +228,7 @@ impl<'a, 'b> Writer<'a, 'b> {
         mut jobs: Vec<Job>,
         marked: &[Edited],
         notes: &[(u128, Note)],
+        segments: &mut Vec<Segment>,
         splicer: Splicer,
     ) -> Result<()> {
         let rows_of = |job: &Job| match job {
@@ -237,13 +239,13 @@ impl<'a, 'b> Writer<'a, 'b> {
         // The longest first, so that no core is left waiting for the last.
         jobs.sort_by_key(|job| std::cmp::Reverse((matches!(job, Job::Append { .. }), rows_of(job))));
         let jobs: Vec<(usize, Job)> = jobs.into_iter().map(|job| (rows_of(&job), job)).collect();
-        let (split, attempt, manifest) = (self.split, self.output.attempt, &mut *self.output.manifest);
+        let (split, attempt) = (self.split, self.output.attempt);
         let bar = progress::bar("writing", jobs.iter().map(|(rows, _)| rows).sum());
         let run =
             |(rows, job): (usize, Job)| job.run(split, attempt, splicer).inspect(|_| bar.inc(rows as u64));
         let (added, (recorded, vectors)) = rayon::join(
             || jobs.into_par_iter().with_max_len(1).map(run).collect::<Result<Vec<_>>>(),
-            || (write_records(notes, splicer, attempt, manifest), mark(marked, attempt)),
+            || (write_records(notes, splicer, attempt, segments), mark(marked, attempt)),
         );
         recorded?;
         self.output.added.extend(added?.into_iter().flatten().chain(vectors?));
@@ -301,7 +303,7 @@ fn write_records(
     notes: &[(u128, Note)],
     Splicer { data, pool }: Splicer,
     attempt: &Attempt,
-    manifest: &mut Manifest,
+    segments: &mut Vec<Segment>,
 ) -> Result<()> {
     let heading =
         |(key, note): &(u128, Note)| Heading { key: *key, time: note.observation.time, kind: note.kind };
@@ -315,5 +317,5 @@ fn write_records(
         .iter()
         .flat_map(|(_, note)| &note.observation.values)
         .try_for_each(|values| Pool::check_fetched(values, true))?;
-    data.add_records(attempt, &mut manifest.records, &headings, |range| pool.assemble(&notes[range], cell))
+    data.add_records(attempt, segments, &headings, |range| pool.assemble(&notes[range], cell))
 }
