@@ -6,7 +6,7 @@
 use std::borrow::Cow;
 
 use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch};
-use arrow::compute::{concat_batches, filter_record_batch, interleave};
+use arrow::compute::{filter_record_batch, interleave};
 use arrow::datatypes::SchemaRef;
 use rayon::prelude::*;
 
@@ -85,7 +85,7 @@ impl Splicer<'_> {
             if rows.is_empty() {
                 return Ok(None);
             }
-            let old = concat_batches(schema, &file.parquet.read_as(group, schema, Some(&rows))?)?;
+            let old = file.parquet.fetch_named(group, schema)?.pick(schema, &rows)?;
             let in_place: Vec<Edit> = staying()
                 .zip(0..)
                 .map(|(edit, row)| Edit { at: Position { row, ..edit.at }, ..edit.clone() })

@@ -4,7 +4,7 @@ use std::io::{BufReader, Read};
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions, UInt32Array, new_null_array};
-use arrow::compute::take;
+use arrow::compute::{concat_batches, take};
 use arrow::datatypes::SchemaRef;
 use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
@@ -13,6 +13,7 @@ use parquet::arrow::arrow_reader::{ParquetRecordBatchReaderBuilder, RowSelection
 use parquet::errors::ParquetError;
 use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::reader::{ChunkReader, Length};
+use rayon::prelude::*;
 
 use super::reader::decoding;
 use super::{BATCH_ROWS, ParquetFile, precheck};
@@ -82,6 +83,17 @@ impl RowGroup {
             let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
             Ok(RecordBatch::try_new_with_options(schema.clone(), columns.collect::<Result<_>>()?, &options)?)
         }))
+    }
+
+    /// Like [`Self::decode_as`], but as one batch, whose columns are decoded in parallel.
+    pub fn pick(&self, schema: &SchemaRef, rows: &[u32]) -> Result<RecordBatch> {
+        let column = |at: usize| {
+            let alone = Arc::new(schema.project(&[at])?);
+            let batches = self.decode_as(&alone, Some(rows))?.collect::<Result<Vec<_>>>()?;
+            Ok(concat_batches(&alone, &batches)?.column(0).clone())
+        };
+        let columns = (0..schema.fields().len()).into_par_iter().map(column).collect::<Result<_>>()?;
+        Ok(RecordBatch::try_new(schema.clone(), columns)?)
     }
 
     /// Decodes fetched columns, which come in the file's order. `rows` are ascending positions.
