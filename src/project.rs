@@ -1,7 +1,10 @@
 //! A configuration and the tables in it: the library's way in.
 
+use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use crate::actions::apply::{self, ApplyOptions, Arrived, Report};
 use crate::actions::read::{self, ReadOptions, Rows};
@@ -9,7 +12,7 @@ use crate::config::{Config, TableConfig};
 use crate::drops::Source;
 use crate::error::{Error, Result};
 use crate::storage::{Location, Store, StoreLayer};
-use crate::table::{Table, Tuning};
+use crate::table::{KeyMemory, Table, Tuning};
 use crate::time::Clock;
 use crate::worker;
 
@@ -20,6 +23,8 @@ pub struct Project {
     pub(crate) clock: Clock,
     pub(crate) tuning: Tuning,
     layer: Option<StoreLayer>,
+    /// By the table's name.
+    key_memories: Arc<Mutex<HashMap<String, Arc<KeyMemory>>>>,
 }
 
 impl Project {
@@ -31,7 +36,13 @@ impl Project {
     pub(crate) fn of(config: Config) -> Result<Self> {
         let tuning = Tuning::within(config.service.memory_limit)
             .with(&std::env::var("ANNALS_TUNING").unwrap_or_default())?;
-        Ok(Self { config: Arc::new(config), clock: Clock::system(), tuning, layer: None })
+        Ok(Self {
+            config: Arc::new(config),
+            clock: Clock::system(),
+            tuning,
+            layer: None,
+            key_memories: Arc::default(),
+        })
     }
 
     /// Applies one drop as one commit, and leaves the file where it is.
@@ -69,7 +80,14 @@ impl Project {
     }
 
     pub(crate) fn open(&self, config: &Arc<TableConfig>) -> Result<Table> {
-        Table::open(config.clone(), self.store(&config.location)?, self.clock.clone(), self.tuning)
+        let key_memory = self.key_memories.lock().entry(config.name.clone()).or_default().clone();
+        Table::open(
+            config.clone(),
+            self.store(&config.location)?,
+            self.clock.clone(),
+            self.tuning,
+            key_memory,
+        )
     }
 
     /// A drop that the user named: a path, or an `s3://` URL.

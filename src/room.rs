@@ -35,6 +35,28 @@ impl Drop for Lease {
     }
 }
 
+/// The part of [`LEASED`] that outlasts the work in hand.
+static LASTING: AtomicUsize = AtomicUsize::new(0);
+
+/// Spare memory for something that only saves time, and is kept from one drop to the next.
+pub struct LastingLease(Lease);
+
+impl LastingLease {
+    /// All of them together get a quarter of the spare memory.
+    pub fn of(bytes: usize, spare: usize) -> Option<Self> {
+        let with_these = |lasting: usize| Some(lasting + bytes).filter(|all| *all <= spare / 4);
+        LASTING.fetch_update(Ordering::Relaxed, Ordering::Relaxed, with_these).ok()?;
+        LEASED.fetch_add(bytes, Ordering::Relaxed);
+        Some(Self(Lease(bytes)))
+    }
+}
+
+impl Drop for LastingLease {
+    fn drop(&mut self) {
+        LASTING.fetch_sub(self.0.0, Ordering::Relaxed);
+    }
+}
+
 /// Gives back the memory that a pool's threads have freed. The allocator would keep it until it is busy again.
 #[allow(unsafe_code, reason = "the call takes no pointer, and any thread may make it at any time")]
 pub fn release(threads: &rayon::ThreadPool) {
@@ -127,5 +149,20 @@ impl Shelved {
         Ok(StreamReader::try_new(&bytes[..], None)?
             .next()
             .ok_or_else(|| Error::bug("a spilled batch is empty"))??)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lasting_leases_share_a_quarter_and_leave_less_for_work() {
+        let first = LastingLease::of(200, 1000).unwrap();
+        assert!(LastingLease::of(51, 1000).is_none());
+        assert_eq!(Lease::of(1000, 1000).0, 800);
+        drop(first);
+        assert!(LastingLease::of(250, 1000).is_some());
+        assert_eq!(Lease::of(1000, 1000).0, 1000);
     }
 }

@@ -15,6 +15,7 @@ mod faults;
 mod file_sizes;
 mod formats;
 mod init;
+mod key_memory;
 mod maintenance;
 mod migrations;
 mod other_writers;

@@ -61,8 +61,10 @@ impl Engine for ThisProcess {
         let data = DataFiles { is_read_only: output.is_none(), ..table.data(&shape.layout) };
         let reader = Reader::new(drop, &table.config, &shape.layout);
         let files = base.map(|base| base.snapshot.files().collect());
-        let split =
-            Split::new(&reader, &data, &Ground { files, manifest, scopes: Default::default() }, arrival)?;
+        let recall =
+            base.and_then(|base| table.key_memory.recall(&base.snapshot, &shape.layout, table.tuning));
+        let ground = Ground { files, manifest, scopes: Default::default(), recall };
+        let split = Split::new(&reader, &data, &ground, arrival)?;
         let survey = split.scan.survey.clone();
         plan.check(&survey)?;
         Ok((split.merge(output)?.counts, survey))

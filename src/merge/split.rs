@@ -2,23 +2,24 @@
 
 use std::collections::HashSet;
 
-use arrow::array::{Array, ArrayRef};
+use arrow::array::Array;
 use rayon::prelude::*;
 
 use super::key_filter::KeyFilter;
 use super::matching::Snapshot;
 use super::sieve::Sieve;
 use super::{Arrival, guards, load, waves};
+use crate::columns::hash;
 use crate::drops::{Conformed, Reader, Scan, Scanning, Seen, Sift};
 use crate::error::Result;
 use crate::history::RecordKind;
 use crate::room::{Lease, Room};
 use crate::shards::{Splitter, join};
 use crate::table::records::{Keys, Segment};
-use crate::table::{DataFile, DataFiles, Held, Index, Manifest, Shard, Wanted};
+use crate::table::{DataFile, DataFiles, FewKeys, Held, Index, Manifest, Recall, Shard, Wanted};
 use crate::time::Time;
 
-/// Up to this many keys are held against each row group's bounds, to pass over those that have none of them.
+/// Up to this many keys are held against each row group, to pass over those that have none of them.
 const FEW_KEYS: usize = 10_000;
 
 /// A drop that has been checked row by row, beside the table's rows, both as shards of hashes.
@@ -50,6 +51,7 @@ pub struct Ground<'a> {
     pub manifest: &'a Manifest,
     /// The scope values that other shards of the drop have.
     pub scopes: HashSet<u128>,
+    pub recall: Option<Recall<'a>>,
 }
 
 impl Ground<'_> {
@@ -198,12 +200,13 @@ impl<'a> Setting<'a, '_> {
                 )?
             }
             None => {
-                let (filter, values) = (KeyFilter::of(&scan.seen, &[])?, few_keys(self.reader)?);
+                let (filter, few) =
+                    (KeyFilter::of(&scan.seen, &[])?, few_keys(self.reader, self.ground.recall)?);
                 self.index(
                     &splitter,
                     Wanted {
                         keys: Some(&|keys| filter.passing(keys)),
-                        key_values: values.as_ref(),
+                        few_keys: few.as_ref(),
                         ..Wanted::default()
                     },
                 )?
@@ -284,14 +287,17 @@ impl<'a> Setting<'a, '_> {
     }
 }
 
-/// The first key column of a small drop.
-fn few_keys(reader: &Reader) -> Result<Option<ArrayRef>> {
+/// `None` unless the drop is small.
+fn few_keys<'a>(reader: &Reader, recall: Option<Recall<'a>>) -> Result<Option<FewKeys<'a>>> {
     if !(1..=FEW_KEYS).contains(&reader.drop.rows()) {
         return Ok(None);
     }
     let keys = reader.drop.chunks().map(|chunk| reader.keys(chunk)).collect::<Result<Vec<_>>>()?;
     let first: Vec<&dyn Array> = keys.iter().flatten().map(|key| key[0].as_ref()).collect();
-    Ok(Some(arrow::compute::concat(&first)?))
+    let mut hashes: Vec<u128> =
+        keys.iter().flatten().flat_map(|key| hash::positional(key, key[0].len())).collect();
+    hashes.sort_unstable();
+    Ok(Some(FewKeys { first_column: arrow::compute::concat(&first)?, hashes, recall }))
 }
 
 /// The scope values that snapshots after `time` have covered.

@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::hashes::Hashes;
-use super::{DataFile, DataFiles, Layout, stats};
+use super::{DataFile, DataFiles, Layout, Recall, stats};
 use crate::columns::{hash, show_key};
 use crate::error::Result;
 use crate::history::Span;
@@ -84,13 +84,29 @@ type Inspect<'a> = &'a (dyn Fn(&mut [Held]) + Sync);
 /// Gives the positions of the keys that pass, in order.
 type Filter<'a> = &'a (dyn Fn(&[u128]) -> Vec<usize> + Sync);
 
+/// The keys of a small drop, by which whole row groups are passed over.
+pub struct FewKeys<'a> {
+    /// The values of the key's first column.
+    pub first_column: ArrayRef,
+    /// In order.
+    pub hashes: Vec<u128>,
+    pub recall: Option<Recall<'a>>,
+}
+
+impl FewKeys<'_> {
+    fn may_be_in(&self, file: &Indexed, group: usize, layout: &Layout) -> bool {
+        stats::may_hold(&file.parquet, group, layout.values.field(layout.key[0]), &self.first_column)
+            && !self.recall.is_some_and(|recall| recall.rules_out(file, group, &self.hashes))
+    }
+}
+
 /// What to find out in the pass.
 #[derive(Default)]
 pub struct Wanted<'a> {
     /// Only rows whose key may pass. `None` for all rows.
     pub keys: Option<Filter<'a>>,
-    /// The values that the key's first column has in those rows, if they are few.
-    pub key_values: Option<&'a ArrayRef>,
+    /// Exactly those keys, if they are few.
+    pub few_keys: Option<&'a FewKeys<'a>>,
     pub inspect: Option<Inspect<'a>>,
     pub tracked: bool,
     /// Whether to store the hash caches that are found missing.
@@ -101,9 +117,12 @@ pub struct Wanted<'a> {
 }
 
 impl Wanted<'_> {
-    fn may_be_in(&self, file: &ParquetFile, group: usize, layout: &Layout) -> bool {
-        self.key_values
-            .is_none_or(|values| stats::may_hold(file, group, layout.values.field(layout.key[0]), values))
+    /// The positions of the wanted ones of these keys.
+    fn among(&self, keys: &[u128]) -> Vec<usize> {
+        let mut passing = self.keys.map_or_else(|| (0..keys.len()).collect(), |filter| filter(keys));
+        // One row that passes by chance would cost its whole file's hashes.
+        self.few_keys.inspect(|few| passing.retain(|at| few.hashes.binary_search(&keys[*at]).is_ok()));
+        passing
     }
 }
 
@@ -191,7 +210,7 @@ impl DataFiles<'_> {
         let groups: Vec<usize> = file
             .parquet
             .groups()
-            .filter(|group| wanted.may_be_in(&file.parquet, *group, self.layout))
+            .filter(|group| wanted.few_keys.is_none_or(|few| few.may_be_in(file, *group, self.layout)))
             .collect();
         for groups in groups.chunks(if wanted.keys.is_some() { 8 } else { 1 }) {
             let found = groups
@@ -214,25 +233,35 @@ impl DataFiles<'_> {
         Ok(runs)
     }
 
-    fn index_group(&self, file: &Indexed, group: usize, wanted: &Wanted) -> Result<Vec<Held>> {
-        let layout = self.layout;
+    /// The wanted keys of a row group, and their rows.
+    fn keys_in(&self, file: &Indexed, group: usize, wanted: &Wanted) -> Result<(Vec<u128>, Vec<u32>)> {
+        let recall = wanted.few_keys.and_then(|few| few.recall);
+        let mut filter = recall.and_then(|recall| recall.new_filter(file, group));
         let expected = if wanted.keys.is_none() { file.parquet.rows_in(group) } else { 0 };
         let (mut keys, mut rows, mut next) = (Vec::with_capacity(expected), Vec::with_capacity(expected), 0);
-        let key = layout.subset(&layout.key);
+        let key = self.layout.subset(&self.layout.key);
         for batch in file.parquet.fetch_named(group, &key)?.decode_as(&key, None)? {
             let batch = batch?;
             let hashes = hash::positional(batch.columns(), batch.num_rows());
-            for at in wanted.keys.map_or_else(|| (0..hashes.len()).collect(), |passing| passing(&hashes)) {
+            filter.iter_mut().for_each(|filter| filter.add(&hashes));
+            for at in wanted.among(&hashes) {
                 keys.push(hashes[at]);
                 rows.push((next + at) as u32);
             }
             next += hashes.len();
         }
-        let deleted = file.parquet.deleted_in(group);
-        if !deleted.is_empty() {
-            (keys, rows) =
-                keys.into_iter().zip(rows).filter(|(_, row)| deleted.binary_search(row).is_err()).unzip();
+        if let Some((recall, filter)) = recall.zip(filter) {
+            recall.keep(file, group, filter);
         }
+        let deleted = file.parquet.deleted_in(group);
+        if deleted.is_empty() {
+            return Ok((keys, rows));
+        }
+        Ok(keys.into_iter().zip(rows).filter(|(_, row)| deleted.binary_search(row).is_err()).unzip())
+    }
+
+    fn index_group(&self, file: &Indexed, group: usize, wanted: &Wanted) -> Result<Vec<Held>> {
+        let (layout, (keys, rows)) = (self.layout, self.keys_in(file, group, wanted)?);
         let mut held = Vec::with_capacity(rows.len());
         if rows.is_empty() {
             return Ok(held);

@@ -10,6 +10,7 @@ mod forgotten;
 mod hashes;
 mod history_columns;
 mod index;
+mod key_memory;
 mod layout;
 pub mod ledger;
 mod log;
@@ -33,7 +34,8 @@ pub use data::DataFiles;
 pub use file::{DataFile, Unstored};
 pub use forgotten::Forgotten;
 pub use history_columns::{Bounds, HistoryColumns};
-pub use index::{Held, Index, Indexed, Wanted};
+pub use index::{FewKeys, Held, Index, Indexed, Wanted};
+pub use key_memory::{KeyMemory, Recall};
 pub use layout::{Layout, MISSING, Slot};
 pub use log::{Log, Snapshot, arrow_schema, entry_path};
 pub use manifest::{AppliedMigration, Manifest};
@@ -59,6 +61,7 @@ pub struct Table {
     pub log: Log,
     pub clock: Clock,
     pub tuning: Tuning,
+    pub key_memory: Arc<KeyMemory>,
     /// How often another writer has committed first, since this was last taken.
     pub conflicts: u64,
     /// The newest state seen, from which the next is a step or two away.
@@ -69,7 +72,13 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn open(config: Arc<TableConfig>, store: Store, clock: Clock, tuning: Tuning) -> Result<Self> {
+    pub fn open(
+        config: Arc<TableConfig>,
+        store: Store,
+        clock: Clock,
+        tuning: Tuning,
+        key_memory: Arc<KeyMemory>,
+    ) -> Result<Self> {
         let log = Log::new(store.clone())?;
         let (ledger, warned) = Default::default();
         Ok(Self {
@@ -78,6 +87,7 @@ impl Table {
             log,
             clock,
             tuning,
+            key_memory,
             conflicts: 0,
             known: None,
             ledger,

@@ -1,6 +1,6 @@
-//! Random drops, in random batches and orders, against a plain model. The engine is loaded anew for each
-//! drop, and runs with sizes that reach both its plain paths and its fast ones. For some tables a cluster takes turns
-//! with the single process.
+//! Random drops, in random batches and orders, against a plain model. Each seed's drops are delivered
+//! twice: once to an engine that is loaded anew for each, and once to one that keeps running. It runs with sizes that
+//! reach both its plain paths and its fast ones. For some tables a cluster takes turns with the single process.
 //!
 //! `ANNALS_SEEDS` sets how many seeds run, and `ANNALS_FIRST_SEED` where they start.
 
@@ -53,12 +53,14 @@ impl Surrogates {
     }
 }
 
-fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, story: &mut String) {
+fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, restarts: bool, story: &mut String) {
     let drops = scenario.drops(random, is_shuffled);
     let settings = format!("{}\ndeletion_vectors = {}", scenario.toml(), random.random::<bool>());
     let mut sandbox = Sandbox::new(&settings);
     sandbox.tuning = TUNINGS.choose(random).unwrap();
-    *story = format!("{settings}\ntuning: {}\n", sandbox.tuning);
+    *story = format!("{settings}\ntuning: {}\nrestarts: {restarts}\n", sandbox.tuning);
+    let running = sandbox.project();
+    let project = || if restarts { sandbox.project() } else { running.clone() };
     let has_cluster = random.random_bool(0.1);
     let apply = |name: String, drop: &model::Drop, random: &mut StdRng| {
         let encoding = WriterProperties::builder()
@@ -71,7 +73,7 @@ fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, story: &
             Some(shards) => Scheduler::new(&sandbox).apply(&format!("t {name} --shards {shards}")).json()[0]
                 ["version"]
                 .as_u64(),
-            None => sandbox.project().apply("t", path, &ApplyOptions::default()).unwrap().version,
+            None => project().apply("t", path, &ApplyOptions::default()).unwrap().version,
         }
     };
     let mut surrogates = Surrogates::default();
@@ -108,9 +110,10 @@ fn run(parity: u64) {
     for seed in (first..first + rounds("ANNALS_SEEDS", 150)).filter(|seed| seed % 2 == parity) {
         let (mut random, mut story) = (StdRng::seed_from_u64(seed), String::new());
         let scenario = Scenario::new(&mut random);
+        let restarts_first = seed % 4 < 2;
         let both_orders = std::panic::AssertUnwindSafe(|| {
-            deliver(&scenario, &mut random, false, &mut story);
-            deliver(&scenario, &mut random, scenario.is_any_order, &mut story);
+            deliver(&scenario, &mut random, false, restarts_first, &mut story);
+            deliver(&scenario, &mut random, scenario.is_any_order, !restarts_first, &mut story);
         });
         assert!(std::panic::catch_unwind(both_orders).is_ok(), "seed {seed}:\n{story}");
     }
