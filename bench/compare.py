@@ -4,11 +4,13 @@ import statistics
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 
 import pyarrow.parquet as pq
 from deltalake import DeltaTable, write_deltalake
 from measure import Cost, Workspace, fingerprint, size, workspace
+from worker import third_drop
 from workload import Shape
 
 LOADED, EARLY, NOW = "2026-01-01T00:00:00+00:00", "2026-01-02T00:00:00+00:00", "2026-01-03T00:00:00+00:00"
@@ -81,6 +83,12 @@ class Bench:
             self.measure(result, peer, theirs, lambda space, peer=peer: space.peer(peer, path, mode, NOW))  # type: ignore[misc]
         return result
 
+    def in_worker(self, shape: Shape, drop: str, start: Workspace, beside: Result) -> Result:
+        result = Result(f"{drop}, deletion vectors, running worker", dict(beside.costs), beside.rows)
+        path, day = shape.drop(self.folder, drop), datetime.fromisoformat(NOW).date()
+        self.measure(result, "annals", start, lambda space: third_drop(space, shape, path, day))
+        return result
+
     def main_steps(self, keys: int) -> Iterator[Result]:
         shape = Shape("customers", keys)
         with ExitStack() as stack:
@@ -92,7 +100,7 @@ class Bench:
             yield self.step(shape, "changes", "changes", ours, theirs, PEERS)
             with self.loaded(shape, "snapshot") as snapshots:
                 yield self.step(shape, "snapshot", "snapshot", snapshots, theirs, PEERS)
-            marking = stack.enter_context(self.loaded(shape, "changes", VECTORS))
+            marking = stack.enter_context(self.loaded(shape, "changes", VECTORS, "time.name_format = '%Y-%m-%d'"))
             for drop, peers in [("trickle", PEERS), ("scattered", PEERS[:1])]:
                 plain, marked = (
                     self.step(shape, drop, "changes", ours, theirs, peers),
@@ -102,6 +110,7 @@ class Bench:
                     raise RuntimeError(f"{drop} ends with other rows under deletion vectors")
                 yield plain
                 yield Result(f"{drop}, deletion vectors", plain.costs | marked.costs, plain.rows)
+                yield self.in_worker(shape, drop, marking, plain)
             print(f"`_annals/` is {size(ours.lake / '_annals') / size(ours.lake):.0%} of the table's folder.")
 
     def other_shapes(self, keys: int) -> Iterator[Result]:

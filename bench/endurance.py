@@ -1,66 +1,21 @@
 """A running worker over thousands of drops, and a year of snapshots in any order."""
 
-import json
 import random
-import re
-import subprocess
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
 from datetime import date, timedelta
 from pathlib import Path
 from statistics import mean, median, quantiles
 
-import duckdb
 import pyarrow as pa
-import pyarrow.parquet as pq
 from compare import LOADED, VECTORS
 from deltalake import DeltaTable
-from measure import ANNALS, Workspace, fingerprint, size, timed, workspace
+from measure import ANNALS, fingerprint, size, timed, workspace
+from worker import moves, running
 from workload import KEY, Shape, write
 
 # How many drops are looked at, at the start and at the end.
 WINDOW = 100
-
-
-@dataclass
-class Worker:
-    space: Workspace
-    process: "subprocess.Popen[str]"
-    drops: int = 0
-
-    def deliver(self, rows: pa.Table) -> float:
-        """The seconds from a drop's landing to the report of its commit."""
-        self.drops += 1
-        unfinished = self.space.folder / "next.parquet"
-        pq.write_table(rows, unfinished)
-        landed = time.perf_counter()
-        unfinished.rename(self.space.folder / f"staging/{self.drops}.parquet")
-        report = json.loads(next(iter(self.process.stdout or [])))
-        if report["outcome"] != "applied":
-            raise RuntimeError(report)
-        return time.perf_counter() - landed
-
-    def resident_mib(self) -> float:
-        return int(re.findall(r"VmRSS:\s*(\d+)", Path(f"/proc/{self.process.pid}/status").read_text())[0]) / 1024
-
-
-@contextmanager
-def running(space: Workspace) -> Iterator[Worker]:
-    (space.folder / "staging").mkdir()
-    with subprocess.Popen(
-        [ANNALS, "run", "--json"], cwd=space.folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
-    ) as process:
-        try:
-            yield Worker(space, process)
-        finally:
-            process.terminate()
-
-
-def moves(shape: Shape, keys: int, drop: int) -> pa.Table:
-    chosen = random.Random(drop).sample(range(shape.keys), keys)
-    return duckdb.sql(shape.select(f"SELECT unnest({chosen})::BIGINT AS id, {drop + 1} AS moved")).to_arrow_table()
 
 
 def many_drops(folder: Path, drops: int) -> Iterator[str]:
@@ -70,11 +25,11 @@ def many_drops(folder: Path, drops: int) -> Iterator[str]:
         space.configure("changes")
         space.annals("apply", "t", shape.drop(folder, "base"), "--as-of", LOADED)
         with running(space) as worker:
-            figures = [(worker.deliver(moves(shape, 10, drop)), worker.resident_mib()) for drop in range(drops)]
+            figures = [(worker.deliver(moves(shape, 10, drop)), worker.memory("VmRSS")) for drop in range(drops)]
         for name, window in [("first", figures[:WINDOW]), ("last", figures[-WINDOW:])]:
             seconds, memory = zip(*window, strict=True)
             slow = quantiles(seconds, n=20)[-1]
-            yield f"| {name} {WINDOW} of {drops:,} | {1e3 * mean(seconds):.1f} ms mean | {1e3 * slow:.1f} ms at 95% | {mean(memory):.0f} MiB |"
+            yield f"| {name} {WINDOW} of {drops:,} | {1e3 * mean(seconds):.1f} ms mean | {1e3 * slow:.1f} ms at 95% | {mean(memory) / 2**20:.0f} MiB |"
         space.annals("verify", "t")
 
 

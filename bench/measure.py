@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -50,10 +51,10 @@ def size(folder: Path) -> int:
 
 
 class Workspace:
-    """A folder with one table, `t`, at `lake`."""
+    """A folder with one table, `t`, at `lake`. The machine idles for `pause` seconds before each run in it."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.lake = folder, folder / "lake"
+    def __init__(self, folder: Path, pause: float) -> None:
+        self.folder, self.lake, self.pause = folder, folder / "lake", pause
 
     def configure(self, mode: str, *settings: str, service: str = "", location: str = "lake") -> None:
         lines = [
@@ -76,15 +77,19 @@ class Workspace:
         told = json.loads(lines[-1])
         return Cost(told["seconds"], cost.peak_bytes + told["jvm_bytes"], cost.written_bytes)
 
-    def _writing(self, command: list[Any]) -> tuple[Cost, list[str]]:
-        before = size(self.lake)
+    def prepare(self, *inputs: Path) -> None:
         # What an earlier run left unwritten must not slow this one.
         os.sync()
         # Every tool reads its input from memory, however long ago that was last used.
-        for file in [*self.lake.rglob("*"), *(word for word in command[1:] if isinstance(word, Path))]:
+        for file in [*self.lake.rglob("*"), *inputs]:
             if file.is_file():
                 with file.open("rb") as source, open(os.devnull, "wb") as nowhere:
                     shutil.copyfileobj(source, nowhere, 1 << 20)
+        time.sleep(self.pause)
+
+    def _writing(self, command: list[Any]) -> tuple[Cost, list[str]]:
+        before = size(self.lake)
+        self.prepare(*(word for word in command[1:] if isinstance(word, Path)))
         cost, lines = timed(command, self.folder)
         cost.written_bytes = size(self.lake) - before
         return cost, lines
@@ -92,15 +97,15 @@ class Workspace:
     @contextmanager
     def copy(self) -> Iterator["Workspace"]:
         """Data files never change, so a copy of links is as good as one of bytes."""
-        with workspace(self.folder.parent) as copy:
+        with workspace(self.folder.parent, self.pause) as copy:
             shutil.copytree(self.folder, copy.folder, copy_function=os.link, dirs_exist_ok=True)
             yield copy
 
 
 @contextmanager
-def workspace(parent: Path) -> Iterator[Workspace]:
+def workspace(parent: Path, pause: float = 0) -> Iterator[Workspace]:
     with tempfile.TemporaryDirectory(dir=parent) as folder:
-        yield Workspace(Path(folder))
+        yield Workspace(Path(folder), pause)
 
 
 def fingerprint(table: DeltaTable) -> tuple[int, ...]:
