@@ -21,6 +21,7 @@ SEQUENCES = {
     "snapshot": [("first load", "base", LOADED), ("snapshot", "snapshot", NOW)],
     "changes": [("", "base", LOADED), ("changes", "later", NOW), ("late changes", "changes", EARLY)],
 }
+PAUSE_SECONDS = 15
 
 
 def show(cost: Cost) -> str:
@@ -32,11 +33,11 @@ def trial(space: Workspace, *arguments: Any) -> Cost:
         return copy.annals(*arguments)
 
 
-def memory(folder: Path, keys: int, limit: str, is_shuffled: bool, runs: int = 1) -> Iterator[str]:
+def memory(folder: Path, keys: int, limit: str, is_shuffled: bool, runs: int = 1, pause: float = 0) -> Iterator[str]:
     """Each step's median time and highest peak. The last drop is late for every key, so nothing is passed over."""
     shape = Shape("customers" if is_shuffled else "in order", keys, is_shuffled=is_shuffled)
     for mode, steps in SEQUENCES.items():
-        with workspace(folder) as space:
+        with workspace(folder, pause) as space:
             space.configure(mode, "time.name_format = '%Y'", service=f"memory_limit = '{limit}'")
             everything = [("every key late", "base", EARLY.replace("T00", "T12"))] * (mode == "changes" and is_shuffled)
             for step, drop, time in steps + everything:
@@ -47,7 +48,7 @@ def memory(folder: Path, keys: int, limit: str, is_shuffled: bool, runs: int = 1
                     yield f"| {keys:,} | {limit} | {step} | {show(cost)} | {DeltaTable(space.lake).count():,} rows |"
 
 
-def plain_write(folder: Path, keys: int, runs: int) -> Iterator[str]:
+def plain_write(folder: Path, keys: int, runs: int, pause: float) -> Iterator[str]:
     """What the disk alone takes to write and sync as many bytes as the table has, in files of a data file's size."""
     content, seconds = os.urandom(20_000_000), []
 
@@ -58,12 +59,21 @@ def plain_write(folder: Path, keys: int, runs: int) -> Iterator[str]:
             os.fsync(file.fileno())
 
     for _ in range(runs):
-        with workspace(folder) as space, ThreadPoolExecutor(4) as threads:
-            os.sync()
+        with workspace(folder, pause) as space, ThreadPoolExecutor(4) as threads:
+            space.prepare()
             started = perf_counter()
             list(threads.map(put, (space.folder / str(at) for at in range(keys * 60 // len(content)))))
             seconds.append(perf_counter() - started)
     yield f"| {keys:,} | | a plain write of 60 bytes a key | {median_low(seconds):.2f} s |"
+
+
+def large(folder: Path, keys: int, runs: int) -> Iterator[str]:
+    """A tenth of the keys against all. A short run gains from memory that the one before has just freed, and a long
+    one doesn't, so the two are compared after a pause."""
+    for count, pause in [(keys // 10, 0), (keys // 10, PAUSE_SECONDS), (keys, PAUSE_SECONDS)]:
+        yield f"After {pause} idle seconds:"
+        yield from memory(folder, count, "2GiB", is_shuffled=False, runs=runs, pause=pause)
+        yield from plain_write(folder, count, runs, pause)
 
 
 def every_key_changed(folder: Path, keys: int, limit: str) -> Iterator[str]:

@@ -31,11 +31,6 @@ def main() -> None:
         if options.chart:
             compare.chart(results[:4], options.chart)
 
-    def large() -> Iterable[str]:
-        for keys in map(scaled, (10**7, 10**8)):
-            yield from limits.memory(folder, keys, "2GiB", is_shuffled=False, runs=options.runs)
-            yield from limits.plain_write(folder, keys, options.runs)
-
     suites: dict[str, Callable[[], Iterable[object]]] = {
         "peers": peers,
         "shapes": lambda: chain(bench.other_shapes(scaled(10_000_000)), bench.late(scaled(10_000_000))),
@@ -44,7 +39,7 @@ def main() -> None:
             limits.memory(folder, scaled(10_000_000), "512MiB", is_shuffled=True),
             limits.every_key_changed(folder, scaled(10_000_000), "512MiB"),
         ),
-        "large": large,
+        "large": lambda: limits.large(folder, scaled(100_000_000), options.runs),
         "drops": lambda: endurance.many_drops(folder, scaled(10_000)),
         "upkeep": lambda: endurance.upkeep(folder, scaled(1_000_000), scaled(2_000)),
         "spark": lambda: on_spark.race(folder, scaled(10_000_000), options.runs),
