@@ -1,6 +1,6 @@
 //! Rows that take few bytes: a file's rows are bounded too, since memory goes by their number.
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::support::{Sandbox, grid};
 
@@ -52,13 +52,7 @@ fn another_writers_file_of_too_many_rows_is_cut_when_it_changes() {
         sandbox.tuning = tuning;
         sandbox.apply("--as-of 1", &rows("id:long | v", 80, "A")).ok();
         let (delta, bytes) = (sandbox.delta(), grid::encode(&sandbox.delta().rows(), 8));
-        let add = json!({ "add": {
-            "path": "one.parquet", "partitionValues": {}, "size": bytes.len(), "modificationTime": 0, "dataChange": false,
-        } });
-        let remove =
-            |path| json!({ "remove": { "path": path, "deletionTimestamp": 0, "dataChange": false } });
-        sandbox.put("lake/one.parquet", bytes);
-        delta.commit("OPTIMIZE", delta.files().into_iter().map(remove).chain([add]));
+        delta.replace_files("OPTIMIZE", "one.parquet", bytes);
 
         assert_eq!(sandbox.apply("--as-of 2", &rows("id:long | v", 50, "A")).json()[0]["deleted"], 30);
         assert_eq!(added(&sandbox, 2), [32, 32, 16]);

@@ -1,7 +1,7 @@
 //! A process that keeps running remembers which row groups have which keys.
 
 use annals::{ApplyOptions, Project};
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::support::{Sandbox, grid};
 
@@ -78,13 +78,7 @@ fn a_new_table_in_the_same_place_may_reuse_a_files_name() {
         let options = arrow::compute::SortOptions { descending: first == 1, nulls_first: false };
         let order = arrow::compute::sort_to_indices(&rows["id"], Some(options), None).unwrap();
         let bytes = grid::encode(&arrow::compute::take_record_batch(&rows, &order).unwrap(), 8);
-        let add = json!({ "add": {
-            "path": "one.parquet", "partitionValues": {}, "size": bytes.len(), "modificationTime": 0, "dataChange": false,
-        } });
-        let remove =
-            |path| json!({ "remove": { "path": path, "deletionTimestamp": 0, "dataChange": false } });
-        sandbox.put("lake/one.parquet", bytes);
-        delta.commit("OPTIMIZE", delta.files().into_iter().map(remove).chain([add]));
+        delta.replace_files("OPTIMIZE", "one.parquet", bytes);
 
         for id in [1, 62, 2, 61] {
             assert_eq!(change(&sandbox, &project, id).unwrap(), 1);

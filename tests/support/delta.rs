@@ -98,7 +98,12 @@ impl Delta {
 
     /// Replaces every data file by one that holds `rows`, as another writer would.
     pub fn rewrite(&self, operation: &str, rows: &RecordBatch) {
-        let (path, bytes) = (format!("other-{}.parquet", uuid::Uuid::new_v4()), grid::encode(rows, 1 << 20));
+        let path = format!("other-{}.parquet", uuid::Uuid::new_v4());
+        self.replace_files(operation, &path, grid::encode(rows, 1 << 20));
+    }
+
+    /// Replaces every data file by this one.
+    pub fn replace_files(&self, operation: &str, path: &str, bytes: Vec<u8>) {
         let changes = operation != "OPTIMIZE";
         let add = json!({ "add": {
             "path": path, "partitionValues": {}, "size": bytes.len(), "modificationTime": 0, "dataChange": changes,
