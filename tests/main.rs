@@ -16,6 +16,7 @@ mod file_sizes;
 mod formats;
 mod init;
 mod key_memory;
+mod late_cost;
 mod maintenance;
 mod migrations;
 mod other_writers;
