@@ -1,5 +1,7 @@
 //! `verify` on tables that were damaged on purpose, one kind of damage each.
 
+use bytes::Bytes;
+use parquet::file::metadata::ParquetMetaDataReader;
 use serde_json::Value;
 
 use crate::support::{Sandbox, TINY, grid};
@@ -66,7 +68,26 @@ fn a_missing_or_damaged_file_is_named() {
                 sandbox.put(&path, vec![0; sandbox.get(&path).len()])
             }
             assert_eq!(faults(&sandbox), ["damaged_file -"]);
-            sandbox.run("verify t").ends(1, &[&name]);
+            sandbox.run("verify t").ends(1, &[&name, "it from a backup"]);
+        }
+    }
+}
+
+#[test]
+fn a_damaged_page_is_named_by_whatever_reads_it() {
+    let late = "id:long | v | t:long; 7 | C | 6";
+    for (folder, prefix, column) in [("lake", "part-", "v"), ("lake/_annals/records", "", "value:v")] {
+        let sandbox = sound();
+        let name = sandbox.list(folder).into_iter().find(|name| name.starts_with(prefix)).unwrap();
+        let path = format!("{folder}/{name}");
+        let mut bytes = sandbox.get(&path);
+        let footer = ParquetMetaDataReader::new().parse_and_finish(&Bytes::from(bytes.clone())).unwrap();
+        let chunk = footer.row_group(0).columns().iter().find(|chunk| chunk.column_descr().name() == column);
+        bytes[chunk.unwrap().byte_range().0 as usize..][..8].fill(0xff);
+        sandbox.put(&path, bytes);
+
+        for ran in [sandbox.apply("", late), sandbox.run("verify t")] {
+            ran.ends(1, &[&name, "is damaged", "Restore it from a backup"]);
         }
     }
 }

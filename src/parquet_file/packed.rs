@@ -11,7 +11,7 @@ use parquet::basic::Encoding;
 use parquet::file::metadata::ColumnChunkMetaData;
 
 use super::RowGroup;
-use super::reader::decoding;
+use super::damage::decoding;
 use crate::error::Result;
 
 impl RowGroup {

@@ -1,6 +1,7 @@
 //! Looks over a file's Thrift structures before the decoder does, which trusts the sizes and depths that
 //! they claim: a wrong one would overflow its stack or exhaust memory, and neither can be caught.
 
+use super::damage::damaged;
 use crate::error::{Error, Result};
 use crate::limits;
 
@@ -117,7 +118,7 @@ pub fn footer(bytes: &[u8]) -> Result<()> {
         }
         _ if leaves > limits::COLUMNS => beyond(format!("it has more than {} columns", limits::COLUMNS)),
         Some(()) => Ok(()),
-        None => Err(Error::failed("the Parquet file's footer is damaged. Write it again")),
+        None => Err(damaged("the Parquet file's footer is damaged")),
     }
 }
 

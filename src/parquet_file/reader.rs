@@ -1,9 +1,7 @@
 //! Reads a Parquet file. Bytes are fetched before they are decoded, so a storage fault is never taken
 //! for a damaged file, nor the other way round.
 
-use std::cell::Cell;
 use std::ops::Range;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
@@ -15,6 +13,7 @@ use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, ParquetMetaD
 use parquet::schema::types::ColumnDescPtr;
 use roaring::RoaringTreemap;
 
+use super::damage::{damaged, decoding};
 use super::{RowGroup, precheck};
 use crate::columns::Name;
 use crate::columns::types::EITHER_ZONE;
@@ -33,30 +32,11 @@ const GAP_BYTES: u64 = 16 << 10;
 
 const MAGIC: &[u8] = b"PAR1";
 
-thread_local! {
-    static IS_DECODING: Cell<bool> = const { Cell::new(false) };
-}
-
-/// Whether a panic on this thread would be a damaged file's, and be reported as an error.
-pub fn is_expected_panic() -> bool {
-    IS_DECODING.get()
-}
-
-/// The decoder panics on some kinds of damage.
-pub(super) fn decoding<T>(decode: impl FnOnce() -> Result<T>) -> Result<T> {
-    let outer = IS_DECODING.replace(true);
-    let outcome = catch_unwind(AssertUnwindSafe(decode));
-    IS_DECODING.set(outer);
-    outcome.unwrap_or_else(|_| Err(Error::failed("it cannot be decoded"))).map_err(damaged)
-}
-
-fn damaged(cause: impl std::fmt::Display) -> Error {
-    Error::failed(format!("the Parquet file is damaged ({cause}). Write it again"))
-}
-
 /// What a Delta log says of a file, beside what is in it.
 #[derive(Default)]
 pub struct Context {
+    /// Where it is, for messages.
+    pub name: Option<String>,
     /// Partition columns, each with its one value.
     pub constants: Vec<(Name, ArrayRef)>,
     /// The rows that a deletion vector marks.
@@ -74,8 +54,7 @@ pub struct ParquetFile {
 impl ParquetFile {
     pub fn open(blob: Arc<dyn Blob>) -> Result<Self> {
         let size = blob.size();
-        let unfinished =
-            || Error::failed("it has no Parquet footer: it is cut short, or not Parquet. Write it again");
+        let unfinished = || damaged("it has no Parquet footer: it is cut short, or not Parquet");
         if size < 12 {
             return Err(unfinished());
         }

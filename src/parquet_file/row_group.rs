@@ -15,7 +15,7 @@ use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::reader::{ChunkReader, Length};
 use rayon::prelude::*;
 
-use super::reader::decoding;
+use super::damage::{decoding, in_table_file};
 use super::{BATCH_ROWS, ParquetFile, precheck};
 use crate::columns::{Name, convert};
 use crate::error::{Error, Result};
@@ -169,7 +169,14 @@ impl RowGroup {
 
     /// A storage fault, if one is what really caused this error.
     pub(super) fn true_cause(&self, error: Error) -> Error {
-        self.fault.lock().take().unwrap_or(error)
+        self.fault.lock().take().unwrap_or_else(|| self.named(error))
+    }
+
+    fn named(&self, error: Error) -> Error {
+        match &self.file.context.name {
+            Some(name) => in_table_file(error, name),
+            None => error,
+        }
     }
 }
 
@@ -191,7 +198,7 @@ impl ChunkReader for RowGroup {
     fn get_read(&self, start: u64) -> parquet::errors::Result<Self::T> {
         let bytes = self.bytes_from(start, WINDOW_BYTES)?;
         precheck::page(&bytes).map_err(|beyond| {
-            *self.fault.lock() = Some(beyond);
+            *self.fault.lock() = Some(self.named(beyond));
             ParquetError::General("a page is too large".into())
         })?;
         if self.pieces.is_some() {

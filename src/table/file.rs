@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::vectors::Vector;
 use super::{partitions, stats};
-use crate::error::{Error, ErrorKind, Result};
-use crate::parquet_file::{Context, ParquetFile};
+use crate::error::{Error, Result};
+use crate::parquet_file::{Context, ParquetFile, in_table_file};
 use crate::storage::{Blob, Store};
 
 /// The fields of an `add` action that annals keeps.
@@ -67,6 +67,7 @@ impl DataFile {
         let open = || {
             let deleted = self.deletion_vector.as_ref().map(|vector| vector.read(store)).transpose()?;
             let context = Context {
+                name: Some(self.name(store)),
                 constants: partitions::constants(self, schema)?,
                 deleted: deleted.unwrap_or_default(),
             };
@@ -77,9 +78,14 @@ impl DataFile {
 
     /// Names this file in an error about its content.
     pub fn blame(&self, store: &Store, error: Error) -> Error {
-        match error.kind() == ErrorKind::Failed && !error.to_string().contains(&self.object()) {
-            true => error.about(format!("{}/{}", store.location(), self.object())),
-            false => error,
+        if error.to_string().contains(&self.object()) {
+            error
+        } else {
+            in_table_file(error, &self.name(store))
         }
+    }
+
+    fn name(&self, store: &Store) -> String {
+        format!("{}/{}", store.location(), self.object())
     }
 }
