@@ -99,6 +99,22 @@ fn every_type_is_compared_and_kept_exactly() {
 }
 
 #[test]
+fn every_type_is_overwritten_in_place() {
+    for pair in pairs() {
+        let sandbox = Sandbox::new(&format!("{SNAPSHOTS}; overwrite = ['v']"));
+        let pick = |rows: [Option<u32>; 7]| take(&pair, &UInt32Array::from(rows.to_vec()), None).unwrap();
+        let (a, b) = (Some(0), Some(1));
+        apply(&sandbox, 1, pick([a, a, None, b, b, a, None]));
+        let values = pick([a, b, b, None, b, b, None]);
+        apply(&sandbox, 2, values.clone());
+        let ids: ArrayRef = Arc::new(Int64Array::from_iter_values(0..7));
+        let expected = RecordBatch::try_from_iter([("id", ids), ("v", values)]).unwrap();
+        let found = grid::select(&sandbox.delta().rows(), &["id", "v"]);
+        assert_eq!(grid::lines(&found), grid::lines(&expected), "{}", pair.data_type());
+    }
+}
+
+#[test]
 fn the_order_of_a_map_or_of_a_struct_is_no_change() {
     let sandbox = Sandbox::new(SNAPSHOTS);
     let one: ArrayRef = Arc::new(Int32Array::from(vec![1]));

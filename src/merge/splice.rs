@@ -5,8 +5,8 @@
 
 use std::borrow::Cow;
 
-use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch};
-use arrow::compute::{filter_record_batch, interleave};
+use arrow::array::{Array, ArrayRef, BooleanArray, MutableArrayData, RecordBatch, make_array};
+use arrow::compute::filter_record_batch;
 use arrow::datatypes::SchemaRef;
 use rayon::prelude::*;
 
@@ -35,9 +35,16 @@ impl Patch {
         if own.is_empty() {
             return Ok(column.clone());
         }
-        let mut cells: Vec<(usize, usize)> = (0..column.len()).map(|row| (0, row)).collect();
-        own.for_each(|at| cells[self.rows[at] - offset] = (1, at));
-        Ok(interleave(&[column.as_ref(), self.cells.as_ref()], &cells)?)
+        let (old, new) = (column.to_data(), self.cells.to_data());
+        let (mut patched, mut cell) =
+            (MutableArrayData::new(vec![&old, &new], false, column.len()), own.start);
+        for run in self.rows[own].chunk_by(|row, next| row + 1 == *next) {
+            patched.try_extend(0, patched.len(), run[0] - offset)?;
+            patched.try_extend(1, cell, cell + run.len())?;
+            cell += run.len();
+        }
+        patched.try_extend(0, patched.len(), column.len())?;
+        Ok(make_array(patched.freeze()))
     }
 }
 
