@@ -3,6 +3,8 @@
 //! Each chunk of a drop or a table is split on its own, into a run. A shard is its slice of every run,
 //! and shards in order hold the keys in order.
 
+use std::borrow::Cow;
+
 use arrow::array::BooleanBufferBuilder;
 use arrow::buffer::BooleanBuffer;
 
@@ -82,6 +84,13 @@ pub struct Run<T> {
     bits: u32,
 }
 
+impl<T: Keyed> Run<T> {
+    /// In order of shard.
+    pub fn entries(&self) -> Result<Cow<'_, [T]>> {
+        self.entries.all()
+    }
+}
+
 pub struct Shards<T>(Vec<Run<T>>);
 
 impl<T> Default for Shards<T> {
@@ -101,7 +110,7 @@ impl<T: Keyed> Shards<T> {
 
     /// In no order.
     pub fn for_each(&self, mut visit: impl FnMut(&T)) -> Result<()> {
-        self.0.iter().try_for_each(|run| run.entries.all().map(|entries| entries.iter().for_each(&mut visit)))
+        self.0.iter().try_for_each(|run| run.entries().map(|entries| entries.iter().for_each(&mut visit)))
     }
 
     /// Where the entries are.
@@ -128,16 +137,49 @@ impl<T: Keyed> Shards<T> {
         // Hashes are uniform, so their next bits all but sort them.
         let bits = pieces.iter().map(|piece| piece.len()).sum::<usize>().next_power_of_two().ilog2();
         let (mut entries, starts) = distribute(&pieces, self.0.first().map_or(0, |run| run.bits), bits);
-        for bucket in starts.windows(2).filter(|bucket| bucket[1] - bucket[0] > 1) {
-            entries[bucket[0] as usize..bucket[1] as usize].sort_by_key(Keyed::key);
-        }
+        sort_buckets(&mut entries, &starts, Keyed::key);
         Ok(entries)
     }
+
+    /// All entries in memory, for looking keys up. Those of one key are in order of `rank`, and then as split.
+    pub fn by_key<R: Ord>(&self, rank: impl Fn(&T) -> R) -> Result<ByKey<T>> {
+        let runs = self.0.iter().map(Run::entries).collect::<Result<Vec<_>>>()?;
+        let bits = self.len().next_power_of_two().ilog2();
+        let (mut entries, starts) = distribute(&runs.iter().map(AsRef::as_ref).collect::<Vec<_>>(), 0, bits);
+        sort_buckets(&mut entries, &starts, |entry| (entry.key(), rank(entry)));
+        Ok(ByKey { entries, starts, bits })
+    }
+}
+
+pub struct ByKey<T> {
+    entries: Vec<T>,
+    starts: Vec<u32>,
+    bits: u32,
+}
+
+impl<T: Keyed> ByKey<T> {
+    pub fn get(&self, key: u128) -> &[T] {
+        let at = bucket(key, 0, self.bits);
+        let alike = &self.entries[self.starts[at] as usize..self.starts[at + 1] as usize];
+        &alike[alike.partition_point(|entry| entry.key() < key)
+            ..alike.partition_point(|entry| entry.key() <= key)]
+    }
+}
+
+fn sort_buckets<T, K: Ord>(entries: &mut [T], starts: &[u32], order: impl Fn(&T) -> K) {
+    for bucket in starts.windows(2).filter(|bucket| bucket[1] - bucket[0] > 1) {
+        entries[bucket[0] as usize..bucket[1] as usize].sort_by_key(&order);
+    }
+}
+
+#[inline]
+fn bucket(key: u128, skip: u32, bits: u32) -> usize {
+    (((key >> 64) as u64) << skip).unbounded_shr(64 - bits) as usize
 }
 
 /// A stable counting sort by `bits` bits of the key, after the first `skip`.
 fn distribute<T: Keyed>(pieces: &[&[T]], skip: u32, bits: u32) -> (Vec<T>, Vec<u32>) {
-    let bucket = |entry: &T| (((entry.key() >> 64) as u64) << skip).unbounded_shr(64 - bits) as usize;
+    let bucket = |entry: &T| bucket(entry.key(), skip, bits);
     let mut starts = vec![0u32; (1 << bits) + 1];
     pieces.iter().copied().flatten().for_each(|entry| starts[bucket(entry) + 1] += 1);
     for at in 1..starts.len() {

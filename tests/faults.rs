@@ -14,6 +14,7 @@ use object_store::{
     ObjectStoreExt, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
 };
 
+use crate::drafts::{self, ONE_WAVE};
 use crate::support::s3::{BUCKET, Fate};
 use crate::support::{Backend, Ran, Sandbox, block_on, grid};
 
@@ -161,11 +162,15 @@ fn outcome(sandbox: &Sandbox) -> (Vec<String>, Vec<String>, Vec<String>, usize) 
 }
 
 fn fail_every_call(backend: Backend, earlier: usize, faults: &[Fault]) {
-    let expected = outcome(&staged(backend, earlier));
+    fail_every_call_in(|| staged(backend, earlier), backend, earlier, faults);
+}
+
+fn fail_every_call_in(staged: impl Fn() -> Sandbox, backend: Backend, earlier: usize, faults: &[Fault]) {
+    let expected = outcome(&staged());
     assert_eq!(expected.1.len(), earlier + 1);
     for &fault in faults {
         for at in 0.. {
-            let (sandbox, fuse) = (staged(backend, earlier), Arc::new(Fuse { calls: 0.into(), at, fault }));
+            let (sandbox, fuse) = (staged(), Arc::new(Fuse { calls: 0.into(), at, fault }));
             disturb(&sandbox, backend, &fuse);
             assert_eq!(outcome(&sandbox), expected, "{fault:?} at call {at}");
             if fuse.calls.load(Ordering::SeqCst) <= at {
@@ -186,6 +191,18 @@ fn the_first_drop_survives_any_fault(backend: Backend) {
 
 fn a_later_drop_survives_any_fault(backend: Backend) {
     fail_every_call(backend, 2, ALL);
+}
+
+#[test]
+fn a_drop_with_a_right_and_a_wrong_draft_survives_any_fault() {
+    let rows = "1 | B | 20 | 0 | U; 40 | A | 20 | 2 | U; 40 | B | 20 | 1 | U; 41 | B | 20 | 0 | U";
+    assert_eq!(drafts::fates(&drafts::apply(&drafts::loaded(Backend::Disk, "", ONE_WAVE), "", rows)), [1, 1]);
+    let staged = || {
+        let sandbox = drafts::loaded(Backend::Disk, "", ONE_WAVE);
+        sandbox.stage("next.parquet", &format!("{}; {rows}", drafts::HEADER));
+        sandbox
+    };
+    fail_every_call_in(staged, Backend::Disk, 1, &[Fault::Before, Fault::Outage]);
 }
 
 #[test]

@@ -9,6 +9,7 @@ mod commands;
 mod crashes;
 mod credentials;
 mod csv;
+mod drafts;
 mod encodings;
 mod examples;
 mod faults;

@@ -63,10 +63,11 @@ impl Engine for ThisProcess {
         let files = base.map(|base| base.snapshot.files().collect());
         let recall =
             base.and_then(|base| table.key_memory.recall(&base.snapshot, &shape.layout, table.tuning));
-        let ground = Ground { files, manifest, scopes: Default::default(), recall };
+        let attempt = output.as_ref().map(|output| output.attempt);
+        let check = &|survey: &Survey| plan.check(survey);
+        let ground = Ground { files, manifest, scopes: Default::default(), recall, attempt, check };
         let split = Split::new(&reader, &data, &ground, arrival)?;
         let survey = split.scan.survey.clone();
-        plan.check(&survey)?;
         Ok((split.merge(output)?.counts, survey))
     }
 }

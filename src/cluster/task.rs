@@ -152,7 +152,14 @@ impl Worker<'_> {
         let data = DataFiles { shard, is_read_only: writing.is_none(), ..self.data };
         let files = (!self.planned.is_new_table).then(|| files.iter().chain(&rehomed).collect());
         let reader = Reader::new(&drop, self.config, data.layout);
-        let ground = Ground { files, manifest, scopes: scopes.clone(), recall: None };
+        let ground = Ground {
+            files,
+            manifest,
+            scopes: scopes.clone(),
+            recall: None,
+            attempt: None,
+            check: &|_| Ok(()),
+        };
         let split = Split::new(&reader, &data, &ground, arrival)?;
         let Some(Writing { attempt, partition_columns, highest_surrogate, .. }) = writing else {
             return answer(Ok(Merged { tally: split.merge(None)?, ..Merged::default() }));

@@ -2,30 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use zerocopy::{FromBytes, Immutable, IntoBytes};
-
-use super::Edit;
+use super::edit::{Edit, Packed};
 use super::pool::Pool;
 use crate::error::Result;
-use crate::history::{Row, Span, Values, Version};
+use crate::history::{Row, Values};
 use crate::room::{Kept, Room, Shelved};
-use crate::shards::Position;
 use crate::table::{Indexed, Layout};
-use crate::time::Time;
-
-#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-struct Packed {
-    tracked: u128,
-    /// The start and end before, and after.
-    times: [[Time; 2]; 2],
-    /// For both: whether it ends, is current, and is deleted.
-    flags: [[u8; 3]; 2],
-    is_removed: u8,
-    has_values: u8,
-    chunk: u32,
-    row: u32,
-}
 
 /// One wave's edits to one chunk.
 struct Piece {
@@ -66,7 +48,7 @@ impl Backlog {
         let shelved = (!changed.is_empty())
             .then(|| self.room.shelve(&pool.assemble(&changed, |values, at| values.source(at))?));
         let piece = Piece {
-            edits: self.room.keep(edits.iter().map(pack).collect())?,
+            edits: self.room.keep(edits.iter().map(Edit::pack).collect())?,
             values: Some(columns).zip(shelved.transpose()?),
         };
         self.chunks.entry(edits[0].at.chunk).or_default().push(piece);
@@ -87,40 +69,12 @@ impl Backlog {
                 .unwrap_or(0);
             let mut rows = (0..).map(|index| Row { batch, index });
             edits.extend(piece.edits.all()?.iter().map(|packed| {
-                let source = (packed.has_values != 0).then(|| rows.next()).flatten();
+                let source = packed.has_values().then(|| rows.next()).flatten();
                 let columns = piece.values.iter().flat_map(|(columns, _)| columns);
-                unpack(packed, columns.filter_map(|column| Some((*column, source?))).collect())
+                packed.unpack(columns.filter_map(|column| Some((*column, source?))).collect())
             }));
         }
         edits.sort_unstable_by_key(|edit| edit.at);
         Ok((edits, pool))
-    }
-}
-
-fn pack(edit: &Edit) -> Packed {
-    let after = edit.becomes.as_ref();
-    let spans = [edit.was, after.map_or(edit.was, |version| version.span)];
-    Packed {
-        tracked: after.map_or(0, |version| version.values.tracked),
-        times: spans.map(|span| [span.start, span.end.unwrap_or_default()]),
-        flags: spans.map(|span| [span.end.is_some(), span.current, span.deleted].map(u8::from)),
-        is_removed: after.is_none().into(),
-        has_values: after.is_some_and(|version| !version.values.borrowed.is_empty()).into(),
-        chunk: edit.at.chunk,
-        row: edit.at.row,
-    }
-}
-
-fn unpack(packed: &Packed, borrowed: Vec<(usize, Row)>) -> Edit {
-    let [was, span] = [0, 1].map(|side| {
-        let ([start, end], [ends, current, deleted]) =
-            (packed.times[side], packed.flags[side].map(|flag| flag != 0));
-        Span { start, end: ends.then_some(end), current, deleted }
-    });
-    let values = Values { base: Row::UNREAD, borrowed, tracked: packed.tracked };
-    Edit {
-        at: Position { chunk: packed.chunk, row: packed.row },
-        was,
-        becomes: (packed.is_removed == 0).then_some(Version { span, values }),
     }
 }

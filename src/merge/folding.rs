@@ -287,11 +287,7 @@ impl Folder<'_> {
             outcome.too_short.push(named);
         }
         outcome.counts.add(folded.counts);
-        outcome.edits.extend(folded.edits.into_iter().map(|(at, becomes)| Edit {
-            at: held[at].position(),
-            was: held[at].span(),
-            becomes,
-        }));
+        outcome.edits.extend(folded.edits.into_iter().map(|(at, becomes)| Edit::of(&held[at], becomes)));
         outcome.added.append(&mut folded.added);
         outcome.notes.extend(folded.notes.into_iter().map(|note| (touched.key, note)));
     }

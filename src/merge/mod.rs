@@ -5,10 +5,15 @@
 //! 3. [`folding`] fetches values for those keys alone and runs the rules of `history` on them. It takes as
 //!    many shards at once as memory allows, which is a [wave](waves): usually there is just one.
 //! 4. [`write`] splices the files whose rows change and appends the new rows.
+//!
+//! For changes in time order, most splices are [`drafts`] that were written during the first step.
 
 mod append;
 mod backlog;
+mod drafts;
+mod edit;
 mod folding;
+mod forecast;
 mod guards;
 mod key_filter;
 mod load;
@@ -29,9 +34,8 @@ pub use write::Output;
 
 use serde::{Deserialize, Serialize};
 
+use self::edit::Edit;
 use crate::drops::timing::Horizon;
-use crate::history::{Span, Version};
-use crate::shards::Position;
 use crate::time::Time;
 
 /// A drop's place among those before it.
@@ -45,13 +49,4 @@ pub struct Arrival {
     pub next: Option<Time>,
     pub horizon: Horizon,
     pub allow_deletes: bool,
-}
-
-/// A change to a stored row.
-#[derive(Clone)]
-struct Edit {
-    at: Position,
-    was: Span,
-    /// `None` removes the row.
-    becomes: Option<Version>,
 }

@@ -5,18 +5,20 @@ use std::collections::HashSet;
 use arrow::array::Array;
 use rayon::prelude::*;
 
+use super::drafts::Drafts;
+use super::forecast::Forecast;
 use super::key_filter::KeyFilter;
 use super::matching::Snapshot;
 use super::sieve::Sieve;
 use super::{Arrival, guards, load, waves};
 use crate::columns::hash;
-use crate::drops::{Conformed, Reader, Scan, Scanning, Seen, Sift};
+use crate::drops::{Conformed, Reader, Scan, Scanning, Seen, Sift, Survey};
 use crate::error::Result;
 use crate::history::RecordKind;
 use crate::room::{Lease, Room};
 use crate::shards::{Splitter, join};
 use crate::table::records::{Keys, Segment};
-use crate::table::{DataFile, DataFiles, FewKeys, Held, Index, Manifest, Recall, Shard, Wanted};
+use crate::table::{Attempt, DataFile, DataFiles, FewKeys, Held, Index, Manifest, Recall, Shard, Wanted};
 use crate::time::Time;
 
 /// Up to this many keys are held against each row group, to pass over those that have none of them.
@@ -30,6 +32,7 @@ pub struct Split<'a> {
     pub(super) snapshot: Option<Snapshot>,
     pub(super) splitter: Splitter,
     pub(super) index: Index,
+    pub(super) drafts: Drafts,
     pub(super) segments: Vec<Segment>,
     /// Chunks of a first drop that are stored as they are.
     pub(super) plain: Vec<u32>,
@@ -52,6 +55,10 @@ pub struct Ground<'a> {
     /// The scope values that other shards of the drop have.
     pub scopes: HashSet<u128>,
     pub recall: Option<Recall<'a>>,
+    /// Where drafts may be written. The merge's output must then be this attempt.
+    pub attempt: Option<&'a Attempt>,
+    /// May reject the drop once it is read, before any draft is written.
+    pub check: &'a (dyn Fn(&Survey) -> Result<()> + Sync),
 }
 
 impl Ground<'_> {
@@ -77,6 +84,7 @@ struct Setting<'a, 'b> {
     /// About how many keys are live.
     keys: usize,
     memory: usize,
+    drafts: Drafts,
 }
 
 /// What each of them gives.
@@ -108,7 +116,17 @@ impl<'a> Split<'a> {
             .saturating_add(held)
             .saturating_mul(drop.bytes_per_row().saturating_add(waves::OVERHEAD));
         let lease = Lease::of(wanted.saturating_mul(4).saturating_add(16 << 20), data.tuning.spare_bytes);
-        let setting = Setting { reader, data, ground, arrival, snapshot, held, keys, memory: lease.0 };
+        let setting = Setting {
+            reader,
+            data,
+            ground,
+            arrival,
+            snapshot,
+            held,
+            keys,
+            memory: lease.0,
+            drafts: Drafts::default(),
+        };
         let sifted =
             if ground.files.is_some() { setting.sifted_snapshot()? } else { setting.sifted_load()? };
         let Shards { scan, splitter, index, plain, repeats } =
@@ -134,6 +152,7 @@ impl<'a> Split<'a> {
             snapshot,
             splitter,
             index,
+            drafts: setting.drafts,
             segments,
             plain,
             repeats,
@@ -169,6 +188,7 @@ impl<'a> Setting<'a, '_> {
             packs_text: sift.is_some(),
         };
         let mut scan = Scan::run(self.reader, how)?;
+        (self.ground.check)(&scan.survey)?;
         scan.survey.scopes.extend(&self.ground.scopes);
         Ok(scan)
     }
@@ -199,20 +219,26 @@ impl<'a> Setting<'a, '_> {
                     },
                 )?
             }
-            None => {
-                let (filter, few) =
-                    (KeyFilter::of(&scan.seen, &[])?, few_keys(self.reader, self.ground.recall)?);
-                self.index(
-                    &splitter,
-                    Wanted {
-                        keys: Some(&|keys| filter.passing(keys)),
-                        few_keys: few.as_ref(),
-                        ..Wanted::default()
-                    },
-                )?
-            }
+            None => self.index_for_changes(&scan, &splitter)?,
         };
         Ok(Shards { plain: load::plain_chunks(&scan, &splitter)?, scan, splitter, index, repeats: 0 })
+    }
+
+    /// The rows of the drop's keys. Files are drafted on the way, where their edits can be forecast.
+    fn index_for_changes(&self, scan: &Scan, splitter: &Splitter) -> Result<Index> {
+        let (filter, few) = (KeyFilter::of(&scan.seen, &[])?, few_keys(self.reader, self.ground.recall)?);
+        let forecast = Forecast::of(scan, &self.ground.manifest.records, self.memory / 6);
+        let draft = |file: &_, rows: &_| match self.ground.attempt.zip(forecast.as_ref()) {
+            Some((attempt, forecast)) => self.drafts.make(self.data, attempt, forecast, file, rows),
+            None => Ok(()),
+        };
+        let wanted = Wanted {
+            keys: Some(&|keys| filter.passing(keys)),
+            few_keys: few.as_ref(),
+            file_read: Some(&draft),
+            ..Wanted::default()
+        };
+        self.index(splitter, wanted)
     }
 
     /// With the memory that it leaves.

@@ -76,6 +76,10 @@ impl<'a> Successor<'a> {
     pub fn finish(self) -> Result<Vec<DataFile>> {
         let Self { data, attempt, original: Indexed { file, parquet, .. }, removed, rehashed, .. } = self;
         let written = self.writer.finish()?;
+        // The new file is then cached in its place, and not at the expense of what is still in use.
+        if parquet.rows() >= data.tuning.large_file_rows && file.unstored.is_none() {
+            data.store.evict(&file.object());
+        }
         let hashes = || {
             let before = data.hashes(file, parquet, false).map_err(|error| data.blame(file, error))?;
             let mut hashes: Vec<u128> = before.starting_at(0).collect();
@@ -86,7 +90,7 @@ impl<'a> Successor<'a> {
         };
         match self.pieces {
             Some(pieces) => Ok([pieces.stored, data.put_uncached(attempt, written)?].concat()),
-            None if file.unstored.is_none() && removed.is_empty() && rehashed.is_empty() => {
+            None if removed.is_empty() && rehashed.is_empty() && data.can_keep_id(attempt, file) => {
                 data.put_spliced(attempt, written, file)
             }
             None => data.put(attempt, written, hashes),

@@ -75,7 +75,7 @@ impl<'a, 'b> Writer<'a, 'b> {
         plain: &[u32],
         mut backlog: Option<&mut Backlog>,
     ) -> Result<()> {
-        let (Split { data, index, scan, .. }, is_only) = (self.split, backlog.is_none());
+        let (Split { data, index, scan, drafts, .. }, is_only) = (self.split, backlog.is_none());
         wave.added.iter().try_for_each(|version| Pool::check_fetched(&version.values, true))?;
         wave.edits
             .iter()
@@ -113,11 +113,15 @@ impl<'a, 'b> Writer<'a, 'b> {
         let (mut absorbs, mut marked) = (Vec::new(), Vec::new());
         let absorbed = if is_only { self.files_to_absorb(wave.added.len()) } else { Vec::new() };
         for (at, (file, edits)) in edited {
+            drafts.confirm(file, edits);
             if let Some(backlog) = &mut backlog {
                 backlog.add(edits, pool)?;
                 continue;
             }
             match edits {
+                _ if let Some(drafted) = drafts.settle(file, self.output.attempt)? => {
+                    self.output.added.extend(drafted)
+                }
                 _ if absorbed.contains(&at) => absorbs.push((file, edits)),
                 [] if !self.must_write(file) => continue,
                 _ if self.is_worth_marking(file, edits) => marked.push((file, edits)),
@@ -148,9 +152,15 @@ impl<'a, 'b> Writer<'a, 'b> {
 
     /// Writes each file that any of several waves edited.
     pub fn finish(self, backlog: &Backlog) -> Result<()> {
-        let Split { data, index, .. } = self.split;
-        let files: Vec<&Indexed> =
-            index.files.iter().filter(|file| self.must_write(file) || backlog.has(file)).collect();
+        let (Split { data, index, drafts, .. }, mut files) = (self.split, Vec::new());
+        for file in &index.files {
+            match drafts.settle(file, self.output.attempt)? {
+                Some(drafted) => self.output.added.extend(drafted),
+                None if self.must_write(file) || backlog.has(file) => files.push(file),
+                None => continue,
+            }
+            self.output.removed.push(file.file.clone());
+        }
         let bar = progress::bar("writing", files.iter().map(|file| file.parquet.rows()).sum());
         let splice = |file: &&Indexed| {
             let mut successor = Successor::new(data, self.output.attempt, file)?;
@@ -163,7 +173,6 @@ impl<'a, 'b> Writer<'a, 'b> {
         };
         let added = files.par_iter().with_max_len(1).map(splice).collect::<Result<Vec<_>>>()?;
         self.output.added.extend(added.concat());
-        self.output.removed.extend(files.iter().map(|file| file.file.clone()));
         Ok(())
     }
 

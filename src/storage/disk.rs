@@ -156,6 +156,16 @@ pub fn read_range(mut file: &File, range: Range<u64>) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
+/// Has the kernel drop a file from its cache. It is only advice, so a failure doesn't matter.
+pub fn evict(path: &FilePath) {
+    #[cfg(target_os = "linux")]
+    if let Ok(file) = File::open(path) {
+        rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).ok();
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = path;
+}
+
 /// Makes a folder and its parents, so that they outlast a crash.
 pub fn create_folder(folder: &FilePath) -> io::Result<()> {
     let Some(parent) = folder.parent().filter(|_| !folder.is_dir()) else { return Ok(()) };

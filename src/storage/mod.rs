@@ -229,6 +229,13 @@ impl Store {
         root.join(path).parent().map_or(Ok(()), sync_folder).map_err(|error| self.fault("sync", path, error))
     }
 
+    /// Frees the memory that caches a file which is unlikely to be read again.
+    pub fn evict(&self, path: &str) {
+        if let (Location::Disk(root), Ok(path)) = (&self.location, parse(path)) {
+            disk::evict(&root.join(path.as_ref()));
+        }
+    }
+
     pub fn delete(&self, path: &str) -> Result<()> {
         self.call("delete", path, self.objects.delete(&parse(path)?)).map(drop)
     }

@@ -163,6 +163,12 @@ impl DataFiles<'_> {
         Ok(files)
     }
 
+    /// Whether a splice of `original` may keep its rows id. No name is used twice, since a delayed request for the
+    /// first file could undo the second.
+    pub fn can_keep_id(&self, attempt: &Attempt, original: &DataFile) -> bool {
+        original.unstored.is_none() && !attempt.has_written(&self.path(attempt, rows_id(&original.path)))
+    }
+
     /// Stores a file that differs from `original` in its history columns alone.
     pub fn put_spliced(
         &self,
@@ -178,6 +184,10 @@ impl DataFiles<'_> {
         self.put_as(attempt, written, random())
     }
 
+    fn path(&self, attempt: &Attempt, rows_id: u64) -> String {
+        format!("part-{:019}-{rows_id:016x}{}", attempt.number(), self.shard.suffix())
+    }
+
     fn put_as(&self, attempt: &Attempt, written: Written, rows_id: u64) -> Result<Vec<DataFile>> {
         let (schema, parts) = match attempt.partition_columns() {
             _ if written.metadata.num_row_groups() == 0 => return Ok(Vec::new()),
@@ -186,12 +196,7 @@ impl DataFiles<'_> {
         };
         let is_whole = parts.len() == 1;
         let put = |(partition_values, written): (_, Written)| {
-            let path = format!(
-                "part-{:019}-{:016x}{}",
-                attempt.number(),
-                if is_whole { rows_id } else { random() },
-                self.shard.suffix()
-            );
+            let path = self.path(attempt, if is_whole { rows_id } else { random() });
             let (size, stats) =
                 (written.bytes.len() as u64, Some(stats::of_file(&written.metadata, &schema)));
             attempt.put(&path, written.bytes)?;

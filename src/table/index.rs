@@ -81,6 +81,9 @@ impl Keyed for Held {
 /// Is shown rows as they are found, and may change them.
 type Inspect<'a> = &'a (dyn Fn(&mut [Held]) + Sync);
 
+/// Is shown each file with its wanted rows, while other files are still being read.
+type FileRead<'a> = &'a (dyn Fn(&Indexed, &[Run<Held>]) -> Result<()> + Sync);
+
 /// Gives the positions of the keys that pass, in order.
 type Filter<'a> = &'a (dyn Fn(&[u128]) -> Vec<usize> + Sync);
 
@@ -108,6 +111,7 @@ pub struct Wanted<'a> {
     /// Exactly those keys, if they are few.
     pub few_keys: Option<&'a FewKeys<'a>>,
     pub inspect: Option<Inspect<'a>>,
+    pub file_read: Option<FileRead<'a>>,
     pub tracked: bool,
     /// Whether to store the hash caches that are found missing.
     pub mends_caches: bool,
@@ -197,9 +201,11 @@ impl DataFiles<'_> {
         let files: Vec<Indexed> = files.into_iter().zip(opened).map(number).collect();
         let bar = progress::bar("reading the table", files.iter().map(|file| file.parquet.rows()).sum());
         let index = |file: &Indexed| {
-            let runs = self.index_file(file, wanted, splitter).map_err(|error| self.blame(&file.file, error));
+            let runs =
+                self.index_file(file, wanted, splitter).map_err(|error| self.blame(&file.file, error))?;
+            wanted.file_read.map_or(Ok(()), |file_read| file_read(file, &runs))?;
             bar.inc(file.parquet.rows() as u64);
-            runs
+            Ok(runs)
         };
         let runs = files.par_iter().with_max_len(1).map(index).collect::<Result<Vec<_>>>()?;
         Ok(Index { files, held: Shards::new(runs.into_iter().flatten().collect()) })

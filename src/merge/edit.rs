@@ -1,0 +1,78 @@
+//! A change to a stored row, and its form as plain bytes.
+
+use xxhash_rust::xxh3::xxh3_128;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::history::{Row, Span, Values, Version};
+use crate::shards::Position;
+use crate::table::Held;
+use crate::time::Time;
+
+#[derive(Clone)]
+pub struct Edit {
+    pub at: Position,
+    pub was: Span,
+    /// `None` removes the row.
+    pub becomes: Option<Version>,
+}
+
+/// An edit without its new cells.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Packed {
+    tracked: u128,
+    /// The start and end before, and after.
+    times: [[Time; 2]; 2],
+    /// For both: whether it ends, is current, and is deleted.
+    flags: [[u8; 3]; 2],
+    is_removed: u8,
+    has_values: u8,
+    chunk: u32,
+    row: u32,
+}
+
+impl Edit {
+    pub fn of(row: &Held, becomes: Option<Version>) -> Self {
+        Self { at: row.position(), was: row.span(), becomes }
+    }
+
+    pub fn pack(&self) -> Packed {
+        let after = self.becomes.as_ref();
+        let spans = [self.was, after.map_or(self.was, |version| version.span)];
+        Packed {
+            tracked: after.map_or(0, |version| version.values.tracked),
+            times: spans.map(|span| [span.start, span.end.unwrap_or_default()]),
+            flags: spans.map(|span| [span.end.is_some(), span.current, span.deleted].map(u8::from)),
+            is_removed: after.is_none().into(),
+            has_values: after.is_some_and(|version| !version.values.borrowed.is_empty()).into(),
+            chunk: self.at.chunk,
+            row: self.at.row,
+        }
+    }
+
+    /// A sum of hashes, and so the same in any order and over any number of waves. It says which edits have new
+    /// cells, but not what those hold.
+    pub fn digest(edits: &[Self]) -> u128 {
+        edits.iter().map(|edit| xxh3_128(edit.pack().as_bytes())).fold(0, u128::wrapping_add)
+    }
+}
+
+impl Packed {
+    pub fn has_values(&self) -> bool {
+        self.has_values != 0
+    }
+
+    pub fn unpack(&self, borrowed: Vec<(usize, Row)>) -> Edit {
+        let [was, span] = [0, 1].map(|side| {
+            let ([start, end], [ends, current, deleted]) =
+                (self.times[side], self.flags[side].map(|flag| flag != 0));
+            Span { start, end: ends.then_some(end), current, deleted }
+        });
+        let values = Values { base: Row::UNREAD, borrowed, tracked: self.tracked };
+        Edit {
+            at: Position { chunk: self.chunk, row: self.row },
+            was,
+            becomes: (self.is_removed == 0).then_some(Version { span, values }),
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Files that are spliced while the table is still being read.
+
+use http::{Method, StatusCode};
+
+use crate::support::s3::Fate;
+use crate::support::{Backend, Ran, Sandbox, grid};
+
+const SETTINGS: &str = "key = ['id']; mode = 'changes'; time.column = 't'; time.tiebreak = ['seq']; \
+                        exclude = ['t', 'seq']; deletes.column = 'op'; deletes.values = ['D']";
+pub const HEADER: &str = "id:long | v | t:long | seq:long | op";
+
+pub const ONE_WAVE: &str = "large_file_rows=4 row_group_rows=4";
+const MANY_WAVES: &str = "large_file_rows=4 row_group_rows=4 shard_rows=1 spare_bytes=9000";
+
+/// Keys 0 to 63 with the value A since 10, in two files. `tuning` is for the drops that follow.
+pub fn loaded(backend: Backend, settings: &str, tuning: &'static str) -> Sandbox {
+    let mut sandbox = Sandbox::on(backend, &format!("{SETTINGS}; {settings}"));
+    sandbox.tuning = ONE_WAVE;
+    let rows: String = (0..64).map(|id| format!("; {id} | A | 10 | 0 | U")).collect();
+    sandbox.write("first.parquet", grid::encode(&grid::parse(&format!("{HEADER}{rows}")), 8));
+    sandbox.run("apply t first.parquet").ok();
+    sandbox.tuning = tuning;
+    sandbox
+}
+
+pub fn apply(sandbox: &Sandbox, flags: &str, rows: &str) -> Ran {
+    sandbox.write("next.parquet", grid::parquet(&format!("{HEADER}; {rows}")));
+    Ran::of(sandbox.command(&format!("apply t next.parquet {flags}")).env("ANNALS_LOG", "debug"))
+}
+
+/// How many drafts were kept, and how many deleted.
+pub fn fates(ran: &Ran) -> [usize; 2] {
+    assert_eq!(ran.code, Some(0), "{ran:?}");
+    ["is kept", "is deleted"].map(|fate| ran.stderr.matches(&format!("a draft {fate}")).count())
+}
+
+/// The rows that are no longer, or never were, as the first drop left them.
+fn changed(sandbox: &Sandbox) -> Vec<String> {
+    sandbox.run("verify t").ok();
+    let rows = grid::lines(&grid::select(&sandbox.delta().rows(), &["id", "v", "valid_from", "valid_to"]));
+    rows.into_iter().filter(|row| !row.ends_with("A | 10 | NULL")).collect()
+}
+
+fn data_files(sandbox: &Sandbox) -> usize {
+    sandbox.list("lake").iter().filter(|path| path.starts_with("part-")).count()
+}
+
+#[test]
+fn changes_in_time_order_keep_their_drafts() {
+    for tuning in [ONE_WAVE, MANY_WAVES] {
+        let sandbox = loaded(Backend::Disk, "", tuning);
+        let rows = "1 | C | 30 | 0 | U; 1 | B | 25 | 0 | U; 1 | A | 20 | 0 | U; 2 | A | 20 | 0 | U; \
+                    40 | A | 20 | 0 | D; 99 | N | 20 | 0 | U";
+        let ran = apply(&sandbox, "", rows);
+        assert_eq!((fates(&ran), ran.stderr.contains("waves")), ([2, 0], tuning == MANY_WAVES));
+        assert_eq!(
+            changed(&sandbox),
+            [
+                "1 | A | 10 | 25",
+                "1 | B | 25 | 30",
+                "1 | C | 30 | NULL",
+                "40 | A | 10 | 20",
+                "99 | N | 20 | NULL"
+            ]
+        );
+    }
+}
+
+crate::on_disk_and_s3!(a_wrong_draft_is_deleted);
+
+fn a_wrong_draft_is_deleted(backend: Backend) {
+    for tuning in [ONE_WAVE, MANY_WAVES] {
+        let sandbox = loaded(backend, "", tuning);
+        // The tiebreak goes against the drop's order, so keys 1 and 40 stay as they are.
+        let rows = "1 | A | 20 | 2 | U; 1 | B | 20 | 1 | U; 2 | B | 20 | 0 | U; 40 | A | 20 | 2 | U; 40 | B | 20 | 1 | U";
+        let ran = apply(&sandbox, "", rows);
+        assert_eq!((fates(&ran), ran.stderr.contains("waves")), ([0, 2], tuning == MANY_WAVES));
+        assert_eq!(changed(&sandbox), ["2 | A | 10 | 20", "2 | B | 20 | NULL"]);
+
+        let added = sandbox.delta().actions(1, "add");
+        assert_eq!((sandbox.delta().actions(1, "remove").len(), data_files(&sandbox)), (1, 2 + added.len()));
+        for file in added {
+            assert!(!ran.stderr.contains(file["path"].as_str().unwrap()), "{file} has a draft's name");
+        }
+    }
+}
+
+#[test]
+fn a_file_with_a_late_key_is_not_drafted() {
+    let sandbox = loaded(Backend::Disk, "", ONE_WAVE);
+    let ran = apply(&sandbox, "", "1 | B | 20 | 0 | U; 40 | B | 20 | 0 | U; 41 | Z | 5 | 0 | U");
+    assert_eq!(fates(&ran), [1, 0]);
+    assert_eq!(
+        changed(&sandbox),
+        ["1 | A | 10 | 20", "1 | B | 20 | NULL", "40 | A | 10 | 20", "40 | B | 20 | NULL", "41 | Z | 5 | 10"]
+    );
+}
+
+#[test]
+fn nothing_is_drafted_where_hashes_do_not_tell_the_edits() {
+    for settings in
+        ["fill_nulls = ['v']", "overwrite = ['v']", "deletes.style = 'record'", "deletion_vectors = true"]
+    {
+        let sandbox = loaded(Backend::Disk, settings, ONE_WAVE);
+        assert_eq!(
+            fates(&apply(&sandbox, "", "1 | NULL | 20 | 0 | U; 2 | A | 20 | 0 | D")),
+            [0, 0],
+            "{settings}"
+        );
+    }
+}
+
+#[test]
+fn a_dry_run_and_a_rejected_drop_leave_no_draft() {
+    let sandbox = loaded(Backend::Disk, "", ONE_WAVE);
+    let before = sandbox.list("lake");
+    apply(&sandbox, "--dry-run", "1 | B | 20 | 0 | U").ok();
+    apply(&sandbox, "", "1 | B | 20 | 0 | U; 99 | B | 20 | 0 | U; 99 | C | 20 | 0 | U").ends(65, &["differ"]);
+    assert_eq!(sandbox.list("lake"), before);
+}
+
+#[test]
+fn a_drop_that_lacks_a_column_is_rejected_before_anything_is_written() {
+    let sandbox = loaded(Backend::S3, "", ONE_WAVE);
+    sandbox.server().intercept(|request| match request.method {
+        Method::PUT => Fate::Refused(StatusCode::FORBIDDEN),
+        _ => Fate::Served,
+    });
+    sandbox.apply("", "id:long | t:long | seq:long | op; 1 | 20 | 0 | U").ends(65, &["lacks"]);
+}
