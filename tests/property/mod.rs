@@ -7,6 +7,7 @@
 mod model;
 mod scenario;
 
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
 use annals::{ApplyOptions, ReadOptions};
@@ -16,8 +17,9 @@ use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 use rand::prelude::*;
 
+use crate::drafts::fates;
 use crate::support::cluster::Scheduler;
-use crate::support::{Sandbox, TINY, grid, rounds};
+use crate::support::{Ran, Sandbox, TINY, grid, rounds};
 use scenario::Scenario;
 
 const TUNINGS: [&str; 5] = [
@@ -53,15 +55,24 @@ impl Surrogates {
     }
 }
 
-fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, restarts: bool, story: &mut String) {
+/// Returns the fates of the drafts of each drop that logged them.
+fn deliver(
+    scenario: &Scenario,
+    random: &mut StdRng,
+    is_shuffled: bool,
+    restarts: bool,
+    story: &mut String,
+) -> Vec<[usize; 2]> {
     let drops = scenario.drops(random, is_shuffled);
-    let settings = format!("{}\ndeletion_vectors = {}", scenario.toml(), random.random::<bool>());
+    let has_vectors = !scenario.favours_drafts && random.random();
+    let settings = format!("{}\ndeletion_vectors = {has_vectors}", scenario.toml());
     let mut sandbox = Sandbox::new(&settings);
-    sandbox.tuning = TUNINGS.choose(random).unwrap();
+    sandbox.tuning = if scenario.favours_drafts { &TUNINGS[2..4] } else { &TUNINGS }.choose(random).unwrap();
     *story = format!("{settings}\ntuning: {}\nrestarts: {restarts}\n", sandbox.tuning);
     let running = sandbox.project();
     let project = || if restarts { sandbox.project() } else { running.clone() };
     let has_cluster = random.random_bool(0.1);
+    let drafts = RefCell::new(Vec::new());
     let apply = |name: String, drop: &model::Drop, random: &mut StdRng| {
         let encoding = WriterProperties::builder()
             .set_compression(Compression::SNAPPY)
@@ -73,6 +84,12 @@ fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, restarts
             Some(shards) => Scheduler::new(&sandbox).apply(&format!("t {name} --shards {shards}")).json()[0]
                 ["version"]
                 .as_u64(),
+            None if scenario.favours_drafts && restarts => {
+                let ran =
+                    Ran::of(sandbox.command(&format!("apply t {name} --json")).env("ANNALS_LOG", "debug"));
+                drafts.borrow_mut().push(fates(&ran));
+                ran.json()[0]["version"].as_u64()
+            }
             None => project().apply("t", path, &ApplyOptions::default()).unwrap().version,
         }
     };
@@ -103,28 +120,46 @@ fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, restarts
     }
     assert_eq!(grid::lines(&sandbox.delta().rows()), grid::lines(&read(&sandbox)));
     sandbox.run("verify t").ok();
+    drafts.take()
 }
 
-fn run(parity: u64) {
+fn seeds() -> impl Iterator<Item = u64> {
     let first = rounds("ANNALS_FIRST_SEED", 0);
-    for seed in (first..first + rounds("ANNALS_SEEDS", 150)).filter(|seed| seed % 2 == parity) {
-        let (mut random, mut story) = (StdRng::seed_from_u64(seed), String::new());
-        let scenario = Scenario::new(&mut random);
-        let restarts_first = seed % 4 < 2;
-        let both_orders = std::panic::AssertUnwindSafe(|| {
-            deliver(&scenario, &mut random, false, restarts_first, &mut story);
-            deliver(&scenario, &mut random, scenario.is_any_order, !restarts_first, &mut story);
-        });
-        assert!(std::panic::catch_unwind(both_orders).is_ok(), "seed {seed}:\n{story}");
-    }
+    first..first + rounds("ANNALS_SEEDS", 150)
+}
+
+fn run(seed: u64, scenario: fn(&mut StdRng) -> Scenario) -> Vec<[usize; 2]> {
+    let (mut random, mut story) = (StdRng::seed_from_u64(seed), String::new());
+    let scenario = scenario(&mut random);
+    let restarts_first = seed % 4 < 2;
+    let both_orders = std::panic::AssertUnwindSafe(|| {
+        let in_order = deliver(&scenario, &mut random, false, restarts_first, &mut story);
+        [in_order, deliver(&scenario, &mut random, scenario.is_any_order, !restarts_first, &mut story)]
+            .concat()
+    });
+    std::panic::catch_unwind(both_orders).unwrap_or_else(|_| panic!("seed {seed}:\n{story}"))
 }
 
 #[test]
 fn even_seeds_match_the_model() {
-    run(0);
+    for seed in seeds().filter(|seed| seed % 2 == 0) {
+        run(seed, Scenario::new);
+    }
 }
 
 #[test]
 fn odd_seeds_match_the_model() {
-    run(1);
+    for seed in seeds().filter(|seed| seed % 2 == 1) {
+        run(seed, Scenario::new);
+    }
+}
+
+#[test]
+fn right_and_wrong_drafts_match_the_model() {
+    let seeds: Vec<u64> = seeds().filter(|seed| seed % 3 == 0).collect();
+    let fates: Vec<_> = seeds.iter().flat_map(|seed| run(*seed, Scenario::favouring_drafts)).collect();
+    let [kept, deleted] = [0, 1].map(|fate| fates.iter().map(|counts| counts[fate]).sum::<usize>());
+    println!("{kept} drafts were kept, and {deleted} deleted");
+    // A few seeds, as when one is run again, may have none.
+    assert!(seeds.len() < 50 || (kept > 0 && deleted > 0));
 }

@@ -9,6 +9,7 @@ pub struct Scenario {
     pub settings: Settings,
     /// Whether the contract promises the same table in any order of arrival.
     pub is_any_order: bool,
+    pub favours_drafts: bool,
     observations: Vec<Observation>,
 }
 
@@ -46,7 +47,28 @@ impl Scenario {
             }
         };
         let observations = (0..random.random_range(2..24)).map(|_| observe(random)).collect();
-        Self { is_any_order: !(is_snapshot && shows_arrival), settings, observations }
+        Self { is_any_order: !(is_snapshot && shows_arrival), favours_drafts: false, settings, observations }
+    }
+
+    /// Changes whose edits can be forecast, and whose ties often go against the drop's order. Few others are so.
+    pub fn favouring_drafts(random: &mut StdRng) -> Self {
+        let settings = Settings {
+            is_snapshot: false,
+            has_time_column: true,
+            has_tiebreak: true,
+            repeats: ["keep_first", "keep_all"].choose(random).unwrap(),
+            role_of_c: ["track", "ignore"].choose(random).unwrap(),
+            fills: [false; 3],
+            ..Self::new(random).settings
+        };
+        let observe = |tiebreak| Observation {
+            key: random.random_range(0..3),
+            time: random.random_range(1..7),
+            tiebreak,
+            cells: random.random_bool(0.85).then(|| [Some(random.random_range(0..2)), None, Some(0)]),
+        };
+        let observations = (0..30).map(observe).collect();
+        Self { is_any_order: true, favours_drafts: true, settings, observations }
     }
 
     /// The observations in random batches, in time order or shuffled.
@@ -68,8 +90,13 @@ impl Scenario {
             let clashes = |other: &Observation| {
                 (other.key, other.time, other.tiebreak) == (row.key, row.time, row.tiebreak)
             };
+            // A drop that goes on with the time of the one before is late.
+            let stays =
+                |drop: &Drop| self.favours_drafts && drop.rows.iter().any(|other| other.time == row.time);
             match drops.last_mut().filter(|drop| has_own_times || drop.time == row.time) {
-                Some(drop) if !drop.rows.iter().any(clashes) && !random.random_bool(splits) => {
+                Some(drop)
+                    if !drop.rows.iter().any(clashes) && (stays(drop) || !random.random_bool(splits)) =>
+                {
                     drop.rows.push(row)
                 }
                 Some(_) if splits == 0.0 => {}
