@@ -22,13 +22,10 @@ use crate::support::cluster::Scheduler;
 use crate::support::{Ran, Sandbox, TINY, grid, rounds};
 use scenario::Scenario;
 
-const TUNINGS: [&str; 5] = [
-    "",
-    "merge_at=2",
-    "shard_rows=1 spare_bytes=5000 large_file_rows=2",
-    "large_file_rows=1 merge_at=3 task_rows=3",
-    TINY,
-];
+/// Small files count as large, and there is memory for a forecast.
+const DRAFTING: [&str; 2] =
+    ["shard_rows=1 spare_bytes=5000 large_file_rows=2", "large_file_rows=1 merge_at=3 task_rows=3"];
+const TUNINGS: [&str; 5] = ["", "merge_at=2", DRAFTING[0], DRAFTING[1], TINY];
 
 fn read(sandbox: &Sandbox) -> RecordBatch {
     let rows = sandbox.project().read("t", &ReadOptions::default()).unwrap();
@@ -67,7 +64,7 @@ fn deliver(
     let has_vectors = !scenario.favours_drafts && random.random();
     let settings = format!("{}\ndeletion_vectors = {has_vectors}", scenario.toml());
     let mut sandbox = Sandbox::new(&settings);
-    sandbox.tuning = if scenario.favours_drafts { &TUNINGS[2..4] } else { &TUNINGS }.choose(random).unwrap();
+    sandbox.tuning = if scenario.favours_drafts { &DRAFTING[..] } else { &TUNINGS }.choose(random).unwrap();
     *story = format!("{settings}\ntuning: {}\nrestarts: {restarts}\n", sandbox.tuning);
     let running = sandbox.project();
     let project = || if restarts { sandbox.project() } else { running.clone() };
