@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from deltalake import DeltaTable, write_deltalake
 from measure import Cost, Workspace, fingerprint, size, workspace
 from worker import third_drop
-from workload import Shape
+from workload import Shape, variations
 
 LOADED, EARLY, NOW = "2026-01-01T00:00:00+00:00", "2026-01-02T00:00:00+00:00", "2026-01-03T00:00:00+00:00"
 PEERS = ["DuckDB", "Polars", "delta-rs", "Spark"]
@@ -114,12 +114,7 @@ class Bench:
             print(f"`_annals/` is {size(ours.lake / '_annals') / size(ours.lake):.0%} of the table's folder.")
 
     def other_shapes(self, keys: int) -> Iterator[Result]:
-        shapes = [
-            Shape("string key", keys // 5, key="md5(id::VARCHAR)"),
-            Shape("100 columns", keys // 25, extra_columns=88),
-            Shape("ten versions", keys // 50, versions=10),
-        ]
-        for shape in shapes:
+        for shape in variations(keys):
             with self.loaded(shape, None) as theirs:
                 for mode in ("changes", "snapshot"):
                     with self.loaded(shape, mode) as ours:

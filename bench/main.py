@@ -9,6 +9,7 @@ import compare
 import endurance
 import limits
 import on_spark
+import versus
 
 
 def main() -> None:
@@ -19,6 +20,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=3, help="how many runs a median is taken of")
     parser.add_argument("--no-spark", action="store_true", help="leave out the slowest peer, which needs Java")
     parser.add_argument("--chart", type=Path, help="draw the peers suite into this SVG file")
+    parser.add_argument("--against", type=Path, help="for the versus suite: another build of annals")
 
     def scaled(size: int) -> int:
         return int(size * options.scale)
@@ -44,11 +46,14 @@ def main() -> None:
         "upkeep": lambda: endurance.upkeep(folder, scaled(1_000_000), scaled(2_000)),
         "spark": lambda: on_spark.race(folder, scaled(10_000_000), options.runs),
         "year": lambda: endurance.year(folder, scaled(100_000), scaled(365)),
+        "versus": lambda: versus.compare(bench, scaled(10_000_000), options.against.resolve()),
     }
     parser.epilog = f"The suites are {', '.join(suites)}."
     options = parser.parse_args()
     if unknown := set(options.suites) - set(suites):
         parser.error(f"there is no suite {unknown.pop()}. {parser.epilog}")
+    if "versus" in options.suites and not options.against:
+        parser.error("the versus suite needs --against")
     folder = options.folder.resolve()
     folder.mkdir(parents=True, exist_ok=True)
     bench = compare.Bench(folder, options.runs, compare.PEERS[:-1] if options.no_spark else compare.PEERS)

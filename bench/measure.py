@@ -55,6 +55,7 @@ class Workspace:
 
     def __init__(self, folder: Path, pause: float) -> None:
         self.folder, self.lake, self.pause = folder, folder / "lake", pause
+        self.binary = ANNALS
 
     def configure(self, mode: str, *settings: str, service: str = "", location: str = "lake") -> None:
         lines = [
@@ -68,7 +69,7 @@ class Workspace:
         (self.folder / "annals.toml").write_text("\n".join([*lines, f"key = ['{KEY}']", f"mode = '{mode}'", *settings]))
 
     def annals(self, *arguments: Any) -> Cost:
-        return self._writing([ANNALS, *arguments])[0]
+        return self._writing([self.binary, *arguments])[0]
 
     def peer(self, *arguments: Any) -> Cost:
         cost, lines = self._writing(

@@ -14,7 +14,7 @@ from pathlib import Path
 import duckdb
 import pyarrow as pa
 import pyarrow.parquet as pq
-from measure import ANNALS, Cost, Workspace, size
+from measure import Cost, Workspace, size
 from workload import Shape
 
 
@@ -45,7 +45,7 @@ class Worker:
 def running(space: Workspace) -> Iterator[Worker]:
     (space.folder / "staging").mkdir()
     with subprocess.Popen(
-        [ANNALS, "run", "--json"], cwd=space.folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+        [space.binary, "run", "--json"], cwd=space.folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
     ) as process:
         try:
             yield Worker(space, process)

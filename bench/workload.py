@@ -67,6 +67,15 @@ class Shape:
         return path
 
 
+def variations(keys: int) -> list[Shape]:
+    """Other shapes of table, sized beside one of so many keys."""
+    return [
+        Shape("string key", keys // 5, key="md5(id::VARCHAR)"),
+        Shape("100 columns", keys // 25, extra_columns=88),
+        Shape("ten versions", keys // 50, versions=10),
+    ]
+
+
 def write(query: str, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     unfinished = path.with_name(f".{path.name}")
