@@ -16,31 +16,25 @@
 //!
 //! Every call blocks. From async code, call through something like tokio's `spawn_blocking`.
 
-mod actions;
+mod api;
+mod base;
 #[doc(hidden)]
 pub mod cli;
 mod cluster;
-mod columns;
 mod config;
-mod drops;
-mod error;
-mod history;
-mod limits;
+mod delta;
 mod merge;
-mod parquet_file;
-mod progress;
-mod project;
-mod regroup;
-mod room;
-mod shards;
-mod staging;
+mod ops;
+mod parquet;
+mod rules;
+mod schema;
+mod service;
+mod source;
+mod state;
 mod storage;
 mod table;
-mod time;
-mod worker;
 
-pub use actions::apply::{ApplyOptions, Outcome, Report};
-pub use actions::read::{ReadOptions, Rows, TableVersion, Validity};
-pub use error::{Error, ErrorKind, Result};
-pub use history::Counts;
-pub use project::Project;
+pub use api::Project;
+pub use base::{Error, ErrorKind, Result};
+pub use ops::{ApplyOptions, Outcome, ReadOptions, Report, Rows, TableVersion, Validity};
+pub use rules::Counts;

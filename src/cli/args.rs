@@ -4,9 +4,11 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
-use super::formats::Format;
+use super::formats::OutputFormat;
 use super::logging::LogFormat;
-use crate::actions::read::{ReadOptions, TableVersion, Validity};
+use crate::base::Result;
+use crate::config::parse_duration;
+use crate::ops::{ReadOptions, TableVersion, Validity};
 
 const OVERVIEW: &str = "\
 Examples:
@@ -137,7 +139,7 @@ pub enum Command {
         /// The table's name in the configuration
         table: String,
         /// How far back time travel must reach [default: maintenance.retain, else forever]
-        #[arg(long, value_name = "D", value_parser = crate::config::parse_duration)]
+        #[arg(long, value_name = "D", value_parser = parse_duration)]
         retain: Option<std::time::Duration>,
         /// Count what would be deleted, and delete nothing
         #[arg(long)]
@@ -247,7 +249,7 @@ pub struct ReadArgs {
     limit: Option<usize>,
     /// [default: by the extension of --output, else table]
     #[arg(long)]
-    pub format: Option<Format>,
+    pub format: Option<OutputFormat>,
     /// Write to this file instead of standard output
     #[arg(long, value_name = "FILE")]
     pub output: Option<PathBuf>,

@@ -5,7 +5,8 @@ use std::io::{self, Write};
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Schema};
 
-use crate::columns::cells::Cells;
+use crate::schema::JsonCells;
+use crate::source::NULLS;
 
 pub struct CsvWriter<W> {
     out: W,
@@ -24,7 +25,7 @@ impl<W: Write> CsvWriter<W> {
         let columns: Vec<_> = batch
             .columns()
             .iter()
-            .map(|column| (Cells::new(column), *column.data_type() == DataType::Utf8))
+            .map(|column| (JsonCells::new(column), *column.data_type() == DataType::Utf8))
             .collect();
         (0..batch.num_rows())
             .try_for_each(|row| self.line(columns.iter().map(|(cells, is_text)| (cells.text(row), *is_text))))
@@ -44,9 +45,7 @@ impl<W: Write> CsvWriter<W> {
                 }
             }
             // Some spreadsheets split at semicolons or tabs, which would start a new cell mid-text.
-            if crate::drops::NULLS.contains(&text.as_str())
-                || text.contains([',', '"', '\n', '\r', ';', '\t'])
-            {
+            if NULLS.contains(&text.as_str()) || text.contains([',', '"', '\n', '\r', ';', '\t']) {
                 text = format!("\"{}\"", text.replace('"', "\"\""));
             }
             self.out.write_all(text.as_bytes())?;

@@ -6,14 +6,14 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray};
 
-use super::formats::{Format, Output};
-use super::out::Out;
+use super::console::Console;
+use super::formats::{OutputFormat, RowOutput};
 use super::reports::{print_drop, show_counts};
-use crate::actions::read::{ReadOptions, TableVersion};
-use crate::columns::Name;
-use crate::error::{Error, Result};
-use crate::parquet_file::encode;
-use crate::project::Project;
+use crate::api::Project;
+use crate::base::{Error, Result};
+use crate::ops::{ReadOptions, TableVersion};
+use crate::parquet::encode;
+use crate::schema::ColumnName;
 
 const TABLE: &str = "customers";
 
@@ -43,7 +43,7 @@ const DROPS: [(&str, &str, &[Customer]); 4] = [
     ),
 ];
 
-pub fn run(dir: Option<&Path>, out: &Out) -> Result<()> {
+pub fn run(dir: Option<&Path>, out: &Console) -> Result<()> {
     let dir = free_folder(dir)?;
     let write = |path: &str, bytes: &[u8]| {
         let path = dir.join(path);
@@ -80,10 +80,10 @@ pub fn run(dir: Option<&Path>, out: &Out) -> Result<()> {
         ("The table a version ago (annals read customers --version 0):", TableVersion::Number(0)),
     ] {
         say(&format!("\n{title}"))?;
-        let output = Output {
-            format: Format::Table,
+        let output = RowOutput {
+            format: OutputFormat::Table,
             is_raw: false,
-            order: &["customer_id", "valid_from"].map(Name::new),
+            order: &["customer_id", "valid_from"].map(ColumnName::new),
         };
         output.to_stdout(project.read(TABLE, &ReadOptions { version, ..ReadOptions::default() })?, out)?;
     }

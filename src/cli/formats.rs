@@ -12,19 +12,18 @@ use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 
+use super::console::{Console, cannot_write};
 use super::csv::CsvWriter;
-use super::grid::Grid;
-use super::out::{Out, cannot_write};
-use crate::actions::read::Rows;
-use crate::columns::Name;
-use crate::columns::cells::{Cells, Object};
-use crate::error::{Error, Result};
+use super::text_table::TextTable;
+use crate::base::{Error, Result};
+use crate::ops::Rows;
+use crate::schema::{ColumnName, JsonCells, JsonObject};
 
 /// A table of up to this many rows is shown in order of key and time. They also set a longer one's widths.
 const SORTED_ROWS: usize = 10_000;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-pub enum Format {
+pub enum OutputFormat {
     Table,
     Csv,
     Jsonl,
@@ -32,7 +31,7 @@ pub enum Format {
     Arrow,
 }
 
-impl Format {
+impl OutputFormat {
     pub fn of_file(path: &Path) -> Option<Self> {
         Some(match path.extension()?.to_str()?.to_lowercase().as_str() {
             "csv" => Self::Csv,
@@ -44,16 +43,18 @@ impl Format {
     }
 }
 
-pub struct Output<'a> {
-    pub format: Format,
+pub struct RowOutput<'a> {
+    pub format: OutputFormat,
     pub is_raw: bool,
     /// The columns by which a short table is sorted.
-    pub order: &'a [Name],
+    pub order: &'a [ColumnName],
 }
 
-impl Output<'_> {
-    pub fn to_stdout(&self, rows: Rows, out: &Out) -> Result<()> {
-        if matches!(self.format, Format::Parquet | Format::Arrow) && std::io::stdout().is_terminal() {
+impl RowOutput<'_> {
+    pub fn to_stdout(&self, rows: Rows, out: &Console) -> Result<()> {
+        if matches!(self.format, OutputFormat::Parquet | OutputFormat::Arrow)
+            && std::io::stdout().is_terminal()
+        {
             return Err(Error::usage("this format is binary. Give --output FILE, or pipe it"));
         }
         self.write(rows, out.clone(), false)
@@ -81,21 +82,21 @@ impl Output<'_> {
     pub fn write(&self, mut rows: Rows, out: impl Write + Send, is_arrow_file: bool) -> Result<()> {
         let (schema, mut out) = (rows.schema().clone(), BufWriter::with_capacity(1 << 16, out));
         match self.format {
-            Format::Table => self.write_table(rows, &mut out)?,
-            Format::Csv => {
+            OutputFormat::Table => self.write_table(rows, &mut out)?,
+            OutputFormat::Csv => {
                 let mut writer = CsvWriter::new(&mut out, &schema, self.is_raw).map_err(cannot_write)?;
                 rows.try_for_each(|batch| writer.write(&batch?).map_err(cannot_write))?;
             }
-            Format::Jsonl => {
+            OutputFormat::Jsonl => {
                 for batch in rows {
                     let batch = batch?;
-                    let object = Object::of(&batch);
+                    let object = JsonObject::of(&batch);
                     (0..batch.num_rows())
                         .try_for_each(|row| writeln!(out, "{}", object.json(row)))
                         .map_err(cannot_write)?;
                 }
             }
-            Format::Parquet => {
+            OutputFormat::Parquet => {
                 let properties = WriterProperties::builder()
                     .set_compression(Compression::SNAPPY)
                     .set_max_row_group_bytes(Some(32 << 20));
@@ -103,12 +104,12 @@ impl Output<'_> {
                 rows.try_for_each(|batch| Ok::<_, Error>(writer.write(&batch?)?))?;
                 writer.close()?;
             }
-            Format::Arrow if is_arrow_file => {
+            OutputFormat::Arrow if is_arrow_file => {
                 let mut writer = FileWriter::try_new(&mut out, &schema)?;
                 rows.try_for_each(|batch| Ok::<_, Error>(writer.write(&batch?)?))?;
                 writer.finish()?;
             }
-            Format::Arrow => {
+            OutputFormat::Arrow => {
                 let mut writer = StreamWriter::try_new(&mut out, &schema)?;
                 rows.try_for_each(|batch| Ok::<_, Error>(writer.write(&batch?)?))?;
                 writer.finish()?;
@@ -127,7 +128,7 @@ impl Output<'_> {
         let first = concat_batches(&schema, &first)?;
         let first = texts(&if first.num_rows() <= SORTED_ROWS { self.sorted(first) } else { first });
         let header: Vec<String> = schema.fields().iter().map(|field| field.name().clone()).collect();
-        let grid = Grid::fitting(
+        let grid = TextTable::fitting(
             &header,
             schema.fields().iter().map(|field| field.data_type().is_numeric()).collect(),
             &first,
@@ -154,7 +155,7 @@ impl Output<'_> {
 }
 
 fn texts(batch: &RecordBatch) -> Vec<Vec<String>> {
-    let columns: Vec<Cells> = batch.columns().iter().map(Cells::new).collect();
+    let columns: Vec<JsonCells> = batch.columns().iter().map(JsonCells::new).collect();
     (0..batch.num_rows())
         .map(|row| columns.iter().map(|cells| cells.text(row).unwrap_or_else(|| "NULL".into())).collect())
         .collect()

@@ -5,28 +5,28 @@ use std::path::Path;
 
 use serde_json::json;
 
-use super::out::Out;
-use crate::actions::init::Proposal;
-use crate::columns::{Name, printable};
-use crate::drops::Source;
-use crate::error::{Error, Result};
+use super::console::Console;
+use crate::base::{Error, Result};
+use crate::ops::Proposal;
+use crate::schema::{ColumnName, printable};
+use crate::source::FileSet;
 
 /// A setting as it is written, in its section, with its reason.
-struct Line {
+struct SettingLine {
     section: &'static str,
     setting: String,
     reason: String,
 }
 
-pub fn run(path: &Path, sample: Option<&Path>, key: &[String], out: &Out) -> Result<()> {
+pub fn run(path: &Path, sample: Option<&Path>, key: &[String], out: &Console) -> Result<()> {
     let taken =
         || Error::usage(format!("{} exists. Edit it, or name another file with --config", path.display()));
     if path.exists() {
         return Err(taken());
     }
-    let key: Vec<Name> = key.iter().map(|name| Name::new(name)).collect();
+    let key: Vec<ColumnName> = key.iter().map(|name| ColumnName::new(name)).collect();
     let proposal = match sample {
-        Some(sample) => Proposal::from_sample(&Source::named(sample)?, key)?,
+        Some(sample) => Proposal::from_sample(&FileSet::named(sample)?, key)?,
         None => Proposal::without_sample(key),
     };
     let lines = proposed(&proposal);
@@ -58,12 +58,13 @@ fn prefix(section: &str) -> String {
 }
 
 /// A column's name as TOML, safe from `${VAR}`.
-fn quoted(name: &Name) -> String {
+fn quoted(name: &ColumnName) -> String {
     json!(name.as_str().replace("${", "$${")).to_string().replace('\x7f', "\\u007f")
 }
 
-fn proposed(proposal: &Proposal) -> Vec<Line> {
-    let line = |section, setting: String, reason: &String| Line { section, setting, reason: reason.clone() };
+fn proposed(proposal: &Proposal) -> Vec<SettingLine> {
+    let line =
+        |section, setting: String, reason: &String| SettingLine { section, setting, reason: reason.clone() };
     let Proposal { key, is_changes, time_column, name_format, deletes_column, .. } = proposal;
     let mut lines = vec![
         line("", format!("key = [{}]", key.0.iter().map(quoted).collect::<Vec<_>>().join(", ")), &key.1),
@@ -80,7 +81,7 @@ fn proposed(proposal: &Proposal) -> Vec<Line> {
     lines
 }
 
-fn toml(proposal: &Proposal, lines: &[Line]) -> String {
+fn toml(proposal: &Proposal, lines: &[SettingLine]) -> String {
     let table = &proposal.table;
     let section = |name: &str| -> String {
         let own = lines.iter().filter(|line| line.section == name);

@@ -4,7 +4,8 @@ use std::io::{self, IsTerminal, Write};
 
 use tracing_subscriber::EnvFilter;
 
-use crate::{parquet_file, progress};
+use crate::base::progress;
+use crate::parquet::is_expected_panic;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum LogFormat {
@@ -43,7 +44,7 @@ pub fn start(format: LogFormat) {
     }
     let report_panic = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        if !parquet_file::is_expected_panic() {
+        if !is_expected_panic() {
             report_panic(panic);
         }
     }));

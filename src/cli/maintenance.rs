@@ -5,12 +5,11 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use serde_json::json;
 
-use super::out::Out;
-use crate::actions::{compact, forget};
-use crate::columns::printable;
-use crate::error::{Error, Result};
-use crate::project::Project;
-use crate::table::{Table, vacuum};
+use super::console::Console;
+use crate::base::{Error, Result};
+use crate::ops::{Catalog, VacuumOptions, compact, forget};
+use crate::schema::printable;
+use crate::table::Table;
 
 fn with_table(table: &Table, fields: impl serde::Serialize) -> serde_json::Value {
     let mut json = json!(fields);
@@ -18,7 +17,7 @@ fn with_table(table: &Table, fields: impl serde::Serialize) -> serde_json::Value
     json
 }
 
-pub fn compact(table: &mut Table, out: &Out) -> Result<()> {
+pub fn compact(table: &mut Table, out: &Console) -> Result<()> {
     let done = compact::compact(table)?;
     let text = done.version.map_or("already compact".to_owned(), |version| {
         format!(
@@ -31,9 +30,9 @@ pub fn compact(table: &mut Table, out: &Out) -> Result<()> {
     out.result(&with_table(table, done), format_args!("{}: {text}", table.config.name))
 }
 
-pub fn vacuum(table: &mut Table, retain: Option<Duration>, is_dry_run: bool, out: &Out) -> Result<()> {
+pub fn vacuum(table: &mut Table, retain: Option<Duration>, is_dry_run: bool, out: &Console) -> Result<()> {
     let retain = retain.or(table.config.retain);
-    let done = table.vacuum(vacuum::Options { retain, is_dry_run, erases: false })?;
+    let done = table.vacuum(VacuumOptions { retain, is_dry_run, erases: false })?;
     let text = format!(
         "{}: {} {} files ({}). Versions {} to {} stay{}",
         table.config.name,
@@ -50,13 +49,13 @@ pub fn vacuum(table: &mut Table, retain: Option<Duration>, is_dry_run: bool, out
 }
 
 pub fn forget(
-    project: &Project,
+    catalog: &Catalog,
     table: &mut Table,
     key: &[(String, String)],
     is_confirmed: bool,
-    out: &Out,
+    out: &Console,
 ) -> Result<()> {
-    let told = forget::consequences(project, table, key)?;
+    let told = forget::consequences(catalog, table, key)?;
     let [first, last] = told.versions_lost;
     let mut text = format!(
         "{}: rows of this key: {}. Erasing it ends time travel and rollback to versions {first} to {last}, for every key.",

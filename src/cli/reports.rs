@@ -3,18 +3,16 @@
 use bytesize::ByteSize;
 use serde_json::json;
 
-use super::grid::Grid;
-use super::out::Out;
-use crate::actions::apply::{Outcome, Report};
-use crate::actions::check::Checked;
-use crate::actions::diff::Difference;
-use crate::actions::{self, versions};
-use crate::columns::cells::Object;
-use crate::columns::{printable, show_key};
+use super::console::Console;
+use super::text_table::TextTable;
+use crate::base::{Error, Result};
 use crate::config::Migration;
-use crate::error::{Error, Result};
-use crate::history::Counts;
-use crate::project::Project;
+use crate::ops::{
+    Catalog, CheckReport, Difference, Outcome, Report, VersionInfo, check, diff, migrate, reconcile,
+    rollback, status, verify, versions,
+};
+use crate::rules::Counts;
+use crate::schema::{JsonObject, printable, show_key};
 use crate::table::Table;
 
 pub fn show_counts(counts: Counts) -> String {
@@ -36,11 +34,11 @@ fn describe(report: &Report) -> String {
 }
 
 /// The work is done, and goes on, whether or not anyone still reads of it.
-pub fn print_drop(report: &Report, out: &Out) {
+pub fn print_drop(report: &Report, out: &Console) {
     out.result(report, format_args!("{}: {}", report.table, describe(report))).ok();
 }
 
-pub fn log_drop(report: &Report, out: &Out) {
+pub fn log_drop(report: &Report, out: &Console) {
     let (table, outcome) = (&report.table, report.outcome.as_str());
     match report.outcome {
         Outcome::Rejected => tracing::warn!(%table, %outcome, "{}", describe(report)),
@@ -52,10 +50,10 @@ pub fn log_drop(report: &Report, out: &Out) {
 }
 
 /// Checks every table, and fails with the first one's error.
-pub fn check(project: &Project, out: &Out) -> Result<()> {
+pub fn check(catalog: &Catalog, out: &Console) -> Result<()> {
     let mut first_error = None;
-    for config in &project.config.tables {
-        let (table, checked) = (config.name.clone(), actions::check::check(project, config));
+    for config in &catalog.config.tables {
+        let (table, checked) = (config.name.clone(), check::check(catalog, config));
         let text = match &checked {
             Ok(Some(version)) => format!("{table}: ok, version {version} at {}", config.location),
             Ok(None) => format!("{table}: ok, its first drop will create it at {}", config.location),
@@ -64,7 +62,7 @@ pub fn check(project: &Project, out: &Out) -> Result<()> {
         };
         let (version, error) = (checked.clone().ok().flatten(), checked.err());
         out.result(
-            &Checked { table, ok: error.is_none(), version, error: error.as_ref().map(Error::to_string) },
+            &CheckReport { table, ok: error.is_none(), version, error: error.as_ref().map(Error::to_string) },
             text,
         )?;
         first_error = first_error.or(error);
@@ -72,12 +70,12 @@ pub fn check(project: &Project, out: &Out) -> Result<()> {
     first_error.map_or(Ok(()), Err)
 }
 
-pub fn history(table: &mut Table, out: &Out) -> Result<()> {
+pub fn history(table: &mut Table, out: &Console) -> Result<()> {
     let mut commits = versions::history(table)?;
     if out.is_json() {
         return commits.try_for_each(|commit| out.result(&commit?, ""));
     }
-    let row = |commit: versions::Commit| {
+    let row = |commit: VersionInfo| {
         let time = commit.time.map(|time| time.format("%F %T").to_string()).unwrap_or_default();
         let what = commit
             .drop
@@ -93,15 +91,15 @@ pub fn history(table: &mut Table, out: &Out) -> Result<()> {
             .collect()
     };
     let rows: Vec<Vec<String>> = commits.map(|commit| commit.map(row)).collect::<Result<_>>()?;
-    out.line(Grid::render(
+    out.line(TextTable::render(
         &[">version", "time (UTC)", "operation", "drop", ">inserted", ">changed", ">deleted", ">unchanged"],
         &rows,
     ))
 }
 
-pub fn diff(table: &mut Table, from: u64, to: u64, out: &Out) -> Result<()> {
-    let diff = actions::diff::diff(table, from, to)?;
-    let (object, key): (_, Vec<usize>) = (Object::of(&diff.keys), (0..diff.keys.num_columns()).collect());
+pub fn diff(table: &mut Table, from: u64, to: u64, out: &Console) -> Result<()> {
+    let diff = diff::diff(table, from, to)?;
+    let (object, key): (_, Vec<usize>) = (JsonObject::of(&diff.keys), (0..diff.keys.num_columns()).collect());
     for (row, difference) in &diff.differences {
         let (change, columns) = match difference {
             Difference::Inserted => ("inserted", &[][..]),
@@ -124,10 +122,10 @@ pub fn diff(table: &mut Table, from: u64, to: u64, out: &Out) -> Result<()> {
     Ok(())
 }
 
-pub fn status(project: &Project, out: &Out) -> Result<()> {
+pub fn status(catalog: &Catalog, out: &Console) -> Result<()> {
     let (mut rows, mut first_error) = (Vec::new(), None);
-    for config in &project.config.tables {
-        let status = match actions::status::status(project, config) {
+    for config in &catalog.config.tables {
+        let status = match status::status(catalog, config) {
             Ok(status) => status,
             Err(error) => {
                 first_error.get_or_insert(error);
@@ -149,7 +147,7 @@ pub fn status(project: &Project, out: &Out) -> Result<()> {
         rows.push([status.table, version].into_iter().chain(counts).chain(sizes).collect());
     }
     if !out.is_json() {
-        out.line(Grid::render(
+        out.line(TextTable::render(
             &["table", ">version", ">live keys", ">waiting", ">rejected", ">live", ">old versions"],
             &rows,
         ))?;
@@ -157,15 +155,15 @@ pub fn status(project: &Project, out: &Out) -> Result<()> {
     first_error.map_or(Ok(()), Err)
 }
 
-pub fn verify(table: &mut Table, out: &Out) -> Result<()> {
+pub fn verify(table: &mut Table, out: &Console) -> Result<()> {
     let (name, mut faults) = (table.config.name.clone(), 0);
-    let (version, totals) = actions::verify::verify(table, &mut |fault| {
+    let (version, totals) = verify::verify(table, &mut |fault| {
         faults += 1;
         let json = json!({ "table": name, "key": fault.key, "fault": fault.fault, "detail": fault.detail });
         out.result(&json, printable(&fault.to_string()))
     })?;
     if faults > 0 {
-        return Err(actions::verify::failure(&name, faults));
+        return Err(verify::failure(&name, faults));
     }
     let json = json!({ "table": name, "version": version, "rows": totals.rows, "live_keys": totals.live_keys, "faults": 0 });
     out.result(
@@ -177,10 +175,10 @@ pub fn verify(table: &mut Table, out: &Out) -> Result<()> {
     )
 }
 
-pub fn migrate(project: &Project, only: Option<&str>, is_dry_run: bool, out: &Out) -> Result<()> {
-    let chosen = only.map(|name| project.config.table(name)).transpose()?;
-    for config in chosen.map_or(&project.config.tables[..], std::slice::from_ref) {
-        let (mut table, mut count) = (project.open(config)?, 0);
+pub fn migrate(catalog: &Catalog, only: Option<&str>, is_dry_run: bool, out: &Console) -> Result<()> {
+    let chosen = only.map(|name| catalog.config.table(name)).transpose()?;
+    for config in chosen.map_or(&catalog.config.tables[..], std::slice::from_ref) {
+        let (mut table, mut count) = (catalog.open(config)?, 0);
         let mut tell = |migration: &Migration, version: Option<u64>| {
             count += 1;
             let (name, outcome) =
@@ -194,12 +192,10 @@ pub fn migrate(project: &Project, only: Option<&str>, is_dry_run: bool, out: &Ou
         };
         let base = if is_dry_run {
             let base = table.writable()?;
-            actions::migrate::plan(config, base.as_deref())?
-                .iter()
-                .try_for_each(|pending| tell(pending, None))?;
+            migrate::plan(config, base.as_deref())?.iter().try_for_each(|pending| tell(pending, None))?;
             base
         } else {
-            actions::migrate::migrate(&mut table, |migration, version| tell(migration, Some(version)))?
+            migrate::migrate(&mut table, |migration, version| tell(migration, Some(version)))?
         };
         if count == 0 && !out.is_json() {
             let waits = base.is_none() && !config.migrations.is_empty();
@@ -214,8 +210,8 @@ pub fn migrate(project: &Project, only: Option<&str>, is_dry_run: bool, out: &Ou
     Ok(())
 }
 
-pub fn rollback(table: &mut Table, to: u64, out: &Out) -> Result<()> {
-    let (version, name) = (actions::rollback::rollback(table, to)?, &table.config.name);
+pub fn rollback(table: &mut Table, to: u64, out: &Console) -> Result<()> {
+    let (version, name) = (rollback::rollback(table, to)?, &table.config.name);
     let json = json!({ "table": name, "version": version, "restored_version": to });
     out.result(
         &json,
@@ -225,8 +221,8 @@ pub fn rollback(table: &mut Table, to: u64, out: &Out) -> Result<()> {
     )
 }
 
-pub fn reconcile(table: &mut Table, out: &Out) -> Result<()> {
-    let (done, name) = (actions::reconcile::reconcile(table)?, &table.config.name);
+pub fn reconcile(table: &mut Table, out: &Console) -> Result<()> {
+    let (done, name) = (reconcile::reconcile(table)?, &table.config.name);
     let text = match (done.version, done.keys) {
         (None, _) => "no other writer has changed its rows".to_owned(),
         (Some(version), Some(keys)) => format!(

@@ -4,22 +4,22 @@ use std::collections::HashSet;
 
 use rayon::prelude::*;
 
-use super::job::{Job, Merged, Planned, Task, Writing};
+use super::job::{ClusterJob, ShardResult, ShardWrite, SharedPreparation, Task};
 use super::scheduler::{self, Stage};
-use crate::actions::engine::{Engine, Plan};
-use crate::drops::identity::{BLOCK_BYTES, Content};
-use crate::drops::{Opened, Source, Survey, is_parquet, routed};
-use crate::error::{Error, Result};
-use crate::history::Counts;
+use crate::base::{Error, Result};
+use crate::delta::DataFile;
 use crate::merge::{Output, Tally};
-use crate::project::Project;
-use crate::table::{DataFile, Shard, Table};
+use crate::ops::{Catalog, Engine, PreparedDrop};
+use crate::rules::Counts;
+use crate::source::{BLOCK_BYTES, DropContent, DropStats, FileSet, OpenDrop, is_parquet, routed};
+use crate::state::Shard;
+use crate::table::Table;
 
 /// A task reads at most about this many files' worth of bytes.
 const FILES_PER_TASK: usize = 8;
 
 pub struct Cluster<'a> {
-    pub project: &'a Project,
+    pub catalog: &'a Catalog,
     /// How many tasks can run at once.
     pub slots: usize,
     /// `None` leaves the number to the sizes of table and drop.
@@ -27,7 +27,7 @@ pub struct Cluster<'a> {
 }
 
 impl Engine for Cluster<'_> {
-    fn open(&self, source: &Source, table: &Table) -> Result<(Opened, u128)> {
+    fn open(&self, source: &FileSet, table: &Table) -> Result<(OpenDrop, u128)> {
         source.data_files(table.config.staging.marker.as_deref()).par_iter().try_for_each(|stamp| {
             match is_parquet(&stamp.under(source.name.as_ref()).to_string_lossy(), &*source.blob(stamp))? {
                 true => Ok(()),
@@ -36,15 +36,18 @@ impl Engine for Cluster<'_> {
                 )),
             }
         })?;
-        let (drop, content) = (Opened::new(source, &table.config)?, Content::of(source, &table.config));
+        let (drop, content) = (OpenDrop::new(source, &table.config)?, DropContent::of(source, &table.config));
         let tasks: Vec<Task> =
             self.divide(content.blocks(), |_| BLOCK_BYTES as usize).into_iter().map(Task::Hash).collect();
-        let hashes =
-            scheduler::run::<Vec<u128>>(Stage::Map, &Job::new(self.project, &table.config, source)?, &tasks)?;
+        let hashes = scheduler::run::<Vec<u128>>(
+            Stage::Map,
+            &ClusterJob::new(self.catalog, &table.config, source)?,
+            &tasks,
+        )?;
         Ok((drop, content.combine(hashes.into_iter().collect::<Result<Vec<_>>>()?.concat())))
     }
 
-    fn merge(&self, plan: &Plan, output: Option<&mut Output>) -> Result<(Counts, Survey)> {
+    fn merge(&self, plan: &PreparedDrop, output: Option<&mut Output>) -> Result<(Counts, DropStats)> {
         let files: Vec<&DataFile> = plan.base.iter().flat_map(|base| base.snapshot.files()).collect();
         let count = self.shard_count(plan, &files);
         let (mut homes, mut spanning) = (vec![Vec::new(); count as usize], Vec::new());
@@ -55,14 +58,14 @@ impl Engine for Cluster<'_> {
             let home = Shard::of_key(own.keys().0, count);
             if home.contains(own) { homes[home.index as usize].push(file) } else { spanning.push(file) }
         }
-        let mut job = Job::new(self.project, &plan.table.config, plan.source)?;
-        job.planned = Some(Planned::of(plan, count)?);
+        let mut job = ClusterJob::new(self.catalog, &plan.table.config, plan.source)?;
+        job.planned = Some(SharedPreparation::of(plan, count)?);
         routed::check_names(&plan.shape.layout)?;
         let survey = self.shuffle(plan, &job, &spanning)?;
         plan.source.check_unchanged()?;
         plan.check(&survey)?;
         job.planned.iter_mut().for_each(|planned| planned.scopes.clone_from(&survey.scopes));
-        let shards = Shards { plan, job, homes };
+        let shards = ShuffledDrop { plan, job, homes };
         let Some(output) = output else { return Ok((shards.judge(shards.count()?)?, survey)) };
         let written = shards.write(output);
         let settled = output.attempt.settle();
@@ -73,8 +76,8 @@ impl Engine for Cluster<'_> {
 
 impl Cluster<'_> {
     /// Enough for the table's size, no fewer than it has, and one for each slot if that leaves each some work.
-    fn shard_count(&self, plan: &Plan, files: &[&DataFile]) -> u32 {
-        let (rows, tuning) = (plan.drop.rows().max(plan.manifest.rows as usize), self.project.tuning);
+    fn shard_count(&self, plan: &PreparedDrop, files: &[&DataFile]) -> u32 {
+        let (rows, tuning) = (plan.drop.rows().max(plan.manifest.rows as usize), self.catalog.tuning);
         let busy = self.slots.min(rows / (2 * tuning.row_group_rows)).min(Shard::MOST as usize) as u32;
         let chosen =
             self.shards.unwrap_or_else(|| Shard::count_for(files.iter().copied(), rows, tuning).max(busy));
@@ -84,7 +87,7 @@ impl Cluster<'_> {
 
     /// Runs of about equal bytes: one for each slot, unless that is very little or much.
     fn divide<T>(&self, items: Vec<T>, bytes: impl Fn(&T) -> usize) -> Vec<Vec<T>> {
-        let file_bytes = self.project.tuning.file_bytes;
+        let file_bytes = self.catalog.tuning.file_bytes;
         let (total, slots) = (items.iter().map(&bytes).sum::<usize>(), self.slots.max(1));
         let rounds = total.div_ceil(slots * FILES_PER_TASK * file_bytes).max(1);
         let (share, mut runs, mut taken) =
@@ -101,7 +104,7 @@ impl Cluster<'_> {
     }
 
     /// Sends each shard its rows of the drop, and of the files that span shards.
-    fn shuffle(&self, plan: &Plan, job: &Job, spanning: &[DataFile]) -> Result<Survey> {
+    fn shuffle(&self, plan: &PreparedDrop, job: &ClusterJob, spanning: &[DataFile]) -> Result<DropStats> {
         let places = |chunks: Vec<u32>| chunks.into_iter().map(|chunk| plan.drop.place_of(chunk)).collect();
         let routes = self.divide(plan.drop.chunks().collect(), |chunk| plan.drop.bytes_in(*chunk));
         let rehomes = self.divide(spanning.to_vec(), |file| file.size as usize);
@@ -113,20 +116,23 @@ impl Cluster<'_> {
             .collect();
         scheduler::run(Stage::Shuffle, job, &tasks)?
             .into_iter()
-            .try_fold(Survey::default(), |all, own| Ok(all.and(own?)))
+            .try_fold(DropStats::default(), |all, own| Ok(all.and(own?)))
     }
 }
 
 /// The shards of a drop that has been shuffled.
-struct Shards<'a> {
-    plan: &'a Plan<'a>,
-    job: Job,
+struct ShuffledDrop<'a> {
+    plan: &'a PreparedDrop<'a>,
+    job: ClusterJob,
     /// The table's files that lie within each.
     homes: Vec<Vec<DataFile>>,
 }
 
-impl Shards<'_> {
-    fn reduce(&self, mut writing: impl FnMut(usize) -> Option<Writing>) -> Result<Vec<Result<Merged>>> {
+impl ShuffledDrop<'_> {
+    fn reduce(
+        &self,
+        mut writing: impl FnMut(usize) -> Option<ShardWrite>,
+    ) -> Result<Vec<Result<ShardResult>>> {
         let task = |(index, files): (usize, &Vec<DataFile>)| Task::Merge {
             shard: Shard { index: index as u32, count: self.homes.len() as u32 },
             files: files.clone(),
@@ -162,7 +168,7 @@ impl Shards<'_> {
             output.manifest.highest_surrogate =
                 highest_surrogate.saturating_add_unsigned(needed.as_ref().map_or(0, |all| all[shard]));
             let partition_columns = attempt.partition_columns().to_vec();
-            Some(Writing {
+            Some(ShardWrite {
                 attempt: attempt.number(),
                 partition_columns,
                 rewrites_all: output.rewrites_all,

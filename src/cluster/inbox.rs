@@ -7,26 +7,24 @@ use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
 
-use crate::error::Result;
-use crate::parquet_file::{ParquetFile, encode};
-use crate::storage::{Blob, Scratch};
-use crate::table::Tuning;
+use crate::base::{Blob, Result, SpillFile, Tuning};
+use crate::parquet::{ParquetFile, encode};
 
-pub struct Inbox {
+pub struct PieceInbox {
     schema: SchemaRef,
     tuning: Tuning,
-    scratch: Arc<Scratch>,
+    scratch: Arc<SpillFile>,
     files: Vec<Arc<dyn Blob>>,
     /// The rows of small pieces, with their number and their bytes.
     small: (Vec<RecordBatch>, usize, usize),
 }
 
-impl Inbox {
+impl PieceInbox {
     pub fn new(schema: SchemaRef, tuning: Tuning) -> Result<Self> {
         Ok(Self {
             schema,
             tuning,
-            scratch: Arc::new(Scratch::new()?),
+            scratch: Arc::new(SpillFile::new()?),
             files: Vec::new(),
             small: Default::default(),
         })

@@ -6,37 +6,43 @@ use arrow::datatypes::SchemaRef;
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
-use crate::error::Result;
-use crate::parquet_file::encode;
-use crate::table::{Shard, Tuning};
+use crate::base::{Result, Tuning};
+use crate::parquet::encode;
+use crate::state::Shard;
 
 #[derive(Clone, Copy)]
-pub enum RowsOf {
+pub enum PieceOwner {
     Drop,
     Table,
 }
 
 /// Takes a shard's number and the parts of a piece.
-pub type Send<'a> = &'a (dyn Fn(u32, &[&[u8]]) -> Result<()> + Sync);
+pub type SendPiece<'a> = &'a (dyn Fn(u32, &[&[u8]]) -> Result<()> + Sync);
 
 pub struct Router<'a> {
     pub schema: SchemaRef,
-    whose: RowsOf,
+    whose: PieceOwner,
     shards: u32,
     tuning: Tuning,
-    send: Send<'a>,
-    gathered: Mutex<Gathered>,
+    send: SendPiece<'a>,
+    gathered: Mutex<RouterBuffer>,
 }
 
 #[derive(Default)]
-struct Gathered {
+struct RouterBuffer {
     /// With each row's shard.
     batches: Vec<(RecordBatch, Vec<u32>)>,
     bytes: usize,
 }
 
 impl<'a> Router<'a> {
-    pub fn new(whose: RowsOf, schema: SchemaRef, shards: u32, tuning: Tuning, send: Send<'a>) -> Self {
+    pub fn new(
+        whose: PieceOwner,
+        schema: SchemaRef,
+        shards: u32,
+        tuning: Tuning,
+        send: SendPiece<'a>,
+    ) -> Self {
         Self { schema, whose, shards, tuning, send, gathered: Mutex::default() }
     }
 
@@ -61,7 +67,7 @@ impl<'a> Router<'a> {
         self.send_off(rest)
     }
 
-    fn send_off(&self, gathered: Gathered) -> Result<()> {
+    fn send_off(&self, gathered: RouterBuffer) -> Result<()> {
         let mut rows = vec![Vec::new(); self.shards as usize];
         for (at, (_, shards)) in gathered.batches.iter().enumerate() {
             shards.iter().enumerate().for_each(|(row, shard)| rows[*shard as usize].push((at, row)));

@@ -6,8 +6,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use super::job::{Failure, Job, Task};
-use crate::error::{Error, Result};
+use super::job::{ClusterJob, Task, TaskFailure};
+use crate::base::{Error, Result};
 
 #[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -21,7 +21,7 @@ pub enum Stage {
 }
 
 /// Each task's answer, in order.
-pub fn run<T: DeserializeOwned>(stage: Stage, job: &Job, tasks: &[Task]) -> Result<Vec<Result<T>>> {
+pub fn run<T: DeserializeOwned>(stage: Stage, job: &ClusterJob, tasks: &[Task]) -> Result<Vec<Result<T>>> {
     let unsendable =
         |error| Error::usage(format!("cannot send the work to the tasks: {error}. Rename the file"));
     let texts = tasks.iter().map(serde_json::to_string).collect::<Result<Vec<_>, _>>().map_err(unsendable)?;
@@ -34,6 +34,7 @@ pub fn run<T: DeserializeOwned>(stage: Stage, job: &Job, tasks: &[Task]) -> Resu
     let answers = answers.ok_or_else(|| {
         Error::unavailable("the cluster did not finish a stage, and the drop is not applied. See the cluster's log, then try again")
     })?;
-    let read = |answer: &String| Ok(serde_json::from_str::<Result<T, Failure>>(answer).map_err(Error::bug)??);
+    let read =
+        |answer: &String| Ok(serde_json::from_str::<Result<T, TaskFailure>>(answer).map_err(Error::bug)??);
     Ok(answers.iter().map(read).collect())
 }

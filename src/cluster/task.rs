@@ -10,21 +10,22 @@ use rayon::prelude::*;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::inbox::Inbox;
-use super::job::{Failure, Job, Merged, Planned, Task, VERSION, Writing};
-use super::router::{Router, RowsOf};
-use crate::columns::hash;
+use super::inbox::PieceInbox;
+use super::job::{ClusterJob, ShardResult, ShardWrite, SharedPreparation, Task, TaskFailure, VERSION};
+use super::router::{PieceOwner, Router};
+use crate::base::{Bucketer, Error, ErrorKind, Result, SpillBudget};
 use crate::config::{Mode, TableConfig};
-use crate::drops::identity::Content;
-use crate::drops::{Conformed, Opened, Reader, Scan, Scanning, Seen, Source, Survey, routed};
-use crate::error::{Error, ErrorKind, Result};
-use crate::merge::{Ground, Output, Split};
-use crate::parquet_file::ParquetFile;
-use crate::project::Project;
-use crate::room::Room;
-use crate::shards::Splitter;
-use crate::table::records::Segment;
-use crate::table::{Attempt, DataFile, DataFiles, Shard, Unstored};
+use crate::delta::{DataFile, UncommittedBytes};
+use crate::merge::{MergeBase, MergeJob, Output};
+use crate::ops::Catalog;
+use crate::parquet::ParquetFile;
+use crate::schema::hash;
+use crate::source::{
+    DropBatch, DropContent, DropReader, DropRowDigest, DropScan, DropStats, FileSet, OpenDrop, Scanning,
+    routed,
+};
+use crate::state::{Attempt, RecordSegment, Shard};
+use crate::table::DataFiles;
 
 /// In place of a shard's number, in the last frame. Input that stops short of it is no whole shard.
 const END: u32 = u32::MAX;
@@ -32,24 +33,26 @@ const END: u32 = u32::MAX;
 /// `cores` is how many the scheduler has set aside for it.
 pub fn run(cores: usize) -> Result<()> {
     match work(cores) {
-        Err(error) if error.kind() != ErrorKind::Unavailable => answer(Err::<(), _>(Failure::from(error))),
+        Err(error) if error.kind() != ErrorKind::Unavailable => {
+            answer(Err::<(), _>(TaskFailure::from(error)))
+        }
         done => done,
     }
 }
 
 fn work(cores: usize) -> Result<()> {
-    let job: Job = read_line()?;
+    let job: ClusterJob = read_line()?;
     if job.version != VERSION {
         return Err(other_version());
     }
-    let (task, mut project): (Task, _) = (read_line()?, Project::of(job.config.load()?)?);
-    project.tuning.threads = project.tuning.threads.min(cores.saturating_mul(2).max(1));
-    let (table, source) = (project.table(&job.table)?, job.drop.open(&project)?);
-    project.tuning.thread_pool()?.install(|| {
+    let (task, mut catalog): (Task, _) = (read_line()?, Catalog::of(job.config.load()?)?);
+    catalog.tuning.threads = catalog.tuning.threads.min(cores.saturating_mul(2).max(1));
+    let (table, source) = (catalog.table(&job.table)?, job.drop.open(&catalog)?);
+    catalog.tuning.thread_pool()?.install(|| {
         let layout = job.planned.as_ref().map(|planned| planned.layout(&table.config)).transpose()?;
         let worker =
             job.planned.as_ref().zip(layout.as_ref()).ok_or_else(|| Error::bug("a task lacks its plan"));
-        let worker = worker.map(|(planned, layout)| Worker {
+        let worker = worker.map(|(planned, layout)| TaskRunner {
             config: &table.config,
             source: &source,
             planned,
@@ -59,27 +62,27 @@ fn work(cores: usize) -> Result<()> {
             read_frame().map_err(cut_off)?;
         }
         match task {
-            Task::Hash(blocks) => answer(Ok(Content::of(&source, &table.config).hash_each(&blocks)?)),
+            Task::Hash(blocks) => answer(Ok(DropContent::of(&source, &table.config).hash_each(&blocks)?)),
             Task::Route(places) => answer(Ok(worker?.route(&places)?)),
-            Task::Rehome(files) => worker?.rehome(&files).and_then(|()| answer(Ok(Survey::default()))),
+            Task::Rehome(files) => worker?.rehome(&files).and_then(|()| answer(Ok(DropStats::default()))),
             Task::Merge { shard, files, writing } => worker?.merge(shard, files, writing),
         }
     })
 }
 
-struct Worker<'a> {
+struct TaskRunner<'a> {
     config: &'a TableConfig,
-    source: &'a Source,
-    planned: &'a Planned,
+    source: &'a FileSet,
+    planned: &'a SharedPreparation,
     data: DataFiles<'a>,
 }
 
-impl Worker<'_> {
-    fn route(&self, places: &[(usize, usize)]) -> Result<Survey> {
-        let (Planned { arrival, manifest, shards, .. }, layout) = (self.planned, self.data.layout);
-        let drop = Opened::of_places(self.source, self.config, places)?;
-        let router = Router::new(RowsOf::Drop, routed::schema(layout), *shards, self.data.tuning, &send);
-        let send_on = |chunk, batch: &Conformed, seen: &[Seen]| {
+impl TaskRunner<'_> {
+    fn route(&self, places: &[(usize, usize)]) -> Result<DropStats> {
+        let (SharedPreparation { arrival, manifest, shards, .. }, layout) = (self.planned, self.data.layout);
+        let drop = OpenDrop::of_places(self.source, self.config, places)?;
+        let router = Router::new(PieceOwner::Drop, routed::schema(layout), *shards, self.data.tuning, &send);
+        let send_on = |chunk, batch: &DropBatch, seen: &[DropRowDigest]| {
             router.add(drop.route(chunk, batch, seen, &router.schema)?, seen.iter().map(|seen| seen.key))?;
             Ok(Vec::new())
         };
@@ -87,20 +90,25 @@ impl Worker<'_> {
             time: arrival.time,
             horizon: arrival.horizon,
             forgotten: &manifest.forgotten,
-            splitter: &Splitter::new(0, 1, 0),
-            room: &Room::new(0),
+            splitter: &Bucketer::new(0, 1, 0),
+            room: &SpillBudget::new(0),
             may_be_plain: &|_| false,
             sift: Some(&send_on),
             packs_text: false,
         };
-        let survey = Scan::run(&Reader::new(&drop, self.config, layout), how)?.survey;
+        let survey = DropScan::run(&DropReader::new(&drop, self.config, layout), how)?.survey;
         router.finish().map(|()| survey)
     }
 
     fn rehome(&self, files: &[DataFile]) -> Result<()> {
         let layout = self.data.layout;
-        let router =
-            Router::new(RowsOf::Table, layout.schema.clone(), self.planned.shards, self.data.tuning, &send);
+        let router = Router::new(
+            PieceOwner::Table,
+            layout.schema.clone(),
+            self.planned.shards,
+            self.data.tuning,
+            &send,
+        );
         let key: Vec<usize> = layout.key.iter().filter_map(|at| layout.in_table(*at)).collect();
         let send_on = |file: ParquetFile| {
             for group in file.groups() {
@@ -120,39 +128,42 @@ impl Worker<'_> {
     }
 
     /// The shard's part of the drop, and its rows from files that spanned shards.
-    fn receive(&self) -> Result<(Opened, Vec<DataFile>)> {
+    fn receive(&self) -> Result<(OpenDrop, Vec<DataFile>)> {
         let (layout, tuning) = (self.data.layout, self.data.tuning);
-        let (mut of_drop, mut of_table) =
-            (Inbox::new(routed::schema(layout), tuning)?, Inbox::new(layout.schema.clone(), tuning)?);
+        let (mut of_drop, mut of_table) = (
+            PieceInbox::new(routed::schema(layout), tuning)?,
+            PieceInbox::new(layout.schema.clone(), tuning)?,
+        );
         while let Some(piece) = read_frame().map_err(cut_off)? {
             let inbox =
-                if piece.first() == Some(&(RowsOf::Drop as u8)) { &mut of_drop } else { &mut of_table };
+                if piece.first() == Some(&(PieceOwner::Drop as u8)) { &mut of_drop } else { &mut of_table };
             inbox.receive(piece.slice(piece.len().min(1)..))?;
         }
         let stamps = self.source.data_files(self.config.staging.marker.as_deref());
         let labels = stamps.iter().map(|stamp| stamp.path.to_string_lossy().into_owned()).collect();
-        let drop = Opened::of_routed(
+        let drop = OpenDrop::of_routed(
             of_drop.finish()?.into_iter().map(ParquetFile::open).collect::<Result<_>>()?,
             labels,
         );
         let rehomed = of_table.finish()?.into_iter().map(|blob| DataFile {
             size: blob.size(),
-            unstored: Some(Unstored(blob)),
+            unstored: Some(UncommittedBytes(blob)),
             ..DataFile::default()
         });
         Ok((drop, rehomed.collect()))
     }
 
-    fn merge(&self, shard: Shard, files: Vec<DataFile>, writing: Option<Writing>) -> Result<()> {
-        let (Planned { arrival, manifest, scopes, .. }, (drop, rehomed)) = (self.planned, self.receive()?);
+    fn merge(&self, shard: Shard, files: Vec<DataFile>, writing: Option<ShardWrite>) -> Result<()> {
+        let (SharedPreparation { arrival, manifest, scopes, .. }, (drop, rehomed)) =
+            (self.planned, self.receive()?);
         let rewrites_all = writing.as_ref().is_some_and(|writing| writing.rewrites_all);
         if self.config.mode == Mode::Changes && drop.rows() == 0 && rehomed.is_empty() && !rewrites_all {
-            return answer(Ok(Merged::default()));
+            return answer(Ok(ShardResult::default()));
         }
         let data = DataFiles { shard, is_read_only: writing.is_none(), ..self.data };
         let files = (!self.planned.is_new_table).then(|| files.iter().chain(&rehomed).collect());
-        let reader = Reader::new(&drop, self.config, data.layout);
-        let ground = Ground {
+        let reader = DropReader::new(&drop, self.config, data.layout);
+        let ground = MergeBase {
             files,
             manifest,
             scopes: scopes.clone(),
@@ -160,9 +171,9 @@ impl Worker<'_> {
             attempt: None,
             check: &|_| Ok(()),
         };
-        let split = Split::new(&reader, &data, &ground, arrival)?;
-        let Some(Writing { attempt, partition_columns, highest_surrogate, .. }) = writing else {
-            return answer(Ok(Merged { tally: split.merge(None)?, ..Merged::default() }));
+        let split = MergeJob::new(&reader, &data, &ground, arrival)?;
+        let Some(ShardWrite { attempt, partition_columns, highest_surrogate, .. }) = writing else {
+            return answer(Ok(ShardResult { tally: split.merge(None)?, ..ShardResult::default() }));
         };
         let (attempt, mut after) =
             (Attempt::joining(attempt, partition_columns, data.store), manifest.clone());
@@ -182,7 +193,7 @@ impl Worker<'_> {
         attempt.sync()?;
         removed.retain(|file| file.unstored.is_none());
         let totals = after.totals().map(|total| *total);
-        answer(Ok(Merged {
+        answer(Ok(ShardResult {
             tally,
             written: attempt.written(),
             added,
@@ -197,8 +208,11 @@ impl Worker<'_> {
     }
 }
 
-fn not_in<'a>(segments: &'a [Segment], others: &'a [Segment]) -> impl Iterator<Item = &'a Segment> {
-    let others: std::collections::HashSet<&str> = others.iter().map(Segment::path).collect();
+fn not_in<'a>(
+    segments: &'a [RecordSegment],
+    others: &'a [RecordSegment],
+) -> impl Iterator<Item = &'a RecordSegment> {
+    let others: std::collections::HashSet<&str> = others.iter().map(RecordSegment::path).collect();
     segments.iter().filter(move |own| !others.contains(own.path()))
 }
 
@@ -239,6 +253,6 @@ fn send(shard: u32, parts: &[&[u8]]) -> Result<()> {
         .map_err(cut_off)
 }
 
-fn answer<T: Serialize>(answer: Result<T, Failure>) -> Result<()> {
+fn answer<T: Serialize>(answer: Result<T, TaskFailure>) -> Result<()> {
     send(END, &[&serde_json::to_vec(&answer).map_err(Error::bug)?])
 }

@@ -6,8 +6,8 @@ use chrono_tz::Tz;
 use encoding_rs::Encoding;
 
 use super::section::{Section, parse_zone};
-use crate::columns::{Name, type_names};
-use crate::error::Result;
+use crate::base::Result;
+use crate::schema::{ColumnName, type_names};
 
 #[derive(Debug, Clone, Default)]
 pub struct CsvSettings {
@@ -20,7 +20,7 @@ pub struct CsvSettings {
     /// The lines above the header.
     pub skip_lines: Option<usize>,
     /// The columns' names, for files without a header.
-    pub columns: Vec<Name>,
+    pub columns: Vec<ColumnName>,
     /// Whether spaces around text are padding.
     pub trim: Option<bool>,
     pub nulls: Option<Vec<String>>,
@@ -30,11 +30,11 @@ pub struct CsvSettings {
     pub zone: Option<Tz>,
     pub true_values: Option<Vec<String>>,
     pub false_values: Option<Vec<String>>,
-    pub types: Vec<(Name, DataType)>,
+    pub types: Vec<(ColumnName, DataType)>,
 }
 
 impl CsvSettings {
-    pub(super) fn read(mut section: Section) -> Result<Self> {
+    pub fn read(mut section: Section) -> Result<Self> {
         #[rustfmt::skip]
         section.allow(&[
             "encoding", "separator", "quote", "escape", "skip_lines", "columns", "trim", "nulls", "decimal",
@@ -56,7 +56,7 @@ impl CsvSettings {
         };
         let types = section.section("types")?;
         let typed =
-            |name: String| Ok(types.parsed(&name, type_names::parse)?.map(|to| (Name::new(&name), to)));
+            |name: String| Ok(types.parsed(&name, type_names::parse)?.map(|to| (ColumnName::new(&name), to)));
         let settings = Self {
             encoding: section.parsed("encoding", encoding)?,
             separator: section.parsed("separator", character)?,

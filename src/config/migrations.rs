@@ -5,10 +5,11 @@ use std::path::{Path, PathBuf};
 use arrow::datatypes::DataType;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::section::{Section, Source};
-use super::{Fill, TableConfig, read_text};
-use crate::columns::{Name, type_names};
-use crate::error::{Error, Result};
+use super::project::read_text;
+use super::section::{Section, TomlFile};
+use super::table::{FillNulls, TableConfig};
+use crate::base::{Error, Result};
+use crate::schema::{ColumnName, type_names};
 
 #[derive(Debug, Clone)]
 pub struct Migration {
@@ -17,12 +18,12 @@ pub struct Migration {
     pub path: PathBuf,
     /// Of its text, whatever its line ends.
     pub checksum: String,
-    pub steps: Vec<Step>,
-    pub(super) text: String,
+    pub steps: Vec<MigrationStep>,
+    pub text: String,
 }
 
 impl Migration {
-    pub(super) fn parse(path: PathBuf, text: String) -> Result<Self> {
+    pub fn parse(path: PathBuf, text: String) -> Result<Self> {
         let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
         let (checksum, steps) = (format!("{:032x}", xxh3_128(text.as_bytes())), steps(&text, &path)?);
         Ok(Self { name, path, checksum, steps, text })
@@ -30,11 +31,11 @@ impl Migration {
 }
 
 #[derive(Debug, Clone)]
-pub enum Step {
-    Add(Name, DataType),
-    Rename(Name, Name),
-    Widen(Name, DataType),
-    Drop(Name),
+pub enum MigrationStep {
+    Add(ColumnName, DataType),
+    Rename(ColumnName, ColumnName),
+    Widen(ColumnName, DataType),
+    Drop(ColumnName),
 }
 
 /// A table's migrations in order. A folder that doesn't exist has none.
@@ -71,24 +72,24 @@ pub fn load(folder: &Path) -> Result<Vec<Migration>> {
     Ok(numbered.into_iter().map(|(_, migration)| migration).collect())
 }
 
-fn steps(text: &str, path: &Path) -> Result<Vec<Step>> {
+fn steps(text: &str, path: &Path) -> Result<Vec<MigrationStep>> {
     // A migration must mean the same on every machine.
-    let source = Source::new(text, path, &|_| None)?;
+    let source = TomlFile::new(text, path, &|_| None)?;
     let mut root = Section::root(&source)?;
     root.allow(&["step"])?;
     let steps = root.list_of_sections("step")?.into_iter().map(step).collect::<Result<Vec<_>>>()?;
     if steps.is_empty() { Err(root.error("step", "is required. Add a [[step]]")) } else { Ok(steps) }
 }
 
-fn step(mut section: Section) -> Result<Step> {
+fn step(mut section: Section) -> Result<MigrationStep> {
     section.allow(&["add", "rename", "widen", "drop", "type", "to"])?;
     let [add, rename, widen, drop, to] =
         ["add", "rename", "widen", "drop", "to"].map(|key| section.name(key));
     match (add?, rename?, widen?, drop?, to?, section.parsed("type", type_names::parse)?) {
-        (Some(name), None, None, None, None, Some(to)) => Ok(Step::Add(name, to)),
-        (None, Some(name), None, None, Some(to), None) => Ok(Step::Rename(name, to)),
-        (None, None, Some(name), None, None, Some(to)) => Ok(Step::Widen(name, to)),
-        (None, None, None, Some(name), None, None) => Ok(Step::Drop(name)),
+        (Some(name), None, None, None, None, Some(to)) => Ok(MigrationStep::Add(name, to)),
+        (None, Some(name), None, None, Some(to), None) => Ok(MigrationStep::Rename(name, to)),
+        (None, None, Some(name), None, None, Some(to)) => Ok(MigrationStep::Widen(name, to)),
+        (None, None, None, Some(name), None, None) => Ok(MigrationStep::Drop(name)),
         _ => Err(Error::config(format!(
             "{}: a step is one of `add` with `type`, `rename` with `to`, `widen` with `type`, and `drop`",
             section.place()
@@ -98,21 +99,21 @@ fn step(mut section: Section) -> Result<Step> {
 
 impl TableConfig {
     /// Gives the settings the names that hold after all migrations, and lets drops go on using the old ones.
-    pub(super) fn follow(&mut self, migrations: Vec<Migration>) {
-        let steps: Vec<&Step> = migrations.iter().flat_map(|migration| &migration.steps).collect();
+    pub fn follow(&mut self, migrations: Vec<Migration>) {
+        let steps: Vec<&MigrationStep> = migrations.iter().flat_map(|migration| &migration.steps).collect();
         for (at, step) in steps.iter().enumerate() {
-            let returns = |name: &Name| {
+            let returns = |name: &ColumnName| {
                 steps[at + 1..]
                     .iter()
-                    .any(|later| matches!(later, Step::Add(new, _) | Step::Rename(_, new) if new == name))
+                    .any(|later| matches!(later, MigrationStep::Add(new, _) | MigrationStep::Rename(_, new) if new == name))
             };
             match step {
-                Step::Rename(from, to) if !returns(from) => {
+                MigrationStep::Rename(from, to) if !returns(from) => {
                     self.rename_column(from, to);
                     self.rename.push((from.clone(), to.clone()));
                     self.retired.push(from.clone());
                 }
-                Step::Drop(name) if !returns(name) => {
+                MigrationStep::Drop(name) if !returns(name) => {
                     self.exclude.push(name.clone());
                     self.retired.push(name.clone());
                 }
@@ -126,7 +127,7 @@ impl TableConfig {
     pub fn after_migrations(&self, applied: usize) -> Self {
         let mut earlier = self.clone();
         for step in self.migrations.iter().skip(applied).flat_map(|migration| &migration.steps).rev() {
-            if let Step::Rename(from, to) = step {
+            if let MigrationStep::Rename(from, to) = step {
                 earlier.rename_column(to, from);
             }
         }
@@ -134,29 +135,29 @@ impl TableConfig {
     }
 
     /// The columns whose types the migrations settle, for a table that a first drop is about to create.
-    pub fn declared_columns(&self) -> Vec<(Name, DataType)> {
-        let mut declared: Vec<(Name, DataType)> = Vec::new();
+    pub fn declared_columns(&self) -> Vec<(ColumnName, DataType)> {
+        let mut declared: Vec<(ColumnName, DataType)> = Vec::new();
         for step in self.migrations.iter().flat_map(|migration| &migration.steps) {
             match step {
-                Step::Add(name, to) | Step::Widen(name, to) => {
+                MigrationStep::Add(name, to) | MigrationStep::Widen(name, to) => {
                     declared.retain(|(other, _)| other != name);
                     declared.push((name.clone(), to.clone()));
                 }
-                Step::Rename(from, to) => {
+                MigrationStep::Rename(from, to) => {
                     declared
                         .iter_mut()
                         .filter(|(name, _)| name == from)
                         .for_each(|(name, _)| *name = to.clone());
                 }
-                Step::Drop(name) => declared.retain(|(other, _)| other != name),
+                MigrationStep::Drop(name) => declared.retain(|(other, _)| other != name),
             }
         }
         declared
     }
 
-    fn rename_column(&mut self, from: &Name, to: &Name) {
+    fn rename_column(&mut self, from: &ColumnName, to: &ColumnName) {
         let Self { time, columns, .. } = self;
-        let filled = if let Fill::Only(names) = &mut self.fill_nulls { Some(names) } else { None };
+        let filled = if let FillNulls::Only(names) = &mut self.fill_nulls { Some(names) } else { None };
         let lists =
             [&mut self.key, &mut self.scope, &mut self.ignore, &mut self.overwrite, &mut time.tiebreak];
         let optional = [&mut time.column, &mut columns.current, &mut columns.deleted, &mut columns.surrogate];

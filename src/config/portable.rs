@@ -6,11 +6,13 @@ use std::path::{Path, PathBuf};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Config, Migration, TableConfig};
-use crate::error::{Error, Result};
+use super::migrations::Migration;
+use super::project::Config;
+use super::table::TableConfig;
+use crate::base::{Error, Result};
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Portable {
+pub struct PortableConfig {
     /// Absolute, since relative paths in the text start from it.
     path: PathBuf,
     text: String,
@@ -20,7 +22,7 @@ pub struct Portable {
     migrations: Vec<(PathBuf, String)>,
 }
 
-impl Portable {
+impl PortableConfig {
     pub fn of(config: &Config, table: &TableConfig) -> Result<Self> {
         let variables = Mutex::new(BTreeMap::new());
         let noting = |name: &str| {

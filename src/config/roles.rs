@@ -3,11 +3,10 @@
 use std::borrow::Cow;
 
 use super::section::Section;
-use super::{Fill, Mode, Repeats, TableConfig};
-use crate::columns::Name;
-use crate::error::Result;
-use crate::table::Bounds;
-use crate::time::TimeType;
+use super::table::{FillNulls, Mode, Repeats, TableConfig};
+use crate::base::Result;
+use crate::schema::{ColumnName, TimeType};
+use crate::table::HistoryBounds;
 
 /// Pairs of settings that may name the same column. Any other pair may not.
 const COMPATIBLE: &[(&str, &str)] = &[
@@ -49,7 +48,7 @@ pub fn check(table: &TableConfig, section: &Section) -> Result<()> {
     if table.repeats != Repeats::First && table.time.column.is_none() {
         return Err(section.error("repeats", "needs `time.column`, unless it is \"keep_first\""));
     }
-    if let Fill::Only(names) = &table.fill_nulls
+    if let FillNulls::Only(names) = &table.fill_nulls
         && let Some(name) = names.iter().find(|name| table.key.contains(name) || table.exclude.contains(name))
     {
         return Err(
@@ -64,7 +63,7 @@ fn check_bounds(table: &TableConfig, section: &Section) -> Result<()> {
     let any = [TimeType::Timestamp, TimeType::Date, TimeType::Integer];
     let kinds = table.time.kind.as_ref().map_or(&any[..], std::slice::from_ref);
     let problems: Option<Vec<_>> =
-        kinds.iter().map(|kind| Bounds::parse(&table.columns, *kind).err()).collect();
+        kinds.iter().map(|kind| HistoryBounds::parse(&table.columns, *kind).err()).collect();
     match problems.and_then(|problems| problems.into_iter().next()) {
         Some((key, problem)) => Err(section.section("columns")?.error(key, problem)),
         None => Ok(()),
@@ -73,7 +72,7 @@ fn check_bounds(table: &TableConfig, section: &Section) -> Result<()> {
 
 impl TableConfig {
     /// The roles for the one drop that backfills these columns.
-    pub fn backfilling(&self, columns: &[Name]) -> Cow<'_, Self> {
+    pub fn backfilling(&self, columns: &[ColumnName]) -> Cow<'_, Self> {
         let mut roles = Cow::Borrowed(self);
         for name in columns.iter().filter(|name| !self.overwrite.contains(name)) {
             roles.to_mut().overwrite.push(name.clone());
@@ -83,9 +82,9 @@ impl TableConfig {
     }
 
     /// A warning for each setting that names a column which is not known.
-    pub fn unknown_columns(&self, is_known: impl Fn(&Name) -> bool) -> Vec<String> {
+    pub fn unknown_columns(&self, is_known: impl Fn(&ColumnName) -> bool) -> Vec<String> {
         let mut named = self.roles();
-        if let Fill::Only(names) = &self.fill_nulls {
+        if let FillNulls::Only(names) = &self.fill_nulls {
             named.extend(names.iter().map(|name| ("fill_nulls".to_owned(), name)));
         }
         named.extend(
@@ -101,8 +100,8 @@ impl TableConfig {
     }
 
     /// Each column that a setting gives a role, with that setting.
-    fn roles(&self) -> Vec<(String, &Name)> {
-        let lists: [(&str, &[Name]); 9] = [
+    fn roles(&self) -> Vec<(String, &ColumnName)> {
+        let lists: [(&str, &[ColumnName]); 9] = [
             ("key", &self.key),
             ("scope", &self.scope),
             ("time.column", self.time.column.as_slice()),

@@ -8,19 +8,19 @@ use std::time::Duration;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use crate::columns::Name;
-use crate::error::{Error, Result, nearest};
+use crate::base::{Error, Result, nearest};
+use crate::schema::ColumnName;
 use crate::storage::Location;
 
 /// The configuration file.
-pub struct Source<'a> {
+pub struct TomlFile<'a> {
     text: &'a str,
     path: &'a Path,
     folder: PathBuf,
     environment: &'a dyn Fn(&str) -> Option<String>,
 }
 
-impl<'a> Source<'a> {
+impl<'a> TomlFile<'a> {
     pub fn new(
         text: &'a str,
         path: &'a Path,
@@ -60,7 +60,7 @@ impl<'a> Source<'a> {
 }
 
 pub struct Section<'a> {
-    source: &'a Source<'a>,
+    source: &'a TomlFile<'a>,
     /// Dotted, with a dot at the end unless it is the root.
     prefix: String,
     span: Range<usize>,
@@ -68,7 +68,7 @@ pub struct Section<'a> {
 }
 
 impl<'a> Section<'a> {
-    pub fn root(source: &'a Source<'a>) -> Result<Self> {
+    pub fn root(source: &'a TomlFile<'a>) -> Result<Self> {
         let table = DeTable::parse(source.text).map_err(|error| {
             let span = error.span().unwrap_or_default();
             let in_line =
@@ -231,11 +231,11 @@ impl<'a> Section<'a> {
         self.parsed(key, parse_duration)
     }
 
-    pub fn name(&self, key: &str) -> Result<Option<Name>> {
+    pub fn name(&self, key: &str) -> Result<Option<ColumnName>> {
         self.text(key)?.map(|text| self.column_name(key, &text)).transpose()
     }
 
-    pub fn names(&self, key: &str) -> Result<Vec<Name>> {
+    pub fn names(&self, key: &str) -> Result<Vec<ColumnName>> {
         if self.get(key).is_some_and(|value| !value.is_array() && !value.is_str()) {
             return Err(self.wrong_type(key, "a list of column names"));
         }
@@ -250,8 +250,8 @@ impl<'a> Section<'a> {
         Ok(names)
     }
 
-    fn column_name(&self, key: &str, text: &str) -> Result<Name> {
-        let name = Name::new(text);
+    fn column_name(&self, key: &str, text: &str) -> Result<ColumnName> {
+        let name = ColumnName::new(text);
         if name.as_str().is_empty() { Err(self.error(key, "holds an empty column name")) } else { Ok(name) }
     }
 

@@ -5,11 +5,11 @@ use std::time::Duration;
 use croner::Cron;
 
 use super::section::Section;
-use crate::error::Result;
+use crate::base::Result;
 use crate::storage::Location;
 
 #[derive(Debug, Clone)]
-pub struct StagingRules {
+pub struct StagingSettings {
     pub location: Option<Location>,
     pub schedule: Option<Cron>,
     pub after_apply: AfterApply,
@@ -32,8 +32,8 @@ pub enum OnReject {
     Hold,
 }
 
-impl StagingRules {
-    pub(super) fn read(section: &Section, default_on_reject: OnReject) -> Result<Self> {
+impl StagingSettings {
+    pub fn read(section: &Section, default_on_reject: OnReject) -> Result<Self> {
         let marker = match section.as_flag("marker") {
             Some(false) => None,
             Some(true) => Some("_SUCCESS".to_owned()),

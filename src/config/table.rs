@@ -5,35 +5,37 @@ use std::time::Duration;
 
 use chrono_tz::Tz;
 
+use super::csv::CsvSettings;
+use super::migrations::Migration;
+use super::roles;
 use super::section::{Section, parse_duration, parse_zone};
-use super::{CsvSettings, Migration, OnReject, StagingRules, roles};
-use crate::columns::Name;
-use crate::error::Result;
+use super::staging::{OnReject, StagingSettings};
+use crate::base::Result;
+use crate::schema::{ColumnName, NameFormat, TimeType};
 use crate::storage::Location;
-use crate::time::{NameFormat, TimeType};
 
 #[derive(Debug, Clone)]
 pub struct TableConfig {
     pub name: String,
     pub location: Location,
-    pub key: Vec<Name>,
+    pub key: Vec<ColumnName>,
     pub mode: Mode,
-    pub scope: Vec<Name>,
+    pub scope: Vec<ColumnName>,
     /// From the drop's name to the table's.
-    pub rename: Vec<(Name, Name)>,
-    pub exclude: Vec<Name>,
+    pub rename: Vec<(ColumnName, ColumnName)>,
+    pub exclude: Vec<ColumnName>,
     /// `None` for every column that has no other role.
-    pub track: Option<Vec<Name>>,
-    pub ignore: Vec<Name>,
-    pub overwrite: Vec<Name>,
-    pub fill_nulls: Fill,
+    pub track: Option<Vec<ColumnName>>,
+    pub ignore: Vec<ColumnName>,
+    pub overwrite: Vec<ColumnName>,
+    pub fill_nulls: FillNulls,
     pub repeats: Repeats,
     pub new_columns: NewColumns,
     pub missing_columns: MissingColumns,
     pub time: TimeSettings,
-    pub columns: HistoryNames,
-    pub deletes: Deletes,
-    pub staging: StagingRules,
+    pub columns: HistoryColumnSettings,
+    pub deletes: DeleteSettings,
+    pub staging: StagingSettings,
     pub csv: CsvSettings,
     pub deletion_vectors: bool,
     pub retain: Option<Duration>,
@@ -41,7 +43,7 @@ pub struct TableConfig {
     pub migrations: Vec<Migration>,
     pub migrations_folder: PathBuf,
     /// The names that migrations have taken away. No drop need ever have them.
-    pub retired: Vec<Name>,
+    pub retired: Vec<ColumnName>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -83,16 +85,16 @@ pub enum MissingColumns {
 }
 
 #[derive(Debug, Clone)]
-pub enum Fill {
+pub enum FillNulls {
     All,
-    Only(Vec<Name>),
+    Only(Vec<ColumnName>),
 }
 
 #[derive(Debug, Clone)]
 pub struct TimeSettings {
-    pub column: Option<Name>,
+    pub column: Option<ColumnName>,
     pub name_format: Option<NameFormat>,
-    pub tiebreak: Vec<Name>,
+    pub tiebreak: Vec<ColumnName>,
     pub kind: Option<TimeType>,
     pub zone: Tz,
     pub max_future: Duration,
@@ -100,16 +102,16 @@ pub struct TimeSettings {
 
 /// The history columns. Times stay text here, since the first drop may be what settles their type.
 #[derive(Debug, Clone)]
-pub struct HistoryNames {
-    pub valid_from: Name,
-    pub valid_to: Name,
-    pub current: Option<Name>,
+pub struct HistoryColumnSettings {
+    pub valid_from: ColumnName,
+    pub valid_to: ColumnName,
+    pub current: Option<ColumnName>,
     pub current_values: CurrentValues,
-    pub deleted: Option<Name>,
-    pub surrogate: Option<Name>,
+    pub deleted: Option<ColumnName>,
+    pub surrogate: Option<ColumnName>,
     pub open_end: Option<String>,
     pub first_start: Option<String>,
-    pub end_offset: Option<Offset>,
+    pub end_offset: Option<EndOffset>,
 }
 
 /// What the `current` column holds for yes and for no.
@@ -121,14 +123,14 @@ pub enum CurrentValues {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub enum Offset {
+pub enum EndOffset {
     Ticks(i64),
     Duration(Duration),
 }
 
 #[derive(Debug, Clone)]
-pub struct Deletes {
-    pub column: Option<Name>,
+pub struct DeleteSettings {
+    pub column: Option<ColumnName>,
     /// In lower case. `None` for the usual spellings.
     pub values: Option<Vec<String>>,
     pub skip: Vec<String>,
@@ -153,7 +155,7 @@ const SETTINGS: &[&str] = &[
 ];
 
 impl TableConfig {
-    pub(super) fn read(name: String, mut section: Section, migrations: &std::path::Path) -> Result<Self> {
+    pub fn read(name: String, mut section: Section, migrations: &std::path::Path) -> Result<Self> {
         section.allow(SETTINGS)?;
         let required =
             |key: &str, example: &str| section.error(key, format!("is required. Add {key} = {example}"));
@@ -206,9 +208,9 @@ impl TableConfig {
             ignore: section.names("ignore")?,
             overwrite: section.names("overwrite")?,
             fill_nulls: match section.as_flag("fill_nulls") {
-                Some(true) => Fill::All,
-                Some(false) => Fill::Only(Vec::new()),
-                None => Fill::Only(section.names("fill_nulls")?),
+                Some(true) => FillNulls::All,
+                Some(false) => FillNulls::Only(Vec::new()),
+                None => FillNulls::Only(section.names("fill_nulls")?),
             },
             repeats: section.choice("repeats", &repeats)?.unwrap_or(Repeats::First),
             new_columns: section.choice("new_columns", &new_columns)?.unwrap_or(NewColumns::Add),
@@ -216,7 +218,7 @@ impl TableConfig {
                 .choice("missing_columns", &missing_columns)?
                 .unwrap_or(MissingColumns::Reject),
             columns: history_names(section.section("columns")?, deletes.style)?,
-            staging: StagingRules::read(&section, on_reject)?,
+            staging: StagingSettings::read(&section, on_reject)?,
             csv: CsvSettings::read(section.section("csv")?)?,
             deletion_vectors: section.flag("deletion_vectors")?.unwrap_or(false),
             compacts: maintenance.flag("compact")?.unwrap_or(true),
@@ -229,7 +231,7 @@ impl TableConfig {
     }
 
     /// Why this table's folders can't exist beside those of `other`, which may be itself.
-    pub(super) fn clash(&self, other: &Self) -> Option<String> {
+    pub fn clash(&self, other: &Self) -> Option<String> {
         let folders = |table: &Self| {
             let all =
                 [("location", Some(table.location.clone())), ("staging", table.staging.location.clone())];
@@ -247,14 +249,14 @@ impl TableConfig {
     }
 
     /// Whether the history rests on a column's values.
-    pub fn rests_on(&self, name: &Name) -> bool {
+    pub fn rests_on(&self, name: &ColumnName) -> bool {
         let mut named =
             self.key.iter().chain(&self.scope).chain(&self.time.column).chain(&self.time.tiebreak);
         self.columns.contains(name) || named.any(|own| own == name)
     }
 
     /// The table's name for a drop's column.
-    pub fn renamed(&self, name: Name) -> Name {
+    pub fn renamed(&self, name: ColumnName) -> ColumnName {
         self.rename.iter().find(|(from, _)| *from == name).map_or(name, |(_, to)| to.clone())
     }
 
@@ -269,9 +271,9 @@ impl TableConfig {
     }
 }
 
-impl HistoryNames {
+impl HistoryColumnSettings {
     /// Each history column with the setting that names it.
-    pub fn all(&self) -> impl Iterator<Item = (&'static str, &Name)> {
+    pub fn all(&self) -> impl Iterator<Item = (&'static str, &ColumnName)> {
         let named = [
             ("surrogate", self.surrogate.as_ref()),
             ("valid_from", Some(&self.valid_from)),
@@ -282,13 +284,13 @@ impl HistoryNames {
         named.into_iter().filter_map(|(setting, name)| Some((setting, name?)))
     }
 
-    pub fn contains(&self, name: &Name) -> bool {
+    pub fn contains(&self, name: &ColumnName) -> bool {
         self.all().any(|(_, own)| own == name)
     }
 }
 
-fn rename(section: &Section) -> Result<Vec<(Name, Name)>> {
-    let pair = |from: String| Ok(section.name(&from)?.map(|to| (Name::new(&from), to)));
+fn rename(section: &Section) -> Result<Vec<(ColumnName, ColumnName)>> {
+    let pair = |from: String| Ok(section.name(&from)?.map(|to| (ColumnName::new(&from), to)));
     section.keys().into_iter().filter_map(|from| pair(from).transpose()).collect()
 }
 
@@ -306,7 +308,7 @@ fn time(mut section: Section) -> Result<TimeSettings> {
     })
 }
 
-fn deletes(mut section: Section) -> Result<Deletes> {
+fn deletes(mut section: Section) -> Result<DeleteSettings> {
     section.allow(&["column", "values", "skip", "style", "max_share"])?;
     let spellings = |key: &str| -> Result<Option<Vec<String>>> {
         if section.has(key) && !section.has("column") {
@@ -318,7 +320,7 @@ fn deletes(mut section: Section) -> Result<Deletes> {
         let share = text.parse().ok().filter(|share| (0.0..=1.0).contains(share));
         share.ok_or_else(|| format!("`{text}` is not a share from 0 to 1"))
     };
-    Ok(Deletes {
+    Ok(DeleteSettings {
         column: section.name("column")?,
         values: spellings("values")?,
         skip: spellings("skip")?.unwrap_or_else(|| vec!["update_preimage".to_owned()]),
@@ -327,24 +329,24 @@ fn deletes(mut section: Section) -> Result<Deletes> {
     })
 }
 
-fn history_names(mut section: Section, style: DeletionStyle) -> Result<HistoryNames> {
+fn history_names(mut section: Section, style: DeletionStyle) -> Result<HistoryColumnSettings> {
     #[rustfmt::skip]
     section.allow(&[
         "valid_from", "valid_to", "current", "current_values", "deleted", "surrogate", "open_end", "first_start",
         "end_offset",
     ])?;
     let optional = |key: &str, default: &str, is_on: bool| match section.as_flag(key) {
-        Some(wanted) => Ok(wanted.then(|| Name::new(default))),
-        None => section.name(key).map(|name| name.or(is_on.then(|| Name::new(default)))),
+        Some(wanted) => Ok(wanted.then(|| ColumnName::new(default))),
+        None => section.name(key).map(|name| name.or(is_on.then(|| ColumnName::new(default)))),
     };
     let needs_deleted = matches!(style, DeletionStyle::Flag | DeletionStyle::Record);
     let offset = |text: &str| match text.parse::<i64>() {
-        Ok(ticks) if ticks >= 0 => Ok(Offset::Ticks(ticks)),
-        _ => parse_duration(text).map(Offset::Duration).map_err(|problem| problem + ", or a whole number"),
+        Ok(ticks) if ticks >= 0 => Ok(EndOffset::Ticks(ticks)),
+        _ => parse_duration(text).map(EndOffset::Duration).map_err(|problem| problem + ", or a whole number"),
     };
-    let names = HistoryNames {
-        valid_from: section.name("valid_from")?.unwrap_or_else(|| Name::new("valid_from")),
-        valid_to: section.name("valid_to")?.unwrap_or_else(|| Name::new("valid_to")),
+    let names = HistoryColumnSettings {
+        valid_from: section.name("valid_from")?.unwrap_or_else(|| ColumnName::new("valid_from")),
+        valid_to: section.name("valid_to")?.unwrap_or_else(|| ColumnName::new("valid_to")),
         current: optional("current", "is_current", true)?,
         current_values: current_values(&section)?,
         deleted: optional("deleted", "is_deleted", needs_deleted)?,

@@ -1,5 +1,10 @@
-use super::*;
-use crate::error::ErrorKind;
+//! Tests of reading a configuration.
+
+use std::path::Path;
+
+use super::project::Config;
+use super::staging::OnReject;
+use crate::base::{ErrorKind, Result};
 use crate::storage::Location;
 
 const TABLE: &str = "[tables.t]\nlocation = \"lake\"\nkey = [\"id\"]\nmode = \"snapshot\"\n";

@@ -4,17 +4,19 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 
-use super::pool::Pool;
-use crate::error::Result;
-use crate::history::Version;
-use crate::parquet_file::{BATCH_ROWS, Column, FileWriter};
-use crate::table::{Attempt, DataFile, DataFiles};
+use super::pool::ValueCache;
+use crate::base::Result;
+use crate::delta::DataFile;
+use crate::parquet::{BATCH_ROWS, ColumnData, ParquetWriter};
+use crate::rules::RowVersion;
+use crate::state::Attempt;
+use crate::table::DataFiles;
 
-impl Pool<'_> {
+impl ValueCache<'_> {
     /// New versions as rows of the table. `surrogates` begins at the first of them, or is empty.
-    pub(super) fn new_rows<'a>(
+    pub fn new_rows<'a>(
         &'a self,
-        versions: &'a [Version],
+        versions: &'a [RowVersion],
         surrogates: &'a [i64],
         row_group_rows: usize,
     ) -> impl Iterator<Item = Result<RecordBatch>> + 'a {
@@ -40,7 +42,7 @@ impl DataFiles<'_> {
         attempt: &Attempt,
         batches: impl Iterator<Item = Result<RecordBatch>>,
     ) -> Result<Vec<DataFile>> {
-        let mut writer = FileWriter::new(&self.layout.schema, 0)?;
+        let mut writer = ParquetWriter::new(&self.layout.schema, 0)?;
         let (mut group, mut bytes, mut hashes) = (Vec::<RecordBatch>::new(), 0, Vec::new());
         let mut batches = batches.peekable();
         while let Some(batch) = batches.next().transpose()? {
@@ -51,7 +53,7 @@ impl DataFiles<'_> {
             let is_full = rows >= self.tuning.row_group_rows || bytes >= self.tuning.file_bytes * 3 / 4;
             if rows > 0 && (is_full || batches.peek().is_none()) {
                 let column =
-                    |at| Column::Encoded(group.iter().map(|batch| batch.column(at).clone()).collect());
+                    |at| ColumnData::Encoded(group.iter().map(|batch| batch.column(at).clone()).collect());
                 writer.add_row_group(rows, (0..self.layout.slots.len()).map(column).collect())?;
                 (group, bytes) = (Vec::new(), 0);
             }

@@ -5,13 +5,14 @@ use std::collections::HashMap;
 
 use parking_lot::Mutex;
 
-use super::Edit;
+use super::edit::Edit;
 use super::forecast::Forecast;
-use super::pool::Pool;
+use super::pool::ValueCache;
 use super::splice::Splicer;
-use crate::error::Result;
-use crate::shards::Run;
-use crate::table::{Attempt, DataFile, DataFiles, Held, Indexed};
+use crate::base::{BucketedRun, Result};
+use crate::delta::DataFile;
+use crate::state::Attempt;
+use crate::table::{DataFiles, OpenFile, TableRowDigest};
 
 struct Draft {
     files: Vec<DataFile>,
@@ -30,8 +31,8 @@ impl Drafts {
         data: &DataFiles,
         attempt: &Attempt,
         forecast: &Forecast,
-        file: &Indexed,
-        rows: &[Run<Held>],
+        file: &OpenFile,
+        rows: &[BucketedRun<TableRowDigest>],
     ) -> Result<()> {
         // A small file may be absorbed instead, and one that loses marked rows gets a hash cache of its own.
         if rows.is_empty()
@@ -40,7 +41,7 @@ impl Drafts {
         {
             return Ok(());
         }
-        let pool = &Pool::new(data.layout)?;
+        let pool = &ValueCache::new(data.layout)?;
         if let Some(edits) = forecast.edits(rows, pool)?.filter(|edits| !edits.is_empty()) {
             let files = Splicer { data, pool }.splice(attempt, file, &edits)?;
             self.0.lock().insert(file.file.path.clone(), Draft { files, unconfirmed: Edit::digest(&edits) });
@@ -49,14 +50,14 @@ impl Drafts {
     }
 
     /// Takes each wave's edits to a file.
-    pub fn confirm(&self, file: &Indexed, edits: &[Edit]) {
+    pub fn confirm(&self, file: &OpenFile, edits: &[Edit]) {
         if let Some(draft) = self.0.lock().get_mut(&file.file.path) {
             draft.unconfirmed = draft.unconfirmed.wrapping_sub(Edit::digest(edits));
         }
     }
 
     /// After the last wave: the files that replace this one, if it has a draft and that was right.
-    pub fn settle(&self, file: &Indexed, attempt: &Attempt) -> Result<Option<Vec<DataFile>>> {
+    pub fn settle(&self, file: &OpenFile, attempt: &Attempt) -> Result<Option<Vec<DataFile>>> {
         let Some(draft) = self.0.lock().remove(&file.file.path) else { return Ok(None) };
         if draft.unconfirmed == 0 {
             tracing::debug!("a draft is kept in place of {}", file.file.path);

@@ -3,17 +3,17 @@
 use xxhash_rust::xxh3::xxh3_128;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::history::{Row, Span, Values, Version};
-use crate::shards::Position;
-use crate::table::Held;
-use crate::time::Time;
+use crate::base::RowAddress;
+use crate::rules::{RowRef, RowValues, RowVersion, Span};
+use crate::schema::Time;
+use crate::table::TableRowDigest;
 
 #[derive(Clone)]
 pub struct Edit {
-    pub at: Position,
+    pub at: RowAddress,
     pub was: Span,
     /// `None` removes the row.
-    pub becomes: Option<Version>,
+    pub becomes: Option<RowVersion>,
 }
 
 /// An edit without its new cells.
@@ -32,7 +32,7 @@ pub struct Packed {
 }
 
 impl Edit {
-    pub fn of(row: &Held, becomes: Option<Version>) -> Self {
+    pub fn of(row: &TableRowDigest, becomes: Option<RowVersion>) -> Self {
         Self { at: row.position(), was: row.span(), becomes }
     }
 
@@ -62,17 +62,17 @@ impl Packed {
         self.has_values != 0
     }
 
-    pub fn unpack(&self, borrowed: Vec<(usize, Row)>) -> Edit {
+    pub fn unpack(&self, borrowed: Vec<(usize, RowRef)>) -> Edit {
         let [was, span] = [0, 1].map(|side| {
             let ([start, end], [ends, current, deleted]) =
                 (self.times[side], self.flags[side].map(|flag| flag != 0));
             Span { start, end: ends.then_some(end), current, deleted }
         });
-        let values = Values { base: Row::UNREAD, borrowed, tracked: self.tracked };
+        let values = RowValues { base: RowRef::UNREAD, borrowed, tracked: self.tracked };
         Edit {
-            at: Position { chunk: self.chunk, row: self.row },
+            at: RowAddress { chunk: self.chunk, row: self.row },
             was,
-            becomes: (self.is_removed == 0).then_some(Version { span, values }),
+            becomes: (self.is_removed == 0).then_some(RowVersion { span, values }),
         }
     }
 }

@@ -4,28 +4,28 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::matching::{Matched, Snapshot, Touched};
+use super::edit::Edit;
+use super::guards;
+use super::matching::{Matched, SnapshotTiming, Touched};
 use super::observations::{Conflict, Observer};
-use super::pool::{Fetched, Pool};
-use super::waves::Supply;
-use super::{Edit, guards};
-use crate::drops::{Scan, Seen};
-use crate::error::{EXAMPLES, Result};
-use crate::history::{
-    self, Cells, Counts, Note, Observation, Past, Record, RecordKind, Row, Stored, Timing, Version,
+use super::pool::{Fetched, ValueCache};
+use super::waves::WaveValues;
+use crate::base::{EXAMPLES, Result, RowAddress, progress};
+use crate::rules::{
+    CellLookup, Counts, DropTiming, KeyHistory, NewRecord, Observation, Record, RecordKind, RowRef,
+    RowVersion, StoredVersion, fold,
 };
-use crate::progress;
-use crate::shards::Position;
-use crate::table::records::{Found, Keys, Lookup, Segment};
-use crate::table::{DataFiles, Held, Index};
-use crate::time::Time;
+use crate::schema::Time;
+use crate::source::{DropRowDigest, DropScan};
+use crate::state::{FoundRecord, FoundRecords, KeySelection, RecordSegment};
+use crate::table::{DataFiles, TableRowDigest, TableScan};
 
-pub struct Context<'a> {
+pub struct FoldContext<'a> {
     pub data: &'a DataFiles<'a>,
-    pub scan: &'a Scan<'a>,
-    pub index: &'a Index,
-    pub segments: &'a [Segment],
-    pub snapshot: Option<Snapshot>,
+    pub scan: &'a DropScan<'a>,
+    pub index: &'a TableScan,
+    pub segments: &'a [RecordSegment],
+    pub snapshot: Option<SnapshotTiming>,
     /// `first_start`, if imported rows may show it and have their real start in the time column alone.
     pub imported_start: Option<Time>,
 }
@@ -33,16 +33,16 @@ pub struct Context<'a> {
 /// Where a key can be read, to name it in a message.
 #[derive(Clone, Copy)]
 pub enum Named {
-    InDrop(Row),
-    InTable(Position),
+    InDrop(RowRef),
+    InTable(RowAddress),
 }
 
 #[derive(Default)]
-pub struct Outcome {
+pub struct WaveChanges {
     pub counts: Counts,
-    pub(super) edits: Vec<Edit>,
-    pub added: Vec<Version>,
-    pub notes: Vec<(u128, Note)>,
+    pub edits: Vec<Edit>,
+    pub added: Vec<RowVersion>,
+    pub notes: Vec<(u128, NewRecord)>,
     /// How many keys were live in a snapshot's scope at its time.
     pub live_in_scope: u64,
     /// The first few keys that were deleted.
@@ -52,7 +52,7 @@ pub struct Outcome {
 }
 
 /// One shard on its way through the fold.
-struct Shard<'a> {
+struct TouchedBucket<'a> {
     matched: &'a Matched,
     observations: Vec<Observation>,
     keys: Vec<Work>,
@@ -65,39 +65,45 @@ struct Work {
     needs_records: bool,
 }
 
-pub fn run(context: &Context, mut supply: Supply, matched: Vec<Matched>, pool: &mut Pool) -> Result<Outcome> {
+pub fn run(
+    context: &FoldContext,
+    mut supply: WaveValues,
+    matched: Vec<Matched>,
+    pool: &mut ValueCache,
+) -> Result<WaveChanges> {
     let values = &context.data.layout.values;
     guards::check_not_outdated(
         matched.iter().flat_map(|shard| &shard.outdated).map(|at| Named::InTable(*at)),
         context,
         pool,
     )?;
-    let seen = matched.iter().flat_map(|shard| &shard.seen).map(Seen::position).collect();
+    let seen = matched.iter().flat_map(|shard| &shard.seen).map(DropRowDigest::position).collect();
     let from_drop = pool.fetch(seen, supply.drop_values()?)?;
     let observer =
         Observer { layout: context.data.layout, pool, fetched: &from_drop, snapshot: context.snapshot };
     let (mut shards, conflicts): (Vec<_>, Vec<_>) =
-        matched.par_iter().map(|shard| Shard::observe(shard, &observer, context)).unzip();
+        matched.par_iter().map(|shard| TouchedBucket::observe(shard, &observer, context)).unzip();
     guards::check_no_conflict(conflicts.into_iter().flatten().collect(), context, pool)?;
 
     find_late_keys(context, &mut shards, pool)?;
     let late: Vec<u128> =
         all_keys(&shards).filter(|(_, work)| work.needs_records).map(|(touched, _)| touched.key).collect();
-    let records = context.data.find_records(context.segments, Keys::Only(&late), Time::MIN)?;
+    let records = context.data.find_records(context.segments, KeySelection::Only(&late), Time::MIN)?;
     let with_cells = records.found.iter().filter(|record| record.heading.kind.is_observation());
-    let from_records = pool
-        .fetch(with_cells.map(Found::position).collect(), |group, rows| records.read(group, rows, values))?;
+    let from_records = pool.fetch(with_cells.map(FoundRecord::position).collect(), |group, rows| {
+        records.read(group, rows, values)
+    })?;
     let held: Vec<_> = shards.par_iter().flat_map_iter(|shard| shard.rows_with_values(context)).collect();
     let from_table =
         if held.is_empty() { Fetched::default() } else { pool.fetch(held, supply.table_values()?)? };
 
-    let folder = Folder { context, pool, records: &records, from_records, from_table };
+    let folder = KeyMerger { context, pool, records: &records, from_records, from_table };
     let bar = progress::bar("merging", shards.iter().map(|shard| shard.keys.len()).sum());
     let outcomes = shards.into_par_iter().map(|shard| {
         bar.inc(shard.keys.len() as u64);
         folder.fold_shard(&shard)
     });
-    let mut total = Outcome::default();
+    let mut total = WaveChanges::default();
     for outcome in outcomes.collect::<Vec<_>>() {
         total.counts.add(outcome.counts);
         total.live_in_scope += outcome.live_in_scope;
@@ -110,18 +116,18 @@ pub fn run(context: &Context, mut supply: Supply, matched: Vec<Matched>, pool: &
     Ok(total)
 }
 
-fn all_keys<'a>(shards: &'a [Shard]) -> impl Iterator<Item = (&'a Touched, &'a Work)> {
+fn all_keys<'a>(shards: &'a [TouchedBucket]) -> impl Iterator<Item = (&'a Touched, &'a Work)> {
     shards.iter().flat_map(|shard| shard.matched.keys.iter().zip(&shard.keys))
 }
 
 /// Marks the keys that have a record at or after their earliest observation. For a drop in time order
 /// no segment is that new, and nothing is read.
-fn find_late_keys(context: &Context, shards: &mut [Shard], pool: &Pool) -> Result<()> {
+fn find_late_keys(context: &FoldContext, shards: &mut [TouchedBucket], pool: &ValueCache) -> Result<()> {
     let checks_scope = context.snapshot.is_some_and(|snapshot| snapshot.may_be_late_for_scope);
     let undecided = || all_keys(shards).filter(|(_, work)| !work.needs_records || checks_scope);
     let Some(since) = undecided().map(|(_, work)| work.earliest).min() else { return Ok(()) };
     let keys: Vec<u128> = undecided().map(|(touched, _)| touched.key).collect();
-    let recent = context.data.find_records(context.segments, Keys::Only(&keys), since)?;
+    let recent = context.data.find_records(context.segments, KeySelection::Only(&keys), since)?;
     let mut outdated = Vec::new();
     for shard in shards.iter_mut().filter(|_| !recent.found.is_empty()) {
         for (touched, work) in shard.matched.keys.iter().zip(&mut shard.keys) {
@@ -138,16 +144,16 @@ fn find_late_keys(context: &Context, shards: &mut [Shard], pool: &Pool) -> Resul
     guards::check_not_outdated(outdated.into_iter(), context, pool)
 }
 
-fn stored(held: &[Held], fetched: &Fetched) -> Vec<Stored> {
+fn stored(held: &[TableRowDigest], fetched: &Fetched) -> Vec<StoredVersion> {
     held.iter()
-        .map(|row| Stored { span: row.span(), row: fetched.row(row.position()), tracked: row.tracked })
+        .map(|row| StoredVersion { span: row.span(), row: fetched.row(row.position()), tracked: row.tracked })
         .collect()
 }
 
-impl<'a> Shard<'a> {
-    fn observe(matched: &'a Matched, observer: &Observer, context: &Context) -> (Self, Vec<Conflict>) {
+impl<'a> TouchedBucket<'a> {
+    fn observe(matched: &'a Matched, observer: &Observer, context: &FoldContext) -> (Self, Vec<Conflict>) {
         let rules = &observer.layout.rules;
-        let timing = observer.snapshot.map_or(Timing::Changes, |snapshot| snapshot.timing(None));
+        let timing = observer.snapshot.map_or(DropTiming::Changes, |snapshot| snapshot.timing(None));
         let filled_from_records: Vec<usize> = rules.filled_from_records().collect();
         let mut shard = Self {
             matched,
@@ -166,7 +172,7 @@ impl<'a> Shard<'a> {
                 .into_iter()
                 .chain(observer.snapshot.map(|snapshot| snapshot.time));
             let earliest = times.min().unwrap_or(Time::MIN);
-            let last = matched.held[touched.held.clone()].last().map(Held::span);
+            let last = matched.held[touched.held.clone()].last().map(TableRowDigest::span);
             let fills_from_records = last.is_some()
                 && (own.iter().filter_map(|observation| observation.values.as_ref())).any(|values| {
                     filled_from_records.iter().any(|column| observer.pool.hash(values.base, *column) == 0)
@@ -180,16 +186,16 @@ impl<'a> Shard<'a> {
     }
 
     /// The key's rows that the fold has to see.
-    fn past(&self, touched: &Touched, work: &Work, context: &Context) -> &'a [Held] {
+    fn past(&self, touched: &Touched, work: &Work, context: &FoldContext) -> &'a [TableRowDigest] {
         let held = &self.matched.held[touched.held.clone()];
         if work.needs_records {
             held
         } else {
-            &held[context.data.layout.rules.tail(held.iter().map(Held::span))..]
+            &held[context.data.layout.rules.tail(held.iter().map(TableRowDigest::span))..]
         }
     }
 
-    fn rows_with_values(&self, context: &Context) -> Vec<Position> {
+    fn rows_with_values(&self, context: &FoldContext) -> Vec<RowAddress> {
         let layout = context.data.layout;
         let is_time_watched = layout.time.is_some_and(|time| layout.watched.contains(&time));
         let keys = self.matched.keys.iter().zip(&self.keys).filter(|(_, work)| {
@@ -197,21 +203,24 @@ impl<'a> Shard<'a> {
                 || is_time_watched
                 || layout.rules.needs_values(&self.observations[work.observations.clone()])
         });
-        keys.flat_map(|(touched, work)| self.past(touched, work, context)).map(Held::position).collect()
+        keys.flat_map(|(touched, work)| self.past(touched, work, context))
+            .map(TableRowDigest::position)
+            .collect()
     }
 }
 
-struct Folder<'a> {
-    context: &'a Context<'a>,
-    pool: &'a Pool<'a>,
-    records: &'a Lookup,
+struct KeyMerger<'a> {
+    context: &'a FoldContext<'a>,
+    pool: &'a ValueCache<'a>,
+    records: &'a FoundRecords,
     from_records: Fetched,
     from_table: Fetched,
 }
 
-impl Folder<'_> {
-    fn fold_shard(&self, shard: &Shard) -> Outcome {
-        let mut outcome = Outcome { live_in_scope: shard.matched.unchanged_in_scope, ..Outcome::default() };
+impl KeyMerger<'_> {
+    fn fold_shard(&self, shard: &TouchedBucket) -> WaveChanges {
+        let mut outcome =
+            WaveChanges { live_in_scope: shard.matched.unchanged_in_scope, ..WaveChanges::default() };
         outcome.counts.unchanged = shard.matched.unchanged;
         for (touched, work) in shard.matched.keys.iter().zip(&shard.keys) {
             self.fold_key(shard, touched, work, &mut outcome);
@@ -219,7 +228,7 @@ impl Folder<'_> {
         outcome
     }
 
-    fn record(&self, found: &Found) -> Record {
+    fn record(&self, found: &FoundRecord) -> Record {
         let (kind, row) = (found.heading.kind, self.from_records.row(found.position()));
         Record {
             kind,
@@ -229,7 +238,7 @@ impl Folder<'_> {
         }
     }
 
-    fn fold_key(&self, shard: &Shard, touched: &Touched, work: &Work, outcome: &mut Outcome) {
+    fn fold_key(&self, shard: &TouchedBucket, touched: &Touched, work: &Work, outcome: &mut WaveChanges) {
         let (layout, snapshot) = (self.context.data.layout, self.context.snapshot);
         let held = shard.past(touched, work, self.context);
         let rows = stored(held, &self.from_table);
@@ -250,21 +259,21 @@ impl Folder<'_> {
             );
         }
         let stored_time = || self.pool.time(rows.last().filter(|row| row.span.current)?.row);
-        let timing = snapshot.map_or(Timing::Changes, |snapshot| {
+        let timing = snapshot.map_or(DropTiming::Changes, |snapshot| {
             snapshot.timing(snapshot.has_own_times.then(stored_time).flatten())
         });
         let new = &shard.observations[work.observations.clone()];
-        let mut folded = history::fold(
+        let mut folded = fold::fold(
             &layout.rules,
             self.pool,
-            &Past { rows: &rows, records: records.as_deref() },
+            &KeyHistory { rows: &rows, records: records.as_deref() },
             new,
             timing,
         );
 
         let named = match held.last() {
             Some(row) if touched.seen.is_empty() => Named::InTable(row.position()),
-            _ => Named::InDrop(new.first().map_or(Row::UNREAD, |first| first.tiebreak)),
+            _ => Named::InDrop(new.first().map_or(RowRef::UNREAD, |first| first.tiebreak)),
         };
         if touched.seen.is_empty() {
             // A key that was not live, and that a snapshot leaves out, is no observation to count.
@@ -275,7 +284,8 @@ impl Folder<'_> {
             let was_live = folded.counts.changed + folded.counts.deleted > 0
                 || (has_values && folded.counts.unchanged > 0);
             outcome.live_in_scope += u64::from(
-                was_live && snapshot.holding(held, layout.rules.style).is_some_and(Held::is_in_scope),
+                was_live
+                    && snapshot.holding(held, layout.rules.style).is_some_and(TableRowDigest::is_in_scope),
             );
         }
         if folded.counts.deleted > 0 && outcome.deleted.len() < EXAMPLES {

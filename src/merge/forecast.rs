@@ -5,39 +5,42 @@
 
 use std::sync::OnceLock;
 
-use super::Edit;
-use super::pool::Pool;
-use crate::drops::{Scan, Seen};
-use crate::error::Result;
-use crate::history::{self, Observation, Past, Row, Stored, Timing, Values};
-use crate::shards::{ByKey, Run, Shards};
-use crate::table::Held;
-use crate::table::records::Segment;
-use crate::time::Time;
+use super::edit::Edit;
+use super::pool::ValueCache;
+use crate::base::{BucketedRun, ByKey, HashBuckets, Result};
+use crate::rules::{DropTiming, KeyHistory, Observation, RowRef, RowValues, StoredVersion, fold};
+use crate::schema::Time;
+use crate::source::{DropRowDigest, DropScan};
+use crate::state::RecordSegment;
+use crate::table::TableRowDigest;
 
 /// What a forecast holds for each row of the drop.
-const ROW_BYTES: usize = size_of::<Seen>() + size_of::<Edit>();
+const ROW_BYTES: usize = size_of::<DropRowDigest>() + size_of::<Edit>();
 
 pub struct Forecast<'a> {
-    drop: &'a Shards<Seen>,
+    drop: &'a HashBuckets<DropRowDigest>,
     /// Made when first needed, so that a table of small files doesn't pay for it.
-    by_key: OnceLock<Result<ByKey<Seen>>>,
+    by_key: OnceLock<Result<ByKey<DropRowDigest>>>,
     /// The time of the table's newest record.
     recorded_until: Option<Time>,
 }
 
 impl<'a> Forecast<'a> {
     /// `None` if files are marked rather than spliced, if the edits depend on values, or if `memory` is too little.
-    pub fn of(scan: &'a Scan, records: &[Segment], memory: usize) -> Option<Self> {
+    pub fn of(scan: &'a DropScan, records: &[RecordSegment], memory: usize) -> Option<Self> {
         let suits = !scan.reader.config.deletion_vectors
             && !scan.reader.layout.rules.needs_values(&[])
             && scan.seen.len() * ROW_BYTES <= memory;
-        let recorded_until = records.iter().map(Segment::newest).max();
+        let recorded_until = records.iter().map(RecordSegment::newest).max();
         suits.then(|| Self { drop: &scan.seen, by_key: OnceLock::new(), recorded_until })
     }
 
     /// A file's edits in order, or `None` if one of its keys needs more of its past. `no_values` is an empty pool.
-    pub fn edits(&self, file: &[Run<Held>], no_values: &Pool) -> Result<Option<Vec<Edit>>> {
+    pub fn edits(
+        &self,
+        file: &[BucketedRun<TableRowDigest>],
+        no_values: &ValueCache,
+    ) -> Result<Option<Vec<Edit>>> {
         // The drop's own order stands in for the tiebreak.
         let drop =
             self.by_key.get_or_init(|| self.drop.by_key(|seen| seen.time)).as_ref().map_err(Clone::clone)?;
@@ -47,7 +50,7 @@ impl<'a> Forecast<'a> {
                 let (span, seen) = (row.span(), drop.get(row.key));
                 let Some(earliest) = seen.first().map(|first| first.time) else { continue };
                 if Some(earliest) <= self.recorded_until
-                    || rules.needs_records(Some(span), earliest, Timing::Changes)
+                    || rules.needs_records(Some(span), earliest, DropTiming::Changes)
                 {
                     return Ok(None);
                 }
@@ -58,9 +61,11 @@ impl<'a> Forecast<'a> {
                 if rules.needs_values(&new) {
                     return Ok(None);
                 }
-                let past =
-                    Past { rows: &[Stored { span, row: Row::UNREAD, tracked: row.tracked }], records: None };
-                let folded = history::fold(rules, no_values, &past, &new, Timing::Changes);
+                let past = KeyHistory {
+                    rows: &[StoredVersion { span, row: RowRef::UNREAD, tracked: row.tracked }],
+                    records: None,
+                };
+                let folded = fold::fold(rules, no_values, &past, &new, DropTiming::Changes);
                 edits.extend(folded.edits.into_iter().map(|(_, becomes)| Edit::of(row, becomes)));
             }
         }
@@ -69,7 +74,7 @@ impl<'a> Forecast<'a> {
     }
 }
 
-fn observation(seen: &Seen) -> Observation {
-    let values = (!seen.is_gone()).then(|| Values::new(Row::UNREAD, seen.content));
-    Observation { time: seen.time, values, tiebreak: Row::UNREAD }
+fn observation(seen: &DropRowDigest) -> Observation {
+    let values = (!seen.is_gone()).then(|| RowValues::new(RowRef::UNREAD, seen.content));
+    Observation { time: seen.time, values, tiebreak: RowRef::UNREAD }
 }

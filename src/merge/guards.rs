@@ -4,15 +4,16 @@ use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::Arrival;
-use super::folding::{Context, Named, Outcome};
+use super::arrival::Arrival;
+use super::folding::{FoldContext, Named, WaveChanges};
 use super::observations::Conflict;
-use super::pool::Pool;
+use super::pool::ValueCache;
+use crate::base::{EXAMPLES, Error, Result, examples};
 use crate::config::TableConfig;
-use crate::error::{EXAMPLES, Error, Result, examples};
-use crate::history::Counts;
-use crate::table::{Layout, Shard};
-use crate::time::Time;
+use crate::rules::Counts;
+use crate::schema::Time;
+use crate::state::Shard;
+use crate::table::Layout;
 
 /// Among fewer keys, any share of deletions is plausible.
 const FEWEST_GUARDED_KEYS: u64 = 100;
@@ -24,8 +25,8 @@ const LATE_REMEDY: &str = "Leave it out, or `rollback` to before the later drops
 fn show_keys(
     keys: impl IntoIterator<Item = Named>,
     total: usize,
-    context: &Context,
-    pool: &Pool,
+    context: &FoldContext,
+    pool: &ValueCache,
 ) -> Result<String> {
     let layout = context.data.layout;
     let show = |key| match key {
@@ -57,7 +58,11 @@ pub fn check_scopes(own: &HashSet<u128>, newer: &HashSet<u128>, layout: &Layout,
     )))
 }
 
-pub fn check_not_outdated(keys: impl Iterator<Item = Named>, context: &Context, pool: &Pool) -> Result<()> {
+pub fn check_not_outdated(
+    keys: impl Iterator<Item = Named>,
+    context: &FoldContext,
+    pool: &ValueCache,
+) -> Result<()> {
     let keys: Vec<Named> = keys.collect();
     if keys.is_empty() {
         return Ok(());
@@ -68,7 +73,11 @@ pub fn check_not_outdated(keys: impl Iterator<Item = Named>, context: &Context, 
     )))
 }
 
-pub fn check_no_conflict(mut conflicts: Vec<Conflict>, context: &Context, pool: &Pool) -> Result<()> {
+pub fn check_no_conflict(
+    mut conflicts: Vec<Conflict>,
+    context: &FoldContext,
+    pool: &ValueCache,
+) -> Result<()> {
     if conflicts.is_empty() {
         return Ok(());
     }
@@ -114,7 +123,7 @@ impl Tally {
         }
     }
 
-    pub(super) fn add(&mut self, folded: &Outcome, context: &Context, pool: &Pool) -> Result<()> {
+    pub fn add(&mut self, folded: &WaveChanges, context: &FoldContext, pool: &ValueCache) -> Result<()> {
         let columns = &context.scan.reader.config.columns;
         if !folded.too_short.is_empty() {
             return Err(Error::rejected(format!(
@@ -146,12 +155,12 @@ impl Tally {
     }
 
     /// After the last wave. A whole drop is judged here; a shard names its deleted keys for whoever adds them up.
-    pub(super) fn finish(&mut self, context: &Context, arrival: &Arrival) -> Result<()> {
+    pub fn finish(&mut self, context: &FoldContext, arrival: &Arrival) -> Result<()> {
         let (config, is_whole) = (context.scan.reader.config, context.data.shard == Shard::ALL);
         if self.check_deletions(config, arrival).is_ok() && (is_whole || arrival.allow_deletes) {
             return Ok(());
         }
-        let pool = Pool::new(context.data.layout)?;
+        let pool = ValueCache::new(context.data.layout)?;
         for key in self.unread.iter().take(EXAMPLES) {
             self.deleted.push(show_keys([*key], 1, context, &pool)?);
         }

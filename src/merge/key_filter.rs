@@ -1,15 +1,14 @@
 //! A set of keys that may say yes to a few others: a word for every few keys, with two bits of it set for each.
 
-use crate::drops::Seen;
-use crate::error::Result;
-use crate::shards::Shards;
+use crate::base::{HashBuckets, Result};
+use crate::source::DropRowDigest;
 
 /// Only the low 32 bits of a key's hash count.
 pub struct KeyFilter(Vec<u64>);
 
 impl KeyFilter {
     /// Of a drop's keys, and these others.
-    pub fn of(seen: &Shards<Seen>, others: &[u32]) -> Result<Self> {
+    pub fn of(seen: &HashBuckets<DropRowDigest>, others: &[u32]) -> Result<Self> {
         let mut filter = Self(vec![0; ((seen.len() + others.len()) / 2).clamp(1024, 1 << 22)]);
         let mut add = |key: u32| {
             let (word, bits) = filter.place(key);

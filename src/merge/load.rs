@@ -6,18 +6,19 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use rayon::prelude::*;
 
-use super::Split;
+use super::split::MergeJob;
 use super::surrogates::Numbering;
-use crate::drops::{Opened, Scan};
-use crate::error::{Error, Result};
-use crate::history::Span;
-use crate::parquet_file::{Column, FileWriter};
-use crate::shards::Splitter;
-use crate::table::{Attempt, DataFile, Slot, Tuning};
-use crate::time::Time;
+use crate::base::{Bucketer, Error, Result, Tuning};
+use crate::delta::DataFile;
+use crate::parquet::{ColumnData, ParquetWriter};
+use crate::rules::Span;
+use crate::schema::Time;
+use crate::source::{DropScan, OpenDrop};
+use crate::state::Attempt;
+use crate::table::ColumnSlot;
 
 /// Tiny row groups would make a table that is slow to read, and a huge one a file that is too large to hold.
-pub fn is_worth_copying(drop: &Opened, chunk: u32, tuning: Tuning) -> bool {
+pub fn is_worth_copying(drop: &OpenDrop, chunk: u32, tuning: Tuning) -> bool {
     let rows = drop.rows_in(chunk);
     (rows >= tuning.large_file_rows || drop.bytes_in(chunk) >= tuning.file_bytes / 8)
         && rows <= 2 * tuning.file_rows()
@@ -25,7 +26,7 @@ pub fn is_worth_copying(drop: &Opened, chunk: u32, tuning: Tuning) -> bool {
 }
 
 /// The chunks that can take the shortcut, in order.
-pub fn plain_chunks(scan: &Scan, splitter: &Splitter) -> Result<Vec<u32>> {
+pub fn plain_chunks(scan: &DropScan, splitter: &Bucketer) -> Result<Vec<u32>> {
     let drop = scan.reader.drop;
     let mut is_plain: Vec<bool> = drop.chunks().map(|chunk| scan.plain(chunk).is_some()).collect();
     if !is_plain.contains(&true) {
@@ -49,7 +50,7 @@ pub fn plain_chunks(scan: &Scan, splitter: &Splitter) -> Result<Vec<u32>> {
     Ok(drop.chunks().filter(|chunk| is_plain[*chunk as usize]).collect())
 }
 
-impl Split<'_> {
+impl MergeJob<'_> {
     fn plain_starts(&self, chunk: u32) -> Result<Vec<Time>> {
         let mut starts = self
             .scan
@@ -62,7 +63,7 @@ impl Split<'_> {
         Ok(starts)
     }
 
-    pub(super) fn number_plain(&self, chunks: &[u32], numbering: &mut Numbering) -> Result<()> {
+    pub fn number_plain(&self, chunks: &[u32], numbering: &mut Numbering) -> Result<()> {
         for chunks in chunks.chunks(rayon::current_num_threads()) {
             let keys =
                 chunks.par_iter().map(|chunk| self.scan.reader.keys(*chunk)).collect::<Result<Vec<_>>>()?;
@@ -75,7 +76,7 @@ impl Split<'_> {
     }
 
     /// `surrogates` begins at this file's first row.
-    pub(super) fn write_plain(
+    pub fn write_plain(
         &self,
         attempt: &Attempt,
         chunks: &[u32],
@@ -83,12 +84,12 @@ impl Split<'_> {
     ) -> Result<Vec<DataFile>> {
         let (layout, reader) = (self.data.layout, self.scan.reader);
         let bytes: usize = chunks.iter().map(|chunk| reader.drop.bytes_in(*chunk)).sum();
-        let mut writer = FileWriter::new(&layout.schema, bytes + bytes / 8)?;
+        let mut writer = ParquetWriter::new(&layout.schema, bytes + bytes / 8)?;
         let mut hashes = Vec::new();
         for &chunk in chunks {
             let plain = self.scan.plain(chunk).ok_or_else(|| Error::bug("a chunk is not plain"))?;
             let (rows, fetched) = (reader.drop.rows_in(chunk), reader.fetch(chunk, &[])?);
-            let copyable = |(to, slot): (usize, &Slot)| {
+            let copyable = |(to, slot): (usize, &ColumnSlot)| {
                 reader
                     .position(chunk, *slot)
                     .filter(|from| plain.is_described[to] && writer.can_copy(&fetched, *from, to))
@@ -98,7 +99,7 @@ impl Split<'_> {
                 .slots
                 .iter()
                 .zip(&copied)
-                .any(|(slot, from)| matches!(slot, Slot::Value(_)) && from.is_none());
+                .any(|(slot, from)| matches!(slot, ColumnSlot::Value(_)) && from.is_none());
             let mut values: Vec<RecordBatch> = Vec::new();
             if decodes {
                 values = reader
@@ -109,13 +110,13 @@ impl Split<'_> {
             let spans = layout.history.write(self.plain_starts(chunk)?.into_iter().map(Span::open))?;
             let numbers = surrogates.split_off(..rows.min(surrogates.len())).unwrap_or_default();
             let columns = layout.slots.iter().zip(copied).map(|(slot, from)| match (*slot, from) {
-                (_, Some(from)) => Column::Copied(&fetched, from),
-                (Slot::Value(at), None) => {
-                    Column::Encoded(values.iter().map(|batch| batch.column(at).clone()).collect())
+                (_, Some(from)) => ColumnData::Copied(&fetched, from),
+                (ColumnSlot::Value(at), None) => {
+                    ColumnData::Encoded(values.iter().map(|batch| batch.column(at).clone()).collect())
                 }
-                (Slot::Span(at), None) => Column::Encoded(vec![spans.column(at).clone()]),
-                (Slot::Surrogate, None) => {
-                    Column::Encoded(vec![Arc::new(Int64Array::from(numbers.to_vec())) as ArrayRef])
+                (ColumnSlot::Span(at), None) => ColumnData::Encoded(vec![spans.column(at).clone()]),
+                (ColumnSlot::Surrogate, None) => {
+                    ColumnData::Encoded(vec![Arc::new(Int64Array::from(numbers.to_vec())) as ArrayRef])
                 }
             });
             writer.add_row_group(rows, columns.collect())?;

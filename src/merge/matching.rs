@@ -2,18 +2,18 @@
 
 use std::ops::Range;
 
-use super::Arrival;
+use super::arrival::Arrival;
+use crate::base::{Result, RowAddress, join_by_key};
 use crate::config::{DeletionStyle, Mode, Repeats, TableConfig};
-use crate::drops::{Scan, Seen};
-use crate::error::Result;
-use crate::history::Timing;
-use crate::shards::{Position, join};
-use crate::table::{Held, Index, Layout, Manifest};
-use crate::time::Time;
+use crate::rules::DropTiming;
+use crate::schema::Time;
+use crate::source::{DropRowDigest, DropScan};
+use crate::state::Manifest;
+use crate::table::{Layout, TableRowDigest, TableScan};
 
 /// How a snapshot stands to the table.
 #[derive(Debug, Clone, Copy)]
-pub struct Snapshot {
+pub struct SnapshotTiming {
     pub time: Time,
     pub has_own_times: bool,
     /// Whether it comes after everything that the table knows.
@@ -23,7 +23,7 @@ pub struct Snapshot {
     pub may_be_late_for_scope: bool,
 }
 
-impl Snapshot {
+impl SnapshotTiming {
     pub fn of(config: &TableConfig, layout: &Layout, manifest: &Manifest, arrival: &Arrival) -> Option<Self> {
         let time = arrival.time.filter(|_| config.mode == Mode::Snapshot)?;
         let (has_own_times, is_scoped) = (config.time.column.is_some(), !layout.scope.is_empty());
@@ -39,10 +39,10 @@ impl Snapshot {
     }
 
     /// `stored` is the time column of the key's current version.
-    pub fn timing(&self, stored: Option<Time>) -> Timing {
+    pub fn timing(&self, stored: Option<Time>) -> DropTiming {
         match self.has_own_times {
-            true => Timing::OwnTime { drop: self.time, stored },
-            false => Timing::Snapshot { corrects: self.corrects, next: self.next },
+            true => DropTiming::OwnTime { drop: self.time, stored },
+            false => DropTiming::Snapshot { corrects: self.corrects, next: self.next },
         }
     }
 
@@ -54,7 +54,11 @@ impl Snapshot {
     }
 
     /// The row that holds at the snapshot's time, or may: a flagged row doesn't show when it ended.
-    pub fn holding<'a>(&self, rows: &'a [Held], style: DeletionStyle) -> Option<&'a Held> {
+    pub fn holding<'a>(
+        &self,
+        rows: &'a [TableRowDigest],
+        style: DeletionStyle,
+    ) -> Option<&'a TableRowDigest> {
         rows.iter().rfind(|row| {
             let span = row.span();
             let may_hold = style == DeletionStyle::Flag && span.hides_its_end() && span.start <= self.time;
@@ -63,7 +67,7 @@ impl Snapshot {
     }
 
     /// Whether the rows alone show that this one row of the snapshot changes nothing.
-    fn repeats(&self, seen: &Seen, row: &Held, is_first: bool, layout: &Layout) -> bool {
+    fn repeats(&self, seen: &DropRowDigest, row: &TableRowDigest, is_first: bool, layout: &Layout) -> bool {
         let (span, rules) = (row.span(), &layout.rules);
         if seen.is_gone() || seen.content != row.content() {
             return false;
@@ -91,17 +95,17 @@ pub struct Touched {
 #[derive(Default)]
 pub struct Matched {
     pub keys: Vec<Touched>,
-    pub seen: Vec<Seen>,
-    pub held: Vec<Held>,
+    pub seen: Vec<DropRowDigest>,
+    pub held: Vec<TableRowDigest>,
     /// Rows of a snapshot that repeat what the table says.
     pub unchanged: u64,
     pub unchanged_in_scope: u64,
     /// Rows of keys that the table knows more recently than this scoped snapshot does.
-    pub outdated: Vec<Position>,
+    pub outdated: Vec<RowAddress>,
 }
 
 impl Matched {
-    fn touch(&mut self, key: u128, seen: &[Seen], held: &[Held]) {
+    fn touch(&mut self, key: u128, seen: &[DropRowDigest], held: &[TableRowDigest]) {
         let (seen_from, held_from) = (self.seen.len(), self.held.len());
         self.seen.extend_from_slice(seen);
         self.held.extend_from_slice(held);
@@ -111,15 +115,16 @@ impl Matched {
     fn match_snapshot(
         &mut self,
         key: u128,
-        seen: &[Seen],
-        held: &[Held],
-        snapshot: Snapshot,
+        seen: &[DropRowDigest],
+        held: &[TableRowDigest],
+        snapshot: SnapshotTiming,
         layout: &Layout,
     ) {
         let style = layout.rules.style;
         let holding = snapshot.holding(held, style);
-        let is_left_out =
-            seen.is_empty() && style != DeletionStyle::Ignore && holding.is_some_and(Held::is_in_scope);
+        let is_left_out = seen.is_empty()
+            && style != DeletionStyle::Ignore
+            && holding.is_some_and(TableRowDigest::is_in_scope);
         if seen.is_empty() && !is_left_out {
             return;
         }
@@ -140,18 +145,18 @@ impl Matched {
 
 /// Matches one shard. `plain` lists the chunks that are stored as they are, and so take no part.
 pub fn run(
-    scan: &Scan,
-    index: &Index,
+    scan: &DropScan,
+    index: &TableScan,
     shard: usize,
     plain: &[u32],
-    snapshot: Option<Snapshot>,
+    snapshot: Option<SnapshotTiming>,
 ) -> Result<Matched> {
     let mut matched = Matched::default();
     let (mut seen, held) = (scan.seen.sorted(shard)?, index.shard(shard)?);
     if !plain.is_empty() {
         seen.retain(|seen| plain.binary_search(&seen.position().chunk).is_err());
     }
-    for (key, seen, held) in join(&seen, &held) {
+    for (key, seen, held) in join_by_key(&seen, &held) {
         match snapshot {
             Some(snapshot) => matched.match_snapshot(key, seen, held, snapshot, scan.reader.layout),
             None if seen.is_empty() => {}

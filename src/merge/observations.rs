@@ -1,33 +1,33 @@
 //! Turns a key's rows in a drop into its observations: ordered, and with identical rows counted once.
 
-use super::matching::Snapshot;
-use super::pool::{Fetched, Pool};
-use crate::drops::Seen;
-use crate::history::{Cells, Observation, Row, Values};
-use crate::shards::Position;
+use super::matching::SnapshotTiming;
+use super::pool::{Fetched, ValueCache};
+use crate::base::{Result, RowAddress};
+use crate::rules::{CellLookup, Observation, RowRef, RowValues};
+use crate::source::DropRowDigest;
 use crate::table::Layout;
 
 /// Two rows of one key and time that differ, with no tiebreak between them.
 pub struct Conflict {
-    pub rows: [Position; 2],
-    pub row: Row,
+    pub rows: [RowAddress; 2],
+    pub row: RowRef,
     /// A column in which they differ. `None` if one is a deletion.
     pub column: Option<usize>,
 }
 
 pub struct Observer<'a> {
     pub layout: &'a Layout,
-    pub pool: &'a Pool<'a>,
+    pub pool: &'a ValueCache<'a>,
     pub fetched: &'a Fetched,
-    pub snapshot: Option<Snapshot>,
+    pub snapshot: Option<SnapshotTiming>,
 }
 
 impl Observer<'_> {
     /// Appends the observations to `all`. A key that a snapshot leaves out has no rows, and is gone.
-    pub fn observe(&self, seen: &[Seen], all: &mut Vec<Observation>) -> Result<(), Conflict> {
+    pub fn observe(&self, seen: &[DropRowDigest], all: &mut Vec<Observation>) -> Result<(), Conflict> {
         match (seen, self.snapshot) {
             ([], Some(snapshot)) => {
-                all.push(Observation { time: snapshot.time, values: None, tiebreak: Row::UNREAD })
+                all.push(Observation { time: snapshot.time, values: None, tiebreak: RowRef::UNREAD })
             }
             ([only], _) => all.push(self.observation(only)),
             _ => return self.observe_many(seen, all),
@@ -35,20 +35,20 @@ impl Observer<'_> {
         Ok(())
     }
 
-    fn observation(&self, seen: &Seen) -> Observation {
+    fn observation(&self, seen: &DropRowDigest) -> Observation {
         let row = self.fetched.row(seen.position());
         let tracked = || if self.layout.watched.is_empty() { seen.content } else { self.pool.tracked(row) };
         Observation {
             time: seen.time,
-            values: (!seen.is_gone()).then(|| Values::new(row, tracked())),
+            values: (!seen.is_gone()).then(|| RowValues::new(row, tracked())),
             tiebreak: row,
         }
     }
 
-    fn observe_many(&self, seen: &[Seen], all: &mut Vec<Observation>) -> Result<(), Conflict> {
+    fn observe_many(&self, seen: &[DropRowDigest], all: &mut Vec<Observation>) -> Result<(), Conflict> {
         let latest = seen.iter().map(|seen| seen.time).max().filter(|_| self.snapshot.is_some());
         let counted = seen.iter().filter(|seen| latest.is_none_or(|latest| seen.time == latest));
-        let mut rows: Vec<(Position, Observation)> =
+        let mut rows: Vec<(RowAddress, Observation)> =
             counted.map(|seen| (seen.position(), self.observation(seen))).collect();
         let rank = |observation: &Observation| (observation.time, self.pool.tiebreak(observation.tiebreak));
         rows.sort_by_key(|(_, observation)| rank(observation));

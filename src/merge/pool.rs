@@ -8,12 +8,10 @@ use arrow::compute::interleave;
 use arrow::row::{RowConverter, Rows, SortField};
 use rayon::prelude::*;
 
-use crate::columns::{Name, show_key};
-use crate::error::{Error, Result};
-use crate::history::{Cells, Row, Values};
-use crate::shards::Position;
+use crate::base::{Error, Result, RowAddress};
+use crate::rules::{CellLookup, RowRef, RowValues};
+use crate::schema::{ColumnName, Time, show_key};
 use crate::table::Layout;
-use crate::time::Time;
 
 /// A batch of the layout's values. What is derived from it is worked out when first asked for.
 struct Batch {
@@ -26,7 +24,7 @@ struct Batch {
     lacked: OnceLock<HashMap<String, Vec<usize>>>,
 }
 
-pub struct Pool<'a> {
+pub struct ValueCache<'a> {
     pub layout: &'a Layout,
     batches: Vec<Batch>,
     tiebreaks: RowConverter,
@@ -48,17 +46,17 @@ struct FetchedChunk {
 }
 
 impl Fetched {
-    /// [`Row::UNREAD`] if that row was not fetched.
-    pub fn row(&self, at: Position) -> Row {
+    /// [`RowRef::UNREAD`] if that row was not fetched.
+    pub fn row(&self, at: RowAddress) -> RowRef {
         let found = || {
             let chunk =
                 &self.chunks[self.chunks.binary_search_by_key(&at.chunk, |chunk| chunk.chunk).ok()?];
             let is_dense = chunk.rows.get(at.row as usize) == Some(&at.row);
             let index = if is_dense { at.row } else { chunk.rows.binary_search(&at.row).ok()? as u32 };
             let batch = chunk.offsets.partition_point(|offset| *offset <= index).checked_sub(1)?;
-            Some(Row { batch: chunk.first_batch + batch as u32, index: index - chunk.offsets[batch] })
+            Some(RowRef { batch: chunk.first_batch + batch as u32, index: index - chunk.offsets[batch] })
         };
-        found().unwrap_or(Row::UNREAD)
+        found().unwrap_or(RowRef::UNREAD)
     }
 }
 
@@ -70,7 +68,7 @@ pub fn sorter(layout: &Layout, columns: &[usize]) -> Result<RowConverter> {
     })
 }
 
-impl<'a> Pool<'a> {
+impl<'a> ValueCache<'a> {
     pub fn new(layout: &'a Layout) -> Result<Self> {
         Ok(Self { layout, batches: Vec::new(), tiebreaks: sorter(layout, &layout.tiebreak)? })
     }
@@ -78,12 +76,12 @@ impl<'a> Pool<'a> {
     /// Adds rows. `read` gives the values of a chunk's rows, which it gets in ascending order.
     pub fn fetch(
         &mut self,
-        mut wanted: Vec<Position>,
+        mut wanted: Vec<RowAddress>,
         read: impl Fn(u32, &[u32]) -> Result<Vec<RecordBatch>> + Sync,
     ) -> Result<Fetched> {
         wanted.par_sort_unstable();
         wanted.dedup();
-        let read_chunk = |positions: &[Position]| {
+        let read_chunk = |positions: &[RowAddress]| {
             let rows: Vec<u32> = positions.iter().map(|at| at.row).collect();
             let batches = read(positions[0].chunk, &rows)?.into_iter().filter(|batch| batch.num_rows() > 0);
             Ok((
@@ -129,24 +127,24 @@ impl<'a> Pool<'a> {
         })
     }
 
-    fn of(&self, row: Row) -> Option<(&Batch, usize)> {
+    fn of(&self, row: RowRef) -> Option<(&Batch, usize)> {
         Some((self.batches.get(row.batch as usize)?, row.index as usize))
     }
 
-    pub fn tracked(&self, row: Row) -> u128 {
+    pub fn tracked(&self, row: RowRef) -> u128 {
         let hashes = |batch: &Batch| self.layout.hash_in(&self.layout.tracked, &batch.values);
         self.of(row).map_or(0, |(batch, index)| batch.tracked.get_or_init(|| hashes(batch))[index])
     }
 
     /// The time in a row's time column, if the table stores that.
-    pub fn time(&self, row: Row) -> Option<Time> {
+    pub fn time(&self, row: RowRef) -> Option<Time> {
         let ((batch, index), column) = self.of(row).zip(self.layout.time)?;
         let times =
             batch.times.get_or_init(|| self.layout.axis.read(batch.values.column(column)).ok()).as_ref()?;
         times.is_valid(index).then(|| times.value(index))
     }
 
-    pub fn show_key(&self, row: Row) -> String {
+    pub fn show_key(&self, row: RowRef) -> String {
         self.of(row)
             .map(|(batch, index)| show_key(&batch.values, &self.layout.key, index))
             .unwrap_or_default()
@@ -162,8 +160,8 @@ impl<'a> Pool<'a> {
         bytes / batches().map(RecordBatch::num_rows).sum::<usize>().max(1)
     }
 
-    /// One column's cells from the given rows, with NULL for [`Row::UNREAD`].
-    pub fn column(&self, column: usize, rows: impl Iterator<Item = Row>) -> Result<ArrayRef> {
+    /// One column's cells from the given rows, with NULL for [`RowRef::UNREAD`].
+    pub fn column(&self, column: usize, rows: impl Iterator<Item = RowRef>) -> Result<ArrayRef> {
         let null = new_null_array(self.layout.values.field(column).data_type(), 1);
         // Only the batches in use are passed on, since `interleave` looks at each one that it gets.
         let mut sources: Vec<&dyn Array> = Vec::new();
@@ -182,32 +180,32 @@ impl<'a> Pool<'a> {
     }
 
     /// Rows of the layout's values. `cell` says which row holds an item's cell of a column.
-    pub fn assemble<T>(&self, items: &[T], cell: impl Fn(&T, usize) -> Row) -> Result<RecordBatch> {
+    pub fn assemble<T>(&self, items: &[T], cell: impl Fn(&T, usize) -> RowRef) -> Result<RecordBatch> {
         let column = |at: usize| self.column(at, items.iter().map(|item| cell(item, at)));
         let columns = (0..self.layout.values.fields().len()).map(column).collect::<Result<_>>()?;
         Ok(RecordBatch::try_new(self.layout.values.clone(), columns)?)
     }
 
     /// Fails if any of these cells would come from a row that was never fetched.
-    pub fn check_fetched(values: &Values, is_whole_row: bool) -> Result<()> {
-        let lacks = (is_whole_row && values.base == Row::UNREAD)
-            || values.borrowed.iter().any(|(_, row)| *row == Row::UNREAD);
+    pub fn check_fetched(values: &RowValues, is_whole_row: bool) -> Result<()> {
+        let lacks = (is_whole_row && values.base == RowRef::UNREAD)
+            || values.borrowed.iter().any(|(_, row)| *row == RowRef::UNREAD);
         if lacks { Err(Error::bug("a version needs values that were not read")) } else { Ok(()) }
     }
 }
 
-impl Cells for Pool<'_> {
-    fn hash(&self, row: Row, column: usize) -> u128 {
+impl CellLookup for ValueCache<'_> {
+    fn hash(&self, row: RowRef, column: usize) -> u128 {
         let hashes = |batch: &Batch| self.layout.hash_in(&[column], &batch.values);
         self.of(row).map_or(0, |(batch, index)| batch.cells[column].get_or_init(|| hashes(batch))[index])
     }
 
-    fn lacks(&self, row: Row, column: usize) -> bool {
+    fn lacks(&self, row: RowRef, column: usize) -> bool {
         let Some(((batch, index), missing)) = self.of(row).zip(self.layout.missing) else { return false };
         let lists = batch.values.column(missing).as_string::<i32>();
         let lacked = batch.lacked.get_or_init(|| {
             let position = |name: &String| {
-                let name = Name::new(name);
+                let name = ColumnName::new(name);
                 let alias = self.layout.aliases.iter().find(|(old, _)| *old == name).map(|(_, new)| new);
                 [&name].into_iter().chain(alias).find_map(|name| name.position(self.layout.values.fields()))
             };
@@ -226,7 +224,7 @@ impl Cells for Pool<'_> {
             && lacked.get(lists.value(index)).is_some_and(|columns| columns.contains(&column))
     }
 
-    fn tiebreak(&self, row: Row) -> Option<&[u8]> {
+    fn tiebreak(&self, row: RowRef) -> Option<&[u8]> {
         let (batch, index) = self.of(row)?;
         let is_whole = self.layout.tiebreak.iter().all(|at| batch.values.column(*at).is_valid(index));
         Some(batch.tiebreaks.as_ref().filter(|_| is_whole)?.row(index).data())

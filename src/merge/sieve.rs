@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use rayon::prelude::*;
 
-use crate::drops::Seen;
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
+use crate::source::DropRowDigest;
 
 const SLOTS: usize = 5;
 
@@ -26,7 +26,7 @@ const AHEAD: usize = 16;
 /// One cache line, since the time goes into fetching it. Its slots fill in order.
 #[derive(Default)]
 #[repr(align(64))]
-struct Bucket {
+struct CacheLine {
     /// Zero in a free slot.
     prints: [AtomicU64; SLOTS],
     keys: [AtomicU32; SLOTS],
@@ -34,7 +34,7 @@ struct Bucket {
     repeated: AtomicU32,
 }
 
-impl Bucket {
+impl CacheLine {
     /// A bit for each slot that has this print.
     #[inline]
     fn holding(&self, print: u64) -> u32 {
@@ -75,7 +75,7 @@ impl Probe {
 }
 
 pub struct Sieve {
-    buckets: Vec<Bucket>,
+    buckets: Vec<CacheLine>,
     has_given_up: AtomicBool,
     sifted: AtomicU64,
 }
@@ -84,9 +84,9 @@ impl Sieve {
     /// `None` if it would take more than `room` bytes.
     pub fn new(rows: usize, room: usize) -> Option<Self> {
         let filled_to = |percent: usize| rows.saturating_mul(100) / (SLOTS * percent) + 1;
-        let buckets = filled_to(70).min(room / size_of::<Bucket>());
+        let buckets = filled_to(70).min(room / size_of::<CacheLine>());
         (buckets >= filled_to(93)).then(|| Self {
-            buckets: (0..buckets).into_par_iter().map(|_| Bucket::default()).collect(),
+            buckets: (0..buckets).into_par_iter().map(|_| CacheLine::default()).collect(),
             has_given_up: AtomicBool::new(false),
             sifted: AtomicU64::new(0),
         })
@@ -111,7 +111,7 @@ impl Sieve {
     fn walk(
         &self,
         rows: impl Iterator<Item = (u128, u128)>,
-        mut goes_on: impl FnMut(&Bucket, &Probe) -> bool,
+        mut goes_on: impl FnMut(&CacheLine, &Probe) -> bool,
     ) {
         let buckets = &self.buckets[..];
         let bucket =
@@ -160,7 +160,7 @@ impl Sieve {
     }
 
     /// Returns the rows of a snapshot that the table doesn't have just so.
-    pub fn sift_repeats(&self, rows: &[Seen]) -> Result<Vec<Seen>> {
+    pub fn sift_repeats(&self, rows: &[DropRowDigest]) -> Result<Vec<DropRowDigest>> {
         let (mut is_repeat, mut twice) = (vec![false; rows.len()], 0);
         self.walk(rows.iter().map(|row| (row.key, row.content)), |bucket, probe| {
             let bit = bucket.find(probe) * u32::from(!rows[probe.row as usize].is_gone());
@@ -171,13 +171,13 @@ impl Sieve {
         if twice != 0 {
             self.has_given_up.store(true, Relaxed);
         }
-        let others: Vec<Seen> =
+        let others: Vec<DropRowDigest> =
             rows.iter().zip(is_repeat).filter(|(_, is)| !is).map(|(row, _)| *row).collect();
         self.taken_out(rows.len() - others.len()).map(|()| others)
     }
 
     /// Takes out all rows of a first drop, as long as no key comes twice.
-    pub fn sift_first(&self, rows: &[Seen]) -> Result<Vec<Seen>> {
+    pub fn sift_first(&self, rows: &[DropRowDigest]) -> Result<Vec<DropRowDigest>> {
         self.add(rows.iter().map(|row| (row.key, 0)));
         self.taken_out(rows.len()).map(|()| Vec::new())
     }
@@ -201,7 +201,7 @@ impl Sieve {
 
     /// The low bits of the keys of the rows that the drop has not repeated.
     pub fn unrepeated(&self) -> Vec<u32> {
-        let left = |bucket: &Bucket| !(bucket.holding(0) | bucket.repeated.load(Relaxed)) % (1 << SLOTS);
+        let left = |bucket: &CacheLine| !(bucket.holding(0) | bucket.repeated.load(Relaxed)) % (1 << SLOTS);
         let with_some_left = self.buckets.par_iter().filter(|bucket| left(bucket) != 0);
         with_some_left
             .flat_map_iter(|bucket| {
@@ -215,7 +215,7 @@ impl Sieve {
 
 #[inline]
 #[allow(unsafe_code, reason = "a prefetch is a hint, and reads nothing")]
-fn prefetch(bucket: &Bucket) {
+fn prefetch(bucket: &CacheLine) {
     #[cfg(target_arch = "x86_64")]
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
@@ -230,7 +230,7 @@ mod tests {
     use xxhash_rust::xxh3::xxh3_128;
 
     use super::*;
-    use crate::shards::Position;
+    use crate::base::RowAddress;
 
     const ROWS: u32 = 100_000;
 
@@ -239,9 +239,9 @@ mod tests {
         (xxh3_128(&row.to_le_bytes()), content.wrapping_mul(xxh3_128(b"content")))
     }
 
-    fn seen(row: u32, content: u128, is_gone: bool) -> Seen {
+    fn seen(row: u32, content: u128, is_gone: bool) -> DropRowDigest {
         let (key, content) = hashes(row, content);
-        Seen::new(key, content, 0, Position { chunk: 0, row }, is_gone)
+        DropRowDigest::new(key, content, 0, RowAddress { chunk: 0, row }, is_gone)
     }
 
     /// As full as it may be, and filled by several threads.
@@ -259,7 +259,7 @@ mod tests {
     fn only_repeats_are_taken_out_however_full_it_is() {
         let (sieve, changed, gone, absent) = (full(), 1, 2, 3);
         let rows = (0..ROWS).filter(|row| row % 10 != absent);
-        let drop: Vec<Seen> =
+        let drop: Vec<DropRowDigest> =
             rows.map(|row| seen(row, (row % 10 == changed).into(), row % 10 == gone)).collect();
         let left = sieve.sift_repeats(&drop).unwrap();
         let among = |kinds: &[u32]| (0..ROWS).filter(|row| kinds.contains(&(row % 10))).collect::<Vec<_>>();

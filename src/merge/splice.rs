@@ -10,15 +10,16 @@ use arrow::compute::filter_record_batch;
 use arrow::datatypes::SchemaRef;
 use rayon::prelude::*;
 
-use super::Edit;
-use super::pool::Pool;
+use super::edit::Edit;
+use super::pool::ValueCache;
 use super::successor::Successor;
-use crate::columns::Name;
-use crate::error::Result;
-use crate::history::{Span, Version};
-use crate::parquet_file::{Column, FileWriter, RowGroup};
-use crate::shards::Position;
-use crate::table::{Attempt, DataFile, DataFiles, Indexed, Slot};
+use crate::base::{Result, RowAddress};
+use crate::delta::DataFile;
+use crate::parquet::{ColumnData, ParquetWriter, RowGroup};
+use crate::rules::{RowVersion, Span};
+use crate::schema::ColumnName;
+use crate::state::Attempt;
+use crate::table::{ColumnSlot, DataFiles, OpenFile};
 
 /// The new cells of one column of a row group.
 struct Patch {
@@ -49,19 +50,19 @@ impl Patch {
 }
 
 /// The part of a file's edits, which are in order, that falls in one row group.
-fn in_group<'a>(edits: &'a [Edit], file: &Indexed, group: usize) -> &'a [Edit] {
+fn in_group<'a>(edits: &'a [Edit], file: &OpenFile, group: usize) -> &'a [Edit] {
     let from = |group: usize| edits.partition_point(|edit| edit.at.chunk < file.first_chunk + group as u32);
     &edits[from(group)..from(group + 1)]
 }
 
 /// A row group's edits, and the removal of the rows that the file's deletion vector marks in it.
-pub(super) fn with_marked_rows<'a>(edits: &'a [Edit], file: &Indexed, group: usize) -> Cow<'a, [Edit]> {
+pub fn with_marked_rows<'a>(edits: &'a [Edit], file: &OpenFile, group: usize) -> Cow<'a, [Edit]> {
     let marked = file.parquet.deleted_in(group);
     if marked.is_empty() {
         return edits.into();
     }
     let chunk = file.first_chunk + group as u32;
-    let removal = |row| Edit { at: Position { chunk, row }, was: Span::open(0), becomes: None };
+    let removal = |row| Edit { at: RowAddress { chunk, row }, was: Span::open(0), becomes: None };
     let mut all: Vec<Edit> = edits.iter().cloned().chain(marked.into_iter().map(removal)).collect();
     all.sort_unstable_by_key(|edit| edit.at);
     all.into()
@@ -71,11 +72,11 @@ pub(super) fn with_marked_rows<'a>(edits: &'a [Edit], file: &Indexed, group: usi
 #[derive(Clone, Copy)]
 pub struct Splicer<'a> {
     pub data: &'a DataFiles<'a>,
-    pub pool: &'a Pool<'a>,
+    pub pool: &'a ValueCache<'a>,
 }
 
 impl Splicer<'_> {
-    pub(super) fn splice(&self, attempt: &Attempt, file: &Indexed, edits: &[Edit]) -> Result<Vec<DataFile>> {
+    pub fn splice(&self, attempt: &Attempt, file: &OpenFile, edits: &[Edit]) -> Result<Vec<DataFile>> {
         let mut successor = Successor::new(self.data, attempt, file)?;
         for group in file.parquet.groups() {
             successor.add(group, in_group(edits, file, group), self.pool)?;
@@ -84,7 +85,7 @@ impl Splicer<'_> {
     }
 
     /// What the edited rows of a file become, for appending elsewhere.
-    pub(super) fn edited_copies(&self, file: &Indexed, edits: &[Edit]) -> Result<Vec<RecordBatch>> {
+    pub fn edited_copies(&self, file: &OpenFile, edits: &[Edit]) -> Result<Vec<RecordBatch>> {
         let schema = &self.data.layout.schema;
         let copy = |group: usize| {
             let staying = || in_group(edits, file, group).iter().filter(|edit| edit.becomes.is_some());
@@ -95,7 +96,7 @@ impl Splicer<'_> {
             let old = file.parquet.fetch_named(group, schema)?.pick(schema, &rows)?;
             let in_place: Vec<Edit> = staying()
                 .zip(0..)
-                .map(|(edit, row)| Edit { at: Position { row, ..edit.at }, ..edit.clone() })
+                .map(|(edit, row)| Edit { at: RowAddress { row, ..edit.at }, ..edit.clone() })
                 .collect();
             let patches = self.patches(&in_place)?;
             let columns = old.columns().iter().zip(&patches).map(|(column, patch)| {
@@ -112,12 +113,7 @@ impl Splicer<'_> {
             .map_err(|error| self.data.blame(&file.file, error))
     }
 
-    pub(super) fn splice_group(
-        &self,
-        writer: &mut FileWriter,
-        source: &RowGroup,
-        edits: &[Edit],
-    ) -> Result<()> {
+    pub fn splice_group(&self, writer: &mut ParquetWriter, source: &RowGroup, edits: &[Edit]) -> Result<()> {
         let schema = &self.data.layout.schema;
         let removed = edits.iter().filter(|edit| edit.becomes.is_none()).count();
         if removed == source.rows() {
@@ -125,15 +121,15 @@ impl Splicer<'_> {
         }
         let patches = self.patches(edits)?;
         let copyable = |to: usize| {
-            let from = Name::of(schema.field(to)).position(source.schema().fields())?;
+            let from = ColumnName::of(schema.field(to)).position(source.schema().fields())?;
             (removed == 0 && patches[to].is_none() && writer.can_copy(source, from, to)).then_some(from)
         };
         let copied: Vec<Option<usize>> = (0..patches.len()).map(copyable).collect();
         let encoded: Vec<usize> = (0..patches.len()).filter(|to| copied[*to].is_none()).collect();
         let batches = self.edited(source, &encoded, &patches, edits)?;
         let columns = copied.iter().enumerate().map(|(to, from)| match from {
-            Some(from) => Column::Copied(source, *from),
-            None => Column::Encoded(
+            Some(from) => ColumnData::Copied(source, *from),
+            None => ColumnData::Encoded(
                 batches
                     .iter()
                     .map(|batch| batch.column(encoded.partition_point(|at| *at < to)).clone())
@@ -144,7 +140,7 @@ impl Splicer<'_> {
     }
 
     /// A whole file's rows after its edits.
-    pub(super) fn edited_rows(&self, file: &Indexed, edits: &[Edit]) -> Result<Vec<RecordBatch>> {
+    pub fn edited_rows(&self, file: &OpenFile, edits: &[Edit]) -> Result<Vec<RecordBatch>> {
         let schema = &self.data.layout.schema;
         let all: Vec<usize> = (0..schema.fields().len()).collect();
         let mut batches = Vec::new();
@@ -198,17 +194,17 @@ impl Splicer<'_> {
     /// One for each of the table's columns that these edits change.
     fn patches(&self, edits: &[Edit]) -> Result<Vec<Option<Patch>>> {
         let layout = self.data.layout;
-        let changed: Vec<(&Edit, &Version)> =
+        let changed: Vec<(&Edit, &RowVersion)> =
             edits.iter().filter_map(|edit| Some((edit, edit.becomes.as_ref()?))).collect();
         let before = layout.history.write(changed.iter().map(|(edit, _)| edit.was))?;
         let after = layout.history.write(changed.iter().map(|(_, version)| version.span))?;
-        let patch = |slot: &Slot| match *slot {
-            Slot::Span(at) if before.column(at) != after.column(at) => {
+        let patch = |slot: &ColumnSlot| match *slot {
+            ColumnSlot::Span(at) if before.column(at) != after.column(at) => {
                 let rows = changed.iter().map(|(edit, _)| edit.at.row as usize).collect();
                 Ok(Some(Patch { rows, cells: after.column(at).clone() }))
             }
-            Slot::Value(at) => {
-                let new_cell = |(edit, version): &(&Edit, &Version)| {
+            ColumnSlot::Value(at) => {
+                let new_cell = |(edit, version): &(&Edit, &RowVersion)| {
                     let (_, source) = version.values.borrowed.iter().find(|(column, _)| *column == at)?;
                     Some((edit.at.row as usize, *source))
                 };
@@ -217,7 +213,7 @@ impl Splicer<'_> {
                     .then(|| Ok(Patch { rows, cells: self.pool.column(at, sources.into_iter())? }))
                     .transpose()
             }
-            Slot::Span(_) | Slot::Surrogate => Ok(None),
+            ColumnSlot::Span(_) | ColumnSlot::Surrogate => Ok(None),
         };
         layout.slots.iter().map(patch).collect()
     }

@@ -1,18 +1,20 @@
 //! The file that takes the place of an edited one. It is made a row group at a time, so that only one
 //! row group's edits need to be in memory.
 
-use super::Edit;
-use super::pool::Pool;
+use super::edit::Edit;
+use super::pool::ValueCache;
 use super::splice::{Splicer, with_marked_rows};
-use crate::error::Result;
-use crate::parquet_file::FileWriter;
-use crate::table::{Attempt, DataFile, DataFiles, Indexed};
+use crate::base::Result;
+use crate::delta::DataFile;
+use crate::parquet::ParquetWriter;
+use crate::state::Attempt;
+use crate::table::{DataFiles, OpenFile};
 
-pub(super) struct Successor<'a> {
+pub struct Successor<'a> {
     data: DataFiles<'a>,
     attempt: &'a Attempt,
-    original: &'a Indexed,
-    writer: FileWriter,
+    original: &'a OpenFile,
+    writer: ParquetWriter,
     /// Another tool's file may be far too large to hold, and becomes several.
     pieces: Option<Pieces>,
     /// By their places in the original: the rows that go, and the hashes of those whose values change.
@@ -27,7 +29,7 @@ struct Pieces {
 }
 
 impl<'a> Successor<'a> {
-    pub fn new(data: &DataFiles<'a>, attempt: &'a Attempt, original: &'a Indexed) -> Result<Self> {
+    pub fn new(data: &DataFiles<'a>, attempt: &'a Attempt, original: &'a OpenFile) -> Result<Self> {
         let (size, tuning) = (original.file.size as usize, data.tuning);
         let is_too_large = size > 4 * tuning.file_bytes || original.parquet.rows() > 2 * tuning.file_rows();
         let expected = if is_too_large { size.min(tuning.file_bytes) } else { size + size / 16 };
@@ -35,7 +37,7 @@ impl<'a> Successor<'a> {
             data: data.in_place_of(&original.file),
             attempt,
             original,
-            writer: FileWriter::new(&data.layout.schema, expected)?,
+            writer: ParquetWriter::new(&data.layout.schema, expected)?,
             pieces: is_too_large.then(Pieces::default),
             removed: Vec::new(),
             rehashed: Vec::new(),
@@ -43,8 +45,8 @@ impl<'a> Successor<'a> {
     }
 
     /// Takes each row group in turn, with its edits in order and their values in `pool`.
-    pub fn add(&mut self, group: usize, edits: &[Edit], pool: &Pool) -> Result<()> {
-        let (Indexed { file, parquet, .. }, data) = (self.original, &self.data);
+    pub fn add(&mut self, group: usize, edits: &[Edit], pool: &ValueCache) -> Result<()> {
+        let (OpenFile { file, parquet, .. }, data) = (self.original, &self.data);
         let edits = with_marked_rows(edits, self.original, group);
         parquet
             .fetch_named(group, &data.layout.schema)
@@ -54,7 +56,7 @@ impl<'a> Successor<'a> {
             pieces.rows_in_hand += parquet.rows_in(group);
             if self.writer.bytes() >= data.tuning.file_bytes || pieces.rows_in_hand >= data.tuning.file_rows()
             {
-                let next = FileWriter::new(&data.layout.schema, self.writer.bytes())?;
+                let next = ParquetWriter::new(&data.layout.schema, self.writer.bytes())?;
                 let written = std::mem::replace(&mut self.writer, next).finish()?;
                 pieces.stored.extend(data.put_uncached(self.attempt, written)?);
                 pieces.rows_in_hand = 0;
@@ -74,7 +76,7 @@ impl<'a> Successor<'a> {
     }
 
     pub fn finish(self) -> Result<Vec<DataFile>> {
-        let Self { data, attempt, original: Indexed { file, parquet, .. }, removed, rehashed, .. } = self;
+        let Self { data, attempt, original: OpenFile { file, parquet, .. }, removed, rehashed, .. } = self;
         let written = self.writer.finish()?;
         // The new file is then cached in its place, and not at the expense of what is still in use.
         if parquet.rows() >= data.tuning.large_file_rows && file.unstored.is_none() {

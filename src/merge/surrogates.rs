@@ -5,9 +5,9 @@ use arrow::row::{RowConverter, Rows};
 use rayon::prelude::*;
 
 use super::pool::sorter;
-use crate::error::{Error, Result};
+use crate::base::{Error, Result};
+use crate::schema::Time;
 use crate::table::Layout;
-use crate::time::Time;
 
 pub struct Numbering {
     converter: RowConverter,

@@ -9,44 +9,41 @@ use arrow::datatypes::{DataType, Schema, UInt32Type};
 use rayon::iter::Either;
 use rayon::prelude::*;
 
-use super::Split;
 use super::backlog::Backlog;
-use super::folding::{self, Context};
+use super::folding::{self, FoldContext};
 use super::guards::Tally;
 use super::matching::{self, Matched};
-use super::pool::Pool;
+use super::pool::ValueCache;
+use super::split::MergeJob;
 use super::write::{Output, Writer};
-use crate::columns::types;
-use crate::drops::{Seen, choose};
-use crate::error::Result;
-use crate::history::{Note, RecordKind};
-use crate::regroup::regroup;
-use crate::room::Shelved;
-use crate::shards::Places;
+use crate::base::{Result, RowSet, SpilledBatch, regroup};
+use crate::rules::{NewRecord, RecordKind};
+use crate::schema::types;
+use crate::source::{DropRowDigest, choose_rows};
 use crate::table::Layout;
 
 /// What a touched row takes on its way through the fold, beside its values.
 pub const OVERHEAD: usize = 300;
 
 /// Rows sorted into waves on disk, by wave and chunk, each with its number in that chunk as a last column.
-type Stock = HashMap<(usize, u32), Vec<Shelved>>;
+type WaveSpill = HashMap<(usize, u32), Vec<SpilledBatch>>;
 
-type Values = Result<Vec<RecordBatch>>;
+type Batches = Result<Vec<RecordBatch>>;
 
 /// Where a wave gets the values of its rows.
-pub struct Supply<'a> {
-    split: &'a Split<'a>,
+pub struct WaveValues<'a> {
+    split: &'a MergeJob<'a>,
     wave: usize,
     /// How many shards a wave has, if there are several, so that each need not decode the same pages again.
     stocks_by: Option<usize>,
     /// The drop's and the table's.
-    stocks: &'a mut [Option<Stock>; 2],
+    stocks: &'a mut [Option<WaveSpill>; 2],
 }
 
-impl Supply<'_> {
-    pub fn drop_values(&mut self) -> Result<impl Fn(u32, &[u32]) -> Values + Sync> {
-        let Split { scan, plain, .. } = self.split;
-        let places = || scan.seen.places(Seen::position);
+impl WaveValues<'_> {
+    pub fn drop_values(&mut self) -> Result<impl Fn(u32, &[u32]) -> Batches + Sync> {
+        let MergeJob { scan, plain, .. } = self.split;
+        let places = || scan.seen.places(DropRowDigest::position);
         let decode = move |chunk, rows: &[u32]| {
             Ok(match scan.kept_values(chunk, rows)? {
                 Some(kept) => Either::Left(kept.into_iter().map(Ok)),
@@ -57,7 +54,7 @@ impl Supply<'_> {
         Ok(move |chunk, rows: &[u32]| stocked(chunk, rows).unwrap_or_else(|| decode(chunk, rows)?.collect()))
     }
 
-    pub fn table_values(&mut self) -> Result<impl Fn(u32, &[u32]) -> Values + Sync> {
+    pub fn table_values(&mut self) -> Result<impl Fn(u32, &[u32]) -> Batches + Sync> {
         let (index, values) = (&self.split.index, &self.split.data.layout.values);
         let stocked =
             self.stocked(1, || index.places(), &[], |chunk, rows| index.stream(chunk, Some(rows), values))?;
@@ -72,10 +69,10 @@ impl Supply<'_> {
         places: P,
         except: &[u32],
         decode: D,
-    ) -> Result<impl Fn(u32, &[u32]) -> Option<Values> + Sync + use<'_, I, P, D>>
+    ) -> Result<impl Fn(u32, &[u32]) -> Option<Batches> + Sync + use<'_, I, P, D>>
     where
         I: Iterator<Item = Result<RecordBatch>>,
-        P: FnOnce() -> Result<Places>,
+        P: FnOnce() -> Result<RowSet>,
         D: Fn(u32, &[u32]) -> Result<I> + Sync,
     {
         if let Some(shards) = self.stocks_by.filter(|_| self.stocks[which].is_none()) {
@@ -87,7 +84,7 @@ impl Supply<'_> {
                 let pieces = self.split.stock(decode(*chunk, &rows)?, &rows, shards)?;
                 Ok(pieces.into_iter().map(|(wave, piece)| ((wave, *chunk), piece)).collect())
             };
-            let mut all = Stock::new();
+            let mut all = WaveSpill::new();
             for (place, piece) in
                 chunks.par_iter().map(stock).collect::<Result<Vec<Vec<_>>>>()?.into_iter().flatten()
             {
@@ -97,17 +94,17 @@ impl Supply<'_> {
         }
         let (stock, wave) = (self.stocks[which].as_ref(), self.wave);
         Ok(move |chunk, rows: &[u32]| {
-            let read = |piece: &Shelved| {
+            let read = |piece: &SpilledBatch| {
                 let mut batch = piece.read()?;
                 let own = batch.remove_column(batch.num_columns() - 1);
-                choose(&batch, own.as_primitive::<UInt32Type>().values(), rows)
+                choose_rows(&batch, own.as_primitive::<UInt32Type>().values(), rows)
             };
             stock.map(|stock| stock.get(&(wave, chunk)).into_iter().flatten().map(read).collect())
         })
     }
 }
 
-impl Split<'_> {
+impl MergeJob<'_> {
     /// Works out what the drop does and, given an output, writes it. For one shard of several, the
     /// caller has to judge the deletions.
     pub fn merge(mut self, mut output: Option<&mut Output>) -> Result<Tally> {
@@ -129,8 +126,8 @@ impl Split<'_> {
             if wave > 0 {
                 matched = self.matched(wave * size..shards.end.min((wave + 1) * size))?;
             }
-            let mut pool = Pool::new(self.data.layout)?;
-            let context = Context {
+            let mut pool = ValueCache::new(self.data.layout)?;
+            let context = FoldContext {
                 data: self.data,
                 scan: &self.scan,
                 index: &self.index,
@@ -138,8 +135,12 @@ impl Split<'_> {
                 snapshot: self.snapshot,
                 imported_start: self.imported_start,
             };
-            let supply =
-                Supply { split: &self, wave, stocks_by: (waves > 1).then_some(size), stocks: &mut stocks };
+            let supply = WaveValues {
+                split: &self,
+                wave,
+                stocks_by: (waves > 1).then_some(size),
+                stocks: &mut stocks,
+            };
             let mut folded = folding::run(&context, supply, std::mem::take(&mut matched), &mut pool)?;
             tally.add(&folded, &context, &pool)?;
             if wave + 1 == waves {
@@ -152,7 +153,7 @@ impl Split<'_> {
                     folded.notes.extend(
                         scopes
                             .into_iter()
-                            .map(|scope| (*scope, Note::about_time(RecordKind::Scope, snapshot.time))),
+                            .map(|scope| (*scope, NewRecord::about_time(RecordKind::Scope, snapshot.time))),
                     );
                     folded.notes.sort_by_key(|(key, _)| *key);
                 }
@@ -211,7 +212,7 @@ impl Split<'_> {
         batches: impl Iterator<Item = Result<RecordBatch>>,
         rows: &[u32],
         shards: usize,
-    ) -> Result<Vec<(usize, Shelved)>> {
+    ) -> Result<Vec<(usize, SpilledBatch)>> {
         let (layout, mut next) = (self.data.layout, rows.iter().copied());
         let schema = Arc::new(Schema::new(
             [&layout.values.fields()[..], &[types::field("", DataType::UInt32)]].concat(),

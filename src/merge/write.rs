@@ -4,18 +4,19 @@ use arrow::array::{ArrayRef, RecordBatch};
 use rayon::prelude::*;
 
 use super::backlog::Backlog;
-use super::folding::Outcome;
-use super::pool::Pool;
+use super::edit::Edit;
+use super::folding::WaveChanges;
+use super::pool::ValueCache;
 use super::splice::Splicer;
+use super::split::MergeJob;
 use super::successor::Successor;
 use super::surrogates::Numbering;
-use super::{Edit, Split};
-use crate::error::Result;
-use crate::history::{Note, Row, Version};
-use crate::parquet_file::BATCH_ROWS;
-use crate::progress;
-use crate::table::records::{Heading, Segment};
-use crate::table::{Attempt, DataFile, Indexed, Manifest, vectors};
+use crate::base::{Result, progress};
+use crate::delta::{DataFile, vectors};
+use crate::parquet::BATCH_ROWS;
+use crate::rules::{NewRecord, RowRef, RowVersion};
+use crate::state::{Attempt, Manifest, RecordHeader, RecordSegment};
+use crate::table::OpenFile;
 
 /// What numbering a row takes in memory, for a short key.
 const NUMBERING_BYTES: usize = 80;
@@ -31,7 +32,7 @@ pub struct Output<'a> {
 }
 
 /// A file with its edits, in order.
-type Edited<'a> = (&'a Indexed, &'a [Edit]);
+type Edited<'a> = (&'a OpenFile, &'a [Edit]);
 
 enum Job<'a> {
     Splice(Edited<'a>),
@@ -41,7 +42,7 @@ enum Job<'a> {
     },
     /// New versions, after the rows of small files that they absorb and the copies of marked rows.
     Append {
-        versions: &'a [Version],
+        versions: &'a [RowVersion],
         surrogates: &'a [i64],
         absorbs: Vec<Edited<'a>>,
         copies: Vec<RecordBatch>,
@@ -57,12 +58,12 @@ enum Surrogates<'a> {
 }
 
 pub struct Writer<'a, 'b> {
-    split: &'a Split<'a>,
+    split: &'a MergeJob<'a>,
     output: &'a mut Output<'b>,
 }
 
 impl<'a, 'b> Writer<'a, 'b> {
-    pub fn new(split: &'a Split<'a>, output: &'a mut Output<'b>) -> Self {
+    pub fn new(split: &'a MergeJob<'a>, output: &'a mut Output<'b>) -> Self {
         Self { split, output }
     }
 
@@ -70,17 +71,17 @@ impl<'a, 'b> Writer<'a, 'b> {
     /// [`Self::finish`].
     pub fn write(
         mut self,
-        mut wave: Outcome,
-        pool: &Pool,
+        mut wave: WaveChanges,
+        pool: &ValueCache,
         plain: &[u32],
         mut backlog: Option<&mut Backlog>,
     ) -> Result<()> {
-        let (Split { data, index, scan, drafts, .. }, is_only) = (self.split, backlog.is_none());
-        wave.added.iter().try_for_each(|version| Pool::check_fetched(&version.values, true))?;
+        let (MergeJob { data, index, scan, drafts, .. }, is_only) = (self.split, backlog.is_none());
+        wave.added.iter().try_for_each(|version| ValueCache::check_fetched(&version.values, true))?;
         wave.edits
             .iter()
             .flat_map(|edit| &edit.becomes)
-            .try_for_each(|version| Pool::check_fetched(&version.values, false))?;
+            .try_for_each(|version| ValueCache::check_fetched(&version.values, false))?;
         wave.edits.par_sort_unstable_by_key(|edit| edit.at);
         // The drop's own order, which keeps any clustering that it has.
         wave.added.par_sort_by_key(|version| (version.values.base.batch, version.values.base.index));
@@ -152,7 +153,7 @@ impl<'a, 'b> Writer<'a, 'b> {
 
     /// Writes each file that any of several waves edited.
     pub fn finish(self, backlog: &Backlog) -> Result<()> {
-        let (Split { data, index, drafts, .. }, mut files) = (self.split, Vec::new());
+        let (MergeJob { data, index, drafts, .. }, mut files) = (self.split, Vec::new());
         for file in &index.files {
             match drafts.settle(file, self.output.attempt)? {
                 Some(drafted) => self.output.added.extend(drafted),
@@ -162,7 +163,7 @@ impl<'a, 'b> Writer<'a, 'b> {
             self.output.removed.push(file.file.clone());
         }
         let bar = progress::bar("writing", files.iter().map(|file| file.parquet.rows()).sum());
-        let splice = |file: &&Indexed| {
+        let splice = |file: &&OpenFile| {
             let mut successor = Successor::new(data, self.output.attempt, file)?;
             for group in file.parquet.groups() {
                 let (edits, pool) = backlog.of(file.first_chunk + group as u32, data.layout)?;
@@ -177,7 +178,7 @@ impl<'a, 'b> Writer<'a, 'b> {
     }
 
     /// Whether a file is written whole, whatever its edits.
-    fn must_write(&self, file: &Indexed) -> bool {
+    fn must_write(&self, file: &OpenFile) -> bool {
         self.output.rewrites_all || file.file.unstored.is_some()
     }
 
@@ -186,7 +187,7 @@ impl<'a, 'b> Writer<'a, 'b> {
     }
 
     /// One for each row of the plain chunks and then each new version, or none if the table has no such column.
-    fn surrogates(&mut self, plain: &[u32], added: &[Version], pool: &Pool) -> Result<Vec<i64>> {
+    fn surrogates(&mut self, plain: &[u32], added: &[RowVersion], pool: &ValueCache) -> Result<Vec<i64>> {
         let layout = self.split.data.layout;
         if layout.history.surrogate.is_none() {
             return Ok(Vec::new());
@@ -202,7 +203,7 @@ impl<'a, 'b> Writer<'a, 'b> {
     }
 
     /// Whether to mark the edited rows in a deletion vector. A small file, or one that is half gone, is spliced.
-    fn is_worth_marking(&self, file: &Indexed, edits: &[Edit]) -> bool {
+    fn is_worth_marking(&self, file: &OpenFile, edits: &[Edit]) -> bool {
         let (rows, gone) = (file.parquet.rows(), file.parquet.deleted().len() as usize + edits.len());
         self.split.scan.reader.config.deletion_vectors
             && !self.must_write(file)
@@ -236,8 +237,8 @@ impl<'a, 'b> Writer<'a, 'b> {
         &mut self,
         mut jobs: Vec<Job>,
         marked: &[Edited],
-        notes: &[(u128, Note)],
-        segments: &mut Vec<Segment>,
+        notes: &[(u128, NewRecord)],
+        segments: &mut Vec<RecordSegment>,
         splicer: Splicer,
     ) -> Result<()> {
         let rows_of = |job: &Job| match job {
@@ -263,7 +264,7 @@ impl<'a, 'b> Writer<'a, 'b> {
 }
 
 impl Job<'_> {
-    fn run(self, split: &Split, attempt: &Attempt, splicer: Splicer) -> Result<Vec<DataFile>> {
+    fn run(self, split: &MergeJob, attempt: &Attempt, splicer: Splicer) -> Result<Vec<DataFile>> {
         match self {
             Self::Splice((file, edits)) => splicer.splice(attempt, file, edits),
             Self::Plain { chunks, surrogates: Surrogates::Given(numbers) } => {
@@ -286,7 +287,7 @@ impl Job<'_> {
     }
 }
 
-fn count_rows(wave: &Outcome, plain: u64, manifest: &mut Manifest) {
+fn count_rows(wave: &WaveChanges, plain: u64, manifest: &mut Manifest) {
     let versions = || wave.added.iter().chain(wave.edits.iter().flat_map(|edit| &edit.becomes));
     let live = plain + versions().filter(|version| version.span.current).count() as u64;
     let were_live = wave.edits.iter().filter(|edit| edit.was.current).count() as u64;
@@ -309,22 +310,25 @@ fn mark(files: &[Edited], attempt: &Attempt) -> Result<Vec<DataFile>> {
 }
 
 fn write_records(
-    notes: &[(u128, Note)],
+    notes: &[(u128, NewRecord)],
     Splicer { data, pool }: Splicer,
     attempt: &Attempt,
-    segments: &mut Vec<Segment>,
+    segments: &mut Vec<RecordSegment>,
 ) -> Result<()> {
-    let heading =
-        |(key, note): &(u128, Note)| Heading { key: *key, time: note.observation.time, kind: note.kind };
-    let headings: Vec<Heading> = notes.iter().map(heading).collect();
-    let cell = |(_, note): &(u128, Note), column: usize| match &note.observation.values {
+    let heading = |(key, note): &(u128, NewRecord)| RecordHeader {
+        key: *key,
+        time: note.observation.time,
+        kind: note.kind,
+    };
+    let headings: Vec<RecordHeader> = notes.iter().map(heading).collect();
+    let cell = |(_, note): &(u128, NewRecord), column: usize| match &note.observation.values {
         _ if data.layout.tiebreak.contains(&column) => note.observation.tiebreak,
         Some(values) => values.source(column),
-        None => Row::UNREAD,
+        None => RowRef::UNREAD,
     };
     notes
         .iter()
         .flat_map(|(_, note)| &note.observation.values)
-        .try_for_each(|values| Pool::check_fetched(values, true))?;
+        .try_for_each(|values| ValueCache::check_fetched(values, true))?;
     data.add_records(attempt, segments, &headings, |range| pool.assemble(&notes[range], cell))
 }

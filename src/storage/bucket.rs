@@ -9,20 +9,22 @@ use object_store::path::Path;
 use object_store::signer::Signer;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
+use crate::base::Result;
+
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'/');
 
-type Fault = Box<dyn std::error::Error + Send + Sync>;
+type BoxedError = Box<dyn std::error::Error + Send + Sync>;
 
-pub struct Bucket {
-    pub(super) name: String,
-    pub(super) region: String,
-    pub(super) objects: AmazonS3,
-    pub(super) client: HttpClient,
+pub struct S3Client {
+    pub name: String,
+    pub region: String,
+    pub objects: AmazonS3,
+    pub client: HttpClient,
 }
 
-impl Bucket {
+impl S3Client {
     /// False if `from` no longer has this ETag, or `to` exists.
-    pub(super) async fn copy_if(&self, from: &Path, tag: &str, to: &Path) -> Result<bool, Fault> {
+    pub async fn copy_if(&self, from: &Path, tag: &str, to: &Path) -> Result<bool, BoxedError> {
         let source = format!("{}/{}", self.name, utf8_percent_encode(from.as_ref(), ESCAPED));
         let headers = [
             ("x-amz-copy-source", source.as_str()),
@@ -33,11 +35,11 @@ impl Bucket {
     }
 
     /// False if the object no longer has this ETag.
-    pub(super) async fn delete_if(&self, path: &Path, tag: &str) -> Result<bool, Fault> {
+    pub async fn delete_if(&self, path: &Path, tag: &str) -> Result<bool, BoxedError> {
         self.send(Method::DELETE, path, &[("if-match", tag)]).await
     }
 
-    async fn send(&self, method: Method, path: &Path, headers: &[(&str, &str)]) -> Result<bool, Fault> {
+    async fn send(&self, method: Method, path: &Path, headers: &[(&str, &str)]) -> Result<bool, BoxedError> {
         // A signed URL is the one public way to an object's address, whatever the endpoint's style.
         let mut url = self.objects.signed_url(method.clone(), path, Duration::from_secs(1)).await?;
         url.set_query(None);

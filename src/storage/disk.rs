@@ -3,7 +3,7 @@
 //! A file is written under a temporary name, synced, renamed, and then its folder is synced. So it is
 //! whole or absent after a crash, and on disk before anything that refers to it is written.
 //!
-//! A write that comes with [`Syncs`] is synced there, after the rename. Its caller must wait for those before it
+//! A write that comes with [`PendingSyncs`] is synced there, after the rename. Its caller must wait for those before it
 //! commits the file, which a power cut may leave incomplete until then.
 
 use std::fs::{self, File};
@@ -23,19 +23,19 @@ use object_store::{
 };
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 
-use super::Syncs;
+use super::syncs::PendingSyncs;
 
 #[derive(Debug, Default)]
-pub struct Disk(LocalFileSystem);
+pub struct DurableDisk(LocalFileSystem);
 
-impl fmt::Display for Disk {
+impl fmt::Display for DurableDisk {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         out.write_str("disk")
     }
 }
 
 #[async_trait]
-impl ObjectStore for Disk {
+impl ObjectStore for DurableDisk {
     async fn put_opts(&self, location: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
         put(self.0.path_to_filesystem(location)?, payload, options).await
     }
@@ -45,7 +45,7 @@ impl ObjectStore for Disk {
         location: &Path,
         _: PutMultipartOptions,
     ) -> Result<Box<dyn MultipartUpload>> {
-        Ok(Box::new(Upload { path: self.0.path_to_filesystem(location)?, parts: Vec::new() }))
+        Ok(Box::new(BufferedUpload { path: self.0.path_to_filesystem(location)?, parts: Vec::new() }))
     }
 
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
@@ -88,13 +88,13 @@ fn sorted(files: BoxStream<'static, Result<ObjectMeta>>) -> BoxStream<'static, R
 
 /// Gathers the parts and writes them as one file. Only large checkpoints come this way.
 #[derive(Debug)]
-struct Upload {
+struct BufferedUpload {
     path: PathBuf,
     parts: Vec<PutPayload>,
 }
 
 #[async_trait]
-impl MultipartUpload for Upload {
+impl MultipartUpload for BufferedUpload {
     fn put_part(&mut self, part: PutPayload) -> UploadPart {
         self.parts.push(part);
         Box::pin(async { Ok(()) })
@@ -127,7 +127,12 @@ async fn put(path: PathBuf, payload: PutPayload, options: PutOptions) -> Result<
     }
 }
 
-fn write(path: &FilePath, payload: &PutPayload, replaces: bool, later: Option<&Syncs>) -> io::Result<()> {
+fn write(
+    path: &FilePath,
+    payload: &PutPayload,
+    replaces: bool,
+    later: Option<&PendingSyncs>,
+) -> io::Result<()> {
     let (folder, name) = path.parent().zip(path.file_name()).ok_or(ErrorKind::InvalidInput)?;
     create_folder(folder)?;
     let temporary = folder.join(format!(".{}.{}.tmp", name.display(), uuid::Uuid::new_v4().simple()));

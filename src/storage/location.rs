@@ -3,6 +3,8 @@
 use std::fmt;
 use std::path::{Component, Path, PathBuf};
 
+use crate::base::Result;
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Location {
     /// Absolute, with no `.` or `..`.

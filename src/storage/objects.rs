@@ -7,8 +7,10 @@ use futures::TryStreamExt;
 use object_store::path::Path;
 use object_store::{GetOptions, ListResult, ObjectMeta, ObjectStoreExt};
 
-use super::{Location, PART_BYTES, Store, bucket::Bucket, parse, runtime};
-use crate::error::{Error, Result};
+use super::bucket::S3Client;
+use super::location::Location;
+use super::store::{PART_BYTES, Store, runtime, store_path};
+use crate::base::{Error, Result};
 
 /// S3 takes no more parts than this in one upload.
 const MOST_PARTS: u64 = 10_000;
@@ -16,12 +18,12 @@ const MOST_PARTS: u64 = 10_000;
 impl Store {
     /// The files and folders directly in a folder; "" is the root.
     pub fn children(&self, folder: &str) -> Result<Option<ListResult>> {
-        self.call("list", folder, self.objects.list_with_delimiter(Some(&parse(folder)?)))
+        self.call("list", folder, self.objects.list_with_delimiter(Some(&store_path(folder)?)))
     }
 
     /// The files in a folder and all below it.
     pub fn descendants(&self, folder: &str) -> Result<Vec<ObjectMeta>> {
-        let files = self.objects.list(Some(&parse(folder)?)).try_collect();
+        let files = self.objects.list(Some(&store_path(folder)?)).try_collect();
         Ok(self.call("list", folder, files)?.unwrap_or_default())
     }
 
@@ -35,7 +37,7 @@ impl Store {
             return Ok(Some(Bytes::new()));
         }
         let (object, options) =
-            (parse(path)?, GetOptions::new().with_if_match(Some(tag)).with_range(Some(range)));
+            (store_path(path)?, GetOptions::new().with_if_match(Some(tag)).with_range(Some(range)));
         let read = async {
             match self.objects.get_opts(&object, options).await {
                 // Not every server heeds the condition.
@@ -58,7 +60,7 @@ impl Store {
     pub fn stream_if(&self, from: &str, tag: &str, size: u64, to: &str) -> Result<bool> {
         let missing = || self.fault("write", to, "the bucket does not exist");
         let mut upload =
-            self.call("write", to, self.objects.put_multipart(&parse(to)?))?.ok_or_else(missing)?;
+            self.call("write", to, self.objects.put_multipart(&store_path(to)?))?.ok_or_else(missing)?;
         let part = size.div_ceil(MOST_PARTS).max(PART_BYTES as u64);
         let mut send = || {
             for start in (0..size).step_by(part as usize) {
@@ -85,9 +87,11 @@ impl Store {
         runtime()?.block_on(bucket.delete_if(&object, tag)).map_err(|error| self.fault("delete", path, error))
     }
 
-    fn in_bucket(&self, path: &str) -> Result<(&Bucket, Path)> {
+    fn in_bucket(&self, path: &str) -> Result<(&S3Client, Path)> {
         match (&self.bucket, &self.location) {
-            (Some(bucket), Location::S3 { prefix, .. }) => Ok((bucket, parse(&format!("{prefix}/{path}"))?)),
+            (Some(bucket), Location::S3 { prefix, .. }) => {
+                Ok((bucket, store_path(&format!("{prefix}/{path}"))?))
+            }
             _ => Err(Error::bug("a folder on disk was taken for a bucket")),
         }
     }

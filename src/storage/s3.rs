@@ -8,8 +8,8 @@ use object_store::client::{HttpClient, HttpConnector, ReqwestConnector};
 use object_store::{BackoffConfig, ClientConfigKey, ClientOptions, RetryConfig};
 use parking_lot::Mutex;
 
-use super::bucket::Bucket;
-use crate::error::{Error, Result};
+use super::bucket::S3Client;
+use crate::base::{Error, Result};
 
 /// The variables whose values must never be shown.
 const SECRETS: [&str; 4] = ["AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_TOKEN", "AWS_ACCESS_KEY_ID"];
@@ -52,7 +52,7 @@ impl S3Settings {
         }
     }
 
-    pub(super) fn connect(&self, bucket: &str) -> Result<Bucket> {
+    pub fn connect(&self, bucket: &str) -> Result<S3Client> {
         let connector = KeepingConnector::default();
         let mut builder = from_variables()
             .with_http_connector(connector.clone())
@@ -89,7 +89,7 @@ impl S3Settings {
             Error::config(format!("cannot use s3://{bucket}: {}", redact(&error.to_string())))
         })?;
         let client = connector.0.lock().take().ok_or_else(|| Error::bug("the S3 client did not connect"))?;
-        Ok(Bucket { name: bucket.to_owned(), region, objects, client })
+        Ok(S3Client { name: bucket.to_owned(), region, objects, client })
     }
 }
 
@@ -102,7 +102,7 @@ fn from_variables() -> AmazonS3Builder {
     settings.fold(AmazonS3Builder::new(), |builder, (key, value)| builder.with_config(key, value))
 }
 
-/// Keeps the last client that it made, which is the bucket's, so that [`Bucket`] shares its settings.
+/// Keeps the last client that it made, which is the bucket's, so that [`S3Client`] shares its settings.
 #[derive(Debug, Clone, Default)]
 struct KeepingConnector(Arc<Mutex<Option<HttpClient>>>);
 

@@ -11,11 +11,11 @@ use parking_lot::Mutex;
 const AT_ONCE: usize = 16;
 
 #[derive(Debug, Clone, Default)]
-pub struct Syncs(Arc<Mutex<VecDeque<JoinHandle<io::Result<()>>>>>);
+pub struct PendingSyncs(Arc<Mutex<VecDeque<JoinHandle<io::Result<()>>>>>);
 
-impl Syncs {
+impl PendingSyncs {
     /// The error may be that of an earlier file.
-    pub(super) fn start(&self, sync: impl FnOnce() -> io::Result<()> + Send + 'static) -> io::Result<()> {
+    pub fn start(&self, sync: impl FnOnce() -> io::Result<()> + Send + 'static) -> io::Result<()> {
         let started = thread::Builder::new().name("annals-sync".into()).spawn(sync)?;
         let mut running = self.0.lock();
         running.push_back(started);
@@ -24,7 +24,7 @@ impl Syncs {
         oldest.map_or(Ok(()), join)
     }
 
-    pub(super) fn wait(&self) -> io::Result<()> {
+    pub fn wait(&self) -> io::Result<()> {
         std::mem::take(&mut *self.0.lock()).into_iter().try_for_each(join)
     }
 }
@@ -41,7 +41,7 @@ mod tests {
 
     #[test]
     fn waiting_ends_only_when_every_file_is_synced() {
-        let (syncs, done) = (Syncs::default(), Arc::new(AtomicUsize::new(0)));
+        let (syncs, done) = (PendingSyncs::default(), Arc::new(AtomicUsize::new(0)));
         for done in vec![done.clone(); 3 * AT_ONCE] {
             let slowly = move || {
                 thread::sleep(std::time::Duration::from_millis(5));
@@ -57,7 +57,7 @@ mod tests {
     #[test]
     fn the_failure_of_any_one_file_is_reported() {
         for failing in 0..2 * AT_ONCE {
-            let syncs = Syncs::default();
+            let syncs = PendingSyncs::default();
             let sync =
                 |file| move || if file == failing { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) };
             let all =

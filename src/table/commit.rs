@@ -9,20 +9,21 @@ use deltalake_core::kernel::{Action, Transaction};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::attempt::random;
-use super::log::{APP_ID, entry_path};
-use super::{AppliedMigration, Attempt, DataFile, Manifest, Snapshot, State, Table, foreign, protocol};
-use crate::error::{Error, ErrorKind, Result};
-use crate::history::Counts;
+use super::foreign;
+use super::handle::{Table, TableState};
+use crate::base::{Error, ErrorKind, Result};
+use crate::delta::{APP_ID, DataFile, Snapshot, entry_path, protocol};
+use crate::rules::Counts;
+use crate::state::{AppliedMigration, Attempt, Manifest, random_bits};
 use crate::storage::Location;
 
 /// The operation of a commit that moves rows between files and changes none.
 pub const OPTIMIZE: &str = "OPTIMIZE";
 
 /// All that one commit changes.
-pub struct Change {
+pub struct PendingCommit {
     pub operation: &'static str,
-    pub summary: Summary,
+    pub summary: CommitSummary,
     pub schema: SchemaRef,
     pub added: Vec<DataFile>,
     pub removed: Vec<DataFile>,
@@ -31,7 +32,7 @@ pub struct Change {
 
 /// What a commit tells `annals history`.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Summary {
+pub struct CommitSummary {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub drop: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -45,13 +46,13 @@ pub struct Summary {
 }
 
 #[must_use]
-pub enum Committed {
+pub enum CommitOutcome {
     As(u64),
     /// Another writer took the version. Nothing is left of the attempt; plan again.
     Overtaken,
 }
 
-impl Committed {
+impl CommitOutcome {
     pub fn version(self) -> Option<u64> {
         match self {
             Self::As(version) => Some(version),
@@ -87,10 +88,10 @@ impl Table {
 
     pub fn commit(
         &mut self,
-        base: Option<&State>,
+        base: Option<&TableState>,
         attempt: Attempt,
-        mut change: Change,
-    ) -> Result<Committed> {
+        mut change: PendingCommit,
+    ) -> Result<CommitOutcome> {
         let version = attempt.version();
         let snapshot = base.map(|base| &base.snapshot);
         snapshot.map_or(Ok(()), |base| protocol::check_not_null(base, &change.added))?;
@@ -114,7 +115,7 @@ impl Table {
         // The client's retry of a write whose reply was lost finds that write.
         if !self.store.create(&path, manifest.clone())? && self.store.get(&path)?.as_ref() != Some(&manifest)
         {
-            return Ok(Committed::Overtaken);
+            return Ok(CommitOutcome::Overtaken);
         }
         attempt.adopt(path.clone());
         self.check_conditional_writes(&path, manifest)?;
@@ -123,12 +124,12 @@ impl Table {
         if let Some(restored) = change.manifest.restores
             && !self.log.has(restored)?
         {
-            return Ok(Committed::Overtaken);
+            return Ok(CommitOutcome::Overtaken);
         }
         let entry = self.log_entry(snapshot, &change)?;
         match self.write_entry(version, &entry) {
             Ok(true) => attempt.keep(),
-            Ok(false) => return Ok(Committed::Overtaken),
+            Ok(false) => return Ok(CommitOutcome::Overtaken),
             Err(error) => {
                 attempt.keep();
                 return Err(error);
@@ -138,14 +139,14 @@ impl Table {
         // Planning again finds out whether the commit counts.
         if !self.log.follows_on(snapshot)? {
             self.known = None;
-            return Ok(Committed::Overtaken);
+            return Ok(CommitOutcome::Overtaken);
         }
         let next = Snapshot::after(snapshot, &entry);
-        self.known = next.map(|snapshot| Arc::new(State { snapshot, manifest: change.manifest }));
+        self.known = next.map(|snapshot| Arc::new(TableState { snapshot, manifest: change.manifest }));
         if let Err(error) = self.log.checkpoint_if_due(version) {
             tracing::warn!(table = %self.config.name, "version {version} is committed, but has no checkpoint: {error}");
         }
-        Ok(Committed::As(version))
+        Ok(CommitOutcome::As(version))
     }
 
     /// Whether the version is this entry's. After an error it still may be, now or a little later.
@@ -165,7 +166,7 @@ impl Table {
         }
     }
 
-    fn log_entry(&self, base: Option<&Snapshot>, change: &Change) -> Result<Bytes> {
+    fn log_entry(&self, base: Option<&Snapshot>, change: &PendingCommit) -> Result<Bytes> {
         let now = change.manifest.committed_at;
         let mut info = json!({
             "timestamp": now,
@@ -204,7 +205,7 @@ impl Table {
         if matches!(self.store.location(), Location::Disk(_)) {
             return Ok(());
         }
-        let path = format!("_annals/probe-{:016x}", random());
+        let path = format!("_annals/probe-{:016x}", random_bits());
         let checked = self
             .store
             .put(&path, Bytes::new())

@@ -2,8 +2,9 @@
 
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
-use super::{DataFile, State, Table};
-use crate::error::Result;
+use super::handle::{Table, TableState};
+use crate::base::Result;
+use crate::delta::DataFile;
 
 /// A hash of a set of files, each with its number of deleted rows.
 pub fn fingerprint<'a>(files: impl Iterator<Item = &'a DataFile>) -> String {
@@ -18,7 +19,7 @@ pub fn fingerprint<'a>(files: impl Iterator<Item = &'a DataFile>) -> String {
 
 impl Table {
     /// The first version since annals last committed in which another writer changed rows, and how.
-    pub fn first_foreign_change(&self, state: &State) -> Result<Option<(u64, String)>> {
+    pub fn first_foreign_change(&self, state: &TableState) -> Result<Option<(u64, String)>> {
         let has_own_files = || fingerprint(state.snapshot.files()) == state.manifest.files;
         for version in
             (state.manifest.version() + 1..=state.snapshot.version).filter(|_| !state.manifest.is_foreign)
@@ -36,7 +37,7 @@ impl Table {
     }
 
     /// What another writer did to the rows, and what to do about it.
-    pub fn foreign_change(&self, state: &State) -> Result<Option<String>> {
+    pub fn foreign_change(&self, state: &TableState) -> Result<Option<String>> {
         let name = &self.config.name;
         Ok(self.first_foreign_change(state)?.map(|(version, how)| {
             format!(

@@ -6,30 +6,30 @@ use arrow::array::{
     Array, ArrayRef, AsArray, BooleanArray, Int32Array, Int64Array, RecordBatch, Scalar, StringArray,
 };
 use arrow::buffer::BooleanBuffer;
-use arrow::compute::kernels::{cmp, zip::zip};
+use arrow::compute::kernels::cmp;
+use arrow::compute::kernels::zip::zip;
 use arrow::compute::{CastOptions, cast, cast_with_options};
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
 
-use crate::columns::{Name, types};
-use crate::config::{CurrentValues, HistoryNames, Offset};
-use crate::error::{Error, Result};
-use crate::history::Span;
-use crate::time::{Axis, MICROS_PER_DAY, Time, TimeType};
+use crate::base::{Error, Result};
+use crate::config::{CurrentValues, EndOffset, HistoryColumnSettings};
+use crate::rules::Span;
+use crate::schema::{ColumnName, MICROS_PER_DAY, Time, TimeAxis, TimeType, types};
 
 /// `open_end`, `first_start` and `end_offset` in a table's own time.
 #[derive(Debug, Clone, Copy)]
-pub struct Bounds {
+pub struct HistoryBounds {
     pub open_end: Option<Time>,
     pub first_start: Option<Time>,
     pub end_offset: i64,
 }
 
-impl Bounds {
+impl HistoryBounds {
     /// The error is a setting and its problem. These are marks, not events, so they are in UTC.
-    pub fn parse(names: &HistoryNames, kind: TimeType) -> Result<Self, (&'static str, String)> {
+    pub fn parse(names: &HistoryColumnSettings, kind: TimeType) -> Result<Self, (&'static str, String)> {
         let time = |setting, text: &Option<String>| {
             let parse = |text: &String| {
-                Axis::utc(kind)
+                TimeAxis::utc(kind)
                     .parse(text)
                     .ok_or_else(|| (setting, format!("is `{text}`, but must be {}", kind.example())))
             };
@@ -37,9 +37,11 @@ impl Bounds {
         };
         let end_offset = match (names.end_offset, kind) {
             (None, _) => Ok(0),
-            (Some(Offset::Ticks(ticks)), _) => Ok(ticks),
-            (Some(Offset::Duration(_)), TimeType::Integer) => Err("must be a whole number, as the time is"),
-            (Some(Offset::Duration(offset)), _) => {
+            (Some(EndOffset::Ticks(ticks)), _) => Ok(ticks),
+            (Some(EndOffset::Duration(_)), TimeType::Integer) => {
+                Err("must be a whole number, as the time is")
+            }
+            (Some(EndOffset::Duration(offset)), _) => {
                 let tick = if kind == TimeType::Date { MICROS_PER_DAY as u128 * 1_000 } else { 1_000 };
                 let whole = offset.as_nanos().is_multiple_of(tick).then(|| (offset.as_nanos() / tick) as i64);
                 whole.ok_or("must be whole days for dates, and whole microseconds for timestamps")
@@ -64,7 +66,7 @@ pub struct HistoryColumns {
     /// `valid_from`, `valid_to`, and then `current` and `deleted` where the table has them.
     pub spans: SchemaRef,
     pub surrogate: Option<FieldRef>,
-    pub bounds: Bounds,
+    pub bounds: HistoryBounds,
     pub kind: TimeType,
     current: Option<CurrentValues>,
     has_deleted: bool,
@@ -72,8 +74,8 @@ pub struct HistoryColumns {
 
 impl HistoryColumns {
     /// The columns as a new table has them.
-    pub fn new(names: &HistoryNames, kind: TimeType) -> Result<Self> {
-        let bounds = Bounds::parse(names, kind).map_err(|(setting, problem)| {
+    pub fn new(names: &HistoryColumnSettings, kind: TimeType) -> Result<Self> {
+        let bounds = HistoryBounds::parse(names, kind).map_err(|(setting, problem)| {
             Error::config(format!("`columns.{setting}` {problem}, since the table's time is of type {kind}"))
         })?;
         let current_type = match names.current_values {
@@ -99,7 +101,7 @@ impl HistoryColumns {
     /// Takes on the narrower integers, or the timestamps without a zone, of a table that another tool made.
     pub fn fitted_to(self, table: &Schema) -> Self {
         let fitted = |own: &FieldRef| {
-            let found = Name::of(own).position(table.fields()).map(|at| table.field(at).data_type());
+            let found = ColumnName::of(own).position(table.fields()).map(|at| table.field(at).data_type());
             let fits = |found: &&DataType| match own.data_type() {
                 DataType::Timestamp(..) => matches!(found, DataType::Timestamp(..)),
                 other => other.is_integer() && found.is_integer(),
@@ -153,7 +155,7 @@ impl HistoryColumns {
         let (starts, ends) = (times(0)?, times(1)?);
         let current = self.current.as_ref().map(|_| self.read_current(&columns[2..3])).transpose()?;
         let deleted = columns.last().filter(|_| self.has_deleted).and_then(|column| column.as_boolean_opt());
-        let Bounds { open_end, end_offset, .. } = self.bounds;
+        let HistoryBounds { open_end, end_offset, .. } = self.bounds;
         let spans = starts.iter().zip(&ends).enumerate().map(|(row, (start, end))| {
             let end = end
                 .filter(|end| open_end.is_none_or(|open| *end < open))
@@ -180,7 +182,7 @@ impl HistoryColumns {
 
     /// The columns that show these spans.
     pub fn write(&self, spans: impl ExactSizeIterator<Item = Span> + Clone) -> Result<RecordBatch> {
-        let Bounds { open_end, end_offset, .. } = self.bounds;
+        let HistoryBounds { open_end, end_offset, .. } = self.bounds;
         let starts = Int64Array::from_iter_values(spans.clone().map(|span| span.start));
         let ends = spans.clone().map(|span| span.end.map(|end| end.saturating_sub(end_offset)).or(open_end));
         let flags = |flag: fn(Span) -> bool| BooleanArray::new(spans.clone().map(flag).collect(), None);

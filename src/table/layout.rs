@@ -7,18 +7,17 @@ use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::history_columns::{HistoryColumns, as_stored};
-use crate::columns::{Name, hash, type_names};
-use crate::config::{Fill, Mode, Repeats, TableConfig};
-use crate::error::{Error, Result};
-use crate::history::Rules;
-use crate::time::{Axis, TimeType};
+use crate::base::{Error, Result};
+use crate::config::{FillNulls, Mode, Repeats, TableConfig};
+use crate::rules::Rules;
+use crate::schema::{ColumnName, TimeAxis, TimeType, hash, type_names};
 
 /// The name of [`Layout::missing`].
 pub const MISSING: &str = "(missing)";
 
 /// Where one of the table's columns gets its content.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Slot {
+pub enum ColumnSlot {
     /// A column of [`Layout::values`].
     Value(usize),
     /// A column of [`HistoryColumns::spans`].
@@ -31,7 +30,7 @@ pub struct Layout {
     /// The table's columns.
     pub schema: SchemaRef,
     /// One for each of them.
-    pub slots: Vec<Slot>,
+    pub slots: Vec<ColumnSlot>,
     /// What an observation carries: the table's data columns, then any that only `_annals/`
     /// holds. The lists below are positions in it.
     pub values: SchemaRef,
@@ -42,22 +41,22 @@ pub struct Layout {
     /// Once a drop has lacked columns that keep their values: a column that lists them, as JSON.
     pub missing: Option<usize>,
     /// Older names of columns, with today's.
-    pub aliases: Vec<(Name, Name)>,
+    pub aliases: Vec<(ColumnName, ColumnName)>,
     /// For reading files from before a migration: the renames since, in order.
-    pub former_names: Vec<(Name, Name)>,
+    pub former_names: Vec<(ColumnName, ColumnName)>,
     pub tracked: Vec<usize>,
     /// Untracked columns in which a snapshot's difference still calls for work.
     pub watched: Vec<usize>,
     pub history: HistoryColumns,
     pub rules: Rules,
-    pub axis: Axis,
+    pub axis: TimeAxis,
     pub seeds: Vec<u64>,
 }
 
 impl Layout {
     /// The name under which a tiebreak column that the table doesn't hold is carried.
-    pub fn hidden_name(tiebreak: &Name) -> Name {
-        Name::new(&format!("{} (tiebreak)", tiebreak.folded()))
+    pub fn hidden_name(tiebreak: &ColumnName) -> ColumnName {
+        ColumnName::new(&format!("{} (tiebreak)", tiebreak.folded()))
     }
 
     pub fn new(config: &TableConfig, schema: SchemaRef, hidden: &Fields, kind: TimeType) -> Result<Self> {
@@ -75,7 +74,7 @@ impl Layout {
             ))
         };
         for own in history.spans.fields().iter().chain(&history.surrogate) {
-            let found = Name::of(own).position(schema.fields()).map(|at| schema.field(at).data_type());
+            let found = ColumnName::of(own).position(schema.fields()).map(|at| schema.field(at).data_type());
             found
                 .filter(|found| {
                     *found == own.data_type() || (found.is_integer() && own.data_type().is_integer())
@@ -83,20 +82,22 @@ impl Layout {
                 .ok_or_else(|| lacks(own.name()))?;
         }
         let mut values: Vec<FieldRef> = Vec::new();
-        let slots =
-            schema.fields().iter().map(|field| match Name::of(field).position(history.spans.fields()) {
-                Some(at) => Slot::Span(at),
-                None if config.columns.surrogate == Some(Name::of(field)) => Slot::Surrogate,
+        let slots = schema.fields().iter().map(|field| {
+            match ColumnName::of(field).position(history.spans.fields()) {
+                Some(at) => ColumnSlot::Span(at),
+                None if config.columns.surrogate == Some(ColumnName::of(field)) => ColumnSlot::Surrogate,
                 None => {
                     values.push(field.clone());
-                    Slot::Value(values.len() - 1)
+                    ColumnSlot::Value(values.len() - 1)
                 }
-            });
-        let slots: Vec<Slot> = slots.collect();
+            }
+        });
+        let slots: Vec<ColumnSlot> = slots.collect();
         let stored = values.len();
         let values: Fields = values.into_iter().chain(hidden.iter().cloned()).collect();
-        let all = |names: &[Name]| names.iter().filter_map(|name| name.position(&values)).collect::<Vec<_>>();
-        let required = |names: &[Name]| -> Result<Vec<usize>> {
+        let all =
+            |names: &[ColumnName]| names.iter().filter_map(|name| name.position(&values)).collect::<Vec<_>>();
+        let required = |names: &[ColumnName]| -> Result<Vec<usize>> {
             names.iter().map(|name| name.position(&values).ok_or_else(|| lacks(name))).collect()
         };
         let (key, scope) = (required(&config.key)?, required(&config.scope)?);
@@ -116,10 +117,10 @@ impl Layout {
         };
         tracked.sort_unstable();
         let fill: Vec<usize> = match &config.fill_nulls {
-            Fill::All => (0..stored).collect(),
-            Fill::Only(names) => all(names),
+            FillNulls::All => (0..stored).collect(),
+            FillNulls::Only(names) => all(names),
         };
-        let missing = Name::new(MISSING).position(hidden).map(|at| stored + at);
+        let missing = ColumnName::new(MISSING).position(hidden).map(|at| stored + at);
         let kept: Vec<usize> =
             (0..stored).filter(|at| missing.is_some() && !fill.contains(at) && !is_fixed(at)).collect();
         let moves_with_time =
@@ -138,9 +139,9 @@ impl Layout {
             hides_tiebreak: tiebreak.iter().any(|at| *at >= stored),
         };
         Ok(Self {
-            seeds: values.iter().map(|field| hash::seed(&Name::of(field))).collect(),
+            seeds: values.iter().map(|field| hash::seed(&ColumnName::of(field))).collect(),
             values: Arc::new(Schema::new(values)),
-            axis: Axis { kind, zone: config.time.zone },
+            axis: TimeAxis { kind, zone: config.time.zone },
             schema,
             slots,
             key,
@@ -159,7 +160,7 @@ impl Layout {
 
     /// The columns that only `_annals/` holds.
     pub fn hidden(&self) -> Fields {
-        let stored = self.slots.iter().filter(|slot| matches!(slot, Slot::Value(_))).count();
+        let stored = self.slots.iter().filter(|slot| matches!(slot, ColumnSlot::Value(_))).count();
         self.values.fields()[stored..].into()
     }
 
@@ -199,7 +200,8 @@ impl Layout {
         let describe = |at: &usize| {
             let field = self.values.field(*at);
             xxh3_64(
-                format!("{}\0{}", Name::of(field).folded(), type_names::show(field.data_type())).as_bytes(),
+                format!("{}\0{}", ColumnName::of(field).folded(), type_names::show(field.data_type()))
+                    .as_bytes(),
             )
         };
         self.tracked.iter().map(describe).fold(0, u64::wrapping_add)
@@ -207,7 +209,7 @@ impl Layout {
 
     /// The position in the table of a column of [`Self::values`].
     pub fn in_table(&self, value: usize) -> Option<usize> {
-        self.slots.iter().position(|slot| *slot == Slot::Value(value))
+        self.slots.iter().position(|slot| *slot == ColumnSlot::Value(value))
     }
 
     /// Puts rows of the table together from their three parts.
@@ -217,10 +219,10 @@ impl Layout {
         spans: &RecordBatch,
         surrogates: Option<ArrayRef>,
     ) -> Result<RecordBatch> {
-        let column = |(slot, field): (&Slot, &FieldRef)| match slot {
-            Slot::Value(at) => Ok(values.column(*at).clone()),
-            Slot::Span(at) => Ok(spans.column(*at).clone()),
-            Slot::Surrogate => {
+        let column = |(slot, field): (&ColumnSlot, &FieldRef)| match slot {
+            ColumnSlot::Value(at) => Ok(values.column(*at).clone()),
+            ColumnSlot::Span(at) => Ok(spans.column(*at).clone()),
+            ColumnSlot::Surrogate => {
                 as_stored(surrogates.as_ref().ok_or_else(|| Error::bug("rows lack their surrogates"))?, field)
             }
         };

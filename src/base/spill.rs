@@ -1,0 +1,104 @@
+//! Keeps data in memory while a budget lasts, and in a temporary file after that.
+
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use arrow::array::RecordBatch;
+use arrow::ipc::reader::StreamReader;
+use arrow::ipc::writer::StreamWriter;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::blob::Blob;
+use super::error::{Error, Result};
+use super::spill_file::SpillFile;
+
+pub struct SpillBudget {
+    left: AtomicUsize,
+    scratch: OnceLock<Result<Arc<SpillFile>>>,
+}
+
+impl SpillBudget {
+    pub fn new(bytes: usize) -> Self {
+        Self { left: AtomicUsize::new(bytes), scratch: OnceLock::new() }
+    }
+
+    pub fn take(&self, bytes: usize) -> bool {
+        self.left.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(bytes)).is_ok()
+    }
+
+    fn spill(&self, bytes: &[u8]) -> Result<(Arc<SpillFile>, u64)> {
+        let scratch = self.scratch.get_or_init(|| SpillFile::new().map(Arc::new)).clone()?;
+        scratch.append(bytes).map(|offset| (scratch, offset))
+    }
+
+    pub fn keep<T: FixedBytes>(&self, entries: Vec<T>) -> Result<SpillVec<T>> {
+        if self.take(size_of_val(&entries[..])) {
+            return Ok(SpillVec::Memory(entries));
+        }
+        self.spill(entries.as_bytes()).map(|(scratch, offset)| SpillVec::Disk {
+            scratch,
+            offset,
+            len: entries.len(),
+        })
+    }
+
+    /// A batch always goes to disk.
+    pub fn shelve(&self, batch: &RecordBatch) -> Result<SpilledBatch> {
+        let mut writer =
+            StreamWriter::try_new(Vec::with_capacity(batch.get_array_memory_size()), batch.schema_ref())?;
+        writer.write(batch)?;
+        let bytes = writer.into_inner()?;
+        self.spill(&bytes)
+            .map(|(scratch, offset)| SpilledBatch { scratch, range: offset..offset + bytes.len() as u64 })
+    }
+}
+
+/// Data that is nothing but its bytes.
+pub trait FixedBytes: Copy + Send + Sync + FromBytes + IntoBytes + Immutable {}
+
+impl<T: Copy + Send + Sync + FromBytes + IntoBytes + Immutable> FixedBytes for T {}
+
+pub enum SpillVec<T> {
+    Memory(Vec<T>),
+    Disk { scratch: Arc<SpillFile>, offset: u64, len: usize },
+}
+
+impl<T: FixedBytes> SpillVec<T> {
+    pub fn all(&self) -> Result<Cow<'_, [T]>> {
+        self.slice(0..self.len())
+    }
+
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Memory(entries) => entries.len(),
+            Self::Disk { len, .. } => *len,
+        }
+    }
+
+    pub fn slice(&self, range: Range<usize>) -> Result<Cow<'_, [T]>> {
+        match self {
+            Self::Memory(entries) => Ok(entries[range].into()),
+            Self::Disk { scratch, offset, .. } => {
+                let mut entries = vec![T::new_zeroed(); range.len()];
+                scratch.read_into(entries.as_mut_bytes(), offset + (range.start * size_of::<T>()) as u64)?;
+                Ok(entries.into())
+            }
+        }
+    }
+}
+
+pub struct SpilledBatch {
+    scratch: Arc<SpillFile>,
+    range: Range<u64>,
+}
+
+impl SpilledBatch {
+    pub fn read(&self) -> Result<RecordBatch> {
+        let bytes = self.scratch.read(self.range.clone())?;
+        Ok(StreamReader::try_new(&bytes[..], None)?
+            .next()
+            .ok_or_else(|| Error::bug("a spilled batch is empty"))??)
+    }
+}

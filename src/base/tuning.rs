@@ -1,0 +1,87 @@
+//! The sizes at which the engine changes its way of working. Tests shrink them to reach every path.
+
+use super::error::{Error, Result};
+
+/// What the process takes before it does any work.
+const BASE_BYTES: usize = 48 << 20;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Tuning {
+    /// A data file with this many rows gets a hash cache and is no longer merged with its neighbours.
+    pub large_file_rows: usize,
+    pub row_group_rows: usize,
+    pub file_bytes: usize,
+    pub shard_rows: usize,
+    /// A table is laid out in shards of at most this many rows, each the work of one task on a cluster.
+    pub task_rows: usize,
+    /// Small data files, or segments of records, are merged once there are this many.
+    pub merge_at: usize,
+    pub threads: usize,
+    /// The memory beside the threads' own, for what would otherwise be spilled or read again.
+    pub spare_bytes: usize,
+    /// What old versions must hold to be worth a warning.
+    pub many_old_bytes: usize,
+    /// The largest object that S3 copies by itself.
+    pub largest_copy: usize,
+}
+
+impl Tuning {
+    pub fn within(memory_limit: u64) -> Self {
+        let limit = usize::try_from(memory_limit).unwrap_or(usize::MAX);
+        let file_bytes = (limit / 16).min(32 << 20);
+        // A thread holds the file that it writes, and the parts that it makes it from.
+        let per_thread = 5 * file_bytes / 2;
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        // More threads than cores, so that some work while others wait for storage.
+        let threads = (limit / 3 / per_thread).clamp(1, cores + cores.min(4));
+        Self {
+            large_file_rows: 16_384,
+            row_group_rows: 131_072,
+            file_bytes,
+            shard_rows: 16_384,
+            task_rows: 1 << 24,
+            merge_at: 8,
+            threads,
+            spare_bytes: limit.saturating_sub(BASE_BYTES + threads * per_thread).max(limit / 8),
+            many_old_bytes: 1 << 30,
+            largest_copy: 5_000_000_000,
+        }
+    }
+
+    /// The most rows of a file, however few bytes they take: a thread holds the hashes of all of them.
+    pub fn file_rows(&self) -> usize {
+        self.row_group_rows * 8
+    }
+
+    /// For rows that take so many bytes in memory, which is about twice what they take in a file.
+    pub fn rows_per_file(&self, bytes_per_row: usize) -> usize {
+        (self.file_bytes * 2 / bytes_per_row.max(1)).clamp(1, self.file_rows())
+    }
+
+    pub fn thread_pool(&self) -> Result<rayon::ThreadPool> {
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(self.threads).build();
+        pool.map_err(|error| Error::failed(format!("cannot start threads: {error}")))
+    }
+
+    /// With some sizes replaced, as in "shard_rows=2 merge_at=3".
+    pub fn with(mut self, sizes: &str) -> Result<Self> {
+        for size in sizes.split_whitespace() {
+            let invalid =
+                || Error::config(format!("$ANNALS_TUNING holds `{size}`. It is for tests: unset it"));
+            let (name, value) = size.split_once('=').ok_or_else(invalid)?;
+            *match name {
+                "large_file_rows" => &mut self.large_file_rows,
+                "row_group_rows" => &mut self.row_group_rows,
+                "file_bytes" => &mut self.file_bytes,
+                "shard_rows" => &mut self.shard_rows,
+                "task_rows" => &mut self.task_rows,
+                "merge_at" => &mut self.merge_at,
+                "spare_bytes" => &mut self.spare_bytes,
+                "many_old_bytes" => &mut self.many_old_bytes,
+                "largest_copy" => &mut self.largest_copy,
+                _ => return Err(invalid()),
+            } = value.parse::<std::num::NonZeroUsize>().map_err(|_| invalid())?.get();
+        }
+        Ok(self)
+    }
+}

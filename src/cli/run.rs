@@ -1,0 +1,165 @@
+//! Parses the command line, and calls the command.
+
+use std::path::Path;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Instant;
+
+use clap::{CommandFactory, Parser};
+
+use super::args::{ApplyArgs, Cli, Command, ReadArgs};
+use super::console::Console;
+use super::formats::{OutputFormat, RowOutput};
+use super::{demo, init, logging, maintenance, reports};
+use crate::base::{Error, Result};
+use crate::cluster::{Cluster, task};
+use crate::ops::{
+    ApplyOptions, ArrivalClock, Catalog, Engine, Outcome, Report, ThisProcess, apply, import, read,
+};
+use crate::schema::printable;
+use crate::service::{run_once, serve};
+use crate::source::FileSet;
+
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    logging::start(cli.log_format);
+    let out = Console::new(cli.json);
+    match run(&cli, &out) {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever closed the pipe has all that they wanted.
+        Err(_)
+            if out.is_closed()
+                && matches!(
+                    cli.command,
+                    Command::Read(_) | Command::History { .. } | Command::Diff { .. }
+                ) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            logging::last_words(cli.log_format, &printable(&error.to_string()));
+            ExitCode::from(error.kind().exit_code())
+        }
+    }
+}
+
+fn run(cli: &Cli, out: &Console) -> Result<()> {
+    let catalog = || {
+        let catalog = Catalog::load(&cli.config)?;
+        rayon::ThreadPoolBuilder::new()
+            .num_threads(catalog.tuning.threads)
+            .build_global()
+            .map_err(|error| Error::failed(format!("cannot start threads: {error}")))?;
+        Ok::<_, Error>(catalog)
+    };
+    match &cli.command {
+        Command::Demo { dir } => demo::run(dir.as_deref(), out),
+        Command::Init { sample, key } => init::run(&cli.config, sample.as_deref(), key, out),
+        Command::Migrate { table, dry_run } => reports::migrate(&catalog()?, table.as_deref(), *dry_run, out),
+        Command::Compact { table } => maintenance::compact(&mut catalog()?.table(table)?, out),
+        Command::Vacuum { table, retain, dry_run } => {
+            maintenance::vacuum(&mut catalog()?.table(table)?, *retain, *dry_run, out)
+        }
+        Command::Forget { table, key, yes } => {
+            let catalog = catalog()?;
+            maintenance::forget(&catalog, &mut catalog.table(table)?, key, *yes, out)
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(*shell, &mut Cli::command(), "annals", &mut script);
+            out.line(String::from_utf8_lossy(&script).trim_end())
+        }
+        Command::Check => reports::check(&catalog()?, out),
+        Command::Apply(args) => apply_all(&ThisProcess, &catalog()?, args, out),
+        Command::Drive { apply, slots, shards } => {
+            let catalog = catalog()?;
+            apply_all(
+                &Cluster { catalog: &catalog, slots: (*slots).into(), shards: *shards },
+                &catalog,
+                apply,
+                out,
+            )
+        }
+        Command::Task { cores } => task::run(*cores),
+        Command::Run { once: true } => drain(&catalog()?, out),
+        Command::Run { once: false } => {
+            let out = out.clone();
+            serve(catalog()?, move |report| reports::log_drop(report, &out))
+        }
+        Command::Import { table, file } => {
+            let catalog = catalog()?;
+            let (mut table, source) = (catalog.table(table)?, catalog.source(file)?);
+            report_on(&table.config.clone().name, &source, out, || import::import(&mut table, &source))
+        }
+        Command::Read(args) => read_rows(&catalog()?, args, out),
+        Command::History { table } => reports::history(&mut catalog()?.table(table)?, out),
+        Command::Diff { table, from, to } => reports::diff(&mut catalog()?.table(table)?, *from, *to, out),
+        Command::Status => reports::status(&catalog()?, out),
+        Command::Verify { table } => reports::verify(&mut catalog()?.table(table)?, out),
+        Command::Rollback { table, to_version } => {
+            reports::rollback(&mut catalog()?.table(table)?, *to_version, out)
+        }
+        Command::Reconcile { table } => reports::reconcile(&mut catalog()?.table(table)?, out),
+    }
+}
+
+fn apply_all(engine: &dyn Engine, catalog: &Catalog, args: &ApplyArgs, out: &Console) -> Result<()> {
+    let mut table = catalog.table(&args.table)?;
+    let options = ApplyOptions {
+        as_of: args.as_of.clone(),
+        dry_run: args.dry_run,
+        allow_deletes: args.allow_deletes,
+        again: args.again,
+    };
+    // A mistyped name should stop the command before any drop is applied.
+    let sources: Vec<FileSet> = args.drops.iter().map(|path| catalog.source(path)).collect::<Result<_>>()?;
+    sources.iter().try_for_each(|source| {
+        report_on(&args.table, source, out, || {
+            apply::apply_with(engine, &mut table, source, &options, ArrivalClock::Now)
+        })
+    })
+}
+
+/// Prints what became of a drop. A rejection is printed as JSON if that was asked for, and is the error.
+fn report_on(
+    table: &str,
+    source: &FileSet,
+    out: &Console,
+    work: impl FnOnce() -> Result<Report>,
+) -> Result<()> {
+    let started = Instant::now();
+    let report = work().or_else(|error| Report::of_rejection(table, &source.name, error, started))?;
+    if report.error.is_none() || out.is_json() {
+        reports::print_drop(&report, out);
+    }
+    report.error.map_or(Ok(()), |reason| Err(Error::rejected(reason)))
+}
+
+fn drain(catalog: &Catalog, out: &Console) -> Result<()> {
+    let rejected = AtomicUsize::new(0);
+    run_once(catalog, &|report| {
+        rejected.fetch_add((report.outcome == Outcome::Rejected).into(), Ordering::Relaxed);
+        reports::print_drop(report, out);
+    })?;
+    match rejected.into_inner() {
+        0 => Ok(()),
+        1 => Err(Error::rejected("a drop was rejected. It is in _rejected/, beside a file that says why")),
+        count => Err(Error::rejected(format!(
+            "{count} drops were rejected. They are in _rejected/, each beside a file that says why"
+        ))),
+    }
+}
+
+fn read_rows(catalog: &Catalog, args: &ReadArgs, out: &Console) -> Result<()> {
+    let mut table = catalog.table(&args.table)?;
+    let format = args.format.or(out.is_json().then_some(OutputFormat::Jsonl));
+    let format =
+        format.or_else(|| OutputFormat::of_file(args.output.as_deref()?)).unwrap_or(OutputFormat::Table);
+    let rows = read::read(&mut table, &args.options())?;
+    let order = [&table.config.key[..], std::slice::from_ref(&table.config.columns.valid_from)].concat();
+    let output = RowOutput { format, is_raw: args.raw, order: &order };
+    match args.output.as_deref().filter(|path| *path != Path::new("-")) {
+        Some(path) => output.to_file(rows, path),
+        None => output.to_stdout(rows, out),
+    }
+}

@@ -1,0 +1,252 @@
+//! Applies one drop as one commit.
+
+use std::time::Instant;
+
+use serde::Serialize;
+
+use super::engine::{Engine, PreparedDrop, ThisProcess};
+use super::migrate;
+use crate::base::{Error, ErrorKind, Result};
+use crate::merge::{Arrival, Output};
+use crate::rules::Counts;
+use crate::schema::{Time, TimeAxis, printable};
+use crate::source::{DropPurpose, DropTimeSource, FileSet, OpenDrop, SchemaPlan, TimeLimit, timing};
+use crate::state::{Attempt, Manifest};
+use crate::table::{CommitSummary, PendingCommit, Table, TableState};
+
+/// How to apply a drop.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct ApplyOptions {
+    /// The drop's time: ISO 8601, or an integer for integer time.
+    pub as_of: Option<String>,
+    /// Check and count, but change nothing.
+    pub dry_run: bool,
+    /// Let through a snapshot that is empty, or deletes more than `max_share`.
+    pub allow_deletes: bool,
+    /// Apply the drop even if it has been applied before.
+    pub again: bool,
+}
+
+/// What became of a drop.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Outcome {
+    /// It is a new version of the table.
+    Applied,
+    /// An earlier version holds it.
+    AlreadyApplied,
+    /// It would be accepted.
+    DryRun,
+    /// It changed nothing; see [`Report::error`].
+    Rejected,
+}
+
+impl Outcome {
+    /// As the JSON spells it.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Applied => "applied",
+            Self::AlreadyApplied => "already_applied",
+            Self::DryRun => "dry_run",
+            Self::Rejected => "rejected",
+        }
+    }
+}
+
+/// What became of a drop, as `--json` prints it.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// The table's name in the configuration.
+    pub table: String,
+    /// The name of the drop's file or folder.
+    pub drop: String,
+    /// What became of it.
+    pub outcome: Outcome,
+    /// The Delta version that holds the drop.
+    pub version: Option<u64>,
+    /// Its observations. All zero unless it was applied now, or tried.
+    #[serde(flatten)]
+    pub counts: Counts,
+    /// How long it took.
+    pub seconds: f64,
+    /// Why it was rejected.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+impl Report {
+    pub(crate) fn new(table: &str, drop: &str, outcome: Outcome, started: Instant) -> Self {
+        let (table, drop) = (table.to_owned(), drop.to_owned());
+        let seconds = (started.elapsed().as_secs_f64() * 1e4).round() / 1e4;
+        Self { table, drop, outcome, version: None, counts: Counts::default(), seconds, error: None }
+    }
+
+    /// A rejection as a report. Any other error stays one.
+    pub(crate) fn of_rejection(table: &str, drop: &str, error: Error, started: Instant) -> Result<Self> {
+        if error.kind() != ErrorKind::Rejected {
+            return Err(error);
+        }
+        Ok(Self { error: Some(error.to_string()), ..Self::new(table, drop, Outcome::Rejected, started) })
+    }
+}
+
+/// What the clock says of a drop that carries no time.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ArrivalClock {
+    Now,
+    /// So that a backlog in staging keeps its days.
+    WhenModified,
+}
+
+/// Puts the drop's name before the reason for its rejection.
+pub fn naming(source: &FileSet) -> impl Fn(Error) -> Error {
+    |error| if error.kind() == ErrorKind::Rejected { error.about(printable(&source.name)) } else { error }
+}
+
+pub fn apply(
+    table: &mut Table,
+    source: &FileSet,
+    options: &ApplyOptions,
+    arrived: ArrivalClock,
+) -> Result<Report> {
+    apply_with(&ThisProcess, table, source, options, arrived)
+}
+
+pub fn apply_with(
+    engine: &dyn Engine,
+    table: &mut Table,
+    source: &FileSet,
+    options: &ApplyOptions,
+    arrived: ArrivalClock,
+) -> Result<Report> {
+    let started = Instant::now();
+    let mut run = || {
+        // A table that cannot take any drop is no reason to reject this one, so it is checked first.
+        let prepared = |table: &mut Table| migrate::up_to_date(table, options.dry_run);
+        let mut base = Some(prepared(table)?);
+        let (drop, content) = engine.open(source, table)?;
+        let application = DropApplication { engine, source, content, drop, options, arrived };
+        table.until_committed(|table| {
+            let base = base.take().map_or_else(|| prepared(table), Ok)?;
+            application.try_on(table, base.as_deref())
+        })
+    };
+    let (outcome, version, counts) = run().map_err(naming(source))?;
+    Ok(Report { version, counts, ..Report::new(&table.config.name, &source.name, outcome, started) })
+}
+
+struct DropApplication<'a> {
+    engine: &'a dyn Engine,
+    source: &'a FileSet,
+    drop: OpenDrop,
+    content: u128,
+    options: &'a ApplyOptions,
+    arrived: ArrivalClock,
+}
+
+impl DropApplication<'_> {
+    /// `None` if another writer committed first.
+    fn try_on(
+        &self,
+        table: &mut Table,
+        base: Option<&TableState>,
+    ) -> Result<Option<(Outcome, Option<u64>, Counts)>> {
+        let config = table.config.clone();
+        let manifest = match base {
+            Some(base) => base.manifest.clone(),
+            None => Manifest::of_new_table(
+                &config,
+                timing::time_type(&config, &self.drop, config.time.column.as_ref())?,
+            ),
+        };
+        let axis = TimeAxis { kind: manifest.time_type, zone: config.time.zone };
+        let when = DropTimeSource::of(&config, axis, &self.source.name, self.options.as_of.as_deref())?;
+        let identity = when.identity(self.content, self.source);
+        if let Some(base) = base.filter(|_| !self.options.again)
+            && let Some(version) = table.applied_drops(base)?.version_of(identity)
+        {
+            return Ok(Some((Outcome::AlreadyApplied, Some(version), Counts::default())));
+        }
+
+        let shape = SchemaPlan::of(&self.drop, &config, base, &manifest, DropPurpose::Apply)?;
+        shape.warnings.iter().for_each(|warning| table.warn_once(warning.clone()));
+        let arrival = self.arrival(table, base, &shape, when)?;
+        let plan = PreparedDrop {
+            table,
+            base,
+            manifest: &manifest,
+            source: self.source,
+            drop: &self.drop,
+            shape: &shape,
+            arrival: &arrival,
+        };
+        if self.options.dry_run {
+            return Ok(Some((Outcome::DryRun, None, self.engine.merge(&plan, None)?.0)));
+        }
+
+        let mut manifest = manifest.clone();
+        let attempt = Attempt::after(base, &table.store);
+        let mut output = Output {
+            attempt: &attempt,
+            manifest: &mut manifest,
+            rewrites_all: shape.retypes,
+            added: Vec::new(),
+            removed: Vec::new(),
+        };
+        let (counts, survey) = self.engine.merge(&plan, Some(&mut output))?;
+        let Output { added, removed, .. } = output;
+        shape.record(&mut manifest, plan.times(&survey).map(|(earliest, _)| earliest), |at| {
+            survey.filled.contains(&at)
+        })?;
+        manifest.drops.append(&attempt, identity, &self.source.name, arrival.time)?;
+        manifest.newest_drop = manifest.newest_drop.max(arrival.time);
+        let summary = CommitSummary {
+            drop: Some(self.source.name.clone()),
+            as_of: arrival.time.map(|time| axis.kind.show(time)),
+            counts: Some(counts),
+            ..CommitSummary::default()
+        };
+        let change = PendingCommit {
+            operation: "APPLY",
+            summary,
+            schema: shape.layout.schema.clone(),
+            added,
+            removed,
+            manifest,
+        };
+        Ok(table
+            .commit(base, attempt, change)?
+            .version()
+            .map(|version| (Outcome::Applied, Some(version), counts)))
+    }
+
+    /// Gives the drop its time, and its place among the table's drops.
+    fn arrival(
+        &self,
+        table: &mut Table,
+        base: Option<&TableState>,
+        shape: &SchemaPlan,
+        when: DropTimeSource,
+    ) -> Result<Arrival> {
+        let (config, now) = (table.config.clone(), table.clock.now());
+        let arrived = if self.arrived == ArrivalClock::Now { now } else { self.source.modified.min(now) };
+        let newest = base.and_then(|base| base.manifest.newest_time());
+        let time = when.time(&config, shape.layout.axis, arrived, newest)?;
+        let horizon = TimeLimit::new(&config, &shape.layout, now);
+        if let Some(time) = time.filter(|time| horizon.excludes(*time)) {
+            return Err(Error::rejected(format!("the drop's time {}", horizon.objection(time))));
+        }
+        let mut arrival =
+            Arrival { time, corrects: false, next: None, horizon, allow_deletes: self.options.allow_deletes };
+        if let Some((base, time)) = base.zip(time).filter(|(_, time)| Some(*time) <= newest) {
+            timing::check_lateness(&config, &base.manifest, time)?;
+            let times: Vec<Time> = table.applied_drops(base)?.times().collect();
+            arrival.corrects = times.contains(&time);
+            arrival.next = times.into_iter().filter(|other| *other > time).min();
+        }
+        Ok(arrival)
+    }
+}

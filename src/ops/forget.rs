@@ -1,0 +1,207 @@
+//! Erases a key from the table's rows, its records and every older file.
+
+use arrow::array::ArrayRef;
+use rayon::prelude::*;
+use serde::Serialize;
+
+use super::catalog::Catalog;
+use super::read::parse_value;
+use super::takeover;
+use super::vacuum::VacuumOptions;
+use crate::base::{Error, ErrorKind, Result};
+use crate::delta::DataFile;
+use crate::parquet::{ParquetFile, ParquetWriter};
+use crate::schema::{ColumnName, Time, hash};
+use crate::source::staging::staging;
+use crate::source::{APPLIED, FileSet, OpenDrop, REJECTED};
+use crate::state::{Attempt, RecordSegment};
+use crate::table::{CommitSummary, DataFiles, Layout, PendingCommit, Table, TableState};
+
+/// What an erasure costs, and what it cannot reach.
+#[derive(Debug, Serialize)]
+pub struct ErasureEffects {
+    pub rows: u64,
+    /// The first and last version that can no longer be read afterwards.
+    pub versions_lost: [u64; 2],
+    /// Drops in and below staging that hold the key. annals leaves them to their owner.
+    pub drops: Vec<String>,
+    pub unreadable_drops: Vec<String>,
+}
+
+/// The hash of the key that `--key` gives.
+fn key_of(layout: &Layout, given: &[(String, String)]) -> Result<u128> {
+    let fields = layout.subset(&layout.key);
+    let misuse = || {
+        let wanted: Vec<String> =
+            fields.fields().iter().map(|field| format!("--key {}=VALUE", field.name())).collect();
+        Error::usage(format!("`forget` erases one whole key. Give exactly {}", wanted.join(" ")))
+    };
+    let value = |field: &arrow::datatypes::FieldRef| {
+        let (_, text) = given
+            .iter()
+            .find(|(name, _)| ColumnName::new(name) == ColumnName::of(field))
+            .ok_or_else(misuse)?;
+        parse_value(text, field, layout.axis)
+    };
+    let values: Vec<ArrayRef> = fields.fields().iter().map(value).collect::<Result<_>>()?;
+    hash::positional(&values, 1).pop().filter(|_| given.len() == values.len()).ok_or_else(misuse)
+}
+
+/// What one data file has of the key.
+struct KeyRows<'a> {
+    file: &'a DataFile,
+    parquet: ParquetFile,
+    /// For each row group, the key's rows, those marked as deleted too.
+    rows: Vec<Vec<u32>>,
+    /// Its rows that count, and how many of them are current.
+    live: [u64; 2],
+    /// The newest time in any row.
+    newest: Option<Time>,
+}
+
+fn search<'a>(data: &DataFiles, state: &'a TableState, key: u128) -> Result<Vec<KeyRows<'a>>> {
+    let (layout, columns) = (data.layout, data.layout.subset(&data.layout.key));
+    let in_file = |file: &'a DataFile, parquet: ParquetFile| {
+        let mut found =
+            KeyRows { file, parquet: parquet.clone(), rows: Vec::new(), live: [0; 2], newest: None };
+        for group in parquet.groups() {
+            let keys = parquet
+                .read_as(group, &columns, None)?
+                .into_iter()
+                .flat_map(|batch| hash::positional(batch.columns(), batch.num_rows()));
+            let rows: Vec<u32> = keys.zip(0..).filter(|(own, _)| *own == key).map(|(_, row)| row).collect();
+            let spans = parquet.read_as(group, &layout.history.spans, None)?;
+            let spans = spans
+                .iter()
+                .map(|batch| layout.history.read(batch.columns()))
+                .collect::<Result<Vec<_>>>()?
+                .concat();
+            for row in parquet.live(group, Some(rows.clone())).unwrap_or_default() {
+                found.live = [found.live[0] + 1, found.live[1] + u64::from(spans[row as usize].current)];
+            }
+            found.newest = spans.iter().map(|span| span.newest()).max().max(found.newest);
+            found.rows.push(rows);
+        }
+        Ok(found)
+    };
+    state
+        .snapshot
+        .files()
+        .collect::<Vec<_>>()
+        .into_par_iter()
+        .map(|file| data.with(file, |parquet| in_file(file, parquet)))
+        .collect()
+}
+
+pub fn consequences(
+    catalog: &Catalog,
+    table: &mut Table,
+    given: &[(String, String)],
+) -> Result<ErasureEffects> {
+    let state = table.existing()?;
+    let layout = table.layout(&state)?;
+    let key = key_of(&layout, given)?;
+    let rows = search(&table.data(&layout), &state, key)?.iter().map(|found| found.live[0]).sum();
+    let oldest = table.log.versions()?.first().copied().unwrap_or_default();
+    let mut told = ErasureEffects {
+        rows,
+        versions_lost: [oldest, state.snapshot.version],
+        drops: Vec::new(),
+        unreadable_drops: Vec::new(),
+    };
+    for location in table
+        .config
+        .staging
+        .location
+        .iter()
+        .flat_map(|root| [root.clone(), root.join(APPLIED), root.join(REJECTED)])
+    {
+        let mut drops = staging::open(catalog, &location)?.list()?;
+        drops.retain(|drop| staging::is_drop(&drop.name));
+        drops.sort_by(|a, b| natord::compare(&a.name, &b.name));
+        for drop in drops {
+            match holds(&drop, table, &layout, key) {
+                Ok(false) => {}
+                Ok(true) => told.drops.push(format!("{location}/{}", drop.name)),
+                Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
+                Err(_) => told.unreadable_drops.push(format!("{location}/{}", drop.name)),
+            }
+        }
+    }
+    Ok(told)
+}
+
+fn holds(source: &FileSet, table: &Table, layout: &Layout, key: u128) -> Result<bool> {
+    let (drop, fields) = (OpenDrop::new(source, &table.config)?, layout.subset(&layout.key));
+    for chunk in drop.chunks() {
+        let column = |field: &arrow::datatypes::FieldRef| {
+            let parts = drop.column(chunk, &ColumnName::of(field), field.data_type())?;
+            let whole = arrow::compute::concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
+            let is_read =
+                whole.data_type() == field.data_type() && drop.type_of(&ColumnName::of(field)).is_some();
+            is_read.then_some(whole).ok_or_else(|| Error::rejected("its key cannot be read"))
+        };
+        let columns: Vec<ArrayRef> = fields.fields().iter().map(column).collect::<Result<_>>()?;
+        if hash::positional(&columns, drop.rows_in(chunk)).contains(&key) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// Returns the version that is left. After an error it can be run again.
+pub fn forget(table: &mut Table, given: &[(String, String)]) -> Result<u64> {
+    table.until_committed(|table| {
+        table.existing()?;
+        let base = takeover::base(table)?.ok_or_else(|| table.store.missing("_delta_log"))?;
+        let (layout, attempt, mut manifest) =
+            (table.layout(&base)?, Attempt::after(Some(&base), &table.store), base.manifest.clone());
+        let (data, key) = (table.data(&layout), key_of(&layout, given)?);
+        let mut found = search(&data, &base, key)?;
+        let times = found
+            .iter()
+            .map(|file| file.newest)
+            .chain(manifest.records.iter().map(RecordSegment::newest).map(Some));
+        let until = times.fold(manifest.newest_time(), Option::max);
+        manifest.forgotten.add(key, until.unwrap_or(Time::MIN));
+        found.retain(|file| file.rows.iter().any(|rows| !rows.is_empty()));
+        for [rows, current] in found.iter().map(|file| file.live) {
+            (manifest.rows, manifest.live_keys) =
+                (manifest.rows.saturating_sub(rows), manifest.live_keys.saturating_sub(current));
+        }
+        manifest.records = data.fold_records(&attempt, &manifest.records, Some(key))?;
+        let added = found
+            .par_iter()
+            .map(|file| without_the_key(&data, file, &attempt))
+            .collect::<Result<Vec<_>>>()?
+            .concat();
+        let removed = found.iter().map(|found| found.file.clone()).collect();
+        let change = PendingCommit {
+            operation: "FORGET",
+            summary: CommitSummary::default(),
+            schema: layout.schema.clone(),
+            added,
+            removed,
+            manifest,
+        };
+        Ok(table.commit(Some(&base), attempt, change)?.version())
+    })?;
+    let vacuumed = table.vacuum(VacuumOptions { erases: true, ..Default::default() });
+    Ok(vacuumed
+        .map_err(|error| error.about("old files still hold the key, so run `forget` again"))?
+        .oldest_version)
+}
+
+/// A row group that loses a row is encoded anew, so its dictionaries and bounds lose the row's values too.
+fn without_the_key(data: &DataFiles, found: &KeyRows, attempt: &Attempt) -> Result<Vec<DataFile>> {
+    let (schema, parquet) = (&data.layout.schema, &found.parquet);
+    let sources: Vec<Option<ColumnName>> =
+        schema.fields().iter().map(|field| Some(ColumnName::of(field))).collect();
+    let mut writer = ParquetWriter::new(schema, found.file.size as usize)?;
+    for (group, own) in found.rows.iter().enumerate() {
+        let others =
+            (0..parquet.rows_in(group) as u32).filter(|row| own.binary_search(row).is_err()).collect();
+        writer.add_from(parquet, group, parquet.live(group, Some(others)).as_deref(), &sources)?;
+    }
+    data.in_place_of(found.file).put_uncached(attempt, writer.finish()?)
+}

@@ -1,0 +1,212 @@
+//! Creates a table from an existing history.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch};
+use rayon::prelude::*;
+
+use super::apply::{Outcome, Report, naming};
+use super::soundness::SoundnessCheck;
+use crate::base::{Error, Result, progress};
+use crate::delta::{DataFile, stats};
+use crate::merge::Numbering;
+use crate::rules::{Counts, Span};
+use crate::schema::{BadValue, ColumnName, Time, TimeAxis, convert};
+use crate::source::{
+    DropBatch, DropPurpose, DropReader, FileSet, OpenDrop, SchemaPlan, TimeLimit, in_order, timing,
+};
+use crate::state::{Attempt, Manifest};
+use crate::table::{CommitSummary, PendingCommit, Table};
+
+pub fn import(table: &mut Table, source: &FileSet) -> Result<Report> {
+    let started = Instant::now();
+    let (version, rows) = table.until_committed(|table| try_import(table, source)).map_err(naming(source))?;
+    let report = Report::new(&table.config.name, &source.name, Outcome::Applied, started);
+    Ok(Report { version: Some(version), counts: Counts { inserted: rows, ..Counts::default() }, ..report })
+}
+
+fn try_import(table: &mut Table, source: &FileSet) -> Result<Option<(u64, u64)>> {
+    let config = table.config.clone();
+    if table.newest()?.is_some() {
+        let remedy = "`import` creates a table: give it a `location` that is still empty";
+        return Err(Error::rejected(format!(
+            "table `{}` already exists at {}. {remedy}",
+            config.name, config.location
+        )));
+    }
+    let file = OpenDrop::new(source, &config)?;
+    let kind = timing::time_type(&config, &file, Some(&config.columns.valid_from))?;
+    let mut manifest = Manifest::of_new_table(&config, kind);
+    let shape = SchemaPlan::of(&file, &config, None, &manifest, DropPurpose::Import)?;
+    let layout = &shape.layout;
+    let importer = Importer::new(DropReader::new(&file, &config, layout));
+    let numbers = importer.missing_surrogates(&mut manifest.highest_surrogate)?;
+
+    let (attempt, data) = (Attempt::after(None, &table.store), table.data(layout));
+    let bar = progress::bar("importing", file.rows());
+    let chunks: Vec<u32> = file.chunks().collect();
+    let write = |(chunks, offset): (&[u32], usize)| {
+        let mut numbers = numbers.get(offset..).unwrap_or_default();
+        let batches = chunks.iter().flat_map(|chunk| match importer.rows(*chunk, &mut numbers) {
+            Ok(batches) => batches.into_iter().map(Ok).collect(),
+            Err(error) => vec![Err(error)],
+        });
+        data.append(
+            &attempt,
+            batches.inspect(|batch| bar.inc(batch.as_ref().map_or(0, RecordBatch::num_rows) as u64)),
+        )
+    };
+    let added: Vec<_> = in_order(file.files_of(&chunks, table.tuning).into_par_iter().map(write))?
+        .into_iter()
+        .flatten()
+        .collect();
+
+    let totals = SoundnessCheck::of(&data, added.iter().collect())?.summary()?.map_err(|faults| {
+        Error::rejected(format!(
+            "the history is not sound: {faults}. Repair those rows, or the settings that describe them"
+        ))
+    })?;
+    totals
+        .import_into(&mut manifest, TimeLimit::new(&config, layout, table.clock.now()))
+        .map_err(Error::rejected)?;
+    let has_values = |at: usize| {
+        let nulls = |file: &DataFile| {
+            stats::of_column(file.stats.as_deref(), "nullCount", layout.values.field(at).name())
+        };
+        added.iter().any(|file| nulls(file) != file.rows().map(Into::into))
+    };
+    shape.record(&mut manifest, Some(Time::MIN), has_values)?;
+    let counts = Some(Counts { inserted: totals.rows, ..Counts::default() });
+    let summary = CommitSummary { drop: Some(source.name.clone()), counts, ..CommitSummary::default() };
+    let change = PendingCommit {
+        operation: "IMPORT",
+        summary,
+        schema: layout.schema.clone(),
+        added,
+        removed: Vec::new(),
+        manifest,
+    };
+    Ok(table.commit(None, attempt, change)?.version().map(|version| (version, totals.rows)))
+}
+
+struct Importer<'a> {
+    reader: DropReader<'a>,
+    /// `valid_from`, `valid_to`, `current`, `deleted` and the surrogate.
+    history: [Option<&'a ColumnName>; 5],
+}
+
+impl<'a> Importer<'a> {
+    fn new(reader: DropReader<'a>) -> Self {
+        let names = &reader.config.columns;
+        let history = [
+            Some(&names.valid_from),
+            Some(&names.valid_to),
+            names.current.as_ref(),
+            names.deleted.as_ref(),
+            names.surrogate.as_ref(),
+        ];
+        Self { reader, history }
+    }
+
+    fn decode(&self, chunk: u32) -> Result<Vec<(DropBatch, Vec<Span>)>> {
+        let fetched = self.reader.fetch(chunk, &self.history)?;
+        let with_spans = |batch: Result<DropBatch>| {
+            batch.and_then(|batch| self.spans(chunk, &batch).map(|spans| (batch, spans)))
+        };
+        self.reader.decode(chunk, &fetched, &self.history, None)?.map(with_spans).collect()
+    }
+
+    /// A number for each row, if the table has surrogates and the file has none.
+    fn missing_surrogates(&self, highest: &mut i64) -> Result<Vec<i64>> {
+        let (drop, layout) = (self.reader.drop, self.reader.layout);
+        if self.history[4].is_none_or(|name| drop.type_of(name).is_some()) {
+            return Ok(Vec::new());
+        }
+        let mut numbering = Numbering::new(layout)?;
+        for chunk in drop.chunks() {
+            for (batch, spans) in self.decode(chunk)? {
+                let key: Vec<ArrayRef> =
+                    layout.key.iter().map(|at| batch.values.column(*at).clone()).collect();
+                numbering.add(&key, spans.iter().map(|span| span.start))?;
+            }
+        }
+        numbering.finish(highest)
+    }
+
+    /// A chunk as rows of the table. It takes what it needs from the start of `numbers`.
+    fn rows(&self, chunk: u32, numbers: &mut &[i64]) -> Result<Vec<RecordBatch>> {
+        let layout = self.reader.layout;
+        let rows = |(batch, spans): (DropBatch, Vec<Span>)| {
+            let surrogates = match numbers.split_off(..spans.len()) {
+                Some(own) => Arc::new(Int64Array::from(own.to_vec())),
+                None => self
+                    .read(chunk, &batch, 4, |column| convert(column, &arrow::datatypes::DataType::Int64))?
+                    .unwrap_or_else(|| Arc::new(Int64Array::new_null(spans.len()))),
+            };
+            layout.rows(&batch.values, &layout.history.write(spans.into_iter())?, Some(surrogates))
+        };
+        self.decode(chunk)?.into_iter().map(rows).collect()
+    }
+
+    /// Reads one of the history columns, if the file has it.
+    fn read<T>(
+        &self,
+        chunk: u32,
+        batch: &DropBatch,
+        at: usize,
+        read: impl Fn(&ArrayRef) -> Result<T, BadValue>,
+    ) -> Result<Option<T>> {
+        let Some((column, name)) = batch.extra[at].as_ref().zip(self.history[at]) else { return Ok(None) };
+        let remedy = "Correct the value, or describe the column under `columns` (such as `current_values`) and `time.type`";
+        read(column)
+            .map(Some)
+            .map_err(|misfit| self.reader.misfit(chunk, batch.offset, name.as_str(), &misfit, remedy))
+    }
+
+    /// A `current` or `deleted` column that the file lacks follows from the ends.
+    fn spans(&self, chunk: u32, batch: &DropBatch) -> Result<Vec<Span>> {
+        let (axis, history) = (self.reader.layout.axis, &self.reader.layout.history);
+        let start = |column: &ArrayRef| match (0..column.len())
+            .find(|row| column.logical_null_count() > 0 && !column.is_valid(*row))
+        {
+            Some(row) => Err(BadValue::at(column, row, "a start")),
+            None => times(axis, column, history.bounds.first_start),
+        };
+        let mut columns = Vec::new();
+        columns.extend(self.read(chunk, batch, 0, start)?);
+        columns.extend(self.read(chunk, batch, 1, |column| times(axis, column, history.bounds.open_end))?);
+        let flags = (2..4).filter(|at| self.history[*at].is_some()).zip(&history.spans.fields()[2..]);
+        for (at, field) in flags {
+            let flags = self.read(chunk, batch, at, |column| {
+                let flags = convert(column, field.data_type())?;
+                match (at == 2).then(|| history.unmarked(&flags)).and_then(|rows| rows.first().copied()) {
+                    Some(row) => Err(BadValue::at(column, row, "one of `columns.current_values`")),
+                    None => Ok(flags),
+                }
+            })?;
+            columns.push(
+                flags.unwrap_or_else(|| {
+                    arrow::array::new_null_array(field.data_type(), batch.values.num_rows())
+                }),
+            );
+        }
+        let mut spans = history.read(&columns)?;
+        if batch.extra[2].is_none() {
+            spans.iter_mut().for_each(|span| span.current = span.end.is_none() && !span.deleted);
+        }
+        Ok(spans)
+    }
+}
+
+/// Reads times in the table's zone, but for `mark`, which is a sign and not a moment there.
+fn times(axis: TimeAxis, column: &ArrayRef, mark: Option<Time>) -> Result<ArrayRef, BadValue> {
+    let as_written = TimeAxis::utc(axis.kind).read(column)?;
+    let is_mark: arrow::array::BooleanArray =
+        as_written.iter().map(|time| Some(time.is_some() && time == mark)).collect();
+    let others = arrow::compute::nullif(column, &is_mark).unwrap_or_else(|_| column.clone());
+    let zoned = axis.read(&others)?;
+    Ok(axis
+        .kind
+        .column(zoned.iter().zip(&as_written).map(|(zoned, as_written)| zoned.or(as_written)).collect()))
+}

@@ -1,0 +1,349 @@
+//! Applies migrations, each as one commit.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, FieldRef, Schema};
+use rayon::prelude::*;
+
+use super::takeover;
+use crate::base::{Error, Result, nearest};
+use crate::config::{Migration, MigrationStep, TableConfig};
+use crate::delta::DataFile;
+use crate::parquet::rewrite;
+use crate::schema::{ColumnName, Time, TimeType, type_names, types};
+use crate::state::{Attempt, Manifest};
+use crate::table::{CommitSummary, HistoryColumns, Layout, MISSING, PendingCommit, Table, TableState};
+
+/// The migrations that are still to be applied. Fails unless those that have been are as they were then.
+pub fn pending<'a>(config: &'a TableConfig, base: Option<&TableState>) -> Result<&'a [Migration]> {
+    let Some(base) = base else {
+        let creates = config.migrations.first().is_some_and(|first| {
+            let key = config.after_migrations(1).key;
+            key.iter().all(|name| {
+                first.steps.iter().any(|step| matches!(step, MigrationStep::Add(added, _) if added == name))
+            })
+        });
+        // Otherwise the first drop creates the table, in the shape that they describe.
+        return Ok(if creates { &config.migrations } else { &[] });
+    };
+    for (at, applied) in base.manifest.migrations.iter().enumerate() {
+        let path = config.migrations_folder.join(format!("{}.toml", applied.name));
+        let problem = match config.migrations.iter().position(|own| own.name == applied.name) {
+            None => format!(
+                "{} has been applied, but is missing. Put it there (a running worker then needs SIGHUP)",
+                path.display()
+            ),
+            Some(found) if found != at => {
+                format!(
+                    "{} comes before {}, which has been applied. Give it a later number",
+                    config.migrations[at].path.display(),
+                    applied.name
+                )
+            }
+            Some(_) if config.migrations[at].checksum != applied.checksum => {
+                format!(
+                    "{} was edited after it had been applied. Restore it, and put the change in a new migration",
+                    path.display()
+                )
+            }
+            Some(_) => continue,
+        };
+        return Err(Error::config(problem));
+    }
+    Ok(&config.migrations[base.manifest.migrations.len()..])
+}
+
+/// Checks the pending migrations against the table's columns, and returns them.
+pub fn plan<'a>(config: &'a TableConfig, base: Option<&TableState>) -> Result<&'a [Migration]> {
+    let (pending, mut before) = (pending(config, base)?, base.map(BeforeMigration::of));
+    for migration in pending {
+        let after = AfterMigration::by(migration, config, before)?;
+        before = Some(BeforeMigration {
+            schema: after.layout.schema,
+            manifest: after.manifest,
+            partitions: after.partitions,
+        });
+    }
+    Ok(pending)
+}
+
+/// Applies every pending migration, tells `applied` of each, and returns the version to build on.
+pub fn migrate(
+    table: &mut Table,
+    mut applied: impl FnMut(&Migration, u64) -> Result<()>,
+) -> Result<Option<Arc<TableState>>> {
+    let config = table.config.clone();
+    loop {
+        let base = takeover::base(table)?;
+        let Some(next) = plan(&config, base.as_deref())?.first() else { return Ok(base) };
+        match commit(table, base.as_deref(), next)? {
+            Some(version) => applied(next, version)?,
+            None => table.conflicts += 1,
+        }
+    }
+}
+
+/// The version for a drop to build on.
+pub fn up_to_date(table: &mut Table, is_dry_run: bool) -> Result<Option<Arc<TableState>>> {
+    let config = table.config.clone();
+    if !is_dry_run {
+        return migrate(table, |migration, version| {
+            tracing::info!(table = %config.name, "applied the migration {} as version {version}", migration.name);
+            Ok(())
+        });
+    }
+    let base = takeover::base(table)?;
+    match pending(&config, base.as_deref())?.first() {
+        Some(next) => Err(Error::usage(format!(
+            "a dry run cannot apply the pending migration {}. Run `annals migrate` first",
+            next.name
+        ))),
+        None => Ok(base),
+    }
+}
+
+fn commit(table: &mut Table, base: Option<&TableState>, migration: &Migration) -> Result<Option<u64>> {
+    let AfterMigration { layout, sources, mut manifest, .. } =
+        AfterMigration::by(migration, &table.config, base.map(BeforeMigration::of))?;
+    let (attempt, data) = (Attempt::after(base, &table.store), table.data(&layout));
+    let (mut added, mut removed) = (Vec::new(), Vec::new());
+    if let Some(base) =
+        base.filter(|_| !migration.steps.iter().all(|step| matches!(step, MigrationStep::Add(..))))
+    {
+        removed = base.snapshot.files().cloned().collect();
+        let write = |file: &DataFile| {
+            data.in_place_of(file).put_uncached(
+                &attempt,
+                data.with(file, |parquet| rewrite(&parquet, &layout.schema, &sources))?,
+            )
+        };
+        let blame = |error: Error| error.about(format!("cannot apply {}", migration.path.display()));
+        added = removed.par_iter().map(write).collect::<Result<Vec<_>>>().map_err(blame)?.concat();
+        let source = |name: &ColumnName| {
+            name.position(layout.schema.fields()).map_or(Some(name.clone()), |at| sources[at].clone())
+        };
+        data.migrate_records(&attempt, &mut manifest.records, source).map_err(blame)?;
+    }
+    let summary = CommitSummary { migration: Some(migration.into()), ..CommitSummary::default() };
+    let change = PendingCommit {
+        operation: "MIGRATE",
+        summary,
+        schema: layout.schema.clone(),
+        added,
+        removed,
+        manifest,
+    };
+    Ok(table.commit(base, attempt, change)?.version())
+}
+
+struct BeforeMigration {
+    schema: Arc<Schema>,
+    manifest: Manifest,
+    partitions: Vec<ColumnName>,
+}
+
+impl BeforeMigration {
+    fn of(state: &TableState) -> Self {
+        let partitions =
+            state.snapshot.metadata.partition_columns().iter().map(|name| ColumnName::new(name)).collect();
+        Self { schema: state.snapshot.schema.clone(), manifest: state.manifest.clone(), partitions }
+    }
+}
+
+/// The table after one migration.
+struct AfterMigration {
+    layout: Layout,
+    /// For each column, its name before, if it had one.
+    sources: Vec<Option<ColumnName>>,
+    manifest: Manifest,
+    partitions: Vec<ColumnName>,
+}
+
+impl AfterMigration {
+    fn by(migration: &Migration, config: &TableConfig, before: Option<BeforeMigration>) -> Result<Self> {
+        let applied = before.as_ref().map_or(0, |before| before.manifest.migrations.len());
+        let (earlier, later) = (config.after_migrations(applied), config.after_migrations(applied + 1));
+        let invalid = |problem: String| Error::config(format!("{}: {problem}", migration.path.display()));
+        let is_new = before.is_none();
+        let BeforeMigration { schema, mut manifest, partitions } = match before {
+            Some(before) => before,
+            None => {
+                let manifest = Manifest::new(&earlier, time_type(migration, &later).map_err(invalid)?);
+                BeforeMigration { schema: Arc::new(Schema::empty()), manifest, partitions: Vec::new() }
+            }
+        };
+        let columns =
+            schema.fields().iter().map(|field| (field.clone(), Some(ColumnName::of(field)))).collect();
+        let mut editor = SchemaEditor {
+            columns,
+            manifest: &mut manifest,
+            config: &earlier,
+            partitions: &partitions,
+            is_new,
+        };
+        for (at, step) in migration.steps.iter().enumerate() {
+            editor.apply(step).map_err(|problem| invalid(format!("step {}: {problem}", at + 1)))?;
+        }
+        // Records list the columns that a drop lacked by the names that they had then.
+        if ColumnName::new(MISSING).position(&editor.manifest.hidden_fields()?).is_some()
+            && let Some(name) = reused_name(config, applied)
+        {
+            return Err(invalid(format!(
+                "`{name}` was another column's name, which `missing_columns = \"keep\"` still knows it by. Choose another"
+            )));
+        }
+        let (mut fields, sources): (Vec<FieldRef>, _) = editor.columns.into_iter().unzip();
+        let schema = if is_new {
+            fields.retain(|field| !later.columns.contains(&ColumnName::of(field)));
+            HistoryColumns::new(&later.columns, manifest.time_type)?.around(fields)
+        } else {
+            Arc::new(Schema::new(fields))
+        };
+        manifest.record_migration(migration, &later);
+        let layout = Layout::new(&later, schema, &manifest.hidden_fields()?, manifest.time_type);
+        Ok(Self {
+            layout: layout.map_err(|error| error.about(migration.path.display()))?,
+            sources,
+            manifest,
+            partitions,
+        })
+    }
+}
+
+/// A name that the migration after so many gives to a column, although an earlier step renamed another from it.
+fn reused_name(config: &TableConfig, applied: usize) -> Option<&ColumnName> {
+    let mut former: Vec<&ColumnName> = Vec::new();
+    for (at, migration) in config.migrations.iter().enumerate().take(applied + 1) {
+        for step in &migration.steps {
+            match step {
+                MigrationStep::Add(name, _) | MigrationStep::Rename(_, name)
+                    if at == applied && former.contains(&name) =>
+                {
+                    return Some(name);
+                }
+                MigrationStep::Rename(name, _) => former.push(name),
+                _ => {}
+            }
+        }
+    }
+    None
+}
+
+/// The type of time for a table that a migration creates.
+fn time_type(migration: &Migration, config: &TableConfig) -> Result<TimeType, String> {
+    let Some(column) = config.time.column.as_ref().filter(|_| config.time.kind.is_none()) else {
+        return Ok(config.time.kind.unwrap_or(TimeType::Timestamp));
+    };
+    let added = migration.steps.iter().find_map(|step| match step {
+        MigrationStep::Add(name, data_type) if name == column => TimeType::of(data_type),
+        _ => None,
+    });
+    added.ok_or_else(|| {
+        format!("it creates the table, but doesn't add the time column `{column}` as a time. Set `time.type`")
+    })
+}
+
+struct SchemaEditor<'a> {
+    /// Each with its name before the migration.
+    columns: Vec<(FieldRef, Option<ColumnName>)>,
+    manifest: &'a mut Manifest,
+    /// In the names from before the migration.
+    config: &'a TableConfig,
+    partitions: &'a [ColumnName],
+    is_new: bool,
+}
+
+impl SchemaEditor<'_> {
+    fn find(&self, name: &ColumnName) -> Option<usize> {
+        self.columns.iter().position(|(field, _)| ColumnName::of(field) == *name)
+    }
+
+    fn existing(&self, name: &ColumnName) -> Result<usize, String> {
+        if self.partitions.contains(name) {
+            return Err(format!(
+                "the table is partitioned by `{name}`, which cannot be changed. Remove the step"
+            ));
+        }
+        let known = self.columns.iter().map(|(field, _)| field.name().as_str());
+        self.find(name)
+            .ok_or_else(|| format!("the table has no column `{name}`{}", nearest(name.as_str(), known)))
+    }
+
+    fn is_essential(&self, at: usize) -> bool {
+        self.columns[at].1.as_ref().is_some_and(|name| self.config.rests_on(name))
+    }
+
+    fn apply(&mut self, step: &MigrationStep) -> Result<(), String> {
+        match step {
+            MigrationStep::Add(name, to) => match self.find(name).map(|at| self.columns[at].0.data_type()) {
+                // A drop may have brought it first.
+                Some(own) if own == to => self.settle(name),
+                Some(own) => {
+                    return Err(format!(
+                        "the table already has `{name}`, as {}. `widen` it instead",
+                        type_names::show(own)
+                    ));
+                }
+                None => {
+                    // Drops may lack it until one has had it, unless the table was made for them.
+                    self.manifest
+                        .columns_since
+                        .insert(name.folded().to_owned(), if self.is_new { Time::MIN } else { Time::MAX });
+                    self.columns.push((types::field(name.as_str(), to.clone()), None));
+                }
+            },
+            MigrationStep::Rename(name, to) => {
+                let at = self.existing(name)?;
+                if self.find(to).is_some_and(|other| other != at) {
+                    return Err(format!(
+                        "the table already has a column `{to}`. Drop or rename that one first"
+                    ));
+                }
+                let since = self.manifest.columns_since.remove(name.folded());
+                self.manifest.columns_since.extend(since.map(|since| (to.folded().to_owned(), since)));
+                self.settle(name);
+                self.columns[at].0 = types::field(to.as_str(), self.columns[at].0.data_type().clone());
+            }
+            MigrationStep::Widen(name, to) => self.widen(name, to)?,
+            MigrationStep::Drop(name) => {
+                let at = self.existing(name)?;
+                if self.is_essential(at) || self.config.track.iter().flatten().any(|own| own == name) {
+                    return Err(format!(
+                        "`{name}` is a history column, or `key`, `scope`, `time` or `track` names it. Keep it"
+                    ));
+                }
+                self.columns.remove(at);
+                self.manifest.columns_since.remove(name.folded());
+                self.settle(name);
+            }
+        }
+        Ok(())
+    }
+
+    fn widen(&mut self, name: &ColumnName, to: &DataType) -> Result<(), String> {
+        let at = self.existing(name)?;
+        let (own, is_empty) =
+            (self.columns[at].0.clone(), self.manifest.empty_columns.contains(name.folded()));
+        let [from_name, to_name] = [own.data_type(), to].map(type_names::show);
+        if !types::is_wider(own.data_type(), to) && !is_empty {
+            return Err(format!(
+                "`{name}` is {from_name}, and {to_name} does not hold all of its values. Choose a wider type"
+            ));
+        }
+        // Records know a key only by the hash of its value.
+        if self.is_essential(at) && !types::hashes_alike(own.data_type(), to) {
+            return Err(format!(
+                "the history rests on `{name}`, so it can gain digits but not become {to_name}. `read` the table into a file, \
+                 convert the column, and `import` it at another `location`"
+            ));
+        }
+        self.columns[at].0 = types::field(own.name(), to.clone());
+        self.settle(name);
+        Ok(())
+    }
+
+    /// The column's type no longer yields to a drop's.
+    fn settle(&mut self, name: &ColumnName) {
+        self.manifest.empty_columns.remove(name.folded());
+    }
+}

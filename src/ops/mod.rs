@@ -1,0 +1,32 @@
+//! What can be done to a table, one file for each command. Nothing here prints.
+
+pub mod apply;
+mod catalog;
+pub mod check;
+pub mod compact;
+pub mod diff;
+mod engine;
+pub mod forget;
+pub mod import;
+mod init;
+pub mod migrate;
+pub mod read;
+pub mod reconcile;
+pub mod rollback;
+mod soundness;
+pub mod status;
+pub mod sweep;
+mod takeover;
+mod vacuum;
+pub mod verify;
+pub mod versions;
+
+pub use apply::{ApplyOptions, ArrivalClock, Outcome, Report};
+pub use catalog::Catalog;
+pub use check::CheckReport;
+pub use diff::Difference;
+pub use engine::{Engine, PreparedDrop, ThisProcess};
+pub use init::Proposal;
+pub use read::{ReadOptions, Rows, TableVersion, Validity};
+pub use vacuum::VacuumOptions;
+pub use versions::VersionInfo;

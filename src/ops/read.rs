@@ -1,0 +1,316 @@
+//! Reads rows along both axes of time, a row group at a time.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, StringArray};
+use arrow::compute::{CastOptions, cast_with_options};
+use arrow::datatypes::{DataType, FieldRef, Fields, Schema, SchemaRef, TimeUnit};
+
+use super::versions;
+use crate::base::{Bucketer, Error, Result, nearest};
+use crate::config::DeletionStyle;
+use crate::delta::{DataFile, stats};
+use crate::parquet::ParquetFile;
+use crate::rules::{KeyHistory, Record, RowRef, Span, StoredVersion};
+use crate::schema::{ColumnName, Time, TimeAxis, TimeType, convert, hash, type_names};
+use crate::state::KeySelection;
+use crate::storage::Store;
+use crate::table::{DataFiles, Layout, ScanRequest, Table, TableState};
+
+/// Which rows to read.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct ReadOptions {
+    /// The first axis of time: when a version held.
+    pub validity: Validity,
+    /// The second axis of time: when the table said so.
+    pub version: TableVersion,
+    /// Columns and the values that they must have. Several values for one column are alternatives.
+    pub keys: Vec<(String, String)>,
+    /// The columns to give, in this order. Empty for all.
+    pub columns: Vec<String>,
+    /// The most rows to give.
+    pub limit: Option<usize>,
+}
+
+/// Which of a key's versions to read.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub enum Validity {
+    /// The whole history.
+    #[default]
+    All,
+    /// The current version of each live key.
+    Current,
+    /// The versions that were live at a time: ISO 8601, or an integer for integer time.
+    AsOf(String),
+}
+
+/// Which version of the Delta table to read.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub enum TableVersion {
+    /// The latest commit.
+    #[default]
+    Newest,
+    /// The version of this number.
+    Number(u64),
+    /// The last one committed at or before a time, in ISO 8601.
+    At(String),
+}
+
+/// A table's rows, as Arrow batches that are read when asked for.
+pub struct Rows {
+    schema: SchemaRef,
+    batches: Box<dyn Iterator<Item = Result<RecordBatch>> + Send>,
+    left: usize,
+}
+
+impl Rows {
+    /// The columns of every batch.
+    pub fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+}
+
+impl Iterator for Rows {
+    type Item = Result<RecordBatch>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let batch = (self.left > 0).then(|| self.batches.next())??;
+        let batch = batch.map(|batch| batch.slice(0, batch.num_rows().min(self.left)));
+        self.left = batch.as_ref().map_or(0, |batch| self.left - batch.num_rows());
+        Some(batch)
+    }
+}
+
+type BatchStream = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
+
+fn or_error(batches: Result<impl Iterator<Item = Result<RecordBatch>> + Send + 'static>) -> BatchStream {
+    match batches {
+        Ok(batches) => Box::new(batches),
+        Err(error) => Box::new(std::iter::once(Err(error))),
+    }
+}
+
+pub fn read(table: &mut Table, options: &ReadOptions) -> Result<Rows> {
+    let state = match &options.version {
+        TableVersion::Newest => table.existing()?,
+        TableVersion::Number(version) => table.at(*version)?,
+        TableVersion::At(time) => versions::at_time(table, time).and_then(|version| table.at(version))?,
+    };
+    let layout = table.layout(&state)?;
+    let schema = match options.columns.is_empty() {
+        true => layout.schema.clone(),
+        false => Arc::new(Schema::new(
+            options.columns.iter().map(|name| column(&layout, name)).collect::<Result<Fields>>()?,
+        )),
+    };
+    let filter = Arc::new(RowFilter::new(table, &state, layout, options)?);
+    let (store, wanted) = (table.store.clone(), schema.clone());
+    let files: Vec<DataFile> = state.snapshot.files().cloned().collect();
+    let batches = files.into_iter().flat_map(move |file| or_error(read_file(&store, file, &filter, &wanted)));
+    Ok(Rows { schema, batches: Box::new(batches), left: options.limit.unwrap_or(usize::MAX) })
+}
+
+fn read_file(
+    store: &Store,
+    file: DataFile,
+    filter: &Arc<RowFilter>,
+    schema: &SchemaRef,
+) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
+    let (store, filter, schema) = (store.clone(), filter.clone(), schema.clone());
+    let parquet = file.open(&store, &filter.layout.schema)?;
+    let groups = parquet.groups();
+    let read_group = move |group| -> Result<BatchStream> {
+        let rows = parquet.live(group, filter.rows(&parquet, group)?);
+        if rows.as_ref().is_some_and(Vec::is_empty) {
+            return Ok(Box::new(std::iter::empty()));
+        }
+        Ok(Box::new(parquet.fetch_named(group, &schema)?.decode_as(&schema, rows.as_deref())?))
+    };
+    Ok(groups
+        .flat_map(move |group| or_error(read_group(group)))
+        .map(move |batch| batch.map_err(|error| file.blame(&store, error))))
+}
+
+fn column(layout: &Layout, name: &str) -> Result<FieldRef> {
+    let fields = layout.schema.fields();
+    ColumnName::new(name).position(fields).map(|at| fields[at].clone()).ok_or_else(|| {
+        Error::usage(format!(
+            "the table has no column `{name}`{}",
+            nearest(name, fields.iter().map(|field| field.name().as_str()))
+        ))
+    })
+}
+
+enum Liveness {
+    Whenever,
+    Now,
+    /// With the keys whose flagged row was still live then.
+    At(Time, HashSet<u128>),
+}
+
+struct RowFilter {
+    layout: Layout,
+    live: Liveness,
+    /// Columns, each with the values that pass.
+    values: Vec<(FieldRef, Vec<ArrayRef>)>,
+}
+
+impl RowFilter {
+    fn new(table: &Table, state: &TableState, layout: Layout, options: &ReadOptions) -> Result<Self> {
+        let live = match &options.validity {
+            Validity::All => Liveness::Whenever,
+            Validity::Current => Liveness::Now,
+            Validity::AsOf(text) => {
+                let invalid = || {
+                    Error::usage(format!(
+                        "--as-of is `{text}`, but this table needs {}",
+                        layout.axis.kind.example()
+                    ))
+                };
+                let time = layout.axis.parse(text).ok_or_else(invalid)?;
+                Liveness::At(time, flagged_after(&table.data(&layout), state, time)?)
+            }
+        };
+        let mut values: HashMap<FieldRef, Vec<ArrayRef>> = HashMap::new();
+        for (name, text) in &options.keys {
+            let field = column(&layout, name)?;
+            let value = parse_value(text, &field, layout.axis)?;
+            values.entry(field).or_default().push(value);
+        }
+        Ok(Self { layout, live, values: values.into_iter().collect() })
+    }
+
+    /// The rows of a row group that pass. `None` for all.
+    fn rows(&self, parquet: &ParquetFile, group: usize) -> Result<Option<Vec<u32>>> {
+        let layout = &self.layout;
+        if !self
+            .values
+            .iter()
+            .all(|(field, values)| values.iter().any(|value| stats::may_hold(parquet, group, field, value)))
+        {
+            return Ok(Some(Vec::new()));
+        }
+        let spans =
+            if matches!(self.live, Liveness::Whenever) { &[][..] } else { layout.history.spans.fields() };
+        let key = layout.subset(if matches!(&self.live, Liveness::At(_, flagged) if !flagged.is_empty()) {
+            &layout.key
+        } else {
+            &[]
+        });
+        let fields: Fields = spans
+            .iter()
+            .chain(key.fields())
+            .chain(self.values.iter().map(|(field, _)| field))
+            .cloned()
+            .collect();
+        if fields.is_empty() {
+            return Ok(None);
+        }
+        let (mut rows, mut next) = (Vec::new(), 0u32..);
+        for batch in parquet.read_as(group, &Arc::new(Schema::new(fields)), None)? {
+            let (own_spans, rest) = batch.columns().split_at(spans.len());
+            let (own_key, values) = rest.split_at(key.fields().len());
+            let mut passes = vec![true; batch.num_rows()];
+            if !own_spans.is_empty() {
+                let (spans, keys) =
+                    (layout.history.read(own_spans)?, hash::positional(own_key, batch.num_rows()));
+                passes = spans.iter().zip(keys).map(|(span, key)| self.is_live(span, key)).collect();
+            }
+            for (column, (_, allowed)) in values.iter().zip(&self.values) {
+                let allowed: Vec<u128> = allowed.iter().flat_map(|value| hash::cells(value, 0)).collect();
+                passes
+                    .iter_mut()
+                    .zip(hash::cells(column, 0))
+                    .for_each(|(passes, cell)| *passes &= allowed.contains(&cell));
+            }
+            rows.extend(passes.into_iter().zip(&mut next).filter(|(passes, _)| *passes).map(|(_, row)| row));
+        }
+        Ok(Some(rows))
+    }
+
+    fn is_live(&self, span: &Span, key: u128) -> bool {
+        match &self.live {
+            Liveness::Whenever => true,
+            Liveness::Now => span.current,
+            Liveness::At(time, flagged) => {
+                span.is_live_at(*time, self.layout.rules.style)
+                    || (span.hides_its_end() && span.start <= *time && flagged.contains(&key))
+            }
+        }
+    }
+}
+
+/// The keys that are flagged as deleted, but only since after `time`. Where imported history doesn't say
+/// when, it was by that history's newest time.
+fn flagged_after(data: &DataFiles, state: &TableState, time: Time) -> Result<HashSet<u128>> {
+    let mut keys = HashSet::new();
+    if data.layout.rules.style != DeletionStyle::Flag {
+        return Ok(keys);
+    }
+    let splitter =
+        Bucketer::new(state.manifest.rows as usize, data.tuning.shard_rows * 8, data.tuning.spare_bytes / 2);
+    let index = data.index(state.snapshot.files().collect(), &ScanRequest::default(), &splitter)?;
+    for shard in splitter.shards() {
+        let mut flagged = index.shard(shard)?;
+        flagged.retain(|row| row.span().hides_its_end() && row.span().start <= time);
+        let wanted: Vec<u128> = flagged.iter().map(|row| row.key).collect();
+        let found = data.find_records(&state.manifest.records, KeySelection::Only(&wanted), Time::MIN)?;
+        for row in flagged {
+            let own = found.of(row.key).iter().map(|found| found.heading);
+            // Only the last row is given here, and the start that these records correct is the first's.
+            let is_first = Some(row.span().start) == data.layout.rules.first_start;
+            let records: Vec<Record> = own
+                .filter(|own| own.kind.is_observation() || is_first)
+                .map(|own| Record::without_values(own.kind, own.time))
+                .collect();
+            let past = KeyHistory {
+                rows: &[StoredVersion { span: row.span(), row: RowRef::UNREAD, tracked: 0 }],
+                records: Some(&records),
+            };
+            if past.deletion_time(DeletionStyle::Flag).or(state.manifest.imported_until) > Some(time) {
+                keys.insert(row.key);
+            }
+        }
+    }
+    Ok(keys)
+}
+
+/// A value of a column, from the command line.
+pub fn parse_value(text: &str, field: &FieldRef, axis: TimeAxis) -> Result<ArrayRef> {
+    value_of_type(text, field.data_type(), axis).ok_or_else(|| {
+        Error::usage(format!(
+            "`{text}` is not a value of `{}`, whose type is {}",
+            field.name(),
+            type_names::show(field.data_type())
+        ))
+    })
+}
+
+fn value_of_type(text: &str, data_type: &DataType, axis: TimeAxis) -> Option<ArrayRef> {
+    let column: ArrayRef = Arc::new(StringArray::from(vec![text]));
+    match data_type {
+        DataType::Timestamp(_, zone) => {
+            let axis = if zone.is_some() {
+                TimeAxis { kind: TimeType::Timestamp, ..axis }
+            } else {
+                TimeAxis::utc(TimeType::Timestamp)
+            };
+            let micros = arrow::array::TimestampMicrosecondArray::from(vec![axis.parse(text)?]);
+            Some(Arc::new(micros.with_data_type(DataType::Timestamp(TimeUnit::Microsecond, zone.clone()))))
+        }
+        // A cast would round, and find a key that was not asked for.
+        DataType::Decimal128(..) => {
+            let digits = text.split_once('.').map_or(0, |(_, fraction)| fraction.len().min(38)) as i8;
+            convert(&cast_exactly(&column, &DataType::Decimal128(38, digits))?, data_type).ok()
+        }
+        _ => cast_exactly(&column, data_type),
+    }
+}
+
+fn cast_exactly(column: &ArrayRef, to: &DataType) -> Option<ArrayRef> {
+    cast_with_options(column, to, &CastOptions { safe: false, ..CastOptions::default() }).ok()
+}

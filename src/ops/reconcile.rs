@@ -1,0 +1,128 @@
+//! Accepts another writer's change to the rows, and brings `_annals/` in line with it.
+//!
+//! The rows of a key that was changed count from then on as imported history: what annals had recorded
+//! of that key is void. Every other key keeps its records.
+
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, new_null_array};
+use serde::Serialize;
+
+use super::diff::VersionComparison;
+use super::soundness::SoundnessCheck;
+use crate::base::{Error, ErrorKind, Result};
+use crate::rules::RecordKind;
+use crate::schema::Time;
+use crate::state::{Attempt, RecordHeader};
+use crate::table::{CommitSummary, PendingCommit, Table, TableRowDigest, TableState};
+
+#[derive(Debug, Serialize)]
+pub struct Reconciled {
+    /// `None` if there was nothing to do.
+    pub version: Option<u64>,
+    /// `None` if the version before the change is gone, so that all records had to go.
+    pub keys: Option<usize>,
+}
+
+pub fn reconcile(table: &mut Table) -> Result<Reconciled> {
+    table.until_committed(|table| {
+        let base = table.existing()?;
+        table.check_writable(&base)?;
+        if table.foreign_change(&base)?.is_none() {
+            return Ok(Some(Reconciled { version: None, keys: Some(0) }));
+        }
+        let layout = table.layout(&base)?;
+        let totals = SoundnessCheck::of(&table.data(&layout), base.snapshot.files().collect())?.summary()?.map_err(|faults| {
+            let name = &table.config.name;
+            let own = base.manifest.version();
+            Error::failed(format!(
+                "the rows of table `{name}` are not sound: {faults}. Repair them (`annals verify {name}` lists all), or return \
+                 with `annals rollback {name} --to-version {own}`"
+            ))
+        })?;
+        let origin = if_still_there(origin(table, &base))?;
+        let changed = origin.as_ref().map(|origin| if_still_there(changed_keys(table, origin, &base))).transpose()?.flatten();
+        let mut manifest = origin.map_or_else(|| base.manifest.clone(), |origin| origin.manifest.clone());
+        let attempt = Attempt::after(Some(&base), &table.store);
+        match &changed {
+            Some(keys) => {
+                let resets: Vec<RecordHeader> = keys.iter().map(|(key, _)| RecordHeader { key: *key, time: Time::MIN, kind: RecordKind::Reset }).collect();
+                let no_values = |range: std::ops::Range<usize>| {
+                    let columns = layout.values.fields().iter().map(|field| new_null_array(field.data_type(), range.len()));
+                    Ok(RecordBatch::try_new(layout.values.clone(), columns.collect())?)
+                };
+                table.data(&layout).add_records(&attempt, &mut manifest.records, &resets, no_values)?;
+                manifest.imported_until = keys.iter().filter_map(|(_, newest)| *newest).max().max(manifest.imported_until);
+            }
+            None => {
+                manifest.records.clear();
+                manifest.imported_until = totals.newest.max(manifest.newest_time());
+            }
+        }
+        // The other writer may have given them values.
+ manifest.empty_columns.clear();
+        (manifest.rows, manifest.live_keys) = (totals.rows, totals.live_keys);
+        manifest.highest_surrogate = base.manifest.highest_surrogate.max(totals.highest_surrogate.unwrap_or(0));
+        let (added, removed, schema) = (Vec::new(), Vec::new(), layout.schema.clone());
+        let change = PendingCommit { operation: "RECONCILE", summary: CommitSummary::default(), schema, added, removed, manifest };
+        let keys = changed.map(|keys| keys.len());
+        Ok(table.commit(Some(&base), attempt, change)?.version().map(|version| Reconciled { version: Some(version), keys }))
+    })
+}
+
+/// `None` where a VACUUM has taken what was needed.
+fn if_still_there<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if matches!(error.kind(), ErrorKind::Failed | ErrorKind::Usage) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// The last version whose records hold for `state`'s rows but for the foreign changes: annals' own last
+/// commit, or what a RESTORE went back to.
+fn origin(table: &mut Table, state: &TableState) -> Result<Arc<TableState>> {
+    for version in (state.manifest.version() + 1..=state.snapshot.version).rev() {
+        let Some(entry) = table.log.entry(version)?.filter(|entry| entry.operation() == "RESTORE") else {
+            continue;
+        };
+        let named = &entry.info["operationParameters"]["version"];
+        let target = match named
+            .as_u64()
+            .or_else(|| named.as_str()?.parse().ok())
+            .filter(|target| *target < version)
+        {
+            Some(target) => table.at(target)?,
+            None => with_same_files(table, version)?,
+        };
+        return origin(table, &target);
+    }
+    // A later OPTIMIZE has the same rows, and its files are likelier to have outlived a VACUUM.
+    let last_true =
+        table.first_foreign_change(state)?.map_or(state.snapshot.version, |(version, _)| version - 1);
+    table.at(last_true)
+}
+
+/// The latest earlier version with the same files, for a RESTORE that named a time.
+fn with_same_files(table: &mut Table, version: u64) -> Result<Arc<TableState>> {
+    let restored = table.at(version)?;
+    for earlier in (0..version).rev() {
+        let state = table.at(earlier)?;
+        if state.snapshot.files.len() == restored.snapshot.files.len()
+            && state.snapshot.files_not_in(&restored.snapshot).is_empty()
+        {
+            return Ok(state);
+        }
+    }
+    Err(Error::failed("the restored version is no longer in the log"))
+}
+
+/// The keys whose rows differ, in order of hash, each with the newest time that the change brought.
+fn changed_keys(table: &Table, origin: &TableState, now: &TableState) -> Result<Vec<(u128, Option<Time>)>> {
+    let layout = VersionComparison::layout(table, [origin, now])?;
+    let row = |row: &TableRowDigest| (row.span(), row.content());
+    VersionComparison::new(&table.data(&layout), [origin, now])?.each_key(|key, before, after| {
+        let differs = !before.iter().map(row).eq(after.iter().map(row));
+        let is_new = |own: &&TableRowDigest| before.iter().all(|old| old.span() != own.span());
+        differs.then(|| (key, after.iter().filter(is_new).map(|row| row.span().newest()).max()))
+    })
+}

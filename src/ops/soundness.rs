@@ -1,0 +1,265 @@
+//! Checks rows against the promise of sound history, and their surrogates. It holds one shard at a time.
+
+use arrow::array::{Array, AsArray};
+use arrow::datatypes::{Fields, Int64Type, Schema, SchemaRef};
+use rayon::prelude::*;
+use serde::Serialize;
+use xxhash_rust::xxh3::xxh3_128;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::base::{Bucketer, EXAMPLES, HashBuckets, KeyHashed, Result, RowAddress, examples};
+use crate::config::DeletionStyle;
+use crate::delta::DataFile;
+use crate::rules::Span;
+use crate::schema::{Time, show_key};
+use crate::source::TimeLimit;
+use crate::state::Manifest;
+use crate::table::{DataFiles, Layout, OpenFile, ScanRequest, TableRowDigest, TableScan};
+
+/// Faults are named this many at a time, since naming any reads a row group.
+const NAMED_AT_ONCE: usize = 50_000;
+
+#[derive(Debug, Serialize)]
+pub struct Fault {
+    /// As `id=7`. `None` for a fault of the whole table.
+    pub key: Option<String>,
+    /// One word, for programs.
+    pub fault: &'static str,
+    pub detail: String,
+}
+
+impl Fault {
+    pub fn of_table(fault: &'static str, detail: impl std::fmt::Display) -> Self {
+        Self { key: None, fault, detail: detail.to_string() }
+    }
+}
+
+impl std::fmt::Display for Fault {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match &self.key {
+            Some(key) => write!(out, "{key}: {}", self.detail),
+            None => out.write_str(&self.detail),
+        }
+    }
+}
+
+/// A fault and the row whose key will name it.
+pub type RowFault = (RowAddress, Fault);
+
+/// What the rows add up to.
+#[derive(Debug, Default)]
+pub struct RowTotals {
+    pub rows: u64,
+    pub live_keys: u64,
+    pub newest: Option<Time>,
+    pub highest_surrogate: Option<i64>,
+}
+
+impl RowTotals {
+    /// Makes these rows the imported history of a manifest. The error says what is wrong with them.
+    pub fn import_into(&self, manifest: &mut Manifest, horizon: TimeLimit) -> Result<(), String> {
+        if let Some(newest) = self.newest.filter(|newest| horizon.excludes(*newest)) {
+            let hint = "If it stands for \"no end\", set `columns.open_end` to it";
+            return Err(format!("a time in the history {}. {hint}", horizon.objection(newest)));
+        }
+        (manifest.rows, manifest.live_keys, manifest.imported_until) =
+            (self.rows, self.live_keys, self.newest);
+        manifest.highest_surrogate = self.highest_surrogate.unwrap_or(0).max(0);
+        Ok(())
+    }
+}
+
+pub struct SoundnessCheck<'a> {
+    data: &'a DataFiles<'a>,
+    pub splitter: Bucketer,
+    pub index: TableScan,
+}
+
+impl<'a> SoundnessCheck<'a> {
+    pub fn of(data: &'a DataFiles<'a>, files: Vec<&DataFile>) -> Result<Self> {
+        let rows = files.iter().map(|file| file.rows().unwrap_or(file.size as usize / 64)).sum();
+        let splitter = Bucketer::new(rows, data.tuning.shard_rows * 8, data.tuning.spare_bytes / 2);
+        Ok(Self { data, index: data.index(files, &ScanRequest::default(), &splitter)?, splitter })
+    }
+
+    /// Reports every fault. `also` adds further checks of a shard's rows.
+    pub fn run(
+        &self,
+        mut also: impl FnMut(usize, &[TableRowDigest]) -> Result<Vec<RowFault>>,
+        report: &mut dyn FnMut(Fault) -> Result<()>,
+    ) -> Result<RowTotals> {
+        let mut totals = RowTotals::default();
+        let (mut faults, surrogates) = self.check_cells()?;
+        for shard in self.splitter.shards() {
+            let rows = self.index.shard(shard)?;
+            totals.rows += rows.len() as u64;
+            totals.live_keys += rows.iter().filter(|row| row.span().current).count() as u64;
+            totals.newest = rows.iter().map(|row| row.span().newest()).max().max(totals.newest);
+            rows.chunk_by(|a, b| a.key == b.key)
+                .for_each(|own| check_key(own, self.data.layout, &mut faults));
+            faults.extend(also(shard, &rows)?);
+            let numbered = surrogates.sorted(shard)?;
+            totals.highest_surrogate =
+                numbered.iter().map(|row| row.number).max().max(totals.highest_surrogate);
+            for row in numbered.chunk_by(|a, b| a.key == b.key).filter(|same| same.len() > 1).flatten() {
+                let fault = Fault::of_table(
+                    "surrogate_reused",
+                    format!("the surrogate {} is on more than one row", row.number),
+                );
+                faults.push((RowAddress { chunk: row.chunk, row: row.row }, fault));
+            }
+            if faults.len() >= NAMED_AT_ONCE {
+                self.name(std::mem::take(&mut faults), report)?;
+            }
+        }
+        self.name(faults, report).map(|()| totals)
+    }
+
+    /// The totals if all is sound, and otherwise the first few faults.
+    pub fn summary(&self) -> Result<Result<RowTotals, String>> {
+        let (mut first, mut count) = (Vec::new(), 0);
+        let totals = self.run(|_, _| Ok(Vec::new()), &mut |fault| {
+            count += 1;
+            first.extend((first.len() < EXAMPLES).then(|| format!("[{fault}]")));
+            Ok(())
+        })?;
+        Ok(if count == 0 { Ok(totals) } else { Err(examples(first, count)) })
+    }
+
+    fn name(&self, mut faults: Vec<RowFault>, report: &mut dyn FnMut(Fault) -> Result<()>) -> Result<()> {
+        let key = self.data.layout.subset(&self.data.layout.key);
+        let columns: Vec<usize> = (0..key.fields().len()).collect();
+        faults.sort_by_key(|(at, _)| *at);
+        for same_chunk in faults.chunk_by_mut(|a, b| a.0.chunk == b.0.chunk) {
+            let mut rows: Vec<u32> = same_chunk.iter().map(|(at, _)| at.row).collect();
+            rows.dedup();
+            let batches = self.index.read(same_chunk[0].0.chunk, &rows, &key)?;
+            let names = batches
+                .iter()
+                .flat_map(|batch| (0..batch.num_rows()).map(|row| show_key(batch, &columns, row)));
+            for (same_row, name) in same_chunk.chunk_by_mut(|a, b| a.0 == b.0).zip(names) {
+                same_row.iter_mut().for_each(|(_, fault)| fault.key = Some(name.clone()));
+            }
+        }
+        faults.into_iter().try_for_each(|(_, fault)| report(fault))
+    }
+
+    /// Checks what a span cannot show, and splits the surrogates into shards.
+    fn check_cells(&self) -> Result<(Vec<RowFault>, HashBuckets<SurrogateRow>)> {
+        let check = |(file, group): (&OpenFile, usize)| {
+            let (faults, numbered) = check_group(self.data.layout, file, group)
+                .map_err(|error| self.data.blame(&file.file, error))?;
+            Ok((faults, self.splitter.split(&numbered)?))
+        };
+        let groups = self
+            .index
+            .files
+            .par_iter()
+            .flat_map(|file| file.parquet.groups().into_par_iter().map(move |group| (file, group)));
+        let (faults, runs): (Vec<_>, Vec<_>) =
+            groups.map(check).collect::<Result<Vec<_>>>()?.into_iter().unzip();
+        Ok((faults.into_iter().flatten().collect(), HashBuckets::new(runs)))
+    }
+}
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct SurrogateRow {
+    /// The hash of the number.
+    key: u128,
+    number: i64,
+    chunk: u32,
+    row: u32,
+}
+
+impl KeyHashed for SurrogateRow {
+    fn key(&self) -> u128 {
+        self.key
+    }
+}
+
+fn check_group(layout: &Layout, file: &OpenFile, group: usize) -> Result<(Vec<RowFault>, Vec<SurrogateRow>)> {
+    let (history, chunk) = (&layout.history, file.first_chunk + group as u32);
+    let key = layout.subset(&layout.key);
+    let current = history.current_field();
+    let fields: Fields = key.fields().iter().chain(current).chain(&history.surrogate).cloned().collect();
+    let (mut faults, mut numbered, mut offset) = (Vec::new(), Vec::new(), 0);
+    let live = file.parquet.live(group, None);
+    for batch in file.parquet.read_as(group, &SchemaRef::new(Schema::new(fields)), live.as_deref())? {
+        let (key, rest) = batch.columns().split_at(layout.key.len());
+        let unmarked = current.map(|_| history.unmarked(&rest[0])).unwrap_or_default();
+        let surrogates =
+            history.surrogate.as_ref().and(rest.last()).map(|column| column.as_primitive::<Int64Type>());
+        for at in 0..batch.num_rows() {
+            let row = live.as_ref().map_or((offset + at) as u32, |live| live[offset + at]);
+            let mut fault =
+                |kind, detail: &str| faults.push((RowAddress { chunk, row }, Fault::of_table(kind, detail)));
+            if key.iter().any(|column| column.is_null(at)) {
+                fault("null_key", "the key holds a NULL");
+            }
+            if unmarked.binary_search(&at).is_ok() {
+                fault("bad_current", "the current column holds neither of `columns.current_values`");
+            }
+            match surrogates.map(|numbers| numbers.is_valid(at).then(|| numbers.value(at))) {
+                Some(Some(number)) => {
+                    numbered.push(SurrogateRow { key: xxh3_128(&number.to_le_bytes()), number, chunk, row })
+                }
+                Some(None) => fault("null_surrogate", "a version has no surrogate"),
+                None => {}
+            }
+        }
+        offset += batch.num_rows();
+    }
+    Ok((faults, numbered))
+}
+
+fn check_key(rows: &[TableRowDigest], layout: &Layout, faults: &mut Vec<RowFault>) {
+    let show = |time| layout.axis.kind.show(time);
+    let mut fault = |row: &TableRowDigest, kind, detail: String| {
+        faults.push((row.position(), Fault::of_table(kind, detail)))
+    };
+    let current = rows.iter().filter(|row| row.span().current).count();
+    if current > 1 {
+        fault(&rows[0], "many_current", format!("{current} versions are current"));
+    }
+    for (at, row) in rows.iter().enumerate() {
+        let span = row.span();
+        if span.start == Time::MIN {
+            fault(row, "no_start", "a version's start is NULL".to_owned());
+            continue;
+        }
+        if let Some((kind, problem)) = span_fault(&span, layout) {
+            fault(row, kind, format!("the version from {} {problem}", show(span.start)));
+        }
+        if let Some(next) = rows
+            .get(at + 1)
+            .map(TableRowDigest::span)
+            .filter(|next| span.end.is_none_or(|end| end > next.start))
+        {
+            fault(
+                row,
+                "overlap",
+                format!("the version from {} overlaps the one from {}", show(span.start), show(next.start)),
+            );
+        }
+    }
+}
+
+fn span_fault(span: &Span, layout: &Layout) -> Option<(&'static str, &'static str)> {
+    let may_stay_open = matches!(layout.rules.style, DeletionStyle::Flag | DeletionStyle::Record);
+    Some(match (span.end, span.current, span.deleted) {
+        (Some(end), ..) if end <= span.start || layout.history.ends_before_start(span) => (
+            "empty",
+            "is empty: it ends at or before its start (if ends are inclusive, set `columns.end_offset`)",
+        ),
+        (Some(_), true, _) => {
+            ("current_but_ended", "is current but has an end (if that means open, set `columns.open_end`)")
+        }
+        (None, true, true) => ("current_but_deleted", "is both current and deleted"),
+        (None, false, false) => ("open_but_not_current", "has no end but is not current"),
+        (None, false, true) if !may_stay_open => {
+            ("open_but_deleted", "is deleted but has no end (see `deletes.style`)")
+        }
+        _ => return None,
+    })
+}

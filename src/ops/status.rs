@@ -1,0 +1,89 @@
+//! How a table and its staging folder stand.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::catalog::Catalog;
+use super::takeover;
+use crate::base::Result;
+use crate::config::TableConfig;
+use crate::delta::DataFile;
+use crate::source::staging::staging;
+use crate::table::{Table, TableState};
+
+/// Old versions are worth a warning once they hold this many times the live bytes.
+const MANY_TIMES: u64 = 10;
+
+#[derive(Debug, Default, Serialize)]
+pub struct Status {
+    pub table: String,
+    /// `None` until the first drop.
+    pub version: Option<u64>,
+    pub live_keys: u64,
+    pub rows: u64,
+    pub waiting: usize,
+    pub rejected: usize,
+    pub live_bytes: u64,
+    /// In data files that only old versions use.
+    pub old_bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
+    /// Why the table takes no drops.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
+}
+
+/// The bytes in the files of the newest version, and in data files that only older ones use.
+pub fn bytes(table: &Table, state: &TableState) -> Result<(u64, u64)> {
+    let live: HashSet<String> = state.snapshot.files().flat_map(DataFile::objects).collect();
+    let is_partitioned = !state.snapshot.metadata.partition_columns().is_empty();
+    let files = if is_partitioned { table.store.descendants("")? } else { table.store.list("")? };
+    let is_old = |path: &str| {
+        path.ends_with(".parquet")
+            && !path.starts_with("_delta_log")
+            && !path.starts_with("_annals")
+            && !live.contains(path)
+    };
+    let old = files.iter().filter(|file| is_old(file.location.as_ref())).map(|file| file.size).sum();
+    Ok((state.snapshot.files().map(|file| file.size).sum(), old))
+}
+
+/// `many` is how many bytes are worth one at the least.
+pub fn warning((live, old): (u64, u64), many: usize) -> Option<String> {
+    (old >= many as u64 && old > live.saturating_mul(MANY_TIMES)).then(|| {
+        format!(
+            "old versions hold {}, over {MANY_TIMES} times the live data. Set `deletion_vectors = true`, so that a small drop \
+             copies no files, or a shorter `maintenance.retain`",
+            bytesize::ByteSize(old)
+        )
+    })
+}
+
+pub fn status(catalog: &Catalog, config: &Arc<TableConfig>) -> Result<Status> {
+    let mut status = Status { table: config.name.clone(), ..Status::default() };
+    if let Some(location) = &config.staging.location {
+        let staging = staging::open(catalog, location)?;
+        (status.waiting, status.rejected) =
+            (staging.list()?.len(), staging::count_drops(&staging.rejected()?));
+    }
+    let mut table = catalog.open(config)?;
+    let Some(state) = table.newest()? else { return Ok(status) };
+    let state = takeover::complete(&table, state.clone()).unwrap_or(state);
+    let (live_bytes, old_bytes) = bytes(&table, &state)?;
+    Ok(Status {
+        version: Some(state.snapshot.version),
+        live_keys: state.manifest.live_keys,
+        rows: state.manifest.rows,
+        live_bytes,
+        old_bytes,
+        warning: warning((live_bytes, old_bytes), catalog.tuning.many_old_bytes),
+        problem: table
+            .check_writable(&state)
+            .err()
+            .map(|error| error.to_string())
+            .or(table.foreign_change(&state)?),
+        ..status
+    })
+}

@@ -1,0 +1,165 @@
+//! Deletes the files that no retained version needs. It commits nothing, and is safe beside other writers.
+//!
+//! Log entries go first, oldest first, so that a version is gone before any of its files is.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use chrono::{DateTime, TimeDelta, Utc};
+use object_store::ObjectMeta;
+use rayon::prelude::*;
+use serde::Serialize;
+
+use super::sweep::{attempt_of, cached_id};
+use crate::base::{Error, Result};
+use crate::delta::DataFile;
+use crate::state::{Manifest, manifest, version_of};
+use crate::table::{HASHES, Table, rows_id};
+
+/// A file that no commit names may be a running writer's, unless it is this old.
+const ORPHAN_AGE: TimeDelta = TimeDelta::days(1);
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct VacuumOptions {
+    /// `None` keeps every version.
+    pub retain: Option<Duration>,
+    pub is_dry_run: bool,
+    /// For an erasure: only the newest version stays, and other tools' orphans go whatever their age.
+    pub erases: bool,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub struct Vacuumed {
+    pub oldest_version: u64,
+    pub newest_version: u64,
+    pub files: usize,
+    pub bytes: u64,
+}
+
+impl Table {
+    pub fn vacuum(&mut self, options: VacuumOptions) -> Result<Vacuumed> {
+        let (newest, now) = (self.existing()?, self.clock.now());
+        self.check_writable(&newest)?;
+        let mut versions = self.log.versions()?;
+        versions.retain(|version| *version <= newest.snapshot.version);
+        let oldest = if options.erases {
+            newest.snapshot.version
+        } else {
+            self.oldest_retained(&versions, options.retain, now)?
+        };
+        let expired: Vec<u64> = versions.iter().copied().filter(|version| *version <= oldest).collect();
+
+        // Listed before the log is read, so that any file here that a commit names is seen to be needed.
+        let (mut log, stored): (Vec<ObjectMeta>, _) = self
+            .store
+            .descendants("")?
+            .into_iter()
+            .partition(|file| file.location.as_ref().starts_with("_delta_log/"));
+        let removed = expired
+            .par_iter()
+            .map(|version| Ok(self.log.entry(*version)?.map(|entry| entry.removed).unwrap_or_default()));
+        let removed: HashSet<String> =
+            removed.collect::<Result<Vec<_>>>()?.iter().flatten().flat_map(DataFile::objects).collect();
+        log.retain(|file| log_version(file).is_some_and(|version| version < oldest));
+        log.sort_by_key(log_version);
+        if (options.erases || !log.is_empty()) && !options.is_dry_run {
+            self.log.checkpoint(oldest)?;
+            if options.erases {
+                self.log.drop_tombstones(oldest)?;
+            }
+            log.iter().try_for_each(|file| self.store.delete(file.location.as_ref()))?;
+        }
+        let (needed, last) = self.needed_since(oldest)?;
+        let names = stored.iter().filter_map(|file| file.location.filename());
+        let in_flight: HashSet<u64> =
+            names.filter(|name| attempt_of(name).map(version_of) > Some(last)).map(rows_id).collect();
+        let is_garbage = |file: &&ObjectMeta| {
+            let (path, is_old) = (file.location.as_ref(), now - file.last_modified > ORPHAN_AGE);
+            let name = file.location.filename().unwrap_or_default();
+            match attempt_of(name).map(version_of) {
+                _ if needed.contains(path) => false,
+                // An attempt at a version that has been taken cannot commit any more.
+                Some(version) => version <= last || is_old,
+                // A cache is written after its data file, whose name holds the same id.
+                None if path.starts_with(HASHES) => cached_id(name).is_none_or(|id| !in_flight.contains(&id)),
+                None if path.starts_with("_annals/") => is_old,
+                None => removed.contains(path) || (is_data(path) && (is_old || options.erases)),
+            }
+        };
+        let garbage: Vec<&ObjectMeta> = stored.iter().filter(is_garbage).collect();
+        if !options.is_dry_run {
+            garbage.par_iter().try_for_each(|file| self.store.delete(file.location.as_ref()))?;
+        }
+        let bytes = log.iter().chain(garbage.iter().copied()).map(|file| file.size).sum();
+        Ok(Vacuumed { oldest_version: oldest, newest_version: last, files: log.len() + garbage.len(), bytes })
+    }
+
+    /// The version that was the newest when the retained time began.
+    fn oldest_retained(&self, versions: &[u64], retain: Option<Duration>, now: DateTime<Utc>) -> Result<u64> {
+        let since = retain.and_then(|retain| now.checked_sub_signed(TimeDelta::from_std(retain).ok()?));
+        let earlier = match since {
+            // Quick commits are dated a millisecond apart, which can be ahead of the clock.
+            Some(since) if since == now => versions.len(),
+            Some(since) => self.log.committed_by(versions, since.timestamp_micros())?,
+            None => 0,
+        };
+        versions.get(earlier.saturating_sub(1)).copied().ok_or_else(|| self.store.missing("_delta_log"))
+    }
+
+    /// The files of every version from `oldest` on, and the last of those versions.
+    fn needed_since(&mut self, oldest: u64) -> Result<(HashSet<String>, u64)> {
+        let in_flight = self.store.list(manifest::FOLDER)?;
+        let (newest, first) = (self.existing()?, self.at(oldest)?);
+        let last = newest.snapshot.version;
+        for number in in_flight
+            .iter()
+            .filter_map(|file| attempt_of(file.location.filename()?))
+            .filter(|number| version_of(*number) > last)
+        {
+            if Manifest::read(&self.store, number)
+                .is_ok_and(|manifest| manifest.restores.is_some_and(|version| version < oldest))
+            {
+                return Err(Error::unavailable(
+                    "a rollback to an expired version is under way. Try again after the next commit",
+                ));
+            }
+        }
+        let of_manifest = |number: i64| -> Result<Vec<String>> {
+            Ok(Manifest::read(&self.store, number)?
+                .paths()
+                .map(str::to_owned)
+                .chain([Manifest::path(number)])
+                .collect())
+        };
+        let of_version = |version: u64| {
+            let entry = self
+                .log
+                .entry(version)?
+                .ok_or_else(|| Error::unavailable("another vacuum is under way. Try again"))?;
+            Ok((entry.added, entry.manifest.map(of_manifest).transpose()?.unwrap_or_default()))
+        };
+        let (added, own): (Vec<_>, Vec<_>) =
+            (oldest..=last).into_par_iter().map(of_version).collect::<Result<Vec<_>>>()?.into_iter().unzip();
+        let layout = self.layout(&newest).ok();
+        let mut needed: HashSet<String> = own.into_iter().flatten().collect();
+        needed.extend(first.snapshot.manifest.map(of_manifest).transpose()?.into_iter().flatten());
+        for file in first.snapshot.files().chain(added.iter().flatten()) {
+            needed.extend(
+                file.objects().chain(layout.as_ref().map(|layout| self.data(layout).cache_path(&file.path))),
+            );
+        }
+        Ok((needed, last))
+    }
+}
+
+/// The version of an entry, a checkpoint or a checksum in the log.
+fn log_version(file: &ObjectMeta) -> Option<u64> {
+    file.location.filename()?.trim_start_matches('.').get(..20)?.parse().ok()
+}
+
+/// Whether another tool would have written this as table data. Anything else in the folder is left alone.
+fn is_data(path: &str) -> bool {
+    let is_hidden =
+        |name: &str| name.starts_with(['_', '.']) && !name.contains('=') && name != "_change_data";
+    (path.ends_with(".parquet") || path.ends_with(".bin")) && !path.split('/').any(is_hidden)
+}

@@ -1,0 +1,114 @@
+//! Checks a table: its history, its surrogates, and `_annals/` against its rows.
+
+use super::soundness::{Fault, RowFault, RowTotals, SoundnessCheck};
+use crate::base::{Error, ErrorKind, Result};
+use crate::rules::{KeyHistory, Record, RecordKind, RowRef, StoredVersion};
+use crate::schema::Time;
+use crate::state::KeySelection;
+use crate::table::{DataFiles, Table, TableRowDigest, TableState};
+
+type FaultReporter<'a> = &'a mut dyn FnMut(Fault) -> Result<()>;
+
+/// Reports damage as a fault, and goes on. Storage that is away is still an error.
+fn damage<T>(result: Result<T>, kind: &'static str, report: FaultReporter) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::Failed => {
+            report(Fault::of_table(kind, error)).map(|()| None)
+        }
+        other => other.map(Some),
+    }
+}
+
+/// Reports each fault as it is found, and returns the version checked and what it holds.
+pub fn verify(table: &mut Table, report: FaultReporter) -> Result<(u64, RowTotals)> {
+    let state = table.existing()?;
+    let layout = table.layout(&state)?;
+    if let Some(change) = table.foreign_change(&state)? {
+        report(Fault::of_table("foreign_change", change))?;
+    }
+    damage(table.applied_drops(&state).map(drop), "damaged_file", report)?;
+    let data = table.data(&layout);
+    let mut readable = Vec::new();
+    for file in state.snapshot.files() {
+        let checked = data.with(file, |parquet| data.check_file(file, &parquet));
+        if let Some(problems) = damage(checked, "damaged_file", report)? {
+            problems.into_iter().try_for_each(|(kind, detail)| {
+                report(Fault::of_table(kind, format!("{}: {detail}", file.path)))
+            })?;
+            readable.push(file);
+        }
+    }
+    let is_whole = readable.len() == state.snapshot.files.len();
+    let has_records = damage(data.check_segments(&state.manifest.records), "damaged_file", report)?.is_some();
+    let inspection = SoundnessCheck::of(&data, readable)?;
+    let against_records = |shard, rows: &[TableRowDigest]| match has_records && is_whole {
+        true => check_records(&data, &state, inspection.splitter.keys_of(shard), rows),
+        false => Ok(Vec::new()),
+    };
+    let totals = inspection.run(against_records, report)?;
+    let manifest = &state.manifest;
+    if manifest.is_foreign {
+        return Ok((state.snapshot.version, totals));
+    }
+    if let Some(highest) = totals.highest_surrogate.filter(|highest| *highest > manifest.highest_surrogate) {
+        let detail = format!(
+            "the surrogate {highest} is above the highest that annals gave, {}",
+            manifest.highest_surrogate
+        );
+        report(Fault::of_table("surrogate_unknown", detail))?;
+    }
+    if is_whole && (totals.rows, totals.live_keys) != (manifest.rows, manifest.live_keys) {
+        let (found, recorded) = (
+            format!("{} rows and {} live keys", totals.rows, totals.live_keys),
+            (manifest.rows, manifest.live_keys),
+        );
+        report(Fault::of_table(
+            "wrong_count",
+            format!("the table has {found}, but `_annals/` says {} and {}", recorded.0, recorded.1),
+        ))?;
+    }
+    Ok((state.snapshot.version, totals))
+}
+
+fn check_records(
+    data: &DataFiles,
+    state: &TableState,
+    (least, most): (u128, u128),
+    rows: &[TableRowDigest],
+) -> Result<Vec<RowFault>> {
+    let records = data.find_records(&state.manifest.records, KeySelection::Within(least, most), Time::MIN)?;
+    let mut faults = Vec::new();
+    for own in rows.chunk_by(|a, b| a.key == b.key) {
+        let found = records.of(own[0].key).iter().filter(|found| found.heading.kind != RecordKind::Scope);
+        let records: Vec<Record> =
+            found.map(|found| Record::without_values(found.heading.kind, found.heading.time)).collect();
+        if records.is_empty() {
+            continue;
+        }
+        let stored: Vec<StoredVersion> = own
+            .iter()
+            .map(|row| StoredVersion { span: row.span(), row: RowRef::UNREAD, tracked: 0 })
+            .collect();
+        for time in
+            (KeyHistory { rows: &stored, records: Some(&records) }).contradictions(data.layout.rules.style)
+        {
+            let detail = format!(
+                "the rows contradict what `_annals/` recorded at {}",
+                data.layout.axis.kind.show(time)
+            );
+            faults.push((own[0].position(), Fault::of_table("stale_record", detail)));
+        }
+    }
+    Ok(faults)
+}
+
+/// The error with which a command ends after it has reported faults.
+pub fn failure(table: &str, faults: usize) -> Error {
+    let remedy = format!(
+        "`annals history {table}` shows who wrote each version, and `annals rollback` returns to a sound one"
+    );
+    Error::failed(format!(
+        "table `{table}` has {faults} {}. {remedy}",
+        if faults == 1 { "fault" } else { "faults" }
+    ))
+}

@@ -1,0 +1,218 @@
+//! One row group's bytes, and their decoding.
+
+use std::io::{BufReader, Read};
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchOptions, UInt32Array, new_null_array};
+use arrow::compute::{concat_batches, take};
+use arrow::datatypes::SchemaRef;
+use bytes::{Buf, Bytes};
+use parking_lot::Mutex;
+use parquet::arrow::ProjectionMask;
+use parquet::arrow::arrow_reader::{ParquetRecordBatchReaderBuilder, RowSelection};
+use parquet::errors::ParquetError;
+use parquet::file::metadata::ColumnChunkMetaData;
+use parquet::file::reader::{ChunkReader, Length};
+use rayon::prelude::*;
+
+use super::damage::{decoding, in_table_file};
+use super::precheck;
+use super::reader::ParquetFile;
+use crate::base::{Error, Result};
+use crate::schema::{ColumnName, convert};
+
+/// Enough for a page's header.
+const WINDOW_BYTES: u64 = 16 << 10;
+
+/// Batches of wide rows are cut to about this size.
+const BATCH_BYTES: usize = 8 << 20;
+
+/// The fetched parts of one row group.
+#[derive(Clone)]
+pub struct RowGroup {
+    pub file: ParquetFile,
+    group: usize,
+    /// `None` for a group too large to hold, whose pages are read as they are decoded.
+    pieces: Option<Arc<[(u64, Bytes)]>>,
+    /// What went wrong below the decoder, which would report it as damage.
+    fault: Arc<Mutex<Option<Error>>>,
+}
+
+impl RowGroup {
+    pub fn new(file: ParquetFile, group: usize, pieces: Option<Arc<[(u64, Bytes)]>>) -> Self {
+        Self { file, group, pieces, fault: Arc::default() }
+    }
+
+    pub fn rows(&self) -> usize {
+        self.file.rows_in(self.group)
+    }
+
+    pub fn schema(&self) -> &SchemaRef {
+        self.file.schema()
+    }
+
+    pub fn chunks(&self, column: usize) -> impl Iterator<Item = &ColumnChunkMetaData> {
+        self.file.chunks(self.group, column)
+    }
+
+    /// Decodes the columns of `schema` by name and in its types. Those that the file lacks are NULL, or have
+    /// their partition's value.
+    pub fn decode_as(
+        &self,
+        schema: &SchemaRef,
+        rows: Option<&[u32]>,
+    ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
+        let positions = self.file.positions(schema);
+        let mut present: Vec<usize> = positions.iter().flatten().copied().collect();
+        present.sort_unstable();
+        present.dedup();
+        let (schema, context) = (schema.clone(), self.file.context.clone());
+        Ok(self.decode(&present, rows)?.map(move |batch| {
+            let batch = batch?;
+            let columns = schema.fields().iter().zip(&positions).map(|(field, position)| {
+                match position.and_then(|at| present.binary_search(&at).ok()) {
+                    Some(at) => convert(batch.column(at), field.data_type())
+                        .map_err(|misfit| Error::failed(format!("column `{}`: {misfit}", field.name()))),
+                    None => match context.constants.iter().find(|(name, _)| *name == ColumnName::of(field)) {
+                        Some((_, value)) => {
+                            Ok(take(value, &UInt32Array::from_value(0, batch.num_rows()), None)?)
+                        }
+                        None => Ok(new_null_array(field.data_type(), batch.num_rows())),
+                    },
+                }
+            });
+            let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+            Ok(RecordBatch::try_new_with_options(schema.clone(), columns.collect::<Result<_>>()?, &options)?)
+        }))
+    }
+
+    /// Like [`Self::decode_as`], but as one batch, whose columns are decoded in parallel.
+    pub fn pick(&self, schema: &SchemaRef, rows: &[u32]) -> Result<RecordBatch> {
+        let column = |at: usize| {
+            let alone = Arc::new(schema.project(&[at])?);
+            let batches = self.decode_as(&alone, Some(rows))?.collect::<Result<Vec<_>>>()?;
+            Ok(concat_batches(&alone, &batches)?.column(0).clone())
+        };
+        let columns = (0..schema.fields().len()).into_par_iter().map(column).collect::<Result<_>>()?;
+        Ok(RecordBatch::try_new(schema.clone(), columns)?)
+    }
+
+    /// Decodes fetched columns, which come in the file's order. `rows` are ascending positions.
+    pub fn decode(
+        &self,
+        columns: &[usize],
+        rows: Option<&[u32]>,
+    ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
+        let mut left = rows.map_or(self.rows(), <[u32]>::len);
+        let mut reader = decoding(|| {
+            let mask = ProjectionMask::roots(self.file.metadata.parquet_schema(), columns.iter().copied());
+            let builder =
+                ParquetRecordBatchReaderBuilder::new_with_metadata(self.clone(), self.file.metadata.clone())
+                    .with_row_groups(vec![self.group])
+                    .with_projection(mask)
+                    .with_batch_size(
+                        (BATCH_BYTES / self.file.bytes_per_row(self.group)).clamp(1, BATCH_ROWS),
+                    );
+            let Some(rows) = rows.filter(|rows| rows.len() < self.rows()) else {
+                return Ok(builder.build()?);
+            };
+            let ranges = rows.iter().map(|row| *row as usize..*row as usize + 1);
+            Ok(builder
+                .with_row_selection(RowSelection::from_consecutive_ranges(ranges, self.rows()))
+                .build()?)
+        })?;
+        let (mut is_done, group) = (left == 0, self.clone());
+        Ok(std::iter::from_fn(move || {
+            if is_done {
+                return None;
+            }
+            let batch = decoding(|| {
+                let batch = reader.next().transpose()?;
+                match batch.as_ref().map(RecordBatch::num_rows) {
+                    Some(count) if count <= left => left -= count,
+                    None if left == 0 => {}
+                    _ => {
+                        return Err(Error::failed("a row group does not have the rows that the footer says"));
+                    }
+                }
+                Ok(batch)
+            });
+            is_done = !matches!(batch, Ok(Some(_)));
+            batch.map_err(|error| group.true_cause(error)).transpose()
+        }))
+    }
+}
+
+impl Length for RowGroup {
+    fn len(&self) -> u64 {
+        self.file.blob.size()
+    }
+}
+
+impl RowGroup {
+    /// The bytes from `start` on: all that were fetched, or else `wanted` of them from storage.
+    fn bytes_from(&self, start: u64, wanted: u64) -> parquet::errors::Result<Bytes> {
+        let outside = || ParquetError::EOF("a page lies outside its column".into());
+        let Some(pieces) = &self.pieces else {
+            let range = Some(start..self.len().min(start.saturating_add(wanted)))
+                .filter(|range| range.start <= range.end);
+            return self.file.blob.read(range.ok_or_else(outside)?).map_err(|fault| {
+                *self.fault.lock() = Some(fault);
+                outside()
+            });
+        };
+        let (at, bytes) = pieces
+            .iter()
+            .rfind(|(at, bytes)| (*at..=at + bytes.len() as u64).contains(&start))
+            .ok_or_else(outside)?;
+        Ok(bytes.slice((start - at) as usize..))
+    }
+
+    /// A storage fault, if one is what really caused this error.
+    pub fn true_cause(&self, error: Error) -> Error {
+        self.fault.lock().take().unwrap_or_else(|| self.named(error))
+    }
+
+    fn named(&self, error: Error) -> Error {
+        match &self.file.context.name {
+            Some(name) => in_table_file(error, name),
+            None => error,
+        }
+    }
+}
+
+/// The bytes of a row group from some place on.
+struct RemainingBytes(RowGroup, u64);
+
+impl Read for RemainingBytes {
+    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        let count = self.0.bytes_from(self.1, buffer.len() as u64)?.reader().read(buffer)?;
+        self.1 += count as u64;
+        Ok(count)
+    }
+}
+
+impl ChunkReader for RowGroup {
+    type T = Box<dyn Read>;
+
+    /// The decoder asks for a reader only at the start of a page.
+    fn get_read(&self, start: u64) -> parquet::errors::Result<Self::T> {
+        let bytes = self.bytes_from(start, WINDOW_BYTES)?;
+        precheck::page(&bytes).map_err(|beyond| {
+            *self.fault.lock() = Some(self.named(beyond));
+            ParquetError::General("a page is too large".into())
+        })?;
+        if self.pieces.is_some() {
+            return Ok(Box::new(bytes.reader()));
+        }
+        let rest = RemainingBytes(self.clone(), start + bytes.len() as u64);
+        Ok(Box::new(bytes.reader().chain(BufReader::with_capacity(1 << 20, rest))))
+    }
+
+    fn get_bytes(&self, start: u64, length: usize) -> parquet::errors::Result<Bytes> {
+        self.bytes_from(start, length as u64)?.get_bytes(0, length)
+    }
+}
+
+/// Small enough that a batch's columns and hashes stay in the processor's cache.
+pub const BATCH_ROWS: usize = 8192;

@@ -1,0 +1,228 @@
+//! Writes a Parquet file in memory, splicing in other files' column chunks where they fit.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
+use arrow::datatypes::{Fields, Float32Type, Float64Type, Schema, SchemaRef};
+use bytes::Bytes;
+use parquet::arrow::ArrowWriter;
+use parquet::arrow::arrow_writer::{ArrowRowGroupWriterFactory, ArrowWriterOptions, compute_leaves};
+use parquet::basic::{Compression, Encoding};
+use parquet::column::writer::ColumnCloseResult;
+use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use parquet::file::statistics::Statistics;
+use parquet::file::writer::SerializedFileWriter;
+use parquet::schema::types::ColumnDescPtr;
+
+use super::reader::ParquetFile;
+use super::row_group::RowGroup;
+use crate::base::{Error, Result};
+use crate::schema::{ColumnName, types};
+
+/// What goes into one top-level column of a row group.
+pub enum ColumnData<'a> {
+    /// This column of a fetched row group, which [`ParquetWriter::can_copy`] allowed.
+    Copied(&'a RowGroup, usize),
+    Encoded(Vec<ArrayRef>),
+}
+
+pub struct EncodedFile {
+    pub bytes: Bytes,
+    pub metadata: ParquetMetaData,
+}
+
+pub struct ParquetWriter {
+    schema: SchemaRef,
+    file: SerializedFileWriter<Vec<u8>>,
+    encoders: ArrowRowGroupWriterFactory,
+    /// The leaves of each top-level column.
+    leaves: Vec<Vec<ColumnDescPtr>>,
+}
+
+impl ParquetWriter {
+    pub fn new(schema: &SchemaRef, expected_bytes: usize) -> Result<Self> {
+        // No page indexes: parquet panics on a file in which only some chunks have one.
+        let properties = WriterProperties::builder()
+            .set_compression(Compression::SNAPPY)
+            .set_statistics_enabled(EnabledStatistics::Chunk)
+            .set_offset_index_disabled(true)
+            .set_dictionary_page_size_limit(256 << 10)
+            .build();
+        let options = ArrowWriterOptions::new().with_properties(properties).with_skip_arrow_metadata(true);
+        let writer =
+            ArrowWriter::try_new_with_options(Vec::with_capacity(expected_bytes), schema.clone(), options)?;
+        let (file, encoders) = writer.into_serialized_writer()?;
+        let mut leaves = vec![Vec::new(); schema.fields().len()];
+        for (at, leaf) in file.schema_descr().columns().iter().enumerate() {
+            leaves[file.schema_descr().get_column_root_idx(at)].push(leaf.clone());
+        }
+        Ok(Self { schema: schema.clone(), file, encoders, leaves })
+    }
+
+    /// Whether a column of another file means the same in this one, and every Delta reader can decode it.
+    pub fn can_copy(&self, source: &RowGroup, from: usize, to: usize) -> bool {
+        let chunks: Vec<_> = source.chunks(from).collect();
+        source.schema().field(from).data_type() == self.schema.field(to).data_type()
+            && chunks.len() == self.leaves[to].len()
+            && chunks.iter().zip(&self.leaves[to]).all(|(chunk, leaf)| is_compatible(chunk, leaf))
+    }
+
+    pub fn add_row_group(&mut self, rows: usize, columns: Vec<ColumnData>) -> Result<()> {
+        let mut encoders =
+            self.encoders.create_column_writers(self.file.flushed_row_groups().len())?.into_iter();
+        let mut group = self.file.next_row_group()?;
+        for ((column, field), leaves) in columns.into_iter().zip(self.schema.fields()).zip(&self.leaves) {
+            let mut encoders: Vec<_> = encoders.by_ref().take(leaves.len()).collect();
+            match column {
+                ColumnData::Copied(source, from) => {
+                    for (chunk, leaf) in source.chunks(from).zip(leaves) {
+                        let copied = group.append_column(source, as_copied(chunk, leaf, rows)?);
+                        copied.map_err(|error| source.true_cause(error.into()))?;
+                    }
+                }
+                ColumnData::Encoded(arrays) => {
+                    for array in &arrays {
+                        for (leaf, encoder) in compute_leaves(field, array)?.iter().zip(&mut encoders) {
+                            encoder.write(leaf)?;
+                        }
+                    }
+                    for encoder in encoders {
+                        let mut chunk = encoder.close()?;
+                        // Parquet's bounds pass over NaN, which readers sort above all else and would then skip.
+                        if arrays.iter().any(has_nan) {
+                            let metadata = &mut chunk.close_mut().metadata;
+                            *metadata = metadata.clone().into_builder().clear_statistics().build()?;
+                        }
+                        chunk.append_to_row_group(&mut group)?;
+                    }
+                }
+            }
+        }
+        group.close()?;
+        Ok(())
+    }
+
+    /// Adds some rows of another file's row group, or all. `sources` has each column's name there, if it has one.
+    pub fn add_from(
+        &mut self,
+        file: &ParquetFile,
+        group: usize,
+        rows: Option<&[u32]>,
+        sources: &[Option<ColumnName>],
+    ) -> Result<()> {
+        let count = rows.map_or(file.rows_in(group), <[u32]>::len);
+        if count == 0 {
+            return Ok(());
+        }
+        // No column has an empty name.
+        let as_named_there = |to: usize| {
+            types::field(
+                sources[to].as_ref().map_or("", ColumnName::as_str),
+                self.schema.field(to).data_type().clone(),
+            )
+        };
+        let source = file
+            .fetch_named(group, &Schema::new((0..sources.len()).map(as_named_there).collect::<Fields>()))?;
+        let column = |to: usize| {
+            let from = sources[to].as_ref().and_then(|name| name.position(file.schema().fields()));
+            if let Some(from) =
+                from.filter(|from| count == source.rows() && self.can_copy(&source, *from, to))
+            {
+                return Ok(ColumnData::Copied(&source, from));
+            }
+            let batches = source.decode_as(&Arc::new(Schema::new([as_named_there(to)])), rows)?;
+            batches.map(|batch| Ok(batch?.column(0).clone())).collect::<Result<_>>().map(ColumnData::Encoded)
+        };
+        let columns = (0..sources.len()).map(column).collect::<Result<_>>()?;
+        self.add_row_group(count, columns)
+    }
+
+    pub fn add_batch(&mut self, batch: &RecordBatch) -> Result<()> {
+        let columns = batch.columns().iter().map(|column| ColumnData::Encoded(vec![Arc::clone(column)]));
+        self.add_row_group(batch.num_rows(), columns.collect())
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.file.bytes_written()
+    }
+
+    pub fn finish(mut self) -> Result<EncodedFile> {
+        let metadata = self.file.finish()?;
+        Ok(EncodedFile { bytes: std::mem::take(self.file.inner_mut()).into(), metadata })
+    }
+}
+
+/// The live rows of a file under another schema; see [`ParquetWriter::add_from`].
+pub fn rewrite(
+    file: &ParquetFile,
+    schema: &SchemaRef,
+    sources: &[Option<ColumnName>],
+) -> Result<EncodedFile> {
+    let mut writer = ParquetWriter::new(schema, 0)?;
+    file.groups()
+        .try_for_each(|group| writer.add_from(file, group, file.live(group, None).as_deref(), sources))?;
+    writer.finish()
+}
+
+/// A file with one row group for each batch.
+pub fn encode(
+    schema: &SchemaRef,
+    batches: impl IntoIterator<Item = Result<RecordBatch>>,
+) -> Result<EncodedFile> {
+    let mut writer = ParquetWriter::new(schema, 0)?;
+    batches.into_iter().try_for_each(|batch| writer.add_batch(&batch?))?;
+    writer.finish()
+}
+
+fn has_nan(column: &ArrayRef) -> bool {
+    let doubles = column
+        .as_primitive_opt::<Float64Type>()
+        .is_some_and(|own| own.values().iter().any(|value| value.is_nan()));
+    doubles
+        || column
+            .as_primitive_opt::<Float32Type>()
+            .is_some_and(|own| own.values().iter().any(|value| value.is_nan()))
+}
+
+fn is_compatible(chunk: &ColumnChunkMetaData, leaf: &ColumnDescPtr) -> bool {
+    #[allow(deprecated, reason = "old writers still list it for their levels")]
+    let is_universal = |encoding| {
+        use Encoding::*;
+        matches!(encoding, PLAIN | PLAIN_DICTIONARY | RLE_DICTIONARY | RLE | BIT_PACKED)
+    };
+    let own = chunk.column_descr();
+    own.physical_type() == leaf.physical_type()
+        && own.type_length().max(0) == leaf.type_length().max(0)
+        && (own.max_def_level(), own.max_rep_level()) == (leaf.max_def_level(), leaf.max_rep_level())
+        && matches!(chunk.compression(), Compression::SNAPPY | Compression::ZSTD(_))
+        && chunk.encodings().all(is_universal)
+        && chunk.dictionary_page_offset().is_none_or(|offset| 0 < offset && offset < chunk.data_page_offset())
+}
+
+/// The chunk's metadata under this file's name for the column.
+fn as_copied(chunk: &ColumnChunkMetaData, leaf: &ColumnDescPtr, rows: usize) -> Result<ColumnCloseResult> {
+    let mut metadata = ColumnChunkMetaData::builder(leaf.clone())
+        .set_compression(chunk.compression())
+        .set_encodings_mask(*chunk.encodings_mask())
+        .set_total_compressed_size(chunk.compressed_size())
+        .set_total_uncompressed_size(chunk.uncompressed_size())
+        .set_num_values(chunk.num_values())
+        .set_data_page_offset(chunk.data_page_offset())
+        .set_dictionary_page_offset(chunk.dictionary_page_offset());
+    // Bounds in the old fields were sorted as signed bytes, and are wrong for text.
+    let is_sound = |statistics: &&Statistics| {
+        !statistics.is_min_max_deprecated() || statistics.min_bytes_opt().is_none()
+    };
+    if let Some(statistics) = chunk.statistics().filter(is_sound) {
+        metadata = metadata.set_statistics(statistics.clone());
+    }
+    Ok(ColumnCloseResult {
+        bytes_written: u64::try_from(chunk.compressed_size()).map_err(Error::failed)?,
+        rows_written: rows as u64,
+        metadata: metadata.build()?,
+        bloom_filter: None,
+        column_index: None,
+        offset_index: None,
+    })
+}

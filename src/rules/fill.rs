@@ -1,0 +1,129 @@
+//! Settles each instant's values: fills NULLs, picks the winner of a tie, and counts.
+
+use super::fold::{CellLookup, Counts, RowRef, RowValues, Rules};
+use super::timeline::{KeyHistory, TimePoint, Timeline};
+use crate::config::Mode;
+
+/// The key as the previous observation left it.
+#[derive(Clone, Default)]
+struct PreviousState {
+    values: Option<RowValues>,
+    /// Whether that observation is this drop's.
+    is_new: bool,
+    /// The columns that it took, directly or not, from one of this drop's.
+    refilled: Vec<usize>,
+}
+
+impl PreviousState {
+    fn passes_on_news(&self, column: usize) -> bool {
+        self.is_new || self.refilled.contains(&column)
+    }
+}
+
+pub fn resolve(timeline: &mut Timeline, past: &KeyHistory, rules: &Rules, cells: &impl CellLookup) -> Counts {
+    let mut counts = Counts::default();
+    let mut previous = PreviousState::default();
+    for instant in &mut timeline.instants {
+        let shown_by = instant.stored.map(|at| past.rows[at].row);
+        previous = match rules.mode {
+            Mode::Changes => resolve_changes(instant, previous, shown_by, rules, cells, &mut counts),
+            Mode::Snapshot => resolve_snapshot(instant, previous, shown_by, rules, cells, &mut counts),
+        };
+        instant.values.clone_from(&previous.values);
+        instant.touched = previous.is_new || !previous.refilled.is_empty();
+        if instant.vanishes {
+            previous.values = None;
+        }
+    }
+    counts
+}
+
+/// Each observation fills from the one before it, even within an instant.
+fn resolve_changes(
+    instant: &TimePoint,
+    mut previous: PreviousState,
+    shown_by: Option<RowRef>,
+    rules: &Rules,
+    cells: &impl CellLookup,
+    counts: &mut Counts,
+) -> PreviousState {
+    let last = instant.observations.len().saturating_sub(1);
+    for (position, (observation, is_new)) in instant.observations.iter().enumerate() {
+        let shown_by = shown_by.filter(|_| position == last);
+        let filled = fill(observation.values.clone(), *is_new, &previous, shown_by, rules, cells);
+        // What an earlier drop outranks is no news.
+        if *is_new && instant.observations[position..].iter().any(|(_, is_new)| !is_new) {
+            counts.unchanged += 1;
+        } else if *is_new {
+            counts.count(previous.values.as_ref(), filled.values.as_ref());
+        }
+        previous = filled;
+    }
+    previous
+}
+
+/// A snapshot stands alone: it takes nothing from one that it corrects, and counts once for a key.
+fn resolve_snapshot(
+    instant: &TimePoint,
+    previous: PreviousState,
+    shown_by: Option<RowRef>,
+    rules: &Rules,
+    cells: &impl CellLookup,
+    counts: &mut Counts,
+) -> PreviousState {
+    let outcome_of = |new: bool| {
+        let side = instant.observations.iter().filter(|(_, is_new)| *is_new == new);
+        side.fold(previous.clone(), |previous, (observation, _)| {
+            fill(observation.values.clone(), new, &previous, shown_by, rules, cells)
+        })
+    };
+    let old = outcome_of(false);
+    if !instant.has_new() {
+        return old;
+    }
+    let new_wins = instant.observations.last().is_some_and(|(_, is_new)| *is_new);
+    let winner = if new_wins { outcome_of(true) } else { old.clone() };
+    counts.count(old.values.as_ref(), winner.values.as_ref());
+    winner
+}
+
+/// `shown_by` is the stored row that shows this observation as it was once filled. It stands wherever
+/// this drop has nothing to pass on, so that imports and older settings are not filled anew.
+fn fill(
+    values: Option<RowValues>,
+    is_new: bool,
+    previous: &PreviousState,
+    shown_by: Option<RowRef>,
+    rules: &Rules,
+    cells: &impl CellLookup,
+) -> PreviousState {
+    let Some(mut values) = values else {
+        return PreviousState { values: None, is_new, refilled: Vec::new() };
+    };
+    let mut refilled = Vec::new();
+    for &column in &rules.fill {
+        if cells.hash(values.base, column) != 0
+            || (rules.kept.contains(&column) && !cells.lacks(values.base, column))
+        {
+            continue;
+        }
+        let has_news = is_new || previous.passes_on_news(column);
+        let source = match shown_by {
+            Some(row) if !has_news && !rules.overwrite.contains(&column) => Some(row),
+            _ => previous.values.as_ref().map(|values| values.source(column)),
+        };
+        if has_news {
+            refilled.push(column);
+        }
+        let Some((source, hash)) =
+            source.map(|row| (row, cells.hash(row, column))).filter(|(_, hash)| *hash != 0)
+        else {
+            continue;
+        };
+        values.borrow(column, source);
+        if rules.tracked[column] {
+            values.tracked = values.tracked.wrapping_add(hash);
+        }
+    }
+    PreviousState { values: Some(values), is_new, refilled }
+}

@@ -1,0 +1,17 @@
+//! Columns of any Delta type: their names, types, conversion, hashes and text.
+
+mod convert;
+pub mod hash;
+mod json;
+mod name;
+mod text;
+mod time;
+pub mod type_names;
+pub mod types;
+
+pub use convert::{BadValue, convert};
+pub use json::{JsonCells, JsonObject};
+pub use name::ColumnName;
+pub use text::{CellPrinter, printable, show_key};
+pub use time::{MICROS_PER_DAY, NameFormat, Time, TimeAxis, TimeType};
+pub use types::{EITHER_ZONE, FieldChanges};

@@ -1,0 +1,186 @@
+//! The Delta type for a file's column, and how a table's types grow with new struct fields.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field, FieldRef, Fields, TimeUnit};
+
+use super::name::ColumnName;
+use crate::base::Result;
+
+/// The zone given to INT96 timestamps. They don't say whether they have one, so they fit either type.
+pub const EITHER_ZONE: &str = "+00:00";
+
+pub fn field(name: &str, data_type: DataType) -> FieldRef {
+    Arc::new(Field::new(name, data_type, true))
+}
+
+pub fn list_of(element: DataType) -> DataType {
+    DataType::List(field("element", element))
+}
+
+pub fn map_of(key: DataType, value: DataType) -> DataType {
+    let entry = Fields::from(vec![Arc::new(Field::new("key", key, false)), field("value", value)]);
+    DataType::Map(Arc::new(Field::new("key_value", DataType::Struct(entry), false)), false)
+}
+
+/// A map's key and value types.
+pub fn map_parts(entry: &Field) -> Option<(&DataType, &DataType)> {
+    match entry.data_type() {
+        DataType::Struct(parts) if parts.len() == 2 => Some((parts[0].data_type(), parts[1].data_type())),
+        _ => None,
+    }
+}
+
+/// The type in which Delta holds every value of `source`. It is `None` for a column that is all NULL and
+/// names no type, and the error says what Delta lacks.
+pub fn for_delta(source: &DataType) -> Result<Option<DataType>, String> {
+    use DataType::*;
+    Ok(Some(match source {
+        Null => return Ok(None),
+        Boolean | Int8 | Int16 | Int32 | Int64 | Float32 | Float64 | Date32 | Utf8 | Binary => source.clone(),
+        UInt8 => Int16,
+        UInt16 => Int32,
+        UInt32 => Int64,
+        UInt64 => Decimal128(20, 0),
+        Float16 => Float32,
+        FixedSizeBinary(_) => Binary,
+        Decimal128(precision, scale) | Decimal256(precision, scale) if *precision <= 38 && *scale >= 0 => {
+            Decimal128(*precision, *scale)
+        }
+        Timestamp(_, zone) => Timestamp(TimeUnit::Microsecond, zone.as_ref().map(|_| "UTC".into())),
+        List(element) => return Ok(for_delta(element.data_type())?.map(list_of)),
+        Map(entry, _) => {
+            let (key, value) = map_parts(entry).ok_or("is a map without values")?;
+            return Ok(for_delta(key)?.zip(for_delta(value)?).map(|(key, value)| map_of(key, value)));
+        }
+        Struct(fields) => {
+            let fields = fields_for_delta(fields)?;
+            return Ok((!fields.is_empty()).then_some(Struct(fields)));
+        }
+        other => return Err(format!("has the type {other}, which Delta lacks")),
+    }))
+}
+
+fn fields_for_delta(fields: &Fields) -> Result<Fields, String> {
+    let mut converted: Vec<FieldRef> = Vec::new();
+    for source in fields {
+        let name = ColumnName::of(source);
+        if converted.iter().any(|earlier| ColumnName::of(earlier) == name) {
+            return Err(format!("has two fields named `{name}`"));
+        }
+        converted.extend(for_delta(source.data_type())?.map(|data_type| field(name.as_str(), data_type)));
+    }
+    Ok(converted.into())
+}
+
+/// How the struct fields of an arriving column differ from the table's, as dotted paths.
+#[derive(Debug, Default)]
+pub struct FieldChanges {
+    pub added: Vec<String>,
+    pub missing: Vec<String>,
+}
+
+/// The table's type with the struct fields that only `arriving` has. Both are Delta types.
+pub fn extend(table: &DataType, arriving: &DataType, path: &str, changes: &mut FieldChanges) -> DataType {
+    match (table, arriving) {
+        (DataType::Struct(known), DataType::Struct(arriving)) => {
+            let mut fields: Vec<FieldRef> = Vec::new();
+            for own in known {
+                let path = format!("{path}.{}", own.name());
+                fields.push(match ColumnName::of(own).position(arriving) {
+                    Some(at) => {
+                        field(own.name(), extend(own.data_type(), arriving[at].data_type(), &path, changes))
+                    }
+                    None => {
+                        changes.missing.push(path);
+                        own.clone()
+                    }
+                });
+            }
+            for new in arriving.iter().filter(|new| ColumnName::of(new).position(known).is_none()) {
+                changes.added.push(format!("{path}.{}", new.name()));
+                fields.push(new.clone());
+            }
+            DataType::Struct(fields.into())
+        }
+        (DataType::List(own), DataType::List(arriving)) => {
+            list_of(extend(own.data_type(), arriving.data_type(), path, changes))
+        }
+        (DataType::Map(own, _), DataType::Map(arriving, _)) => {
+            match map_parts(own).zip(map_parts(arriving)) {
+                Some((own, arriving)) => {
+                    map_of(extend(own.0, arriving.0, path, changes), extend(own.1, arriving.1, path, changes))
+                }
+                None => table.clone(),
+            }
+        }
+        _ => table.clone(),
+    }
+}
+
+/// Whether the type, or one nested in it, is a timestamp without a zone.
+pub fn has_unzoned_timestamp(data_type: &DataType) -> bool {
+    match data_type {
+        DataType::Timestamp(_, zone) => zone.is_none(),
+        DataType::List(inner) | DataType::Map(inner, _) => has_unzoned_timestamp(inner.data_type()),
+        DataType::Struct(fields) => fields.iter().any(|field| has_unzoned_timestamp(field.data_type())),
+        _ => false,
+    }
+}
+
+/// Whether `to` holds every value of `from`, so that a column can be migrated to it.
+pub fn is_wider(from: &DataType, to: &DataType) -> bool {
+    use DataType::*;
+    match (from, to) {
+        _ if from == to => true,
+        (Float32, Float64) | (Date32, Timestamp(_, None)) | (Boolean | Date32, Utf8) => true,
+        // Each value is checked as it is converted, so a long or a decimal that a double cannot hold is refused then.
+        (_, Utf8 | Float64) => digits(from).is_some(),
+        (_, Decimal128(..)) => digits(from)
+            .zip(digits(to))
+            .is_some_and(|(from, to)| from.1 <= to.1 && (from.0 <= to.0 || to.0 + to.1 == MOST_DIGITS)),
+        (List(from), List(to)) | (Map(from, _), Map(to, _)) => is_wider(from.data_type(), to.data_type()),
+        (Struct(from), Struct(to)) => from.iter().all(|field| {
+            ColumnName::of(field)
+                .position(to)
+                .is_some_and(|at| is_wider(field.data_type(), to[at].data_type()))
+        }),
+        _ => from.is_integer() && to.is_integer() && from.primitive_width() < to.primitive_width(),
+    }
+}
+
+/// The type to migrate a column to, so that it holds its own values and the arriving ones.
+pub fn holding_both(own: &DataType, arriving: &DataType) -> Option<DataType> {
+    let both = match digits(own).zip(digits(arriving)) {
+        Some((own, arriving)) if own.1 + arriving.1 > 0 || arriving.0 > 19 => {
+            let scale = own.1.max(arriving.1);
+            DataType::Decimal128((own.0.max(arriving.0) + scale).min(MOST_DIGITS) as u8, scale as i8)
+        }
+        _ => arriving.clone(),
+    };
+    (both != *own && is_wider(own, &both)).then_some(both)
+}
+
+/// Whether a value has the same hash in both types.
+pub fn hashes_alike(from: &DataType, to: &DataType) -> bool {
+    match (from, to) {
+        (DataType::Decimal128(_, from), DataType::Decimal128(_, to)) => from == to,
+        _ => from == to || (from.is_integer() && to.is_integer()),
+    }
+}
+
+const MOST_DIGITS: i16 = 38;
+
+/// The digits of an exact number, before and after its point.
+fn digits(data_type: &DataType) -> Option<(i16, i16)> {
+    match data_type {
+        DataType::Int8 => Some((3, 0)),
+        DataType::Int16 => Some((5, 0)),
+        DataType::Int32 => Some((10, 0)),
+        DataType::Int64 => Some((19, 0)),
+        DataType::Decimal128(precision, scale) => {
+            Some((i16::from(*precision) - i16::from(*scale), (*scale).into()))
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,57 @@
+//! The HTTP server. `/healthz`, `/readyz` and `/metrics` show no rows, so they need no token.
+
+use std::sync::Arc;
+
+use axum::http::{StatusCode, header};
+use axum::routing::get;
+use parking_lot::RwLock;
+
+use super::metrics::Metrics;
+use super::page::{PageState, routes};
+use crate::base::{Error, Result};
+use crate::ops::Catalog;
+use crate::storage::runtime;
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub fn start(current: &Arc<RwLock<Catalog>>, metrics: Arc<Metrics>) -> Result<()> {
+    let catalog = current.read().clone();
+    let Some(address) = catalog.config.service.listen else { return Ok(()) };
+    let listener = match runtime()?.block_on(tokio::net::TcpListener::bind(address)) {
+        Ok(listener) => listener,
+        Err(error) => {
+            let problem = format!(
+                "cannot listen on {address}: {error}. Set `service.listen` to a free address, or to \"off\""
+            );
+            // A second worker on one machine should work without being configured differently.
+            if !catalog.config.service.is_default_address {
+                return Err(Error::config(problem));
+            }
+            tracing::warn!("going on without HTTP: {problem}");
+            return Ok(());
+        }
+    };
+    tracing::info!("listening on http://{}", listener.local_addr().unwrap_or(address));
+    let page = routes::routes(PageState {
+        catalog: current.clone(),
+        metrics: metrics.clone(),
+        is_loopback: address.ip().is_loopback(),
+    });
+    let (readiness, clock) = (metrics.clone(), catalog.clock.clone());
+    let ready = move || {
+        std::future::ready(match readiness.unready() {
+            None => (StatusCode::OK, "ready\n".to_owned()),
+            Some(why) => (StatusCode::SERVICE_UNAVAILABLE, why + "\n"),
+        })
+    };
+    let figures = move || {
+        let page = metrics.render(clock.now()).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR);
+        std::future::ready(page.map(|text| ([(header::CONTENT_TYPE, OPEN_METRICS)], text)))
+    };
+    let routes = page
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(figures));
+    runtime()?.spawn(async { axum::serve(listener, routes).await });
+    Ok(())
+}

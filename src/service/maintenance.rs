@@ -1,0 +1,75 @@
+//! What the worker does for a table between drops: compaction, vacuum, and a word about old versions.
+
+use std::time::{Duration, Instant};
+
+use bytesize::ByteSize;
+
+use crate::base::Result;
+use crate::ops::{VacuumOptions, compact, status};
+use crate::table::Table;
+
+/// A vacuum runs this many times within `retain`, so files outstay it by that share at most.
+const VACUUMS_PER_RETENTION: u32 = 8;
+const LONGEST_WAIT: Duration = Duration::from_secs(6 * 3600);
+
+/// What failed is left alone for this long.
+const RETRY_AFTER: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct Maintenance {
+    /// The version that was last looked at, and that at which old versions were last weighed.
+    seen: Option<u64>,
+    weighed: Option<u64>,
+    has_warned: bool,
+    /// When the last vacuum ran, and the oldest version that it left.
+    vacuumed: Option<(Instant, u64)>,
+    failed: Option<Instant>,
+}
+
+impl Maintenance {
+    /// A failure here is no reason to keep drops waiting.
+    pub fn tend(&mut self, table: &mut Table) {
+        if self.failed.is_some_and(|failed| failed.elapsed() < RETRY_AFTER) {
+            return;
+        }
+        if let Err(error) = self.try_tend(table) {
+            tracing::warn!(table = %table.config.name, "maintenance failed, and will be tried again: {error}");
+            self.failed = Some(Instant::now());
+        }
+    }
+
+    fn try_tend(&mut self, table: &mut Table) -> Result<()> {
+        // Until annals has committed to a table, it is another tool's.
+        let Some(state) = table.last_seen().filter(|state| !state.manifest.is_foreign) else { return Ok(()) };
+        let (config, mut version) = (table.config.clone(), state.snapshot.version);
+        if config.compacts && self.seen != Some(version) && compact::pays(&state, table.tuning) {
+            let done = compact::compact_if_it_pays(table)?;
+            if let Some(compacted) = done.version {
+                tracing::info!(table = %config.name, "compacted {} files into {} as version {compacted}", done.files_removed, done.files_added);
+                version = compacted;
+            }
+        }
+        self.seen = Some(version);
+        if let Some(retain) = config.retain {
+            let wait = (retain / VACUUMS_PER_RETENTION).min(LONGEST_WAIT);
+            if self.vacuumed.is_none_or(|(then, oldest)| oldest < version && then.elapsed() >= wait) {
+                let done = table.vacuum(VacuumOptions { retain: Some(retain), ..Default::default() })?;
+                self.vacuumed = Some((Instant::now(), done.oldest_version));
+                if done.files > 0 {
+                    tracing::info!(table = %config.name, "vacuumed {} files, {}; the oldest version is {}", done.files, ByteSize(done.bytes), done.oldest_version);
+                }
+            }
+        }
+        // Weighing lists the folder, so it comes less often as the table grows.
+        if !self.has_warned && self.weighed.is_none_or(|then| version > then + then / 8) {
+            self.weighed = Some(version);
+            let warning = status::warning(
+                status::bytes(table, &table.last_seen().unwrap_or(state))?,
+                table.tuning.many_old_bytes,
+            );
+            self.has_warned =
+                warning.inspect(|warning| tracing::warn!(table = %config.name, "{warning}")).is_some();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,62 @@
+//! The page's routes and headers. They show rows, so every request passes the access check.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::http::{HeaderValue, header};
+use axum::middleware::{Next, from_fn_with_state};
+use axum::response::Response;
+use axum::routing::get;
+use parking_lot::RwLock;
+
+use super::{access, api};
+use crate::ops::Catalog;
+use crate::service::metrics::Metrics;
+
+/// Nothing is loaded from elsewhere, and nothing inline runs.
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
+                      base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+
+const FILES: [(&str, &str, &str); 5] = [
+    ("/", "text/html; charset=utf-8", include_str!("index.html")),
+    ("/page.css", "text/css; charset=utf-8", include_str!("page.css")),
+    ("/page.js", "text/javascript; charset=utf-8", include_str!("page.js")),
+    ("/dom.js", "text/javascript; charset=utf-8", include_str!("dom.js")),
+    ("/timeline.js", "text/javascript; charset=utf-8", include_str!("timeline.js")),
+];
+
+#[derive(Clone)]
+pub struct PageState {
+    /// Replaced by a reload.
+    pub catalog: Arc<RwLock<Catalog>>,
+    pub metrics: Arc<Metrics>,
+    pub is_loopback: bool,
+}
+
+pub fn routes(site: PageState) -> Router {
+    let files = FILES.into_iter().fold(Router::new(), |routes, (path, kind, text)| {
+        routes.route(path, get(async move || ([(header::CONTENT_TYPE, kind)], text)))
+    });
+    files.merge(api::routes()).route_layer(from_fn_with_state(site.clone(), guard)).with_state(site)
+}
+
+async fn guard(State(site): State<PageState>, request: Request, next: Next) -> Response {
+    let token = site.catalog.read().config.service.token.clone();
+    let mut response = match access::refusal(
+        request.headers(),
+        site.is_loopback,
+        token.as_ref().map(|token| token.0.as_str()),
+    ) {
+        Some(refusal) => refusal,
+        None => next.run(request).await,
+    };
+    let headers = [
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CACHE_CONTROL, "no-store"),
+        (header::REFERRER_POLICY, "no-referrer"),
+    ];
+    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}

@@ -1,0 +1,263 @@
+//! One pass over one table's staging folder.
+
+use std::collections::HashMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use chrono::{DateTime, Utc};
+use rayon::ThreadPool;
+
+use super::maintenance::Maintenance;
+use super::metrics::TableMetrics;
+use super::once::DropReporter;
+use crate::base::{Error, Result, release_freed_memory};
+use crate::config::{AfterApply, OnReject, TableConfig};
+use crate::delta::entry_path;
+use crate::ops::{ApplyOptions, ArrivalClock, Catalog, Outcome, Report, apply, migrate};
+use crate::schema::printable;
+use crate::source::staging::{readiness, staging};
+use crate::source::{Disposal, FileSet, FileStamp, REJECTED, Staging};
+use crate::table::Table;
+
+/// A backlog is listed afresh this often, so that a drop that belongs earlier is noticed.
+const RELIST_AFTER: Duration = Duration::from_secs(2);
+
+/// How often an idle worker makes sure that its table can be reached.
+const CHECK_EVERY: Duration = Duration::from_secs(10);
+
+pub struct TableWorker {
+    table: Table,
+    staging: Box<dyn Staging>,
+    /// Its own, so that another table's large drop never has all the threads.
+    threads: ThreadPool,
+    metrics: TableMetrics,
+    upkeep: Maintenance,
+    waiting: HashMap<String, WaitingDrop>,
+    /// Whether staging has been listed before. Until then, files' own times say how long they have lain.
+    has_listed: bool,
+    is_held: bool,
+    /// `None` at the start and after an error, when a crash or a failed attempt may have left files.
+    checked: Option<Instant>,
+    /// An attempt at the next version is known to be dead only once another has taken that version.
+    sweeps_after_commit: bool,
+}
+
+struct WaitingDrop {
+    files: Vec<FileStamp>,
+    since: DateTime<Utc>,
+    /// What it was last logged as waiting for.
+    told: Option<String>,
+}
+
+pub struct PassOutcome {
+    /// Whether to look again at once.
+    pub has_more: bool,
+}
+
+enum DropProgress {
+    Done,
+    Waits,
+    /// Staging is no longer as it was listed.
+    Relist,
+}
+
+impl TableWorker {
+    pub fn new(catalog: &Catalog, config: &Arc<TableConfig>, metrics: TableMetrics) -> Result<Self> {
+        let location =
+            config.staging.location.as_ref().ok_or_else(|| Error::bug("a watched table has no staging"))?;
+        Ok(Self {
+            table: catalog.open(config)?,
+            staging: staging::open(catalog, location)?,
+            threads: catalog.tuning.thread_pool()?,
+            metrics,
+            upkeep: Maintenance::default(),
+            waiting: HashMap::new(),
+            has_listed: false,
+            is_held: false,
+            checked: None,
+            sweeps_after_commit: false,
+        })
+    }
+
+    /// Looks at staging and, if `takes`, deals with what is ready. After an error the drop in hand is
+    /// still in staging, and a later pass finds out whether it was committed.
+    pub fn pass(&mut self, takes: bool, stop: &AtomicBool, report: DropReporter) -> Result<PassOutcome> {
+        let passed = catch_unwind(AssertUnwindSafe(|| self.try_pass(takes, stop, report)));
+        self.metrics.count_conflicts(std::mem::take(&mut self.table.conflicts));
+        passed.unwrap_or_else(|_| Err(Error::bug("the worker panicked"))).inspect_err(|_| self.checked = None)
+    }
+
+    fn try_pass(&mut self, takes: bool, stop: &AtomicBool, report: DropReporter) -> Result<PassOutcome> {
+        let config = self.table.config.clone();
+        let (drops, settled) = self.list()?;
+        self.check()?;
+        self.tend(stop);
+        if self.is_held()? || !takes {
+            return Ok(PassOutcome { has_more: false });
+        }
+        let (started, mut has_more) = (Instant::now(), false);
+        for (position, source) in drops.iter().enumerate() {
+            if stop.load(Ordering::Relaxed) {
+                return Ok(PassOutcome { has_more: false });
+            }
+            if position >= settled || (has_more && started.elapsed() > RELIST_AFTER) {
+                return Ok(PassOutcome { has_more: true });
+            }
+            let step = match self.take(source, report) {
+                Err(_) if matches!(self.staging.still_holds(source), Ok(false)) => DropProgress::Relist,
+                other => other?,
+            };
+            match step {
+                DropProgress::Done => {
+                    has_more = true;
+                    self.tend(stop);
+                }
+                DropProgress::Waits if config.is_clock_timed() => break,
+                DropProgress::Waits => {}
+                DropProgress::Relist => return Ok(PassOutcome { has_more: true }),
+            }
+        }
+        Ok(PassOutcome { has_more })
+    }
+
+    fn tend(&mut self, stop: &AtomicBool) {
+        if !stop.load(Ordering::Relaxed) {
+            self.threads.install(|| self.upkeep.tend(&mut self.table));
+            release_freed_memory(&self.threads);
+        }
+    }
+
+    fn check(&mut self) -> Result<()> {
+        if self.checked.is_some_and(|checked| checked.elapsed() < CHECK_EVERY) {
+            return Ok(());
+        }
+        self.staging.prepare()?;
+        let state = match self.checked {
+            None => self.threads.install(|| migrate::up_to_date(&mut self.table, false))?,
+            Some(_) => self.table.writable()?,
+        };
+        state.inspect(|state| self.metrics.set_version(state.snapshot.version, state.manifest.delivered_at));
+        if self.checked.is_none() {
+            self.sweep()?;
+            self.sweeps_after_commit = true;
+        }
+        self.checked = Some(Instant::now());
+        Ok(())
+    }
+
+    fn sweep(&mut self) -> Result<()> {
+        let deleted = self.table.sweep()?;
+        if deleted > 0 {
+            tracing::info!(table = %self.table.config.name, "deleted {deleted} files of attempts that never committed");
+        }
+        Ok(())
+    }
+
+    /// The drops in order, and how many of the first may be taken.
+    ///
+    /// A listing can miss a file that lands while it runs and yet show a later one. So a drop is taken
+    /// only once two listings have shown it: the second shows all that came before it.
+    fn list(&mut self) -> Result<(Vec<FileSet>, usize)> {
+        let drops = readiness::sort(self.staging.list()?, &self.table.config);
+        let (now, mut known) = (self.table.clock.now(), std::mem::take(&mut self.waiting));
+        let settled = drops.iter().take_while(|source| known.contains_key(&source.name)).count();
+        for source in &drops {
+            let waiting = match known.remove(&source.name) {
+                Some(waiting) if waiting.files == source.files => waiting,
+                other => WaitingDrop {
+                    files: source.files.clone(),
+                    since: if self.has_listed { now } else { source.modified.min(now) },
+                    told: other.and_then(|waiting| waiting.told),
+                },
+            };
+            self.waiting.insert(source.name.clone(), waiting);
+        }
+        self.has_listed = true;
+        self.metrics.set_backlog(drops.len(), drops.iter().map(|source| source.modified).min());
+        Ok((drops, settled))
+    }
+
+    fn is_held(&mut self) -> Result<bool> {
+        let (config, rejected) = (&self.table.config, self.staging.rejected()?);
+        let is_held = config.staging.on_reject == OnReject::Hold && !rejected.is_empty();
+        if is_held && !self.is_held {
+            tracing::warn!(table = %config.name, "later drops wait until {REJECTED}/ is emptied, as `on_reject` is \"hold\"");
+        }
+        self.is_held = is_held;
+        self.metrics.set_rejected(staging::count_drops(&rejected), is_held);
+        Ok(is_held)
+    }
+
+    fn take(&mut self, source: &FileSet, report: DropReporter) -> Result<DropProgress> {
+        let (config, started) = (self.table.config.clone(), Instant::now());
+        let waiting =
+            self.waiting.get_mut(&source.name).ok_or_else(|| Error::bug("a drop was not listed"))?;
+        let unchanged = (self.table.clock.now() - waiting.since).to_std().unwrap_or_default();
+        let applied = match readiness::waits_for(source, &config.staging, unchanged)? {
+            Some(what) if unchanged < config.staging.stale.max(config.staging.settle) => {
+                if waiting.told.as_ref() != Some(&what) {
+                    tracing::info!(table = %config.name, drop = ?source.name, "waiting for {what}");
+                    waiting.told = Some(what);
+                }
+                return Ok(DropProgress::Waits);
+            }
+            Some(what) => Err(Error::rejected(format!(
+                "{}: it has not changed for {} (`stale`), and still waits for {what}. Deliver it again, whole",
+                printable(&source.name),
+                humantime::format_duration(config.staging.stale)
+            ))),
+            None => self.threads.install(|| {
+                apply::apply(&mut self.table, source, &ApplyOptions::default(), ArrivalClock::WhenModified)
+            }),
+        };
+        release_freed_memory(&self.threads);
+        let outcome =
+            applied.or_else(|error| Report::of_rejection(&config.name, &source.name, error, started))?;
+        if outcome.outcome == Outcome::Rejected {
+            self.reject(source, &outcome, report)
+        } else {
+            self.archive(source, &outcome, report)
+        }
+    }
+
+    fn archive(&mut self, source: &FileSet, outcome: &Report, report: DropReporter) -> Result<DropProgress> {
+        self.metrics.count(outcome, self.table.clock.now());
+        report(outcome);
+        if let Some(version) = outcome.version.filter(|_| outcome.outcome == Outcome::AlreadyApplied) {
+            // Whoever committed it may have died before the commit was synced.
+            self.table.store.sync(&entry_path(version))?;
+        }
+        let fate = if self.table.config.staging.after_apply == AfterApply::Delete {
+            Disposal::Deleted
+        } else {
+            Disposal::Archived
+        };
+        let was_there = self.staging.remove(source, fate)?;
+        if outcome.outcome == Outcome::Applied && std::mem::take(&mut self.sweeps_after_commit) {
+            self.sweep()?;
+        }
+        Ok(if was_there { self.done(source) } else { DropProgress::Relist })
+    }
+
+    fn reject(&mut self, source: &FileSet, outcome: &Report, report: DropReporter) -> Result<DropProgress> {
+        let mut reason = serde_json::json!(outcome);
+        reason["time"] = serde_json::json!(self.table.clock.now());
+        if !self.staging.remove(source, Disposal::Rejected(format!("{reason:#}\n").as_bytes()))? {
+            return Ok(DropProgress::Relist);
+        }
+        self.metrics.count(outcome, self.table.clock.now());
+        report(outcome);
+        Ok(if self.table.config.staging.on_reject == OnReject::Hold {
+            DropProgress::Relist
+        } else {
+            self.done(source)
+        })
+    }
+
+    fn done(&mut self, source: &FileSet) -> DropProgress {
+        self.waiting.remove(&source.name);
+        DropProgress::Done
+    }
+}

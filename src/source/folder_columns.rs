@@ -1,0 +1,56 @@
+//! Columns that a folder drop holds in Hive-style `name=value` folder names.
+
+use std::path::Path;
+
+use arrow::datatypes::DataType;
+use chrono::NaiveDate;
+use percent_encoding::percent_decode_str;
+
+use super::file::{ColumnOrigin, DropColumn};
+use crate::config::TableConfig;
+use crate::schema::ColumnName;
+
+const NULL: &str = "__HIVE_DEFAULT_PARTITION__";
+
+/// The columns in the folders above a file.
+fn of(file: &Path) -> Vec<(ColumnName, Option<String>)> {
+    let column = |folder: &std::ffi::OsStr| {
+        let (name, value) = folder.to_str()?.split_once('=').filter(|(name, _)| !name.is_empty())?;
+        let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        Some((ColumnName::new(&decoded(name)), (value != NULL).then(|| decoded(value))))
+    };
+    file.parent().into_iter().flatten().filter_map(column).collect()
+}
+
+pub fn columns(file: &Path, types: &[(ColumnName, DataType)], config: &TableConfig) -> Vec<DropColumn> {
+    let column = |(name, value): (ColumnName, Option<String>)| {
+        let data_type =
+            types.iter().find(|(known, _)| *known == name).map_or(DataType::Utf8, |(_, found)| found.clone());
+        DropColumn { name: config.renamed(name), data_type, origin: ColumnOrigin::Folder(value) }
+    };
+    of(file).into_iter().map(column).collect()
+}
+
+/// A column is a number or a date only if every value is spelled exactly like one, so 007 stays text.
+pub fn types<'a>(files: impl Iterator<Item = &'a Path>) -> Vec<(ColumnName, DataType)> {
+    let mut types: Vec<(ColumnName, DataType)> = Vec::new();
+    for (name, value) in files.flat_map(of) {
+        let own = match value {
+            None => DataType::Null,
+            Some(text) if text.parse::<i64>().is_ok_and(|number| number.to_string() == text) => {
+                DataType::Int64
+            }
+            Some(text) if text.parse::<NaiveDate>().is_ok_and(|date| date.to_string() == text) => {
+                DataType::Date32
+            }
+            Some(_) => DataType::Utf8,
+        };
+        match types.iter_mut().find(|(known, _)| *known == name) {
+            None => types.push((name, own)),
+            Some((_, common @ DataType::Null)) => *common = own,
+            Some((_, common)) if *common != own && own != DataType::Null => *common = DataType::Utf8,
+            Some(_) => {}
+        }
+    }
+    types
+}

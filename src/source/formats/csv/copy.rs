@@ -1,0 +1,241 @@
+//! CSV and TSV. One pass copies a file's cells, still as text, into a temporary Parquet file and profiles
+//! each column. The rest of annals reads that file like any drop, and gives the cells their types then.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayBuilder, RecordBatch, StringBuilder};
+use arrow::datatypes::{DataType, Schema, SchemaRef};
+use parquet::arrow::ArrowWriter;
+use parquet::basic::Compression;
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
+
+use super::header;
+use super::records::{CsvReader, CsvRecord};
+use crate::base::{Blob, Error, Result, SpillFile};
+use crate::config::{CsvSettings, TableConfig};
+use crate::parquet::{BATCH_ROWS, ParquetFile};
+use crate::schema::{ColumnName, printable, types};
+use crate::source::text::{ColumnProfile, SOFT_NULLS, Spelling, TextDecoder};
+
+/// NULL in any column, unless quoted in a file that quotes only where it must.
+pub const NULLS: [&str; 4] = ["", "NULL", "null", "\\N"];
+
+const BATCH_BYTES: usize = 8 << 20;
+
+pub struct TextFile {
+    /// A column of text for each cell of the header.
+    pub cells: ParquetFile,
+    pub columns: Vec<TextColumn>,
+    pub lines: Lines,
+}
+
+pub struct TextColumn {
+    pub name: ColumnName,
+    /// The type that holds all of its cells.
+    pub inferred: DataType,
+    pub spelling: Spelling,
+}
+
+/// The rows that are not on the line after the previous row's, each with its line.
+#[derive(Default)]
+pub struct Lines(Vec<(usize, usize)>);
+
+impl Lines {
+    pub fn of(&self, row: usize) -> usize {
+        let before = &self.0[..self.0.partition_point(|(from, _)| *from <= row)];
+        before.last().map_or(0, |(from, line)| line + row - from)
+    }
+}
+
+pub fn read(blob: Arc<dyn Blob>, name: &str, config: &TableConfig) -> Result<TextFile> {
+    let mut decoded = TextDecoder::new(blob, config.csv.encoding)?;
+    let first = decoded.next_block()?.unwrap_or_default();
+    let start = header::find(&first, name, config);
+    let (mut records, mut record) = (CsvReader::new(start.syntax, start.lines + 1), CsvRecord::default());
+    let (mut block, mut copier) = (Some(first[start.bytes..].to_owned()), None);
+    loop {
+        records.feed(block.as_deref());
+        while records.read(&mut record)? {
+            match &mut copier {
+                _ if record.is_blank() => {}
+                None if config.csv.columns.is_empty() => {
+                    copier = Some(CsvCopier::new(&record, start.syntax.separator, config)?)
+                }
+                None => {
+                    copier.insert(CsvCopier::new(&record, start.syntax.separator, config)?).add(&record)?
+                }
+                Some(copier) => copier.add(&record)?,
+            }
+        }
+        if block.is_none() {
+            let copier =
+                copier.ok_or_else(|| Error::rejected("the file is blank. It needs at least a header"))?;
+            return copier.finish(start.syntax.separator, config);
+        }
+        block = decoded.next_block()?;
+    }
+}
+
+struct CsvCopier {
+    settings: Arc<CsvSettings>,
+    names: Vec<ColumnName>,
+    /// Whether the writer quotes all text, so that quotes say nothing about NULL.
+    quotes_all: bool,
+    trims: bool,
+    /// Databases write TSV without quoting, and spreadsheets with it.
+    doubts_quotes: bool,
+    profiles: Vec<ColumnProfile>,
+    builders: Vec<StringBuilder>,
+    /// The width of the first row, or of the header if that is wider.
+    widest: Option<usize>,
+    pending_bytes: usize,
+    schema: SchemaRef,
+    writer: ArrowWriter<SpillFile>,
+    rows: usize,
+    lines: Lines,
+}
+
+impl CsvCopier {
+    fn new(first: &CsvRecord, separator: u8, config: &TableConfig) -> Result<Self> {
+        let settings = &config.csv;
+        let names: Vec<ColumnName> = if settings.columns.is_empty() {
+            first.texts().map(ColumnName::new).collect()
+        } else {
+            settings.columns.clone()
+        };
+        let fields: Vec<_> =
+            (0..names.len()).map(|at| types::field(&at.to_string(), DataType::Utf8)).collect();
+        let schema = Arc::new(Schema::new(fields));
+        let properties = WriterProperties::builder()
+            .set_compression(Compression::SNAPPY)
+            .set_statistics_enabled(EnabledStatistics::Chunk)
+            .set_dictionary_page_size_limit(256 << 10)
+            .set_max_row_group_row_count(Some(16 * BATCH_ROWS))
+            .set_max_row_group_bytes(Some(2 * BATCH_BYTES));
+        let is_padded =
+            first.len() > 1 && first.texts().skip(1).all(|name| name.starts_with(' ') || name.ends_with(' '));
+        Ok(Self {
+            settings: Arc::new(settings.clone()),
+            quotes_all: first.cells().all(|(_, is_quoted)| is_quoted),
+            trims: settings.trim.unwrap_or(is_padded),
+            doubts_quotes: separator == b'\t' && settings.quote.is_none(),
+            profiles: vec![ColumnProfile::new(); names.len()],
+            builders: names.iter().map(|_| StringBuilder::with_capacity(0, 0)).collect(),
+            widest: None,
+            pending_bytes: 0,
+            writer: ArrowWriter::try_new(SpillFile::new()?, schema.clone(), Some(properties.build()))?,
+            schema,
+            names,
+            rows: 0,
+            lines: Lines::default(),
+        })
+    }
+
+    fn add(&mut self, record: &CsvRecord) -> Result<()> {
+        let width = self.names.len();
+        let lacks_cells = self.names.iter().skip(record.len()).any(|name| !name.as_str().is_empty());
+        // Some writers end every row with a separator. In one row alone, it has shifted the cells.
+        let is_uneven = *self.widest.get_or_insert(record.len().max(width)) != record.len().max(width);
+        if lacks_cells || is_uneven || record.texts().skip(width).any(|text| !text.trim().is_empty()) {
+            let remedy = "Quote cells that hold the separator and remove any footer, or set `csv.separator` or `csv.skip_lines`";
+            let (line, cells) = self
+                .widest
+                .filter(|_| record.len() == width)
+                .map_or((record.line, record.len()), |first| (self.lines.of(0), first));
+            return Err(Error::rejected(format!(
+                "line {line} has {cells} columns, but the header has {width}. {remedy}"
+            )));
+        }
+        if self.is_decoration(record)? {
+            return Ok(());
+        }
+        let cells = record.cells().chain(std::iter::repeat(("", false)));
+        for (((text, is_quoted), builder), profile) in cells.zip(&mut self.builders).zip(&mut self.profiles) {
+            let text = if self.trims && !is_quoted { text.trim() } else { text };
+            let is_null = match &self.settings.nulls {
+                _ if is_quoted && !self.quotes_all => false,
+                Some(words) => words.iter().any(|word| word == text),
+                None => NULLS.contains(&text),
+            };
+            builder.append_option((!is_null).then_some(text));
+            if !is_null {
+                profile.add(text, record.line, &self.settings);
+            }
+        }
+        if self.lines.of(self.rows) != record.line {
+            self.lines.0.push((self.rows, record.line));
+        }
+        self.rows += 1;
+        self.pending_bytes += record.bytes() + 4 * width;
+        if self.pending_bytes >= BATCH_BYTES { self.flush() } else { Ok(()) }
+    }
+
+    /// Whether a record is no row: the line under a header, or the header of a file that was joined on.
+    fn is_decoration(&self, record: &CsvRecord) -> Result<bool> {
+        let line = record.line;
+        let swallows_row = |text: &str| text.contains('\n') && text.contains('\t');
+        if self.doubts_quotes && record.cells().any(|(text, is_quoted)| is_quoted && swallows_row(text)) {
+            return Err(Error::rejected(format!(
+                "line {line}: a quote either starts a cell of several lines, or is just text. Set `csv.quote` to true or false"
+            )));
+        }
+        let texts = || record.texts().map(|text| text.trim_start_matches('\u{feff}').trim());
+        if self.names.len() > 1 && texts().all(|text| self.names.iter().any(|name| name.as_str() == text)) {
+            let is_same = texts().zip(&self.names).all(|(text, name)| text == name.as_str());
+            let is_header = self.names.iter().all(|name| texts().any(|text| text == name.as_str()));
+            if is_header && !is_same {
+                return Err(Error::rejected(format!(
+                    "line {line} is a header with another order. Deliver each export as a file of its own"
+                )));
+            }
+            return Ok(is_same);
+        }
+        Ok(self.rows == 0 && texts().all(|text| text.len() > 1 && text.bytes().all(|byte| byte == b'-')))
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.pending_bytes = 0;
+        let batch = RecordBatch::try_new(
+            self.schema.clone(),
+            self.builders.iter_mut().map(ArrayBuilder::finish).collect(),
+        )?;
+        self.writer.write(&batch).map_err(SpillFile::fault)
+    }
+
+    fn finish(mut self, separator: u8, config: &TableConfig) -> Result<TextFile> {
+        fn agreed<T: PartialEq + Copy>(mut proofs: impl Iterator<Item = T>) -> Option<T> {
+            proofs.next().filter(|first| proofs.all(|other| other == *first))
+        }
+        self.flush()?;
+        let mark = agreed(self.profiles.iter().filter_map(ColumnProfile::proven_mark));
+        let order = agreed(self.profiles.iter().filter_map(ColumnProfile::proven_order));
+        let column = |(name, profile): (&ColumnName, &ColumnProfile)| {
+            let spelling = profile.spelling(&self.settings, separator, mark, order);
+            TextColumn { name: name.clone(), inferred: profile.data_type(&spelling), spelling }
+        };
+        let columns: Vec<TextColumn> = self.names.iter().zip(&self.profiles).map(column).collect();
+        check_nulls(&columns, &self.profiles, config)?;
+        let cells = ParquetFile::open(Arc::new(self.writer.into_inner().map_err(SpillFile::fault)?))?;
+        Ok(TextFile { cells, columns, lines: self.lines })
+    }
+}
+
+/// A word that is NULL in one of the file's columns may be either in a column of text.
+fn check_nulls(columns: &[TextColumn], profiles: &[ColumnProfile], config: &TableConfig) -> Result<()> {
+    for (at, word) in SOFT_NULLS.iter().enumerate() {
+        let stored =
+            columns.iter().zip(profiles).filter(|(column, _)| !config.exclude.contains(&column.name));
+        let mut uses = stored.filter_map(|(column, profile)| Some((column, profile.soft_nulls[at]?)));
+        let is_null = |column: &TextColumn| !matches!(column.inferred, DataType::Utf8 | DataType::Float64);
+        let as_text = uses.clone().find(|(column, _)| column.inferred == DataType::Utf8);
+        if let Some(((text, line), (typed, _))) = as_text.zip(uses.find(|(column, _)| is_null(column))) {
+            return Err(Error::rejected(format!(
+                "column `{}`, line {line}: `{word}` may be text, or NULL as it is in `{}`. List the spellings of NULL in \
+                 `csv.nulls`, such as [\"\", \"{word}\"]",
+                printable(text.name.as_str()),
+                printable(typed.name.as_str())
+            )));
+        }
+    }
+    Ok(())
+}

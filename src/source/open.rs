@@ -1,0 +1,184 @@
+//! A drop whose files are open, with its row groups numbered across all of them.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, StringArray, new_null_array};
+use arrow::datatypes::DataType;
+use rayon::prelude::*;
+
+use super::file::{self, ColumnOrigin, DropFile};
+use super::file_set::{FileSet, FileStamp};
+use super::folder_columns;
+use crate::base::{Error, ErrorKind, Result, Tuning};
+use crate::config::TableConfig;
+use crate::schema::{ColumnName, convert};
+
+/// A drop whose footers have been read.
+pub struct OpenDrop {
+    pub parts: Vec<DropFile>,
+    /// Every row group that has rows, as a part and a group in it.
+    pub chunks: Vec<(usize, usize)>,
+    /// For a shard of [`routed`] rows, the labels of the files that they came from.
+    pub routed_from: Option<Vec<String>>,
+}
+
+/// Whatever is wrong with a drop's bytes rejects it.
+pub fn rejecting(label: &str, error: Error) -> Error {
+    let error = error.reclass(ErrorKind::Failed, ErrorKind::Rejected);
+    if label.is_empty() { error } else { error.about(label) }
+}
+
+impl OpenDrop {
+    pub fn new(source: &FileSet, config: &TableConfig) -> Result<Self> {
+        Self::of_files(source, config, |_| true)
+    }
+
+    /// Some row groups of a Parquet drop, as [`Self::place_of`] gives them, in order.
+    pub fn of_places(source: &FileSet, config: &TableConfig, places: &[(usize, usize)]) -> Result<Self> {
+        let mut drop = Self::of_files(source, config, |file| {
+            places.binary_search_by_key(&file, |place| place.0).is_ok()
+        })?;
+        drop.chunks.retain(|(part, group)| places.binary_search(&(drop.parts[*part].number, *group)).is_ok());
+        Ok(drop)
+    }
+
+    fn of_files(source: &FileSet, config: &TableConfig, is_wanted: impl Fn(usize) -> bool) -> Result<Self> {
+        let stamps = source.data_files(config.staging.marker.as_deref());
+        if source.files.iter().any(|file| file.path.starts_with("_delta_log")) {
+            return Err(Error::rejected(
+                "it is a Delta table, whose folder also holds rows that were replaced. Export its rows, or make it a table's `location` to take it over",
+            ));
+        }
+        if stamps.is_empty() {
+            return Err(Error::rejected("the folder holds no data files. Put the drop's files in it"));
+        }
+        let folder_types = folder_columns::types(stamps.iter().map(|stamp| stamp.path.as_path()));
+        let open = |(number, stamp): (usize, &FileStamp)| {
+            let label = stamp.path.to_string_lossy().into_owned();
+            let name = if source.is_folder { &label } else { &source.name };
+            let folders = folder_columns::columns(&stamp.path, &folder_types, config);
+            DropFile::open(source.blob(stamp), name, label.clone(), folders, config)
+                .map(|part| DropFile { number, ..part })
+                .map_err(|error| rejecting(&label, error))
+        };
+        let wanted: Vec<_> =
+            stamps.into_iter().enumerate().filter(|(number, _)| is_wanted(*number)).collect();
+        let mut parts = in_order(wanted.into_par_iter().map(open))?;
+        file::agree_on_types(&mut parts);
+        Ok(Self::of_parts(parts))
+    }
+
+    pub fn of_parts(parts: Vec<DropFile>) -> Self {
+        let groups =
+            parts.iter().enumerate().flat_map(|(at, part)| part.file.groups().map(move |group| (at, group)));
+        let chunks = groups.filter(|(part, group)| parts[*part].file.rows_in(*group) > 0).collect();
+        Self { parts, chunks, routed_from: None }
+    }
+
+    /// A chunk as the number of its file and its row group.
+    pub fn place_of(&self, chunk: u32) -> (usize, usize) {
+        let (part, group) = self.chunk(chunk);
+        (part.number, group)
+    }
+
+    pub fn rows(&self) -> usize {
+        self.parts.iter().map(|part| part.file.rows()).sum()
+    }
+
+    pub fn chunks(&self) -> std::ops::Range<u32> {
+        0..self.chunks.len() as u32
+    }
+
+    pub fn chunk(&self, chunk: u32) -> (&DropFile, usize) {
+        let (part, group) = self.chunks[chunk as usize];
+        (&self.parts[part], group)
+    }
+
+    pub fn rows_in(&self, chunk: u32) -> usize {
+        let (part, group) = self.chunk(chunk);
+        part.file.rows_in(group)
+    }
+
+    pub fn bytes_in(&self, chunk: u32) -> usize {
+        let (part, group) = self.chunk(chunk);
+        part.file.metadata().row_group(group).compressed_size().unsigned_abs() as usize
+    }
+
+    /// About what a row takes in memory.
+    pub fn bytes_per_row(&self) -> usize {
+        let bytes = |chunk| {
+            self.chunk(chunk).0.file.bytes_per_row(self.chunk(chunk).1).saturating_mul(self.rows_in(chunk))
+        };
+        self.chunks().map(bytes).fold(0, usize::saturating_add) / self.rows().max(1)
+    }
+
+    /// Chunks in groups of about a file's size, each with the number of rows before it.
+    pub fn files_of<'a>(&self, mut chunks: &'a [u32], tuning: Tuning) -> Vec<(&'a [u32], usize)> {
+        let (mut files, mut offset) = (Vec::new(), 0);
+        while !chunks.is_empty() {
+            let (mut bytes, mut rows) = (0, 0);
+            let fitting = chunks.iter().take_while(|chunk| {
+                (bytes, rows) = (bytes + self.bytes_in(**chunk), rows + self.rows_in(**chunk));
+                bytes <= tuning.file_bytes && rows <= tuning.file_rows()
+            });
+            let (file, later) = chunks.split_at(fitting.count().max(1));
+            files.push((file, offset));
+            offset += file.iter().map(|chunk| self.rows_in(*chunk)).sum::<usize>();
+            chunks = later;
+        }
+        files
+    }
+
+    /// A row of a chunk as the user would find it: "row 12", or "line 13 of part-3.csv".
+    pub fn show_row(&self, chunk: u32, row: usize) -> String {
+        let (part, group) = self.chunk(chunk);
+        let (label, row) =
+            self.origin_of(chunk, row).unwrap_or((&part.label, part.file.offset_of(group) + row));
+        let place =
+            part.lines.as_ref().map_or(format!("row {}", row + 1), |lines| format!("line {}", lines.of(row)));
+        if label.is_empty() { place } else { format!("{place} of {label}") }
+    }
+
+    /// The names of its columns, each once.
+    pub fn names(&self) -> Vec<&ColumnName> {
+        let mut seen = std::collections::HashSet::new();
+        let all = self.parts.iter().flat_map(|part| &part.columns).map(|column| &column.name);
+        all.filter(|name| seen.insert(name.folded())).collect()
+    }
+
+    /// One column of a chunk, a batch at a time, for a look at a drop that has no table yet.
+    pub fn column(&self, chunk: u32, name: &ColumnName, to: &DataType) -> Result<Vec<ArrayRef>> {
+        let (part, group) = self.chunk(chunk);
+        let convert = |array: &ArrayRef| match part.column(name).map(|column| &column.origin) {
+            // What cannot be read without a setting still tells rows apart as text.
+            Some(ColumnOrigin::Text(_, spelling)) => {
+                spelling.read(array, to).unwrap_or_else(|_| array.clone())
+            }
+            _ => convert(array, to).unwrap_or_else(|_| array.clone()),
+        };
+        match part.column(name).map(|column| &column.origin) {
+            Some(ColumnOrigin::File(at) | ColumnOrigin::Text(at, _)) => {
+                let batches = part.file.fetch(group, [*at])?.decode(&[*at], None)?;
+                batches
+                    .map(|batch| Ok(convert(batch?.column(0))))
+                    .collect::<Result<_>>()
+                    .map_err(|error| rejecting(&part.label, error))
+            }
+            Some(ColumnOrigin::Folder(Some(text))) => {
+                Ok(vec![Arc::new(StringArray::new_repeated(text, self.rows_in(chunk)))])
+            }
+            _ => Ok(vec![new_null_array(to, self.rows_in(chunk))]),
+        }
+    }
+
+    /// The type of a column in the first file that gives it one.
+    pub fn type_of(&self, name: &ColumnName) -> Option<&DataType> {
+        let types = self.parts.iter().filter_map(|part| part.column(name)).map(|column| &column.data_type);
+        types.min_by_key(|data_type| **data_type == DataType::Null)
+    }
+}
+
+/// Collects parallel results, failing with the first error in order so that messages don't vary.
+pub fn in_order<T: Send>(results: impl IndexedParallelIterator<Item = Result<T>>) -> Result<Vec<T>> {
+    results.collect::<Vec<_>>().into_iter().collect()
+}

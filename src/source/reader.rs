@@ -1,0 +1,300 @@
+//! Decodes a drop's rows into the table's columns and types.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, StringArray, TimestampMicrosecondArray, new_null_array};
+use arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema};
+use chrono::DateTime;
+
+use super::file::{ColumnOrigin, DropColumn};
+use super::open::{OpenDrop, rejecting};
+use super::schema_plan::is_stored;
+use crate::base::{Error, Result};
+use crate::config::{MissingColumns, TableConfig};
+use crate::delta::ColumnStats;
+use crate::parquet::{RowGroup, is_packed, unpack};
+use crate::schema::{BadValue, ColumnName, TimeAxis, TimeType, convert, type_names, types};
+use crate::table::{ColumnSlot, Layout};
+
+pub struct DropReader<'a> {
+    pub drop: &'a OpenDrop,
+    pub config: &'a TableConfig,
+    pub layout: &'a Layout,
+    /// For each column of the layout's values, the drop's column that fills it.
+    sources: Vec<Option<ColumnName>>,
+}
+
+/// Some consecutive rows of a chunk, or chosen ones.
+pub struct DropBatch {
+    /// In the layout's values, but for text that was [fetched packed](Reader::fetch_packed).
+    pub values: RecordBatch,
+    /// The further columns that were asked for, as they arrived.
+    pub extra: Vec<Option<ArrayRef>>,
+    /// How many rows of the chunk were decoded before these.
+    pub offset: usize,
+}
+
+impl<'a> DropReader<'a> {
+    pub fn new(drop: &'a OpenDrop, config: &'a TableConfig, layout: &'a Layout) -> Self {
+        let source = |(at, field): (usize, &Arc<Field>)| {
+            let name = ColumnName::of(field);
+            if drop.is_routed() {
+                return Some(name);
+            }
+            if layout.tiebreak.contains(&at) {
+                return config
+                    .time
+                    .tiebreak
+                    .iter()
+                    .find(|own| **own == name || Layout::hidden_name(own) == name)
+                    .cloned();
+            }
+            (layout.in_table(at).is_some() && is_stored(&name, config)).then_some(name)
+        };
+        Self {
+            drop,
+            config,
+            layout,
+            sources: layout.values.fields().iter().enumerate().map(source).collect(),
+        }
+    }
+
+    fn arriving<'b>(
+        &self,
+        chunk: u32,
+        names: impl IntoIterator<Item = Option<&'b ColumnName>>,
+    ) -> Vec<Option<&'a DropColumn>> {
+        let (part, _) = self.drop.chunk(chunk);
+        names.into_iter().map(|name| part.column(name?)).collect()
+    }
+
+    /// The position in its file of the column that fills one of the table's.
+    pub fn position(&self, chunk: u32, slot: ColumnSlot) -> Option<usize> {
+        let ColumnSlot::Value(at) = slot else { return None };
+        file_columns(&self.arriving(chunk, [self.sources[at].as_ref()])).pop()
+    }
+
+    /// What the drop's footer claims about that column.
+    pub fn footer(&self, chunk: u32, slot: ColumnSlot) -> Option<ColumnStats> {
+        let (part, group) = self.drop.chunk(chunk);
+        let (metadata, at) = (part.file.metadata(), self.position(chunk, slot)?);
+        ColumnStats::of(metadata, &metadata.row_groups()[group..=group], at, part.file.schema().field(at))
+    }
+
+    pub fn fetch(&self, chunk: u32, extra: &[Option<&ColumnName>]) -> Result<RowGroup> {
+        let (part, group) = self.drop.chunk(chunk);
+        let wanted =
+            self.arriving(chunk, self.sources.iter().map(Option::as_ref).chain(extra.iter().copied()));
+        part.file.fetch(group, file_columns(&wanted))
+    }
+
+    /// As [`Self::fetch`], for values that are mostly just hashed. Those that are kept need [`Self::unpack`].
+    pub fn fetch_packed(&self, chunk: u32, extra: &[Option<&ColumnName>]) -> Result<RowGroup> {
+        let (fetched, part) = (self.fetch(chunk, extra)?, self.drop.chunk(chunk).0);
+        let text = |(source, field): (&Option<ColumnName>, &FieldRef)| {
+            let column = part.column(source.as_ref().filter(|name| !extra.contains(&Some(name)))?)?;
+            let ColumnOrigin::File(at) = column.origin else { return None };
+            ([fetched.schema().field(at).data_type(), field.data_type()] == [&DataType::Utf8; 2])
+                .then_some(at)
+        };
+        let text: Vec<usize> =
+            self.sources.iter().zip(self.layout.values.fields()).filter_map(text).collect();
+        fetched.packing(&text).map_err(|error| rejecting(&part.label, error))
+    }
+
+    pub fn unpack(&self, chunk: u32, values: &RecordBatch) -> Result<RecordBatch> {
+        unpack(values, &self.layout.values).map_err(|error| rejecting(&self.drop.chunk(chunk).0.label, error))
+    }
+
+    /// Decodes a fetched chunk, or the chosen `rows` of it.
+    pub fn decode(
+        &self,
+        chunk: u32,
+        fetched: &RowGroup,
+        extra: &[Option<&ColumnName>],
+        rows: Option<&[u32]>,
+    ) -> Result<impl Iterator<Item = Result<DropBatch>> + use<'_, 'a>> {
+        let label = &self.drop.chunk(chunk).0.label;
+        let wanted =
+            self.arriving(chunk, self.sources.iter().map(Option::as_ref).chain(extra.iter().copied()));
+        let decoded = file_columns(&wanted);
+        let (mut offset, missing) = (0, self.missing(chunk));
+        let batches = fetched.decode(&decoded, rows).map_err(|error| rejecting(label, error))?;
+        Ok(batches.map(move |batch| {
+            let batch = batch.map_err(|error| rejecting(label, error))?;
+            let (for_values, for_extra) = wanted.split_at(self.sources.len());
+            let values = for_values.iter().zip(self.layout.values.fields()).enumerate().map(
+                |(at, (column, field))| {
+                    let Some((column, array)) =
+                        column.and_then(|own| Some((own, as_it_arrived(own, &decoded, &batch)?)))
+                    else {
+                        return Ok(match missing.as_ref().filter(|_| self.layout.missing == Some(at)) {
+                            Some(names) => Arc::new(StringArray::new_repeated(names, batch.num_rows())),
+                            None => new_null_array(field.data_type(), batch.num_rows()),
+                        });
+                    };
+                    self.conform(at, column, &array).map_err(|misfit| {
+                        self.misfit(
+                            chunk,
+                            offset,
+                            column.name.as_str(),
+                            &misfit,
+                            &self.widening(field, column),
+                        )
+                    })
+                },
+            );
+            let values = self.batch_of(values.collect::<Result<_>>()?)?;
+            let extra = for_extra.iter().map(|column| {
+                let (column, array) =
+                    column.and_then(|own| Some((own, as_it_arrived(own, &decoded, &batch)?)))?;
+                let blame =
+                    |misfit| self.misfit(chunk, offset, column.name.as_str(), &misfit, "Correct the value");
+                Some(in_own_type(column, &array).map_err(blame))
+            });
+            let conformed =
+                DropBatch { values, extra: extra.map(Option::transpose).collect::<Result<_>>()?, offset };
+            offset += batch.num_rows();
+            Ok(conformed)
+        }))
+    }
+
+    fn batch_of(&self, values: Vec<ArrayRef>) -> Result<RecordBatch> {
+        let mut schema = self.layout.values.clone();
+        if values.iter().any(is_packed) {
+            let as_decoded =
+                |(field, own): (&FieldRef, &ArrayRef)| types::field(field.name(), own.data_type().clone());
+            schema = Arc::new(Schema::new(
+                schema.fields().iter().zip(&values).map(as_decoded).collect::<Fields>(),
+            ));
+        }
+        Ok(RecordBatch::try_new(schema, values)?)
+    }
+
+    /// The values of a chunk's rows, or of the chosen ones.
+    pub fn values(&self, chunk: u32, rows: Option<&[u32]>) -> Result<Vec<RecordBatch>> {
+        self.stream(chunk, rows)?.collect()
+    }
+
+    pub fn stream(
+        &self,
+        chunk: u32,
+        rows: Option<&[u32]>,
+    ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<'_, 'a>> {
+        Ok(self.decode(chunk, &self.fetch(chunk, &[])?, &[], rows)?.map(|batch| Ok(batch?.values)))
+    }
+
+    /// The key columns of a chunk's rows, a batch at a time.
+    pub fn keys(&self, chunk: u32) -> Result<Vec<Vec<ArrayRef>>> {
+        let only_key =
+            |(at, name): (usize, &Option<ColumnName>)| name.clone().filter(|_| self.layout.key.contains(&at));
+        let narrow = Self { sources: self.sources.iter().enumerate().map(only_key).collect(), ..*self };
+        let key = |batch: RecordBatch| self.layout.key.iter().map(|at| batch.column(*at).clone()).collect();
+        Ok(narrow.values(chunk, None)?.into_iter().map(key).collect())
+    }
+
+    fn conform(&self, at: usize, column: &DropColumn, array: &ArrayRef) -> Result<ArrayRef, BadValue> {
+        let (wanted, axis) = (self.layout.values.field(at).data_type(), self.layout.axis);
+        let converted = match &column.origin {
+            ColumnOrigin::Text(_, spelling) => spelling.read(array, wanted),
+            _ if is_packed(array) && *wanted == DataType::Utf8 => Ok(array.clone()),
+            _ => convert(array, wanted),
+        };
+        converted.or_else(|misfit| {
+            // The settings say in which zone a time without one is, so the time column may come either way.
+            let DataType::Timestamp(_, zone) = wanted else { return Err(misfit) };
+            if self.layout.time != Some(at) {
+                return Err(misfit);
+            }
+            let moments =
+                TimeAxis { kind: TimeType::Timestamp, ..axis }.read(&in_own_type(column, array)?)?;
+            let local = |at| {
+                Some(
+                    DateTime::from_timestamp_micros(at)?
+                        .with_timezone(&axis.zone)
+                        .naive_local()
+                        .and_utc()
+                        .timestamp_micros(),
+                )
+            };
+            let stored: TimestampMicrosecondArray =
+                if zone.is_some() { moments.reinterpret_cast() } else { moments.unary_opt(local) };
+            Ok(Arc::new(stored.with_timezone_opt(zone.clone())))
+        })
+    }
+
+    /// The remedy for a value that a column of the table cannot hold.
+    fn widening(&self, field: &Field, column: &DropColumn) -> String {
+        let arriving = types::for_delta(&column.data_type).ok().flatten();
+        let is_allowed = |wider: &DataType| {
+            !self.config.rests_on(&column.name) || types::hashes_alike(field.data_type(), wider)
+        };
+        let Some(wider) = arriving
+            .and_then(|arriving| types::holding_both(field.data_type(), &arriving))
+            .filter(is_allowed)
+        else {
+            return "Correct the value, or write the column in the table's type".to_owned();
+        };
+        let numbers =
+            self.config.migrations.iter().filter_map(|own| own.name.split('_').next()?.parse::<u32>().ok());
+        let file = self
+            .config
+            .migrations_folder
+            .join(format!("{:04}_widen.toml", numbers.max().unwrap_or(0).saturating_add(1)));
+        format!(
+            "Correct the value, or widen the column with the migration {}: step = [{{ widen = {}, type = {} }}]",
+            file.display(),
+            toml::Value::from(field.name().as_str()),
+            toml::Value::from(type_names::show(&wider))
+        )
+    }
+
+    /// The columns that a chunk's file lacks and that keep their values, as [`Layout::missing`] holds them.
+    fn missing(&self, chunk: u32) -> Option<String> {
+        let (part, _) = self.drop.chunk(chunk);
+        let lacked: Vec<&str> = self
+            .sources
+            .iter()
+            .flatten()
+            .filter(|name| part.column(name).is_none())
+            .map(ColumnName::as_str)
+            .collect();
+        (self.config.missing_columns == MissingColumns::Keep && !lacked.is_empty())
+            .then(|| serde_json::json!(lacked).to_string())
+    }
+
+    /// `remedy` is for a misfit that has none of its own.
+    pub fn misfit(&self, chunk: u32, offset: usize, column: &str, misfit: &BadValue, remedy: &str) -> Error {
+        let row = self.drop.show_row(chunk, offset + misfit.row);
+        Error::rejected(format!("column `{column}`, {row}: {misfit}. {}", misfit.remedy.unwrap_or(remedy)))
+    }
+}
+
+/// Text in the type that it was inferred to have.
+fn in_own_type(column: &DropColumn, array: &ArrayRef) -> Result<ArrayRef, BadValue> {
+    match &column.origin {
+        ColumnOrigin::Text(_, spelling) => spelling.read(array, &column.data_type),
+        _ => Ok(array.clone()),
+    }
+}
+
+fn file_columns(columns: &[Option<&DropColumn>]) -> Vec<usize> {
+    let position = |column: &&DropColumn| match column.origin {
+        ColumnOrigin::File(at) | ColumnOrigin::Text(at, _) => Some(at),
+        ColumnOrigin::Folder(_) => None,
+    };
+    let mut positions: Vec<usize> = columns.iter().flatten().filter_map(position).collect();
+    positions.sort_unstable();
+    positions.dedup();
+    positions
+}
+
+fn as_it_arrived(column: &DropColumn, decoded: &[usize], batch: &RecordBatch) -> Option<ArrayRef> {
+    match &column.origin {
+        ColumnOrigin::File(at) | ColumnOrigin::Text(at, _) => {
+            Some(batch.column(decoded.binary_search(at).ok()?).clone())
+        }
+        ColumnOrigin::Folder(None) => Some(new_null_array(&DataType::Utf8, batch.num_rows())),
+        ColumnOrigin::Folder(Some(text)) => Some(Arc::new(StringArray::new_repeated(text, batch.num_rows()))),
+    }
+}

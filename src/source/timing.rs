@@ -1,0 +1,163 @@
+//! A drop's time and identity, and the guards on time.
+
+use chrono::{DateTime, TimeDelta, Utc};
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::file_set::FileSet;
+use super::open::OpenDrop;
+use crate::base::{Error, Result};
+use crate::config::{DeletionStyle, Mode, TableConfig};
+use crate::schema::{ColumnName, Time, TimeAxis, TimeType, type_names};
+use crate::state::Manifest;
+use crate::table::Layout;
+
+/// The type of time for a new table. `from` is the column whose type decides, if the settings don't.
+pub fn time_type(config: &TableConfig, drop: &OpenDrop, from: Option<&ColumnName>) -> Result<TimeType> {
+    let column = from.and_then(|name| Some((name, drop.type_of(name)?)));
+    match (config.time.kind, column) {
+        (Some(kind), _) => Ok(kind),
+        (None, None) => Ok(TimeType::Timestamp),
+        (None, Some((name, data_type))) => TimeType::of(data_type).ok_or_else(|| {
+            Error::rejected(format!(
+                "the time column `{name}` has the type {}. Write it as a timestamp, a date or an integer, or set `time.type`",
+                type_names::show(data_type)
+            ))
+        }),
+    }
+}
+
+/// Where a drop's time comes from.
+#[derive(Debug, Clone, Copy)]
+pub enum DropTimeSource {
+    AsOf(Time),
+    InName(Time),
+    Clock,
+    /// Its rows have their own.
+    Unneeded,
+}
+
+impl DropTimeSource {
+    pub fn of(config: &TableConfig, axis: TimeAxis, name: &str, as_of: Option<&str>) -> Result<Self> {
+        if let Some(text) = as_of {
+            let invalid =
+                || Error::usage(format!("--as-of is `{text}`, but this table needs {}", axis.kind.example()));
+            return axis.parse(text).map(Self::AsOf).ok_or_else(invalid);
+        }
+        match &config.time.name_format {
+            Some(format) => format.find(name, axis).map(Self::InName).ok_or_else(|| {
+                Error::rejected(format!(
+                    "the name holds no time in the form `{}` (`time.name_format`). Rename it, or apply it with --as-of",
+                    format.as_str()
+                ))
+            }),
+            None if config.needs_drop_time() => Ok(Self::Clock),
+            None => Ok(Self::Unneeded),
+        }
+    }
+
+    /// `content` is the hash of the drop's name and bytes.
+    pub fn identity(self, content: u128, source: &FileSet) -> u128 {
+        let (label, time) = match self {
+            Self::AsOf(time) => (1, time),
+            Self::Clock => (2, source.modified.timestamp_micros()),
+            Self::InName(_) | Self::Unneeded => return content,
+        };
+        xxh3_128(&[&content.to_le_bytes()[..], &[label], &time.to_le_bytes()].concat())
+    }
+
+    /// `arrived` is what the clock said when the drop came.
+    pub fn time(
+        self,
+        config: &TableConfig,
+        axis: TimeAxis,
+        arrived: DateTime<Utc>,
+        previous: Option<Time>,
+    ) -> Result<Option<Time>> {
+        match self {
+            _ if !config.needs_drop_time() => Ok(None),
+            Self::AsOf(time) | Self::InName(time) => Ok(Some(time)),
+            Self::Unneeded => Ok(None),
+            Self::Clock => {
+                let time = axis.at(arrived).ok_or_else(|| {
+                    Error::rejected(
+                        "integer time has no clock. Apply the drop with --as-of, or set `time.name_format`",
+                    )
+                })?;
+                let step = i64::from(axis.kind == TimeType::Timestamp);
+                Ok(Some(previous.map_or(time, |previous| time.max(previous.saturating_add(step)))))
+            }
+        }
+    }
+}
+
+/// Refuses a late drop that this table's settings give no way to place.
+pub fn check_lateness(config: &TableConfig, manifest: &Manifest, time: Time) -> Result<()> {
+    let show = |time| manifest.time_type.show(time);
+    let late = |newer: Time, what: &str, why: &str| {
+        Error::rejected(format!(
+            "the drop is late: its time, {}, is before {what}, {}, and {why}",
+            show(time),
+            show(newer)
+        ))
+    };
+    let replay = "To take it, `rollback` to before the later drops and apply them all in order";
+    let why = match config.mode {
+        Mode::Snapshot if config.time.column.is_some() => {
+            Some(format!("a snapshot with `time.column` must come in order. {replay}"))
+        }
+        Mode::Snapshot if config.deletes.style == DeletionStyle::Ignore => {
+            Some(format!("snapshots must come in order when `deletes.style` is \"ignore\". {replay}"))
+        }
+        Mode::Changes if config.is_clock_timed() => {
+            Some(format!("changes without `time.column` or `time.name_format` must come in order. {replay}"))
+        }
+        _ => None,
+    };
+    if let Some((newest, why)) = manifest.newest_drop.filter(|newest| time < *newest).zip(why) {
+        return Err(late(newest, "an earlier drop's", &why));
+    }
+    match manifest.imported_until.filter(|newest| config.mode == Mode::Snapshot && time < *newest) {
+        Some(newest) => Err(late(
+            newest,
+            "the newest time in imported history",
+            "a snapshot cannot be placed in that. Leave it out",
+        )),
+        None => Ok(()),
+    }
+}
+
+/// The times that would freeze a key, since every real observation would come before them.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct TimeLimit {
+    kind: TimeType,
+    open_end: Option<Time>,
+    latest: Option<Time>,
+}
+
+impl TimeLimit {
+    pub fn new(config: &TableConfig, layout: &Layout, now: DateTime<Utc>) -> Self {
+        let latest =
+            TimeDelta::from_std(config.time.max_future).ok().and_then(|ahead| now.checked_add_signed(ahead));
+        let latest = latest.and_then(|latest| layout.axis.at(latest));
+        Self { kind: layout.axis.kind, open_end: layout.history.bounds.open_end, latest }
+    }
+
+    pub fn excludes(&self, time: Time) -> bool {
+        self.open_end.is_some_and(|end| time >= end) || self.latest.is_some_and(|latest| time > latest)
+    }
+
+    /// Why an excluded time is, as the end of a sentence about it.
+    pub fn objection(&self, time: Time) -> String {
+        let shown = self.kind.show(time);
+        match self.open_end.filter(|end| time >= *end) {
+            Some(end) => format!(
+                "is {shown}, at or after `columns.open_end` ({}). Correct the time",
+                self.kind.show(end)
+            ),
+            None => format!(
+                "is {shown}, more than `time.max_future` past the clock. Correct the time, or raise that setting"
+            ),
+        }
+    }
+}

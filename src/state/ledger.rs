@@ -1,0 +1,142 @@
+//! The record of applied drops.
+//!
+//! The newest few are in the manifest. Older ones are in segments that merge like the digits of a
+//! binary counter, so a commit costs about the same however many drops came before.
+
+use std::collections::HashMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::attempt::Attempt;
+use crate::base::{Error, Result};
+use crate::schema::Time;
+use crate::storage::Store;
+
+pub const FOLDER: &str = "_annals/drops";
+
+const RECENT: usize = 16;
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct DropLedger {
+    recent: Vec<LedgerEntry>,
+    segments: Vec<LedgerSegment>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct LedgerEntry {
+    /// The drop's identity, as 32 hexadecimal digits.
+    id: String,
+    name: String,
+    time: Option<Time>,
+    version: u64,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+struct LedgerSegment {
+    path: String,
+    drops: usize,
+}
+
+impl DropLedger {
+    pub fn paths(&self) -> impl Iterator<Item = &str> {
+        self.segments.iter().map(|segment| segment.path.as_str())
+    }
+
+    pub fn append(&mut self, attempt: &Attempt, id: u128, name: &str, time: Option<Time>) -> Result<()> {
+        self.recent.push(LedgerEntry {
+            id: format!("{id:032x}"),
+            name: name.to_owned(),
+            time,
+            version: attempt.version(),
+        });
+        if self.recent.len() < RECENT {
+            return Ok(());
+        }
+        let mut drops = self.recent.len();
+        let mut lines = Vec::new();
+        for entry in self.recent.drain(..) {
+            serde_json::to_writer(&mut lines, &entry).map_err(Error::bug)?;
+            lines.push(b'\n');
+        }
+        while let Some(older) = self.segments.pop_if(|older| older.drops <= drops) {
+            let bytes =
+                attempt.store().get(&older.path)?.ok_or_else(|| attempt.store().missing(&older.path))?;
+            lines.splice(0..0, bytes);
+            drops += older.drops;
+        }
+        let path = attempt.new_path(FOLDER, ".jsonl");
+        attempt.put(&path, lines.into())?;
+        self.segments.push(LedgerSegment { path, drops });
+        Ok(())
+    }
+}
+
+/// An entry without its name.
+#[derive(Clone, Copy)]
+struct AppliedDrop {
+    id: u128,
+    time: Option<Time>,
+    version: u64,
+}
+
+impl AppliedDrop {
+    fn of(entry: &LedgerEntry) -> Option<Self> {
+        Some(Self { id: u128::from_str_radix(&entry.id, 16).ok()?, time: entry.time, version: entry.version })
+    }
+}
+
+/// The segments that have been read, each in order of identity.
+#[derive(Default)]
+pub struct LedgerCache {
+    segments: HashMap<String, Vec<AppliedDrop>>,
+    recent: Vec<AppliedDrop>,
+}
+
+impl LedgerCache {
+    pub fn load(&mut self, store: &Store, ledger: &DropLedger) -> Result<AppliedDrops<'_>> {
+        self.segments.retain(|path, _| ledger.segments.iter().any(|segment| segment.path == *path));
+        for segment in &ledger.segments {
+            if !self.segments.contains_key(&segment.path) {
+                self.segments.insert(segment.path.clone(), read(store, segment)?);
+            }
+        }
+        self.recent = ledger.recent.iter().filter_map(AppliedDrop::of).collect();
+        self.recent.sort_by_key(|drop| drop.id);
+        Ok(AppliedDrops(self))
+    }
+}
+
+fn read(store: &Store, segment: &LedgerSegment) -> Result<Vec<AppliedDrop>> {
+    let bytes = store.get(&segment.path)?.ok_or_else(|| store.missing(&segment.path))?;
+    let entries = serde_json::Deserializer::from_slice(&bytes).into_iter::<LedgerEntry>();
+    let mut drops: Vec<AppliedDrop> = entries.map_while(|entry| AppliedDrop::of(&entry.ok()?)).collect();
+    if drops.len() != segment.drops {
+        return Err(Error::failed(format!(
+            "{}/{} is damaged. Restore it from a backup",
+            store.location(),
+            segment.path
+        )));
+    }
+    drops.sort_by_key(|drop| drop.id);
+    Ok(drops)
+}
+
+/// The drops that a version of the table holds.
+pub struct AppliedDrops<'a>(&'a LedgerCache);
+
+impl AppliedDrops<'_> {
+    fn lists(&self) -> impl Iterator<Item = &Vec<AppliedDrop>> {
+        self.0.segments.values().chain([&self.0.recent])
+    }
+
+    /// The version that last applied this drop.
+    pub fn version_of(&self, id: u128) -> Option<u64> {
+        let last_in =
+            |drops: &Vec<AppliedDrop>| drops[..drops.partition_point(|drop| drop.id <= id)].last().copied();
+        self.lists().filter_map(last_in).filter(|drop| drop.id == id).map(|drop| drop.version).max()
+    }
+
+    pub fn times(&self) -> impl Iterator<Item = Time> {
+        self.lists().flatten().filter_map(|drop| drop.time)
+    }
+}

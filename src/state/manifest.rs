@@ -1,0 +1,243 @@
+//! The manifest: the root of all that annals remembers at one version. `docs/format.md` describes it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use arrow::datatypes::{Fields, Schema};
+use deltalake_core::kernel::StructType;
+use deltalake_core::kernel::engine::arrow_conversion::TryIntoKernel;
+use serde::{Deserialize, Serialize};
+
+use super::attempt::version_of;
+use super::forgotten::ForgottenKeys;
+use super::ledger::DropLedger;
+use super::records::RecordSegment;
+use crate::base::{Error, Result};
+use crate::config::{CurrentValues, MODES, Migration, STYLES, TableConfig};
+use crate::delta::arrow_schema;
+use crate::schema::{ColumnName, Time, TimeType};
+use crate::storage::Store;
+use crate::table::HistoryBounds;
+
+pub const FOLDER: &str = "_annals/manifests";
+
+const FORMAT: u64 = 1;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Manifest {
+    format: u64,
+    /// The number of the attempt that wrote it.
+    pub number: i64,
+    /// The commit's time, in milliseconds since 1970.
+    pub committed_at: i64,
+    /// That of the last drop's or import's commit.
+    pub delivered_at: i64,
+    /// The settings that give the rows their meaning, each in one spelling.
+    settings: BTreeMap<String, String>,
+    pub time_type: TimeType,
+    /// The columns that only records hold.
+    hidden_columns: Option<StructType>,
+    /// For each column that a drop has had, the earliest time of data that had it.
+    pub columns_since: BTreeMap<String, Time>,
+    /// The columns that got their type from a drop, and have never held a value.
+    pub empty_columns: BTreeSet<String>,
+    pub migrations: Vec<AppliedMigration>,
+    pub newest_drop: Option<Time>,
+    /// The newest time in rows that did not come from drops.
+    pub imported_until: Option<Time>,
+    pub highest_surrogate: i64,
+    pub rows: u64,
+    pub live_keys: u64,
+    /// A hash of the set of data files.
+    pub files: String,
+    pub drops: DropLedger,
+    pub records: Vec<RecordSegment>,
+    pub forgotten: ForgottenKeys,
+    /// How many stored rows drops have changed since the table was last compacted in full.
+    pub edited_rows: u64,
+    /// The version that did that.
+    pub compacted: Option<u64>,
+    /// Full files of closed versions in order, which compaction has no more to do for.
+    pub settled_files: BTreeSet<String>,
+    /// The version that a rollback restores. Other commits have none.
+    pub restores: Option<u64>,
+    /// Whether it only stands in for one, at a version from before annals took the table over.
+    #[serde(skip)]
+    pub is_foreign: bool,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct AppliedMigration {
+    pub name: String,
+    pub checksum: String,
+}
+
+impl From<&Migration> for AppliedMigration {
+    fn from(migration: &Migration) -> Self {
+        Self { name: migration.name.clone(), checksum: migration.checksum.clone() }
+    }
+}
+
+impl Manifest {
+    pub fn new(config: &TableConfig, time_type: TimeType) -> Self {
+        Self {
+            format: FORMAT,
+            number: 0,
+            committed_at: 0,
+            delivered_at: 0,
+            settings: settings(config, time_type),
+            time_type,
+            hidden_columns: None,
+            columns_since: BTreeMap::new(),
+            empty_columns: BTreeSet::new(),
+            migrations: Vec::new(),
+            is_foreign: false,
+            newest_drop: None,
+            imported_until: None,
+            highest_surrogate: 0,
+            rows: 0,
+            live_keys: 0,
+            files: String::new(),
+            drops: DropLedger::default(),
+            records: Vec::new(),
+            forgotten: ForgottenKeys::default(),
+            edited_rows: 0,
+            compacted: None,
+            settled_files: BTreeSet::new(),
+            restores: None,
+        }
+    }
+
+    /// For a table that a first drop or an import creates, and so starts with its migrations behind it.
+    pub fn of_new_table(config: &TableConfig, time_type: TimeType) -> Self {
+        let awaited =
+            config.declared_columns().into_iter().map(|(name, _)| (name.folded().to_owned(), Time::MAX));
+        let migrations = config.migrations.iter().map(Into::into).collect();
+        Self { migrations, columns_since: awaited.collect(), ..Self::new(config, time_type) }
+    }
+
+    /// `config` has the names that hold after the migration.
+    pub fn record_migration(&mut self, migration: &Migration, config: &TableConfig) {
+        self.migrations.push(migration.into());
+        self.settings = settings(config, self.time_type);
+    }
+
+    pub fn path(number: i64) -> String {
+        format!("{FOLDER}/{number:019}.json")
+    }
+
+    pub fn read(store: &Store, number: i64) -> Result<Self> {
+        let path = Self::path(number);
+        let damaged = |cause: &dyn std::fmt::Display| {
+            let remedy = "`_annals/` is part of the table: copy and restore it together with the rest";
+            Error::failed(format!("{}/{path}: {cause}. {remedy}", store.location()))
+        };
+        let bytes = store.get(&path)?.ok_or_else(|| damaged(&"the file is missing"))?;
+        let json: serde_json::Value = serde_json::from_slice(&bytes).map_err(|error| damaged(&error))?;
+        if let Some(format) = json["format"].as_u64().filter(|format| *format > FORMAT) {
+            let found =
+                format!("{} has format {format}, and this annals reads up to {FORMAT}", store.location());
+            return Err(Error::failed(format!("{found}. Upgrade annals")));
+        }
+        serde_json::from_value(json).map_err(|error| damaged(&error))
+    }
+
+    /// The Delta version that it was committed with.
+    pub fn version(&self) -> u64 {
+        version_of(self.number)
+    }
+
+    /// The files under `_annals/` that it refers to.
+    pub fn paths(&self) -> impl Iterator<Item = &str> {
+        self.drops.paths().chain(self.records.iter().map(RecordSegment::path))
+    }
+
+    /// The counts to which each shard adds its own.
+    pub fn totals(&mut self) -> [&mut u64; 3] {
+        [&mut self.rows, &mut self.live_keys, &mut self.edited_rows]
+    }
+
+    /// The time before which no new drop can be put without being late.
+    pub fn newest_time(&self) -> Option<Time> {
+        self.newest_drop.max(self.imported_until)
+    }
+
+    pub fn hidden_fields(&self) -> Result<Fields> {
+        let schema = self.hidden_columns.as_ref().map(arrow_schema).transpose()?;
+        Ok(schema.map(|schema| schema.fields().clone()).unwrap_or_default())
+    }
+
+    pub fn set_hidden_fields(&mut self, fields: Fields) -> Result<()> {
+        self.hidden_columns =
+            if fields.is_empty() { None } else { Some((&Schema::new(fields)).try_into_kernel()?) };
+        Ok(())
+    }
+
+    /// Refuses a configuration under which the table's rows would mean something else.
+    pub fn check_settings(&self, config: &TableConfig) -> Result<()> {
+        let mut configured = settings(config, self.time_type);
+        configured.extend(config.time.kind.map(|kind| ("time.type".to_owned(), kind.to_string())));
+        let differences: Vec<String> = (self.settings.iter())
+            .filter_map(|(setting, recorded)| Some((setting, recorded, configured.get(setting)?)))
+            .filter(|(_, recorded, configured)| recorded != configured)
+            .map(|(setting, recorded, configured)| {
+                format!("`{setting}` is {configured} here but {recorded} in the table")
+            })
+            .collect();
+        if differences.is_empty() {
+            return Ok(());
+        }
+        Err(Error::config(format!(
+            "the configuration of table `{}` differs from the one it was made with: {}. Set it back, or start a \
+             new table at another `location`",
+            config.name,
+            differences.join("; ")
+        )))
+    }
+}
+
+fn settings(config: &TableConfig, time_type: TimeType) -> BTreeMap<String, String> {
+    fn label<T: PartialEq>(choices: &[(&str, T)], chosen: T) -> String {
+        choices.iter().filter(|(_, value)| *value == chosen).map(|(name, _)| *name).collect()
+    }
+    let or_none = |text: Option<String>| text.unwrap_or_else(|| "(none)".to_owned());
+    let name = |name: Option<&ColumnName>| or_none(name.map(|name| name.folded().to_owned()));
+    let names =
+        |names: &[ColumnName]| format!("{:?}", names.iter().map(ColumnName::folded).collect::<Vec<_>>());
+    let columns = &config.columns;
+    // Settings that don't suit this type of time are shown as written, and so differ from any recorded.
+    let [open_end, first_start, end_offset] = match HistoryBounds::parse(columns, time_type) {
+        Ok(bounds) => [
+            bounds.open_end.map(|time| time_type.show(time)),
+            bounds.first_start.map(|time| time_type.show(time)),
+            (bounds.end_offset != 0).then(|| format!("{} ticks", bounds.end_offset)),
+        ],
+        Err(_) => [
+            columns.open_end.clone(),
+            columns.first_start.clone(),
+            columns.end_offset.map(|_| "set".to_owned()),
+        ],
+    };
+    let current_values = match &columns.current_values {
+        CurrentValues::Boolean => None,
+        CurrentValues::Integers(yes, no) => Some(format!("{:?}", [yes, no])),
+        CurrentValues::Texts(yes, no) => Some(format!("{:?}", [yes, no])),
+    };
+    let all = [
+        ("key", names(&config.key)),
+        ("mode", label(&MODES, config.mode)),
+        ("scope", names(&config.scope)),
+        ("time.column", name(config.time.column.as_ref())),
+        ("time.type", time_type.to_string()),
+        ("columns.valid_from", name(Some(&columns.valid_from))),
+        ("columns.valid_to", name(Some(&columns.valid_to))),
+        ("columns.current", name(columns.current.as_ref())),
+        ("columns.current_values", or_none(current_values)),
+        ("columns.deleted", name(columns.deleted.as_ref())),
+        ("columns.surrogate", name(columns.surrogate.as_ref())),
+        ("columns.open_end", or_none(open_end)),
+        ("columns.first_start", or_none(first_start)),
+        ("columns.end_offset", or_none(end_offset)),
+        ("deletes.style", label(&STYLES, config.deletes.style)),
+    ];
+    all.into_iter().map(|(setting, value)| (setting.to_owned(), value)).collect()
+}

@@ -1,0 +1,208 @@
+//! Data files, and the cache of their rows' tracked hashes.
+//!
+//! A file's name ends in a *rows id*. A splice that changes only history columns keeps the id, and so
+//! the cache, which is named by the id and by what was hashed.
+
+use arrow::array::RecordBatch;
+use rayon::prelude::*;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::handle::Table;
+use super::layout::Layout;
+use crate::base::{Error, Result, Tuning};
+use crate::delta::{DataFile, partitions, stats};
+use crate::parquet::{EncodedFile, ParquetFile};
+use crate::schema::hash;
+use crate::state::{Attempt, RowHashes, Shard, random_bits};
+use crate::storage::Store;
+
+pub const HASHES: &str = "_annals/hashes";
+
+/// Another writer's file gets an id from its whole path.
+pub fn rows_id(path: &str) -> u64 {
+    let own = || {
+        let mut words = path.strip_prefix("part-")?.strip_suffix(".parquet")?.split('-');
+        let (attempt, id) = words.next().zip(words.next())?;
+        (attempt.len() == 19 && id.len() == 16).then(|| u64::from_str_radix(id, 16).ok())?
+    };
+    own().unwrap_or_else(|| xxh3_64(path.as_bytes()))
+}
+
+/// Reads and writes a table's data files under one layout.
+#[derive(Clone, Copy)]
+pub struct DataFiles<'a> {
+    pub store: &'a Store,
+    pub layout: &'a Layout,
+    pub tuning: Tuning,
+    /// Whether not even a missing cache may be stored.
+    pub is_read_only: bool,
+    /// The keys that are worked on. What is written is named for them.
+    pub shard: Shard,
+}
+
+impl Table {
+    pub fn data<'a>(&'a self, layout: &'a Layout) -> DataFiles<'a> {
+        DataFiles { store: &self.store, layout, tuning: self.tuning, is_read_only: false, shard: Shard::ALL }
+    }
+}
+
+impl DataFiles<'_> {
+    /// For writing the rows of a file again, which keep to its shard.
+    pub fn in_place_of(&self, file: &DataFile) -> Self {
+        let shard = Some(Shard::of_path(&file.path)).filter(|own| self.shard.contains(*own));
+        Self { shard: shard.unwrap_or(self.shard), ..*self }
+    }
+
+    /// Opens a file for `work`, and names it in any error about its content.
+    pub fn with<T>(&self, file: &DataFile, work: impl FnOnce(ParquetFile) -> Result<T>) -> Result<T> {
+        file.open(self.store, &self.layout.schema)
+            .and_then(|parquet| work(parquet.renamed(&self.layout.former_names)))
+            .map_err(|error| self.blame(file, error))
+    }
+
+    pub fn blame(&self, file: &DataFile, error: Error) -> Error {
+        file.blame(self.store, error)
+    }
+
+    pub fn cache_path(&self, path: &str) -> String {
+        format!("{HASHES}/{:016x}-{:016x}.bin", rows_id(path), self.layout.tracked_recipe())
+    }
+
+    /// Each row's tracked hash. With `mends`, a cache that the file should have and lacks is stored.
+    pub fn hashes(&self, file: &DataFile, parquet: &ParquetFile, mends: bool) -> Result<RowHashes> {
+        let is_large = parquet.rows() >= self.tuning.large_file_rows && file.unstored.is_none();
+        if is_large && let Some(hashes) = self.cached_hashes(file, parquet.rows())? {
+            return Ok(hashes);
+        }
+        let hashes = RowHashes::new(&self.computed_hashes(parquet)?);
+        if is_large && mends {
+            // It belongs to no commit, so it stays whatever happens next.
+            self.store.put(&self.cache_path(&file.path), hashes.bytes())?;
+        }
+        Ok(hashes)
+    }
+
+    /// `None` if the cache is absent or damaged.
+    fn cached_hashes(&self, file: &DataFile, rows: usize) -> Result<Option<RowHashes>> {
+        Ok(self.store.get(&self.cache_path(&file.path))?.and_then(|bytes| RowHashes::read(bytes, rows)))
+    }
+
+    fn computed_hashes(&self, parquet: &ParquetFile) -> Result<Vec<u128>> {
+        let tracked = self.layout.subset(&self.layout.tracked);
+        let of_group = |group| {
+            let mut hashes = Vec::with_capacity(parquet.rows_in(group));
+            for batch in parquet.fetch_named(group, &tracked)?.decode_as(&tracked, None)? {
+                let batch: RecordBatch = batch?;
+                hashes.extend(self.layout.hash(&self.layout.tracked, batch.columns(), batch.num_rows()));
+            }
+            Ok(hashes)
+        };
+        Ok(parquet.groups().into_par_iter().map(of_group).collect::<Result<Vec<_>, Error>>()?.concat())
+    }
+
+    /// Decodes the whole file, and returns what is wrong with its cache and its statistics.
+    pub fn check_file(
+        &self,
+        file: &DataFile,
+        parquet: &ParquetFile,
+    ) -> Result<Vec<(&'static str, &'static str)>> {
+        let schema = &self.layout.schema;
+        let of_group = |group| {
+            let batches = parquet.fetch_named(group, schema)?.decode_as(schema, None)?;
+            batches.map(|batch| Ok(self.layout.tracked_in_table(&batch?))).collect::<Result<Vec<_>>>()
+        };
+        let hashes =
+            parquet.groups().into_par_iter().map(of_group).collect::<Result<Vec<_>>>()?.concat().concat();
+        let mut problems = Vec::new();
+        let cached = self.cached_hashes(file, hashes.len())?;
+        if cached.is_some_and(|cached| cached.starting_at(0).ne(hashes.iter().copied())) {
+            problems.push((
+                "stale_hashes",
+                "its rows are not those that `_annals/hashes` describes: the file was altered in place",
+            ));
+        }
+        if !self.keeps_to_its_shard(file, parquet)? {
+            problems.push((
+                "wrong_shard",
+                "it holds keys of another shard than its name says. Run `annals compact`",
+            ));
+        }
+        if file.rows().is_some_and(|rows| rows != hashes.len()) {
+            problems.push(("wrong_statistics", "it has another number of rows than the Delta log says"));
+        }
+        Ok(problems)
+    }
+
+    pub fn keeps_to_its_shard(&self, file: &DataFile, parquet: &ParquetFile) -> Result<bool> {
+        let (shard, key) = (Shard::of_path(&file.path), self.layout.subset(&self.layout.key));
+        for group in parquet.groups().filter(|_| shard != Shard::ALL) {
+            for batch in parquet.read_as(group, &key, None)? {
+                if !hash::positional(batch.columns(), batch.num_rows())
+                    .into_iter()
+                    .all(|key| shard.has_key(key))
+                {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    /// Stores new rows: as one file, or one for each partition. `hashes` is asked only if a cache is due.
+    pub fn put(
+        &self,
+        attempt: &Attempt,
+        written: EncodedFile,
+        hashes: impl FnOnce() -> Result<Vec<u128>>,
+    ) -> Result<Vec<DataFile>> {
+        let files = self.put_as(attempt, written, random_bits())?;
+        if let [file] = &files[..]
+            && file.rows() >= Some(self.tuning.large_file_rows)
+        {
+            attempt.put(&self.cache_path(&file.path), RowHashes::new(&hashes()?).bytes())?;
+        }
+        Ok(files)
+    }
+
+    /// Whether a splice of `original` may keep its rows id. No name is used twice, since a delayed request for the
+    /// first file could undo the second.
+    pub fn can_keep_id(&self, attempt: &Attempt, original: &DataFile) -> bool {
+        original.unstored.is_none() && !attempt.has_written(&self.path(attempt, rows_id(&original.path)))
+    }
+
+    /// Stores a file that differs from `original` in its history columns alone.
+    pub fn put_spliced(
+        &self,
+        attempt: &Attempt,
+        written: EncodedFile,
+        original: &DataFile,
+    ) -> Result<Vec<DataFile>> {
+        self.put_as(attempt, written, rows_id(&original.path))
+    }
+
+    /// Stores a file whose cache can wait until it is needed.
+    pub fn put_uncached(&self, attempt: &Attempt, written: EncodedFile) -> Result<Vec<DataFile>> {
+        self.put_as(attempt, written, random_bits())
+    }
+
+    fn path(&self, attempt: &Attempt, rows_id: u64) -> String {
+        format!("part-{:019}-{rows_id:016x}{}", attempt.number(), self.shard.suffix())
+    }
+
+    fn put_as(&self, attempt: &Attempt, written: EncodedFile, rows_id: u64) -> Result<Vec<DataFile>> {
+        let (schema, parts) = match attempt.partition_columns() {
+            _ if written.metadata.num_row_groups() == 0 => return Ok(Vec::new()),
+            [] => (self.layout.schema.clone(), vec![(Default::default(), written)]),
+            by => partitions::split(written, &self.layout.schema, by)?,
+        };
+        let is_whole = parts.len() == 1;
+        let put = |(partition_values, written): (_, EncodedFile)| {
+            let path = self.path(attempt, if is_whole { rows_id } else { random_bits() });
+            let (size, stats) =
+                (written.bytes.len() as u64, Some(stats::of_file(&written.metadata, &schema)));
+            attempt.put(&path, written.bytes)?;
+            Ok(DataFile { path, size, partition_values, stats, ..DataFile::default() })
+        };
+        parts.into_iter().map(put).collect()
+    }
+}

@@ -1,0 +1,164 @@
+//! An open table: loading its versions, and committing new ones.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::layout::Layout;
+use super::scan::BloomCache;
+use crate::base::{Clock, Error, Result, Tuning};
+use crate::config::TableConfig;
+use crate::delta::{DeltaLog, Snapshot, protocol};
+use crate::schema::{ColumnName, Time, TimeType};
+use crate::state::{AppliedDrops, LedgerCache, Manifest};
+use crate::storage::Store;
+
+/// The table at one version.
+#[derive(Clone)]
+pub struct TableState {
+    pub snapshot: Snapshot,
+    pub manifest: Manifest,
+}
+
+pub struct Table {
+    pub config: Arc<TableConfig>,
+    pub store: Store,
+    pub log: DeltaLog,
+    pub clock: Clock,
+    pub tuning: Tuning,
+    pub key_memory: Arc<BloomCache>,
+    /// How often another writer has committed first, since this was last taken.
+    pub conflicts: u64,
+    /// The newest state seen, from which the next is a step or two away.
+    pub known: Option<Arc<TableState>>,
+    pub ledger: LedgerCache,
+    pub warned: HashSet<String>,
+    pub is_store_checked: bool,
+}
+
+impl Table {
+    pub fn open(
+        config: Arc<TableConfig>,
+        store: Store,
+        clock: Clock,
+        tuning: Tuning,
+        key_memory: Arc<BloomCache>,
+    ) -> Result<Self> {
+        let log = DeltaLog::new(store.clone())?;
+        let (ledger, warned) = Default::default();
+        Ok(Self {
+            config,
+            store,
+            log,
+            clock,
+            tuning,
+            key_memory,
+            conflicts: 0,
+            known: None,
+            ledger,
+            warned,
+            is_store_checked: false,
+        })
+    }
+
+    /// The newest version, whoever wrote it. `None` until the first drop.
+    pub fn newest(&mut self) -> Result<Option<Arc<TableState>>> {
+        let known = self.known.take();
+        let snapshot = match &known {
+            Some(state) => self.log.advance(&state.snapshot)?,
+            None => self.log.load(None)?,
+        };
+        let Some(snapshot) = snapshot else { return Ok(None) };
+        self.known = Some(match known {
+            Some(state) if state.snapshot.is_same_as(&snapshot) => state,
+            _ => Arc::new(self.state_of(snapshot)?),
+        });
+        Ok(self.known.clone())
+    }
+
+    /// What [`Self::newest`] last returned, or a later commit made, without asking storage.
+    pub fn last_seen(&self) -> Option<Arc<TableState>> {
+        self.known.clone()
+    }
+
+    /// The newest version, of a table that must exist.
+    pub fn existing(&mut self) -> Result<Arc<TableState>> {
+        self.newest()?.ok_or_else(|| {
+            let TableConfig { name, location, .. } = &*self.config;
+            Error::failed(format!(
+                "table `{name}` does not exist yet at {location}. Its first drop creates it"
+            ))
+        })
+    }
+
+    /// The newest version, once it is known to be safe to build on.
+    pub fn writable(&mut self) -> Result<Option<Arc<TableState>>> {
+        let Some(state) = self.newest()? else { return Ok(None) };
+        self.check_writable(&state)?;
+        match self.foreign_change(&state)? {
+            Some(change) => Err(Error::failed(change)),
+            None => Ok(Some(state)),
+        }
+    }
+
+    pub fn check_writable(&self, state: &TableState) -> Result<()> {
+        protocol::check_writable(&state.snapshot)
+            .map_err(|error| error.about(format!("table `{}`", self.config.name)))
+    }
+
+    pub fn at(&mut self, version: u64) -> Result<Arc<TableState>> {
+        let newest = self.existing()?;
+        let name = &self.config.name;
+        if version == newest.snapshot.version {
+            return Ok(newest);
+        }
+        if version > newest.snapshot.version {
+            let newest = newest.snapshot.version;
+            return Err(Error::usage(format!(
+                "table `{name}` has no version {version}. Its newest is {newest}"
+            )));
+        }
+        let snapshot = self.log.load(Some(version))?.ok_or_else(|| self.store.missing("_delta_log"))?;
+        self.state_of(snapshot).map(Arc::new)
+    }
+
+    fn state_of(&self, snapshot: Snapshot) -> Result<TableState> {
+        protocol::check_readable(&snapshot)
+            .map_err(|error| error.about(format!("table `{}`", self.config.name)))?;
+        let manifest = match snapshot.manifest {
+            Some(number) => Manifest::read(&self.store, number)?,
+            None => self.stand_in(&snapshot),
+        };
+        manifest.check_settings(&self.config.after_migrations(manifest.migrations.len()))?;
+        Ok(TableState { snapshot, manifest })
+    }
+
+    /// The manifest of a version that another tool made: enough to read it by, but without its totals.
+    fn stand_in(&self, snapshot: &Snapshot) -> Manifest {
+        let (config, fields) = (self.config.after_migrations(0), snapshot.schema.fields());
+        let found =
+            config.columns.valid_from.position(fields).and_then(|at| TimeType::of(fields[at].data_type()));
+        let mut manifest = Manifest::new(&config, config.time.kind.or(found).unwrap_or(TimeType::Timestamp));
+        manifest.columns_since =
+            fields.iter().map(|field| (ColumnName::of(field).folded().to_owned(), Time::MIN)).collect();
+        manifest.is_foreign = true;
+        manifest
+    }
+
+    pub fn layout(&self, state: &TableState) -> Result<Layout> {
+        let (manifest, schema) = (&state.manifest, state.snapshot.schema.clone());
+        let config = self.config.after_migrations(manifest.migrations.len());
+        Layout::new(&config, schema, &manifest.hidden_fields()?, manifest.time_type)
+    }
+
+    pub fn applied_drops(&mut self, state: &TableState) -> Result<AppliedDrops<'_>> {
+        self.ledger.load(&self.store, &state.manifest.drops)
+    }
+
+    /// Logs a warning, but not for every drop again.
+    pub fn warn_once(&mut self, message: String) {
+        if !self.warned.contains(&message) {
+            tracing::warn!(table = %self.config.name, "{message}");
+            self.warned.insert(message);
+        }
+    }
+}
