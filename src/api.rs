@@ -23,7 +23,7 @@ impl Project {
     ///
     /// A rejected drop is an error of the kind [`Rejected`](crate::ErrorKind::Rejected).
     pub fn apply(&self, table: &str, drop: impl AsRef<Path>, options: &ApplyOptions) -> Result<Report> {
-        let (mut table, source) = (self.catalog.table(table)?, self.catalog.source(drop.as_ref())?);
+        let (mut table, source) = (self.catalog.table(table)?, self.catalog.stores.find(drop.as_ref())?);
         self.catalog
             .tuning
             .thread_pool()?
@@ -50,7 +50,7 @@ impl Project {
     /// For tests, and no promise.
     #[doc(hidden)]
     pub fn with_store_layer(mut self, layer: StoreLayer) -> Self {
-        self.catalog.layer = Some(layer);
+        self.catalog.stores.layer = Some(layer);
         self
     }
 }

@@ -1,17 +1,44 @@
-//! Errors, classed by what the caller does next.
+//! Errors, classed by what the caller does next. Nothing tells errors apart by their text.
 
 use std::fmt::Display;
+use std::sync::Arc;
 
 /// The result of anything that annals does.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What went wrong, in a message that names the cause and the remedy.
-#[derive(Debug, Clone, thiserror::Error)]
-#[error("{message}")]
+///
+/// The message is complete by itself. [`source`](std::error::Error::source) gives the underlying error of the
+/// operating system or a library, unless that could reveal a credential.
+#[derive(Debug, Clone)]
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    /// Set while the message still lacks a remedy for bytes that cannot be decoded.
+    is_undecodable: bool,
+    /// The stored file that the message already names.
+    file: Option<String>,
+    source: Option<Arc<dyn std::error::Error + Send + Sync>>,
 }
+
+impl Display for Error {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        out.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.source.as_deref().map(|source| source as _)
+    }
+}
+
+// The source is only ever read, so a panic cannot leave it half changed.
+impl std::panic::UnwindSafe for Error {}
+impl std::panic::RefUnwindSafe for Error {}
+
+/// An error of the operating system or a library.
+pub type BoxedError = Box<dyn std::error::Error + Send + Sync>;
 
 /// What the caller should do about an [`Error`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -54,7 +81,7 @@ impl Error {
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self { kind, message: message.to_string() }
+        Self { kind, message: message.to_string(), is_undecodable: false, file: None, source: None }
     }
 
     pub(crate) fn rejected(message: impl Display) -> Self {
@@ -81,44 +108,74 @@ impl Error {
         Self::failed(format!("{what}. This is a bug in annals; please report it"))
     }
 
-    /// Says what the error is about: a file, a table or a column.
-    pub(crate) fn about(self, subject: impl Display) -> Self {
-        Self::new(self.kind, format!("{subject}: {}", self.message))
+    /// Bytes that cannot be decoded. The remedy depends on whose file it is, so [`Self::in_drop`] or
+    /// [`Self::in_table_file`] adds it.
+    pub(crate) fn undecodable(problem: impl Display) -> Self {
+        Self { is_undecodable: true, ..Self::failed(problem) }
     }
 
-    /// Changes the class of errors of one kind: a damaged file, say, is a rejection if it is a drop.
-    pub(crate) fn reclass(self, from: ErrorKind, to: ErrorKind) -> Self {
-        if self.kind == from { Self { kind: to, ..self } } else { self }
+    /// A failure whose whole message is that of a library's error.
+    pub(crate) fn failed_by(source: impl Into<BoxedError>) -> Self {
+        let source = source.into();
+        Self::failed(&source).caused_by(source)
+    }
+
+    /// A library's error that no input should be able to cause.
+    pub(crate) fn bug_by(source: impl Into<BoxedError>) -> Self {
+        let source = source.into();
+        Self::bug(&source).caused_by(source)
+    }
+
+    pub(crate) fn caused_by(self, source: impl Into<BoxedError>) -> Self {
+        Self { source: Some(source.into().into()), ..self }
+    }
+
+    /// Says what the error is about: a file, a table or a column.
+    pub(crate) fn about(self, subject: impl Display) -> Self {
+        Self { message: format!("{subject}: {}", self.message), ..self }
+    }
+
+    /// Notes that the message names this stored file, so that [`Self::in_table_file`] doesn't name it again.
+    pub(crate) fn naming(self, file: impl Into<String>) -> Self {
+        Self { file: Some(file.into()), ..self }
+    }
+
+    /// For an error met while reading a drop: whatever is wrong with its bytes rejects it. `label` is the file's
+    /// path in a folder, or empty.
+    pub(crate) fn in_drop(self, label: &str) -> Self {
+        let kind = if self.kind == ErrorKind::Failed { ErrorKind::Rejected } else { self.kind };
+        let error = Self { kind, ..self.remedied_by("Write it again") };
+        if label.is_empty() { error } else { error.about(label) }
+    }
+
+    /// For an error met while reading one of the table's files: names the file if its content is at fault.
+    pub(crate) fn in_table_file(self, file: &str) -> Self {
+        if self.kind != ErrorKind::Failed || self.file.as_deref() == Some(file) {
+            return self;
+        }
+        self.remedied_by("Restore it from a backup").about(file).naming(file)
+    }
+
+    fn remedied_by(self, remedy: &str) -> Self {
+        match self.is_undecodable {
+            true => Self { message: format!("{}. {remedy}", self.message), is_undecodable: false, ..self },
+            false => self,
+        }
     }
 }
 
 impl From<arrow::error::ArrowError> for Error {
     fn from(error: arrow::error::ArrowError) -> Self {
-        Self::failed(error)
+        Self::failed_by(error)
     }
 }
 
 impl From<parquet::errors::ParquetError> for Error {
     fn from(error: parquet::errors::ParquetError) -> Self {
-        Self::failed(error)
+        Self::failed_by(error)
     }
 }
 
-/// How many rows or keys a message names.
-pub const EXAMPLES: usize = 5;
-
-/// The first few of `total` things, for a message: "3, 7, 9, 11, 12 and 40 more".
-pub fn examples(items: impl IntoIterator<Item = impl Display>, total: usize) -> String {
-    let shown: Vec<String> = items.into_iter().take(EXAMPLES).map(|item| item.to_string()).collect();
-    match total.saturating_sub(shown.len()) {
-        0 => shown.join(", "),
-        more => format!("{} and {more} more", shown.join(", ")),
-    }
-}
-
-/// ". Did you mean `x`?" for the known name nearest to a mistyped one, if any is known.
-pub fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    let likeness = |name: &str| strsim::jaro_winkler(&typed.to_lowercase(), &name.to_lowercase());
-    let best = known.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-    best.map(|name| format!(". Did you mean `{name}`?")).unwrap_or_default()
+pub fn thread_fault(error: impl Into<BoxedError>) -> Error {
+    Error::failed_by(error).about("cannot start threads")
 }

@@ -11,13 +11,15 @@ mod regroup;
 mod spill;
 mod spill_file;
 mod tuning;
+mod wording;
 
 pub use blob::Blob;
 pub use buckets::{BucketedRun, Bucketer, ByKey, HashBuckets, KeyHashed, RowAddress, RowSet, join_by_key};
 pub use clock::Clock;
-pub use error::{EXAMPLES, Error, ErrorKind, Result, examples, nearest};
+pub use error::{BoxedError, Error, ErrorKind, Result, thread_fault};
 pub use memory::{CacheLease, MemoryLease, release_freed_memory};
 pub use regroup::regroup;
 pub use spill::{SpillBudget, SpillVec, SpilledBatch};
 pub use spill_file::SpillFile;
 pub use tuning::Tuning;
+pub use wording::{EXAMPLES, counted, examples, nearest};

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 
 use super::blob::Blob;
-use super::error::{Error, Result};
+use super::error::{BoxedError, Error, Result};
 
 pub struct SpillFile {
     file: File,
@@ -22,12 +22,14 @@ impl SpillFile {
         Ok(Self { file: tempfile::tempfile().map_err(Self::fault)?, size: AtomicU64::new(0) })
     }
 
-    pub fn fault(cause: impl std::fmt::Display) -> Error {
+    pub fn fault(cause: impl Into<BoxedError>) -> Error {
+        let cause = cause.into();
         let folder = std::env::temp_dir();
         Error::unavailable(format!(
             "cannot spill to {}: {cause}. Free space there, or set TMPDIR",
             folder.display()
         ))
+        .caused_by(cause)
     }
 
     /// Returns where the bytes went. Any number of threads may append at once.

@@ -1,6 +1,6 @@
 //! The sizes at which the engine changes its way of working. Tests shrink them to reach every path.
 
-use super::error::{Error, Result};
+use super::error::{Error, Result, thread_fault};
 
 /// What the process takes before it does any work.
 const BASE_BYTES: usize = 48 << 20;
@@ -60,7 +60,7 @@ impl Tuning {
 
     pub fn thread_pool(&self) -> Result<rayon::ThreadPool> {
         let pool = rayon::ThreadPoolBuilder::new().num_threads(self.threads).build();
-        pool.map_err(|error| Error::failed(format!("cannot start threads: {error}")))
+        pool.map_err(thread_fault)
     }
 
     /// With some sizes replaced, as in "shard_rows=2 merge_at=3".

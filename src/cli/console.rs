@@ -35,7 +35,7 @@ impl Console {
     /// One result: `value` as JSON if that was asked for, and otherwise `text`.
     pub fn result(&self, value: &impl Serialize, text: impl Display) -> Result<()> {
         if self.is_json {
-            self.line(serde_json::to_string(value).map_err(Error::bug)?)
+            self.line(serde_json::to_string(value).map_err(Error::bug_by)?)
         } else {
             self.line(text)
         }
@@ -59,5 +59,5 @@ impl Write for Console {
 }
 
 pub fn cannot_write(error: io::Error) -> Error {
-    Error::failed(format!("cannot write the output: {error}"))
+    Error::failed(format!("cannot write the output: {error}")).caused_by(error)
 }

@@ -53,6 +53,7 @@ pub fn run(dir: Option<&Path>, out: &Console) -> Result<()> {
                 "cannot write {}: {error}. Give `annals demo` another folder",
                 path.display()
             ))
+            .caused_by(error)
         })
     };
     write("annals.toml", include_bytes!("demo.toml"))?;

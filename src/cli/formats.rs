@@ -64,6 +64,7 @@ impl RowOutput<'_> {
     pub fn to_file(&self, rows: Rows, path: &Path) -> Result<()> {
         let cannot = |error: std::io::Error| {
             Error::failed(format!("cannot write {}: {error}. Check the path", path.display()))
+                .caused_by(error)
         };
         let is_arrow_file = path.extension().is_some_and(|extension| extension == "feather");
         let existing = fs::symlink_metadata(path).ok();

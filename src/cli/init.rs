@@ -9,7 +9,7 @@ use super::console::Console;
 use crate::base::{Error, Result};
 use crate::ops::Proposal;
 use crate::schema::{ColumnName, printable};
-use crate::source::FileSet;
+use crate::storage::find_local;
 
 /// A setting as it is written, in its section, with its reason.
 struct SettingLine {
@@ -26,14 +26,14 @@ pub fn run(path: &Path, sample: Option<&Path>, key: &[String], out: &Console) ->
     }
     let key: Vec<ColumnName> = key.iter().map(|name| ColumnName::new(name)).collect();
     let proposal = match sample {
-        Some(sample) => Proposal::from_sample(&FileSet::named(sample)?, key)?,
+        Some(sample) => Proposal::from_sample(&find_local(sample)?, key)?,
         None => Proposal::without_sample(key),
     };
     let lines = proposed(&proposal);
     let written = std::fs::File::create_new(path)
         .and_then(|mut file| file.write_all(toml(&proposal, &lines).as_bytes()));
     written.map_err(|error| {
-        Error::failed(format!("cannot write {}: {error}. Check the path", path.display()))
+        Error::failed(format!("cannot write {}: {error}. Check the path", path.display())).caused_by(error)
     })?;
     let table = &proposal.table;
     let shown = lines.iter().map(|line| {

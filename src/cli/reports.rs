@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::console::Console;
 use super::text_table::TextTable;
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, counted};
 use crate::config::Migration;
 use crate::ops::{
     Catalog, CheckReport, Difference, Outcome, Report, VersionInfo, check, diff, migrate, reconcile,
@@ -225,11 +225,11 @@ pub fn reconcile(table: &mut Table, out: &Console) -> Result<()> {
     let (done, name) = (reconcile::reconcile(table)?, &table.config.name);
     let text = match (done.version, done.keys) {
         (None, _) => "no other writer has changed its rows".to_owned(),
-        (Some(version), Some(keys)) => format!(
-            "reconciled as version {version}; the records of {keys} changed keys now follow their rows"
-        ),
+        (Some(version), Some(keys)) => {
+            format!("accepted another writer's changes to {}, as version {version}", counted(keys, "key"))
+        }
         (Some(version), None) => format!(
-            "reconciled as version {version}; the old rows are gone, so all records now follow the rows"
+            "accepted another writer's changes as version {version}. The version before them has been vacuumed, so the whole table now counts as imported history"
         ),
     };
     out.result(

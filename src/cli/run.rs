@@ -11,14 +11,14 @@ use super::args::{ApplyArgs, Cli, Command, ReadArgs};
 use super::console::Console;
 use super::formats::{OutputFormat, RowOutput};
 use super::{demo, init, logging, maintenance, reports};
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, thread_fault};
 use crate::cluster::{Cluster, task};
 use crate::ops::{
     ApplyOptions, ArrivalClock, Catalog, Engine, Outcome, Report, ThisProcess, apply, import, read,
 };
 use crate::schema::printable;
 use crate::service::{run_once, serve};
-use crate::source::FileSet;
+use crate::storage::FileSet;
 
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
@@ -49,7 +49,7 @@ fn run(cli: &Cli, out: &Console) -> Result<()> {
         rayon::ThreadPoolBuilder::new()
             .num_threads(catalog.tuning.threads)
             .build_global()
-            .map_err(|error| Error::failed(format!("cannot start threads: {error}")))?;
+            .map_err(thread_fault)?;
         Ok::<_, Error>(catalog)
     };
     match &cli.command {
@@ -88,7 +88,7 @@ fn run(cli: &Cli, out: &Console) -> Result<()> {
         }
         Command::Import { table, file } => {
             let catalog = catalog()?;
-            let (mut table, source) = (catalog.table(table)?, catalog.source(file)?);
+            let (mut table, source) = (catalog.table(table)?, catalog.stores.find(file)?);
             report_on(&table.config.clone().name, &source, out, || import::import(&mut table, &source))
         }
         Command::Read(args) => read_rows(&catalog()?, args, out),
@@ -112,7 +112,8 @@ fn apply_all(engine: &dyn Engine, catalog: &Catalog, args: &ApplyArgs, out: &Con
         again: args.again,
     };
     // A mistyped name should stop the command before any drop is applied.
-    let sources: Vec<FileSet> = args.drops.iter().map(|path| catalog.source(path)).collect::<Result<_>>()?;
+    let sources: Vec<FileSet> =
+        args.drops.iter().map(|path| catalog.stores.find(path)).collect::<Result<_>>()?;
     sources.iter().try_for_each(|source| {
         report_on(&args.table, source, out, || {
             apply::apply_with(engine, &mut table, source, &options, ArrivalClock::Now)

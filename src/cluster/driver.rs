@@ -11,8 +11,9 @@ use crate::delta::DataFile;
 use crate::merge::{Output, Tally};
 use crate::ops::{Catalog, Engine, PreparedDrop};
 use crate::rules::Counts;
-use crate::source::{BLOCK_BYTES, DropContent, DropStats, FileSet, OpenDrop, is_parquet, routed};
+use crate::source::{BLOCK_BYTES, DropContent, DropStats, OpenDrop, data_files, is_parquet, routed};
 use crate::state::Shard;
+use crate::storage::FileSet;
 use crate::table::Table;
 
 /// A task reads at most about this many files' worth of bytes.
@@ -28,7 +29,7 @@ pub struct Cluster<'a> {
 
 impl Engine for Cluster<'_> {
     fn open(&self, source: &FileSet, table: &Table) -> Result<(OpenDrop, u128)> {
-        source.data_files(table.config.staging.marker.as_deref()).par_iter().try_for_each(|stamp| {
+        data_files(source, &table.config).par_iter().try_for_each(|stamp| {
             match is_parquet(&stamp.under(source.name.as_ref()).to_string_lossy(), &*source.blob(stamp))? {
                 true => Ok(()),
                 false => Err(Error::rejected(
@@ -62,7 +63,7 @@ impl Engine for Cluster<'_> {
         job.planned = Some(SharedPreparation::of(plan, count)?);
         routed::check_names(&plan.shape.layout)?;
         let survey = self.shuffle(plan, &job, &spanning)?;
-        plan.source.check_unchanged()?;
+        plan.source.check_unchanged(&data_files(plan.source, &plan.table.config))?;
         plan.check(&survey)?;
         job.planned.iter_mut().for_each(|planned| planned.scopes.clone_from(&survey.scopes));
         let shards = ShuffledDrop { plan, job, homes };

@@ -1,9 +1,7 @@
 //! What the driver tells its tasks, and what they answer. A scheduler passes both on as text.
 
 use std::collections::HashSet;
-use std::path::PathBuf;
 
-use chrono::{DateTime, Utc};
 use deltalake_core::kernel::StructType;
 use deltalake_core::kernel::engine::arrow_conversion::TryIntoKernel;
 use serde::{Deserialize, Serialize};
@@ -14,9 +12,9 @@ use crate::delta::{DataFile, arrow_schema};
 use crate::merge::{Arrival, Tally};
 use crate::ops::{Catalog, PreparedDrop};
 use crate::schema::ColumnName;
-use crate::source::{ContentBlock, FileSet, FileStamp, Origin};
+use crate::source::ContentBlock;
 use crate::state::{Manifest, RecordSegment, Shard};
-use crate::storage::Location;
+use crate::storage::{FileSet, PortableFileSet};
 use crate::table::Layout;
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -27,54 +25,15 @@ pub struct ClusterJob {
     pub version: String,
     pub config: PortableConfig,
     pub table: String,
-    pub drop: SharedSource,
+    pub drop: PortableFileSet,
     /// `None` until the drop is known to be new.
     pub planned: Option<SharedPreparation>,
 }
 
 impl ClusterJob {
     pub fn new(catalog: &Catalog, table: &TableConfig, source: &FileSet) -> Result<Self> {
-        let (config, drop) = (PortableConfig::of(&catalog.config, table)?, SharedSource::of(source)?);
+        let (config, drop) = (PortableConfig::of(&catalog.config, table)?, source.portable()?);
         Ok(Self { version: VERSION.to_owned(), config, table: table.name.clone(), drop, planned: None })
-    }
-}
-
-/// A drop's files as the driver found them, so that every task reads the same bytes.
-#[derive(Serialize, Deserialize)]
-pub struct SharedSource {
-    name: String,
-    bucket: Option<String>,
-    path: PathBuf,
-    is_folder: bool,
-    files: Vec<FileStamp>,
-    modified: DateTime<Utc>,
-}
-
-impl SharedSource {
-    fn of(source: &FileSet) -> Result<Self> {
-        let FileSet { name, origin, is_folder, files, modified } = source.clone();
-        let (bucket, path) = match origin {
-            Origin::Disk(path) => (None, std::path::absolute(path).map_err(Error::usage)?),
-            Origin::S3(store, path) => match store.location() {
-                Location::S3 { bucket, prefix } => (Some(bucket.clone()), PathBuf::from(prefix).join(path)),
-                Location::Disk(folder) => (None, folder.join(path)),
-            },
-        };
-        let files =
-            if bucket.is_some() { files } else { files.into_iter().map(FileStamp::portable).collect() };
-        Ok(Self { name, bucket, path, is_folder, files, modified })
-    }
-
-    pub fn open(self, catalog: &Catalog) -> Result<FileSet> {
-        let Self { name, bucket, path, is_folder, files, modified } = self;
-        let origin = match bucket {
-            Some(bucket) => Origin::S3(
-                catalog.store(&Location::S3 { bucket, prefix: String::new() })?,
-                path.to_string_lossy().into_owned(),
-            ),
-            None => Origin::Disk(path),
-        };
-        Ok(FileSet { name, origin, is_folder, files, modified })
     }
 }
 

@@ -22,8 +22,9 @@ pub enum Stage {
 
 /// Each task's answer, in order.
 pub fn run<T: DeserializeOwned>(stage: Stage, job: &ClusterJob, tasks: &[Task]) -> Result<Vec<Result<T>>> {
-    let unsendable =
-        |error| Error::usage(format!("cannot send the work to the tasks: {error}. Rename the file"));
+    let unsendable = |error| {
+        Error::usage(format!("cannot send the work to the tasks: {error}. Rename the file")).caused_by(error)
+    };
     let texts = tasks.iter().map(serde_json::to_string).collect::<Result<Vec<_>, _>>().map_err(unsendable)?;
     let shards = job.planned.as_ref().map(|planned| planned.shards);
     let request = json!({ "stage": stage, "shards": shards, "job": serde_json::to_string(job).map_err(unsendable)?, "tasks": texts });
@@ -35,6 +36,6 @@ pub fn run<T: DeserializeOwned>(stage: Stage, job: &ClusterJob, tasks: &[Task]) 
         Error::unavailable("the cluster did not finish a stage, and the drop is not applied. See the cluster's log, then try again")
     })?;
     let read =
-        |answer: &String| Ok(serde_json::from_str::<Result<T, TaskFailure>>(answer).map_err(Error::bug)??);
+        |answer: &String| Ok(serde_json::from_str::<Result<T, TaskFailure>>(answer).map_err(Error::bug_by)??);
     Ok(answers.iter().map(read).collect())
 }

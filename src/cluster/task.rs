@@ -14,17 +14,19 @@ use super::inbox::PieceInbox;
 use super::job::{ClusterJob, ShardResult, ShardWrite, SharedPreparation, Task, TaskFailure, VERSION};
 use super::router::{PieceOwner, Router};
 use crate::base::{Bucketer, Error, ErrorKind, Result, SpillBudget};
-use crate::config::{Mode, TableConfig};
+use crate::config::TableConfig;
 use crate::delta::{DataFile, UncommittedBytes};
 use crate::merge::{MergeBase, MergeJob, Output};
 use crate::ops::Catalog;
 use crate::parquet::ParquetFile;
+use crate::rules::Mode;
 use crate::schema::hash;
 use crate::source::{
-    DropBatch, DropContent, DropReader, DropRowDigest, DropScan, DropStats, FileSet, OpenDrop, Scanning,
+    DropBatch, DropContent, DropReader, DropRowDigest, DropScan, DropStats, OpenDrop, Scanning, data_files,
     routed,
 };
 use crate::state::{Attempt, RecordSegment, Shard};
+use crate::storage::FileSet;
 use crate::table::DataFiles;
 
 /// In place of a shard's number, in the last frame. Input that stops short of it is no whole shard.
@@ -47,7 +49,8 @@ fn work(cores: usize) -> Result<()> {
     }
     let (task, mut catalog): (Task, _) = (read_line()?, Catalog::of(job.config.load()?)?);
     catalog.tuning.threads = catalog.tuning.threads.min(cores.saturating_mul(2).max(1));
-    let (table, source) = (catalog.table(&job.table)?, job.drop.open(&catalog)?);
+    let (table, source) =
+        (catalog.table(&job.table)?, job.drop.open(|location| catalog.stores.open(location))?);
     catalog.tuning.thread_pool()?.install(|| {
         let layout = job.planned.as_ref().map(|planned| planned.layout(&table.config)).transpose()?;
         let worker =
@@ -139,7 +142,7 @@ impl TaskRunner<'_> {
                 if piece.first() == Some(&(PieceOwner::Drop as u8)) { &mut of_drop } else { &mut of_table };
             inbox.receive(piece.slice(piece.len().min(1)..))?;
         }
-        let stamps = self.source.data_files(self.config.staging.marker.as_deref());
+        let stamps = data_files(self.source, self.config);
         let labels = stamps.iter().map(|stamp| stamp.path.to_string_lossy().into_owned()).collect();
         let drop = OpenDrop::of_routed(
             of_drop.finish()?.into_iter().map(ParquetFile::open).collect::<Result<_>>()?,
@@ -223,7 +226,7 @@ fn other_version() -> Error {
 }
 
 fn cut_off(error: io::Error) -> Error {
-    Error::unavailable(format!("the task has lost its scheduler: {error}"))
+    Error::unavailable(format!("the task has lost its scheduler: {error}")).caused_by(error)
 }
 
 fn read_line<T: DeserializeOwned>() -> Result<T> {
@@ -254,5 +257,5 @@ fn send(shard: u32, parts: &[&[u8]]) -> Result<()> {
 }
 
 fn answer<T: Serialize>(answer: Result<T, TaskFailure>) -> Result<()> {
-    send(END, &[&serde_json::to_vec(&answer).map_err(Error::bug)?])
+    send(END, &[&serde_json::to_vec(&answer).map_err(Error::bug_by)?])
 }

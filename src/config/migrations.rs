@@ -1,13 +1,11 @@
-//! `migrations/TABLE/NNNN_name.toml`, and how the names in a table's settings follow them.
+//! Reads a table's migrations from `migrations/TABLE/NNNN_name.toml`.
 
 use std::path::{Path, PathBuf};
 
 use arrow::datatypes::DataType;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::project::read_text;
-use super::section::{Section, TomlFile};
-use super::table::{FillNulls, TableConfig};
+use super::section::{Section, TomlFile, read_text};
 use crate::base::{Error, Result};
 use crate::schema::{ColumnName, type_names};
 
@@ -44,9 +42,9 @@ pub fn load(folder: &Path) -> Result<Vec<Migration>> {
         std::fs::read_dir(folder).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
     let paths: Vec<PathBuf> = match paths {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(Vec::new()),
-        other => {
-            other.map_err(|error| Error::config(format!("cannot read {}: {error}", folder.display())))?
-        }
+        other => other.map_err(|error| {
+            Error::config(format!("cannot read {}: {error}", folder.display())).caused_by(error)
+        })?,
     };
     let mut numbered: Vec<(u32, Migration)> = Vec::new();
     for path in paths.into_iter().filter(|path| path.extension().is_some_and(|extension| extension == "toml"))
@@ -94,78 +92,5 @@ fn step(mut section: Section) -> Result<MigrationStep> {
             "{}: a step is one of `add` with `type`, `rename` with `to`, `widen` with `type`, and `drop`",
             section.place()
         ))),
-    }
-}
-
-impl TableConfig {
-    /// Gives the settings the names that hold after all migrations, and lets drops go on using the old ones.
-    pub fn follow(&mut self, migrations: Vec<Migration>) {
-        let steps: Vec<&MigrationStep> = migrations.iter().flat_map(|migration| &migration.steps).collect();
-        for (at, step) in steps.iter().enumerate() {
-            let returns = |name: &ColumnName| {
-                steps[at + 1..]
-                    .iter()
-                    .any(|later| matches!(later, MigrationStep::Add(new, _) | MigrationStep::Rename(_, new) if new == name))
-            };
-            match step {
-                MigrationStep::Rename(from, to) if !returns(from) => {
-                    self.rename_column(from, to);
-                    self.rename.push((from.clone(), to.clone()));
-                    self.retired.push(from.clone());
-                }
-                MigrationStep::Drop(name) if !returns(name) => {
-                    self.exclude.push(name.clone());
-                    self.retired.push(name.clone());
-                }
-                _ => {}
-            }
-        }
-        self.migrations = migrations;
-    }
-
-    /// The settings in the names that held when only so many migrations had been applied.
-    pub fn after_migrations(&self, applied: usize) -> Self {
-        let mut earlier = self.clone();
-        for step in self.migrations.iter().skip(applied).flat_map(|migration| &migration.steps).rev() {
-            if let MigrationStep::Rename(from, to) = step {
-                earlier.rename_column(to, from);
-            }
-        }
-        earlier
-    }
-
-    /// The columns whose types the migrations settle, for a table that a first drop is about to create.
-    pub fn declared_columns(&self) -> Vec<(ColumnName, DataType)> {
-        let mut declared: Vec<(ColumnName, DataType)> = Vec::new();
-        for step in self.migrations.iter().flat_map(|migration| &migration.steps) {
-            match step {
-                MigrationStep::Add(name, to) | MigrationStep::Widen(name, to) => {
-                    declared.retain(|(other, _)| other != name);
-                    declared.push((name.clone(), to.clone()));
-                }
-                MigrationStep::Rename(from, to) => {
-                    declared
-                        .iter_mut()
-                        .filter(|(name, _)| name == from)
-                        .for_each(|(name, _)| *name = to.clone());
-                }
-                MigrationStep::Drop(name) => declared.retain(|(other, _)| other != name),
-            }
-        }
-        declared
-    }
-
-    fn rename_column(&mut self, from: &ColumnName, to: &ColumnName) {
-        let Self { time, columns, .. } = self;
-        let filled = if let FillNulls::Only(names) = &mut self.fill_nulls { Some(names) } else { None };
-        let lists =
-            [&mut self.key, &mut self.scope, &mut self.ignore, &mut self.overwrite, &mut time.tiebreak];
-        let optional = [&mut time.column, &mut columns.current, &mut columns.deleted, &mut columns.surrogate];
-        (lists.into_iter().chain(&mut self.track).chain(filled).flatten())
-            .chain(optional.into_iter().flatten())
-            .chain([&mut columns.valid_from, &mut columns.valid_to])
-            .chain(self.rename.iter_mut().map(|(_, target)| target))
-            .filter(|name| *name == from)
-            .for_each(|name| *name = to.clone());
     }
 }

@@ -1,9 +1,11 @@
 //! The configuration file and the migrations, parsed once into values that cannot be invalid.
 
 mod csv;
+mod history_columns;
 mod migrations;
 mod portable;
 mod project;
+mod read_table;
 mod roles;
 mod section;
 mod staging;
@@ -12,12 +14,10 @@ mod table;
 mod tests;
 
 pub use csv::CsvSettings;
+pub use history_columns::{CurrentValues, HistoryBounds, HistoryColumnSettings};
 pub use migrations::{Migration, MigrationStep};
 pub use portable::PortableConfig;
 pub use project::Config;
 pub use section::parse_duration;
 pub use staging::{AfterApply, OnReject, StagingSettings};
-pub use table::{
-    CurrentValues, DeleteSettings, DeletionStyle, EndOffset, FillNulls, HistoryColumnSettings, MODES,
-    MissingColumns, Mode, NewColumns, Repeats, STYLES, TableConfig,
-};
+pub use table::{DeleteSettings, FillNulls, MODES, MissingColumns, NewColumns, STYLES, TableConfig};

@@ -31,14 +31,15 @@ impl PortableConfig {
                 .inspect(|value| drop(variables.lock().insert(name.to_owned(), value.clone())))
         };
         // No task serves HTTP, so it needs neither the token nor an address that only the driver can resolve.
-        let mut settings: toml::Table = config.text.0.parse().map_err(Error::bug)?;
+        let mut settings: toml::Table = config.text.0.parse().map_err(Error::bug_by)?;
         if let Some(service) = settings.get_mut("service").and_then(toml::Value::as_table_mut) {
             service.retain(|name, _| !["token", "listen"].contains(&name));
         }
         let text = settings.to_string();
         Config::parse_with(&text, &config.path, &noting, &|_| Ok(Vec::new()))?;
         Ok(Self {
-            path: std::path::absolute(&config.path).map_err(Error::config)?,
+            path: std::path::absolute(&config.path)
+                .map_err(|error| Error::config(&error).caused_by(error))?,
             text,
             variables: variables.into_inner(),
             migrations: table.migrations.iter().map(|own| (own.path.clone(), own.text.clone())).collect(),

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::migrations::{self, Migration};
-use super::section::{Section, TomlFile};
+use super::read_table;
+use super::section::{Section, TomlFile, read_text};
 use super::table::TableConfig;
 use crate::base::{Error, Result, nearest};
 use crate::storage::S3Settings;
@@ -65,8 +66,8 @@ impl Config {
         let mut tables: Vec<Arc<TableConfig>> = Vec::new();
         for (name, section) in root.section("tables")?.sections()? {
             let place = section.place();
-            let mut table = TableConfig::read(name, section, &migrations)?;
-            table.follow(migrations_in(&table.migrations_folder)?);
+            let mut table = read_table::read(name, section, &migrations)?;
+            table.follow_migrations(migrations_in(&table.migrations_folder)?);
             if let Some(clash) =
                 tables.iter().chain([&Arc::new(table.clone())]).find_map(|other| table.clash(other))
             {
@@ -86,24 +87,6 @@ impl Config {
             let hint = nearest(name, self.tables.iter().map(|table| table.name.as_str()));
             Error::usage(format!("{} has no table `{name}`{hint}", self.path.display()))
         })
-    }
-}
-
-/// A byte-order mark is heeded, so a file may be saved as Windows does.
-pub fn read_text(path: &Path, remedy: &str) -> Result<String> {
-    let bytes = std::fs::read(path)
-        .map_err(|error| Error::config(format!("cannot read {}: {error}. {remedy}", path.display())))?;
-    let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
-    match text
-        .lines()
-        .position(|line| line.contains('\0') || (is_malformed && line.contains(char::REPLACEMENT_CHARACTER)))
-    {
-        Some(line) => Err(Error::config(format!(
-            "{}:{}: this is not UTF-8. Save the file as UTF-8",
-            path.display(),
-            line + 1
-        ))),
-        None => Ok(text.into_owned()),
     }
 }
 

@@ -1,12 +1,11 @@
 //! Refuses settings that contradict each other.
 
-use std::borrow::Cow;
-
+use super::history_columns::HistoryBounds;
 use super::section::Section;
-use super::table::{FillNulls, Mode, Repeats, TableConfig};
+use super::table::{FillNulls, TableConfig};
 use crate::base::Result;
-use crate::schema::{ColumnName, TimeType};
-use crate::table::HistoryBounds;
+use crate::rules::{Mode, Repeats};
+use crate::schema::TimeType;
 
 /// Pairs of settings that may name the same column. Any other pair may not.
 const COMPATIBLE: &[(&str, &str)] = &[
@@ -67,54 +66,5 @@ fn check_bounds(table: &TableConfig, section: &Section) -> Result<()> {
     match problems.and_then(|problems| problems.into_iter().next()) {
         Some((key, problem)) => Err(section.section("columns")?.error(key, problem)),
         None => Ok(()),
-    }
-}
-
-impl TableConfig {
-    /// The roles for the one drop that backfills these columns.
-    pub fn backfilling(&self, columns: &[ColumnName]) -> Cow<'_, Self> {
-        let mut roles = Cow::Borrowed(self);
-        for name in columns.iter().filter(|name| !self.overwrite.contains(name)) {
-            roles.to_mut().overwrite.push(name.clone());
-            roles.to_mut().track.iter_mut().for_each(|track| track.retain(|own| own != name));
-        }
-        roles
-    }
-
-    /// A warning for each setting that names a column which is not known.
-    pub fn unknown_columns(&self, is_known: impl Fn(&ColumnName) -> bool) -> Vec<String> {
-        let mut named = self.roles();
-        if let FillNulls::Only(names) = &self.fill_nulls {
-            named.extend(names.iter().map(|name| ("fill_nulls".to_owned(), name)));
-        }
-        named.extend(
-            self.rename.iter().filter(|(_, to)| !is_known(to)).map(|(from, _)| ("rename".to_owned(), from)),
-        );
-        named.extend(self.csv.types.iter().map(|(name, _)| ("csv.types".to_owned(), name)));
-        let unknown = named.into_iter().filter(|(_, name)| !is_known(name) && !self.retired.contains(name));
-        unknown
-            .map(|(setting, name)| {
-                format!("`{setting}` names the column `{name}`, which no drop has had. Check its spelling")
-            })
-            .collect()
-    }
-
-    /// Each column that a setting gives a role, with that setting.
-    fn roles(&self) -> Vec<(String, &ColumnName)> {
-        let lists: [(&str, &[ColumnName]); 9] = [
-            ("key", &self.key),
-            ("scope", &self.scope),
-            ("time.column", self.time.column.as_slice()),
-            ("time.tiebreak", &self.time.tiebreak),
-            ("deletes.column", self.deletes.column.as_slice()),
-            ("track", self.track.as_deref().unwrap_or_default()),
-            ("ignore", &self.ignore),
-            ("overwrite", &self.overwrite),
-            ("exclude", &self.exclude),
-        ];
-        let data = lists
-            .into_iter()
-            .flat_map(|(setting, names)| names.iter().map(move |name| (setting.to_owned(), name)));
-        data.chain(self.columns.all().map(|(setting, name)| (format!("columns.{setting}"), name))).collect()
     }
 }

@@ -26,8 +26,8 @@ impl<'a> TomlFile<'a> {
         path: &'a Path,
         environment: &'a dyn Fn(&str) -> Option<String>,
     ) -> Result<Self> {
-        let mut folder =
-            std::path::absolute(path).map_err(|error| Error::config(error).about(path.display()))?;
+        let mut folder = std::path::absolute(path)
+            .map_err(|error| Error::config(&error).caused_by(error).about(path.display()))?;
         folder.pop();
         Ok(Self { text, path, folder, environment })
     }
@@ -273,4 +273,23 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 
 pub fn parse_zone(text: &str) -> Result<chrono_tz::Tz, String> {
     text.parse().map_err(|_| format!("`{text}` is not a zone such as \"UTC\" or \"Europe/Berlin\""))
+}
+
+/// A byte-order mark is heeded, so a file may be saved as Windows does.
+pub fn read_text(path: &Path, remedy: &str) -> Result<String> {
+    let bytes = std::fs::read(path).map_err(|error| {
+        Error::config(format!("cannot read {}: {error}. {remedy}", path.display())).caused_by(error)
+    })?;
+    let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+    match text
+        .lines()
+        .position(|line| line.contains('\0') || (is_malformed && line.contains(char::REPLACEMENT_CHARACTER)))
+    {
+        Some(line) => Err(Error::config(format!(
+            "{}:{}: this is not UTF-8. Save the file as UTF-8",
+            path.display(),
+            line + 1
+        ))),
+        None => Ok(text.into_owned()),
+    }
 }

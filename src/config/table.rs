@@ -1,16 +1,17 @@
-//! The settings of one table.
+//! The settings of one table, and how the column names in them follow its migrations.
 
+use std::borrow::Cow;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use arrow::datatypes::DataType;
 use chrono_tz::Tz;
 
 use super::csv::CsvSettings;
-use super::migrations::Migration;
-use super::roles;
-use super::section::{Section, parse_duration, parse_zone};
-use super::staging::{OnReject, StagingSettings};
-use crate::base::Result;
+use super::history_columns::HistoryColumnSettings;
+use super::migrations::{Migration, MigrationStep};
+use super::staging::StagingSettings;
+use crate::rules::{DeletionStyle, Mode, Repeats};
 use crate::schema::{ColumnName, NameFormat, TimeType};
 use crate::storage::Location;
 
@@ -47,29 +48,6 @@ pub struct TableConfig {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Mode {
-    Snapshot,
-    Changes,
-}
-
-/// Which of consecutive observations with the same tracked values become versions.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Repeats {
-    First,
-    All,
-    Last,
-    Stored,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum DeletionStyle {
-    Close,
-    Flag,
-    Record,
-    Ignore,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum NewColumns {
     Add,
     Backfill,
@@ -100,34 +78,6 @@ pub struct TimeSettings {
     pub max_future: Duration,
 }
 
-/// The history columns. Times stay text here, since the first drop may be what settles their type.
-#[derive(Debug, Clone)]
-pub struct HistoryColumnSettings {
-    pub valid_from: ColumnName,
-    pub valid_to: ColumnName,
-    pub current: Option<ColumnName>,
-    pub current_values: CurrentValues,
-    pub deleted: Option<ColumnName>,
-    pub surrogate: Option<ColumnName>,
-    pub open_end: Option<String>,
-    pub first_start: Option<String>,
-    pub end_offset: Option<EndOffset>,
-}
-
-/// What the `current` column holds for yes and for no.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum CurrentValues {
-    Boolean,
-    Integers(i32, i32),
-    Texts(String, String),
-}
-
-#[derive(Debug, Clone, Copy)]
-pub enum EndOffset {
-    Ticks(i64),
-    Duration(Duration),
-}
-
 #[derive(Debug, Clone)]
 pub struct DeleteSettings {
     pub column: Option<ColumnName>,
@@ -147,89 +97,7 @@ pub const STYLES: [(&str, DeletionStyle); 4] = [
     ("ignore", DeletionStyle::Ignore),
 ];
 
-#[rustfmt::skip]
-const SETTINGS: &[&str] = &[
-    "location", "staging", "key", "mode", "scope", "rename", "exclude", "track", "ignore", "overwrite",
-    "fill_nulls", "repeats", "new_columns", "missing_columns", "deletion_vectors", "schedule", "after_apply",
-    "on_reject", "settle", "stale", "marker", "time", "columns", "deletes", "csv", "maintenance",
-];
-
 impl TableConfig {
-    pub fn read(name: String, mut section: Section, migrations: &std::path::Path) -> Result<Self> {
-        section.allow(SETTINGS)?;
-        let required =
-            |key: &str, example: &str| section.error(key, format!("is required. Add {key} = {example}"));
-        let location = section.location("location")?.ok_or_else(|| required("location", "\"lake/NAME\""))?;
-        let key = Some(section.names("key")?)
-            .filter(|key| !key.is_empty())
-            .ok_or_else(|| required("key", "[\"id\"]"))?;
-        let mode = section.choice("mode", &MODES)?.ok_or_else(|| {
-            required(
-                "mode",
-                "\"snapshot\" if a drop is the whole source, or \"changes\" if it holds only what changed",
-            )
-        })?;
-        let time = time(section.section("time")?)?;
-        let deletes = deletes(section.section("deletes")?)?;
-        let is_clock_timed = time.column.is_none() && time.name_format.is_none();
-        let on_reject =
-            if mode == Mode::Changes && is_clock_timed { OnReject::Hold } else { OnReject::Continue };
-        let repeats = [
-            ("keep_first", Repeats::First),
-            ("keep_all", Repeats::All),
-            ("keep_last", Repeats::Last),
-            ("keep_stored", Repeats::Stored),
-        ];
-        let new_columns = [
-            ("add", NewColumns::Add),
-            ("backfill", NewColumns::Backfill),
-            ("ignore", NewColumns::Ignore),
-            ("reject", NewColumns::Reject),
-        ];
-        let missing_columns = [
-            ("reject", MissingColumns::Reject),
-            ("null", MissingColumns::Null),
-            ("keep", MissingColumns::Keep),
-        ];
-        let mut maintenance = section.section("maintenance")?;
-        maintenance.allow(&["retain", "compact"])?;
-        let table = Self {
-            migrations_folder: migrations.join(&name),
-            migrations: Vec::new(),
-            retired: Vec::new(),
-            name,
-            location,
-            key,
-            mode,
-            scope: section.names("scope")?,
-            rename: rename(&section.section("rename")?)?,
-            exclude: section.names("exclude")?,
-            track: section.has("track").then(|| section.names("track")).transpose()?,
-            ignore: section.names("ignore")?,
-            overwrite: section.names("overwrite")?,
-            fill_nulls: match section.as_flag("fill_nulls") {
-                Some(true) => FillNulls::All,
-                Some(false) => FillNulls::Only(Vec::new()),
-                None => FillNulls::Only(section.names("fill_nulls")?),
-            },
-            repeats: section.choice("repeats", &repeats)?.unwrap_or(Repeats::First),
-            new_columns: section.choice("new_columns", &new_columns)?.unwrap_or(NewColumns::Add),
-            missing_columns: section
-                .choice("missing_columns", &missing_columns)?
-                .unwrap_or(MissingColumns::Reject),
-            columns: history_names(section.section("columns")?, deletes.style)?,
-            staging: StagingSettings::read(&section, on_reject)?,
-            csv: CsvSettings::read(section.section("csv")?)?,
-            deletion_vectors: section.flag("deletion_vectors")?.unwrap_or(false),
-            compacts: maintenance.flag("compact")?.unwrap_or(true),
-            retain: maintenance.duration("retain")?,
-            time,
-            deletes,
-        };
-        roles::check(&table, &section)?;
-        Ok(table)
-    }
-
     /// Why this table's folders can't exist beside those of `other`, which may be itself.
     pub fn clash(&self, other: &Self) -> Option<String> {
         let folders = |table: &Self| {
@@ -248,8 +116,8 @@ impl TableConfig {
         })
     }
 
-    /// Whether the history rests on a column's values.
-    pub fn rests_on(&self, name: &ColumnName) -> bool {
+    /// Whether a column is a history column, or part of the key, the scope, the time or the tiebreak.
+    pub fn identifies_versions(&self, name: &ColumnName) -> bool {
         let mut named =
             self.key.iter().chain(&self.scope).chain(&self.time.column).chain(&self.time.tiebreak);
         self.columns.contains(name) || named.any(|own| own == name)
@@ -269,116 +137,122 @@ impl TableConfig {
     pub fn is_clock_timed(&self) -> bool {
         self.needs_drop_time() && self.time.name_format.is_none()
     }
-}
 
-impl HistoryColumnSettings {
-    /// Each history column with the setting that names it.
-    pub fn all(&self) -> impl Iterator<Item = (&'static str, &ColumnName)> {
-        let named = [
-            ("surrogate", self.surrogate.as_ref()),
-            ("valid_from", Some(&self.valid_from)),
-            ("valid_to", Some(&self.valid_to)),
-            ("current", self.current.as_ref()),
-            ("deleted", self.deleted.as_ref()),
-        ];
-        named.into_iter().filter_map(|(setting, name)| Some((setting, name?)))
-    }
-
-    pub fn contains(&self, name: &ColumnName) -> bool {
-        self.all().any(|(_, own)| own == name)
-    }
-}
-
-fn rename(section: &Section) -> Result<Vec<(ColumnName, ColumnName)>> {
-    let pair = |from: String| Ok(section.name(&from)?.map(|to| (ColumnName::new(&from), to)));
-    section.keys().into_iter().filter_map(|from| pair(from).transpose()).collect()
-}
-
-fn time(mut section: Section) -> Result<TimeSettings> {
-    section.allow(&["column", "name_format", "tiebreak", "type", "zone", "max_future"])?;
-    let kinds =
-        [("timestamp", TimeType::Timestamp), ("date", TimeType::Date), ("integer", TimeType::Integer)];
-    Ok(TimeSettings {
-        column: section.name("column")?,
-        name_format: section.parsed("name_format", NameFormat::new)?,
-        tiebreak: section.names("tiebreak")?,
-        kind: section.choice("type", &kinds)?,
-        zone: section.parsed("zone", parse_zone)?.unwrap_or(Tz::UTC),
-        max_future: section.duration("max_future")?.unwrap_or(Duration::from_secs(86_400)),
-    })
-}
-
-fn deletes(mut section: Section) -> Result<DeleteSettings> {
-    section.allow(&["column", "values", "skip", "style", "max_share"])?;
-    let spellings = |key: &str| -> Result<Option<Vec<String>>> {
-        if section.has(key) && !section.has("column") {
-            return Err(section.error(key, "needs `deletes.column`, the column that holds these values"));
+    /// The roles for the one drop that backfills these columns.
+    pub fn backfilling(&self, columns: &[ColumnName]) -> Cow<'_, Self> {
+        let mut roles = Cow::Borrowed(self);
+        for name in columns.iter().filter(|name| !self.overwrite.contains(name)) {
+            roles.to_mut().overwrite.push(name.clone());
+            roles.to_mut().track.iter_mut().for_each(|track| track.retain(|own| own != name));
         }
-        Ok(section.list(key)?.map(|values| values.iter().map(|value| value.trim().to_lowercase()).collect()))
-    };
-    let share = |text: &str| {
-        let share = text.parse().ok().filter(|share| (0.0..=1.0).contains(share));
-        share.ok_or_else(|| format!("`{text}` is not a share from 0 to 1"))
-    };
-    Ok(DeleteSettings {
-        column: section.name("column")?,
-        values: spellings("values")?,
-        skip: spellings("skip")?.unwrap_or_else(|| vec!["update_preimage".to_owned()]),
-        style: section.choice("style", &STYLES)?.unwrap_or(DeletionStyle::Close),
-        max_share: section.parsed("max_share", share)?.unwrap_or(0.5),
-    })
-}
-
-fn history_names(mut section: Section, style: DeletionStyle) -> Result<HistoryColumnSettings> {
-    #[rustfmt::skip]
-    section.allow(&[
-        "valid_from", "valid_to", "current", "current_values", "deleted", "surrogate", "open_end", "first_start",
-        "end_offset",
-    ])?;
-    let optional = |key: &str, default: &str, is_on: bool| match section.as_flag(key) {
-        Some(wanted) => Ok(wanted.then(|| ColumnName::new(default))),
-        None => section.name(key).map(|name| name.or(is_on.then(|| ColumnName::new(default)))),
-    };
-    let needs_deleted = matches!(style, DeletionStyle::Flag | DeletionStyle::Record);
-    let offset = |text: &str| match text.parse::<i64>() {
-        Ok(ticks) if ticks >= 0 => Ok(EndOffset::Ticks(ticks)),
-        _ => parse_duration(text).map(EndOffset::Duration).map_err(|problem| problem + ", or a whole number"),
-    };
-    let names = HistoryColumnSettings {
-        valid_from: section.name("valid_from")?.unwrap_or_else(|| ColumnName::new("valid_from")),
-        valid_to: section.name("valid_to")?.unwrap_or_else(|| ColumnName::new("valid_to")),
-        current: optional("current", "is_current", true)?,
-        current_values: current_values(&section)?,
-        deleted: optional("deleted", "is_deleted", needs_deleted)?,
-        surrogate: optional("surrogate", "record_id", false)?,
-        open_end: section.scalar("open_end")?,
-        first_start: section.scalar("first_start")?,
-        end_offset: section.parsed("end_offset", offset)?,
-    };
-    if needs_deleted && names.deleted.is_none() {
-        return Err(section.error("deleted", "cannot be false: this deletion style needs the column"));
+        roles
     }
-    if names.current.is_none() && section.has("current_values") {
-        return Err(
-            section.error("current_values", "has no column, since `current` is false. Remove one of them")
+
+    /// A warning for each setting that names a column which is not known.
+    pub fn unknown_columns(&self, is_known: impl Fn(&ColumnName) -> bool) -> Vec<String> {
+        let mut named = self.roles();
+        if let FillNulls::Only(names) = &self.fill_nulls {
+            named.extend(names.iter().map(|name| ("fill_nulls".to_owned(), name)));
+        }
+        named.extend(
+            self.rename.iter().filter(|(_, to)| !is_known(to)).map(|(from, _)| ("rename".to_owned(), from)),
         );
+        named.extend(self.csv.types.iter().map(|(name, _)| ("csv.types".to_owned(), name)));
+        let unknown = named.into_iter().filter(|(_, name)| !is_known(name) && !self.retired.contains(name));
+        unknown
+            .map(|(setting, name)| {
+                format!("`{setting}` names the column `{name}`, which no drop has had. Check its spelling")
+            })
+            .collect()
     }
-    Ok(names)
-}
 
-fn current_values(section: &Section) -> Result<CurrentValues> {
-    let invalid = || {
-        section
-            .error("current_values", "must be two different values, for yes and no, such as [\"Y\", \"N\"]")
-    };
-    let Some(values) = section.list("current_values")? else { return Ok(CurrentValues::Boolean) };
-    let [yes, no] = <[String; 2]>::try_from(values).ok().filter(|[yes, no]| yes != no).ok_or_else(invalid)?;
-    if !section.is_list_of_integers("current_values") {
-        return Ok(CurrentValues::Texts(yes, no));
+    /// Each column that a setting gives a role, with that setting.
+    pub fn roles(&self) -> Vec<(String, &ColumnName)> {
+        let lists: [(&str, &[ColumnName]); 9] = [
+            ("key", &self.key),
+            ("scope", &self.scope),
+            ("time.column", self.time.column.as_slice()),
+            ("time.tiebreak", &self.time.tiebreak),
+            ("deletes.column", self.deletes.column.as_slice()),
+            ("track", self.track.as_deref().unwrap_or_default()),
+            ("ignore", &self.ignore),
+            ("overwrite", &self.overwrite),
+            ("exclude", &self.exclude),
+        ];
+        let data = lists
+            .into_iter()
+            .flat_map(|(setting, names)| names.iter().map(move |name| (setting.to_owned(), name)));
+        data.chain(self.columns.all().map(|(setting, name)| (format!("columns.{setting}"), name))).collect()
     }
-    yes.parse()
-        .ok()
-        .zip(no.parse().ok())
-        .map(|(yes, no)| CurrentValues::Integers(yes, no))
-        .ok_or_else(invalid)
+
+    /// Gives the settings the names that hold after all migrations, and lets drops go on using the old ones.
+    pub fn follow_migrations(&mut self, migrations: Vec<Migration>) {
+        let steps: Vec<&MigrationStep> = migrations.iter().flat_map(|migration| &migration.steps).collect();
+        for (at, step) in steps.iter().enumerate() {
+            let returns = |name: &ColumnName| {
+                steps[at + 1..]
+                    .iter()
+                    .any(|later| matches!(later, MigrationStep::Add(new, _) | MigrationStep::Rename(_, new) if new == name))
+            };
+            match step {
+                MigrationStep::Rename(from, to) if !returns(from) => {
+                    self.rename_column(from, to);
+                    self.rename.push((from.clone(), to.clone()));
+                    self.retired.push(from.clone());
+                }
+                MigrationStep::Drop(name) if !returns(name) => {
+                    self.exclude.push(name.clone());
+                    self.retired.push(name.clone());
+                }
+                _ => {}
+            }
+        }
+        self.migrations = migrations;
+    }
+
+    /// The settings in the names that held when only so many migrations had been applied.
+    pub fn after_migrations(&self, applied: usize) -> Self {
+        let mut earlier = self.clone();
+        for step in self.migrations.iter().skip(applied).flat_map(|migration| &migration.steps).rev() {
+            if let MigrationStep::Rename(from, to) = step {
+                earlier.rename_column(to, from);
+            }
+        }
+        earlier
+    }
+
+    /// The columns whose types the migrations settle, for a table that a first drop is about to create.
+    pub fn declared_columns(&self) -> Vec<(ColumnName, DataType)> {
+        let mut declared: Vec<(ColumnName, DataType)> = Vec::new();
+        for step in self.migrations.iter().flat_map(|migration| &migration.steps) {
+            match step {
+                MigrationStep::Add(name, to) | MigrationStep::Widen(name, to) => {
+                    declared.retain(|(other, _)| other != name);
+                    declared.push((name.clone(), to.clone()));
+                }
+                MigrationStep::Rename(from, to) => {
+                    declared
+                        .iter_mut()
+                        .filter(|(name, _)| name == from)
+                        .for_each(|(name, _)| *name = to.clone());
+                }
+                MigrationStep::Drop(name) => declared.retain(|(other, _)| other != name),
+            }
+        }
+        declared
+    }
+
+    fn rename_column(&mut self, from: &ColumnName, to: &ColumnName) {
+        let Self { time, columns, .. } = self;
+        let filled = if let FillNulls::Only(names) = &mut self.fill_nulls { Some(names) } else { None };
+        let lists =
+            [&mut self.key, &mut self.scope, &mut self.ignore, &mut self.overwrite, &mut time.tiebreak];
+        let optional = [&mut time.column, &mut columns.current, &mut columns.deleted, &mut columns.surrogate];
+        (lists.into_iter().chain(&mut self.track).chain(filled).flatten())
+            .chain(optional.into_iter().flatten())
+            .chain([&mut columns.valid_from, &mut columns.valid_to])
+            .chain(self.rename.iter_mut().map(|(_, target)| target))
+            .filter(|name| *name == from)
+            .for_each(|name| *name = to.clone());
+    }
 }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::vectors::DeletionVector;
 use super::{partitions, stats};
 use crate::base::{Blob, Error, Result};
-use crate::parquet::{ParquetFile, TableFileInfo, in_table_file};
+use crate::parquet::{ParquetFile, TableFileInfo};
 use crate::storage::Store;
 
 /// The fields of an `add` action that annals keeps.
@@ -66,26 +66,22 @@ impl DataFile {
         }
         let open = || {
             let deleted = self.deletion_vector.as_ref().map(|vector| vector.read(store)).transpose()?;
-            let context = TableFileInfo {
+            let info = TableFileInfo {
                 name: Some(self.name(store)),
                 constants: partitions::constants(self, schema)?,
                 deleted: deleted.unwrap_or_default(),
             };
-            Ok(ParquetFile::open(store.blob(&self.object(), self.size))?.within(context))
+            Ok(ParquetFile::open(store.blob(&self.object(), self.size))?.in_table(info))
         };
         open().map_err(|error| self.blame(store, error))
     }
 
     /// Names this file in an error about its content.
     pub fn blame(&self, store: &Store, error: Error) -> Error {
-        if error.to_string().contains(&self.object()) {
-            error
-        } else {
-            in_table_file(error, &self.name(store))
-        }
+        error.in_table_file(&self.name(store))
     }
 
     fn name(&self, store: &Store) -> String {
-        format!("{}/{}", store.location(), self.object())
+        store.name_of(&self.object())
     }
 }

@@ -159,7 +159,7 @@ pub fn entry_path(version: u64) -> String {
 
 impl DeltaLog {
     pub fn new(store: Store) -> Result<Self> {
-        let root = url::Url::parse(ROOT).map_err(Error::bug)?;
+        let root = url::Url::parse(ROOT).map_err(Error::bug_by)?;
         let delta = default_logstore(store.objects(), store.objects(), &root, &StorageConfig::default());
         Ok(Self { store, engine: runtime()?.block_on(async { delta.engine(None) }) })
     }
@@ -176,7 +176,7 @@ impl DeltaLog {
                 _ => {}
             }
         }
-        let (state, unreadable) = (self.open(version)?, |error| self.unreadable(&error));
+        let (state, unreadable) = (self.open(version)?, |error| self.unreadable(error));
         let mut files = BTreeMap::new();
         let scan = state.clone().scan_builder().build().map_err(unreadable)?;
         for found in scan.scan_metadata(&*self.engine).map_err(unreadable)? {
@@ -212,27 +212,16 @@ impl DeltaLog {
             Some((wanted, oldest)) => {
                 Error::usage(format!("version {wanted} is no longer in the log. The oldest is {oldest}"))
             }
-            None => self.unreadable(&error),
+            None => self.unreadable(error),
         })
     }
 
-    /// The kernel passes most storage errors on as text, so the text is all that tells them from damage.
-    fn unreadable(&self, error: &delta_kernel::Error) -> Error {
-        let text = error.to_string();
-        let is_storage = [
-            "object store",
-            "ObjectStore",
-            "Generic S3",
-            "Generic LocalFileSystem",
-            "Generic disk",
-            "External",
-        ];
-        match matches!(error, delta_kernel::Error::ObjectStore(_))
-            || is_storage.iter().any(|sign| text.contains(sign))
-        {
-            true => self.store.fault("read", "_delta_log", text),
-            false => Error::failed(format!("cannot read the Delta log at {}: {text}", self.store.location())),
+    fn unreadable(&self, error: delta_kernel::Error) -> Error {
+        if is_storage_fault(&error) {
+            return self.store.fault("read", "_delta_log", error);
         }
+        Error::failed(format!("cannot read the Delta log at {}: {error}", self.store.location()))
+            .caused_by(error)
     }
 
     /// The newest version, reached without listing the log, which only grows.
@@ -342,7 +331,7 @@ impl DeltaLog {
             manifest: None,
         };
         for action in serde_json::Deserializer::from_slice(&bytes).into_iter::<Value>() {
-            let action = action.map_err(|error| Error::failed(error).about(entry_path(version)))?;
+            let action = action.map_err(|error| Error::failed_by(error).about(entry_path(version)))?;
             entry.changes_data |=
                 action["add"]["dataChange"] == true || action["remove"]["dataChange"] == true;
             for (files, kind) in [(&mut entry.added, "add"), (&mut entry.removed, "remove")] {
@@ -352,7 +341,7 @@ impl DeltaLog {
                     )
                 });
                 files.extend(
-                    file.transpose().map_err(|error| Error::failed(error).about(entry_path(version)))?,
+                    file.transpose().map_err(|error| Error::failed_by(error).about(entry_path(version)))?,
                 );
             }
             if action["txn"]["appId"] == APP_ID {
@@ -411,8 +400,18 @@ fn scanned_files(batch: &RecordBatch) -> Result<impl Iterator<Item = DataFile> +
     let mut writer =
         arrow::json::WriterBuilder::new().with_explicit_nulls(true).build::<_, JsonArray>(Vec::new());
     writer.write(batch).and_then(|()| writer.finish())?;
-    let rows: Vec<ScannedFile> = serde_json::from_slice(&writer.into_inner()).map_err(Error::failed)?;
+    let rows: Vec<ScannedFile> = serde_json::from_slice(&writer.into_inner()).map_err(Error::failed_by)?;
     Ok(rows
         .into_iter()
         .map(|row| DataFile { partition_values: row.file_constant_values.partition_values, ..row.file }))
+}
+
+/// Whether storage failed to answer, as opposed to the log being damaged.
+fn is_storage_fault(error: &(dyn std::error::Error + 'static)) -> bool {
+    match error.downcast_ref() {
+        // Neither of these gives what it wraps as its `source`.
+        Some(delta_kernel::Error::ObjectStore(_)) => true,
+        Some(delta_kernel::Error::Backtraced { source, .. }) => is_storage_fault(&**source),
+        _ => error.is::<object_store::Error>() || error.source().is_some_and(is_storage_fault),
+    }
 }

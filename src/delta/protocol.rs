@@ -93,7 +93,7 @@ fn not_null(snapshot: &Snapshot) -> Result<Vec<String>> {
     if !snapshot.metadata.schema_string().contains(NOT_NULL) {
         return Ok(Vec::new());
     }
-    let schema = snapshot.metadata.parse_schema().map_err(Error::failed)?;
+    let schema = snapshot.metadata.parse_schema().map_err(Error::failed_by)?;
     let declared = schema
         .fields()
         .filter(|field| !field.is_nullable() && field.data_type().as_primitive_opt().is_some());
@@ -132,7 +132,7 @@ pub fn actions(base: Option<&Snapshot>, schema: &Schema, config: &TableConfig) -
         protocol = json!({ "minReaderVersion": 3, "minWriterVersion": 7, "readerFeatures": readers, "writerFeatures": writers });
     }
     if old.as_ref() != Some(&protocol) {
-        actions.push(Action::Protocol(serde_json::from_value(protocol).map_err(Error::bug)?));
+        actions.push(Action::Protocol(serde_json::from_value(protocol).map_err(Error::bug_by)?));
     }
     let retention = interval(config.retain.unwrap_or(HUNDRED_YEARS));
     let mut properties = vec![
@@ -154,20 +154,20 @@ pub fn actions(base: Option<&Snapshot>, schema: &Schema, config: &TableConfig) -
         }
         None => new_metadata(&schema.try_into_kernel()?, [""; 0], properties),
     };
-    actions.push(Action::Metadata(metadata.map_err(Error::failed)?));
+    actions.push(Action::Metadata(metadata.map_err(Error::failed_by)?));
     Ok(actions)
 }
 
 /// The new schema, with whatever other writers have noted on the columns that stay as they are.
 fn keeping_comments(base: &Snapshot, schema: &Schema) -> Result<StructType> {
-    let old = base.metadata.parse_schema().map_err(Error::failed)?;
+    let old = base.metadata.parse_schema().map_err(Error::failed_by)?;
     let new: StructType = schema.try_into_kernel()?;
     let fields = new.fields().map(|field| {
         let is_unchanged =
             base.schema.field_with_name(field.name()).ok() == schema.field_with_name(field.name()).ok();
         old.field(field.name()).filter(|_| is_unchanged).unwrap_or(field).clone()
     });
-    StructType::try_new(fields).map_err(Error::failed)
+    StructType::try_new(fields).map_err(Error::failed_by)
 }
 
 fn interval(duration: Duration) -> String {

@@ -87,7 +87,7 @@ pub fn mark(attempt: &Attempt, files: Vec<(&DataFile, usize, RoaringTreemap)>) -
     for (file, rows, deleted) in files {
         let mut bitmap = KernelDeletionVector::new();
         bitmap.add_deleted_row_indexes(deleted);
-        let written = writer.write_deletion_vector(bitmap).map_err(Error::bug)?;
+        let written = writer.write_deletion_vector(bitmap).map_err(Error::bug_by)?;
         let vector = DeletionVector {
             storage_type: "u".to_owned(),
             path_or_inline_dv: z85::encode(id.as_bytes()),
@@ -98,7 +98,7 @@ pub fn mark(attempt: &Attempt, files: Vec<(&DataFile, usize, RoaringTreemap)>) -
         let stats = Some(stats::loosened(file.stats.as_deref(), rows));
         marked.push(DataFile { deletion_vector: Some(vector), stats, ..file.clone() });
     }
-    writer.finalize().map_err(Error::bug)?;
+    writer.finalize().map_err(Error::bug_by)?;
     if !marked.is_empty() {
         attempt.put(&format!("{PREFIX}{id}.bin"), bytes.into())?;
     }

@@ -42,7 +42,7 @@ pub struct WaveChanges {
     pub counts: Counts,
     pub edits: Vec<Edit>,
     pub added: Vec<RowVersion>,
-    pub notes: Vec<(u128, NewRecord)>,
+    pub new_records: Vec<(u128, NewRecord)>,
     /// How many keys were live in a snapshot's scope at its time.
     pub live_in_scope: u64,
     /// The first few keys that were deleted.
@@ -109,7 +109,7 @@ pub fn run(
         total.live_in_scope += outcome.live_in_scope;
         total.edits.extend(outcome.edits);
         total.added.extend(outcome.added);
-        total.notes.extend(outcome.notes);
+        total.new_records.extend(outcome.new_records);
         total.deleted.extend(outcome.deleted);
         total.too_short.extend(outcome.too_short);
     }
@@ -299,6 +299,6 @@ impl KeyMerger<'_> {
         outcome.counts.add(folded.counts);
         outcome.edits.extend(folded.edits.into_iter().map(|(at, becomes)| Edit::of(&held[at], becomes)));
         outcome.added.append(&mut folded.added);
-        outcome.notes.extend(folded.notes.into_iter().map(|note| (touched.key, note)));
+        outcome.new_records.extend(folded.new_records.into_iter().map(|note| (touched.key, note)));
     }
 }

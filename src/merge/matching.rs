@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use super::arrival::Arrival;
 use crate::base::{Result, RowAddress, join_by_key};
-use crate::config::{DeletionStyle, Mode, Repeats, TableConfig};
-use crate::rules::DropTiming;
+use crate::config::TableConfig;
+use crate::rules::{DeletionStyle, DropTiming, Mode, Repeats};
 use crate::schema::Time;
 use crate::source::{DropRowDigest, DropScan};
 use crate::state::Manifest;
@@ -61,7 +61,7 @@ impl SnapshotTiming {
     ) -> Option<&'a TableRowDigest> {
         rows.iter().rfind(|row| {
             let span = row.span();
-            let may_hold = style == DeletionStyle::Flag && span.hides_its_end() && span.start <= self.time;
+            let may_hold = style == DeletionStyle::Flag && span.is_flagged() && span.start <= self.time;
             if self.is_newest { span.current } else { span.is_live_at(self.time, style) || may_hold }
         })
     }
@@ -80,7 +80,7 @@ impl SnapshotTiming {
         }
         let hides_its_start = is_first && rules.first_start.is_some();
         let is_corrected = span.start == self.time || (self.corrects && rules.has_tiebreak);
-        self.is_newest || !(hides_its_start || span.hides_its_end() || is_corrected)
+        self.is_newest || !(hides_its_start || span.is_flagged() || is_corrected)
     }
 }
 

@@ -65,6 +65,7 @@ pub fn sorter(layout: &Layout, columns: &[usize]) -> Result<RowConverter> {
     let fields = columns.iter().map(|at| SortField::new(layout.values.field(*at).data_type().clone()));
     RowConverter::new(fields.collect()).map_err(|error| {
         Error::rejected(format!("a key or tiebreak column cannot be sorted ({error}). Choose another"))
+            .caused_by(error)
     })
 }
 

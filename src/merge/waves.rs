@@ -150,12 +150,12 @@ impl MergeJob<'_> {
                 if let Some(snapshot) =
                     self.snapshot.filter(|snapshot| !snapshot.has_own_times && !scopes.is_empty())
                 {
-                    folded.notes.extend(
+                    folded.new_records.extend(
                         scopes
                             .into_iter()
                             .map(|scope| (*scope, NewRecord::about_time(RecordKind::Scope, snapshot.time))),
                     );
-                    folded.notes.sort_by_key(|(key, _)| *key);
+                    folded.new_records.sort_by_key(|(key, _)| *key);
                 }
             }
             if let Some(output) = output.as_deref_mut() {

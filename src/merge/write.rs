@@ -146,7 +146,7 @@ impl<'a, 'b> Writer<'a, 'b> {
         // Several waves' records have no key in common, so merging their segments would gain nothing.
         let records = &mut self.output.manifest.records;
         let mut mergeable = records.split_off(if is_only { 0 } else { records.len() });
-        self.run_all(jobs, &marked, &wave.notes, &mut mergeable, splicer)?;
+        self.run_all(jobs, &marked, &wave.new_records, &mut mergeable, splicer)?;
         self.output.manifest.records.append(&mut mergeable);
         Ok(())
     }
@@ -237,7 +237,7 @@ impl<'a, 'b> Writer<'a, 'b> {
         &mut self,
         mut jobs: Vec<Job>,
         marked: &[Edited],
-        notes: &[(u128, NewRecord)],
+        new_records: &[(u128, NewRecord)],
         segments: &mut Vec<RecordSegment>,
         splicer: Splicer,
     ) -> Result<()> {
@@ -255,7 +255,7 @@ impl<'a, 'b> Writer<'a, 'b> {
             |(rows, job): (usize, Job)| job.run(split, attempt, splicer).inspect(|_| bar.inc(rows as u64));
         let (added, (recorded, vectors)) = rayon::join(
             || jobs.into_par_iter().with_max_len(1).map(run).collect::<Result<Vec<_>>>(),
-            || (write_records(notes, splicer, attempt, segments), mark(marked, attempt)),
+            || (write_records(new_records, splicer, attempt, segments), mark(marked, attempt)),
         );
         recorded?;
         self.output.added.extend(added?.into_iter().flatten().chain(vectors?));
@@ -310,7 +310,7 @@ fn mark(files: &[Edited], attempt: &Attempt) -> Result<Vec<DataFile>> {
 }
 
 fn write_records(
-    notes: &[(u128, NewRecord)],
+    new_records: &[(u128, NewRecord)],
     Splicer { data, pool }: Splicer,
     attempt: &Attempt,
     segments: &mut Vec<RecordSegment>,
@@ -320,15 +320,15 @@ fn write_records(
         time: note.observation.time,
         kind: note.kind,
     };
-    let headings: Vec<RecordHeader> = notes.iter().map(heading).collect();
+    let headings: Vec<RecordHeader> = new_records.iter().map(heading).collect();
     let cell = |(_, note): &(u128, NewRecord), column: usize| match &note.observation.values {
         _ if data.layout.tiebreak.contains(&column) => note.observation.tiebreak,
         Some(values) => values.source(column),
         None => RowRef::UNREAD,
     };
-    notes
+    new_records
         .iter()
         .flat_map(|(_, note)| &note.observation.values)
         .try_for_each(|values| ValueCache::check_fetched(values, true))?;
-    data.add_records(attempt, segments, &headings, |range| pool.assemble(&notes[range], cell))
+    data.add_records(attempt, segments, &headings, |range| pool.assemble(&new_records[range], cell))
 }

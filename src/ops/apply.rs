@@ -10,8 +10,9 @@ use crate::base::{Error, ErrorKind, Result};
 use crate::merge::{Arrival, Output};
 use crate::rules::Counts;
 use crate::schema::{Time, TimeAxis, printable};
-use crate::source::{DropPurpose, DropTimeSource, FileSet, OpenDrop, SchemaPlan, TimeLimit, timing};
+use crate::source::{DropPurpose, DropTimeSource, OpenDrop, SchemaPlan, TimeLimit, timing};
 use crate::state::{Attempt, Manifest};
+use crate::storage::FileSet;
 use crate::table::{CommitSummary, PendingCommit, Table, TableState};
 
 /// How to apply a drop.

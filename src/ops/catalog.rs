@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::base::{Clock, Error, Result, Tuning};
+use crate::base::{Clock, Result, Tuning};
 use crate::config::{Config, TableConfig};
-use crate::source::FileSet;
-use crate::storage::{Location, Store, StoreLayer};
+use crate::source::Staging;
+use crate::storage::{Location, Stores};
 use crate::table::{BloomCache, Table};
 
 /// The tables of one `annals.toml`.
@@ -18,7 +18,7 @@ pub struct Catalog {
     pub config: Arc<Config>,
     pub clock: Clock,
     pub tuning: Tuning,
-    pub layer: Option<StoreLayer>,
+    pub stores: Stores,
     /// By the table's name.
     key_memories: Arc<Mutex<HashMap<String, Arc<BloomCache>>>>,
 }
@@ -33,10 +33,10 @@ impl Catalog {
         let tuning = Tuning::within(config.service.memory_limit)
             .with(&std::env::var("ANNALS_TUNING").unwrap_or_default())?;
         Ok(Self {
+            stores: Stores { s3: config.storage.clone(), layer: None },
             config: Arc::new(config),
             clock: Clock::system(),
             tuning,
-            layer: None,
             key_memories: Arc::default(),
         })
     }
@@ -49,32 +49,14 @@ impl Catalog {
         let key_memory = self.key_memories.lock().entry(config.name.clone()).or_default().clone();
         Table::open(
             config.clone(),
-            self.store(&config.location)?,
+            self.stores.open(&config.location)?,
             self.clock.clone(),
             self.tuning,
             key_memory,
         )
     }
 
-    /// A drop that the user named: a path, or an `s3://` URL.
-    pub fn source(&self, path: &Path) -> Result<FileSet> {
-        let url = path.to_str().filter(|text| text.contains("://")).map(|text| Location::parse(text, path));
-        match url.transpose().map_err(Error::usage)? {
-            Some(Location::S3 { bucket, prefix }) => {
-                let store = self.store(&Location::S3 { bucket, prefix: String::new() })?;
-                let found = [true, false]
-                    .into_iter()
-                    .find_map(|is_folder| FileSet::on_s3(&store, &prefix, is_folder).transpose());
-                found.unwrap_or_else(|| {
-                    Err(Error::usage(format!("{} does not exist. Check the path", path.display())))
-                })
-            }
-            Some(Location::Disk(path)) => FileSet::named(&path),
-            None => FileSet::named(path),
-        }
-    }
-
-    pub fn store(&self, location: &Location) -> Result<Store> {
-        Store::open(location, &self.config.storage, self.layer.as_ref())
+    pub fn staging(&self, location: &Location) -> Result<Staging> {
+        self.stores.open_landing(location, self.tuning.largest_copy as u64).map(Staging::new)
     }
 }

@@ -4,11 +4,9 @@ use serde::Serialize;
 
 use super::catalog::Catalog;
 use super::{migrate, takeover};
-use crate::base::{Error, Result};
+use crate::base::Result;
 use crate::config::TableConfig;
 use crate::schema::ColumnName;
-use crate::source::staging::staging;
-use crate::storage::Location;
 
 #[derive(Debug, Serialize)]
 pub struct CheckReport {
@@ -23,10 +21,10 @@ pub struct CheckReport {
 /// Returns the table's version.
 pub fn check(catalog: &Catalog, config: &std::sync::Arc<TableConfig>) -> Result<Option<u64>> {
     for location in [Some(&config.location), config.staging.location.as_ref()].into_iter().flatten() {
-        check_folder(location)?;
+        catalog.stores.open(location)?.check_access()?;
     }
     if let Some(location) = &config.staging.location {
-        staging::open(catalog, location)?.list()?;
+        catalog.staging(location)?.list()?;
     }
     let mut table = catalog.open(config)?;
     let state = takeover::base(&mut table)?;
@@ -46,24 +44,4 @@ pub fn check(catalog: &Catalog, config: &std::sync::Arc<TableConfig>) -> Result<
         .into_iter()
         .for_each(|warning| table.warn_once(warning));
     Ok(Some(state.snapshot.version))
-}
-
-/// A folder that doesn't exist yet is fine, as long as it can be made.
-fn check_folder(location: &Location) -> Result<()> {
-    let Location::Disk(folder) = location else { return Ok(()) };
-    let Some(existing) = folder.ancestors().find(|path| path.exists()) else { return Ok(()) };
-    if !existing.is_dir() {
-        return Err(Error::config(format!(
-            "cannot use {location}: {} is a file, not a folder. Choose another path",
-            existing.display()
-        )));
-    }
-    rustix::fs::access(existing, rustix::fs::Access::WRITE_OK | rustix::fs::Access::EXEC_OK).map_err(
-        |error| {
-            Error::unavailable(format!(
-                "cannot write to {}: {error}. Check its permissions and its mount",
-                existing.display()
-            ))
-        },
-    )
 }

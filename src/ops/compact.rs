@@ -170,7 +170,7 @@ impl<'a> ExternalSort<'a> {
         let opened = files.par_iter().map(|file| self.data.with(file, Ok)).collect::<Result<Vec<_>>>()?;
         let groups: Vec<(&ParquetFile, usize)> =
             opened.iter().flat_map(|file| file.groups().map(move |group| (file, group))).collect();
-        let rows: usize = opened.iter().map(ParquetFile::rows).sum();
+        let rows: usize = opened.iter().map(|file| file.rows()).sum();
         let bytes: usize =
             groups.iter().map(|(file, group)| file.bytes_per_row(*group) * file.rows_in(*group)).sum();
         let shards = self.shards as usize;

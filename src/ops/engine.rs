@@ -1,12 +1,12 @@
 //! Where the rows of a drop are worked on: in this process, or by a cluster. All else about applying is the same.
 
 use crate::base::Result;
-use crate::config::Mode;
 use crate::merge::{Arrival, MergeBase, MergeJob, Output, guards};
-use crate::rules::Counts;
+use crate::rules::{Counts, Mode};
 use crate::schema::Time;
-use crate::source::{DropContent, DropReader, DropStats, FileSet, OpenDrop, SchemaPlan};
+use crate::source::{DropContent, DropReader, DropStats, OpenDrop, SchemaPlan};
 use crate::state::Manifest;
+use crate::storage::FileSet;
 use crate::table::{DataFiles, Table, TableState};
 
 pub trait Engine {

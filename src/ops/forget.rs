@@ -12,9 +12,9 @@ use crate::base::{Error, ErrorKind, Result};
 use crate::delta::DataFile;
 use crate::parquet::{ParquetFile, ParquetWriter};
 use crate::schema::{ColumnName, Time, hash};
-use crate::source::staging::staging;
-use crate::source::{APPLIED, FileSet, OpenDrop, REJECTED};
+use crate::source::{APPLIED, OpenDrop, REJECTED, staging};
 use crate::state::{Attempt, RecordSegment};
+use crate::storage::FileSet;
 use crate::table::{CommitSummary, DataFiles, Layout, PendingCommit, Table, TableState};
 
 /// What an erasure costs, and what it cannot reach.
@@ -116,7 +116,7 @@ pub fn consequences(
         .iter()
         .flat_map(|root| [root.clone(), root.join(APPLIED), root.join(REJECTED)])
     {
-        let mut drops = staging::open(catalog, &location)?.list()?;
+        let mut drops = catalog.staging(&location)?.list()?;
         drops.retain(|drop| staging::is_drop(&drop.name));
         drops.sort_by(|a, b| natord::compare(&a.name, &b.name));
         for drop in drops {

@@ -13,10 +13,9 @@ use crate::delta::{DataFile, stats};
 use crate::merge::Numbering;
 use crate::rules::{Counts, Span};
 use crate::schema::{BadValue, ColumnName, Time, TimeAxis, convert};
-use crate::source::{
-    DropBatch, DropPurpose, DropReader, FileSet, OpenDrop, SchemaPlan, TimeLimit, in_order, timing,
-};
+use crate::source::{DropBatch, DropPurpose, DropReader, OpenDrop, SchemaPlan, TimeLimit, in_order, timing};
 use crate::state::{Attempt, Manifest};
+use crate::storage::FileSet;
 use crate::table::{CommitSummary, PendingCommit, Table};
 
 pub fn import(table: &mut Table, source: &FileSet) -> Result<Report> {

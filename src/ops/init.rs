@@ -11,7 +11,8 @@ use super::apply::naming;
 use crate::base::{Error, Result, nearest};
 use crate::config::Config;
 use crate::schema::{ColumnName, NameFormat, TimeAxis, TimeType, hash, types};
-use crate::source::{FileSet, OpenDrop};
+use crate::source::OpenDrop;
+use crate::storage::FileSet;
 
 /// How many cells of the sample are looked at, which bounds the memory that it takes.
 const MOST_CELLS: usize = 8_000_000;

@@ -270,7 +270,7 @@ impl SchemaEditor<'_> {
     }
 
     fn is_essential(&self, at: usize) -> bool {
-        self.columns[at].1.as_ref().is_some_and(|name| self.config.rests_on(name))
+        self.columns[at].1.as_ref().is_some_and(|name| self.config.identifies_versions(name))
     }
 
     fn apply(&mut self, step: &MigrationStep) -> Result<(), String> {

@@ -9,10 +9,9 @@ use arrow::datatypes::{DataType, FieldRef, Fields, Schema, SchemaRef, TimeUnit};
 
 use super::versions;
 use crate::base::{Bucketer, Error, Result, nearest};
-use crate::config::DeletionStyle;
 use crate::delta::{DataFile, stats};
 use crate::parquet::ParquetFile;
-use crate::rules::{KeyHistory, Record, RowRef, Span, StoredVersion};
+use crate::rules::{DeletionStyle, KeyHistory, Record, RowRef, Span, StoredVersion, audit};
 use crate::schema::{ColumnName, Time, TimeAxis, TimeType, convert, hash, type_names};
 use crate::state::KeySelection;
 use crate::storage::Store;
@@ -238,7 +237,7 @@ impl RowFilter {
             Liveness::Now => span.current,
             Liveness::At(time, flagged) => {
                 span.is_live_at(*time, self.layout.rules.style)
-                    || (span.hides_its_end() && span.start <= *time && flagged.contains(&key))
+                    || (span.is_flagged() && span.start <= *time && flagged.contains(&key))
             }
         }
     }
@@ -256,7 +255,7 @@ fn flagged_after(data: &DataFiles, state: &TableState, time: Time) -> Result<Has
     let index = data.index(state.snapshot.files().collect(), &ScanRequest::default(), &splitter)?;
     for shard in splitter.shards() {
         let mut flagged = index.shard(shard)?;
-        flagged.retain(|row| row.span().hides_its_end() && row.span().start <= time);
+        flagged.retain(|row| row.span().is_flagged() && row.span().start <= time);
         let wanted: Vec<u128> = flagged.iter().map(|row| row.key).collect();
         let found = data.find_records(&state.manifest.records, KeySelection::Only(&wanted), Time::MIN)?;
         for row in flagged {
@@ -271,7 +270,8 @@ fn flagged_after(data: &DataFiles, state: &TableState, time: Time) -> Result<Has
                 rows: &[StoredVersion { span: row.span(), row: RowRef::UNREAD, tracked: 0 }],
                 records: Some(&records),
             };
-            if past.deletion_time(DeletionStyle::Flag).or(state.manifest.imported_until) > Some(time) {
+            if audit::deletion_time(&past, DeletionStyle::Flag).or(state.manifest.imported_until) > Some(time)
+            {
                 keys.insert(row.key);
             }
         }

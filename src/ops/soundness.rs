@@ -8,9 +8,8 @@ use xxhash_rust::xxh3::xxh3_128;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::base::{Bucketer, EXAMPLES, HashBuckets, KeyHashed, Result, RowAddress, examples};
-use crate::config::DeletionStyle;
 use crate::delta::DataFile;
-use crate::rules::Span;
+use crate::rules::{DeletionStyle, Span};
 use crate::schema::{Time, show_key};
 use crate::source::TimeLimit;
 use crate::state::Manifest;

@@ -10,7 +10,7 @@ use super::takeover;
 use crate::base::Result;
 use crate::config::TableConfig;
 use crate::delta::DataFile;
-use crate::source::staging::staging;
+use crate::source::staging;
 use crate::table::{Table, TableState};
 
 /// Old versions are worth a warning once they hold this many times the live bytes.
@@ -64,7 +64,7 @@ pub fn warning((live, old): (u64, u64), many: usize) -> Option<String> {
 pub fn status(catalog: &Catalog, config: &Arc<TableConfig>) -> Result<Status> {
     let mut status = Status { table: config.name.clone(), ..Status::default() };
     if let Some(location) = &config.staging.location {
-        let staging = staging::open(catalog, location)?;
+        let staging = catalog.staging(location)?;
         (status.waiting, status.rejected) =
             (staging.list()?.len(), staging::count_drops(&staging.rejected()?));
     }

@@ -2,7 +2,7 @@
 
 use super::soundness::{Fault, RowFault, RowTotals, SoundnessCheck};
 use crate::base::{Error, ErrorKind, Result};
-use crate::rules::{KeyHistory, Record, RecordKind, RowRef, StoredVersion};
+use crate::rules::{KeyHistory, Record, RecordKind, RowRef, StoredVersion, audit};
 use crate::schema::Time;
 use crate::state::KeySelection;
 use crate::table::{DataFiles, Table, TableRowDigest, TableState};
@@ -89,9 +89,8 @@ fn check_records(
             .iter()
             .map(|row| StoredVersion { span: row.span(), row: RowRef::UNREAD, tracked: 0 })
             .collect();
-        for time in
-            (KeyHistory { rows: &stored, records: Some(&records) }).contradictions(data.layout.rules.style)
-        {
+        let past = KeyHistory { rows: &stored, records: Some(&records) };
+        for time in audit::contradictions(&past, data.layout.rules.style) {
             let detail = format!(
                 "the rows contradict what `_annals/` recorded at {}",
                 data.layout.axis.kind.show(time)

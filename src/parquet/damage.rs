@@ -1,13 +1,9 @@
-//! What is said of a file that cannot be decoded.
+//! Turns the Parquet decoder's errors and panics into errors about a damaged file.
 
 use std::cell::Cell;
-use std::fmt::Display;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use crate::base::{Error, ErrorKind, Result};
-
-/// The remedy for a drop.
-const WRITE_AGAIN: &str = "Write it again";
+use crate::base::{Error, Result};
 
 thread_local! {
     static IS_DECODING: Cell<bool> = const { Cell::new(false) };
@@ -23,20 +19,7 @@ pub fn decoding<T>(decode: impl FnOnce() -> Result<T>) -> Result<T> {
     let outer = IS_DECODING.replace(true);
     let outcome = catch_unwind(AssertUnwindSafe(decode));
     IS_DECODING.set(outer);
-    outcome
-        .unwrap_or_else(|_| Err(Error::failed("it cannot be decoded")))
-        .map_err(|cause| damaged(format!("the Parquet file is damaged ({cause})")))
-}
-
-pub fn damaged(cause: impl Display) -> Error {
-    Error::failed(format!("{cause}. {WRITE_AGAIN}"))
-}
-
-/// Names a table's file in an error about its content. Unlike a drop, nobody can write that again.
-pub fn in_table_file(error: Error, name: &str) -> Error {
-    match error.to_string().strip_suffix(WRITE_AGAIN) {
-        _ if error.kind() != ErrorKind::Failed => error,
-        Some(cause) => Error::failed(format!("{cause}Restore it from a backup")).about(name),
-        None => error.about(name),
-    }
+    outcome.unwrap_or_else(|_| Err(Error::failed("it cannot be decoded"))).map_err(|cause| {
+        Error::undecodable(format!("the Parquet file is damaged ({cause})")).caused_by(cause)
+    })
 }

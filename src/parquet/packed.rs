@@ -11,29 +11,8 @@ use parquet::basic::Encoding;
 use parquet::file::metadata::ColumnChunkMetaData;
 
 use super::damage::decoding;
-use super::row_group::RowGroup;
+use super::footer::FileFooter;
 use crate::base::Result;
-
-impl RowGroup {
-    /// Has these columns, which are of text, decoded packed.
-    pub fn packing(mut self, columns: &[usize]) -> Result<Self> {
-        let packed = |(at, field): (usize, &FieldRef)| {
-            let data_type = match columns.contains(&at) {
-                false => return field.clone(),
-                true if self.chunks(at).all(is_all_dictionary) => {
-                    DataType::Dictionary(DataType::Int32.into(), DataType::Utf8.into())
-                }
-                true => DataType::Utf8View,
-            };
-            Arc::new(field.as_ref().clone().with_data_type(data_type))
-        };
-        let fields: Fields = self.schema().fields().iter().enumerate().map(packed).collect();
-        let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields)));
-        let footer = self.file.metadata.metadata().clone();
-        self.file.metadata = decoding(|| Ok(ArrowReaderMetadata::try_new(footer, options)?))?;
-        Ok(self)
-    }
-}
 
 /// A wrong answer costs only time.
 fn is_all_dictionary(chunk: &ColumnChunkMetaData) -> bool {
@@ -62,6 +41,25 @@ pub fn unpack(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
         let columns = batch.columns().iter().map(plain).collect::<Result<_, _>>()?;
         Ok(RecordBatch::try_new(schema.clone(), columns)?)
     })
+}
+
+/// The footer with which these text columns of a row group are decoded packed.
+pub fn footer_for(footer: &FileFooter, group: usize, columns: &[usize]) -> Result<FileFooter> {
+    let packed = |(at, field): (usize, &FieldRef)| {
+        let data_type = match columns.contains(&at) {
+            false => return field.clone(),
+            true if footer.chunks(group, at).all(is_all_dictionary) => {
+                DataType::Dictionary(DataType::Int32.into(), DataType::Utf8.into())
+            }
+            true => DataType::Utf8View,
+        };
+        Arc::new(field.as_ref().clone().with_data_type(data_type))
+    };
+    let fields: Fields = footer.schema().fields().iter().enumerate().map(packed).collect();
+    let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields)));
+    let metadata =
+        decoding(|| Ok(ArrowReaderMetadata::try_new(footer.metadata.metadata().clone(), options)?))?;
+    Ok(FileFooter { metadata, ..footer.clone() })
 }
 
 #[cfg(test)]

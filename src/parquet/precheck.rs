@@ -1,7 +1,6 @@
 //! Looks over a file's Thrift structures before the decoder does, which trusts the sizes and depths that
 //! they claim: a wrong one would overflow its stack or exhaust memory, and neither can be caught.
 
-use super::damage::damaged;
 use crate::base::{Error, Result, limits};
 
 /// Parquet's own structures nest only a few levels deep.
@@ -117,7 +116,7 @@ pub fn footer(bytes: &[u8]) -> Result<()> {
         }
         _ if leaves > limits::COLUMNS => beyond(format!("it has more than {} columns", limits::COLUMNS)),
         Some(()) => Ok(()),
-        None => Err(damaged("the Parquet file's footer is damaged")),
+        None => Err(Error::undecodable("the Parquet file's footer is damaged")),
     }
 }
 

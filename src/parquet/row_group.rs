@@ -15,10 +15,10 @@ use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::reader::{ChunkReader, Length};
 use rayon::prelude::*;
 
-use super::damage::{decoding, in_table_file};
-use super::precheck;
-use super::reader::ParquetFile;
-use crate::base::{Error, Result};
+use super::damage::decoding;
+use super::footer::FileFooter;
+use super::{packed, precheck};
+use crate::base::{Blob, Error, Result};
 use crate::schema::{ColumnName, convert};
 
 /// Enough for a page's header.
@@ -30,7 +30,8 @@ const BATCH_BYTES: usize = 8 << 20;
 /// The fetched parts of one row group.
 #[derive(Clone)]
 pub struct RowGroup {
-    pub file: ParquetFile,
+    blob: Arc<dyn Blob>,
+    footer: FileFooter,
     group: usize,
     /// `None` for a group too large to hold, whose pages are read as they are decoded.
     pieces: Option<Arc<[(u64, Bytes)]>>,
@@ -39,20 +40,30 @@ pub struct RowGroup {
 }
 
 impl RowGroup {
-    pub fn new(file: ParquetFile, group: usize, pieces: Option<Arc<[(u64, Bytes)]>>) -> Self {
-        Self { file, group, pieces, fault: Arc::default() }
+    pub fn new(
+        blob: Arc<dyn Blob>,
+        footer: FileFooter,
+        group: usize,
+        pieces: Option<Arc<[(u64, Bytes)]>>,
+    ) -> Self {
+        Self { blob, footer, group, pieces, fault: Arc::default() }
     }
 
     pub fn rows(&self) -> usize {
-        self.file.rows_in(self.group)
+        self.footer.rows_in(self.group)
     }
 
     pub fn schema(&self) -> &SchemaRef {
-        self.file.schema()
+        self.footer.schema()
     }
 
     pub fn chunks(&self, column: usize) -> impl Iterator<Item = &ColumnChunkMetaData> {
-        self.file.chunks(self.group, column)
+        self.footer.chunks(self.group, column)
+    }
+
+    /// Has these columns, which are of text, decoded [packed](packed).
+    pub fn packing(self, columns: &[usize]) -> Result<Self> {
+        Ok(Self { footer: packed::footer_for(&self.footer, self.group, columns)?, ..self })
     }
 
     /// Decodes the columns of `schema` by name and in its types. Those that the file lacks are NULL, or have
@@ -62,23 +73,25 @@ impl RowGroup {
         schema: &SchemaRef,
         rows: Option<&[u32]>,
     ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
-        let positions = self.file.positions(schema);
+        let positions = self.footer.positions(schema);
         let mut present: Vec<usize> = positions.iter().flatten().copied().collect();
         present.sort_unstable();
         present.dedup();
-        let (schema, context) = (schema.clone(), self.file.context.clone());
+        let (schema, in_table) = (schema.clone(), self.footer.in_table.clone());
         Ok(self.decode(&present, rows)?.map(move |batch| {
             let batch = batch?;
             let columns = schema.fields().iter().zip(&positions).map(|(field, position)| {
                 match position.and_then(|at| present.binary_search(&at).ok()) {
                     Some(at) => convert(batch.column(at), field.data_type())
                         .map_err(|misfit| Error::failed(format!("column `{}`: {misfit}", field.name()))),
-                    None => match context.constants.iter().find(|(name, _)| *name == ColumnName::of(field)) {
-                        Some((_, value)) => {
-                            Ok(take(value, &UInt32Array::from_value(0, batch.num_rows()), None)?)
+                    None => {
+                        match in_table.constants.iter().find(|(name, _)| *name == ColumnName::of(field)) {
+                            Some((_, value)) => {
+                                Ok(take(value, &UInt32Array::from_value(0, batch.num_rows()), None)?)
+                            }
+                            None => Ok(new_null_array(field.data_type(), batch.num_rows())),
                         }
-                        None => Ok(new_null_array(field.data_type(), batch.num_rows())),
-                    },
+                    }
                 }
             });
             let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
@@ -105,14 +118,14 @@ impl RowGroup {
     ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
         let mut left = rows.map_or(self.rows(), <[u32]>::len);
         let mut reader = decoding(|| {
-            let mask = ProjectionMask::roots(self.file.metadata.parquet_schema(), columns.iter().copied());
-            let builder =
-                ParquetRecordBatchReaderBuilder::new_with_metadata(self.clone(), self.file.metadata.clone())
-                    .with_row_groups(vec![self.group])
-                    .with_projection(mask)
-                    .with_batch_size(
-                        (BATCH_BYTES / self.file.bytes_per_row(self.group)).clamp(1, BATCH_ROWS),
-                    );
+            let mask = ProjectionMask::roots(self.footer.metadata.parquet_schema(), columns.iter().copied());
+            let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(
+                self.clone(),
+                self.footer.metadata.clone(),
+            )
+            .with_row_groups(vec![self.group])
+            .with_projection(mask)
+            .with_batch_size((BATCH_BYTES / self.footer.bytes_per_row(self.group)).clamp(1, BATCH_ROWS));
             let Some(rows) = rows.filter(|rows| rows.len() < self.rows()) else {
                 return Ok(builder.build()?);
             };
@@ -145,7 +158,7 @@ impl RowGroup {
 
 impl Length for RowGroup {
     fn len(&self) -> u64 {
-        self.file.blob.size()
+        self.blob.size()
     }
 }
 
@@ -156,7 +169,7 @@ impl RowGroup {
         let Some(pieces) = &self.pieces else {
             let range = Some(start..self.len().min(start.saturating_add(wanted)))
                 .filter(|range| range.start <= range.end);
-            return self.file.blob.read(range.ok_or_else(outside)?).map_err(|fault| {
+            return self.blob.read(range.ok_or_else(outside)?).map_err(|fault| {
                 *self.fault.lock() = Some(fault);
                 outside()
             });
@@ -174,8 +187,8 @@ impl RowGroup {
     }
 
     fn named(&self, error: Error) -> Error {
-        match &self.file.context.name {
-            Some(name) => in_table_file(error, name),
+        match &self.footer.in_table.name {
+            Some(name) => error.in_table_file(name),
             None => error,
         }
     }

@@ -218,7 +218,7 @@ fn as_copied(chunk: &ColumnChunkMetaData, leaf: &ColumnDescPtr, rows: usize) -> 
         metadata = metadata.set_statistics(statistics.clone());
     }
     Ok(ColumnCloseResult {
-        bytes_written: u64::try_from(chunk.compressed_size()).map_err(Error::failed)?,
+        bytes_written: u64::try_from(chunk.compressed_size()).map_err(Error::failed_by)?,
         rows_written: rows as u64,
         metadata: metadata.build()?,
         bloom_filter: None,

@@ -1,8 +1,10 @@
-//! Settles each instant's values: fills NULLs, picks the winner of a tie, and counts.
+//! Works out the values at each point of a timeline: fills NULLs, picks the winner of a tie, and counts.
 
-use super::fold::{CellLookup, Counts, RowRef, RowValues, Rules};
-use super::timeline::{KeyHistory, TimePoint, Timeline};
-use crate::config::Mode;
+use super::counts::Counts;
+use super::history::KeyHistory;
+use super::settings::{Mode, Rules};
+use super::timeline::{TimePoint, Timeline};
+use super::values::{CellLookup, RowRef, RowValues};
 
 /// The key as the previous observation left it.
 #[derive(Clone, Default)]
@@ -15,7 +17,7 @@ struct PreviousState {
 }
 
 impl PreviousState {
-    fn passes_on_news(&self, column: usize) -> bool {
+    fn comes_from_drop(&self, column: usize) -> bool {
         self.is_new || self.refilled.contains(&column)
     }
 }
@@ -23,36 +25,36 @@ impl PreviousState {
 pub fn resolve(timeline: &mut Timeline, past: &KeyHistory, rules: &Rules, cells: &impl CellLookup) -> Counts {
     let mut counts = Counts::default();
     let mut previous = PreviousState::default();
-    for instant in &mut timeline.instants {
-        let shown_by = instant.stored.map(|at| past.rows[at].row);
+    for point in &mut timeline.points {
+        let shown_by = point.stored.map(|at| past.rows[at].row);
         previous = match rules.mode {
-            Mode::Changes => resolve_changes(instant, previous, shown_by, rules, cells, &mut counts),
-            Mode::Snapshot => resolve_snapshot(instant, previous, shown_by, rules, cells, &mut counts),
+            Mode::Changes => resolve_changes(point, previous, shown_by, rules, cells, &mut counts),
+            Mode::Snapshot => resolve_snapshot(point, previous, shown_by, rules, cells, &mut counts),
         };
-        instant.values.clone_from(&previous.values);
-        instant.touched = previous.is_new || !previous.refilled.is_empty();
-        if instant.vanishes {
+        point.values.clone_from(&previous.values);
+        point.touched = previous.is_new || !previous.refilled.is_empty();
+        if point.is_deleted_afterwards {
             previous.values = None;
         }
     }
     counts
 }
 
-/// Each observation fills from the one before it, even within an instant.
+/// Each observation fills from the one before it, even within a point.
 fn resolve_changes(
-    instant: &TimePoint,
+    point: &TimePoint,
     mut previous: PreviousState,
     shown_by: Option<RowRef>,
     rules: &Rules,
     cells: &impl CellLookup,
     counts: &mut Counts,
 ) -> PreviousState {
-    let last = instant.observations.len().saturating_sub(1);
-    for (position, (observation, is_new)) in instant.observations.iter().enumerate() {
+    let last = point.observations.len().saturating_sub(1);
+    for (position, (observation, is_new)) in point.observations.iter().enumerate() {
         let shown_by = shown_by.filter(|_| position == last);
         let filled = fill(observation.values.clone(), *is_new, &previous, shown_by, rules, cells);
         // What an earlier drop outranks is no news.
-        if *is_new && instant.observations[position..].iter().any(|(_, is_new)| !is_new) {
+        if *is_new && point.observations[position..].iter().any(|(_, is_new)| !is_new) {
             counts.unchanged += 1;
         } else if *is_new {
             counts.count(previous.values.as_ref(), filled.values.as_ref());
@@ -64,7 +66,7 @@ fn resolve_changes(
 
 /// A snapshot stands alone: it takes nothing from one that it corrects, and counts once for a key.
 fn resolve_snapshot(
-    instant: &TimePoint,
+    point: &TimePoint,
     previous: PreviousState,
     shown_by: Option<RowRef>,
     rules: &Rules,
@@ -72,16 +74,16 @@ fn resolve_snapshot(
     counts: &mut Counts,
 ) -> PreviousState {
     let outcome_of = |new: bool| {
-        let side = instant.observations.iter().filter(|(_, is_new)| *is_new == new);
+        let side = point.observations.iter().filter(|(_, is_new)| *is_new == new);
         side.fold(previous.clone(), |previous, (observation, _)| {
             fill(observation.values.clone(), new, &previous, shown_by, rules, cells)
         })
     };
     let old = outcome_of(false);
-    if !instant.has_new() {
+    if !point.has_new() {
         return old;
     }
-    let new_wins = instant.observations.last().is_some_and(|(_, is_new)| *is_new);
+    let new_wins = point.observations.last().is_some_and(|(_, is_new)| *is_new);
     let winner = if new_wins { outcome_of(true) } else { old.clone() };
     counts.count(old.values.as_ref(), winner.values.as_ref());
     winner
@@ -107,12 +109,12 @@ fn fill(
         {
             continue;
         }
-        let has_news = is_new || previous.passes_on_news(column);
+        let is_from_drop = is_new || previous.comes_from_drop(column);
         let source = match shown_by {
-            Some(row) if !has_news && !rules.overwrite.contains(&column) => Some(row),
+            Some(row) if !is_from_drop && !rules.overwrite.contains(&column) => Some(row),
             _ => previous.values.as_ref().map(|values| values.source(column)),
         };
-        if has_news {
+        if is_from_drop {
             refilled.push(column);
         }
         let Some((source, hash)) =

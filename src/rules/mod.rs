@@ -1,15 +1,25 @@
 //! The SCD2 rules: one key's observations in, its versions out. No I/O and no clock.
 
+pub mod audit;
+mod counts;
 mod fill;
 pub mod fold;
-mod marks;
-mod notes;
-mod spans;
+mod history;
+mod observation;
+mod record;
+mod recording;
+mod roles;
+mod settings;
+mod span;
+mod span_builder;
 mod timeline;
+mod values;
 mod versions;
 
-pub use fold::{
-    CellLookup, Counts, DropTiming, NewRecord, Observation, RowRef, RowValues, RowVersion, Rules, Span,
-    StoredVersion,
-};
-pub use timeline::{KeyHistory, Record, RecordKind};
+pub use counts::Counts;
+pub use history::{KeyHistory, RowVersion, StoredVersion};
+pub use observation::{DropTiming, Observation};
+pub use record::{NewRecord, Record, RecordKind};
+pub use settings::{Mode, Repeats, Rules};
+pub use span::{DeletionStyle, Span};
+pub use values::{CellLookup, RowRef, RowValues};

@@ -1,8 +1,11 @@
 //! Compares the rows that the timeline calls for with the stored ones, and returns the difference.
 
-use super::fold::{CellLookup, RowValues, RowVersion, Rules, Span, StoredVersion};
-use super::timeline::{KeyHistory, PointRole, TimePoint, Timeline};
-use super::{marks, spans};
+use super::history::{KeyHistory, RowVersion, StoredVersion};
+use super::settings::Rules;
+use super::span::Span;
+use super::timeline::{PointRole, TimePoint, Timeline};
+use super::values::{CellLookup, RowValues};
+use super::{roles, span_builder};
 
 type Edits = Vec<(usize, Option<RowVersion>)>;
 
@@ -20,15 +23,15 @@ pub fn reconcile(
     rules: &Rules,
     cells: &impl CellLookup,
 ) -> (Edits, Vec<RowVersion>) {
-    let instants = &timeline.instants;
-    let mut wanted = wanted_rows(instants, past, rules);
+    let points = &timeline.points;
+    let mut wanted = wanted_rows(points, past, rules);
     let mut edits = Edits::new();
-    for (position, instant) in instants.iter().enumerate() {
-        let Some(stored) = instant.stored.filter(|_| !keeps_its_row(instant, position, &wanted)) else {
+    for (position, point) in points.iter().enumerate() {
+        let Some(stored) = point.stored.filter(|_| !keeps_its_row(point, position, &wanted)) else {
             continue;
         };
-        match heir(instants, position, &past.rows[stored], &mut wanted) {
-            Some(heir) => heir.stored = Some(stored),
+        match successor(points, position, &past.rows[stored], &mut wanted) {
+            Some(successor) => successor.stored = Some(stored),
             None => edits.push((stored, None)),
         }
     }
@@ -47,30 +50,30 @@ pub fn reconcile(
     (edits, added)
 }
 
-fn keeps_its_row(instant: &TimePoint, position: usize, wanted: &[TargetRow]) -> bool {
+fn keeps_its_row(point: &TimePoint, position: usize, wanted: &[TargetRow]) -> bool {
     let found = wanted.binary_search_by_key(&position, |row| row.position);
-    found.is_ok_and(|at| wanted[at].stored == instant.stored)
+    found.is_ok_and(|at| wanted[at].stored == point.stored)
 }
 
-fn wanted_rows(instants: &[TimePoint], past: &KeyHistory, rules: &Rules) -> Vec<TargetRow> {
-    let before = spans::of(instants, |instant| instant.before, rules);
-    let after = spans::of(instants, |instant| Some(instant.after), rules);
+fn wanted_rows(points: &[TimePoint], past: &KeyHistory, rules: &Rules) -> Vec<TargetRow> {
+    let before = span_builder::spans(points, |point| point.before, rules);
+    let after = span_builder::spans(points, |point| Some(point.after), rules);
     let mut wanted: Vec<TargetRow> = Vec::new();
     let mut version_is_affected = false;
-    for (position, instant) in instants.iter().enumerate() {
+    for (position, point) in points.iter().enumerate() {
         let Some(span) = after[position] else { continue };
-        let stored = instant.stored.filter(|_| instant.before == Some(instant.after));
+        let stored = point.stored.filter(|_| point.before == Some(point.after));
         let row = stored.map(|at| &past.rows[at]);
         let as_stored = row.map(|row| RowValues::new(row.row, row.tracked));
-        let values = if instant.after == PointRole::Version {
-            let life = life_of(instants, position);
-            let is_reached = life.iter().any(|instant| instant.touched);
+        let values = if point.after == PointRole::Version {
+            let lifetime = with_repeats(points, position);
+            let is_reached = lifetime.iter().any(|point| point.touched);
             version_is_affected = row.is_none() || is_reached || before[position] != Some(span);
-            let own = as_stored.filter(|_| !instant.touched).or_else(|| instant.values.clone());
-            own.map(|values| if version_is_affected { overwritten(values, life, rules) } else { values })
+            let own = as_stored.filter(|_| !point.touched).or_else(|| point.values.clone());
+            own.map(|values| if version_is_affected { overwritten(values, lifetime, rules) } else { values })
         } else {
             let last_values = wanted.last().map(|last| last.version.values.clone());
-            let is_affected = std::mem::take(&mut version_is_affected) || instant.touched;
+            let is_affected = std::mem::take(&mut version_is_affected) || point.touched;
             if row.is_none() && before[position] == Some(span) && !is_affected {
                 continue;
             }
@@ -89,18 +92,17 @@ fn wanted_rows(instants: &[TimePoint], past: &KeyHistory, rules: &Rules) -> Vec<
     wanted
 }
 
-/// A version's instant and the repeats that follow it.
-fn life_of(instants: &[TimePoint], position: usize) -> &[TimePoint] {
-    let repeats =
-        instants[position + 1..].iter().take_while(|instant| instant.after == PointRole::Repeat).count();
-    &instants[position..=position + repeats]
+/// A version's point and the repeats that follow it.
+fn with_repeats(points: &[TimePoint], position: usize) -> &[TimePoint] {
+    let repeats = points[position + 1..].iter().take_while(|point| point.after == PointRole::Repeat).count();
+    &points[position..=position + repeats]
 }
 
-fn overwritten(mut values: RowValues, life: &[TimePoint], rules: &Rules) -> RowValues {
+fn overwritten(mut values: RowValues, lifetime: &[TimePoint], rules: &Rules) -> RowValues {
     if rules.overwrite.is_empty() {
         return values;
     }
-    if let Some(last_seen) = &life[marks::run_from(life, 0).end - 1].values {
+    if let Some(last_seen) = &lifetime[roles::run_from(lifetime, 0).end - 1].values {
         for &column in &rules.overwrite {
             values.borrow(column, last_seen.source(column));
         }
@@ -122,22 +124,24 @@ fn moved(stored: Span, before: Span, after: Span) -> Span {
     }
 }
 
-/// The new row that carries on a stored one whose instant no longer starts a row: the version that it
+/// The new row that carries on a stored one whose point no longer starts a row: the version that it
 /// merged into, or else the earliest part that is left of it.
-fn heir<'a>(
-    instants: &[TimePoint],
+fn successor<'a>(
+    points: &[TimePoint],
     position: usize,
     row: &StoredVersion,
     wanted: &'a mut [TargetRow],
 ) -> Option<&'a mut TargetRow> {
-    let is_deletion = instants[position].before == Some(PointRole::Gone);
-    wanted.iter_mut().filter(|heir| heir.stored.is_none()).find(|heir| {
-        let instant = &instants[heir.position];
-        let is_alike = (instant.after == PointRole::Gone) == is_deletion
-            && (is_deletion || heir.version.values.tracked == row.tracked);
-        let merged =
-            || marks::run_from(instants, position.min(heir.position)).contains(&position.max(heir.position));
-        let is_part = heir.position > position && row.span.end.is_none_or(|end| instant.time < end);
+    let is_deletion = points[position].before == Some(PointRole::Gone);
+    wanted.iter_mut().filter(|successor| successor.stored.is_none()).find(|successor| {
+        let point = &points[successor.position];
+        let is_alike = (point.after == PointRole::Gone) == is_deletion
+            && (is_deletion || successor.version.values.tracked == row.tracked);
+        let merged = || {
+            roles::run_from(points, position.min(successor.position))
+                .contains(&position.max(successor.position))
+        };
+        let is_part = successor.position > position && row.span.end.is_none_or(|end| point.time < end);
         is_alike && (is_part || merged())
     })
 }

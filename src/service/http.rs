@@ -25,7 +25,7 @@ pub fn start(current: &Arc<RwLock<Catalog>>, metrics: Arc<Metrics>) -> Result<()
             );
             // A second worker on one machine should work without being configured differently.
             if !catalog.config.service.is_default_address {
-                return Err(Error::config(problem));
+                return Err(Error::config(problem).caused_by(error));
             }
             tracing::warn!("going on without HTTP: {problem}");
             return Ok(());

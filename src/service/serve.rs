@@ -73,7 +73,7 @@ pub fn serve(catalog: Catalog, report: impl Fn(&Report) + Send + Sync + 'static)
 
 fn forward_signals(events: Sender<Event>) -> Result<()> {
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])
-        .map_err(|error| Error::failed(format!("cannot handle signals: {error}")))?;
+        .map_err(|error| Error::failed(format!("cannot handle signals: {error}")).caused_by(error))?;
     std::thread::spawn(move || {
         let mut is_stopping = false;
         for signal in &mut signals {

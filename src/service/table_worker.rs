@@ -13,12 +13,12 @@ use super::maintenance::Maintenance;
 use super::metrics::TableMetrics;
 use super::once::DropReporter;
 use crate::base::{Error, Result, release_freed_memory};
-use crate::config::{AfterApply, OnReject, TableConfig};
+use crate::config::{OnReject, TableConfig};
 use crate::delta::entry_path;
 use crate::ops::{ApplyOptions, ArrivalClock, Catalog, Outcome, Report, apply, migrate};
 use crate::schema::printable;
-use crate::source::staging::{readiness, staging};
-use crate::source::{Disposal, FileSet, FileStamp, REJECTED, Staging};
+use crate::source::{REJECTED, Staging, readiness, staging};
+use crate::storage::{FileSet, FileStamp};
 use crate::table::Table;
 
 /// A backlog is listed afresh this often, so that a drop that belongs earlier is noticed.
@@ -29,7 +29,7 @@ const CHECK_EVERY: Duration = Duration::from_secs(10);
 
 pub struct TableWorker {
     table: Table,
-    staging: Box<dyn Staging>,
+    staging: Staging,
     /// Its own, so that another table's large drop never has all the threads.
     threads: ThreadPool,
     metrics: TableMetrics,
@@ -69,7 +69,7 @@ impl TableWorker {
             config.staging.location.as_ref().ok_or_else(|| Error::bug("a watched table has no staging"))?;
         Ok(Self {
             table: catalog.open(config)?,
-            staging: staging::open(catalog, location)?,
+            staging: catalog.staging(location)?,
             threads: catalog.tuning.thread_pool()?,
             metrics,
             upkeep: Maintenance::default(),
@@ -87,6 +87,10 @@ impl TableWorker {
         let passed = catch_unwind(AssertUnwindSafe(|| self.try_pass(takes, stop, report)));
         self.metrics.count_conflicts(std::mem::take(&mut self.table.conflicts));
         passed.unwrap_or_else(|_| Err(Error::bug("the worker panicked"))).inspect_err(|_| self.checked = None)
+    }
+
+    pub fn staging(&self) -> &Staging {
+        &self.staging
     }
 
     fn try_pass(&mut self, takes: bool, stop: &AtomicBool, report: DropReporter) -> Result<PassOutcome> {
@@ -229,12 +233,7 @@ impl TableWorker {
             // Whoever committed it may have died before the commit was synced.
             self.table.store.sync(&entry_path(version))?;
         }
-        let fate = if self.table.config.staging.after_apply == AfterApply::Delete {
-            Disposal::Deleted
-        } else {
-            Disposal::Archived
-        };
-        let was_there = self.staging.remove(source, fate)?;
+        let was_there = self.staging.finish(source, self.table.config.staging.after_apply)?;
         if outcome.outcome == Outcome::Applied && std::mem::take(&mut self.sweeps_after_commit) {
             self.sweep()?;
         }
@@ -244,7 +243,7 @@ impl TableWorker {
     fn reject(&mut self, source: &FileSet, outcome: &Report, report: DropReporter) -> Result<DropProgress> {
         let mut reason = serde_json::json!(outcome);
         reason["time"] = serde_json::json!(self.table.clock.now());
-        if !self.staging.remove(source, Disposal::Rejected(format!("{reason:#}\n").as_bytes()))? {
+        if !self.staging.reject(source, &format!("{reason:#}\n"))? {
             return Ok(DropProgress::Relist);
         }
         self.metrics.count(outcome, self.table.clock.now());

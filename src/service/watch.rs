@@ -6,8 +6,6 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
 use chrono::{DateTime, Utc};
-use notify::event::{AccessKind, AccessMode};
-use notify::{EventKind, RecommendedWatcher, RecursiveMode, Watcher};
 
 use super::metrics::TableMetrics;
 use super::once::DropReporter;
@@ -15,7 +13,7 @@ use super::table_worker::TableWorker;
 use crate::base::{Error, ErrorKind, Result};
 use crate::config::TableConfig;
 use crate::ops::Catalog;
-use crate::storage::Location;
+use crate::storage::Subscription;
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(15);
@@ -125,24 +123,13 @@ impl Watch {
     }
 
     /// `None` where there are no events, and polling alone finds the drops.
-    fn subscribe(&self) -> Option<RecommendedWatcher> {
+    fn subscribe(&self) -> Option<Subscription> {
         let (name, location) = (&self.config.name, self.config.staging.location.as_ref()?);
         tracing::info!(table = %name, "watching {location}");
-        let Location::Disk(folder) = location else { return None };
         let control = self.control.clone();
-        let watcher = notify::recommended_watcher(move |event: notify::Result<notify::Event>| {
-            // The worker's own reading is no news.
-            let is_read = |kind| matches!(kind, EventKind::Access(access) if access != AccessKind::Close(AccessMode::Write));
-            if !event.is_ok_and(|event| is_read(event.kind)) {
-                control.wake();
-            }
-        });
-        let watching = watcher
-            .and_then(|mut watcher| watcher.watch(folder, RecursiveMode::NonRecursive).map(|()| watcher));
-        watching
-            .inspect_err(
-                |error| tracing::warn!(table = %name, "no file events ({error}); drops are found by polling"),
-            )
-            .ok()
+        self.worker.staging().subscribe(move || control.wake()).unwrap_or_else(|error| {
+            tracing::warn!(table = %name, "no file events ({error}); drops are found by polling");
+            None
+        })
     }
 }

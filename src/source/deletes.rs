@@ -7,7 +7,8 @@ use arrow::compute::cast;
 use arrow::datatypes::DataType;
 
 use crate::base::Result;
-use crate::config::{DeleteSettings, DeletionStyle};
+use crate::config::DeleteSettings;
+use crate::rules::DeletionStyle;
 use crate::schema::{BadValue, convert};
 
 const DELETED: [&str; 9] = ["true", "t", "1", "1.0", "y", "yes", "d", "delete", "deleted"];

@@ -4,9 +4,10 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{Xxh3, xxh3_128};
 
-use super::file_set::{FileSet, FileStamp};
+use super::files::data_files;
 use crate::base::Result;
 use crate::config::TableConfig;
+use crate::storage::{FileSet, FileStamp};
 
 /// This size is part of a drop's identity.
 pub const BLOCK_BYTES: u64 = 4 << 20;
@@ -24,7 +25,7 @@ pub struct DropContent<'a> {
 
 impl<'a> DropContent<'a> {
     pub fn of(source: &'a FileSet, config: &TableConfig) -> Self {
-        Self { source, files: source.data_files(config.staging.marker.as_deref()) }
+        Self { source, files: data_files(source, config) }
     }
 
     pub fn blocks(&self) -> Vec<ContentBlock> {

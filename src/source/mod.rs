@@ -2,14 +2,14 @@
 
 mod deletes;
 mod file;
-mod file_set;
+mod files;
 mod folder_columns;
 mod formats;
 mod identity;
-mod objects;
 mod open;
 mod pass;
 mod reader;
+pub mod readiness;
 pub mod routed;
 mod scan;
 mod schema_plan;
@@ -18,12 +18,12 @@ mod text;
 pub mod timing;
 
 pub use file::is_parquet;
-pub use file_set::{FileSet, FileStamp, Origin};
+pub use files::data_files;
 pub use formats::NULLS;
 pub use identity::{BLOCK_BYTES, ContentBlock, DropContent};
 pub use open::{OpenDrop, in_order};
 pub use reader::{DropBatch, DropReader};
 pub use scan::{DropRowDigest, DropScan, DropStats, Scanning, Sift, choose_rows};
 pub use schema_plan::{DropPurpose, SchemaPlan};
-pub use staging::{APPLIED, Disposal, REASON_SUFFIX, REJECTED, Staging};
+pub use staging::{APPLIED, REJECTED, Staging};
 pub use timing::{DropTimeSource, TimeLimit};

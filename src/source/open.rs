@@ -7,11 +7,12 @@ use arrow::datatypes::DataType;
 use rayon::prelude::*;
 
 use super::file::{self, ColumnOrigin, DropFile};
-use super::file_set::{FileSet, FileStamp};
+use super::files::data_files;
 use super::folder_columns;
-use crate::base::{Error, ErrorKind, Result, Tuning};
+use crate::base::{Error, Result, Tuning};
 use crate::config::TableConfig;
 use crate::schema::{ColumnName, convert};
+use crate::storage::{FileSet, FileStamp};
 
 /// A drop whose footers have been read.
 pub struct OpenDrop {
@@ -20,12 +21,6 @@ pub struct OpenDrop {
     pub chunks: Vec<(usize, usize)>,
     /// For a shard of [`routed`] rows, the labels of the files that they came from.
     pub routed_from: Option<Vec<String>>,
-}
-
-/// Whatever is wrong with a drop's bytes rejects it.
-pub fn rejecting(label: &str, error: Error) -> Error {
-    let error = error.reclass(ErrorKind::Failed, ErrorKind::Rejected);
-    if label.is_empty() { error } else { error.about(label) }
 }
 
 impl OpenDrop {
@@ -43,7 +38,7 @@ impl OpenDrop {
     }
 
     fn of_files(source: &FileSet, config: &TableConfig, is_wanted: impl Fn(usize) -> bool) -> Result<Self> {
-        let stamps = source.data_files(config.staging.marker.as_deref());
+        let stamps = data_files(source, config);
         if source.files.iter().any(|file| file.path.starts_with("_delta_log")) {
             return Err(Error::rejected(
                 "it is a Delta table, whose folder also holds rows that were replaced. Export its rows, or make it a table's `location` to take it over",
@@ -59,7 +54,7 @@ impl OpenDrop {
             let folders = folder_columns::columns(&stamp.path, &folder_types, config);
             DropFile::open(source.blob(stamp), name, label.clone(), folders, config)
                 .map(|part| DropFile { number, ..part })
-                .map_err(|error| rejecting(&label, error))
+                .map_err(|error| error.in_drop(&label))
         };
         let wanted: Vec<_> =
             stamps.into_iter().enumerate().filter(|(number, _)| is_wanted(*number)).collect();
@@ -162,7 +157,7 @@ impl OpenDrop {
                 batches
                     .map(|batch| Ok(convert(batch?.column(0))))
                     .collect::<Result<_>>()
-                    .map_err(|error| rejecting(&part.label, error))
+                    .map_err(|error| error.in_drop(&part.label))
             }
             Some(ColumnOrigin::Folder(Some(text))) => {
                 Ok(vec![Arc::new(StringArray::new_repeated(text, self.rows_in(chunk)))])

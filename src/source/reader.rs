@@ -7,7 +7,7 @@ use arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema};
 use chrono::DateTime;
 
 use super::file::{ColumnOrigin, DropColumn};
-use super::open::{OpenDrop, rejecting};
+use super::open::OpenDrop;
 use super::schema_plan::is_stored;
 use crate::base::{Error, Result};
 use crate::config::{MissingColumns, TableConfig};
@@ -99,11 +99,11 @@ impl<'a> DropReader<'a> {
         };
         let text: Vec<usize> =
             self.sources.iter().zip(self.layout.values.fields()).filter_map(text).collect();
-        fetched.packing(&text).map_err(|error| rejecting(&part.label, error))
+        fetched.packing(&text).map_err(|error| error.in_drop(&part.label))
     }
 
     pub fn unpack(&self, chunk: u32, values: &RecordBatch) -> Result<RecordBatch> {
-        unpack(values, &self.layout.values).map_err(|error| rejecting(&self.drop.chunk(chunk).0.label, error))
+        unpack(values, &self.layout.values).map_err(|error| error.in_drop(&self.drop.chunk(chunk).0.label))
     }
 
     /// Decodes a fetched chunk, or the chosen `rows` of it.
@@ -119,9 +119,9 @@ impl<'a> DropReader<'a> {
             self.arriving(chunk, self.sources.iter().map(Option::as_ref).chain(extra.iter().copied()));
         let decoded = file_columns(&wanted);
         let (mut offset, missing) = (0, self.missing(chunk));
-        let batches = fetched.decode(&decoded, rows).map_err(|error| rejecting(label, error))?;
+        let batches = fetched.decode(&decoded, rows).map_err(|error| error.in_drop(label))?;
         Ok(batches.map(move |batch| {
-            let batch = batch.map_err(|error| rejecting(label, error))?;
+            let batch = batch.map_err(|error| error.in_drop(label))?;
             let (for_values, for_extra) = wanted.split_at(self.sources.len());
             let values = for_values.iter().zip(self.layout.values.fields()).enumerate().map(
                 |(at, (column, field))| {
@@ -227,7 +227,7 @@ impl<'a> DropReader<'a> {
     fn widening(&self, field: &Field, column: &DropColumn) -> String {
         let arriving = types::for_delta(&column.data_type).ok().flatten();
         let is_allowed = |wider: &DataType| {
-            !self.config.rests_on(&column.name) || types::hashes_alike(field.data_type(), wider)
+            !self.config.identifies_versions(&column.name) || types::hashes_alike(field.data_type(), wider)
         };
         let Some(wider) = arriving
             .and_then(|arriving| types::holding_both(field.data_type(), &arriving))

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, FieldRef, Fields, Schema};
 
 use super::file::{ColumnOrigin, DropColumn, DropFile};
-use super::open::{OpenDrop, rejecting};
+use super::open::OpenDrop;
 use crate::base::{Error, Result, examples};
 use crate::config::{MissingColumns, NewColumns, TableConfig};
 use crate::schema::{ColumnName, FieldChanges, Time, printable, types};
@@ -274,7 +274,7 @@ pub fn lacks_column(drop: &OpenDrop, name: &ColumnName, setting: &str) -> Error 
         "there is no column `{name}`, which `{setting}` names. Add it, or `rename` one of these to it: {}",
         printable(&has[..has.floor_char_boundary(LONGEST_LIST)])
     ));
-    rejecting(part.map_or("", |part| &part.label), error)
+    error.in_drop(part.map_or("", |part| &part.label))
 }
 
 fn check_names(drop: &OpenDrop, config: &TableConfig, purpose: DropPurpose) -> Result<()> {

@@ -4,12 +4,13 @@ use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::file_set::FileSet;
 use super::open::OpenDrop;
 use crate::base::{Error, Result};
-use crate::config::{DeletionStyle, Mode, TableConfig};
+use crate::config::TableConfig;
+use crate::rules::{DeletionStyle, Mode};
 use crate::schema::{ColumnName, Time, TimeAxis, TimeType, type_names};
 use crate::state::Manifest;
+use crate::storage::FileSet;
 use crate::table::Layout;
 
 /// The type of time for a new table. `from` is the column whose type decides, if the settings don't.

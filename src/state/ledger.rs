@@ -55,7 +55,7 @@ impl DropLedger {
         let mut drops = self.recent.len();
         let mut lines = Vec::new();
         for entry in self.recent.drain(..) {
-            serde_json::to_writer(&mut lines, &entry).map_err(Error::bug)?;
+            serde_json::to_writer(&mut lines, &entry).map_err(Error::bug_by)?;
             lines.push(b'\n');
         }
         while let Some(older) = self.segments.pop_if(|older| older.drops <= drops) {

@@ -12,11 +12,10 @@ use super::forgotten::ForgottenKeys;
 use super::ledger::DropLedger;
 use super::records::RecordSegment;
 use crate::base::{Error, Result};
-use crate::config::{CurrentValues, MODES, Migration, STYLES, TableConfig};
+use crate::config::{CurrentValues, HistoryBounds, MODES, Migration, STYLES, TableConfig};
 use crate::delta::arrow_schema;
 use crate::schema::{ColumnName, Time, TimeType};
 use crate::storage::Store;
-use crate::table::HistoryBounds;
 
 pub const FOLDER: &str = "_annals/manifests";
 

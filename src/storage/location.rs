@@ -3,9 +3,12 @@
 use std::fmt;
 use std::path::{Component, Path, PathBuf};
 
+use serde::{Deserialize, Serialize};
+
 use crate::base::Result;
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+/// Only the storage layer looks at which kind it is.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Location {
     /// Absolute, with no `.` or `..`.
     Disk(PathBuf),

@@ -2,16 +2,26 @@
 //!
 //! A write that returns is durable, unless its documentation says otherwise.
 
-mod bucket;
+mod backend;
 mod disk;
+mod file_set;
+mod landing;
 mod location;
-mod objects;
+mod remote;
+mod runtime;
 mod s3;
+mod secrets;
+mod stamp;
 mod store;
+mod stores;
 mod syncs;
 
-pub use disk::{create_folder, read_range, rename_new, sync_folder};
+pub use file_set::{FileSet, PortableFileSet, find_local};
+pub use landing::{Disposal, LandingFolder, REASON_SUFFIX, Subscription};
 pub use location::Location;
+pub use runtime::runtime;
 pub use s3::S3Settings;
-pub use store::{Store, StoreLayer, runtime};
+pub use stamp::FileStamp;
+pub use store::{Store, StoreLayer};
+pub use stores::Stores;
 pub use syncs::PendingSyncs;

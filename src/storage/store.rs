@@ -2,45 +2,27 @@
 
 use std::future::Future;
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use object_store::path::Path;
-use object_store::prefix::PrefixStore;
 use object_store::{
-    GetOptions, GetResultPayload, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutOptions,
+    GetOptions, GetResultPayload, ListResult, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutOptions,
 };
 
-use super::bucket::S3Client;
-use super::disk::{self, DurableDisk, read_range, sync_folder};
+use super::backend::Backend;
+use super::disk::read_range;
 use super::location::Location;
-use super::s3::{self, S3Settings};
+use super::runtime::runtime;
+use super::secrets::redact;
 use super::syncs::PendingSyncs;
-use crate::base::{Blob, Error, Result};
+use crate::base::{Blob, BoxedError, Error, Result};
 
 /// Larger files go to S3 in parts of this size, several at a time.
 pub const PART_BYTES: usize = 16 << 20;
 const PARTS_AT_ONCE: usize = 4;
-
-const IDLE_THREAD: std::time::Duration = std::time::Duration::from_millis(100);
-
-/// The runtime on which all storage calls, and the HTTP server, run.
-pub fn runtime() -> Result<&'static tokio::runtime::Runtime> {
-    static RUNTIME: OnceLock<std::io::Result<tokio::runtime::Runtime>> = OnceLock::new();
-    // The Delta kernel reads a hundred log entries at once, each on a thread, and these must not linger.
-    let start = || {
-        tokio::runtime::Builder::new_multi_thread()
-            .thread_name("annals-io")
-            .thread_keep_alive(IDLE_THREAD)
-            .enable_all()
-            .build()
-    };
-    RUNTIME
-        .get_or_init(start)
-        .as_ref()
-        .map_err(|error| Error::failed(format!("cannot start threads: {error}")))
-}
 
 /// Puts a layer, such as one that injects faults, around every store that is opened.
 pub type StoreLayer = Arc<dyn Fn(Arc<dyn ObjectStore>) -> Arc<dyn ObjectStore> + Send + Sync>;
@@ -48,31 +30,27 @@ pub type StoreLayer = Arc<dyn Fn(Arc<dyn ObjectStore>) -> Arc<dyn ObjectStore> +
 /// One folder or prefix. Paths are relative to it.
 #[derive(Clone)]
 pub struct Store {
-    pub location: Location,
-    pub objects: Arc<dyn ObjectStore>,
-    pub bucket: Option<Arc<S3Client>>,
+    location: Location,
+    backend: Arc<dyn Backend>,
+    objects: Arc<dyn ObjectStore>,
+    /// Whether conditional writes are known to work here.
+    is_trusted: Arc<AtomicBool>,
 }
 
 impl Store {
-    pub fn open(location: &Location, settings: &S3Settings, layer: Option<&StoreLayer>) -> Result<Self> {
-        let invalid =
-            |error: object_store::path::Error| Error::config(format!("cannot use {location}: {error}"));
-        let mut bucket = None;
-        let objects: Arc<dyn ObjectStore> = match location {
-            Location::Disk(folder) => Arc::new(PrefixStore::new(
-                DurableDisk::default(),
-                Path::from_absolute_path(folder).map_err(invalid)?,
-            )),
-            Location::S3 { bucket: name, prefix } => {
-                let objects = bucket.insert(Arc::new(settings.connect(name)?)).objects.clone();
-                Arc::new(PrefixStore::new(objects, Path::parse(prefix).map_err(invalid)?))
-            }
-        };
-        Ok(Self {
-            location: location.clone(),
-            bucket,
-            objects: layer.map_or(objects.clone(), |layer| layer(objects)),
-        })
+    pub fn new(location: Location, backend: Arc<dyn Backend>, layer: Option<&StoreLayer>) -> Self {
+        let objects = layer.map_or_else(|| backend.objects(), |layer| layer(backend.objects()));
+        Self { location, objects, is_trusted: Arc::new(AtomicBool::new(!backend.is_remote())), backend }
+    }
+
+    /// A file's full name, for messages.
+    pub fn name_of(&self, path: &str) -> String {
+        format!("{}/{path}", self.location)
+    }
+
+    /// Fails if the place could plainly not be written to. It writes nothing.
+    pub fn check_access(&self) -> Result<()> {
+        self.backend.check_access()
     }
 
     pub fn location(&self) -> &Location {
@@ -91,8 +69,11 @@ impl Store {
         call: impl Future<Output = object_store::Result<T>>,
     ) -> Result<Option<T>> {
         // Outside a runtime, the disk's calls run on this thread instead of being handed to another.
-        let done =
-            if self.bucket.is_some() { runtime()?.block_on(call) } else { futures::executor::block_on(call) };
+        let done = if self.backend.is_remote() {
+            runtime()?.block_on(call)
+        } else {
+            futures::executor::block_on(call)
+        };
         match done {
             Ok(value) => Ok(Some(value)),
             Err(object_store::Error::NotFound { .. }) => Ok(None),
@@ -100,27 +81,29 @@ impl Store {
         }
     }
 
-    pub fn fault(
-        &self,
-        verb: &str,
-        path: &str,
-        cause: impl Into<Box<dyn std::error::Error + Send + Sync>>,
-    ) -> Error {
-        let remedy = match self.location {
-            Location::Disk(_) => "Check the disk's space, mount and permissions, then try again",
-            Location::S3 { .. } => "Check the endpoint, the bucket and the credentials, then try again",
-        };
-        Error::unavailable(format!(
-            "cannot {verb} {}/{path}: {}. {remedy}",
-            self.location,
-            s3::redact(&with_root_cause(&*cause.into()))
-        ))
+    /// The error for a call that storage did not answer.
+    pub fn fault(&self, verb: &str, path: &str, cause: impl Into<BoxedError>) -> Error {
+        let cause = cause.into();
+        let full_text = with_root_cause(&*cause);
+        let (safe_text, remedy) = (redact(&full_text), self.backend.remedy());
+        let error = Error::unavailable(format!(
+            "cannot {verb} {}: {safe_text}. {remedy}, then try again",
+            self.name_of(path)
+        ));
+        // A caller may print the source, so it is kept only if it has nothing to hide.
+        if safe_text == full_text { error.caused_by(cause) } else { error }
     }
 
+    /// The error for a file that the table needs and lacks.
     pub fn missing(&self, path: &str) -> Error {
         let cause =
             "Another tool's VACUUM may have removed an old version's file; if not, restore it from a backup";
-        Error::failed(format!("{}/{path} is missing. {cause}", self.location))
+        Error::failed(format!("{} is missing. {cause}", self.name_of(path))).naming(self.name_of(path))
+    }
+
+    /// The error for a call that found not even the place where its file should be.
+    pub fn no_bucket(&self, verb: &str, path: &str) -> Error {
+        self.fault(verb, path, "the bucket does not exist")
     }
 
     pub fn get(&self, path: &str) -> Result<Option<Bytes>> {
@@ -145,17 +128,17 @@ impl Store {
 
     pub fn put(&self, path: &str, bytes: Bytes) -> Result<()> {
         let object = store_path(path)?;
-        let is_large = matches!(self.location, Location::S3 { .. }) && bytes.len() > PART_BYTES;
+        let is_large = self.backend.is_remote() && bytes.len() > PART_BYTES;
         let written = match is_large {
             true => self.call("write", path, self.put_in_parts(&object, bytes))?,
             false => self.call("write", path, self.objects.put(&object, bytes.into()))?.map(drop),
         };
-        written.ok_or_else(|| self.fault("write", path, "the bucket does not exist"))
+        written.ok_or_else(|| self.no_bucket("write", path))
     }
 
     /// The file can be read at once, but is durable only after [`Self::wait_for`].
     pub fn put_unsynced(&self, path: &str, bytes: Bytes, syncs: &PendingSyncs) -> Result<()> {
-        if self.bucket.is_some() {
+        if self.backend.is_remote() {
             return self.put(path, bytes);
         }
         let mut options = PutOptions::default();
@@ -194,20 +177,18 @@ impl Store {
                 other => other.map(|_| true),
             }
         };
-        self.call("write", path, create)?
-            .ok_or_else(|| self.fault("write", path, "the bucket does not exist"))
+        self.call("write", path, create)?.ok_or_else(|| self.no_bucket("write", path))
     }
 
     /// Makes durable a file that is visible, but whose writer may have failed or died before syncing.
     pub fn sync(&self, path: &str) -> Result<()> {
-        let Location::Disk(root) = &self.location else { return Ok(()) };
-        root.join(path).parent().map_or(Ok(()), sync_folder).map_err(|error| self.fault("sync", path, error))
+        self.backend.sync(path).map_err(|error| self.fault("sync", path, error))
     }
 
     /// Frees the memory that caches a file which is unlikely to be read again.
     pub fn evict(&self, path: &str) {
-        if let (Location::Disk(root), Ok(path)) = (&self.location, store_path(path)) {
-            disk::evict(&root.join(path.as_ref()));
+        if let Ok(path) = store_path(path) {
+            self.backend.evict(&path);
         }
     }
 
@@ -224,6 +205,42 @@ impl Store {
     pub fn blob(&self, path: &str, size: u64) -> Arc<dyn Blob> {
         Arc::new(StoredBlob { store: self.clone(), path: path.to_owned(), size })
     }
+
+    /// The files and folders directly in a folder; "" is the root.
+    pub fn children(&self, folder: &str) -> Result<Option<ListResult>> {
+        self.call("list", folder, self.objects.list_with_delimiter(Some(&store_path(folder)?)))
+    }
+
+    /// The files in a folder and all below it.
+    pub fn descendants(&self, folder: &str) -> Result<Vec<ObjectMeta>> {
+        let files = self.objects.list(Some(&store_path(folder)?)).try_collect();
+        Ok(self.call("list", folder, files)?.unwrap_or_default())
+    }
+
+    /// Refuses a server that lets an existing file be created, since two writers would overwrite each other there.
+    /// `existing` must be a file with exactly these bytes.
+    pub fn check_conditional_writes(&self, existing: &str, its_bytes: Bytes) -> Result<()> {
+        if !self.is_trusted.load(Ordering::Relaxed) && self.create(existing, its_bytes)? {
+            return Err(Error::config(format!(
+                "the store at {} ignores conditional writes (If-None-Match), so commits would not be safe. Upgrade \
+                 the server, or use another",
+                self.location
+            )));
+        }
+        self.is_trusted.store(true, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Like [`Self::check_conditional_writes`], with a file that it writes at `unused_path` and then deletes.
+    pub fn probe_conditional_writes(&self, unused_path: &str) -> Result<()> {
+        if !self.backend.is_remote() {
+            return Ok(());
+        }
+        let checked = self
+            .put(unused_path, Bytes::new())
+            .and_then(|()| self.check_conditional_writes(unused_path, Bytes::new()));
+        checked.and(self.delete(unused_path))
+    }
 }
 
 /// The HTTP client says only "error sending request", for a refused connection and a bad certificate alike.
@@ -237,7 +254,7 @@ fn with_root_cause(error: &dyn std::error::Error) -> String {
 }
 
 pub fn store_path(path: &str) -> Result<Path> {
-    Path::parse(path).map_err(Error::failed)
+    Path::parse(path).map_err(Error::failed_by)
 }
 
 struct StoredBlob {
@@ -261,9 +278,11 @@ impl Blob for StoredBlob {
         match store.head(path)? {
             None => Err(store.missing(path)),
             Some(found) if found.size != *size => Err(Error::failed(format!(
-                "{}/{path} has {} bytes instead of {size}. Restore it from a backup",
-                store.location, found.size
-            ))),
+                "{} has {} bytes instead of {size}. Restore it from a backup",
+                store.name_of(path),
+                found.size
+            ))
+            .naming(store.name_of(path))),
             Some(_) => {
                 Err(read.err().unwrap_or_else(|| store.fault("read", path, "the reply was cut short")))
             }

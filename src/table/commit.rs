@@ -15,7 +15,6 @@ use crate::base::{Error, ErrorKind, Result};
 use crate::delta::{APP_ID, DataFile, Snapshot, entry_path, protocol};
 use crate::rules::Counts;
 use crate::state::{AppliedMigration, Attempt, Manifest, random_bits};
-use crate::storage::Location;
 
 /// The operation of a commit that moves rows between files and changes none.
 pub const OPTIMIZE: &str = "OPTIMIZE";
@@ -111,14 +110,14 @@ impl Table {
         };
 
         let path = Manifest::path(attempt.number());
-        let manifest = Bytes::from(serde_json::to_vec(&change.manifest).map_err(Error::bug)?);
+        let manifest = Bytes::from(serde_json::to_vec(&change.manifest).map_err(Error::bug_by)?);
         // The client's retry of a write whose reply was lost finds that write.
         if !self.store.create(&path, manifest.clone())? && self.store.get(&path)?.as_ref() != Some(&manifest)
         {
             return Ok(CommitOutcome::Overtaken);
         }
         attempt.adopt(path.clone());
-        self.check_conditional_writes(&path, manifest)?;
+        self.store.check_conditional_writes(&path, manifest)?;
         attempt.sync()?;
         // A vacuum deletes log entries and then looks for this manifest, so one of the two sees the other.
         if let Some(restored) = change.manifest.restores
@@ -201,29 +200,7 @@ impl Table {
     }
 
     /// Writes a file of its own to make sure that the store would take a commit safely.
-    pub fn check_store(&mut self) -> Result<()> {
-        if matches!(self.store.location(), Location::Disk(_)) {
-            return Ok(());
-        }
-        let path = format!("_annals/probe-{:016x}", random_bits());
-        let checked = self
-            .store
-            .put(&path, Bytes::new())
-            .and_then(|()| self.check_conditional_writes(&path, Bytes::new()));
-        checked.and(self.store.delete(&path))
-    }
-
-    /// Refuses an S3 look-alike that lets an existing file be created: two writers would overwrite each other.
-    fn check_conditional_writes(&mut self, existing: &str, its_bytes: Bytes) -> Result<()> {
-        let is_trusted = self.is_store_checked || matches!(self.store.location(), Location::Disk(_));
-        if !is_trusted && self.store.create(existing, its_bytes)? {
-            return Err(Error::config(format!(
-                "the store at {} ignores conditional writes (If-None-Match), so commits would not be safe. Upgrade \
-                 the server, or use another",
-                self.store.location()
-            )));
-        }
-        self.is_store_checked = true;
-        Ok(())
+    pub fn check_store(&self) -> Result<()> {
+        self.store.probe_conditional_writes(&format!("_annals/probe-{:016x}", random_bits()))
     }
 }

@@ -32,7 +32,6 @@ pub struct Table {
     pub known: Option<Arc<TableState>>,
     pub ledger: LedgerCache,
     pub warned: HashSet<String>,
-    pub is_store_checked: bool,
 }
 
 impl Table {
@@ -45,19 +44,7 @@ impl Table {
     ) -> Result<Self> {
         let log = DeltaLog::new(store.clone())?;
         let (ledger, warned) = Default::default();
-        Ok(Self {
-            config,
-            store,
-            log,
-            clock,
-            tuning,
-            key_memory,
-            conflicts: 0,
-            known: None,
-            ledger,
-            warned,
-            is_store_checked: false,
-        })
+        Ok(Self { config, store, log, clock, tuning, key_memory, conflicts: 0, known: None, ledger, warned })
     }
 
     /// The newest version, whoever wrote it. `None` until the first drop.

@@ -12,54 +12,9 @@ use arrow::compute::{CastOptions, cast, cast_with_options};
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
 
 use crate::base::{Error, Result};
-use crate::config::{CurrentValues, EndOffset, HistoryColumnSettings};
+use crate::config::{CurrentValues, HistoryBounds, HistoryColumnSettings};
 use crate::rules::Span;
-use crate::schema::{ColumnName, MICROS_PER_DAY, Time, TimeAxis, TimeType, types};
-
-/// `open_end`, `first_start` and `end_offset` in a table's own time.
-#[derive(Debug, Clone, Copy)]
-pub struct HistoryBounds {
-    pub open_end: Option<Time>,
-    pub first_start: Option<Time>,
-    pub end_offset: i64,
-}
-
-impl HistoryBounds {
-    /// The error is a setting and its problem. These are marks, not events, so they are in UTC.
-    pub fn parse(names: &HistoryColumnSettings, kind: TimeType) -> Result<Self, (&'static str, String)> {
-        let time = |setting, text: &Option<String>| {
-            let parse = |text: &String| {
-                TimeAxis::utc(kind)
-                    .parse(text)
-                    .ok_or_else(|| (setting, format!("is `{text}`, but must be {}", kind.example())))
-            };
-            text.as_ref().map(parse).transpose()
-        };
-        let end_offset = match (names.end_offset, kind) {
-            (None, _) => Ok(0),
-            (Some(EndOffset::Ticks(ticks)), _) => Ok(ticks),
-            (Some(EndOffset::Duration(_)), TimeType::Integer) => {
-                Err("must be a whole number, as the time is")
-            }
-            (Some(EndOffset::Duration(offset)), _) => {
-                let tick = if kind == TimeType::Date { MICROS_PER_DAY as u128 * 1_000 } else { 1_000 };
-                let whole = offset.as_nanos().is_multiple_of(tick).then(|| (offset.as_nanos() / tick) as i64);
-                whole.ok_or("must be whole days for dates, and whole microseconds for timestamps")
-            }
-        };
-        let bounds = Self {
-            open_end: time("open_end", &names.open_end)?,
-            first_start: time("first_start", &names.first_start)?,
-            end_offset: end_offset.map_err(|problem| ("end_offset", problem.to_owned()))?,
-        };
-        match bounds.first_start.zip(bounds.open_end) {
-            Some((start, end)) if start >= end => {
-                Err(("first_start", "must be before `open_end`".to_owned()))
-            }
-            _ => Ok(bounds),
-        }
-    }
-}
+use crate::schema::{ColumnName, Time, TimeType, types};
 
 #[derive(Debug, Clone)]
 pub struct HistoryColumns {
@@ -215,5 +170,6 @@ pub fn as_stored(column: &ArrayRef, field: &FieldRef) -> Result<ArrayRef> {
                 "column `{}` is too narrow ({error}). Widen it with a migration",
                 field.name()
             ))
+            .caused_by(error)
         })
 }

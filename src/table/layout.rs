@@ -8,8 +8,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::history_columns::{HistoryColumns, as_stored};
 use crate::base::{Error, Result};
-use crate::config::{FillNulls, Mode, Repeats, TableConfig};
-use crate::rules::Rules;
+use crate::config::{FillNulls, TableConfig};
+use crate::rules::{Mode, Repeats, Rules};
 use crate::schema::{ColumnName, TimeAxis, TimeType, hash, type_names};
 
 /// The name of [`Layout::missing`].
@@ -136,7 +136,7 @@ impl Layout {
             kept,
             overwrite,
             has_tiebreak: !tiebreak.is_empty(),
-            hides_tiebreak: tiebreak.iter().any(|at| *at >= stored),
+            has_unstored_tiebreak: tiebreak.iter().any(|at| *at >= stored),
         };
         Ok(Self {
             seeds: values.iter().map(|field| hash::seed(&ColumnName::of(field))).collect(),

@@ -11,6 +11,6 @@ mod scan;
 pub use commit::{CommitOutcome, CommitSummary, OPTIMIZE, PendingCommit};
 pub use data_files::{DataFiles, HASHES, rows_id};
 pub use handle::{Table, TableState};
-pub use history_columns::{HistoryBounds, HistoryColumns};
+pub use history_columns::HistoryColumns;
 pub use layout::{ColumnSlot, Layout, MISSING};
 pub use scan::{BloomCache, ExactKeys, OpenFile, ScanRequest, TableBlooms, TableRowDigest, TableScan};

@@ -1,74 +1,13 @@
-//! The three types of time, and how a time is read from text or a column in a table's zone.
+//! Reads times from text and from columns, in a table's time zone.
 
-use std::fmt;
-
-use arrow::datatypes::{DataType, TimeUnit};
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array};
+use arrow::datatypes::{DataType, Date32Type, TimeUnit, TimestampMicrosecondType};
 use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime, Offset, TimeDelta, TimeZone, Utc};
 use chrono_tz::Tz;
-use serde::{Deserialize, Serialize};
 
-/// Microseconds since 1970 in UTC, days since 1970, or a plain integer, by the table's [`TimeType`].
-/// One tick is always 1.
-pub type Time = i64;
-
-pub const MICROS_PER_DAY: i64 = 86_400_000_000;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum TimeType {
-    Timestamp,
-    Date,
-    Integer,
-}
-
-impl TimeType {
-    /// The type of time that a column of this type holds. Text is read as a timestamp.
-    pub fn of(column: &DataType) -> Option<Self> {
-        match column {
-            DataType::Timestamp(..) | DataType::Utf8 => Some(Self::Timestamp),
-            DataType::Date32 | DataType::Date64 => Some(Self::Date),
-            DataType::Decimal128(_, 0) => Some(Self::Integer),
-            other => other.is_integer().then_some(Self::Integer),
-        }
-    }
-
-    pub fn data_type(self) -> DataType {
-        match self {
-            Self::Timestamp => DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into())),
-            Self::Date => DataType::Date32,
-            Self::Integer => DataType::Int64,
-        }
-    }
-
-    /// What a time of this type looks like, for a message.
-    pub fn example(self) -> &'static str {
-        match self {
-            Self::Timestamp => "a time such as 2026-03-01 or 2026-03-01T18:30:00Z",
-            Self::Date => "a date such as 2026-03-01",
-            Self::Integer => "a whole number",
-        }
-    }
-
-    pub fn show(self, time: Time) -> String {
-        let moment = |micros| DateTime::from_timestamp_micros(micros);
-        let text = match self {
-            Self::Timestamp => moment(time).map(|at| at.to_rfc3339_opts(chrono::SecondsFormat::AutoSi, true)),
-            Self::Date => moment(time.saturating_mul(MICROS_PER_DAY)).map(|at| at.date_naive().to_string()),
-            Self::Integer => None,
-        };
-        text.unwrap_or_else(|| time.to_string())
-    }
-}
-
-impl fmt::Display for TimeType {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.write_str(match self {
-            Self::Timestamp => "timestamp",
-            Self::Date => "date",
-            Self::Integer => "integer",
-        })
-    }
-}
+use super::kind::{MICROS_PER_DAY, Time, TimeType};
+use crate::base::Result;
+use crate::schema::convert::{BadValue, convert};
 
 /// A type of time, with the zone of times that name none.
 #[derive(Debug, Clone, Copy)]
@@ -134,6 +73,43 @@ impl TimeAxis {
                 self.at(local.checked_sub_offset(*epoch_there.ok()?.offset())?.and_utc())
             }
         }
+    }
+
+    /// Reads a column of any type that can say a time on this axis. NULLs stay NULL.
+    pub fn read(&self, column: &ArrayRef) -> Result<Int64Array, BadValue> {
+        if column.logical_null_count() == column.len() {
+            return Ok(Int64Array::new_null(column.len()));
+        }
+        let misfit = |row| BadValue::at(column, row, self.kind.example());
+        let times: Int64Array = match (column.data_type(), self.kind) {
+            (DataType::Utf8, _) => column.as_string::<i32>().iter().map(|text| self.parse(text?)).collect(),
+            (_, TimeType::Integer) => convert(column, &DataType::Int64)?.as_primitive().clone(),
+            (DataType::Date32, _) => {
+                let days = column.as_primitive::<Date32Type>();
+                days.unary_opt(|day| self.at_local_micros(i64::from(day).checked_mul(MICROS_PER_DAY)?))
+            }
+            (DataType::Timestamp(_, zone), _) => {
+                let micros = convert(column, &DataType::Timestamp(TimeUnit::Microsecond, zone.clone()))?;
+                let micros = micros.as_primitive::<TimestampMicrosecondType>();
+                match (zone.is_some() || self.zone == Tz::UTC, self.kind) {
+                    (true, TimeType::Timestamp) => micros.reinterpret_cast(),
+                    _ if zone.is_some() => {
+                        micros.unary_opt(|at| self.at(DateTime::from_timestamp_micros(at)?))
+                    }
+                    _ => micros.unary_opt(|at| self.at_local_micros(at)),
+                }
+            }
+            _ => Int64Array::new_null(column.len()),
+        };
+        let is_sound = |row: usize| times.is_valid(row) && self.kind.is_in_calendar(times.value(row));
+        match (0..column.len()).find(|row| column.is_valid(*row) && !is_sound(*row)) {
+            Some(row) => Err(misfit(row)),
+            None => Ok(times),
+        }
+    }
+
+    fn at_local_micros(&self, micros: i64) -> Option<Time> {
+        self.at_local(DateTime::from_timestamp_micros(micros)?.naive_utc())
     }
 }
 

@@ -1,8 +1,9 @@
 //! A table's time: its type, and how it is read from text, file names and columns.
 
 mod axis;
-mod column;
+mod kind;
 mod name_format;
 
-pub use axis::{MICROS_PER_DAY, Time, TimeAxis, TimeType};
+pub use axis::TimeAxis;
+pub use kind::{MICROS_PER_DAY, Time, TimeType};
 pub use name_format::NameFormat;

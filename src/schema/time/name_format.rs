@@ -5,7 +5,8 @@ use std::fmt::Write;
 use chrono::format::{Item, Parsed, StrftimeItems, parse_and_remainder};
 use chrono::{DateTime, Datelike, FixedOffset, NaiveDateTime};
 
-use super::axis::{Time, TimeAxis, TimeType};
+use super::axis::TimeAxis;
+use super::kind::{Time, TimeType};
 use crate::base::Result;
 
 /// A strftime format that names at least a year.

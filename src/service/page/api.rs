@@ -12,8 +12,8 @@ use crate::base::{Error, ErrorKind, Result};
 use crate::config::TableConfig;
 use crate::ops::{Catalog, ReadOptions, TableVersion, read, status, versions};
 use crate::schema::{ColumnName, JsonCells};
-use crate::source::staging::staging;
-use crate::source::{REASON_SUFFIX, REJECTED};
+use crate::source::{REJECTED, staging};
+use crate::storage::REASON_SUFFIX;
 use crate::table::ColumnSlot;
 
 /// The most that one answer lists.
@@ -52,7 +52,7 @@ async fn answer(
     let catalog = site.catalog.read().clone();
     let (status, json) = match tokio::task::spawn_blocking(move || work(&catalog, &site))
         .await
-        .unwrap_or_else(|error| Err(Error::bug(error)))
+        .unwrap_or_else(|error| Err(Error::bug_by(error)))
     {
         Ok(json) => (StatusCode::OK, json),
         Err(error) => {
@@ -99,7 +99,7 @@ fn commits(catalog: &Catalog, name: &str) -> Result<Value> {
 
 fn rejected(catalog: &Catalog, name: &str) -> Result<Value> {
     let Some(location) = &catalog.config.table(name)?.staging.location else { return Ok(json!([])) };
-    let (mut names, store) = (staging::open(catalog, location)?.rejected()?, catalog.store(location)?);
+    let (mut names, store) = (catalog.staging(location)?.rejected()?, catalog.stores.open(location)?);
     names.retain(|name| staging::is_drop(name));
     names.sort_by(|a, b| natord::compare(b, a));
     let describe = |name: &String| {

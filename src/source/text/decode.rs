@@ -84,8 +84,10 @@ impl TextDecoder {
         }
         let mut bytes = Vec::new();
         self.bytes.by_ref().take(BLOCK).read_to_end(&mut bytes).map_err(|error| {
-            let damaged =
-                |error| Error::rejected(format!("the gzip stream is damaged ({error}). Write it again"));
+            let damaged = |error| {
+                Error::rejected(format!("the gzip stream is damaged ({error}). Write it again"))
+                    .caused_by(error)
+            };
             error.downcast::<Error>().unwrap_or_else(damaged)
         })?;
         self.is_done = (bytes.len() as u64) < BLOCK;

@@ -1,56 +1,60 @@
 //! Decides what to record: whatever a later drop may need and the rows won't show.
 
-use super::fold::{CellLookup, NewRecord, Observation, Rules};
-use super::timeline::{KeyHistory, PointRole, RecordKind, RecordLevel, TimePoint, Timeline};
-use crate::config::{DeletionStyle, Mode};
+use super::history::KeyHistory;
+use super::observation::Observation;
+use super::record::{NewRecord, RecordKind};
+use super::settings::{Mode, Rules};
+use super::span::DeletionStyle;
+use super::timeline::{PointRole, RecordLevel, TimePoint, Timeline};
+use super::values::CellLookup;
 
-pub fn needed(
+pub fn new_records(
     timeline: &Timeline,
     past: &KeyHistory,
     rules: &Rules,
     cells: &impl CellLookup,
 ) -> Vec<NewRecord> {
-    let mut notes = Vec::new();
+    let mut new_records = Vec::new();
     let mut is_live = false;
-    for instant in &timeline.instants {
-        let need = need(instant, is_live, rules, cells);
-        is_live = instant.after == PointRole::Version || (is_live && instant.after == PointRole::Repeat);
-        is_live &= !instant.vanishes;
-        let to_write = match (instant.has_new(), instant.recorded, need) {
+    for point in &timeline.points {
+        let need = need(point, is_live, rules, cells);
+        is_live = point.after == PointRole::Version || (is_live && point.after == PointRole::Repeat);
+        is_live &= !point.is_deleted_afterwards;
+        let to_write = match (point.has_new(), point.recorded, need) {
             (true, RecordLevel::Nothing, _) => need,
             // What is recorded is out of date, and only a newer record replaces it.
-            (true, _, RecordLevel::Nothing) if instant.after == PointRole::Version => RecordLevel::Tiebreak,
+            (true, _, RecordLevel::Nothing) if point.after == PointRole::Version => RecordLevel::Tiebreak,
             (true, _, RecordLevel::Nothing) => RecordLevel::Whole,
             (true, ..) => need,
-            (false, ..) if past.records.is_some() && need > instant.recorded => need,
+            (false, ..) if past.records.is_some() && need > point.recorded => need,
             (false, ..) => RecordLevel::Nothing,
         };
-        write(instant, to_write, rules, &mut notes);
+        write(point, to_write, rules, &mut new_records);
     }
-    notes.extend(first_start(timeline, rules));
-    notes
+    new_records.extend(first_start(timeline, rules));
+    new_records
 }
 
-fn need(instant: &TimePoint, was_live: bool, rules: &Rules, cells: &impl CellLookup) -> RecordLevel {
+fn need(point: &TimePoint, was_live: bool, rules: &Rules, cells: &impl CellLookup) -> RecordLevel {
     let is_changes = rules.mode == Mode::Changes;
     let whole_if = |needed: bool| if needed { RecordLevel::Whole } else { RecordLevel::Nothing };
     let has_tiebreak = || {
-        let winner = instant.observations.last();
+        let winner = point.observations.last();
         rules.has_tiebreak && winner.is_some_and(|(winner, _)| cells.tiebreak(winner.tiebreak).is_some())
     };
-    match instant.after {
+    match point.after {
         PointRole::Repeat => whole_if(is_changes),
         PointRole::Gone if was_live => whole_if(rules.style == DeletionStyle::Flag || has_tiebreak()),
         PointRole::Gone => whole_if(is_changes),
         PointRole::Version => {
-            let is_filled = instant.values.as_ref().is_some_and(|values| {
+            let is_filled = point.values.as_ref().is_some_and(|values| {
                 !values.borrowed.is_empty()
                     || rules.kept.iter().any(|column| cells.lacks(values.base, *column))
             });
-            let is_tie = instant.observations.len() > 1 && !rules.fill.is_empty();
+            let is_tie = point.observations.len() > 1 && !rules.fill.is_empty();
             if is_changes && (is_filled || is_tie || !rules.overwrite.is_empty()) {
                 RecordLevel::Whole
-            } else if rules.hides_tiebreak && has_tiebreak() {
+            } else if rules.has_unstored_tiebreak && has_tiebreak() {
                 RecordLevel::Tiebreak
             } else {
                 RecordLevel::Nothing
@@ -59,12 +63,12 @@ fn need(instant: &TimePoint, was_live: bool, rules: &Rules, cells: &impl CellLoo
     }
 }
 
-fn write(instant: &TimePoint, how_much: RecordLevel, rules: &Rules, notes: &mut Vec<NewRecord>) {
-    let Some((winner, _)) = instant.observations.last() else { return };
+fn write(point: &TimePoint, how_much: RecordLevel, rules: &Rules, new_records: &mut Vec<NewRecord>) {
+    let Some((winner, _)) = point.observations.last() else { return };
     match how_much {
         RecordLevel::Nothing => {}
         RecordLevel::Tiebreak => {
-            notes.push(NewRecord {
+            new_records.push(NewRecord {
                 kind: RecordKind::Shown,
                 observation: Observation { values: None, ..*winner },
             });
@@ -72,8 +76,8 @@ fn write(instant: &TimePoint, how_much: RecordLevel, rules: &Rules, notes: &mut 
         RecordLevel::Whole => {
             // The losers of a tie matter only as something to fill from.
             let keeps_losers = rules.mode == Mode::Changes && !rules.fill.is_empty();
-            let skipped = if keeps_losers { 0 } else { instant.observations.len() - 1 };
-            notes.extend(instant.observations[skipped..].iter().map(|(observation, _)| NewRecord {
+            let skipped = if keeps_losers { 0 } else { point.observations.len() - 1 };
+            new_records.extend(point.observations[skipped..].iter().map(|(observation, _)| NewRecord {
                 kind: if observation.values.is_some() { RecordKind::Values } else { RecordKind::Gone },
                 observation: observation.clone(),
             }));
@@ -81,13 +85,13 @@ fn write(instant: &TimePoint, how_much: RecordLevel, rules: &Rules, notes: &mut 
     }
 }
 
-/// The real start of the first version, whenever another instant becomes the first.
+/// The real start of the first version, whenever another point becomes the first.
 fn first_start(timeline: &Timeline, rules: &Rules) -> Option<NewRecord> {
     rules.first_start?;
-    let old = timeline.instants.iter().find(|instant| instant.before == Some(PointRole::Version));
-    let first_row = timeline.instants.iter().find(|instant| {
-        instant.after == PointRole::Version
-            || (instant.stored == Some(0) && instant.before == Some(PointRole::Gone))
+    let old = timeline.points.iter().find(|point| point.before == Some(PointRole::Version));
+    let first_row = timeline.points.iter().find(|point| {
+        point.after == PointRole::Version
+            || (point.stored == Some(0) && point.before == Some(PointRole::Gone))
     });
     let new = first_row
         .filter(|new| new.after == PointRole::Version && old.is_none_or(|old| old.time != new.time))?;

@@ -1,66 +1,51 @@
-//! A staging folder: finding drops, telling when they are ready, and moving them out of the way.
+//! The seam for a folder in which others put files: listing them, and taking them away safely.
 
 use std::path::Path;
 
-use super::disk::DiskStaging;
-use super::s3::S3Staging;
+use super::file_set::FileSet;
 use crate::base::Result;
-use crate::ops::Catalog;
-use crate::source::file_set::FileSet;
-use crate::storage::Location;
 
-pub const APPLIED: &str = "_applied";
-pub const REJECTED: &str = "_rejected";
-
+/// Ends the name of the file that says why a drop was moved.
 pub const REASON_SUFFIX: &str = ".error.json";
 
 /// With a number and the reason's suffix added, a name of this length still fits any file system.
 const LONGEST_NAME: usize = 230;
 
-/// Where a drop goes once it has been dealt with.
+/// What is done with a drop once it has been dealt with.
 #[derive(Clone, Copy)]
 pub enum Disposal<'a> {
-    Archived,
-    Deleted,
-    /// With the JSON that says why.
-    Rejected(&'a [u8]),
+    Delete,
+    /// Moves it to a sub-folder, and writes any `reason` in a file beside it.
+    MoveTo {
+        folder: &'a str,
+        reason: Option<&'a [u8]>,
+    },
 }
 
-pub trait Staging: Send + Sync {
-    /// Makes the folder if it has to be made.
+/// Reports changes to a folder until it is dropped.
+pub type Subscription = Box<dyn Send>;
+
+pub trait LandingFolder: Send + Sync {
+    /// Makes the folder if it has to be made, and finishes what a crash interrupted.
     fn prepare(&self) -> Result<()>;
 
-    /// Every drop, ready or not, in no order.
-    fn list(&self) -> Result<Vec<FileSet>>;
+    /// The files and folders directly in it whose names are wanted, in no order.
+    fn list(&self, is_wanted: fn(&str) -> bool) -> Result<Vec<FileSet>>;
 
     /// Whether the drop is still there, just as it was listed.
     fn still_holds(&self, source: &FileSet) -> Result<bool>;
 
-    /// The names in `_rejected/`.
-    fn rejected(&self) -> Result<Vec<String>>;
+    /// The names in a sub-folder, but for those that begin with a dot.
+    fn names_in(&self, folder: &str) -> Result<Vec<String>>;
 
     /// Moves or deletes exactly the bytes that were listed, overwriting nothing. Returns false if they
     /// were no longer there: another worker took them, or they were replaced by a new drop.
-    fn remove(&self, source: &FileSet, fate: Disposal) -> Result<bool>;
-}
+    fn remove(&self, source: &FileSet, disposal: Disposal) -> Result<bool>;
 
-pub fn open(catalog: &Catalog, location: &Location) -> Result<Box<dyn Staging>> {
-    Ok(match location {
-        Location::Disk(folder) => Box::new(DiskStaging::new(folder)),
-        Location::S3 { .. } => Box::new(S3Staging {
-            store: catalog.store(location)?,
-            largest_copy: catalog.tuning.largest_copy as u64,
-        }),
-    })
-}
-
-/// Whether a name in `_rejected/` is a drop's, and not that of the file that says why.
-pub fn is_drop(name: &str) -> bool {
-    !name.ends_with(REASON_SUFFIX)
-}
-
-pub fn count_drops(rejected: &[String]) -> usize {
-    rejected.iter().filter(|name| is_drop(name)).count()
+    /// Calls `on_change` when something lands. `None` if this storage has no events, so that it must be polled.
+    fn subscribe(&self, _on_change: Box<dyn Fn() + Send>) -> Result<Option<Subscription>> {
+        Ok(None)
+    }
 }
 
 /// Names under which to keep a drop, best first: `a.parquet`, `a~2.parquet`, and so on.

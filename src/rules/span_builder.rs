@@ -1,63 +1,59 @@
-//! Turns marked instants into the spans of rows, by the table's deletion style.
+//! Turns points into the spans of rows, by the table's deletion style.
 
-use super::fold::{Rules, Span};
+use super::settings::Rules;
+use super::span::{DeletionStyle, Span};
 use super::timeline::{PointRole, TimePoint};
-use crate::config::DeletionStyle;
 use crate::schema::Time;
 
-/// The span of each instant's row, if it has one. `mark` is `None` for an instant to pass over.
-pub fn of(
-    instants: &[TimePoint],
-    mark: impl Fn(&TimePoint) -> Option<PointRole>,
+/// The span of each point's row, if it has one. `role` is `None` for a point to pass over.
+pub fn spans(
+    points: &[TimePoint],
+    role: impl Fn(&TimePoint) -> Option<PointRole>,
     rules: &Rules,
 ) -> Vec<Option<Span>> {
-    let mut walk =
-        SpanBuilder { spans: vec![None; instants.len()], state: KeyState::Absent, style: rules.style };
+    let mut builder =
+        SpanBuilder { spans: vec![None; points.len()], state: KeyState::Absent, style: rules.style };
     let mut is_first = true;
-    let mut vanished = false;
-    for (position, instant) in instants.iter().enumerate() {
-        let Some(mark) = mark(instant) else { continue };
-        if vanished {
-            walk.delete(Some(instant.time));
+    let mut is_deletion_due = false;
+    for (position, point) in points.iter().enumerate() {
+        let Some(role) = role(point) else { continue };
+        if is_deletion_due {
+            builder.delete(Some(point.time));
         }
-        vanished = instant.vanishes;
-        match mark {
+        is_deletion_due = point.is_deleted_afterwards;
+        match role {
             PointRole::Repeat => {}
             PointRole::Version => {
                 let early = rules.first_start.filter(|_| is_first);
-                walk.begin(
-                    position,
-                    instant.time,
-                    early.map_or(instant.time, |early| early.min(instant.time)),
-                );
+                builder.begin(position, point.time, early.map_or(point.time, |early| early.min(point.time)));
                 is_first = false;
             }
             PointRole::Gone => {
-                let ends_version = matches!(walk.state, KeyState::Live(_));
+                let ends_version = matches!(builder.state, KeyState::Live(_));
                 // Imported history may open with a deletion record, or hold two in a row.
-                let has_own_row = instant.before == Some(PointRole::Gone) && instant.stored.is_some();
-                let is_unexplained = has_own_row && !follows_version(instants, position);
-                walk.delete(Some(instant.time));
+                let has_own_row = point.before == Some(PointRole::Gone) && point.stored.is_some();
+                let is_unexplained = has_own_row && !follows_version(points, position);
+                builder.delete(Some(point.time));
                 if rules.style == DeletionStyle::Record && (ends_version || is_unexplained) {
-                    walk.add_deletion_record(position, instant.time);
+                    builder.add_deletion_record(position, point.time);
                     is_first = false;
                 }
             }
         }
     }
-    if vanished {
-        walk.delete(None);
+    if is_deletion_due {
+        builder.delete(None);
     }
-    walk.spans
+    builder.spans
 }
 
-/// Whether, before the drop, this instant came while the key was live.
-fn follows_version(instants: &[TimePoint], position: usize) -> bool {
-    let mut earlier = instants[..position].iter().rev().filter_map(|instant| instant.before);
-    earlier.find(|mark| *mark != PointRole::Repeat) == Some(PointRole::Version)
+/// Whether, before the drop, this point came while the key was live.
+fn follows_version(points: &[TimePoint], position: usize) -> bool {
+    let mut earlier = points[..position].iter().rev().filter_map(|point| point.before);
+    earlier.find(|role| *role != PointRole::Repeat) == Some(PointRole::Version)
 }
 
-/// Which row, by its instant's position, is waiting for its end.
+/// Which row, by its point's position, is waiting for its end.
 #[derive(Clone, Copy)]
 enum KeyState {
     Absent,

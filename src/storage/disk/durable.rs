@@ -1,14 +1,13 @@
-//! Local disk with durable writes. `object_store`'s own never syncs.
+//! Local disk as an `ObjectStore` whose writes are durable. `object_store`'s own never syncs.
 //!
-//! A file is written under a temporary name, synced, renamed, and then its folder is synced. So it is
-//! whole or absent after a crash, and on disk before anything that refers to it is written.
+//! A file is written under a temporary name, synced and renamed, and then its folder is synced. After a crash
+//! it is therefore whole or absent, and it is on disk before anything that refers to it is written.
 //!
-//! A write that comes with [`PendingSyncs`] is synced there, after the rename. Its caller must wait for those before it
-//! commits the file, which a power cut may leave incomplete until then.
+//! A write that comes with [`PendingSyncs`] is synced in the background, after the rename. A power cut can leave
+//! such a file incomplete, so the caller must wait for the syncs before it commits the file.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
-use std::ops::Range;
+use std::io::{self, ErrorKind, Write};
 use std::path::{Path as FilePath, PathBuf};
 use std::{fmt, mem};
 
@@ -21,9 +20,9 @@ use object_store::{
     CopyOptions, Error, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta, ObjectStore, PutMode,
     PutMultipartOptions, PutOptions, PutPayload, PutResult, Result, UploadPart,
 };
-use rustix::fs::{CWD, RenameFlags, renameat_with};
 
-use super::syncs::PendingSyncs;
+use super::calls::{create_folder, rename_new, sync_folder};
+use crate::storage::syncs::PendingSyncs;
 
 #[derive(Debug, Default)]
 pub struct DurableDisk(LocalFileSystem);
@@ -151,59 +150,4 @@ fn write(
         Some(syncs) => syncs.start(move || file.sync_all().and_then(|()| sync_folder(&folder))),
         None => sync_folder(&folder),
     }
-}
-
-/// Fewer bytes if the file ends first. Unlike `object_store`, this doesn't clear the buffer before filling it.
-pub fn read_range(mut file: &File, range: Range<u64>) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::with_capacity((range.end - range.start) as usize);
-    file.seek(SeekFrom::Start(range.start))?;
-    file.take(range.end - range.start).read_to_end(&mut bytes)?;
-    Ok(bytes)
-}
-
-/// Has the kernel drop a file from its cache. It is only advice, so a failure doesn't matter.
-pub fn evict(path: &FilePath) {
-    #[cfg(target_os = "linux")]
-    if let Ok(file) = File::open(path) {
-        rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).ok();
-    }
-    #[cfg(not(target_os = "linux"))]
-    let _ = path;
-}
-
-/// Makes a folder and its parents, so that they outlast a crash.
-pub fn create_folder(folder: &FilePath) -> io::Result<()> {
-    let Some(parent) = folder.parent().filter(|_| !folder.is_dir()) else { return Ok(()) };
-    create_folder(parent)?;
-    match fs::create_dir(folder) {
-        Err(_) if folder.is_dir() => sync_folder(parent),
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-            Err(io::Error::new(ErrorKind::NotADirectory, format!("{} is not a folder", folder.display())))
-        }
-        made => made.and_then(|()| sync_folder(parent)),
-    }
-}
-
-pub fn sync_folder(folder: &FilePath) -> io::Result<()> {
-    match File::open(folder)?.sync_all() {
-        // Some network file systems have no such call, and make a rename durable by themselves.
-        Err(error) if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => Ok(()),
-        synced => synced,
-    }
-}
-
-/// Renames a file or folder, failing with `AlreadyExists` rather than replace anything.
-pub fn rename_new(from: &FilePath, to: &FilePath) -> io::Result<()> {
-    let renamed = renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE).map_err(io::Error::from);
-    if !renamed
-        .as_ref()
-        .is_err_and(|error| matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported))
-    {
-        return renamed;
-    }
-    // NFS lacks that flag. A link never replaces either, and a rename replaces only an empty folder.
-    if !fs::symlink_metadata(from)?.is_dir() {
-        return fs::hard_link(from, to).and_then(|()| fs::remove_file(from));
-    }
-    if to.try_exists()? { Err(ErrorKind::AlreadyExists.into()) } else { fs::rename(from, to) }
 }

@@ -9,11 +9,9 @@ use object_store::path::Path;
 use object_store::signer::Signer;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::base::Result;
+use crate::base::{BoxedError, Result};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'/');
-
-type BoxedError = Box<dyn std::error::Error + Send + Sync>;
 
 pub struct S3Client {
     pub name: String,

@@ -3,12 +3,12 @@
 use std::path::Path;
 use std::time::Duration;
 
+use super::file::is_parquet;
 use crate::base::{ErrorKind, Result};
 use crate::config::{StagingSettings, TableConfig};
 use crate::parquet::ParquetFile;
 use crate::schema::{TimeAxis, TimeType};
-use crate::source::file::is_parquet;
-use crate::source::file_set::FileSet;
+use crate::storage::FileSet;
 
 /// Oldest first: by the time in the name, else by modification time, and then by natural name order.
 pub fn sort(sources: Vec<FileSet>, config: &TableConfig) -> Vec<FileSet> {

@@ -1,34 +1,38 @@
-//! Staging on a local or network file system.
+//! A folder on a local or network file system as a [`LandingFolder`]. A move is a rename.
 
 use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
+use notify::event::{AccessKind, AccessMode};
+use notify::{EventKind, RecursiveMode, Watcher};
 use parking_lot::Mutex;
 
-use super::staging::{APPLIED, Disposal, REASON_SUFFIX, REJECTED, Staging, spare_names};
+use super::calls::{create_folder, rename_new, sync_folder};
 use crate::base::{Error, Result};
-use crate::source::file_set::{FileSet, FileStamp, Origin, is_hidden};
-use crate::storage::{create_folder, rename_new, sync_folder};
+use crate::storage::file_set::FileSet;
+use crate::storage::landing::{Disposal, LandingFolder, REASON_SUFFIX, Subscription, spare_names};
+use crate::storage::stamp::FileStamp;
 
 /// A drop is renamed to this before it is deleted, to be sure of what is being deleted.
 const DELETING: &str = ".annals-deleting-";
 
-pub struct DiskStaging {
+pub struct DiskLanding {
     root: PathBuf,
     /// What cannot be read has been reported once.
     unreadable: Mutex<HashSet<PathBuf>>,
 }
 
-impl DiskStaging {
+impl DiskLanding {
     pub fn new(root: &Path) -> Self {
         Self { root: root.to_owned(), unreadable: Mutex::default() }
     }
 
-    fn fault(&self, doing: &str, error: &io::Error) -> Error {
+    fn fault(&self, doing: &str, error: io::Error) -> Error {
         let remedy = "Check the disk's space, mount and permissions";
         Error::unavailable(format!("cannot {doing} in {}: {error}. {remedy}", self.root.display()))
+            .caused_by(error)
     }
 
     /// A folder that doesn't exist has nothing in it.
@@ -36,16 +40,15 @@ impl DiskStaging {
         let named = |entry: fs::DirEntry| (entry.file_name().to_string_lossy().into_owned(), entry.path());
         match fs::read_dir(folder).and_then(|entries| entries.map(|entry| entry.map(named)).collect()) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
-            other => other.map_err(|error| self.fault("list files", &error)),
+            other => other.map_err(|error| self.fault("list files", error)),
         }
     }
 
     /// Returns where the drop went.
-    fn put_away(&self, path: &Path, name: &str, fate: Disposal) -> io::Result<PathBuf> {
-        let (folder, reason) = match fate {
-            Disposal::Archived => (self.root.join(APPLIED), None),
-            Disposal::Rejected(reason) => (self.root.join(REJECTED), Some(reason)),
-            Disposal::Deleted => {
+    fn put_away(&self, path: &Path, name: &str, disposal: Disposal) -> io::Result<PathBuf> {
+        let (folder, reason) = match disposal {
+            Disposal::MoveTo { folder, reason } => (self.root.join(folder), reason),
+            Disposal::Delete => {
                 return move_to(path, &self.root, &format!("{DELETING}{}", uuid::Uuid::new_v4()), None);
             }
         };
@@ -54,8 +57,8 @@ impl DiskStaging {
         sync_folder(&folder).map(|()| moved)
     }
 
-    fn try_remove(&self, source: &FileSet, path: &Path, fate: Disposal) -> io::Result<bool> {
-        let moved = match self.put_away(path, &source.name, fate) {
+    fn try_remove(&self, source: &FileSet, path: &Path, disposal: Disposal) -> io::Result<bool> {
+        let moved = match self.put_away(path, &source.name, disposal) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
             other => other?,
         };
@@ -65,12 +68,12 @@ impl DiskStaging {
         let found = FileSet::on_disk(&moved)?;
         let is_same =
             found.is_none_or(|found| found.files.iter().map(content).eq(source.files.iter().map(content)));
-        match (is_same, fate) {
-            (true, Disposal::Deleted) => delete(&moved)?,
+        match (is_same, disposal) {
+            (true, Disposal::Delete) => delete(&moved)?,
             (true, _) => {}
             (false, _) => {
                 move_to(&moved, &self.root, &source.name, None)?;
-                if matches!(fate, Disposal::Rejected(_)) {
+                if matches!(disposal, Disposal::MoveTo { reason: Some(_), .. }) {
                     fs::remove_file(reason_path(&moved))?;
                 }
             }
@@ -79,19 +82,19 @@ impl DiskStaging {
     }
 }
 
-impl Staging for DiskStaging {
+impl LandingFolder for DiskLanding {
     fn prepare(&self) -> Result<()> {
-        create_folder(&self.root).map_err(|error| self.fault("make the folder", &error))?;
+        create_folder(&self.root).map_err(|error| self.fault("make the folder", error))?;
         for (_, path) in self.entries(&self.root)?.into_iter().filter(|(name, _)| name.starts_with(DELETING))
         {
-            delete(&path).map_err(|error| self.fault("finish deleting a drop", &error))?;
+            delete(&path).map_err(|error| self.fault("finish deleting a drop", error))?;
         }
         Ok(())
     }
 
-    fn list(&self) -> Result<Vec<FileSet>> {
+    fn list(&self, is_wanted: fn(&str) -> bool) -> Result<Vec<FileSet>> {
         let mut sources = Vec::new();
-        for (_, path) in self.entries(&self.root)?.into_iter().filter(|(name, _)| !is_hidden(name)) {
+        for (_, path) in self.entries(&self.root)?.into_iter().filter(|(name, _)| is_wanted(name)) {
             match FileSet::on_disk(&path) {
                 Ok(source) => sources.extend(source),
                 // The system's own errors may pass, and to skip the drop would put later ones before it.
@@ -100,7 +103,7 @@ impl Staging for DiskStaging {
                         && error.raw_os_error().is_some()
                         && !path.is_symlink() =>
                 {
-                    return Err(self.fault("look at a drop", &error));
+                    return Err(self.fault("look at a drop", error));
                 }
                 Err(error) if self.unreadable.lock().insert(path.clone()) => {
                     tracing::warn!("skipping {path:?}: {error}. Repair or remove it");
@@ -112,23 +115,36 @@ impl Staging for DiskStaging {
     }
 
     fn still_holds(&self, source: &FileSet) -> Result<bool> {
-        let Origin::Disk(path) = &source.origin else { return Ok(false) };
-        let found = FileSet::on_disk(path).map_err(|error| self.fault("look at a drop", &error))?;
+        let Some(path) = source.path_on_disk() else { return Ok(false) };
+        let found = FileSet::on_disk(path).map_err(|error| self.fault("look at a drop", error))?;
         Ok(found.is_some_and(|found| found.files == source.files))
     }
 
-    fn rejected(&self) -> Result<Vec<String>> {
-        let names = self.entries(&self.root.join(REJECTED))?.into_iter().map(|(name, _)| name);
+    fn names_in(&self, folder: &str) -> Result<Vec<String>> {
+        let names = self.entries(&self.root.join(folder))?.into_iter().map(|(name, _)| name);
         Ok(names.filter(|name| !name.starts_with('.')).collect())
     }
 
-    fn remove(&self, source: &FileSet, fate: Disposal) -> Result<bool> {
-        match &source.origin {
-            Origin::Disk(path) if self.still_holds(source)? => {
-                self.try_remove(source, path, fate).map_err(|error| self.fault("move a drop", &error))
+    fn remove(&self, source: &FileSet, disposal: Disposal) -> Result<bool> {
+        match source.path_on_disk() {
+            Some(path) if self.still_holds(source)? => {
+                self.try_remove(source, path, disposal).map_err(|error| self.fault("move a drop", error))
             }
             _ => Ok(false),
         }
+    }
+
+    fn subscribe(&self, on_change: Box<dyn Fn() + Send>) -> Result<Option<Subscription>> {
+        // The worker's own reading is no news.
+        let is_read = |kind| matches!(kind, EventKind::Access(access) if access != AccessKind::Close(AccessMode::Write));
+        let on_event = move |event: notify::Result<notify::Event>| {
+            if !event.is_ok_and(|event| is_read(event.kind)) {
+                on_change();
+            }
+        };
+        let mut watcher = notify::recommended_watcher(on_event).map_err(Error::failed_by)?;
+        watcher.watch(&self.root, RecursiveMode::NonRecursive).map_err(Error::failed_by)?;
+        Ok(Some(Box::new(watcher)))
     }
 }
 

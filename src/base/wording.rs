@@ -1,0 +1,28 @@
+//! Small pieces of messages: lists of examples, counts, and hints at a mistyped name.
+
+use std::fmt::Display;
+
+/// How many rows or keys a message names.
+pub const EXAMPLES: usize = 5;
+
+/// The first few of `total` things, for a message: "3, 7, 9, 11, 12 and 40 more".
+pub fn examples(items: impl IntoIterator<Item = impl Display>, total: usize) -> String {
+    let shown: Vec<String> = items.into_iter().take(EXAMPLES).map(|item| item.to_string()).collect();
+    match total.saturating_sub(shown.len()) {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more", shown.join(", ")),
+    }
+}
+
+/// ". Did you mean `x`?" for the known name nearest to a mistyped one, if any is known.
+pub fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let likeness = |name: &str| strsim::jaro_winkler(&typed.to_lowercase(), &name.to_lowercase());
+    let best = known.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    best.map(|name| format!(". Did you mean `{name}`?")).unwrap_or_default()
+}
+
+/// A count with its noun: "1 key" or "3 keys".
+pub fn counted(count: impl Display, noun: &str) -> String {
+    let count = count.to_string();
+    format!("{count} {noun}{}", if count == "1" { "" } else { "s" })
+}

@@ -1,0 +1,39 @@
+//! Questions about a key's stored history that involve no drop.
+
+use super::history::{KeyHistory, StoredVersion};
+use super::span::DeletionStyle;
+use super::timeline::{PointRole, RecordLevel, Timeline};
+use crate::schema::Time;
+
+/// When the key was deleted, if it is not live and the time is known.
+pub fn deletion_time(past: &KeyHistory, style: DeletionStyle) -> Option<Time> {
+    let timeline = Timeline::of(past, style);
+    let since_last_version =
+        timeline.points.iter().rev().take_while(|at| at.before != Some(PointRole::Version));
+    since_last_version.filter(|at| at.before == Some(PointRole::Gone)).last().map(|at| at.time)
+}
+
+/// The times of records that the rows contradict: a deletion in the middle of a version, or values
+/// that no version carries.
+pub fn contradictions(past: &KeyHistory, style: DeletionStyle) -> Vec<Time> {
+    let timeline = Timeline::of(past, style);
+    let mut holding: Option<&StoredVersion> = None;
+    let mut times = Vec::new();
+    for (position, point) in timeline.points.iter().enumerate() {
+        let own_row = point.stored.map(|at| &past.rows[at]);
+        holding = own_row.or(holding);
+        let is_live = holding.is_some_and(|row| row.span.is_live_at(point.time, style));
+        let later_version =
+            || timeline.points[position..].iter().any(|at| at.before == Some(PointRole::Version));
+        let flagged = holding.is_some_and(|row| style == DeletionStyle::Flag && row.span.is_flagged());
+        let contradicts = match point.before {
+            Some(PointRole::Gone) => is_live && point.recorded == RecordLevel::Whole,
+            Some(PointRole::Repeat) => !is_live && !flagged && !later_version(),
+            _ => false,
+        };
+        if contradicts {
+            times.push(point.time);
+        }
+    }
+    times
+}

@@ -1,0 +1,63 @@
+//! Records: what a later drop may need to know of a key, and the rows don't show.
+
+use super::observation::Observation;
+use super::values::RowRef;
+use crate::schema::Time;
+
+/// What a record under `_annals/` says. The numbers are stored.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum RecordKind {
+    /// An observation, with its values as they arrived.
+    Values = 0,
+    /// A deletion.
+    Gone = 1,
+    /// The row that starts at this time shows the observation, all but its tiebreak.
+    Shown = 2,
+    /// When the key's first version really began; its row says `first_start`.
+    FirstStart = 3,
+    /// The key's older records are void.
+    Reset = 4,
+    /// Not about a key: a snapshot of this time covered a scope value.
+    Scope = 5,
+}
+
+impl RecordKind {
+    pub fn is_observation(self) -> bool {
+        matches!(self, Self::Values | Self::Gone | Self::Shown)
+    }
+
+    pub fn from_stored(number: i8) -> Option<Self> {
+        let all = [Self::Values, Self::Gone, Self::Shown, Self::FirstStart, Self::Reset, Self::Scope];
+        all.into_iter().find(|kind| *kind as i8 == number)
+    }
+}
+
+/// One of a key's records that still stands.
+#[derive(Debug, Clone, Copy)]
+pub struct Record {
+    pub kind: RecordKind,
+    pub time: Time,
+    pub row: RowRef,
+    pub tracked: u128,
+}
+
+impl Record {
+    /// Enough for questions about time alone.
+    pub fn without_values(kind: RecordKind, time: Time) -> Self {
+        Self { kind, time, row: RowRef::UNREAD, tracked: 0 }
+    }
+}
+
+/// Something that the rows won't show and a later drop may need.
+#[derive(Debug, Clone)]
+pub struct NewRecord {
+    pub kind: RecordKind,
+    pub observation: Observation,
+}
+
+impl NewRecord {
+    /// A note that is only a time.
+    pub fn about_time(kind: RecordKind, time: Time) -> Self {
+        Self { kind, observation: Observation { time, values: None, tiebreak: RowRef::UNREAD } }
+    }
+}

@@ -1,0 +1,71 @@
+//! Decides which points of a timeline start a version.
+//!
+//! A point that the drop doesn't reach keeps its role. So a drop never rewrites, in passing, history that was
+//! imported or made under other settings.
+
+use std::ops::Range;
+
+use super::history::KeyHistory;
+use super::settings::Repeats;
+use super::timeline::{PointRole, TimePoint, Timeline};
+
+pub fn decide(timeline: &mut Timeline, past: &KeyHistory, repeats: Repeats) {
+    let points = &mut timeline.points;
+    let mut start = 0;
+    while start < points.len() {
+        let run = run_from(points, start);
+        start = run.end;
+        if points[run.start].values.is_none() {
+            points[run].iter_mut().for_each(|point| point.after = PointRole::Gone);
+        } else {
+            decide_run(points, run, past, repeats);
+        }
+    }
+}
+
+/// The points from `start` on that say the same: equal tracked values, or gone.
+pub fn run_from(points: &[TimePoint], start: usize) -> Range<usize> {
+    let tracked = |point: &TimePoint| point.values.as_ref().map(|values| values.tracked);
+    let same = points[start..].windows(2).take_while(|pair| {
+        let lasts = pair[0].lasting_values().is_some() || pair[0].values.is_none();
+        lasts && tracked(&pair[0]) == tracked(&pair[1])
+    });
+    start..start + same.count() + 1
+}
+
+fn decide_run(points: &mut [TimePoint], run: Range<usize>, past: &KeyHistory, repeats: Repeats) {
+    let is_touched = |at: Option<usize>| at.and_then(|at| points.get(at)).is_some_and(|point| point.touched);
+    let reached_from_before = |at: usize| is_touched(Some(at)) || is_touched(at.checked_sub(1));
+    let reached_from_after = |at: usize| is_touched(Some(at)) || is_touched(Some(at + 1));
+    let mut is_version: Vec<bool> = run
+        .clone()
+        .map(|at| {
+            let point = &points[at];
+            let was_version = point.before == Some(PointRole::Version);
+            match repeats {
+                Repeats::First if reached_from_before(at) => at == run.start,
+                Repeats::All if reached_from_before(at) => true,
+                Repeats::Last if reached_from_after(at) => at + 1 == run.end,
+                Repeats::Stored if point.touched => {
+                    let stored = point.stored.map(|row| past.rows[row].tracked);
+                    was_version && stored == point.values.as_ref().map(|values| values.tracked)
+                }
+                _ => was_version,
+            }
+        })
+        .collect();
+    if !is_version.contains(&true) {
+        let stands_for_run = match repeats {
+            Repeats::First | Repeats::All => run.clone().find(|at| reached_from_before(*at)),
+            Repeats::Last | Repeats::Stored => {
+                run.clone().any(|at| reached_from_before(at) || reached_from_after(at)).then_some(run.end - 1)
+            }
+        };
+        if let Some(at) = stands_for_run {
+            is_version[at - run.start] = true;
+        }
+    }
+    for (point, is_version) in points[run].iter_mut().zip(is_version) {
+        point.after = if is_version { PointRole::Version } else { PointRole::Repeat };
+    }
+}

@@ -1,0 +1,80 @@
+//! The settings that decide a key's history, and how much of its past they need.
+
+use super::observation::{DropTiming, Observation};
+use super::span::{DeletionStyle, Span};
+use crate::schema::Time;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Snapshot,
+    Changes,
+}
+
+/// Which of consecutive observations with the same tracked values become versions.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Repeats {
+    First,
+    All,
+    Last,
+    Stored,
+}
+
+/// The table's settings, with columns as positions.
+#[derive(Debug, Clone)]
+pub struct Rules {
+    pub mode: Mode,
+    pub repeats: Repeats,
+    pub style: DeletionStyle,
+    pub first_start: Option<Time>,
+    /// For each column, whether a difference in it is a change.
+    pub tracked: Vec<bool>,
+    pub fill: Vec<usize>,
+    /// Those of them that are filled only where a drop lacked them.
+    pub kept: Vec<usize>,
+    pub overwrite: Vec<usize>,
+    pub has_tiebreak: bool,
+    /// Whether some tiebreak column is left out of the table.
+    pub has_unstored_tiebreak: bool,
+}
+
+impl Rules {
+    /// Whether observations from `earliest` on can only be placed with all of the key's records.
+    /// `last` is its newest row. They also can't if any record is as new as they are, which the caller checks.
+    pub fn needs_records(&self, last: Option<Span>, earliest: Time, timing: DropTiming) -> bool {
+        let revisits =
+            matches!(timing, DropTiming::Snapshot { corrects, next } if corrects || next.is_some());
+        let Some(last) = last else { return revisits };
+        revisits
+            || earliest <= last.newest()
+            || (self.style == DeletionStyle::Flag && last.is_flagged())
+            || self.repeats == Repeats::Last
+    }
+
+    /// Whether even a drop in time order may need the records of most of its keys.
+    pub fn always_reads_records(&self) -> bool {
+        self.repeats == Repeats::Last || self.filled_from_records().next().is_some()
+    }
+
+    /// Columns whose last observed value is not in the rows, so that filling them needs the records.
+    pub fn filled_from_records(&self) -> impl Iterator<Item = usize> {
+        let unshown = |column: &usize| !self.tracked[*column] && !self.overwrite.contains(column);
+        self.fill.iter().copied().filter(move |column| self.mode == Mode::Changes && unshown(column))
+    }
+
+    /// Where the rows that matter to an observation in time order begin.
+    pub fn tail(&self, mut rows: impl DoubleEndedIterator<Item = Span> + ExactSizeIterator) -> usize {
+        rows.rposition(|row| !row.is_deletion_record(self.style)).unwrap_or(0)
+    }
+
+    /// Whether observations in time order need the values of the [tail](Self::tail), or only its hash.
+    pub fn needs_values(&self, new: &[Observation]) -> bool {
+        let copies = self.style == DeletionStyle::Record && new.iter().any(|seen| seen.values.is_none());
+        copies || !self.fill.is_empty() || !self.overwrite.is_empty()
+    }
+
+    /// Whether a key's first and only observation becomes one open row, with nothing to record.
+    pub fn first_version_is_plain(&self) -> bool {
+        let overwrites = self.mode == Mode::Changes && !self.overwrite.is_empty();
+        self.first_start.is_none() && !self.has_unstored_tiebreak && !overwrites && self.kept.is_empty()
+    }
+}

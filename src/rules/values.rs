@@ -1,0 +1,49 @@
+//! How the rules refer to values without holding them: by handles, and hashes of cells.
+
+/// A handle to one row of values, which [`CellLookup`] can look into.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct RowRef {
+    pub batch: u32,
+    pub index: u32,
+}
+
+impl RowRef {
+    /// A row whose values were not fetched, or that has none.
+    pub const UNREAD: Self = Self { batch: u32::MAX, index: 0 };
+}
+
+/// What the rules need to know about values.
+pub trait CellLookup {
+    /// A hash of the cell's content, zero for NULL. A row's tracked hash is the sum of these.
+    fn hash(&self, row: RowRef, column: usize) -> u128;
+    /// Whether the row's drop lacked the column, which was to keep its value.
+    fn lacks(&self, row: RowRef, column: usize) -> bool;
+    /// The row's tiebreak as bytes that sort like it, if it has one.
+    fn tiebreak(&self, row: RowRef) -> Option<&[u8]>;
+}
+
+/// A row of values, some of whose cells come from other rows.
+#[derive(Debug, Clone, PartialEq)]
+pub struct RowValues {
+    pub base: RowRef,
+    pub borrowed: Vec<(usize, RowRef)>,
+    pub tracked: u128,
+}
+
+impl RowValues {
+    pub fn new(base: RowRef, tracked: u128) -> Self {
+        Self { base, borrowed: Vec::new(), tracked }
+    }
+
+    /// The row that holds this column's cell.
+    pub fn source(&self, column: usize) -> RowRef {
+        self.borrowed.iter().find(|(at, _)| *at == column).map_or(self.base, |(_, row)| *row)
+    }
+
+    pub fn borrow(&mut self, column: usize, from: RowRef) {
+        self.borrowed.retain(|(at, _)| *at != column);
+        if from != self.base {
+            self.borrowed.push((column, from));
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! The seam for a kind of storage: what [`Store`](super::Store) cannot get from `object_store` alone.
+
+use std::io;
+use std::sync::Arc;
+
+use object_store::ObjectStore;
+use object_store::path::Path;
+
+use crate::base::{BoxedError, Result};
+
+/// One folder or prefix of one kind of storage. Paths are relative to it.
+pub trait Backend: Send + Sync {
+    fn objects(&self) -> Arc<dyn ObjectStore>;
+
+    /// Whether it is a server. Calls to a server run on the I/O runtime, large files are sent in parts, and its
+    /// conditional writes are tested before the first commit.
+    fn is_remote(&self) -> bool;
+
+    /// What a user should check when a call fails.
+    fn remedy(&self) -> &'static str;
+
+    /// Fails if the place could plainly not be written to. It writes nothing.
+    fn check_access(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Makes durable a file that is already visible.
+    fn sync(&self, _path: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Frees whatever memory caches a file.
+    fn evict(&self, _path: &Path) {}
+}
+
+/// The two calls that an object store needs before it can be a staging folder, which `object_store` cannot make
+/// conditional.
+pub trait ConditionalCalls: Send + Sync {
+    /// Copies within the server. False if `from` no longer has this ETag, or `to` exists.
+    fn copy_if(&self, from: &str, tag: &str, to: &str) -> Result<bool, BoxedError>;
+
+    /// False if the object no longer has this ETag.
+    fn delete_if(&self, path: &str, tag: &str) -> Result<bool, BoxedError>;
+}

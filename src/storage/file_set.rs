@@ -1,0 +1,193 @@
+//! A drop's files as they were at one moment. Reading fails once any of them has changed, so a drop is
+//! never a mixture of two.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use chrono::{DateTime, Utc};
+use object_store::ObjectMeta;
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use super::disk::DiskFile;
+use super::location::Location;
+use super::remote::TaggedObject;
+use super::stamp::FileStamp;
+use super::store::Store;
+use crate::base::{Blob, Error, Result};
+
+/// Far beyond any partitioning, and an end to a loop of symbolic links.
+const DEEPEST: usize = 32;
+
+#[derive(Clone)]
+enum Origin {
+    Disk(PathBuf),
+    /// A store, and the set's path in it.
+    Remote(Store, String),
+}
+
+/// One file, or all files in a folder.
+#[derive(Clone)]
+pub struct FileSet {
+    pub name: String,
+    origin: Origin,
+    pub is_folder: bool,
+    /// In order of path. A drop that is one file has one, with an empty path.
+    pub files: Vec<FileStamp>,
+    /// That of its newest file.
+    pub modified: DateTime<Utc>,
+}
+
+impl FileSet {
+    /// `None` if nothing is there.
+    pub fn on_disk(path: &Path) -> io::Result<Option<Self>> {
+        let metadata = match fs::metadata(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            other => other?,
+        };
+        let own = FileStamp::on_disk(PathBuf::new(), &metadata);
+        let mut files = Vec::new();
+        match (metadata.is_dir(), metadata.is_file()) {
+            (true, _) => walk(path, Path::new(""), &mut files)?,
+            (_, true) => files.push(own.clone()),
+            _ => return Err(io::Error::other("it is neither a file nor a folder")),
+        }
+        files.sort_by(|a, b| a.path.cmp(&b.path));
+        let named = if path.file_name().is_some() { path.to_owned() } else { path.canonicalize()? };
+        Ok(Some(Self {
+            name: named.file_name().unwrap_or_default().to_string_lossy().into_owned(),
+            origin: Origin::Disk(path.to_owned()),
+            is_folder: metadata.is_dir(),
+            modified: files.iter().map(|file| file.modified).max().unwrap_or(own.modified),
+            files,
+        }))
+    }
+
+    /// `None` if nothing is there. One path can be both an object and a prefix.
+    pub fn in_store(store: &Store, path: &str, is_folder: bool) -> Result<Option<Self>> {
+        if !is_folder {
+            return store.head(path)?.map_or(Ok(None), |object| Self::of_object(store, &object));
+        }
+        let stamp = |object: &ObjectMeta| {
+            // Consoles make an empty object that stands for the folder itself.
+            let within = object.location.as_ref().strip_prefix(path)?.strip_prefix('/')?;
+            FileStamp::in_store(store, object, within.into()).transpose()
+        };
+        let files = store.descendants(path)?.par_iter().filter_map(stamp).collect::<Result<_>>()?;
+        Ok(Self::of_stamps(store, path, files, true))
+    }
+
+    pub fn of_object(store: &Store, object: &ObjectMeta) -> Result<Option<Self>> {
+        let stamp = FileStamp::in_store(store, object, PathBuf::new())?;
+        Ok(Self::of_stamps(store, object.location.as_ref(), stamp.into_iter().collect(), false))
+    }
+
+    fn of_stamps(store: &Store, path: &str, mut files: Vec<FileStamp>, is_folder: bool) -> Option<Self> {
+        files.sort_by(|a, b| a.path.cmp(&b.path));
+        Some(Self {
+            name: path.rsplit('/').next()?.to_owned(),
+            origin: Origin::Remote(store.clone(), path.to_owned()),
+            is_folder,
+            modified: files.iter().map(|file| file.modified).max()?,
+            files,
+        })
+    }
+
+    pub(super) fn path_on_disk(&self) -> Option<&Path> {
+        match &self.origin {
+            Origin::Disk(path) => Some(path),
+            Origin::Remote(..) => None,
+        }
+    }
+
+    /// The set as another machine can open it.
+    pub fn portable(&self) -> Result<PortableFileSet> {
+        let Self { name, origin, is_folder, files, modified } = self.clone();
+        let (store, path, files) = match origin {
+            Origin::Remote(store, path) => (Some(store.location().clone()), path.into(), files),
+            Origin::Disk(path) => {
+                let path =
+                    std::path::absolute(path).map_err(|error| Error::usage(&error).caused_by(error))?;
+                (None, path, files.into_iter().map(FileStamp::portable).collect())
+            }
+        };
+        Ok(PortableFileSet { name, store, path, is_folder, files, modified })
+    }
+
+    /// Fails if one of these files has changed. On disk, other machines can check only its size and modification
+    /// time, so this is asked once they have read it. An object store has checked each of their reads in full.
+    pub fn check_unchanged(&self, files: &[&FileStamp]) -> Result<()> {
+        files.iter().try_for_each(|stamp| self.blob(stamp).read(0..0).map(drop))
+    }
+
+    pub fn blob(&self, stamp: &FileStamp) -> Arc<dyn Blob> {
+        match &self.origin {
+            Origin::Disk(root) => Arc::new(DiskFile { path: stamp.under(root), stamp: stamp.clone() }),
+            Origin::Remote(store, root) => Arc::new(TaggedObject {
+                store: store.clone(),
+                path: stamp.object(root),
+                stamp: stamp.clone(),
+            }),
+        }
+    }
+}
+
+fn walk(root: &Path, folder: &Path, files: &mut Vec<FileStamp>) -> io::Result<()> {
+    if folder.iter().count() > DEEPEST {
+        return Err(io::Error::other(format!("its folders nest more than {DEEPEST} deep")));
+    }
+    // A writer may still be moving its temporary files about.
+    let is_gone = |error: &io::Error| error.kind() == ErrorKind::NotFound;
+    let entries = match fs::read_dir(root.join(folder)) {
+        Err(error) if is_gone(&error) => return Ok(()),
+        other => other?,
+    };
+    for entry in entries {
+        let path = folder.join(entry?.file_name());
+        match fs::metadata(root.join(&path)) {
+            Ok(metadata) if metadata.is_dir() => walk(root, &path, files)?,
+            Ok(metadata) if metadata.is_file() => files.push(FileStamp::on_disk(path, &metadata)),
+            Err(error) if !is_gone(&error) => return Err(error),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// A [`FileSet`] as one machine found it, so that others read the same bytes.
+#[derive(Serialize, Deserialize)]
+pub struct PortableFileSet {
+    name: String,
+    /// `None` for a file system that all machines mount.
+    store: Option<Location>,
+    path: PathBuf,
+    is_folder: bool,
+    files: Vec<FileStamp>,
+    modified: DateTime<Utc>,
+}
+
+impl PortableFileSet {
+    pub fn open(self, open_store: impl FnOnce(&Location) -> Result<Store>) -> Result<FileSet> {
+        let Self { name, store, path, is_folder, files, modified } = self;
+        let origin = match store {
+            Some(location) => Origin::Remote(open_store(&location)?, path.to_string_lossy().into_owned()),
+            None => Origin::Disk(path),
+        };
+        Ok(FileSet { name, origin, is_folder, files, modified })
+    }
+}
+
+/// A file or folder on disk that the user named.
+pub fn find_local(path: &Path) -> Result<FileSet> {
+    let shown = path.display();
+    match FileSet::on_disk(path) {
+        Ok(Some(found)) => Ok(found),
+        Ok(None) => Err(Error::usage(format!("{shown} does not exist. Check the path"))),
+        Err(error) => {
+            Err(Error::usage(format!("{shown} cannot be read: {error}. Check the path and its permissions"))
+                .caused_by(error))
+        }
+    }
+}

@@ -1,0 +1,8 @@
+//! Amazon S3, and servers with the same API.
+
+mod client;
+mod connect;
+mod prefix;
+
+pub use connect::S3Settings;
+pub use prefix::S3Prefix;

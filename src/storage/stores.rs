@@ -1,0 +1,67 @@
+//! Opens a location. This is the one list of the kinds of storage.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::backend::Backend;
+use super::disk::{DiskFolder, DiskLanding};
+use super::file_set::{FileSet, find_local};
+use super::landing::LandingFolder;
+use super::location::Location;
+use super::remote::RemoteLanding;
+use super::s3::{S3Prefix, S3Settings};
+use super::store::{Store, StoreLayer};
+use crate::base::{Error, Result};
+
+/// The settings with which every store of a configuration is opened.
+#[derive(Clone)]
+pub struct Stores {
+    pub s3: S3Settings,
+    pub layer: Option<StoreLayer>,
+}
+
+impl Stores {
+    pub fn open(&self, location: &Location) -> Result<Store> {
+        let backend: Arc<dyn Backend> = match location {
+            Location::Disk(folder) => Arc::new(DiskFolder::new(folder.clone())?),
+            Location::S3 { bucket, prefix } => Arc::new(S3Prefix::connect(&self.s3, bucket, prefix)?),
+        };
+        Ok(self.store(location, backend))
+    }
+
+    /// `largest_copy` is the size above which an object is copied through this process, and not by its server.
+    pub fn open_landing(&self, location: &Location, largest_copy: u64) -> Result<Box<dyn LandingFolder>> {
+        Ok(match location {
+            Location::Disk(folder) => Box::new(DiskLanding::new(folder)),
+            Location::S3 { bucket, prefix } => {
+                let backend = Arc::new(S3Prefix::connect(&self.s3, bucket, prefix)?);
+                Box::new(RemoteLanding {
+                    store: self.store(location, backend.clone()),
+                    calls: backend,
+                    largest_copy,
+                })
+            }
+        })
+    }
+
+    /// A file or folder that the user named, by a path or a URL.
+    pub fn find(&self, path: &Path) -> Result<FileSet> {
+        let url = path.to_str().filter(|text| text.contains("://")).map(|text| Location::parse(text, path));
+        let (root, within) = match url.transpose().map_err(Error::usage)? {
+            None => return find_local(path),
+            Some(Location::Disk(path)) => return find_local(&path),
+            Some(Location::S3 { bucket, prefix }) => (Location::S3 { bucket, prefix: String::new() }, prefix),
+        };
+        let store = self.open(&root)?;
+        let found = [true, false]
+            .into_iter()
+            .find_map(|is_folder| FileSet::in_store(&store, &within, is_folder).transpose());
+        found.unwrap_or_else(|| {
+            Err(Error::usage(format!("{} does not exist. Check the path", path.display())))
+        })
+    }
+
+    fn store(&self, location: &Location, backend: Arc<dyn Backend>) -> Store {
+        Store::new(location.clone(), backend, self.layer.as_ref())
+    }
+}
