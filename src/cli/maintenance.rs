@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::console::Console;
 use crate::base::{Error, Result};
-use crate::ops::{Catalog, VacuumOptions, compact, forget};
+use crate::ops::{Catalog, VacuumOptions, compact, forget, vacuum};
 use crate::schema::printable;
 use crate::table::Table;
 
@@ -32,7 +32,7 @@ pub fn compact(table: &mut Table, out: &Console) -> Result<()> {
 
 pub fn vacuum(table: &mut Table, retain: Option<Duration>, is_dry_run: bool, out: &Console) -> Result<()> {
     let retain = retain.or(table.config.retain);
-    let done = table.vacuum(VacuumOptions { retain, is_dry_run, erases: false })?;
+    let done = vacuum::vacuum(table, VacuumOptions { retain, is_dry_run, erases: false })?;
     let text = format!(
         "{}: {} {} files ({}). Versions {} to {} stay{}",
         table.config.name,

@@ -69,7 +69,7 @@ impl Engine for Cluster<'_> {
         let shards = ShuffledDrop { plan, job, homes };
         let Some(output) = output else { return Ok((shards.judge(shards.count()?)?, survey)) };
         let written = shards.write(output);
-        let settled = output.attempt.settle();
+        let settled = output.attempt.remove_strays();
         output.removed.extend(spanning);
         Ok((written?, settled.map(|()| survey)?))
     }
@@ -197,7 +197,7 @@ impl ShuffledDrop<'_> {
             merged_away.extend(merged.removed_records);
             tallies.push(merged.tally);
         }
-        output.manifest.records.retain(|segment| !merged_away.contains(segment.path()));
+        output.manifest.records.retain(|segment| !merged_away.contains(segment.path.as_str()));
         self.judge(tallies)
     }
 }

@@ -3,12 +3,11 @@
 use std::collections::HashSet;
 
 use deltalake_core::kernel::StructType;
-use deltalake_core::kernel::engine::arrow_conversion::TryIntoKernel;
 use serde::{Deserialize, Serialize};
 
 use crate::base::{Error, ErrorKind, Result};
 use crate::config::{PortableConfig, TableConfig};
-use crate::delta::{DataFile, arrow_schema};
+use crate::delta::{DataFile, arrow_schema, delta_schema};
 use crate::merge::{Arrival, Tally};
 use crate::ops::{Catalog, PreparedDrop};
 use crate::schema::ColumnName;
@@ -55,7 +54,7 @@ impl SharedPreparation {
         let mut manifest = plan.manifest.clone();
         manifest.set_hidden_fields(plan.shape.layout.hidden())?;
         Ok(Self {
-            schema: plan.shape.layout.schema.as_ref().try_into_kernel()?,
+            schema: delta_schema(&plan.shape.layout.schema)?,
             backfilled: plan.shape.backfilled.iter().map(ColumnName::to_string).collect(),
             manifest,
             arrival: plan.arrival.clone(),

@@ -150,7 +150,7 @@ impl TaskRunner<'_> {
         );
         let rehomed = of_table.finish()?.into_iter().map(|blob| DataFile {
             size: blob.size(),
-            unstored: Some(UncommittedBytes(blob)),
+            uncommitted: Some(UncommittedBytes(blob)),
             ..DataFile::default()
         });
         Ok((drop, rehomed.collect()))
@@ -179,7 +179,7 @@ impl TaskRunner<'_> {
             return answer(Ok(ShardResult { tally: split.merge(None)?, ..ShardResult::default() }));
         };
         let (attempt, mut after) =
-            (Attempt::joining(attempt, partition_columns, data.store), manifest.clone());
+            (Attempt::joining(attempt, partition_columns, &data.log.store), manifest.clone());
         after.highest_surrogate = highest_surrogate;
         // A task may merge only the segments that no other task reads.
         after.records.retain(|segment| shard.contains(segment.shard()));
@@ -194,7 +194,7 @@ impl TaskRunner<'_> {
         let tally = split.merge(Some(&mut output))?;
         let Output { added, mut removed, .. } = output;
         attempt.sync()?;
-        removed.retain(|file| file.unstored.is_none());
+        removed.retain(|file| file.uncommitted.is_none());
         let totals = after.totals().map(|total| *total);
         answer(Ok(ShardResult {
             tally,
@@ -202,7 +202,9 @@ impl TaskRunner<'_> {
             added,
             removed,
             added_records: not_in(&after.records, &own_records).cloned().collect(),
-            removed_records: not_in(&own_records, &after.records).map(|own| own.path().to_owned()).collect(),
+            removed_records: not_in(&own_records, &after.records)
+                .map(|own| own.path.as_str().to_owned())
+                .collect(),
             growth: std::array::from_fn(|at| totals[at].wrapping_sub(before[at]).cast_signed()),
         }))?;
         // Only now: a task whose executor has died takes its files with it.
@@ -215,8 +217,9 @@ fn not_in<'a>(
     segments: &'a [RecordSegment],
     others: &'a [RecordSegment],
 ) -> impl Iterator<Item = &'a RecordSegment> {
-    let others: std::collections::HashSet<&str> = others.iter().map(RecordSegment::path).collect();
-    segments.iter().filter(move |own| !others.contains(own.path()))
+    let others: std::collections::HashSet<&str> =
+        others.iter().map(|segment| segment.path.as_str()).collect();
+    segments.iter().filter(move |own| !others.contains(own.path.as_str()))
 }
 
 fn other_version() -> Error {

@@ -1,7 +1,7 @@
-//! Partition columns. annals makes no partitioned table, but keeps one so that it has taken over.
+//! Partition columns. annals creates no partitioned table, but keeps the partitions of one that it has taken over.
 //!
-//! The log holds such a column's one value for each file, as text. The engine works on whole rows, and a
-//! file is split only as it is stored.
+//! The log holds such a column's one value for each file, as text. The engine works on whole rows, and a file is
+//! split by partition only as it is stored.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -40,14 +40,16 @@ pub fn split(
     let is_partition = |field: &arrow::datatypes::FieldRef| {
         by.iter().any(|name| ColumnName::new(name) == ColumnName::of(field))
     };
-    let (own, rest): (Vec<_>, Vec<_>) = schema.fields().iter().cloned().partition(is_partition);
-    let [own, rest] = [own, rest].map(|fields| Arc::new(Schema::new(Fields::from(fields))));
+    let (partition_schema, data_schema): (Vec<_>, Vec<_>) =
+        schema.fields().iter().cloned().partition(is_partition);
+    let [partition_schema, data_schema] =
+        [partition_schema, data_schema].map(|fields| Arc::new(Schema::new(Fields::from(fields))));
     let sources: Vec<Option<ColumnName>> =
-        rest.fields().iter().map(|field| Some(ColumnName::of(field))).collect();
+        data_schema.fields().iter().map(|field| Some(ColumnName::of(field))).collect();
     let (file, mut writers) = (ParquetFile::open(Arc::new(whole.bytes))?, BTreeMap::new());
     for group in file.groups() {
         let (mut rows, mut next) = (BTreeMap::<Vec<Option<String>>, Vec<u32>>::new(), 0u32..);
-        for batch in file.read_as(group, &own, None)? {
+        for batch in file.read_as(group, &partition_schema, None)? {
             let printers: Vec<_> =
                 batch.columns().iter().map(|column| (CellPrinter::new(column), column.data_type())).collect();
             for (at, row) in (0..batch.num_rows()).zip(&mut next) {
@@ -61,22 +63,22 @@ pub fn split(
             if let Some(at) = values.iter().position(|value| value.as_deref() == Some("")) {
                 return Err(Error::rejected(format!(
                     "the partition column `{}` holds an empty string, which Delta would turn into NULL. Write NULL instead",
-                    own.field(at).name()
+                    partition_schema.field(at).name()
                 )));
             }
             let writer = match writers.entry(values) {
                 std::collections::btree_map::Entry::Vacant(entry) => {
-                    entry.insert(ParquetWriter::new(&rest, 0)?)
+                    entry.insert(ParquetWriter::new(&data_schema, 0)?)
                 }
                 std::collections::btree_map::Entry::Occupied(entry) => entry.into_mut(),
             };
             writer.add_from(&file, group, Some(&rows), &sources)?;
         }
     }
-    let names = || own.fields().iter().map(|field| field.name().clone());
+    let names = || partition_schema.fields().iter().map(|field| field.name().clone());
     let files =
         writers.into_iter().map(|(values, writer)| Ok((names().zip(values).collect(), writer.finish()?)));
-    files.collect::<Result<_>>().map(|files| (rest, files))
+    files.collect::<Result<_>>().map(|files| (data_schema, files))
 }
 
 /// Delta writes a timestamp without a zone with a space before its time.

@@ -88,8 +88,8 @@ pub fn run(
     find_late_keys(context, &mut shards, pool)?;
     let late: Vec<u128> =
         all_keys(&shards).filter(|(_, work)| work.needs_records).map(|(touched, _)| touched.key).collect();
-    let records = context.data.find_records(context.segments, KeySelection::Only(&late), Time::MIN)?;
-    let with_cells = records.found.iter().filter(|record| record.heading.kind.is_observation());
+    let records = context.data.records().find(context.segments, KeySelection::Only(&late), Time::MIN)?;
+    let with_cells = records.found.iter().filter(|record| record.header.kind.is_observation());
     let from_records = pool.fetch(with_cells.map(FoundRecord::position).collect(), |group, rows| {
         records.read(group, rows, values)
     })?;
@@ -127,12 +127,12 @@ fn find_late_keys(context: &FoldContext, shards: &mut [TouchedBucket], pool: &Va
     let undecided = || all_keys(shards).filter(|(_, work)| !work.needs_records || checks_scope);
     let Some(since) = undecided().map(|(_, work)| work.earliest).min() else { return Ok(()) };
     let keys: Vec<u128> = undecided().map(|(touched, _)| touched.key).collect();
-    let recent = context.data.find_records(context.segments, KeySelection::Only(&keys), since)?;
+    let recent = context.data.records().find(context.segments, KeySelection::Only(&keys), since)?;
     let mut outdated = Vec::new();
     for shard in shards.iter_mut().filter(|_| !recent.found.is_empty()) {
         for (touched, work) in shard.matched.keys.iter().zip(&mut shard.keys) {
-            let own = recent.of(touched.key).iter().filter(|record| record.heading.kind != RecordKind::Scope);
-            let newest = own.map(|record| record.heading.time).max();
+            let own = recent.of(touched.key).iter().filter(|record| record.header.kind != RecordKind::Scope);
+            let newest = own.map(|record| record.header.time).max();
             work.needs_records |= newest >= Some(work.earliest);
             if checks_scope && newest > Some(work.earliest) {
                 outdated.extend(
@@ -229,10 +229,10 @@ impl KeyMerger<'_> {
     }
 
     fn record(&self, found: &FoundRecord) -> Record {
-        let (kind, row) = (found.heading.kind, self.from_records.row(found.position()));
+        let (kind, row) = (found.header.kind, self.from_records.row(found.position()));
         Record {
             kind,
-            time: found.heading.time,
+            time: found.header.time,
             row,
             tracked: if kind == RecordKind::Values { self.pool.tracked(row) } else { 0 },
         }

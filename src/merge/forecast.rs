@@ -31,7 +31,7 @@ impl<'a> Forecast<'a> {
         let suits = !scan.reader.config.deletion_vectors
             && !scan.reader.layout.rules.needs_values(&[])
             && scan.seen.len() * ROW_BYTES <= memory;
-        let recorded_until = records.iter().map(RecordSegment::newest).max();
+        let recorded_until = records.iter().map(|segment| segment.newest).max();
         suits.then(|| Self { drop: &scan.seen, by_key: OnceLock::new(), recorded_until })
     }
 

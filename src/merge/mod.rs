@@ -23,7 +23,7 @@ mod write;
 
 pub use arrival::Arrival;
 pub use guards::Tally;
-pub use pool::{ValueCache, sorter};
+pub use pool::ValueCache;
 pub use split::{MergeBase, MergeJob};
 pub use surrogates::Numbering;
 pub use write::Output;

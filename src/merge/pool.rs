@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, new_null_array};
 use arrow::compute::interleave;
-use arrow::row::{RowConverter, Rows, SortField};
+use arrow::row::{RowConverter, Rows};
 use rayon::prelude::*;
 
 use crate::base::{Error, Result, RowAddress};
@@ -60,18 +60,9 @@ impl Fetched {
     }
 }
 
-/// A converter whose rows sort as these columns do.
-pub fn sorter(layout: &Layout, columns: &[usize]) -> Result<RowConverter> {
-    let fields = columns.iter().map(|at| SortField::new(layout.values.field(*at).data_type().clone()));
-    RowConverter::new(fields.collect()).map_err(|error| {
-        Error::rejected(format!("a key or tiebreak column cannot be sorted ({error}). Choose another"))
-            .caused_by(error)
-    })
-}
-
 impl<'a> ValueCache<'a> {
     pub fn new(layout: &'a Layout) -> Result<Self> {
-        Ok(Self { layout, batches: Vec::new(), tiebreaks: sorter(layout, &layout.tiebreak)? })
+        Ok(Self { layout, batches: Vec::new(), tiebreaks: layout.sorter(&layout.tiebreak)? })
     }
 
     /// Adds rows. `read` gives the values of a chunk's rows, which it gets in ascending order.

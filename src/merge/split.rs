@@ -133,12 +133,12 @@ impl<'a> MergeJob<'a> {
             sifted.map_or_else(|| setting.unsifted(), Ok)?;
         let (segments, earliest) =
             (manifest.records.clone(), scan.survey.times.map_or(Time::MIN, |(earliest, _)| earliest));
-        let may_be_late = segments.iter().any(|segment| segment.newest() >= earliest)
+        let may_be_late = segments.iter().any(|segment| segment.newest >= earliest)
             || data.layout.rules.always_reads_records();
         let records_per_key = segments
             .iter()
             .filter(|_| may_be_late)
-            .map(RecordSegment::records)
+            .map(|segment| segment.records)
             .sum::<usize>()
             .div_ceil(manifest.live_keys.max(1) as usize);
         let has_real_starts =
@@ -339,10 +339,10 @@ fn few_keys<'a>(reader: &DropReader, recall: Option<TableBlooms<'a>>) -> Result<
 /// The scope values that snapshots after `time` have covered.
 fn scopes_after(data: &DataFiles, segments: &[RecordSegment], time: Time) -> Result<HashSet<u128>> {
     let records =
-        data.find_records(segments, KeySelection::Within(0, u128::MAX), time.saturating_add(1))?.found;
+        data.records().find(segments, KeySelection::Within(0, u128::MAX), time.saturating_add(1))?.found;
     let newer = records
         .iter()
-        .map(|record| record.heading)
+        .map(|record| record.header)
         .filter(|record| record.kind == RecordKind::Scope && record.time > time);
     Ok(newer.map(|record| record.key).collect())
 }

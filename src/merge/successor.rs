@@ -79,8 +79,8 @@ impl<'a> Successor<'a> {
         let Self { data, attempt, original: OpenFile { file, parquet, .. }, removed, rehashed, .. } = self;
         let written = self.writer.finish()?;
         // The new file is then cached in its place, and not at the expense of what is still in use.
-        if parquet.rows() >= data.tuning.large_file_rows && file.unstored.is_none() {
-            data.store.evict(&file.object());
+        if parquet.rows() >= data.tuning.large_file_rows && file.uncommitted.is_none() {
+            data.log.store.evict(&file.object());
         }
         let hashes = || {
             let before = data.hashes(file, parquet, false).map_err(|error| data.blame(file, error))?;

@@ -4,7 +4,6 @@ use arrow::array::ArrayRef;
 use arrow::row::{RowConverter, Rows};
 use rayon::prelude::*;
 
-use super::pool::sorter;
 use crate::base::{Error, Result};
 use crate::schema::Time;
 use crate::table::Layout;
@@ -17,7 +16,7 @@ pub struct Numbering {
 
 impl Numbering {
     pub fn new(layout: &Layout) -> Result<Self> {
-        let converter = sorter(layout, &layout.key)?;
+        let converter = layout.sorter(&layout.key)?;
         Ok(Self { keys: converter.empty_rows(0, 0), converter, starts: Vec::new() })
     }
 

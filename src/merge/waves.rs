@@ -16,10 +16,10 @@ use super::matching::{self, Matched};
 use super::pool::ValueCache;
 use super::split::MergeJob;
 use super::write::{Output, Writer};
-use crate::base::{Result, RowSet, SpilledBatch, regroup};
+use crate::base::{Result, RowSet, SpilledBatch, choose_rows, regroup};
 use crate::rules::{NewRecord, RecordKind};
 use crate::schema::types;
-use crate::source::{DropRowDigest, choose_rows};
+use crate::source::DropRowDigest;
 use crate::table::Layout;
 
 /// What a touched row takes on its way through the fold, beside its values.

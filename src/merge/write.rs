@@ -2,6 +2,7 @@
 
 use arrow::array::{ArrayRef, RecordBatch};
 use rayon::prelude::*;
+use roaring::RoaringTreemap;
 
 use super::backlog::Backlog;
 use super::edit::Edit;
@@ -12,10 +13,10 @@ use super::split::MergeJob;
 use super::successor::Successor;
 use super::surrogates::Numbering;
 use crate::base::{Result, progress};
-use crate::delta::{DataFile, vectors};
+use crate::delta::{DataFile, stats, vectors};
 use crate::parquet::BATCH_ROWS;
 use crate::rules::{NewRecord, RowRef, RowVersion};
-use crate::state::{Attempt, Manifest, RecordHeader, RecordSegment};
+use crate::state::{Attempt, Manifest, RecordHeader, RecordSegment, names};
 use crate::table::OpenFile;
 
 /// What numbering a row takes in memory, for a short key.
@@ -179,7 +180,7 @@ impl<'a, 'b> Writer<'a, 'b> {
 
     /// Whether a file is written whole, whatever its edits.
     fn must_write(&self, file: &OpenFile) -> bool {
-        self.output.rewrites_all || file.file.unstored.is_some()
+        self.output.rewrites_all || file.file.uncommitted.is_some()
     }
 
     fn rows_in(&self, chunks: &[u32]) -> usize {
@@ -306,7 +307,7 @@ fn mark(files: &[Edited], attempt: &Attempt) -> Result<Vec<DataFile>> {
         }
         (&file.file, file.parquet.rows(), deleted)
     });
-    vectors::mark(attempt, marked.collect())
+    put_vectors(attempt, marked.collect())
 }
 
 fn write_records(
@@ -315,12 +316,12 @@ fn write_records(
     attempt: &Attempt,
     segments: &mut Vec<RecordSegment>,
 ) -> Result<()> {
-    let heading = |(key, note): &(u128, NewRecord)| RecordHeader {
+    let header = |(key, note): &(u128, NewRecord)| RecordHeader {
         key: *key,
         time: note.observation.time,
         kind: note.kind,
     };
-    let headings: Vec<RecordHeader> = new_records.iter().map(heading).collect();
+    let headers: Vec<RecordHeader> = new_records.iter().map(header).collect();
     let cell = |(_, note): &(u128, NewRecord), column: usize| match &note.observation.values {
         _ if data.layout.tiebreak.contains(&column) => note.observation.tiebreak,
         Some(values) => values.source(column),
@@ -330,5 +331,20 @@ fn write_records(
         .iter()
         .flat_map(|(_, note)| &note.observation.values)
         .try_for_each(|values| ValueCache::check_fetched(values, true))?;
-    data.add_records(attempt, segments, &headings, |range| pool.assemble(&new_records[range], cell))
+    data.record_writer(attempt).add(segments, &headers, |range| pool.assemble(&new_records[range], cell))
+}
+
+fn put_vectors(attempt: &Attempt, files: Vec<(&DataFile, usize, RoaringTreemap)>) -> Result<Vec<DataFile>> {
+    if files.is_empty() {
+        return Ok(Vec::new());
+    }
+    let id = names::new_vector_id(attempt.number());
+    let (bytes, written) = vectors::encode_file(id, files.iter().map(|(_, _, deleted)| deleted.clone()))?;
+    attempt.put(&vectors::file_name(id), bytes)?;
+    let with_vector = |((file, rows, _), vector): (&(&DataFile, usize, _), _)| DataFile {
+        deletion_vector: Some(vector),
+        stats: Some(stats::loosened(file.stats.as_deref(), *rows)),
+        ..(*file).clone()
+    };
+    Ok(files.iter().zip(written).map(with_vector).collect())
 }

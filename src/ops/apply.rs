@@ -11,7 +11,7 @@ use crate::merge::{Arrival, Output};
 use crate::rules::Counts;
 use crate::schema::{Time, TimeAxis, printable};
 use crate::source::{DropPurpose, DropTimeSource, OpenDrop, SchemaPlan, TimeLimit, timing};
-use crate::state::{Attempt, Manifest};
+use crate::state::Manifest;
 use crate::storage::FileSet;
 use crate::table::{CommitSummary, PendingCommit, Table, TableState};
 
@@ -189,7 +189,7 @@ impl DropApplication<'_> {
         }
 
         let mut manifest = manifest.clone();
-        let attempt = Attempt::after(base, &table.store);
+        let attempt = table.attempt(base);
         let mut output = Output {
             attempt: &attempt,
             manifest: &mut manifest,
@@ -210,7 +210,7 @@ impl DropApplication<'_> {
             counts: Some(counts),
             ..CommitSummary::default()
         };
-        let change = PendingCommit {
+        let commit = PendingCommit {
             operation: "APPLY",
             summary,
             schema: shape.layout.schema.clone(),
@@ -218,10 +218,7 @@ impl DropApplication<'_> {
             removed,
             manifest,
         };
-        Ok(table
-            .commit(base, attempt, change)?
-            .version()
-            .map(|version| (Outcome::Applied, Some(version), counts)))
+        Ok(table.commit(base, attempt, commit)?.map(|version| (Outcome::Applied, Some(version), counts)))
     }
 
     /// Gives the drop its time, and its place among the table's drops.

@@ -1,15 +1,13 @@
 //! Moves rows between files, changing none: few files, current versions apart from closed ones, keys in order.
 
 use arrow::array::{ArrayRef, RecordBatch};
-use arrow::compute::interleave_record_batch;
 use arrow::row::{OwnedRow, RowConverter, Rows};
 use rayon::prelude::*;
 use serde::Serialize;
 
 use super::takeover;
-use crate::base::{Result, SpillBudget, SpilledBatch, Tuning, progress, regroup};
+use crate::base::{Result, SpillBudget, SpilledBatch, Tuning, progress, regroup, sorted_batches};
 use crate::delta::DataFile;
-use crate::merge::sorter;
 use crate::parquet::{BATCH_ROWS, ParquetFile};
 use crate::schema::{ColumnName, hash};
 use crate::state::{Attempt, Shard};
@@ -86,7 +84,7 @@ fn run(
         let Some((extent, base)) = chosen else { return Ok(Some(Compacted::default())) };
         let base = takeover::complete(table, base)?;
         let (layout, attempt, mut manifest) =
-            (table.layout(&base)?, Attempt::after(Some(&base), &table.store), base.manifest.clone());
+            (table.layout(&base)?, table.attempt(Some(&base)), base.manifest.clone());
         let data = table.data(&layout);
         // Small files are merged to be fewer, and splitting them by shard would undo that.
         let (mut files, mut shards) = (small_files(&base, table.tuning), 1);
@@ -99,7 +97,7 @@ fn run(
             };
             files = base.snapshot.files().filter(|file| !is_settled(file)).collect();
             if manifest.records.len() > 1 {
-                manifest.records = data.fold_records(&attempt, &manifest.records, None)?;
+                manifest.records = data.record_writer(&attempt).consolidate(&manifest.records, None)?;
             }
             (manifest.edited_rows, manifest.compacted) = (0, Some(attempt.version()));
         }
@@ -120,7 +118,7 @@ fn run(
             files_added: added.len(),
             bytes_written: added.iter().map(|file| file.size).sum(),
         };
-        let change = PendingCommit {
+        let commit = PendingCommit {
             operation: OPTIMIZE,
             summary: CommitSummary::default(),
             schema: layout.schema.clone(),
@@ -129,8 +127,7 @@ fn run(
             manifest,
         };
         Ok(table
-            .commit(Some(&base), attempt, change)?
-            .version()
+            .commit(Some(&base), attempt, commit)?
             .map(|version| Compacted { version: Some(version), ..done }))
     })
 }
@@ -144,7 +141,7 @@ struct ExternalSort<'a> {
 
 impl<'a> ExternalSort<'a> {
     fn new(data: &'a DataFiles<'a>, shards: u32) -> Result<Self> {
-        Ok(Self { data, keys: sorter(data.layout, &data.layout.key)?, shards })
+        Ok(Self { data, keys: data.layout.sorter(&data.layout.key)?, shards })
     }
 
     /// For rows that have the key and history columns: their keys, and for each its start and whether it is closed.
@@ -251,16 +248,8 @@ impl<'a> ExternalSort<'a> {
         attempt: &Attempt,
     ) -> Result<Vec<DataFile>> {
         let orders = batches.iter().map(|batch| self.order_of(batch)).collect::<Result<Vec<_>>>()?;
-        let mut rows: Vec<(usize, usize)> = batches
-            .iter()
-            .enumerate()
-            .flat_map(|(at, batch)| (0..batch.num_rows()).map(move |row| (at, row)))
-            .collect();
-        rows.sort_unstable_by_key(|(at, row)| (orders[*at].0.row(*row), orders[*at].1[*row]));
-        drop(orders);
-        let batches: Vec<&RecordBatch> = batches.iter().collect();
         let size = BATCH_ROWS.min(self.data.tuning.row_group_rows);
-        DataFiles { shard, ..*self.data }
-            .append(attempt, rows.chunks(size).map(|rows| Ok(interleave_record_batch(&batches, rows)?)))
+        let sorted = sorted_batches(batches, size, |at, row| (orders[at].0.row(row), orders[at].1[row]));
+        DataFiles { shard, ..*self.data }.append(attempt, sorted)
     }
 }

@@ -8,7 +8,7 @@ use rayon::prelude::*;
 
 use crate::base::{Bucketer, Result, RowAddress, join_by_key};
 use crate::config::MigrationStep;
-use crate::merge::{ValueCache, sorter};
+use crate::merge::ValueCache;
 use crate::rules::{CellLookup, RowRef};
 use crate::schema::ColumnName;
 use crate::table::{DataFiles, Layout, ScanRequest, Table, TableRowDigest, TableScan, TableState};
@@ -156,7 +156,7 @@ pub fn diff(table: &mut Table, from: u64, to: u64) -> Result<Diff> {
     // Two columns that swapped names leave cached hashes that differ.
     differences
         .retain(|(_, difference)| !matches!(difference, Difference::Changed(columns) if columns.is_empty()));
-    let order = sorter(&layout, &layout.key)?.convert_columns(keys.columns())?;
+    let order = layout.sorter(&layout.key)?.convert_columns(keys.columns())?;
     differences.sort_unstable_by_key(|(row, _)| order.row(*row));
     Ok(Diff { keys, differences })
 }

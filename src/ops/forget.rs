@@ -7,13 +7,13 @@ use serde::Serialize;
 use super::catalog::Catalog;
 use super::read::parse_value;
 use super::takeover;
-use super::vacuum::VacuumOptions;
+use super::vacuum::{self, VacuumOptions};
 use crate::base::{Error, ErrorKind, Result};
 use crate::delta::DataFile;
 use crate::parquet::{ParquetFile, ParquetWriter};
 use crate::schema::{ColumnName, Time, hash};
 use crate::source::{APPLIED, OpenDrop, REJECTED, staging};
-use crate::state::{Attempt, RecordSegment};
+use crate::state::Attempt;
 use crate::storage::FileSet;
 use crate::table::{CommitSummary, DataFiles, Layout, PendingCommit, Table, TableState};
 
@@ -155,13 +155,13 @@ pub fn forget(table: &mut Table, given: &[(String, String)]) -> Result<u64> {
         table.existing()?;
         let base = takeover::base(table)?.ok_or_else(|| table.store.missing("_delta_log"))?;
         let (layout, attempt, mut manifest) =
-            (table.layout(&base)?, Attempt::after(Some(&base), &table.store), base.manifest.clone());
+            (table.layout(&base)?, table.attempt(Some(&base)), base.manifest.clone());
         let (data, key) = (table.data(&layout), key_of(&layout, given)?);
         let mut found = search(&data, &base, key)?;
         let times = found
             .iter()
             .map(|file| file.newest)
-            .chain(manifest.records.iter().map(RecordSegment::newest).map(Some));
+            .chain(manifest.records.iter().map(|segment| segment.newest).map(Some));
         let until = times.fold(manifest.newest_time(), Option::max);
         manifest.forgotten.add(key, until.unwrap_or(Time::MIN));
         found.retain(|file| file.rows.iter().any(|rows| !rows.is_empty()));
@@ -169,14 +169,14 @@ pub fn forget(table: &mut Table, given: &[(String, String)]) -> Result<u64> {
             (manifest.rows, manifest.live_keys) =
                 (manifest.rows.saturating_sub(rows), manifest.live_keys.saturating_sub(current));
         }
-        manifest.records = data.fold_records(&attempt, &manifest.records, Some(key))?;
+        manifest.records = data.record_writer(&attempt).consolidate(&manifest.records, Some(key))?;
         let added = found
             .par_iter()
             .map(|file| without_the_key(&data, file, &attempt))
             .collect::<Result<Vec<_>>>()?
             .concat();
         let removed = found.iter().map(|found| found.file.clone()).collect();
-        let change = PendingCommit {
+        let commit = PendingCommit {
             operation: "FORGET",
             summary: CommitSummary::default(),
             schema: layout.schema.clone(),
@@ -184,9 +184,9 @@ pub fn forget(table: &mut Table, given: &[(String, String)]) -> Result<u64> {
             removed,
             manifest,
         };
-        Ok(table.commit(Some(&base), attempt, change)?.version())
+        table.commit(Some(&base), attempt, commit)
     })?;
-    let vacuumed = table.vacuum(VacuumOptions { erases: true, ..Default::default() });
+    let vacuumed = vacuum::vacuum(table, VacuumOptions { erases: true, ..Default::default() });
     Ok(vacuumed
         .map_err(|error| error.about("old files still hold the key, so run `forget` again"))?
         .oldest_version)

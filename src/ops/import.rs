@@ -14,7 +14,7 @@ use crate::merge::Numbering;
 use crate::rules::{Counts, Span};
 use crate::schema::{BadValue, ColumnName, Time, TimeAxis, convert};
 use crate::source::{DropBatch, DropPurpose, DropReader, OpenDrop, SchemaPlan, TimeLimit, in_order, timing};
-use crate::state::{Attempt, Manifest};
+use crate::state::Manifest;
 use crate::storage::FileSet;
 use crate::table::{CommitSummary, PendingCommit, Table};
 
@@ -42,7 +42,7 @@ fn try_import(table: &mut Table, source: &FileSet) -> Result<Option<(u64, u64)>>
     let importer = Importer::new(DropReader::new(&file, &config, layout));
     let numbers = importer.missing_surrogates(&mut manifest.highest_surrogate)?;
 
-    let (attempt, data) = (Attempt::after(None, &table.store), table.data(layout));
+    let (attempt, data) = (table.attempt(None), table.data(layout));
     let bar = progress::bar("importing", file.rows());
     let chunks: Vec<u32> = file.chunks().collect();
     let write = |(chunks, offset): (&[u32], usize)| {
@@ -78,7 +78,7 @@ fn try_import(table: &mut Table, source: &FileSet) -> Result<Option<(u64, u64)>>
     shape.record(&mut manifest, Some(Time::MIN), has_values)?;
     let counts = Some(Counts { inserted: totals.rows, ..Counts::default() });
     let summary = CommitSummary { drop: Some(source.name.clone()), counts, ..CommitSummary::default() };
-    let change = PendingCommit {
+    let commit = PendingCommit {
         operation: "IMPORT",
         summary,
         schema: layout.schema.clone(),
@@ -86,7 +86,7 @@ fn try_import(table: &mut Table, source: &FileSet) -> Result<Option<(u64, u64)>>
         removed: Vec::new(),
         manifest,
     };
-    Ok(table.commit(None, attempt, change)?.version().map(|version| (version, totals.rows)))
+    Ok(table.commit(None, attempt, commit)?.map(|version| (version, totals.rows)))
 }
 
 struct Importer<'a> {

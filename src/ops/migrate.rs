@@ -11,7 +11,7 @@ use crate::config::{Migration, MigrationStep, TableConfig};
 use crate::delta::DataFile;
 use crate::parquet::rewrite;
 use crate::schema::{ColumnName, Time, TimeType, type_names, types};
-use crate::state::{Attempt, Manifest};
+use crate::state::Manifest;
 use crate::table::{CommitSummary, HistoryColumns, Layout, MISSING, PendingCommit, Table, TableState};
 
 /// The migrations that are still to be applied. Fails unless those that have been are as they were then.
@@ -76,7 +76,7 @@ pub fn migrate(
     loop {
         let base = takeover::base(table)?;
         let Some(next) = plan(&config, base.as_deref())?.first() else { return Ok(base) };
-        match commit(table, base.as_deref(), next)? {
+        match apply_one(table, base.as_deref(), next)? {
             Some(version) => applied(next, version)?,
             None => table.conflicts += 1,
         }
@@ -102,10 +102,10 @@ pub fn up_to_date(table: &mut Table, is_dry_run: bool) -> Result<Option<Arc<Tabl
     }
 }
 
-fn commit(table: &mut Table, base: Option<&TableState>, migration: &Migration) -> Result<Option<u64>> {
+fn apply_one(table: &mut Table, base: Option<&TableState>, migration: &Migration) -> Result<Option<u64>> {
     let AfterMigration { layout, sources, mut manifest, .. } =
         AfterMigration::by(migration, &table.config, base.map(BeforeMigration::of))?;
-    let (attempt, data) = (Attempt::after(base, &table.store), table.data(&layout));
+    let (attempt, data) = (table.attempt(base), table.data(&layout));
     let (mut added, mut removed) = (Vec::new(), Vec::new());
     if let Some(base) =
         base.filter(|_| !migration.steps.iter().all(|step| matches!(step, MigrationStep::Add(..))))
@@ -122,10 +122,10 @@ fn commit(table: &mut Table, base: Option<&TableState>, migration: &Migration) -
         let source = |name: &ColumnName| {
             name.position(layout.schema.fields()).map_or(Some(name.clone()), |at| sources[at].clone())
         };
-        data.migrate_records(&attempt, &mut manifest.records, source).map_err(blame)?;
+        data.record_writer(&attempt).migrate(&mut manifest.records, source).map_err(blame)?;
     }
     let summary = CommitSummary { migration: Some(migration.into()), ..CommitSummary::default() };
-    let change = PendingCommit {
+    let commit = PendingCommit {
         operation: "MIGRATE",
         summary,
         schema: layout.schema.clone(),
@@ -133,7 +133,7 @@ fn commit(table: &mut Table, base: Option<&TableState>, migration: &Migration) -
         removed,
         manifest,
     };
-    Ok(table.commit(base, attempt, change)?.version())
+    table.commit(base, attempt, commit)
 }
 
 struct BeforeMigration {

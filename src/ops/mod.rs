@@ -17,7 +17,7 @@ mod soundness;
 pub mod status;
 pub mod sweep;
 mod takeover;
-mod vacuum;
+pub mod vacuum;
 pub mod verify;
 pub mod versions;
 

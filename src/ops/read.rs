@@ -9,12 +9,11 @@ use arrow::datatypes::{DataType, FieldRef, Fields, Schema, SchemaRef, TimeUnit};
 
 use super::versions;
 use crate::base::{Bucketer, Error, Result, nearest};
-use crate::delta::{DataFile, stats};
+use crate::delta::{DataFile, DeltaLog, stats};
 use crate::parquet::ParquetFile;
 use crate::rules::{DeletionStyle, KeyHistory, Record, RowRef, Span, StoredVersion, audit};
 use crate::schema::{ColumnName, Time, TimeAxis, TimeType, convert, hash, type_names};
 use crate::state::KeySelection;
-use crate::storage::Store;
 use crate::table::{DataFiles, Layout, ScanRequest, Table, TableState};
 
 /// Which rows to read.
@@ -107,20 +106,20 @@ pub fn read(table: &mut Table, options: &ReadOptions) -> Result<Rows> {
         )),
     };
     let filter = Arc::new(RowFilter::new(table, &state, layout, options)?);
-    let (store, wanted) = (table.store.clone(), schema.clone());
+    let (log, wanted) = (table.log.clone(), schema.clone());
     let files: Vec<DataFile> = state.snapshot.files().cloned().collect();
-    let batches = files.into_iter().flat_map(move |file| or_error(read_file(&store, file, &filter, &wanted)));
+    let batches = files.into_iter().flat_map(move |file| or_error(read_file(&log, file, &filter, &wanted)));
     Ok(Rows { schema, batches: Box::new(batches), left: options.limit.unwrap_or(usize::MAX) })
 }
 
 fn read_file(
-    store: &Store,
+    log: &DeltaLog,
     file: DataFile,
     filter: &Arc<RowFilter>,
     schema: &SchemaRef,
 ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
-    let (store, filter, schema) = (store.clone(), filter.clone(), schema.clone());
-    let parquet = file.open(&store, &filter.layout.schema)?;
+    let (log, filter, schema) = (log.clone(), filter.clone(), schema.clone());
+    let parquet = log.open_file(&file, &filter.layout.schema)?;
     let groups = parquet.groups();
     let read_group = move |group| -> Result<BatchStream> {
         let rows = parquet.live(group, filter.rows(&parquet, group)?);
@@ -131,7 +130,7 @@ fn read_file(
     };
     Ok(groups
         .flat_map(move |group| or_error(read_group(group)))
-        .map(move |batch| batch.map_err(|error| file.blame(&store, error))))
+        .map(move |batch| batch.map_err(|error| log.blame(&file, error))))
 }
 
 fn column(layout: &Layout, name: &str) -> Result<FieldRef> {
@@ -257,9 +256,9 @@ fn flagged_after(data: &DataFiles, state: &TableState, time: Time) -> Result<Has
         let mut flagged = index.shard(shard)?;
         flagged.retain(|row| row.span().is_flagged() && row.span().start <= time);
         let wanted: Vec<u128> = flagged.iter().map(|row| row.key).collect();
-        let found = data.find_records(&state.manifest.records, KeySelection::Only(&wanted), Time::MIN)?;
+        let found = data.records().find(&state.manifest.records, KeySelection::Only(&wanted), Time::MIN)?;
         for row in flagged {
-            let own = found.of(row.key).iter().map(|found| found.heading);
+            let own = found.of(row.key).iter().map(|found| found.header);
             // Only the last row is given here, and the start that these records correct is the first's.
             let is_first = Some(row.span().start) == data.layout.rules.first_start;
             let records: Vec<Record> = own

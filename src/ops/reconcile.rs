@@ -13,8 +13,8 @@ use super::soundness::SoundnessCheck;
 use crate::base::{Error, ErrorKind, Result};
 use crate::rules::RecordKind;
 use crate::schema::Time;
-use crate::state::{Attempt, RecordHeader};
-use crate::table::{CommitSummary, PendingCommit, Table, TableRowDigest, TableState};
+use crate::state::RecordHeader;
+use crate::table::{CommitSummary, PendingCommit, Table, TableRowDigest, TableState, foreign};
 
 #[derive(Debug, Serialize)]
 pub struct Reconciled {
@@ -43,7 +43,7 @@ pub fn reconcile(table: &mut Table) -> Result<Reconciled> {
         let origin = if_still_there(origin(table, &base))?;
         let changed = origin.as_ref().map(|origin| if_still_there(changed_keys(table, origin, &base))).transpose()?.flatten();
         let mut manifest = origin.map_or_else(|| base.manifest.clone(), |origin| origin.manifest.clone());
-        let attempt = Attempt::after(Some(&base), &table.store);
+        let attempt = table.attempt(Some(&base));
         match &changed {
             Some(keys) => {
                 let resets: Vec<RecordHeader> = keys.iter().map(|(key, _)| RecordHeader { key: *key, time: Time::MIN, kind: RecordKind::Reset }).collect();
@@ -51,7 +51,7 @@ pub fn reconcile(table: &mut Table) -> Result<Reconciled> {
                     let columns = layout.values.fields().iter().map(|field| new_null_array(field.data_type(), range.len()));
                     Ok(RecordBatch::try_new(layout.values.clone(), columns.collect())?)
                 };
-                table.data(&layout).add_records(&attempt, &mut manifest.records, &resets, no_values)?;
+                table.data(&layout).record_writer(&attempt).add(&mut manifest.records, &resets, no_values)?;
                 manifest.imported_until = keys.iter().filter_map(|(_, newest)| *newest).max().max(manifest.imported_until);
             }
             None => {
@@ -64,9 +64,9 @@ pub fn reconcile(table: &mut Table) -> Result<Reconciled> {
         (manifest.rows, manifest.live_keys) = (totals.rows, totals.live_keys);
         manifest.highest_surrogate = base.manifest.highest_surrogate.max(totals.highest_surrogate.unwrap_or(0));
         let (added, removed, schema) = (Vec::new(), Vec::new(), layout.schema.clone());
-        let change = PendingCommit { operation: "RECONCILE", summary: CommitSummary::default(), schema, added, removed, manifest };
+        let commit = PendingCommit { operation: "RECONCILE", summary: CommitSummary::default(), schema, added, removed, manifest };
         let keys = changed.map(|keys| keys.len());
-        Ok(table.commit(Some(&base), attempt, change)?.version().map(|version| Reconciled { version: Some(version), keys }))
+        Ok(table.commit(Some(&base), attempt, commit)?.map(|version| Reconciled { version: Some(version), keys }))
     })
 }
 
@@ -98,7 +98,7 @@ fn origin(table: &mut Table, state: &TableState) -> Result<Arc<TableState>> {
     }
     // A later OPTIMIZE has the same rows, and its files are likelier to have outlived a VACUUM.
     let last_true =
-        table.first_foreign_change(state)?.map_or(state.snapshot.version, |(version, _)| version - 1);
+        foreign::first_change(&table.log, state)?.map_or(state.snapshot.version, |(version, _)| version - 1);
     table.at(last_true)
 }
 

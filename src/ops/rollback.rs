@@ -5,8 +5,7 @@ use rayon::prelude::*;
 use super::takeover;
 use crate::base::{Error, Result};
 use crate::delta::DataFile;
-use crate::state::Attempt;
-use crate::table::{CommitOutcome, CommitSummary, PendingCommit, Table, TableState};
+use crate::table::{CommitSummary, PendingCommit, Table, TableState};
 
 /// Returns the new version.
 pub fn rollback(table: &mut Table, version: u64) -> Result<u64> {
@@ -33,8 +32,8 @@ return Err(Error::usage(format!("version {version} was partitioned another way. 
         // Facts may already refer to the surrogates of undone versions.
         manifest.highest_surrogate = manifest.highest_surrogate.max(base.manifest.highest_surrogate);
         let summary = CommitSummary { restored_version: Some(version), ..CommitSummary::default() };
-        let change = PendingCommit { operation: "ROLLBACK", summary, schema: target.snapshot.schema.clone(), added, removed, manifest };
-        let attempt = Attempt::after(Some(&base), &table.store);
-        table.commit(Some(&base), attempt, change).map(CommitOutcome::version)
+        let commit = PendingCommit { operation: "ROLLBACK", summary, schema: target.snapshot.schema.clone(), added, removed, manifest };
+        let attempt = table.attempt(Some(&base));
+        table.commit(Some(&base), attempt, commit)
     })
 }

@@ -10,11 +10,10 @@ use object_store::ObjectMeta;
 use rayon::prelude::*;
 use serde::Serialize;
 
-use super::sweep::{attempt_of, cached_id};
 use crate::base::{Error, Result};
 use crate::delta::DataFile;
-use crate::state::{Manifest, manifest, version_of};
-use crate::table::{HASHES, Table, rows_id};
+use crate::state::{HASHES_FOLDER, MANIFESTS_FOLDER, Manifest, attempt_of, cached_id, rows_id, version_of};
+use crate::table::Table;
 
 /// A file that no commit names may be a running writer's, unless it is this old.
 const ORPHAN_AGE: TimeDelta = TimeDelta::days(1);
@@ -36,120 +35,125 @@ pub struct Vacuumed {
     pub bytes: u64,
 }
 
-impl Table {
-    pub fn vacuum(&mut self, options: VacuumOptions) -> Result<Vacuumed> {
-        let (newest, now) = (self.existing()?, self.clock.now());
-        self.check_writable(&newest)?;
-        let mut versions = self.log.versions()?;
-        versions.retain(|version| *version <= newest.snapshot.version);
-        let oldest = if options.erases {
-            newest.snapshot.version
-        } else {
-            self.oldest_retained(&versions, options.retain, now)?
-        };
-        let expired: Vec<u64> = versions.iter().copied().filter(|version| *version <= oldest).collect();
+pub fn vacuum(table: &mut Table, options: VacuumOptions) -> Result<Vacuumed> {
+    let (newest, now) = (table.existing()?, table.clock.now());
+    table.check_writable(&newest)?;
+    let mut versions = table.log.versions()?;
+    versions.retain(|version| *version <= newest.snapshot.version);
+    let oldest = if options.erases {
+        newest.snapshot.version
+    } else {
+        oldest_retained(table, &versions, options.retain, now)?
+    };
+    let expired: Vec<u64> = versions.iter().copied().filter(|version| *version <= oldest).collect();
 
-        // Listed before the log is read, so that any file here that a commit names is seen to be needed.
-        let (mut log, stored): (Vec<ObjectMeta>, _) = self
-            .store
-            .descendants("")?
-            .into_iter()
-            .partition(|file| file.location.as_ref().starts_with("_delta_log/"));
-        let removed = expired
-            .par_iter()
-            .map(|version| Ok(self.log.entry(*version)?.map(|entry| entry.removed).unwrap_or_default()));
-        let removed: HashSet<String> =
-            removed.collect::<Result<Vec<_>>>()?.iter().flatten().flat_map(DataFile::objects).collect();
-        log.retain(|file| log_version(file).is_some_and(|version| version < oldest));
-        log.sort_by_key(log_version);
-        if (options.erases || !log.is_empty()) && !options.is_dry_run {
-            self.log.checkpoint(oldest)?;
-            if options.erases {
-                self.log.drop_tombstones(oldest)?;
-            }
-            log.iter().try_for_each(|file| self.store.delete(file.location.as_ref()))?;
+    // Listed before the log is read, so that any file here that a commit names is seen to be needed.
+    let (mut log, stored): (Vec<ObjectMeta>, _) = table
+        .store
+        .descendants("")?
+        .into_iter()
+        .partition(|file| file.location.as_ref().starts_with("_delta_log/"));
+    let removed = expired
+        .par_iter()
+        .map(|version| Ok(table.log.entry(*version)?.map(|entry| entry.removed).unwrap_or_default()));
+    let removed: HashSet<String> =
+        removed.collect::<Result<Vec<_>>>()?.iter().flatten().flat_map(DataFile::objects).collect();
+    log.retain(|file| log_version(file).is_some_and(|version| version < oldest));
+    log.sort_by_key(log_version);
+    if (options.erases || !log.is_empty()) && !options.is_dry_run {
+        table.log.checkpoint(oldest)?;
+        if options.erases {
+            table.log.drop_tombstones(oldest)?;
         }
-        let (needed, last) = self.needed_since(oldest)?;
-        let names = stored.iter().filter_map(|file| file.location.filename());
-        let in_flight: HashSet<u64> =
-            names.filter(|name| attempt_of(name).map(version_of) > Some(last)).map(rows_id).collect();
-        let is_garbage = |file: &&ObjectMeta| {
-            let (path, is_old) = (file.location.as_ref(), now - file.last_modified > ORPHAN_AGE);
-            let name = file.location.filename().unwrap_or_default();
-            match attempt_of(name).map(version_of) {
-                _ if needed.contains(path) => false,
-                // An attempt at a version that has been taken cannot commit any more.
-                Some(version) => version <= last || is_old,
-                // A cache is written after its data file, whose name holds the same id.
-                None if path.starts_with(HASHES) => cached_id(name).is_none_or(|id| !in_flight.contains(&id)),
-                None if path.starts_with("_annals/") => is_old,
-                None => removed.contains(path) || (is_data(path) && (is_old || options.erases)),
+        log.iter().try_for_each(|file| table.store.delete(file.location.as_ref()))?;
+    }
+    let (needed, last) = needed_since(table, oldest)?;
+    let names = stored.iter().filter_map(|file| file.location.filename());
+    let in_flight: HashSet<u64> =
+        names.filter(|name| attempt_of(name).map(version_of) > Some(last)).map(rows_id).collect();
+    let is_garbage = |file: &&ObjectMeta| {
+        let (path, is_old) = (file.location.as_ref(), now - file.last_modified > ORPHAN_AGE);
+        let name = file.location.filename().unwrap_or_default();
+        match attempt_of(name).map(version_of) {
+            _ if needed.contains(path) => false,
+            // An attempt at a version that has been taken cannot commit any more.
+            Some(version) => version <= last || is_old,
+            // A cache is written after its data file, whose name holds the same id.
+            None if path.starts_with(HASHES_FOLDER) => {
+                cached_id(name).is_none_or(|id| !in_flight.contains(&id))
             }
-        };
-        let garbage: Vec<&ObjectMeta> = stored.iter().filter(is_garbage).collect();
-        if !options.is_dry_run {
-            garbage.par_iter().try_for_each(|file| self.store.delete(file.location.as_ref()))?;
+            None if path.starts_with("_annals/") => is_old,
+            None => removed.contains(path) || (is_data(path) && (is_old || options.erases)),
         }
-        let bytes = log.iter().chain(garbage.iter().copied()).map(|file| file.size).sum();
-        Ok(Vacuumed { oldest_version: oldest, newest_version: last, files: log.len() + garbage.len(), bytes })
+    };
+    let garbage: Vec<&ObjectMeta> = stored.iter().filter(is_garbage).collect();
+    if !options.is_dry_run {
+        garbage.par_iter().try_for_each(|file| table.store.delete(file.location.as_ref()))?;
     }
+    let bytes = log.iter().chain(garbage.iter().copied()).map(|file| file.size).sum();
+    Ok(Vacuumed { oldest_version: oldest, newest_version: last, files: log.len() + garbage.len(), bytes })
+}
 
-    /// The version that was the newest when the retained time began.
-    fn oldest_retained(&self, versions: &[u64], retain: Option<Duration>, now: DateTime<Utc>) -> Result<u64> {
-        let since = retain.and_then(|retain| now.checked_sub_signed(TimeDelta::from_std(retain).ok()?));
-        let earlier = match since {
-            // Quick commits are dated a millisecond apart, which can be ahead of the clock.
-            Some(since) if since == now => versions.len(),
-            Some(since) => self.log.committed_by(versions, since.timestamp_micros())?,
-            None => 0,
-        };
-        versions.get(earlier.saturating_sub(1)).copied().ok_or_else(|| self.store.missing("_delta_log"))
-    }
+/// The version that was the newest when the retained time began.
+fn oldest_retained(
+    table: &Table,
+    versions: &[u64],
+    retain: Option<Duration>,
+    now: DateTime<Utc>,
+) -> Result<u64> {
+    let since = retain.and_then(|retain| now.checked_sub_signed(TimeDelta::from_std(retain).ok()?));
+    let earlier = match since {
+        // Quick commits are dated a millisecond apart, which can be ahead of the clock.
+        Some(since) if since == now => versions.len(),
+        Some(since) => table.log.committed_by(versions, since.timestamp_micros())?,
+        None => 0,
+    };
+    versions.get(earlier.saturating_sub(1)).copied().ok_or_else(|| table.store.missing("_delta_log"))
+}
 
-    /// The files of every version from `oldest` on, and the last of those versions.
-    fn needed_since(&mut self, oldest: u64) -> Result<(HashSet<String>, u64)> {
-        let in_flight = self.store.list(manifest::FOLDER)?;
-        let (newest, first) = (self.existing()?, self.at(oldest)?);
-        let last = newest.snapshot.version;
-        for number in in_flight
-            .iter()
-            .filter_map(|file| attempt_of(file.location.filename()?))
-            .filter(|number| version_of(*number) > last)
+/// The files of every version from `oldest` on, and the last of those versions.
+fn needed_since(table: &mut Table, oldest: u64) -> Result<(HashSet<String>, u64)> {
+    let in_flight = table.store.list(MANIFESTS_FOLDER)?;
+    let (newest, first) = (table.existing()?, table.at(oldest)?);
+    let last = newest.snapshot.version;
+    for number in in_flight
+        .iter()
+        .filter_map(|file| attempt_of(file.location.filename()?))
+        .filter(|number| version_of(*number) > last)
+    {
+        if Manifest::read(&table.store, number)
+            .is_ok_and(|manifest| manifest.restores.is_some_and(|version| version < oldest))
         {
-            if Manifest::read(&self.store, number)
-                .is_ok_and(|manifest| manifest.restores.is_some_and(|version| version < oldest))
-            {
-                return Err(Error::unavailable(
-                    "a rollback to an expired version is under way. Try again after the next commit",
-                ));
-            }
+            return Err(Error::unavailable(
+                "a rollback to an expired version is under way. Try again after the next commit",
+            ));
         }
-        let of_manifest = |number: i64| -> Result<Vec<String>> {
-            Ok(Manifest::read(&self.store, number)?
-                .paths()
-                .map(str::to_owned)
-                .chain([Manifest::path(number)])
-                .collect())
-        };
-        let of_version = |version: u64| {
-            let entry = self
-                .log
-                .entry(version)?
-                .ok_or_else(|| Error::unavailable("another vacuum is under way. Try again"))?;
-            Ok((entry.added, entry.manifest.map(of_manifest).transpose()?.unwrap_or_default()))
-        };
-        let (added, own): (Vec<_>, Vec<_>) =
-            (oldest..=last).into_par_iter().map(of_version).collect::<Result<Vec<_>>>()?.into_iter().unzip();
-        let layout = self.layout(&newest).ok();
-        let mut needed: HashSet<String> = own.into_iter().flatten().collect();
-        needed.extend(first.snapshot.manifest.map(of_manifest).transpose()?.into_iter().flatten());
-        for file in first.snapshot.files().chain(added.iter().flatten()) {
-            needed.extend(
-                file.objects().chain(layout.as_ref().map(|layout| self.data(layout).cache_path(&file.path))),
-            );
-        }
-        Ok((needed, last))
     }
+    let of_manifest = |number: i64| -> Result<Vec<String>> {
+        Ok(Manifest::read(&table.store, number)?
+            .paths()
+            .map(str::to_owned)
+            .chain([Manifest::path(number)])
+            .collect())
+    };
+    let of_version = |version: u64| {
+        let entry = table
+            .log
+            .entry(version)?
+            .ok_or_else(|| Error::unavailable("another vacuum is under way. Try again"))?;
+        Ok((entry.added, entry.txn_version.map(of_manifest).transpose()?.unwrap_or_default()))
+    };
+    let (added, own): (Vec<_>, Vec<_>) =
+        (oldest..=last).into_par_iter().map(of_version).collect::<Result<Vec<_>>>()?.into_iter().unzip();
+    let layout = table.layout(&newest).ok();
+    let mut needed: HashSet<String> = own.into_iter().flatten().collect();
+    needed.extend(first.snapshot.txn_version.map(of_manifest).transpose()?.into_iter().flatten());
+    for file in first.snapshot.files().chain(added.iter().flatten()) {
+        needed.extend(
+            file.objects().chain(layout.as_ref().map(|layout| table.data(layout).cache_path(&file.path))),
+        );
+    }
+    Ok((needed, last))
 }
 
 /// The version of an entry, a checkpoint or a checksum in the log.

@@ -39,7 +39,8 @@ pub fn verify(table: &mut Table, report: FaultReporter) -> Result<(u64, RowTotal
         }
     }
     let is_whole = readable.len() == state.snapshot.files.len();
-    let has_records = damage(data.check_segments(&state.manifest.records), "damaged_file", report)?.is_some();
+    let has_records =
+        damage(data.records().check(&state.manifest.records), "damaged_file", report)?.is_some();
     let inspection = SoundnessCheck::of(&data, readable)?;
     let against_records = |shard, rows: &[TableRowDigest]| match has_records && is_whole {
         true => check_records(&data, &state, inspection.splitter.keys_of(shard), rows),
@@ -76,12 +77,13 @@ fn check_records(
     (least, most): (u128, u128),
     rows: &[TableRowDigest],
 ) -> Result<Vec<RowFault>> {
-    let records = data.find_records(&state.manifest.records, KeySelection::Within(least, most), Time::MIN)?;
+    let records =
+        data.records().find(&state.manifest.records, KeySelection::Within(least, most), Time::MIN)?;
     let mut faults = Vec::new();
     for own in rows.chunk_by(|a, b| a.key == b.key) {
-        let found = records.of(own[0].key).iter().filter(|found| found.heading.kind != RecordKind::Scope);
+        let found = records.of(own[0].key).iter().filter(|found| found.header.kind != RecordKind::Scope);
         let records: Vec<Record> =
-            found.map(|found| Record::without_values(found.heading.kind, found.heading.time)).collect();
+            found.map(|found| Record::without_values(found.header.kind, found.header.time)).collect();
         if records.is_empty() {
             continue;
         }

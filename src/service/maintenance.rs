@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use bytesize::ByteSize;
 
 use crate::base::Result;
-use crate::ops::{VacuumOptions, compact, status};
+use crate::ops::{VacuumOptions, compact, status, vacuum};
 use crate::table::Table;
 
 /// A vacuum runs this many times within `retain`, so files outstay it by that share at most.
@@ -53,7 +53,8 @@ impl Maintenance {
         if let Some(retain) = config.retain {
             let wait = (retain / VACUUMS_PER_RETENTION).min(LONGEST_WAIT);
             if self.vacuumed.is_none_or(|(then, oldest)| oldest < version && then.elapsed() >= wait) {
-                let done = table.vacuum(VacuumOptions { retain: Some(retain), ..Default::default() })?;
+                let done =
+                    vacuum::vacuum(table, VacuumOptions { retain: Some(retain), ..Default::default() })?;
                 self.vacuumed = Some((Instant::now(), done.oldest_version));
                 if done.files > 0 {
                     tracing::info!(table = %config.name, "vacuumed {} files, {}; the oldest version is {}", done.files, ByteSize(done.bytes), done.oldest_version);

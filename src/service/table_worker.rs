@@ -15,7 +15,7 @@ use super::once::DropReporter;
 use crate::base::{Error, Result, release_freed_memory};
 use crate::config::{OnReject, TableConfig};
 use crate::delta::entry_path;
-use crate::ops::{ApplyOptions, ArrivalClock, Catalog, Outcome, Report, apply, migrate};
+use crate::ops::{ApplyOptions, ArrivalClock, Catalog, Outcome, Report, apply, migrate, sweep};
 use crate::schema::printable;
 use crate::source::{REJECTED, Staging, readiness, staging};
 use crate::storage::{FileSet, FileStamp};
@@ -152,7 +152,7 @@ impl TableWorker {
     }
 
     fn sweep(&mut self) -> Result<()> {
-        let deleted = self.table.sweep()?;
+        let deleted = sweep::sweep(&mut self.table)?;
         if deleted > 0 {
             tracing::info!(table = %self.table.config.name, "deleted {deleted} files of attempts that never committed");
         }

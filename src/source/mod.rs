@@ -23,7 +23,7 @@ pub use formats::NULLS;
 pub use identity::{BLOCK_BYTES, ContentBlock, DropContent};
 pub use open::{OpenDrop, in_order};
 pub use reader::{DropBatch, DropReader};
-pub use scan::{DropRowDigest, DropScan, DropStats, Scanning, Sift, choose_rows};
+pub use scan::{DropRowDigest, DropScan, DropStats, Scanning, Sift};
 pub use schema_plan::{DropPurpose, SchemaPlan};
 pub use staging::{APPLIED, REJECTED, Staging};
 pub use timing::{DropTimeSource, TimeLimit};

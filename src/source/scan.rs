@@ -2,8 +2,7 @@
 
 use std::collections::HashSet;
 
-use arrow::array::{BooleanArray, RecordBatch};
-use arrow::compute::filter_record_batch;
+use arrow::array::RecordBatch;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -13,7 +12,8 @@ use super::pass::Pass;
 use super::reader::{DropBatch, DropReader};
 use super::timing::TimeLimit;
 use crate::base::{
-    Bucketer, HashBuckets, KeyHashed, Result, RowAddress, SpillBudget, SpillVec, SpilledBatch, progress,
+    Bucketer, HashBuckets, KeyHashed, Result, RowAddress, SpillBudget, SpillVec, SpilledBatch, choose_rows,
+    progress,
 };
 use crate::schema::Time;
 use crate::state::ForgottenKeys;
@@ -153,16 +153,6 @@ impl<'a> DropScan<'a> {
         Ok(Some(chosen)
             .filter(|chosen| chosen.iter().map(RecordBatch::num_rows).sum::<usize>() == rows.len()))
     }
-}
-
-/// The rows of a batch that are among `wanted`. `own` are its rows' numbers; both are ascending.
-pub fn choose_rows(batch: &RecordBatch, own: &[u32], wanted: &[u32]) -> Result<RecordBatch> {
-    let mut wanted = wanted[wanted.partition_point(|row| Some(row) < own.first())..].iter().peekable();
-    let is_wanted = own.iter().map(|row| {
-        while wanted.next_if(|next| *next < row).is_some() {}
-        wanted.peek() == Some(&row)
-    });
-    Ok(filter_record_batch(batch, &BooleanArray::new(is_wanted.collect(), None))?)
 }
 
 pub fn widen(a: (Time, Time), b: (Time, Time)) -> (Time, Time) {

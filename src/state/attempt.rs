@@ -1,25 +1,14 @@
 //! The files written for one try at a commit. Unless the commit lands, they are deleted again.
-//!
-//! An attempt's number holds the version that it aims at, and begins the name of each of its files. So
-//! once another attempt has taken that version, what a crash left behind is known to be garbage.
+
+use std::collections::HashSet;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::base::Result;
+use super::names::{self, HASHES_FOLDER, RECORDS_FOLDER, attempt_of, random_bits, version_of};
+use crate::base::{Error, Result};
+use crate::delta::Snapshot;
 use crate::storage::{PendingSyncs, Store};
-use crate::table::TableState;
-
-const ATTEMPTS_PER_VERSION: u64 = 1_000_000_000;
-
-pub fn version_of(number: i64) -> u64 {
-    number.unsigned_abs() / ATTEMPTS_PER_VERSION
-}
-
-pub fn random_bits() -> u64 {
-    let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
-    high ^ low
-}
 
 pub struct Attempt {
     store: Store,
@@ -30,11 +19,11 @@ pub struct Attempt {
 }
 
 impl Attempt {
-    pub fn after(base: Option<&TableState>, store: &Store) -> Self {
-        let version = base.map_or(0, |base| base.snapshot.version + 1);
-        let number = (version * ATTEMPTS_PER_VERSION + random_bits() % ATTEMPTS_PER_VERSION).cast_signed();
+    /// An attempt at the version after `base`, or at a table's first.
+    pub fn after(base: Option<&Snapshot>, store: &Store) -> Self {
+        let number = names::new_attempt_number(base.map_or(0, |base| base.version + 1));
         let partition_columns =
-            base.map(|base| base.snapshot.metadata.partition_columns().to_vec()).unwrap_or_default();
+            base.map(|base| base.metadata.partition_columns().to_vec()).unwrap_or_default();
         Self::joining(number, partition_columns, store)
     }
 
@@ -96,6 +85,29 @@ impl Attempt {
     /// Leaves the files: the commit landed, or may have.
     pub fn keep(self) {
         self.written.lock().clear();
+    }
+
+    /// Deletes the files that bear its number but that it has not adopted: those of tasks that died, or ran twice.
+    /// Fails if one of its own files is not there.
+    pub fn remove_strays(&self) -> Result<()> {
+        let mut unseen: HashSet<String> =
+            self.written().into_iter().filter(|path| !path.starts_with(HASHES_FOLDER)).collect();
+        for folder in ["", RECORDS_FOLDER] {
+            for file in self.store().list(folder)? {
+                let path = file.location.as_ref();
+                if file.location.filename().and_then(attempt_of) == Some(self.number())
+                    && !unseen.remove(path)
+                {
+                    self.store().delete(path)?;
+                }
+            }
+        }
+        unseen.iter().next().map_or(Ok(()), |path| {
+            Err(Error::config(format!(
+                "a task wrote {}/{path}, and the driver cannot see it. Give the table a `location` that all machines share",
+                self.store().location()
+            )))
+        })
     }
 }
 

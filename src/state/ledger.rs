@@ -8,11 +8,10 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::attempt::Attempt;
+use super::names::DROPS_FOLDER;
 use crate::base::{Error, Result};
 use crate::schema::Time;
 use crate::storage::Store;
-
-pub const FOLDER: &str = "_annals/drops";
 
 const RECENT: usize = 16;
 
@@ -64,7 +63,7 @@ impl DropLedger {
             lines.splice(0..0, bytes);
             drops += older.drops;
         }
-        let path = attempt.new_path(FOLDER, ".jsonl");
+        let path = attempt.new_path(DROPS_FOLDER, ".jsonl");
         attempt.put(&path, lines.into())?;
         self.segments.push(LedgerSegment { path, drops });
         Ok(())

@@ -4,20 +4,18 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use arrow::datatypes::{Fields, Schema};
 use deltalake_core::kernel::StructType;
-use deltalake_core::kernel::engine::arrow_conversion::TryIntoKernel;
 use serde::{Deserialize, Serialize};
 
-use super::attempt::version_of;
 use super::forgotten::ForgottenKeys;
 use super::ledger::DropLedger;
+use super::names::{MANIFESTS_FOLDER, version_of};
 use super::records::RecordSegment;
+use super::settings;
 use crate::base::{Error, Result};
-use crate::config::{CurrentValues, HistoryBounds, MODES, Migration, STYLES, TableConfig};
-use crate::delta::arrow_schema;
-use crate::schema::{ColumnName, Time, TimeType};
+use crate::config::{Migration, TableConfig};
+use crate::delta::{arrow_schema, delta_schema};
+use crate::schema::{Time, TimeType};
 use crate::storage::Store;
-
-pub const FOLDER: &str = "_annals/manifests";
 
 const FORMAT: u64 = 1;
 
@@ -28,7 +26,7 @@ pub struct Manifest {
     pub number: i64,
     /// The commit's time, in milliseconds since 1970.
     pub committed_at: i64,
-    /// That of the last drop's or import's commit.
+    /// The time of the last commit of a drop or an import.
     pub delivered_at: i64,
     /// The settings that give the rows their meaning, each in one spelling.
     settings: BTreeMap<String, String>,
@@ -53,13 +51,14 @@ pub struct Manifest {
     pub forgotten: ForgottenKeys,
     /// How many stored rows drops have changed since the table was last compacted in full.
     pub edited_rows: u64,
-    /// The version that did that.
+    /// The version of that compaction.
     pub compacted: Option<u64>,
-    /// Full files of closed versions in order, which compaction has no more to do for.
+    /// Files that compaction leaves alone: they are full, sorted by key, and hold only closed versions.
     pub settled_files: BTreeSet<String>,
     /// The version that a rollback restores. Other commits have none.
     pub restores: Option<u64>,
-    /// Whether it only stands in for one, at a version from before annals took the table over.
+    /// True for a version that another tool wrote before annals took the table over. Such a version has no
+    /// manifest, and this one was made up from the settings.
     #[serde(skip)]
     pub is_foreign: bool,
 }
@@ -83,7 +82,7 @@ impl Manifest {
             number: 0,
             committed_at: 0,
             delivered_at: 0,
-            settings: settings(config, time_type),
+            settings: settings::recorded(config, time_type),
             time_type,
             hidden_columns: None,
             columns_since: BTreeMap::new(),
@@ -117,27 +116,28 @@ impl Manifest {
     /// `config` has the names that hold after the migration.
     pub fn record_migration(&mut self, migration: &Migration, config: &TableConfig) {
         self.migrations.push(migration.into());
-        self.settings = settings(config, self.time_type);
+        self.settings = settings::recorded(config, self.time_type);
     }
 
     pub fn path(number: i64) -> String {
-        format!("{FOLDER}/{number:019}.json")
+        format!("{MANIFESTS_FOLDER}/{number:019}.json")
     }
 
     pub fn read(store: &Store, number: i64) -> Result<Self> {
         let path = Self::path(number);
         let damaged = |cause: &dyn std::fmt::Display| {
             let remedy = "`_annals/` is part of the table: copy and restore it together with the rest";
-            Error::failed(format!("{}/{path}: {cause}. {remedy}", store.location()))
+            Error::failed(format!("{}: {cause}. {remedy}", store.name_of(&path)))
         };
         let bytes = store.get(&path)?.ok_or_else(|| damaged(&"the file is missing"))?;
-        let json: serde_json::Value = serde_json::from_slice(&bytes).map_err(|error| damaged(&error))?;
+        let json: serde_json::Value =
+            serde_json::from_slice(&bytes).map_err(|error| damaged(&error).caused_by(error))?;
         if let Some(format) = json["format"].as_u64().filter(|format| *format > FORMAT) {
             let found =
                 format!("{} has format {format}, and this annals reads up to {FORMAT}", store.location());
             return Err(Error::failed(format!("{found}. Upgrade annals")));
         }
-        serde_json::from_value(json).map_err(|error| damaged(&error))
+        serde_json::from_value(json).map_err(|error| damaged(&error).caused_by(error))
     }
 
     /// The Delta version that it was committed with.
@@ -147,7 +147,7 @@ impl Manifest {
 
     /// The files under `_annals/` that it refers to.
     pub fn paths(&self) -> impl Iterator<Item = &str> {
-        self.drops.paths().chain(self.records.iter().map(RecordSegment::path))
+        self.drops.paths().chain(self.records.iter().map(|segment| segment.path.as_str()))
     }
 
     /// The counts to which each shard adds its own.
@@ -155,7 +155,7 @@ impl Manifest {
         [&mut self.rows, &mut self.live_keys, &mut self.edited_rows]
     }
 
-    /// The time before which no new drop can be put without being late.
+    /// The newest time of any drop or imported row. A drop from before it is late.
     pub fn newest_time(&self) -> Option<Time> {
         self.newest_drop.max(self.imported_until)
     }
@@ -167,13 +167,13 @@ impl Manifest {
 
     pub fn set_hidden_fields(&mut self, fields: Fields) -> Result<()> {
         self.hidden_columns =
-            if fields.is_empty() { None } else { Some((&Schema::new(fields)).try_into_kernel()?) };
+            if fields.is_empty() { None } else { Some(delta_schema(&Schema::new(fields))?) };
         Ok(())
     }
 
     /// Refuses a configuration under which the table's rows would mean something else.
     pub fn check_settings(&self, config: &TableConfig) -> Result<()> {
-        let mut configured = settings(config, self.time_type);
+        let mut configured = settings::recorded(config, self.time_type);
         configured.extend(config.time.kind.map(|kind| ("time.type".to_owned(), kind.to_string())));
         let differences: Vec<String> = (self.settings.iter())
             .filter_map(|(setting, recorded)| Some((setting, recorded, configured.get(setting)?)))
@@ -192,51 +192,4 @@ impl Manifest {
             differences.join("; ")
         )))
     }
-}
-
-fn settings(config: &TableConfig, time_type: TimeType) -> BTreeMap<String, String> {
-    fn label<T: PartialEq>(choices: &[(&str, T)], chosen: T) -> String {
-        choices.iter().filter(|(_, value)| *value == chosen).map(|(name, _)| *name).collect()
-    }
-    let or_none = |text: Option<String>| text.unwrap_or_else(|| "(none)".to_owned());
-    let name = |name: Option<&ColumnName>| or_none(name.map(|name| name.folded().to_owned()));
-    let names =
-        |names: &[ColumnName]| format!("{:?}", names.iter().map(ColumnName::folded).collect::<Vec<_>>());
-    let columns = &config.columns;
-    // Settings that don't suit this type of time are shown as written, and so differ from any recorded.
-    let [open_end, first_start, end_offset] = match HistoryBounds::parse(columns, time_type) {
-        Ok(bounds) => [
-            bounds.open_end.map(|time| time_type.show(time)),
-            bounds.first_start.map(|time| time_type.show(time)),
-            (bounds.end_offset != 0).then(|| format!("{} ticks", bounds.end_offset)),
-        ],
-        Err(_) => [
-            columns.open_end.clone(),
-            columns.first_start.clone(),
-            columns.end_offset.map(|_| "set".to_owned()),
-        ],
-    };
-    let current_values = match &columns.current_values {
-        CurrentValues::Boolean => None,
-        CurrentValues::Integers(yes, no) => Some(format!("{:?}", [yes, no])),
-        CurrentValues::Texts(yes, no) => Some(format!("{:?}", [yes, no])),
-    };
-    let all = [
-        ("key", names(&config.key)),
-        ("mode", label(&MODES, config.mode)),
-        ("scope", names(&config.scope)),
-        ("time.column", name(config.time.column.as_ref())),
-        ("time.type", time_type.to_string()),
-        ("columns.valid_from", name(Some(&columns.valid_from))),
-        ("columns.valid_to", name(Some(&columns.valid_to))),
-        ("columns.current", name(columns.current.as_ref())),
-        ("columns.current_values", or_none(current_values)),
-        ("columns.deleted", name(columns.deleted.as_ref())),
-        ("columns.surrogate", name(columns.surrogate.as_ref())),
-        ("columns.open_end", or_none(open_end)),
-        ("columns.first_start", or_none(first_start)),
-        ("columns.end_offset", or_none(end_offset)),
-        ("deletes.style", label(&STYLES, config.deletes.style)),
-    ];
-    all.into_iter().map(|(setting, value)| (setting.to_owned(), value)).collect()
 }

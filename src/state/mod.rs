@@ -3,15 +3,23 @@
 mod attempt;
 mod forgotten;
 mod hashes;
-pub mod ledger;
-pub mod manifest;
-pub mod records;
+mod ledger;
+mod manifest;
+pub mod names;
+mod records;
+mod settings;
 mod shard;
 
-pub use attempt::{Attempt, random_bits, version_of};
+pub use attempt::Attempt;
 pub use forgotten::ForgottenKeys;
 pub use hashes::RowHashes;
 pub use ledger::{AppliedDrops, LedgerCache};
 pub use manifest::{AppliedMigration, Manifest};
-pub use records::{FoundRecord, FoundRecords, KeySelection, RecordHeader, RecordSegment};
+pub use names::{
+    DROPS_FOLDER, HASHES_FOLDER, MANIFESTS_FOLDER, RECORDS_FOLDER, attempt_of, cached_id, random_bits,
+    rows_id, version_of,
+};
+pub use records::{
+    FoundRecord, FoundRecords, KeySelection, RecordHeader, RecordReader, RecordSegment, RecordWriter,
+};
 pub use shard::Shard;

@@ -2,10 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::attempt::random_bits;
+use super::names::{attempt_of, random_bits};
 use crate::base::Tuning;
 use crate::delta::DataFile;
-use crate::ops::sweep;
 
 /// The keys whose hashes begin with the bits of `index`. So a shard of 8 lies within one of 4.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,7 +31,7 @@ impl Shard {
     /// [`Self::ALL`] for a file whose name names none.
     pub fn of_path(path: &str) -> Self {
         let named = || {
-            let name = path.rsplit('/').next().filter(|name| sweep::attempt_of(name).is_some())?;
+            let name = path.rsplit('/').next().filter(|name| attempt_of(name).is_some())?;
             let (index, count) = name.strip_suffix(".parquet")?.rsplit('-').next()?.split_once("of")?;
             Some(Self { index: index.parse().ok()?, count: count.parse().ok()? })
         };

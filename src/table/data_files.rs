@@ -1,37 +1,19 @@
-//! Data files, and the cache of their rows' tracked hashes.
-//!
-//! A file's name ends in a *rows id*. A splice that changes only history columns keeps the id, and so
-//! the cache, which is named by the id and by what was hashed.
+//! Reads and writes a table's data files, and the caches of their rows' tracked hashes.
 
 use arrow::array::RecordBatch;
 use rayon::prelude::*;
-use xxhash_rust::xxh3::xxh3_64;
 
-use super::handle::Table;
 use super::layout::Layout;
 use crate::base::{Error, Result, Tuning};
-use crate::delta::{DataFile, partitions, stats};
-use crate::parquet::{EncodedFile, ParquetFile};
+use crate::delta::{DataFile, DeltaLog, partitions, stats};
+use crate::parquet::{ColumnData, EncodedFile, ParquetFile, ParquetWriter};
 use crate::schema::hash;
-use crate::state::{Attempt, RowHashes, Shard, random_bits};
-use crate::storage::Store;
-
-pub const HASHES: &str = "_annals/hashes";
-
-/// Another writer's file gets an id from its whole path.
-pub fn rows_id(path: &str) -> u64 {
-    let own = || {
-        let mut words = path.strip_prefix("part-")?.strip_suffix(".parquet")?.split('-');
-        let (attempt, id) = words.next().zip(words.next())?;
-        (attempt.len() == 19 && id.len() == 16).then(|| u64::from_str_radix(id, 16).ok())?
-    };
-    own().unwrap_or_else(|| xxh3_64(path.as_bytes()))
-}
+use crate::state::{Attempt, RecordReader, RecordWriter, RowHashes, Shard, names, random_bits, rows_id};
 
 /// Reads and writes a table's data files under one layout.
 #[derive(Clone, Copy)]
 pub struct DataFiles<'a> {
-    pub store: &'a Store,
+    pub log: &'a DeltaLog,
     pub layout: &'a Layout,
     pub tuning: Tuning,
     /// Whether not even a missing cache may be stored.
@@ -40,13 +22,15 @@ pub struct DataFiles<'a> {
     pub shard: Shard,
 }
 
-impl Table {
-    pub fn data<'a>(&'a self, layout: &'a Layout) -> DataFiles<'a> {
-        DataFiles { store: &self.store, layout, tuning: self.tuning, is_read_only: false, shard: Shard::ALL }
+impl<'a> DataFiles<'a> {
+    pub fn records(&self) -> RecordReader<'a> {
+        RecordReader { store: &self.log.store, values: &self.layout.values }
     }
-}
 
-impl DataFiles<'_> {
+    pub fn record_writer(&self, attempt: &'a Attempt) -> RecordWriter<'a> {
+        RecordWriter { reader: self.records(), attempt, shard: self.shard, tuning: self.tuning }
+    }
+
     /// For writing the rows of a file again, which keep to its shard.
     pub fn in_place_of(&self, file: &DataFile) -> Self {
         let shard = Some(Shard::of_path(&file.path)).filter(|own| self.shard.contains(*own));
@@ -55,36 +39,37 @@ impl DataFiles<'_> {
 
     /// Opens a file for `work`, and names it in any error about its content.
     pub fn with<T>(&self, file: &DataFile, work: impl FnOnce(ParquetFile) -> Result<T>) -> Result<T> {
-        file.open(self.store, &self.layout.schema)
+        self.log
+            .open_file(file, &self.layout.schema)
             .and_then(|parquet| work(parquet.renamed(&self.layout.former_names)))
             .map_err(|error| self.blame(file, error))
     }
 
     pub fn blame(&self, file: &DataFile, error: Error) -> Error {
-        file.blame(self.store, error)
+        self.log.blame(file, error)
     }
 
     pub fn cache_path(&self, path: &str) -> String {
-        format!("{HASHES}/{:016x}-{:016x}.bin", rows_id(path), self.layout.tracked_recipe())
+        names::hash_cache_path(path, self.layout.tracked_recipe())
     }
 
     /// Each row's tracked hash. With `mends`, a cache that the file should have and lacks is stored.
     pub fn hashes(&self, file: &DataFile, parquet: &ParquetFile, mends: bool) -> Result<RowHashes> {
-        let is_large = parquet.rows() >= self.tuning.large_file_rows && file.unstored.is_none();
+        let is_large = parquet.rows() >= self.tuning.large_file_rows && file.uncommitted.is_none();
         if is_large && let Some(hashes) = self.cached_hashes(file, parquet.rows())? {
             return Ok(hashes);
         }
         let hashes = RowHashes::new(&self.computed_hashes(parquet)?);
         if is_large && mends {
             // It belongs to no commit, so it stays whatever happens next.
-            self.store.put(&self.cache_path(&file.path), hashes.bytes())?;
+            self.log.store.put(&self.cache_path(&file.path), hashes.bytes())?;
         }
         Ok(hashes)
     }
 
     /// `None` if the cache is absent or damaged.
     fn cached_hashes(&self, file: &DataFile, rows: usize) -> Result<Option<RowHashes>> {
-        Ok(self.store.get(&self.cache_path(&file.path))?.and_then(|bytes| RowHashes::read(bytes, rows)))
+        Ok(self.log.store.get(&self.cache_path(&file.path))?.and_then(|bytes| RowHashes::read(bytes, rows)))
     }
 
     fn computed_hashes(&self, parquet: &ParquetFile) -> Result<Vec<u128>> {
@@ -167,7 +152,7 @@ impl DataFiles<'_> {
     /// Whether a splice of `original` may keep its rows id. No name is used twice, since a delayed request for the
     /// first file could undo the second.
     pub fn can_keep_id(&self, attempt: &Attempt, original: &DataFile) -> bool {
-        original.unstored.is_none() && !attempt.has_written(&self.path(attempt, rows_id(&original.path)))
+        original.uncommitted.is_none() && !attempt.has_written(&self.path(attempt, rows_id(&original.path)))
     }
 
     /// Stores a file that differs from `original` in its history columns alone.
@@ -186,7 +171,7 @@ impl DataFiles<'_> {
     }
 
     fn path(&self, attempt: &Attempt, rows_id: u64) -> String {
-        format!("part-{:019}-{rows_id:016x}{}", attempt.number(), self.shard.suffix())
+        names::data_file_name(attempt.number(), rows_id, &self.shard.suffix())
     }
 
     fn put_as(&self, attempt: &Attempt, written: EncodedFile, rows_id: u64) -> Result<Vec<DataFile>> {
@@ -204,5 +189,30 @@ impl DataFiles<'_> {
             Ok(DataFile { path, size, partition_values, stats, ..DataFile::default() })
         };
         parts.into_iter().map(put).collect()
+    }
+
+    /// Encodes and stores rows of the table: as one file, or as one for each partition.
+    pub fn append(
+        &self,
+        attempt: &Attempt,
+        batches: impl Iterator<Item = Result<RecordBatch>>,
+    ) -> Result<Vec<DataFile>> {
+        let mut writer = ParquetWriter::new(&self.layout.schema, 0)?;
+        let (mut group, mut bytes, mut hashes) = (Vec::<RecordBatch>::new(), 0, Vec::new());
+        let mut batches = batches.peekable();
+        while let Some(batch) = batches.next().transpose()? {
+            hashes.extend(self.layout.tracked_in_table(&batch));
+            bytes += batch.get_array_memory_size();
+            group.push(batch);
+            let rows: usize = group.iter().map(RecordBatch::num_rows).sum();
+            let is_full = rows >= self.tuning.row_group_rows || bytes >= self.tuning.file_bytes * 3 / 4;
+            if rows > 0 && (is_full || batches.peek().is_none()) {
+                let column =
+                    |at| ColumnData::Encoded(group.iter().map(|batch| batch.column(at).clone()).collect());
+                writer.add_row_group(rows, (0..self.layout.slots.len()).map(column).collect())?;
+                (group, bytes) = (Vec::new(), 0);
+            }
+        }
+        self.put(attempt, writer.finish()?, || Ok(hashes))
     }
 }

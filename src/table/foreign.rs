@@ -2,9 +2,9 @@
 
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
-use super::handle::{Table, TableState};
+use super::state::TableState;
 use crate::base::Result;
-use crate::delta::DataFile;
+use crate::delta::{DataFile, DeltaLog};
 
 /// A hash of a set of files, each with its number of deleted rows.
 pub fn fingerprint<'a>(files: impl Iterator<Item = &'a DataFile>) -> String {
@@ -17,29 +17,27 @@ pub fn fingerprint<'a>(files: impl Iterator<Item = &'a DataFile>) -> String {
     format!("{:032x}", files.map(hash).fold(0, u128::wrapping_add))
 }
 
-impl Table {
-    /// The first version since annals last committed in which another writer changed rows, and how.
-    pub fn first_foreign_change(&self, state: &TableState) -> Result<Option<(u64, String)>> {
-        let has_own_files = || fingerprint(state.snapshot.files()) == state.manifest.files;
-        for version in
-            (state.manifest.version() + 1..=state.snapshot.version).filter(|_| !state.manifest.is_foreign)
-        {
-            match self.log.entry(version)? {
-                // A restore of a drop that changed no row still means to undo what it recorded.
-                Some(entry) if entry.changes_data || entry.operation() == "RESTORE" => {
-                    return Ok(Some((version, entry.operation().to_owned())));
-                }
-                None if !has_own_files() => return Ok(Some((version, "its log entry is gone".to_owned()))),
-                _ => {}
+/// The first version since annals last committed in which another writer changed rows, and how.
+pub fn first_change(log: &DeltaLog, state: &TableState) -> Result<Option<(u64, String)>> {
+    let has_same_files = || fingerprint(state.snapshot.files()) == state.manifest.files;
+    for version in
+        (state.manifest.version() + 1..=state.snapshot.version).filter(|_| !state.manifest.is_foreign)
+    {
+        match log.entry(version)? {
+            // A restore of a drop that changed no row still means to undo what it recorded.
+            Some(entry) if entry.changes_data || entry.operation() == "RESTORE" => {
+                return Ok(Some((version, entry.operation().to_owned())));
             }
+            None if !has_same_files() => return Ok(Some((version, "its log entry is gone".to_owned()))),
+            _ => {}
         }
-        Ok(None)
     }
+    Ok(None)
+}
 
-    /// What another writer did to the rows, and what to do about it.
-    pub fn foreign_change(&self, state: &TableState) -> Result<Option<String>> {
-        let name = &self.config.name;
-        Ok(self.first_foreign_change(state)?.map(|(version, how)| {
+/// What another writer did to the rows, and what to do about it.
+pub fn describe_change(log: &DeltaLog, name: &str, state: &TableState) -> Result<Option<String>> {
+    Ok(first_change(log, state)?.map(|(version, how)| {
             format!(
                 "another writer changed the rows of table `{name}` in version {version} ({how}), so the records under `_annals/` \
                  may be stale. Keep that change with `annals reconcile {name}`, or undo it with `annals rollback {name} \
@@ -47,5 +45,4 @@ impl Table {
                 version - 1
             )
         }))
-    }
 }

@@ -3,21 +3,18 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use super::commit::{PendingCommit, Published};
+use super::data_files::DataFiles;
+use super::foreign;
 use super::layout::Layout;
 use super::scan::BloomCache;
-use crate::base::{Clock, Error, Result, Tuning};
+use super::state::TableState;
+use crate::base::{Clock, Error, ErrorKind, Result, Tuning};
 use crate::config::TableConfig;
-use crate::delta::{DeltaLog, Snapshot, protocol};
+use crate::delta::{DeltaLog, DeltaSettings, Snapshot, features};
 use crate::schema::{ColumnName, Time, TimeType};
-use crate::state::{AppliedDrops, LedgerCache, Manifest};
+use crate::state::{AppliedDrops, Attempt, LedgerCache, Manifest, Shard, random_bits};
 use crate::storage::Store;
-
-/// The table at one version.
-#[derive(Clone)]
-pub struct TableState {
-    pub snapshot: Snapshot,
-    pub manifest: Manifest,
-}
 
 pub struct Table {
     pub config: Arc<TableConfig>,
@@ -29,9 +26,9 @@ pub struct Table {
     /// How often another writer has committed first, since this was last taken.
     pub conflicts: u64,
     /// The newest state seen, from which the next is a step or two away.
-    pub known: Option<Arc<TableState>>,
-    pub ledger: LedgerCache,
-    pub warned: HashSet<String>,
+    known: Option<Arc<TableState>>,
+    ledger: LedgerCache,
+    warned: HashSet<String>,
 }
 
 impl Table {
@@ -88,7 +85,7 @@ impl Table {
     }
 
     pub fn check_writable(&self, state: &TableState) -> Result<()> {
-        protocol::check_writable(&state.snapshot)
+        features::check_writable(&state.snapshot)
             .map_err(|error| error.about(format!("table `{}`", self.config.name)))
     }
 
@@ -109,9 +106,9 @@ impl Table {
     }
 
     fn state_of(&self, snapshot: Snapshot) -> Result<TableState> {
-        protocol::check_readable(&snapshot)
+        features::check_readable(&snapshot)
             .map_err(|error| error.about(format!("table `{}`", self.config.name)))?;
-        let manifest = match snapshot.manifest {
+        let manifest = match snapshot.txn_version {
             Some(number) => Manifest::read(&self.store, number)?,
             None => self.stand_in(&snapshot),
         };
@@ -147,5 +144,72 @@ impl Table {
             tracing::warn!(table = %self.config.name, "{message}");
             self.warned.insert(message);
         }
+    }
+
+    /// What another writer did to the rows since annals last committed, and what to do about it.
+    pub fn foreign_change(&self, state: &TableState) -> Result<Option<String>> {
+        foreign::describe_change(&self.log, &self.config.name, state)
+    }
+
+    pub fn data<'a>(&'a self, layout: &'a Layout) -> DataFiles<'a> {
+        DataFiles { log: &self.log, layout, tuning: self.tuning, is_read_only: false, shard: Shard::ALL }
+    }
+
+    /// Begins a try at the version after `base`.
+    pub fn attempt(&self, base: Option<&TableState>) -> Attempt {
+        Attempt::after(base.map(|base| &base.snapshot), &self.store)
+    }
+
+    /// Returns the new version, or `None` if another writer was first, so that the work has to be planned again.
+    pub fn commit(
+        &mut self,
+        base: Option<&TableState>,
+        attempt: Attempt,
+        commit: PendingCommit,
+    ) -> Result<Option<u64>> {
+        let settings =
+            DeltaSettings { retain: self.config.retain, deletion_vectors: self.config.deletion_vectors };
+        let version = attempt.version();
+        match commit.publish(&self.log, base, attempt, settings, self.clock.now().timestamp_millis())? {
+            Published::Landed(state) => self.known = state,
+            Published::Overtaken => return Ok(None),
+            Published::Unsure => {
+                self.known = None;
+                return Ok(None);
+            }
+        }
+        if let Err(error) = self.log.checkpoint_if_due(version) {
+            tracing::warn!(table = %self.config.name, "version {version} is committed, but has no checkpoint: {error}");
+        }
+        Ok(Some(version))
+    }
+
+    /// Runs `try_once` until its commit is not overtaken, which it says by returning `None`.
+    pub fn until_committed<T>(
+        &mut self,
+        mut try_once: impl FnMut(&mut Self) -> Result<Option<T>>,
+    ) -> Result<T> {
+        loop {
+            match try_once(self) {
+                Ok(Some(done)) => return Ok(done),
+                Ok(None) => {}
+                // The version in hand was overtaken, and a vacuum may have taken its files.
+                Err(error) if error.kind() == ErrorKind::Failed && self.has_moved_on() => {}
+                Err(error) => return Err(error),
+            }
+            tracing::debug!(table = %self.config.name, "another writer committed first; planning again");
+            self.conflicts += 1;
+        }
+    }
+
+    fn has_moved_on(&mut self) -> bool {
+        let Some(seen) = self.last_seen() else { return false };
+        self.newest()
+            .is_ok_and(|newest| newest.is_some_and(|newest| newest.snapshot.version > seen.snapshot.version))
+    }
+
+    /// Writes a file of its own to make sure that the store would take a commit safely.
+    pub fn check_store(&self) -> Result<()> {
+        self.store.probe_conditional_writes(&format!("_annals/probe-{:016x}", random_bits()))
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
+use arrow::row::{RowConverter, SortField};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::history_columns::{HistoryColumns, as_stored};
@@ -234,5 +235,14 @@ impl Layout {
     pub fn tracked_in_table(&self, rows: &RecordBatch) -> Vec<u128> {
         let arrays = self.tracked.iter().filter_map(|at| self.in_table(*at)).map(|at| rows.column(at));
         self.hash(&self.tracked, arrays, rows.num_rows())
+    }
+
+    /// A converter whose rows sort as these columns do.
+    pub fn sorter(&self, columns: &[usize]) -> Result<RowConverter> {
+        let fields = columns.iter().map(|at| SortField::new(self.values.field(*at).data_type().clone()));
+        RowConverter::new(fields.collect()).map_err(|error| {
+            Error::rejected(format!("a key or tiebreak column cannot be sorted ({error}). Choose another"))
+                .caused_by(error)
+        })
     }
 }

@@ -2,15 +2,17 @@
 
 mod commit;
 mod data_files;
-mod foreign;
+pub mod foreign;
 mod handle;
 mod history_columns;
 mod layout;
 mod scan;
+mod state;
 
-pub use commit::{CommitOutcome, CommitSummary, OPTIMIZE, PendingCommit};
-pub use data_files::{DataFiles, HASHES, rows_id};
-pub use handle::{Table, TableState};
+pub use commit::{CommitSummary, OPTIMIZE, PendingCommit};
+pub use data_files::DataFiles;
+pub use handle::Table;
 pub use history_columns::HistoryColumns;
 pub use layout::{ColumnSlot, Layout, MISSING};
 pub use scan::{BloomCache, ExactKeys, OpenFile, ScanRequest, TableBlooms, TableRowDigest, TableScan};
+pub use state::TableState;

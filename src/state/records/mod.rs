@@ -3,7 +3,10 @@
 //! Segments are only ever added or merged. Of a key's records at one time, those of the newest version
 //! count, so a correction needs no rewrite.
 
-pub mod lookup;
+mod lookup;
+mod segment;
 mod write;
 
-pub use lookup::{FoundRecord, FoundRecords, KeySelection, RecordHeader, RecordSegment};
+pub use lookup::{FoundRecord, FoundRecords, KeySelection, RecordReader};
+pub use segment::{RecordHeader, RecordSegment};
+pub use write::RecordWriter;

@@ -1,141 +1,149 @@
 //! Adds segments of records, merges them, and writes them anew.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, FixedSizeBinaryArray, Int8Array, Int64Array, RecordBatch};
-use arrow::compute::interleave_record_batch;
-use arrow::datatypes::SchemaRef;
 use rayon::prelude::*;
 
-use super::lookup::{FOLDER, FoundRecord, INDEX, KeySelection, RecordHeader, RecordSegment};
-use crate::base::{Bucketer, Result};
-use crate::merge::ValueCache;
+use super::lookup::{KeySelection, RecordReader};
+use super::segment::{self, HEADER_COLUMNS, RecordHeader, RecordSegment};
+use crate::base::{Bucketer, Result, Tuning, sorted_batches};
 use crate::parquet::{EncodedFile, ParquetFile, encode, rewrite};
 use crate::rules::RecordKind;
 use crate::schema::{ColumnName, Time};
 use crate::state::attempt::Attempt;
+use crate::state::names::RECORDS_FOLDER;
 use crate::state::shard::Shard;
-use crate::table::DataFiles;
 
 /// Small, so that finding one key reads little.
 const GROUP_ROWS: usize = 8_192;
 
-impl DataFiles<'_> {
+/// Writes segments as part of an attempt.
+#[derive(Clone, Copy)]
+pub struct RecordWriter<'a> {
+    pub reader: RecordReader<'a>,
+    pub attempt: &'a Attempt,
+    /// The keys that are worked on. New segments are named for them.
+    pub shard: Shard,
+    pub tuning: Tuning,
+}
+
+impl RecordWriter<'_> {
     /// Writes the segments anew for this layout. `source` gives a column's name before, if it had one.
-    pub fn migrate_records(
+    pub fn migrate(
         &self,
-        attempt: &Attempt,
+
         segments: &mut [RecordSegment],
         source: impl Fn(&ColumnName) -> Option<ColumnName>,
     ) -> Result<()> {
         let values = self
-            .layout
+            .reader
             .values
             .fields()
             .iter()
             .map(|own| source(&ColumnName::of(own)).map(|old| ColumnName::new(&format!("value:{old}"))));
         let sources: Vec<Option<ColumnName>> =
-            INDEX.fields().iter().map(|own| Some(ColumnName::of(own))).chain(values).collect();
+            HEADER_COLUMNS.fields().iter().map(|own| Some(ColumnName::of(own))).chain(values).collect();
         segments.par_iter_mut().try_for_each(|segment| {
-            let written =
-                self.with(&segment.file(), |file| rewrite(&file, &self.segment_schema(), &sources))?;
-            *segment = put_written(attempt, segment.shard(), written, Some(segment.newest))?;
+            let written = segment.with_file(self.reader.store, |file| {
+                rewrite(&file, &segment::full_schema(self.reader.values), &sources)
+            })?;
+            *segment = self.put(segment.shard(), written, Some(segment.newest))?;
             Ok(())
         })
     }
 
-    /// The records that still stand, but for those of `without`, in segments whose keys don't overlap.
-    pub fn fold_records(
+    /// Writes all valid records anew, in segments whose keys don't overlap. It leaves out those of `erased_key`.
+    pub fn consolidate(
         &self,
-        attempt: &Attempt,
         segments: &[RecordSegment],
-        without: Option<u128>,
+        erased_key: Option<u128>,
     ) -> Result<Vec<RecordSegment>> {
-        let (records, bytes) = segments
-            .iter()
-            .fold((0, 0), |(records, bytes), own| (records + own.records, bytes + own.bytes as usize));
-        let in_memory = 200 + 4 * bytes / records.max(1);
-        let (splitter, mut folded) =
-            (Bucketer::new(records, self.tuning.spare_bytes / 2 / in_memory, 0), Vec::new());
-        for (least, most) in splitter.shards().map(|shard| splitter.keys_of(shard)) {
-            let mut lookup = self.find_records(segments, KeySelection::Within(least, most), Time::MIN)?;
+        let records: usize = segments.iter().map(|segment| segment.records).sum();
+        let bytes: usize = segments.iter().map(|segment| segment.bytes as usize).sum();
+        let memory_per_record = 200 + 4 * bytes / records.max(1);
+        let bucketer = Bucketer::new(records, self.tuning.spare_bytes / 2 / memory_per_record, 0);
+        let mut consolidated = Vec::new();
+        for (least, most) in bucketer.shards().map(|bucket| bucketer.keys_of(bucket)) {
+            let mut lookup = self.reader.find(segments, KeySelection::Within(least, most), Time::MIN)?;
             lookup.found.retain(|record| {
-                Some(record.heading.key) != without || record.heading.kind == RecordKind::Scope
+                Some(record.header.key) != erased_key || record.header.kind == RecordKind::Scope
             });
-            let mut pool = ValueCache::new(self.layout)?;
-            let positions = lookup.found.iter().map(FoundRecord::position).collect();
-            let fetched =
-                pool.fetch(positions, |group, rows| lookup.read(group, rows, &self.layout.values))?;
-            let headings: Vec<RecordHeader> = lookup.found.iter().map(|record| record.heading).collect();
-            let mut own = Vec::new();
-            self.add_records(attempt, &mut own, &headings, |range| {
-                pool.assemble(&lookup.found[range], |record, _| fetched.row(record.position()))
-            })?;
-            folded.append(&mut own);
+            let headers: Vec<RecordHeader> = lookup.found.iter().map(|record| record.header).collect();
+
+            let mut written = Vec::new();
+            self.add(&mut written, &headers, lookup.read_all(self.reader.values)?)?;
+            consolidated.append(&mut written);
         }
-        Ok(folded)
+        Ok(consolidated)
     }
 
-    /// Adds records in order of key, merging in the newest segments once there are many. `values` gives
-    /// the values of a range of the records.
-    pub fn add_records(
+    /// Adds records, which are in order of key. Once there are many small segments, the newest are merged in.
+    /// `values` gives the values of a range of the records.
+    pub fn add(
         &self,
-        attempt: &Attempt,
         segments: &mut Vec<RecordSegment>,
-        headings: &[RecordHeader],
-        values: impl Fn(std::ops::Range<usize>) -> Result<RecordBatch> + Sync,
+        headers: &[RecordHeader],
+        values: impl Fn(Range<usize>) -> Result<RecordBatch> + Sync,
     ) -> Result<()> {
-        if headings.is_empty() {
+        if headers.is_empty() {
             return Ok(());
         }
-        let schema = self.segment_schema();
-        let batch = |range: std::ops::Range<usize>| {
+        let schema = segment::full_schema(self.reader.values);
+        let batch = |range: Range<usize>| {
             let columns = [
-                index_columns(&headings[range.clone()], attempt.version())?,
+                header_columns(&headers[range.clone()], self.attempt.version())?,
                 values(range)?.columns().to_vec(),
             ];
             Ok(RecordBatch::try_new(schema.clone(), columns.concat())?)
         };
-        let merged = self.take_mergeable(segments, headings.len());
-        if merged.is_empty() {
-            let per_segment = self.tuning.file_rows();
-            let write = |start: usize| {
-                let end = headings.len().min(start + per_segment);
-                let groups =
-                    (start..end).step_by(GROUP_ROWS).map(|from| batch(from..end.min(from + GROUP_ROWS)));
-                put(
-                    attempt,
-                    self.shard,
-                    &schema,
-                    groups,
-                    headings[start..end].iter().map(|heading| heading.time).max(),
-                )
-            };
-            let starts: Vec<usize> = (0..headings.len()).step_by(per_segment).collect();
-            segments.extend(starts.into_par_iter().map(write).collect::<Result<Vec<_>>>()?);
+        let newest = |range: Range<usize>| headers[range].iter().map(|header| header.time).max();
+        let older = self.take_mergeable(segments, headers.len());
+        if !older.is_empty() {
+            segments.push(self.merge(&older, batch(0..headers.len())?, newest(0..headers.len()))?);
             return Ok(());
         }
-        let mut batches = Vec::new();
-        for segment in &merged {
+        let write = |start: usize| {
+            let end = headers.len().min(start + self.tuning.file_rows());
+            let groups = (start..end).step_by(GROUP_ROWS).map(|from| batch(from..end.min(from + GROUP_ROWS)));
+            self.put(self.shard, encode(&schema, groups)?, newest(start..end))
+        };
+        let starts: Vec<usize> = (0..headers.len()).step_by(self.tuning.file_rows()).collect();
+        segments.extend(starts.into_par_iter().map(write).collect::<Result<Vec<_>>>()?);
+        Ok(())
+    }
+
+    /// One segment of the `older` ones and the `new` records, the latest of which is at `newest`.
+    fn merge(
+        &self,
+        older: &[RecordSegment],
+        new: RecordBatch,
+        newest: Option<Time>,
+    ) -> Result<RecordSegment> {
+        let (schema, mut batches) = (new.schema(), Vec::new());
+        for segment in older {
             let read = |file: ParquetFile| {
                 file.groups().map(|group| file.read_as(group, &schema, None)).collect::<Result<Vec<_>>>()
             };
-            batches.extend(self.with(&segment.file(), read)?.into_iter().flatten());
+            batches.extend(segment.with_file(self.reader.store, read)?.into_iter().flatten());
         }
-        batches.push(batch(0..headings.len())?);
-        let batches: Vec<&RecordBatch> = batches.iter().collect();
+        batches.push(new);
         let keys: Vec<_> = batches.iter().map(|batch| batch.column(0).as_fixed_size_binary()).collect();
-        let mut order: Vec<(usize, usize)> =
-            (0..batches.len()).flat_map(|at| (0..batches[at].num_rows()).map(move |row| (at, row))).collect();
-        order.sort_by_key(|(at, row)| keys[*at].value(*row));
-        let groups = order.chunks(GROUP_ROWS).map(|rows| Ok(interleave_record_batch(&batches, rows)?));
-        let newest = headings
-            .iter()
-            .map(|heading| heading.time)
-            .chain(merged.iter().map(|segment| segment.newest))
-            .max();
-        segments.push(put(attempt, self.shard, &schema, groups, newest)?);
-        Ok(())
+        let groups = sorted_batches(&batches, GROUP_ROWS, |batch, row| keys[batch].value(row));
+        let newest = older.iter().map(|segment| segment.newest).max().max(newest);
+        self.put(self.shard, encode(&schema, groups)?, newest)
+    }
+
+    fn put(&self, shard: Shard, encoded: EncodedFile, newest: Option<Time>) -> Result<RecordSegment> {
+        let segment = RecordSegment {
+            path: self.attempt.new_path(RECORDS_FOLDER, &shard.suffix()),
+            bytes: encoded.bytes.len() as u64,
+            records: encoded.metadata.file_metadata().num_rows() as usize,
+            newest: newest.unwrap_or(Time::MAX),
+        };
+        self.attempt.put(&segment.path, encoded.bytes)?;
+        Ok(segment)
     }
 
     /// Takes the newest segments while each is not much larger than what is already being written.
@@ -156,39 +164,11 @@ impl DataFiles<'_> {
     }
 }
 
-fn put(
-    attempt: &Attempt,
-    shard: Shard,
-    schema: &SchemaRef,
-    groups: impl Iterator<Item = Result<RecordBatch>>,
-    newest: Option<Time>,
-) -> Result<RecordSegment> {
-    put_written(attempt, shard, encode(schema, groups)?, newest)
-}
-
-fn put_written(
-    attempt: &Attempt,
-    shard: Shard,
-    written: EncodedFile,
-    newest: Option<Time>,
-) -> Result<RecordSegment> {
-    let segment = RecordSegment {
-        path: attempt.new_path(FOLDER, &shard.suffix()),
-        bytes: written.bytes.len() as u64,
-        records: written.metadata.file_metadata().num_rows() as usize,
-        newest: newest.unwrap_or(Time::MAX),
-    };
-    attempt.put(&segment.path, written.bytes)?;
-    Ok(segment)
-}
-
-fn index_columns(headings: &[RecordHeader], version: u64) -> Result<Vec<ArrayRef>> {
+fn header_columns(headers: &[RecordHeader], version: u64) -> Result<Vec<ArrayRef>> {
     Ok(vec![
-        Arc::new(FixedSizeBinaryArray::try_from_iter(
-            headings.iter().map(|heading| heading.key.to_be_bytes()),
-        )?),
-        Arc::new(Int64Array::from_iter_values(headings.iter().map(|heading| heading.time))),
-        Arc::new(Int8Array::from_iter_values(headings.iter().map(|heading| heading.kind as i8))),
-        Arc::new(Int64Array::from_value(version.cast_signed(), headings.len())),
+        Arc::new(FixedSizeBinaryArray::try_from_iter(headers.iter().map(|header| header.key.to_be_bytes()))?),
+        Arc::new(Int64Array::from_iter_values(headers.iter().map(|header| header.time))),
+        Arc::new(Int8Array::from_iter_values(headers.iter().map(|header| header.kind as i8))),
+        Arc::new(Int64Array::from_value(version.cast_signed(), headers.len())),
     ])
 }

@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::rows::OpenFile;
 use crate::base::{CacheLease, Tuning};
 use crate::delta::Snapshot;
-use crate::table::data_files::rows_id;
+use crate::state::rows_id;
 use crate::table::layout::Layout;
 
 /// At least this much, with which about one absent key in 30,000 passes.

@@ -1,0 +1,63 @@
+//! Rearranges the rows of Arrow batches: choosing some, sorting them, and spilling them by bucket.
+
+use arrow::array::{BooleanArray, RecordBatch, UInt32Array};
+use arrow::compute::{concat_batches, filter_record_batch, interleave_record_batch, take_record_batch};
+
+use super::error::Result;
+use super::spill::{SpillBudget, SpilledBatch};
+
+/// How much is gathered before it is split, so that the pieces are worth a read each.
+const GATHERED_BYTES: usize = 16 << 20;
+
+/// Splits one stream of batches. `bucket_of` gives each row's bucket. The pieces of a bucket keep their order.
+pub fn regroup(
+    batches: impl Iterator<Item = Result<RecordBatch>>,
+    room: &SpillBudget,
+    bucket_of: impl Fn(&RecordBatch) -> Result<Vec<usize>>,
+) -> Result<Vec<(usize, SpilledBatch)>> {
+    let (mut batches, mut gathered, mut bytes, mut pieces) = (batches.peekable(), Vec::new(), 0, Vec::new());
+    while let Some(batch) = batches.next().transpose()? {
+        bytes += batch.get_array_memory_size();
+        gathered.push(batch);
+        if bytes < GATHERED_BYTES && batches.peek().is_some() {
+            continue;
+        }
+        let all = concat_batches(&gathered[0].schema(), &std::mem::take(&mut gathered))?;
+        let mut rows: Vec<Vec<u32>> = Vec::new();
+        for (bucket, row) in bucket_of(&all)?.into_iter().zip(0..) {
+            rows.resize_with(rows.len().max(bucket + 1), Vec::new);
+            rows[bucket].push(row);
+        }
+        for (bucket, rows) in rows.into_iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
+            pieces.push((bucket, room.shelve(&take_record_batch(&all, &UInt32Array::from(rows))?)?));
+        }
+        bytes = 0;
+    }
+    Ok(pieces)
+}
+
+/// The rows of a batch that are among `wanted`. `numbers` are its rows' numbers; both are ascending.
+pub fn choose_rows(batch: &RecordBatch, numbers: &[u32], wanted: &[u32]) -> Result<RecordBatch> {
+    let mut wanted = wanted[wanted.partition_point(|row| Some(row) < numbers.first())..].iter().peekable();
+    let is_wanted = numbers.iter().map(|row| {
+        while wanted.next_if(|next| *next < row).is_some() {}
+        wanted.peek() == Some(&row)
+    });
+    Ok(filter_record_batch(batch, &BooleanArray::new(is_wanted.collect(), None))?)
+}
+
+/// The rows of all batches, in batches of `batch_rows`, sorted by what `rank` gives for a batch and a row in it.
+/// Rows of equal rank keep their order.
+pub fn sorted_batches<'a, K: Ord, R: Fn(usize, usize) -> K>(
+    batches: &'a [RecordBatch],
+    batch_rows: usize,
+    rank: R,
+) -> impl Iterator<Item = Result<RecordBatch>> + use<'a, K, R> {
+    let batches: Vec<&RecordBatch> = batches.iter().collect();
+    let mut order: Vec<(usize, usize)> =
+        (0..batches.len()).flat_map(|at| (0..batches[at].num_rows()).map(move |row| (at, row))).collect();
+    order.sort_by_key(|(batch, row)| rank(*batch, *row));
+    (0..order.len()).step_by(batch_rows).map(move |from| {
+        Ok(interleave_record_batch(&batches, &order[from..order.len().min(from + batch_rows)])?)
+    })
+}

@@ -1,0 +1,121 @@
+//! One commit's file in `_delta_log/`: reading what it says about itself, and making a new one.
+
+use bytes::Bytes;
+use chrono::{DateTime, Utc};
+use deltalake_core::kernel::{Action, Transaction};
+use serde_json::{Value, json};
+
+use super::data_file::DataFile;
+
+/// The `appId` of annals' `txn` action.
+pub const APP_ID: &str = "annals";
+
+pub fn entry_path(version: u64) -> String {
+    format!("_delta_log/{version:020}.json")
+}
+
+/// What a commit says about itself.
+pub struct LogEntry {
+    /// The `commitInfo` action, or null.
+    pub info: Value,
+    pub changes_data: bool,
+    /// With their paths and deletion vectors only.
+    pub added: Vec<DataFile>,
+    pub removed: Vec<DataFile>,
+    /// The version in annals' `txn` action, if this commit has one.
+    pub txn_version: Option<i64>,
+}
+
+impl LogEntry {
+    pub fn operation(&self) -> &str {
+        self.info["operation"].as_str().unwrap_or("unknown")
+    }
+
+    pub fn time(&self) -> Option<DateTime<Utc>> {
+        DateTime::from_timestamp_millis(self.info["timestamp"].as_i64()?)
+    }
+
+    pub fn parse(bytes: &[u8]) -> serde_json::Result<Self> {
+        let mut entry = Self {
+            info: Value::Null,
+            changes_data: false,
+            added: Vec::new(),
+            removed: Vec::new(),
+            txn_version: None,
+        };
+        for action in serde_json::Deserializer::from_slice(bytes).into_iter::<Value>() {
+            let action = action?;
+            for (files, kind) in [(&mut entry.added, "add"), (&mut entry.removed, "remove")] {
+                let Some(file) = action.get(kind) else { continue };
+                entry.changes_data |= file["dataChange"] == true;
+                files.push(serde_json::from_value(
+                    json!({ "path": file["path"], "deletionVector": file["deletionVector"] }),
+                )?);
+            }
+            if action["txn"]["appId"] == APP_ID {
+                entry.txn_version = action["txn"]["version"].as_i64();
+            }
+            if let Some(info) = action.get("commitInfo") {
+                entry.info = info.clone();
+            }
+        }
+        Ok(entry)
+    }
+}
+
+/// A commit that is about to be written.
+pub struct NewEntry<'a> {
+    pub operation: &'a str,
+    /// In milliseconds since 1970.
+    pub timestamp: i64,
+    pub parameters: Value,
+    /// Goes into `commitInfo` under `annals`.
+    pub summary: Value,
+    pub txn_version: i64,
+    pub read_version: Option<u64>,
+    /// Any change of the protocol or the metadata.
+    pub actions: Vec<Action>,
+    pub added: &'a [DataFile],
+    pub removed: &'a [DataFile],
+    /// False if rows only move between files.
+    pub changes_data: bool,
+}
+
+impl NewEntry<'_> {
+    pub fn encode(self) -> Bytes {
+        let mut info = json!({
+            "timestamp": self.timestamp,
+            "operation": self.operation,
+            "operationParameters": self.parameters,
+            "isolationLevel": "Serializable",
+            "isBlindAppend": false,
+            "engineInfo": concat!("annals/", env!("CARGO_PKG_VERSION")),
+            "txnId": uuid::Uuid::new_v4(),
+            "annals": self.summary,
+        });
+        if let Some(version) = self.read_version {
+            info["readVersion"] = version.into();
+        }
+        let txn = Action::Txn(Transaction::new(APP_ID, self.txn_version));
+        let removed = self.removed.iter().map(|file| {
+            let mut action = json!(DataFile { stats: None, ..file.clone() });
+            (action["dataChange"], action["deletionTimestamp"]) =
+                (self.changes_data.into(), self.timestamp.into());
+            action["extendedFileMetadata"] = true.into();
+            json!({ "remove": action })
+        });
+        let added = self.added.iter().map(|file| {
+            let mut action = json!(file);
+            (action["dataChange"], action["modificationTime"]) =
+                (self.changes_data.into(), self.timestamp.into());
+            json!({ "add": action })
+        });
+        let lines = [json!({ "commitInfo": info })]
+            .into_iter()
+            .chain(self.actions.iter().chain([&txn]).map(|action| json!(action)));
+        lines.chain(removed).chain(added).map(|line| line.to_string() + "\n").collect::<String>().into()
+    }
+}
+
+/// Names the newest checkpoint, so that readers need not list the whole log.
+pub const LAST_CHECKPOINT: &str = "_delta_log/_last_checkpoint";

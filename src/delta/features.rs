@@ -1,0 +1,127 @@
+//! Which Delta table features annals can honour. A table that uses any other is refused by name.
+
+use delta_kernel::schema::{ColumnMetadataKey, DataType, StructField, StructType};
+use delta_kernel::table_features::TableFeature;
+use serde_json::json;
+
+use super::data_file::DataFile;
+use super::snapshot::Snapshot;
+use super::stats;
+use super::vectors::DeletionVector;
+use crate::base::{Error, Result};
+
+/// A protocol may list these. annals honours them, or they ask nothing of it, or a table is refused only if it
+/// really uses them.
+const ALLOWED: [TableFeature; 13] = [
+    TableFeature::TimestampWithoutTimezone,
+    TableFeature::DeletionVectors,
+    TableFeature::AppendOnly,
+    TableFeature::Invariants,
+    TableFeature::VacuumProtocolCheck,
+    TableFeature::VariantType,
+    TableFeature::DomainMetadata,
+    TableFeature::ChangeDataFeed,
+    TableFeature::CheckConstraints,
+    TableFeature::GeneratedColumns,
+    TableFeature::IdentityColumns,
+    TableFeature::ColumnMapping,
+    TableFeature::V2Checkpoint,
+];
+
+pub fn check_readable(snapshot: &Snapshot) -> Result<()> {
+    refuse_unknown(snapshot.protocol.reader_features())?;
+    let is_elsewhere = |file: &DataFile| {
+        file.path.starts_with('/')
+            || file.path.contains(":/")
+            || file.deletion_vector.as_ref().is_some_and(DeletionVector::is_elsewhere)
+    };
+    refuse_used([
+        ("columnMapping", snapshot.property("delta.columnMapping.mode").is_some_and(|mode| mode != "none")),
+        ("of files outside its folder (a shallow clone)", snapshot.files().any(is_elsewhere)),
+    ])
+}
+
+pub fn check_writable(snapshot: &Snapshot) -> Result<()> {
+    refuse_unknown(snapshot.protocol.writer_features())?;
+    let (schema, properties) = (snapshot.delta_schema()?, snapshot.metadata.parse_table_properties());
+    let fields: Vec<&StructField> = schema.fields().flat_map(with_nested_fields).collect();
+    let any_field_has = |key| fields.iter().any(|field| field.get_config_value(&key).is_some());
+    let has_nested_not_null = |column: &StructField| {
+        column.data_type().as_primitive_opt().is_none()
+            && (!column.is_nullable() || forbids_inner_null(column.data_type()))
+    };
+    refuse_used([
+        ("appendOnly", properties.append_only == Some(true)),
+        ("changeDataFeed", properties.enable_change_data_feed == Some(true)),
+        (
+            "checkConstraints",
+            snapshot.metadata.configuration().keys().any(|key| key.starts_with("delta.constraints.")),
+        ),
+        ("invariants", any_field_has(ColumnMetadataKey::Invariants)),
+        ("NOT NULL on or in a nested column", schema.fields().any(has_nested_not_null)),
+        ("generatedColumns", any_field_has(ColumnMetadataKey::GenerationExpression)),
+        ("identityColumns", any_field_has(ColumnMetadataKey::IdentityStart)),
+    ])
+}
+
+/// Rejects new files that would put a NULL in a column that another tool declared NOT NULL.
+pub fn check_not_null(base: &Snapshot, added: &[DataFile]) -> Result<()> {
+    let has_null = |file: &DataFile, name: &String| match file.partition_values.get(name) {
+        Some(value) => value.is_none(),
+        None => stats::of_column(file.stats.as_deref(), "nullCount", name).is_some_and(|count| count != 0),
+    };
+    match not_null_columns(&base.delta_schema()?).find(|name| added.iter().any(|file| has_null(file, name))) {
+        Some(name) => Err(Error::rejected(format!(
+            "column `{name}` would hold a NULL, and the table declares it NOT NULL. Give it values, or drop that constraint"
+        ))),
+        None => Ok(()),
+    }
+}
+
+pub fn not_null_columns(schema: &StructType) -> impl Iterator<Item = &String> {
+    schema.fields().filter(|field| !field.is_nullable()).map(StructField::name)
+}
+
+fn with_nested_fields(field: &StructField) -> Vec<&StructField> {
+    fn within(data_type: &DataType) -> Vec<&StructField> {
+        match data_type {
+            DataType::Struct(inner) => inner.fields().flat_map(with_nested_fields).collect(),
+            DataType::Array(list) => within(list.element_type()),
+            DataType::Map(map) => [within(map.key_type()), within(map.value_type())].concat(),
+            DataType::Primitive(_) | DataType::Variant(_) => Vec::new(),
+        }
+    }
+    [vec![field], within(field.data_type())].concat()
+}
+
+fn forbids_inner_null(data_type: &DataType) -> bool {
+    match data_type {
+        DataType::Struct(inner) => {
+            inner.fields().any(|field| !field.is_nullable() || forbids_inner_null(field.data_type()))
+        }
+        DataType::Array(list) => !list.contains_null() || forbids_inner_null(list.element_type()),
+        DataType::Map(map) => {
+            !map.value_contains_null()
+                || [map.key_type(), map.value_type()].into_iter().any(forbids_inner_null)
+        }
+        DataType::Primitive(_) | DataType::Variant(_) => false,
+    }
+}
+
+fn refuse_unknown(listed: Option<&[TableFeature]>) -> Result<()> {
+    let unknown = listed.unwrap_or_default().iter().find(|feature| !ALLOWED.contains(feature));
+    // The protocol's own spelling, which `Display` doesn't give for a feature that the kernel doesn't know.
+    unknown.map_or(Ok(()), |feature| refuse(json!(feature).as_str().unwrap_or_default()))
+}
+
+/// Takes features, each with whether the table uses it.
+fn refuse_used<const N: usize>(features: [(&str, bool); N]) -> Result<()> {
+    features.into_iter().find(|(_, is_used)| *is_used).map_or(Ok(()), |(feature, _)| refuse(feature))
+}
+
+fn refuse(feature: &str) -> Result<()> {
+    Err(Error::failed(format!(
+        "it uses the Delta feature {feature}, which annals cannot honour. Turn that off with the tool that turned it on, or \
+         `import` a copy of the rows at another `location`"
+    )))
+}

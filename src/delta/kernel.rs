@@ -1,0 +1,124 @@
+//! What annals leaves to the Delta kernel: replaying a log, writing checkpoints, and reading deletion vectors.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::json::writer::JsonArray;
+use delta_kernel::engine::arrow_data::EngineDataArrowExt;
+use delta_kernel::snapshot::SnapshotRef;
+use deltalake_core::logstore::{StorageConfig, default_logstore};
+use roaring::RoaringTreemap;
+use serde::Deserialize;
+use url::Url;
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::data_file::DataFile;
+use super::entry::{APP_ID, LAST_CHECKPOINT, entry_path};
+use super::schema::arrow_schema;
+use super::snapshot::Snapshot;
+use super::vectors::DeletionVector;
+use crate::base::{Error, Result};
+use crate::storage::{Store, runtime};
+
+/// The store is rooted at the table, so no folder's name has to survive being a URL.
+const ROOT: &str = "annals://table/";
+
+#[derive(Clone)]
+pub struct Kernel {
+    store: Store,
+    root: Url,
+    engine: Arc<dyn delta_kernel::Engine>,
+}
+
+impl Kernel {
+    pub fn new(store: Store) -> Result<Self> {
+        let root = Url::parse(ROOT).map_err(Error::bug_by)?;
+        let log_store = default_logstore(store.objects(), store.objects(), &root, &StorageConfig::default());
+        Ok(Self { store, root, engine: runtime()?.block_on(async { log_store.engine(None) }) })
+    }
+
+    /// Finds the files of the log that make up a version, or the newest.
+    pub fn open(&self, version: Option<u64>) -> Result<SnapshotRef> {
+        let builder = delta_kernel::Snapshot::builder_for(ROOT);
+        let builder = version.into_iter().fold(builder, |builder, version| builder.at_version(version));
+        builder.build(&*self.engine).map_err(|error| self.unreadable(error))
+    }
+
+    /// Replays the log of an opened version.
+    pub fn replay(&self, opened: SnapshotRef) -> Result<Snapshot> {
+        let (unreadable, mut files) = (|error| self.unreadable(error), BTreeMap::new());
+        let scan = opened.clone().scan_builder().build().map_err(unreadable)?;
+        for found in scan.scan_metadata(&*self.engine).map_err(unreadable)? {
+            let batch =
+                found.and_then(|found| found.scan_files.apply_selection_vector()?.try_into_record_batch());
+            files.extend(
+                scanned_files(&batch.map_err(unreadable)?)?.map(|file| (file.path.clone(), Arc::new(file))),
+            );
+        }
+        Ok(Snapshot {
+            version: opened.version(),
+            metadata: opened.table_configuration().metadata().clone(),
+            protocol: opened.table_configuration().protocol().clone(),
+            schema: arrow_schema(&opened.schema())?,
+            files: Arc::new(files),
+            txn_version: opened.get_app_id_version(APP_ID, &*self.engine).map_err(unreadable)?,
+            entry_hash: self.store.get(&entry_path(opened.version()))?.map(|entry| xxh3_128(&entry)),
+        })
+    }
+
+    pub fn checkpoint(&self, opened: SnapshotRef) -> Result<()> {
+        let written = opened.checkpoint(&*self.engine, None);
+        written.map(drop).map_err(|error| self.store.fault("write", LAST_CHECKPOINT, error))
+    }
+
+    /// The positions of the rows that a deletion vector marks.
+    pub fn deleted_rows(&self, vector: &DeletionVector) -> Result<RoaringTreemap> {
+        let damaged = || Error::failed("its deletion vector is damaged. Restore the table from a backup");
+        let (descriptor, path) =
+            (vector.descriptor().ok_or_else(damaged)?, vector.object().unwrap_or_default());
+        match descriptor.read(self.engine.storage_handler(), &self.root) {
+            Ok(rows) if rows.len() == vector.cardinality => Ok(rows),
+            Ok(_) => Err(damaged()),
+            Err(error) if is_storage_fault(&error) => Err(self.store.fault("read", &path, error)),
+            Err(delta_kernel::Error::FileNotFound(_)) => Err(self.store.missing(&path)),
+            Err(error) => Err(damaged().caused_by(error)),
+        }
+    }
+
+    fn unreadable(&self, error: delta_kernel::Error) -> Error {
+        if is_storage_fault(&error) {
+            return self.store.fault("read", "_delta_log", error);
+        }
+        Error::failed(format!("cannot read the Delta log at {}: {error}", self.store.location()))
+            .caused_by(error)
+    }
+}
+
+/// Whether storage failed to answer, as opposed to the log being damaged.
+fn is_storage_fault(error: &(dyn std::error::Error + 'static)) -> bool {
+    match error.downcast_ref() {
+        // Neither of these gives what it wraps as its `source`.
+        Some(delta_kernel::Error::ObjectStore(_)) => true,
+        Some(delta_kernel::Error::Backtraced { source, .. }) => is_storage_fault(&**source),
+        _ => error.is::<object_store::Error>() || error.source().is_some_and(is_storage_fault),
+    }
+}
+
+/// The files in a batch of the kernel's scan.
+fn scanned_files(batch: &RecordBatch) -> Result<impl Iterator<Item = DataFile> + use<>> {
+    #[derive(Deserialize)]
+    #[serde(rename_all = "camelCase")]
+    struct ScannedFile {
+        #[serde(flatten)]
+        file: DataFile,
+        file_constant_values: DataFile,
+    }
+    let mut writer =
+        arrow::json::WriterBuilder::new().with_explicit_nulls(true).build::<_, JsonArray>(Vec::new());
+    writer.write(batch).and_then(|()| writer.finish())?;
+    let rows: Vec<ScannedFile> = serde_json::from_slice(&writer.into_inner()).map_err(Error::failed_by)?;
+    Ok(rows
+        .into_iter()
+        .map(|row| DataFile { partition_values: row.file_constant_values.partition_values, ..row.file }))
+}

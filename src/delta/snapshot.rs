@@ -1,0 +1,112 @@
+//! What the log says at one version, and how one more entry changes that.
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use bytes::Bytes;
+use deltalake_core::kernel::{Metadata, Protocol, StructType, Transaction};
+use serde::Deserialize;
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::data_file::{DataFile, FilesByPath};
+use super::entry::APP_ID;
+use super::schema::arrow_schema;
+use crate::base::{Error, Result};
+
+/// What the log says at one version.
+#[derive(Clone)]
+pub struct Snapshot {
+    pub version: u64,
+    pub metadata: Metadata,
+    pub protocol: Protocol,
+    pub schema: SchemaRef,
+    pub files: FilesByPath,
+    /// The version in annals' latest `txn` action.
+    pub txn_version: Option<i64>,
+    /// A hash of this version's log entry, which tells it from that of a table made anew in its place.
+    pub(super) entry_hash: Option<u128>,
+}
+
+/// A line of a log entry.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct LogLine {
+    meta_data: Option<Metadata>,
+    protocol: Option<Protocol>,
+    txn: Option<Transaction>,
+    add: Option<DataFile>,
+    remove: Option<RemovedFile>,
+}
+
+#[derive(Deserialize)]
+struct RemovedFile {
+    path: String,
+}
+
+impl Snapshot {
+    pub fn files(&self) -> impl Iterator<Item = &DataFile> {
+        self.files.values().map(Arc::as_ref)
+    }
+
+    /// The files that the other version lacks, or has with other rows deleted.
+    pub fn files_not_in<'a>(&'a self, other: &Self) -> Vec<&'a DataFile> {
+        let is_shared = |file: &DataFile| {
+            other.files.get(&file.path).is_some_and(|same| same.deletion_vector == file.deletion_vector)
+        };
+        self.files().filter(|file| !is_shared(file)).collect()
+    }
+
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        (self.version, self.entry_hash, self.txn_version)
+            == (other.version, other.entry_hash, other.txn_version)
+    }
+
+    /// The snapshot after the commit that follows `previous`. `None` if the entry cannot be parsed here, so that the
+    /// kernel has to load the version.
+    ///
+    /// The kernel can only load a version anew, which takes a listing of the log. A worker would pay that for each drop.
+    pub fn after(previous: Option<&Self>, entry: &Bytes) -> Option<Self> {
+        let version = previous.map_or(0, |previous| previous.version + 1);
+        let (mut metadata, mut protocol, mut txn_version) =
+            (None, None, previous.and_then(|previous| previous.txn_version));
+        let mut files = previous.map(|previous| previous.files.clone()).unwrap_or_default();
+        let mut added = Vec::new();
+        for action in serde_json::Deserializer::from_slice(entry).into_iter::<LogLine>() {
+            let action = action.ok()?;
+            (metadata, protocol) = (action.meta_data.or(metadata), action.protocol.or(protocol));
+            txn_version =
+                action.txn.filter(|txn| txn.app_id == APP_ID).map(|txn| txn.version).or(txn_version);
+            added.extend(action.add);
+            if let Some(removed) = action.remove {
+                Arc::make_mut(&mut files).remove(&removed.path);
+            }
+        }
+        for file in added {
+            Arc::make_mut(&mut files).insert(file.path.clone(), Arc::new(file));
+        }
+        let schema = match &metadata {
+            Some(metadata) => arrow_schema(&metadata.parse_schema().ok()?).ok()?,
+            None => previous?.schema.clone(),
+        };
+        let metadata = metadata.or_else(|| Some(previous?.metadata.clone()))?;
+        let protocol = protocol.or_else(|| Some(previous?.protocol.clone()))?;
+        Some(Self {
+            version,
+            metadata,
+            protocol,
+            schema,
+            files,
+            txn_version,
+            entry_hash: Some(xxh3_128(entry)),
+        })
+    }
+
+    pub fn property(&self, name: &str) -> Option<&str> {
+        self.metadata.configuration().get(name).map(String::as_str)
+    }
+
+    /// With the constraints and comments that [`Self::schema`] leaves out.
+    pub fn delta_schema(&self) -> Result<StructType> {
+        self.metadata.parse_schema().map_err(Error::failed_by)
+    }
+}

@@ -1,0 +1,76 @@
+//! One file of records: its entry in the manifest, and its columns.
+
+use std::sync::{Arc, LazyLock};
+
+use arrow::datatypes::{DataType, Fields, Schema, SchemaRef};
+use serde::{Deserialize, Serialize};
+
+use crate::base::Result;
+use crate::parquet::{ParquetFile, TableFileInfo};
+use crate::rules::RecordKind;
+use crate::schema::{Time, types};
+use crate::state::shard::Shard;
+use crate::storage::Store;
+
+/// The first columns of a segment. The values follow them.
+pub static HEADER_COLUMNS: LazyLock<SchemaRef> = LazyLock::new(|| {
+    Arc::new(Schema::new(vec![
+        types::field("key", DataType::FixedSizeBinary(16)),
+        types::field("time", DataType::Int64),
+        types::field("kind", DataType::Int8),
+        types::field("version", DataType::Int64),
+    ]))
+});
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct RecordSegment {
+    pub path: String,
+    pub bytes: u64,
+    pub records: usize,
+    /// The latest time of any record in it.
+    pub newest: Time,
+}
+
+impl RecordSegment {
+    pub fn shard(&self) -> Shard {
+        Shard::of_path(&self.path)
+    }
+
+    /// Opens the file for `work`, and names it in any error about its content.
+    pub(super) fn with_file<T>(
+        &self,
+        store: &Store,
+        work: impl FnOnce(ParquetFile) -> Result<T>,
+    ) -> Result<T> {
+        let name = store.name_of(&self.path);
+        let info = TableFileInfo { name: Some(name.clone()), ..TableFileInfo::default() };
+        let opened = ParquetFile::open(store.blob(&self.path, self.bytes));
+        opened.and_then(|file| work(file.in_table(info))).map_err(|error| error.in_table_file(&name))
+    }
+}
+
+/// A record without its values: its key, its time and its kind.
+#[derive(Debug, Clone, Copy)]
+pub struct RecordHeader {
+    pub key: u128,
+    pub time: Time,
+    pub kind: RecordKind,
+}
+
+/// The columns under which a segment holds these values.
+pub fn stored_fields(values: &Schema) -> Fields {
+    values
+        .fields()
+        .iter()
+        .map(|own| types::field(&format!("value:{}", own.name()), own.data_type().clone()))
+        .collect()
+}
+
+pub fn key_of(bytes: &[u8]) -> Option<u128> {
+    bytes.try_into().ok().map(u128::from_be_bytes)
+}
+
+/// All columns of a segment whose records have these values.
+pub fn full_schema(values: &Schema) -> SchemaRef {
+    Arc::new(Schema::new([&HEADER_COLUMNS.fields()[..], &stored_fields(values)[..]].concat()))
+}
