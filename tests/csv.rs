@@ -257,7 +257,7 @@ fn the_files_of_a_folder_agree_on_types_and_text_waits_to_settle() {
     ] {
         sandbox.put(&format!("staging/{name}"), text);
     }
-    sandbox.run("run --once").ends(0, &["applied 1 ", "waiting for staying unchanged for 1h"]);
+    sandbox.run("run --once").ends(0, &["applied 1 ", "waiting until it has not changed for 1h"]);
     assert_eq!(
         sandbox.run("read t --json --columns code").json(),
         [json!({ "code": "7" }), json!({ "code": "007" })]

@@ -7,6 +7,7 @@ mod clock;
 mod error;
 pub mod limits;
 mod memory;
+mod parallel;
 pub mod progress;
 mod spill;
 mod spill_file;
@@ -19,6 +20,7 @@ pub use buckets::{BucketedRun, Bucketer, ByKey, HashBuckets, KeyHashed, RowAddre
 pub use clock::Clock;
 pub use error::{BoxedError, Error, ErrorKind, Result, thread_fault};
 pub use memory::{CacheLease, MemoryLease, release_freed_memory};
+pub use parallel::in_order;
 pub use spill::{SpillBudget, SpillVec, SpilledBatch};
 pub use spill_file::SpillFile;
 pub use tuning::Tuning;

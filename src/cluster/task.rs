@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use super::inbox::PieceInbox;
 use super::job::{ClusterJob, ShardResult, ShardWrite, SharedPreparation, Task, TaskFailure, VERSION};
 use super::router::{PieceOwner, Router};
-use crate::base::{Bucketer, Error, ErrorKind, Result, SpillBudget};
+use crate::base::{Bucketer, Error, ErrorKind, Result, SpillBudget, choose_rows};
 use crate::config::TableConfig;
 use crate::delta::{DataFile, UncommittedBytes};
 use crate::merge::{MergeBase, MergeJob, Output};
@@ -86,7 +86,13 @@ impl TaskRunner<'_> {
         let drop = OpenDrop::of_places(self.source, self.config, places)?;
         let router = Router::new(PieceOwner::Drop, routed::schema(layout), *shards, self.data.tuning, &send);
         let send_on = |chunk, batch: &DropBatch, seen: &[DropRowDigest]| {
-            router.add(drop.route(chunk, batch, seen, &router.schema)?, seen.iter().map(|seen| seen.key))?;
+            let (part, group) = drop.chunk(chunk);
+            let all: Vec<u32> = (batch.offset as u32..).take(batch.values.num_rows()).collect();
+            let rows: Vec<u32> = seen.iter().map(|seen| seen.position().row).collect();
+            let values = choose_rows(&batch.values, &all, &rows)?;
+            let routed =
+                routed::encode_rows(&values, seen, part.number, part.file.offset_of(group), &router.schema)?;
+            router.add(routed, seen.iter().map(|seen| seen.key))?;
             Ok(Vec::new())
         };
         let how = Scanning {

@@ -8,12 +8,12 @@ use rayon::prelude::*;
 
 use super::apply::{Outcome, Report, naming};
 use super::soundness::SoundnessCheck;
-use crate::base::{Error, Result, progress};
+use crate::base::{Error, Result, in_order, progress};
 use crate::delta::{DataFile, stats};
 use crate::merge::Numbering;
 use crate::rules::{Counts, Span};
 use crate::schema::{BadValue, ColumnName, Time, TimeAxis, convert};
-use crate::source::{DropBatch, DropPurpose, DropReader, OpenDrop, SchemaPlan, TimeLimit, in_order, timing};
+use crate::source::{DropBatch, DropPurpose, DropReader, OpenDrop, SchemaPlan, TimeLimit, timing};
 use crate::state::Manifest;
 use crate::storage::FileSet;
 use crate::table::{CommitSummary, PendingCommit, Table};

@@ -17,7 +17,7 @@ use crate::config::{OnReject, TableConfig};
 use crate::delta::entry_path;
 use crate::ops::{ApplyOptions, ArrivalClock, Catalog, Outcome, Report, apply, migrate, sweep};
 use crate::schema::printable;
-use crate::source::{REJECTED, Staging, readiness, staging};
+use crate::source::{REJECTED, Staging, Wait, readiness, staging};
 use crate::storage::{FileSet, FileStamp};
 use crate::table::Table;
 
@@ -48,7 +48,7 @@ struct WaitingDrop {
     files: Vec<FileStamp>,
     since: DateTime<Utc>,
     /// What it was last logged as waiting for.
-    told: Option<String>,
+    logged: Option<Wait>,
 }
 
 pub struct PassOutcome {
@@ -173,7 +173,7 @@ impl TableWorker {
                 other => WaitingDrop {
                     files: source.files.clone(),
                     since: if self.has_listed { now } else { source.modified.min(now) },
-                    told: other.and_then(|waiting| waiting.told),
+                    logged: other.and_then(|waiting| waiting.logged),
                 },
             };
             self.waiting.insert(source.name.clone(), waiting);
@@ -200,15 +200,15 @@ impl TableWorker {
             self.waiting.get_mut(&source.name).ok_or_else(|| Error::bug("a drop was not listed"))?;
         let unchanged = (self.table.clock.now() - waiting.since).to_std().unwrap_or_default();
         let applied = match readiness::waits_for(source, &config.staging, unchanged)? {
-            Some(what) if unchanged < config.staging.stale.max(config.staging.settle) => {
-                if waiting.told.as_ref() != Some(&what) {
-                    tracing::info!(table = %config.name, drop = ?source.name, "waiting for {what}");
-                    waiting.told = Some(what);
+            Some(wait) if unchanged < config.staging.stale.max(config.staging.settle) => {
+                if waiting.logged.as_ref() != Some(&wait) {
+                    tracing::info!(table = %config.name, drop = ?source.name, "{wait}");
+                    waiting.logged = Some(wait);
                 }
                 return Ok(DropProgress::Waits);
             }
-            Some(what) => Err(Error::rejected(format!(
-                "{}: it has not changed for {} (`stale`), and still waits for {what}. Deliver it again, whole",
+            Some(wait) => Err(Error::rejected(format!(
+                "{}: it has not changed for {} (`stale`), and is still {wait}. Deliver it again, whole",
                 printable(&source.name),
                 humantime::format_duration(config.staging.stale)
             ))),

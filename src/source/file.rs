@@ -3,11 +3,10 @@
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use parquet::basic::LogicalType;
 
-use super::formats::csv::copy;
-use super::formats::{Lines, TextColumn};
-use super::text::{Spelling, common_type};
+use super::column::{ColumnOrigin, DropColumn};
+use super::formats::{DecodedFile, RowPlaces, format_of};
+use super::text::common_type;
 use crate::base::{Blob, Error, Result};
 use crate::config::{CurrentValues, TableConfig};
 use crate::parquet::ParquetFile;
@@ -23,31 +22,7 @@ pub struct DropFile {
     pub label: String,
     pub file: ParquetFile,
     pub columns: Vec<DropColumn>,
-    /// For a text file, where its rows are.
-    pub lines: Option<Lines>,
-}
-
-pub struct DropColumn {
-    /// After `rename`.
-    pub name: ColumnName,
-    pub data_type: DataType,
-    pub origin: ColumnOrigin,
-}
-
-pub enum ColumnOrigin {
-    File(usize),
-    /// The file holds it as text, and its type is inferred.
-    Text(usize, Spelling),
-    /// A `name=value` folder. `None` is NULL.
-    Folder(Option<String>),
-}
-
-/// Whether a file is meant to be Parquet, whole or not.
-pub fn is_parquet(name: &str, blob: &dyn Blob) -> Result<bool> {
-    let by_content = || {
-        blob.read(0..blob.size().min(5)).map(|start| start.starts_with(b"PAR1") && start.last() < Some(&b' '))
-    };
-    Ok([".parquet", ".pq"].iter().any(|extension| name.to_lowercase().ends_with(extension)) || by_content()?)
+    pub places: RowPlaces,
 }
 
 impl DropFile {
@@ -62,27 +37,11 @@ impl DropFile {
         if blob.size() == 0 {
             return Err(Error::rejected("the file is empty (0 bytes). Write it again"));
         }
-        let (file, found, lines) = if is_parquet(name, &*blob)? {
-            let file = ParquetFile::open(blob)?;
-            let columns = parquet_columns(&file, config);
-            (file, columns, None)
-        } else {
-            let text = copy::read(blob, name, config)?;
-            let column = |(at, own): (usize, TextColumn)| {
-                let name = config.renamed(own.name);
-                // A key that looks like a float is a long number that a spreadsheet has cut short.
-                let is_cut = own.inferred == DataType::Float64 && config.key.contains(&name);
-                let data_type = configured_type(&name, config).unwrap_or(if is_cut {
-                    DataType::Int64
-                } else {
-                    own.inferred
-                });
-                DropColumn { name, data_type, origin: ColumnOrigin::Text(at, own.spelling) }
-            };
-            (text.cells, text.columns.into_iter().enumerate().map(column).collect(), Some(text.lines))
-        };
-        let mut part = Self { number: 0, label, file, columns: Vec::new(), lines };
-        found.into_iter().enumerate().try_for_each(|(at, column)| part.add(at, column, config))?;
+        let DecodedFile { batches, columns, places } = format_of(name, &*blob)?.read(blob, name, config)?;
+        let mut part = Self { number: 0, label, file: batches, columns: Vec::new(), places };
+        for (at, column) in columns.into_iter().enumerate() {
+            part.add(at, as_configured(column, config), config)?;
+        }
         for column in folders {
             if part.column(&column.name).is_none() {
                 part.columns.push(column);
@@ -94,7 +53,7 @@ impl DropFile {
     fn add(&mut self, at: usize, column: DropColumn, config: &TableConfig) -> Result<()> {
         let name = column.name.as_str();
         // pandas and R write row numbers under no name, and a spreadsheet adds empty columns.
-        let is_filler = (at == 0 && column.data_type == DataType::Int64 && self.lines.is_some())
+        let is_filler = (at == 0 && column.data_type == DataType::Int64 && column.is_text())
             || column.data_type == DataType::Null;
         if PANDAS_INDEX.iter().any(|index| name.starts_with(index)) || (name.is_empty() && is_filler) {
             return Ok(());
@@ -134,15 +93,17 @@ impl DropFile {
     }
 }
 
-/// A UUID is stored as its text, which is what the same column is in a CSV file or in Spark.
-fn parquet_columns(file: &ParquetFile, config: &TableConfig) -> Vec<DropColumn> {
-    let stored = file.metadata().file_metadata().schema().get_fields();
-    let columns = file.schema().fields().iter().zip(stored).enumerate().map(|(at, (field, stored))| {
-        let is_uuid = stored.get_basic_info().logical_type_ref() == Some(&LogicalType::Uuid);
-        let data_type = if is_uuid { DataType::Utf8 } else { field.data_type().clone() };
-        DropColumn { name: config.renamed(ColumnName::of(field)), data_type, origin: ColumnOrigin::File(at) }
-    });
-    columns.collect()
+/// A column under the name, and if it is text in the type, that the settings give it.
+fn as_configured(column: DropColumn, config: &TableConfig) -> DropColumn {
+    let name = config.renamed(column.name.clone());
+    let data_type = match configured_type(&name, config) {
+        _ if !column.is_text() => column.data_type,
+        Some(configured) => configured,
+        // A key that looks like a float is a long number that a spreadsheet has cut short.
+        None if column.data_type == DataType::Float64 && config.key.contains(&name) => DataType::Int64,
+        None => column.data_type,
+    };
+    DropColumn { name, data_type, origin: column.origin }
 }
 
 /// The type that the settings give a column of text.
@@ -162,7 +123,7 @@ pub fn agree_on_types(parts: &mut [DropFile]) {
     let mut common: std::collections::HashMap<String, DataType> = Default::default();
     for _ in 0..2 {
         let columns = parts.iter_mut().flat_map(|part| &mut part.columns);
-        for column in columns.filter(|column| matches!(column.origin, ColumnOrigin::Text(..))) {
+        for column in columns.filter(|column| column.is_text()) {
             let known = common.entry(column.name.folded().to_owned()).or_insert(DataType::Null);
             *known = common_type(known, &column.data_type);
             column.data_type = known.clone();

@@ -6,7 +6,7 @@ use arrow::datatypes::DataType;
 use chrono::NaiveDate;
 use percent_encoding::percent_decode_str;
 
-use super::file::{ColumnOrigin, DropColumn};
+use super::column::{ColumnOrigin, DropColumn};
 use crate::config::TableConfig;
 use crate::schema::ColumnName;
 

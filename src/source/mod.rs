@@ -1,6 +1,8 @@
 //! Drops: finding them in staging, opening their files, matching their columns to the table's, and checking their rows.
 
+mod column;
 mod deletes;
+mod digest;
 mod file;
 mod files;
 mod folder_columns;
@@ -17,13 +19,14 @@ pub mod staging;
 mod text;
 pub mod timing;
 
-pub use file::is_parquet;
+pub use digest::{DropRowDigest, DropStats};
 pub use files::data_files;
-pub use formats::NULLS;
+pub use formats::{NULLS, format_of};
 pub use identity::{BLOCK_BYTES, ContentBlock, DropContent};
-pub use open::{OpenDrop, in_order};
+pub use open::OpenDrop;
 pub use reader::{DropBatch, DropReader};
-pub use scan::{DropRowDigest, DropScan, DropStats, Scanning, Sift};
+pub use readiness::Wait;
+pub use scan::{DropScan, Scanning, Sift};
 pub use schema_plan::{DropPurpose, SchemaPlan};
 pub use staging::{APPLIED, REJECTED, Staging};
 pub use timing::{DropTimeSource, TimeLimit};

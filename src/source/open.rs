@@ -3,14 +3,17 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, StringArray, new_null_array};
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, FieldRef};
 use rayon::prelude::*;
 
-use super::file::{self, ColumnOrigin, DropFile};
+use super::column::{ColumnOrigin, DropColumn};
+use super::file::{self, DropFile};
 use super::files::data_files;
-use super::folder_columns;
-use crate::base::{Error, Result, Tuning};
+use super::formats::RowPlaces;
+use super::{folder_columns, routed};
+use crate::base::{Error, Result, Tuning, in_order};
 use crate::config::TableConfig;
+use crate::parquet::ParquetFile;
 use crate::schema::{ColumnName, convert};
 use crate::storage::{FileSet, FileStamp};
 
@@ -18,9 +21,9 @@ use crate::storage::{FileSet, FileStamp};
 pub struct OpenDrop {
     pub parts: Vec<DropFile>,
     /// Every row group that has rows, as a part and a group in it.
-    pub chunks: Vec<(usize, usize)>,
+    chunks: Vec<(usize, usize)>,
     /// For a shard of [`routed`] rows, the labels of the files that they came from.
-    pub routed_from: Option<Vec<String>>,
+    routed_from: Option<Vec<String>>,
 }
 
 impl OpenDrop {
@@ -63,7 +66,25 @@ impl OpenDrop {
         Ok(Self::of_parts(parts))
     }
 
-    pub fn of_parts(parts: Vec<DropFile>) -> Self {
+    /// One shard of a drop, from files of [`routed`] rows. `labels` name the files of the drop itself.
+    pub fn of_routed(files: Vec<ParquetFile>, labels: Vec<String>) -> Self {
+        let column = |(at, field): (usize, &FieldRef)| DropColumn {
+            name: ColumnName::of(field),
+            data_type: field.data_type().clone(),
+            origin: ColumnOrigin::File(at),
+        };
+        let part = |file: ParquetFile| {
+            let columns = file.schema().fields().iter().enumerate().map(column).collect();
+            DropFile { number: 0, label: String::new(), file, columns, places: RowPlaces::new("row") }
+        };
+        Self { routed_from: Some(labels), ..Self::of_parts(files.into_iter().map(part).collect()) }
+    }
+
+    pub fn is_routed(&self) -> bool {
+        self.routed_from.is_some()
+    }
+
+    fn of_parts(parts: Vec<DropFile>) -> Self {
         let groups =
             parts.iter().enumerate().flat_map(|(at, part)| part.file.groups().map(move |group| (at, group)));
         let chunks = groups.filter(|(part, group)| parts[*part].file.rows_in(*group) > 0).collect();
@@ -127,10 +148,13 @@ impl OpenDrop {
     /// A row of a chunk as the user would find it: "row 12", or "line 13 of part-3.csv".
     pub fn show_row(&self, chunk: u32, row: usize) -> String {
         let (part, group) = self.chunk(chunk);
-        let (label, row) =
-            self.origin_of(chunk, row).unwrap_or((&part.label, part.file.offset_of(group) + row));
-        let place =
-            part.lines.as_ref().map_or(format!("row {}", row + 1), |lines| format!("line {}", lines.of(row)));
+        let origin = || {
+            let labels = self.routed_from.as_ref()?;
+            let (file, row) = routed::origin_of(&part.file, group, row)?;
+            Some((labels.get(file)?, row))
+        };
+        let (label, row) = origin().unwrap_or((&part.label, part.file.offset_of(group) + row));
+        let place = part.places.show(row);
         if label.is_empty() { place } else { format!("{place} of {label}") }
     }
 
@@ -171,9 +195,4 @@ impl OpenDrop {
         let types = self.parts.iter().filter_map(|part| part.column(name)).map(|column| &column.data_type);
         types.min_by_key(|data_type| **data_type == DataType::Null)
     }
-}
-
-/// Collects parallel results, failing with the first error in order so that messages don't vary.
-pub fn in_order<T: Send>(results: impl IndexedParallelIterator<Item = Result<T>>) -> Result<Vec<T>> {
-    results.collect::<Vec<_>>().into_iter().collect()
 }

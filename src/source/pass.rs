@@ -3,9 +3,10 @@
 use arrow::array::{Array, ArrayRef, AsArray, Int64Array};
 
 use super::deletes::{self, RowMeaning};
+use super::digest::{DropRowDigest, widen};
 use super::reader::{DropBatch, DropReader};
 use super::routed;
-use super::scan::{Chunk, DropRowDigest, KeptValues, Plain, Scanning, widen};
+use super::scan::{Chunk, KeptValues, Plain, Scanning};
 use crate::base::{BucketedRun, EXAMPLES, Error, Result, RowAddress, choose_rows, examples};
 use crate::parquet::can_unpack;
 use crate::schema::{ColumnName, Time};

@@ -6,7 +6,7 @@ use arrow::array::{ArrayRef, RecordBatch, StringArray, TimestampMicrosecondArray
 use arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema};
 use chrono::DateTime;
 
-use super::file::{ColumnOrigin, DropColumn};
+use super::column::{ColumnOrigin, DropColumn};
 use super::open::OpenDrop;
 use super::schema_plan::is_stored;
 use crate::base::{Error, Result};

@@ -1,12 +1,12 @@
 //! In which order drops are taken, and when one is complete.
 
+use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
-use super::file::is_parquet;
+use super::formats::{Completeness, format_of};
 use crate::base::{ErrorKind, Result};
 use crate::config::{StagingSettings, TableConfig};
-use crate::parquet::ParquetFile;
 use crate::schema::{TimeAxis, TimeType};
 use crate::storage::FileSet;
 
@@ -24,27 +24,44 @@ pub fn sort(sources: Vec<FileSet>, config: &TableConfig) -> Vec<FileSet> {
     timed.into_iter().map(|(_, source)| source).collect()
 }
 
+/// Why a drop is not ready yet.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Wait {
+    /// It must stay unchanged for this long.
+    Settling(Duration),
+    /// Something is missing, such as "its marker file `_SUCCESS`".
+    For(String),
+}
+
+impl fmt::Display for Wait {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Settling(time) => {
+                write!(out, "waiting until it has not changed for {}", humantime::format_duration(*time))
+            }
+            Self::For(missing) => write!(out, "waiting for {missing}"),
+        }
+    }
+}
+
 /// What a drop that has been the same for `unchanged` still waits for, if anything.
-pub fn waits_for(source: &FileSet, rules: &StagingSettings, unchanged: Duration) -> Result<Option<String>> {
-    let settling = || {
-        (unchanged < rules.settle)
-            .then(|| format!("staying unchanged for {}", humantime::format_duration(rules.settle)))
-    };
+pub fn waits_for(source: &FileSet, settings: &StagingSettings, unchanged: Duration) -> Result<Option<Wait>> {
+    let settling = (unchanged < settings.settle).then_some(Wait::Settling(settings.settle));
     if source.is_folder {
-        return Ok(match &rules.marker {
+        return Ok(match &settings.marker {
             Some(marker) if source.files.iter().any(|file| file.path == Path::new(marker)) => None,
-            Some(marker) => Some(format!("its marker file `{marker}`")),
-            None => settling(),
+            Some(marker) => Some(Wait::For(format!("its marker file `{marker}`"))),
+            None => settling,
         });
     }
     let Some(blob) = source.files.first().map(|file| source.blob(file)) else { return Ok(None) };
-    let opened = is_parquet(&source.name, &*blob)
-        .and_then(|is_parquet| is_parquet.then(|| ParquetFile::has_footer(&*blob)).transpose());
-    match opened {
-        Ok(Some(true)) => Ok(None),
-        Ok(Some(false)) => Ok(Some("a whole Parquet footer".to_owned())),
-        Ok(None) => Ok(settling()),
-        Err(error) if error.kind() == ErrorKind::Rejected => Ok(Some("permission to read it".to_owned())),
+    match format_of(&source.name, &*blob).and_then(|format| format.completeness(&*blob)) {
+        Ok(Completeness::Whole) => Ok(None),
+        Ok(Completeness::Lacks(missing)) => Ok(Some(Wait::For(missing.to_owned()))),
+        Ok(Completeness::Unknown) => Ok(settling),
+        Err(error) if error.kind() == ErrorKind::Rejected => {
+            Ok(Some(Wait::For("permission to read it".to_owned())))
+        }
         Err(error) => Err(error),
     }
 }

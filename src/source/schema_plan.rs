@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, FieldRef, Fields, Schema};
 
-use super::file::{ColumnOrigin, DropColumn, DropFile};
+use super::column::{ColumnOrigin, DropColumn};
+use super::file::DropFile;
 use super::open::OpenDrop;
 use crate::base::{Error, Result, examples};
 use crate::config::{MissingColumns, NewColumns, TableConfig};

@@ -1,5 +1,11 @@
 //! The file formats that a drop may have.
 
-pub mod csv;
+mod csv;
+mod format;
+mod list;
+mod parquet;
+mod spool;
 
-pub use csv::{Lines, NULLS, TextColumn};
+pub use csv::NULLS;
+pub use format::{Completeness, DecodedFile, RowPlaces};
+pub use list::format_of;

@@ -1,88 +1,31 @@
-//! CSV and TSV. One pass copies a file's cells, still as text, into a temporary Parquet file and profiles
-//! each column. The rest of annals reads that file like any drop, and gives the cells their types then.
+//! Copies a CSV file's cells, still as text, into batches, and profiles each column on the way.
+//!
+//! The cells get their types later, when the rows are read for the table.
 
 use std::sync::Arc;
 
 use arrow::array::{ArrayBuilder, RecordBatch, StringBuilder};
 use arrow::datatypes::{DataType, Schema, SchemaRef};
-use parquet::arrow::ArrowWriter;
-use parquet::basic::Compression;
-use parquet::file::properties::{EnabledStatistics, WriterProperties};
 
-use super::header;
-use super::records::{CsvReader, CsvRecord};
-use crate::base::{Blob, Error, Result, SpillFile};
+use super::records::CsvRecord;
+use crate::base::{Error, Result};
 use crate::config::{CsvSettings, TableConfig};
-use crate::parquet::{BATCH_ROWS, ParquetFile};
 use crate::schema::{ColumnName, printable, types};
-use crate::source::text::{ColumnProfile, SOFT_NULLS, Spelling, TextDecoder};
+use crate::source::column::{ColumnOrigin, DropColumn};
+use crate::source::formats::format::{DecodedFile, RowPlaces};
+use crate::source::formats::spool::{SPOOLED_BATCH_BYTES, Spool};
+use crate::source::text::{ColumnProfile, SOFT_NULLS};
 
 /// NULL in any column, unless quoted in a file that quotes only where it must.
 pub const NULLS: [&str; 4] = ["", "NULL", "null", "\\N"];
 
-const BATCH_BYTES: usize = 8 << 20;
-
-pub struct TextFile {
-    /// A column of text for each cell of the header.
-    pub cells: ParquetFile,
-    pub columns: Vec<TextColumn>,
-    pub lines: Lines,
-}
-
-pub struct TextColumn {
-    pub name: ColumnName,
-    /// The type that holds all of its cells.
-    pub inferred: DataType,
-    pub spelling: Spelling,
-}
-
-/// The rows that are not on the line after the previous row's, each with its line.
-#[derive(Default)]
-pub struct Lines(Vec<(usize, usize)>);
-
-impl Lines {
-    pub fn of(&self, row: usize) -> usize {
-        let before = &self.0[..self.0.partition_point(|(from, _)| *from <= row)];
-        before.last().map_or(0, |(from, line)| line + row - from)
-    }
-}
-
-pub fn read(blob: Arc<dyn Blob>, name: &str, config: &TableConfig) -> Result<TextFile> {
-    let mut decoded = TextDecoder::new(blob, config.csv.encoding)?;
-    let first = decoded.next_block()?.unwrap_or_default();
-    let start = header::find(&first, name, config);
-    let (mut records, mut record) = (CsvReader::new(start.syntax, start.lines + 1), CsvRecord::default());
-    let (mut block, mut copier) = (Some(first[start.bytes..].to_owned()), None);
-    loop {
-        records.feed(block.as_deref());
-        while records.read(&mut record)? {
-            match &mut copier {
-                _ if record.is_blank() => {}
-                None if config.csv.columns.is_empty() => {
-                    copier = Some(CsvCopier::new(&record, start.syntax.separator, config)?)
-                }
-                None => {
-                    copier.insert(CsvCopier::new(&record, start.syntax.separator, config)?).add(&record)?
-                }
-                Some(copier) => copier.add(&record)?,
-            }
-        }
-        if block.is_none() {
-            let copier =
-                copier.ok_or_else(|| Error::rejected("the file is blank. It needs at least a header"))?;
-            return copier.finish(start.syntax.separator, config);
-        }
-        block = decoded.next_block()?;
-    }
-}
-
-struct CsvCopier {
+pub struct CsvCopier {
     settings: Arc<CsvSettings>,
     names: Vec<ColumnName>,
     /// Whether the writer quotes all text, so that quotes say nothing about NULL.
     quotes_all: bool,
     trims: bool,
-    /// Databases write TSV without quoting, and spreadsheets with it.
+    /// Whether a quote may be just text: databases write TSV without quoting, and spreadsheets with it.
     doubts_quotes: bool,
     profiles: Vec<ColumnProfile>,
     builders: Vec<StringBuilder>,
@@ -90,13 +33,13 @@ struct CsvCopier {
     widest: Option<usize>,
     pending_bytes: usize,
     schema: SchemaRef,
-    writer: ArrowWriter<SpillFile>,
+    spool: Spool,
     rows: usize,
-    lines: Lines,
+    lines: RowPlaces,
 }
 
 impl CsvCopier {
-    fn new(first: &CsvRecord, separator: u8, config: &TableConfig) -> Result<Self> {
+    pub fn new(first: &CsvRecord, separator: u8, config: &TableConfig) -> Result<Self> {
         let settings = &config.csv;
         let names: Vec<ColumnName> = if settings.columns.is_empty() {
             first.texts().map(ColumnName::new).collect()
@@ -106,12 +49,7 @@ impl CsvCopier {
         let fields: Vec<_> =
             (0..names.len()).map(|at| types::field(&at.to_string(), DataType::Utf8)).collect();
         let schema = Arc::new(Schema::new(fields));
-        let properties = WriterProperties::builder()
-            .set_compression(Compression::SNAPPY)
-            .set_statistics_enabled(EnabledStatistics::Chunk)
-            .set_dictionary_page_size_limit(256 << 10)
-            .set_max_row_group_row_count(Some(16 * BATCH_ROWS))
-            .set_max_row_group_bytes(Some(2 * BATCH_BYTES));
+
         let is_padded =
             first.len() > 1 && first.texts().skip(1).all(|name| name.starts_with(' ') || name.ends_with(' '));
         Ok(Self {
@@ -123,15 +61,15 @@ impl CsvCopier {
             builders: names.iter().map(|_| StringBuilder::with_capacity(0, 0)).collect(),
             widest: None,
             pending_bytes: 0,
-            writer: ArrowWriter::try_new(SpillFile::new()?, schema.clone(), Some(properties.build()))?,
+            spool: Spool::new(schema.clone())?,
             schema,
             names,
             rows: 0,
-            lines: Lines::default(),
+            lines: RowPlaces::new("line"),
         })
     }
 
-    fn add(&mut self, record: &CsvRecord) -> Result<()> {
+    pub fn add(&mut self, record: &CsvRecord) -> Result<()> {
         let width = self.names.len();
         let lacks_cells = self.names.iter().skip(record.len()).any(|name| !name.as_str().is_empty());
         // Some writers end every row with a separator. In one row alone, it has shifted the cells.
@@ -162,12 +100,10 @@ impl CsvCopier {
                 profile.add(text, record.line, &self.settings);
             }
         }
-        if self.lines.of(self.rows) != record.line {
-            self.lines.0.push((self.rows, record.line));
-        }
+        self.lines.set(self.rows, record.line);
         self.rows += 1;
         self.pending_bytes += record.bytes() + 4 * width;
-        if self.pending_bytes >= BATCH_BYTES { self.flush() } else { Ok(()) }
+        if self.pending_bytes >= SPOOLED_BATCH_BYTES { self.flush() } else { Ok(()) }
     }
 
     /// Whether a record is no row: the line under a header, or the header of a file that was joined on.
@@ -199,35 +135,39 @@ impl CsvCopier {
             self.schema.clone(),
             self.builders.iter_mut().map(ArrayBuilder::finish).collect(),
         )?;
-        self.writer.write(&batch).map_err(SpillFile::fault)
+        self.spool.add(&batch)
     }
 
-    fn finish(mut self, separator: u8, config: &TableConfig) -> Result<TextFile> {
+    pub fn finish(mut self, separator: u8, config: &TableConfig) -> Result<DecodedFile> {
         fn agreed<T: PartialEq + Copy>(mut proofs: impl Iterator<Item = T>) -> Option<T> {
             proofs.next().filter(|first| proofs.all(|other| other == *first))
         }
         self.flush()?;
         let mark = agreed(self.profiles.iter().filter_map(ColumnProfile::proven_mark));
         let order = agreed(self.profiles.iter().filter_map(ColumnProfile::proven_order));
-        let column = |(name, profile): (&ColumnName, &ColumnProfile)| {
+        let column = |(at, (name, profile)): (usize, (&ColumnName, &ColumnProfile))| {
             let spelling = profile.spelling(&self.settings, separator, mark, order);
-            TextColumn { name: name.clone(), inferred: profile.data_type(&spelling), spelling }
+            DropColumn {
+                name: name.clone(),
+                data_type: profile.data_type(&spelling),
+                origin: ColumnOrigin::Text(at, spelling),
+            }
         };
-        let columns: Vec<TextColumn> = self.names.iter().zip(&self.profiles).map(column).collect();
+        let columns: Vec<DropColumn> =
+            self.names.iter().zip(&self.profiles).enumerate().map(column).collect();
         check_nulls(&columns, &self.profiles, config)?;
-        let cells = ParquetFile::open(Arc::new(self.writer.into_inner().map_err(SpillFile::fault)?))?;
-        Ok(TextFile { cells, columns, lines: self.lines })
+        Ok(DecodedFile { batches: self.spool.finish()?, columns, places: self.lines })
     }
 }
 
 /// A word that is NULL in one of the file's columns may be either in a column of text.
-fn check_nulls(columns: &[TextColumn], profiles: &[ColumnProfile], config: &TableConfig) -> Result<()> {
+fn check_nulls(columns: &[DropColumn], profiles: &[ColumnProfile], config: &TableConfig) -> Result<()> {
     for (at, word) in SOFT_NULLS.iter().enumerate() {
         let stored =
             columns.iter().zip(profiles).filter(|(column, _)| !config.exclude.contains(&column.name));
         let mut uses = stored.filter_map(|(column, profile)| Some((column, profile.soft_nulls[at]?)));
-        let is_null = |column: &TextColumn| !matches!(column.inferred, DataType::Utf8 | DataType::Float64);
-        let as_text = uses.clone().find(|(column, _)| column.inferred == DataType::Utf8);
+        let is_null = |column: &DropColumn| !matches!(column.data_type, DataType::Utf8 | DataType::Float64);
+        let as_text = uses.clone().find(|(column, _)| column.data_type == DataType::Utf8);
         if let Some(((text, line), (typed, _))) = as_text.zip(uses.find(|(column, _)| is_null(column))) {
             return Err(Error::rejected(format!(
                 "column `{}`, line {line}: `{word}` may be text, or NULL as it is in `{}`. List the spellings of NULL in \

@@ -1,7 +1,9 @@
 //! CSV and TSV.
 
-pub mod copy;
+mod copy;
 mod header;
+mod read;
 mod records;
 
-pub use copy::{Lines, NULLS, TextColumn};
+pub use copy::NULLS;
+pub use read::Csv;

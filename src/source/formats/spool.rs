@@ -1,0 +1,37 @@
+//! Collects a format's batches in a temporary Parquet file, so that a file of any size can be read again by row group.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use parquet::arrow::ArrowWriter;
+use parquet::basic::Compression;
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
+
+use crate::base::{Result, SpillFile};
+use crate::parquet::{BATCH_ROWS, ParquetFile};
+
+/// About how large a batch should be when it is added.
+pub const SPOOLED_BATCH_BYTES: usize = 8 << 20;
+
+pub struct Spool(ArrowWriter<SpillFile>);
+
+impl Spool {
+    pub fn new(schema: SchemaRef) -> Result<Self> {
+        let properties = WriterProperties::builder()
+            .set_compression(Compression::SNAPPY)
+            .set_statistics_enabled(EnabledStatistics::Chunk)
+            .set_dictionary_page_size_limit(256 << 10)
+            .set_max_row_group_row_count(Some(16 * BATCH_ROWS))
+            .set_max_row_group_bytes(Some(2 * SPOOLED_BATCH_BYTES));
+        Ok(Self(ArrowWriter::try_new(SpillFile::new()?, schema, Some(properties.build()))?))
+    }
+
+    pub fn add(&mut self, batch: &RecordBatch) -> Result<()> {
+        self.0.write(batch).map_err(SpillFile::fault)
+    }
+
+    pub fn finish(self) -> Result<ParquetFile> {
+        ParquetFile::open(Arc::new(self.0.into_inner().map_err(SpillFile::fault)?))
+    }
+}
