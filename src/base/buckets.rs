@@ -201,9 +201,9 @@ pub fn join_by_key<'a, L: KeyHashed, R: KeyHashed>(
     mut right: &'a [R],
 ) -> impl Iterator<Item = (u128, &'a [L], &'a [R])> {
     fn take<'a, T: KeyHashed>(entries: &mut &'a [T], key: u128) -> &'a [T] {
-        let (own, rest) = entries.split_at(entries.iter().take_while(|entry| entry.key() == key).count());
+        let (of_key, rest) = entries.split_at(entries.iter().take_while(|entry| entry.key() == key).count());
         *entries = rest;
-        own
+        of_key
     }
     std::iter::from_fn(move || {
         let key = match (left.first(), right.first()) {

@@ -84,8 +84,8 @@ fn proposed(proposal: &Proposal) -> Vec<SettingLine> {
 fn toml(proposal: &Proposal, lines: &[SettingLine]) -> String {
     let table = &proposal.table;
     let section = |name: &str| -> String {
-        let own = lines.iter().filter(|line| line.section == name);
-        own.map(|line| format!("{}  # {}\n", line.setting, printable(&line.reason))).collect()
+        let in_section = lines.iter().filter(|line| line.section == name);
+        in_section.map(|line| format!("{}  # {}\n", line.setting, printable(&line.reason))).collect()
     };
     let or_hint = |name: &str, hint: &str| {
         Some(section(name)).filter(|text| !text.is_empty()).unwrap_or_else(|| hint.to_owned())

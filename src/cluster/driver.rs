@@ -56,9 +56,9 @@ impl Engine for Cluster<'_> {
         for file in files {
             // A task needs statistics only to pass them on, for a file that it marks.
             let stats = file.stats.clone().filter(|_| plan.table.config.deletion_vectors);
-            let (own, file) = (Shard::of_path(&file.path), DataFile { stats, ..file.clone() });
-            let home = Shard::of_key(own.keys().0, count);
-            if home.contains(own) { homes[home.index as usize].push(file) } else { spanning.push(file) }
+            let (shard, file) = (Shard::of_path(&file.path), DataFile { stats, ..file.clone() });
+            let home = Shard::of_key(shard.keys().0, count);
+            if home.contains(shard) { homes[home.index as usize].push(file) } else { spanning.push(file) }
         }
         let mut job = ClusterJob::new(self.catalog, &plan.table.config, plan.source)?;
         job.planned = Some(SharedPreparation::of(plan, count)?);
@@ -118,7 +118,7 @@ impl Cluster<'_> {
             .collect();
         scheduler::run(Stage::Shuffle, job, &tasks)?
             .into_iter()
-            .try_fold(DropStats::default(), |all, own| Ok(all.and(own?)))
+            .try_fold(DropStats::default(), |all, of_task| Ok(all.and(of_task?)))
     }
 }
 

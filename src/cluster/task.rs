@@ -209,7 +209,7 @@ impl TaskRunner<'_> {
             removed,
             added_records: not_in(&after.records, &own_records).cloned().collect(),
             removed_records: not_in(&own_records, &after.records)
-                .map(|own| own.path.as_str().to_owned())
+                .map(|segment| segment.path.as_str().to_owned())
                 .collect(),
             growth: std::array::from_fn(|at| totals[at].wrapping_sub(before[at]).cast_signed()),
         }))?;
@@ -225,7 +225,7 @@ fn not_in<'a>(
 ) -> impl Iterator<Item = &'a RecordSegment> {
     let others: std::collections::HashSet<&str> =
         others.iter().map(|segment| segment.path.as_str()).collect();
-    segments.iter().filter(move |own| !others.contains(own.path.as_str()))
+    segments.iter().filter(move |segment| !others.contains(segment.path.as_str()))
 }
 
 fn other_version() -> Error {

@@ -88,7 +88,7 @@ impl CsvSettings {
         };
         match settings
             .separator
-            .filter(|own| [settings.quote.unwrap_or(Some(b'"')), settings.escape].contains(&Some(*own)))
+            .filter(|separator| [settings.quote.unwrap_or(Some(b'"')), settings.escape].contains(&Some(*separator)))
         {
             Some(_) => Err(section.error("separator", "must differ from `quote` and `escape`")),
             None => Ok(settings),

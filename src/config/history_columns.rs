@@ -49,7 +49,7 @@ impl HistoryColumnSettings {
     }
 
     pub fn contains(&self, name: &ColumnName) -> bool {
-        self.all().any(|(_, own)| own == name)
+        self.all().any(|(_, column)| column == name)
     }
 
     pub fn read(mut section: Section, style: DeletionStyle) -> Result<Self> {

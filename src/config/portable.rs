@@ -42,14 +42,14 @@ impl PortableConfig {
                 .map_err(|error| Error::config(&error).caused_by(error))?,
             text,
             variables: variables.into_inner(),
-            migrations: table.migrations.iter().map(|own| (own.path.clone(), own.text.clone())).collect(),
+            migrations: table.migrations.iter().map(|migration| (migration.path.clone(), migration.text.clone())).collect(),
         })
     }
 
     pub fn load(&self) -> Result<Config> {
         let migrations_in = |folder: &Path| {
-            let own = self.migrations.iter().filter(|(path, _)| path.parent() == Some(folder));
-            own.map(|(path, text)| Migration::parse(path.clone(), text.clone())).collect()
+            let in_folder = self.migrations.iter().filter(|(path, _)| path.parent() == Some(folder));
+            in_folder.map(|(path, text)| Migration::parse(path.clone(), text.clone())).collect()
         };
         Config::parse_with(&self.text, &self.path, &|name| self.variables.get(name).cloned(), &migrations_in)
     }

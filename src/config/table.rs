@@ -109,10 +109,10 @@ impl TableConfig {
             all.into_iter().filter_map(named).collect::<Vec<_>>()
         };
         let theirs = folders(other);
-        folders(self).iter().find_map(|(name, own)| {
+        folders(self).iter().find_map(|(name, folder)| {
             let (other_name, _) =
-                theirs.iter().find(|(other_name, place)| other_name != name && own.overlaps(place))?;
-            Some(format!("{name} and {other_name} overlap at {own}. Give each a folder of its own"))
+                theirs.iter().find(|(other_name, place)| other_name != name && folder.overlaps(place))?;
+            Some(format!("{name} and {other_name} overlap at {folder}. Give each a folder of its own"))
         })
     }
 
@@ -120,7 +120,7 @@ impl TableConfig {
     pub fn identifies_versions(&self, name: &ColumnName) -> bool {
         let mut named =
             self.key.iter().chain(&self.scope).chain(&self.time.column).chain(&self.time.tiebreak);
-        self.columns.contains(name) || named.any(|own| own == name)
+        self.columns.contains(name) || named.any(|column| column == name)
     }
 
     /// The table's name for a drop's column.
@@ -143,7 +143,7 @@ impl TableConfig {
         let mut roles = Cow::Borrowed(self);
         for name in columns.iter().filter(|name| !self.overwrite.contains(name)) {
             roles.to_mut().overwrite.push(name.clone());
-            roles.to_mut().track.iter_mut().for_each(|track| track.retain(|own| own != name));
+            roles.to_mut().track.iter_mut().for_each(|track| track.retain(|tracked| tracked != name));
         }
         roles
     }

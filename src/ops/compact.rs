@@ -234,10 +234,10 @@ impl<'a> ExternalSort<'a> {
         let mut sampled = groups.par_iter().map(sample).collect::<Result<Vec<_>>>()?.concat();
         sampled.sort();
         Ok([false, true].map(|side| {
-            let own: Vec<&OwnedRow> =
+            let keys: Vec<&OwnedRow> =
                 sampled.iter().filter(|(is_closed, _)| *is_closed == side).map(|(_, key)| key).collect();
-            let files = (own.len() * step).div_ceil(rows_per_file);
-            (1..files).map(|file| own[file * own.len() / files].clone()).collect()
+            let files = (keys.len() * step).div_ceil(rows_per_file);
+            (1..files).map(|file| keys[file * keys.len() / files].clone()).collect()
         }))
     }
 

@@ -62,14 +62,14 @@ impl VersionComparison {
             data.tuning.spare_bytes,
         );
         let as_named_now = Layout { former_names: Vec::new(), ..layout.clone() };
-        let side = |own: &TableState, other: &TableState| {
-            let layout = if own.manifest.migrations.len() < other.manifest.migrations.len() {
+        let side = |state: &TableState, other: &TableState| {
+            let layout = if state.manifest.migrations.len() < other.manifest.migrations.len() {
                 layout
             } else {
                 &as_named_now
             };
             DataFiles { layout, ..*data }.index(
-                own.snapshot.files_not_in(&other.snapshot),
+                state.snapshot.files_not_in(&other.snapshot),
                 &wanted,
                 &splitter,
             )

@@ -32,7 +32,7 @@ pub struct PreparedDrop<'a> {
 impl PreparedDrop<'_> {
     /// The earliest and latest time of the drop's data.
     pub fn times(&self, survey: &DropStats) -> Option<(Time, Time)> {
-        survey.times.map(|own| self.arrival.time.map_or(own, |time| (time, time)))
+        survey.times.map(|of_rows| self.arrival.time.map_or(of_rows, |time| (time, time)))
     }
 
     /// The guards that need all of the drop and none of the table's rows.

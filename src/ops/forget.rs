@@ -69,7 +69,7 @@ fn search<'a>(data: &DataFiles, state: &'a TableState, key: u128) -> Result<Vec<
                 .read_as(group, &columns, None)?
                 .into_iter()
                 .flat_map(|batch| hash::positional(batch.columns(), batch.num_rows()));
-            let rows: Vec<u32> = keys.zip(0..).filter(|(own, _)| *own == key).map(|(_, row)| row).collect();
+            let rows: Vec<u32> = keys.zip(0..).filter(|(hash, _)| *hash == key).map(|(_, row)| row).collect();
             let spans = parquet.read_as(group, &layout.history.spans, None)?;
             let spans = spans
                 .iter()
@@ -198,9 +198,9 @@ fn without_the_key(data: &DataFiles, found: &KeyRows, attempt: &Attempt) -> Resu
     let sources: Vec<Option<ColumnName>> =
         schema.fields().iter().map(|field| Some(ColumnName::of(field))).collect();
     let mut writer = ParquetWriter::new(schema, found.file.size as usize)?;
-    for (group, own) in found.rows.iter().enumerate() {
+    for (group, erased) in found.rows.iter().enumerate() {
         let others =
-            (0..parquet.rows_in(group) as u32).filter(|row| own.binary_search(row).is_err()).collect();
+            (0..parquet.rows_in(group) as u32).filter(|row| erased.binary_search(row).is_err()).collect();
         writer.add_from(parquet, group, parquet.live(group, Some(others)).as_deref(), &sources)?;
     }
     data.in_place_of(found.file).put_uncached(attempt, writer.finish()?)

@@ -138,7 +138,7 @@ impl<'a> Importer<'a> {
         let layout = self.reader.layout;
         let rows = |(batch, spans): (DropBatch, Vec<Span>)| {
             let surrogates = match numbers.split_off(..spans.len()) {
-                Some(own) => Arc::new(Int64Array::from(own.to_vec())),
+                Some(taken) => Arc::new(Int64Array::from(taken.to_vec())),
                 None => self
                     .read(chunk, &batch, 4, |column| convert(column, &arrow::datatypes::DataType::Int64))?
                     .unwrap_or_else(|| Arc::new(Int64Array::new_null(spans.len()))),

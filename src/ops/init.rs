@@ -76,7 +76,7 @@ impl Proposal {
         };
         let in_name = |format: &&str| {
             NameFormat::new(format)
-                .is_ok_and(|own| own.find(&source.name, TimeAxis::utc(TimeType::Timestamp)).is_some())
+                .is_ok_and(|parsed| parsed.find(&source.name, TimeAxis::utc(TimeType::Timestamp)).is_some())
         };
         let why = if is_unique {
             format!("never NULL, and different in each of {rows}")
@@ -148,7 +148,7 @@ impl Sample {
         let rows = drop.rows().min(MOST_CELLS / names.len().max(1));
         let mut columns = Vec::new();
         for name in names {
-            let Some(data_type) = drop.type_of(name).and_then(|own| types::for_delta(own).ok()?) else {
+            let Some(data_type) = drop.type_of(name).and_then(|found| types::for_delta(found).ok()?) else {
                 continue;
             };
             let mut column =
@@ -171,7 +171,7 @@ impl Sample {
     fn is_unique(&self, columns: &[&SampleColumn]) -> bool {
         let mut seen = HashSet::new();
         (0..self.rows)
-            .all(|row| seen.insert(columns.iter().map(|own| own.hashes[row]).fold(0, u128::wrapping_add)))
+            .all(|row| seen.insert(columns.iter().map(|column| column.hashes[row]).fold(0, u128::wrapping_add)))
     }
 
     /// The key, and whether it occurs just once.
@@ -202,7 +202,7 @@ impl Sample {
         };
         // In a small sample almost any column is unique by chance, so names and places count for more.
         let (named, others): (Vec<&SampleColumn>, Vec<_>) =
-            self.columns.iter().filter(can_be_key).partition(|own| own.has_word(&KEY_WORDS));
+            self.columns.iter().filter(can_be_key).partition(|column| column.has_word(&KEY_WORDS));
         let first_few: Vec<&SampleColumn> = named.iter().chain(&others).copied().take(6).collect();
         let pairs = |first: &[&SampleColumn]| -> Vec<[usize; 2]> {
             (0..first.len()).flat_map(|a| (a + 1..first_few.len()).map(move |b| [a, b])).collect()

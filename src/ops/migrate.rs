@@ -28,7 +28,7 @@ pub fn pending<'a>(config: &'a TableConfig, base: Option<&TableState>) -> Result
     };
     for (at, applied) in base.manifest.migrations.iter().enumerate() {
         let path = config.migrations_folder.join(format!("{}.toml", applied.name));
-        let problem = match config.migrations.iter().position(|own| own.name == applied.name) {
+        let problem = match config.migrations.iter().position(|migration| migration.name == applied.name) {
             None => format!(
                 "{} has been applied, but is missing. Put it there (a running worker then needs SIGHUP)",
                 path.display()
@@ -277,11 +277,11 @@ impl SchemaEditor<'_> {
         match step {
             MigrationStep::Add(name, to) => match self.find(name).map(|at| self.columns[at].0.data_type()) {
                 // A drop may have brought it first.
-                Some(own) if own == to => self.settle(name),
-                Some(own) => {
+                Some(present) if present == to => self.settle(name),
+                Some(present) => {
                     return Err(format!(
                         "the table already has `{name}`, as {}. `widen` it instead",
-                        type_names::show(own)
+                        type_names::show(present)
                     ));
                 }
                 None => {
@@ -307,7 +307,7 @@ impl SchemaEditor<'_> {
             MigrationStep::Widen(name, to) => self.widen(name, to)?,
             MigrationStep::Drop(name) => {
                 let at = self.existing(name)?;
-                if self.is_essential(at) || self.config.track.iter().flatten().any(|own| own == name) {
+                if self.is_essential(at) || self.config.track.iter().flatten().any(|tracked| tracked == name) {
                     return Err(format!(
                         "`{name}` is a history column, or `key`, `scope`, `time` or `track` names it. Keep it"
                     ));
@@ -322,22 +322,22 @@ impl SchemaEditor<'_> {
 
     fn widen(&mut self, name: &ColumnName, to: &DataType) -> Result<(), String> {
         let at = self.existing(name)?;
-        let (own, is_empty) =
+        let (column, is_empty) =
             (self.columns[at].0.clone(), self.manifest.empty_columns.contains(name.folded()));
-        let [from_name, to_name] = [own.data_type(), to].map(type_names::show);
-        if !types::is_wider(own.data_type(), to) && !is_empty {
+        let [from_name, to_name] = [column.data_type(), to].map(type_names::show);
+        if !types::is_wider(column.data_type(), to) && !is_empty {
             return Err(format!(
                 "`{name}` is {from_name}, and {to_name} does not hold all of its values. Choose a wider type"
             ));
         }
         // Records know a key only by the hash of its value.
-        if self.is_essential(at) && !types::hashes_alike(own.data_type(), to) {
+        if self.is_essential(at) && !types::hashes_alike(column.data_type(), to) {
             return Err(format!(
                 "the history rests on `{name}`, so it can gain digits but not become {to_name}. `read` the table into a file, \
                  convert the column, and `import` it at another `location`"
             ));
         }
-        self.columns[at].0 = types::field(own.name(), to.clone());
+        self.columns[at].0 = types::field(column.name(), to.clone());
         self.settle(name);
         Ok(())
     }

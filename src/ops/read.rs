@@ -258,12 +258,12 @@ fn flagged_after(data: &DataFiles, state: &TableState, time: Time) -> Result<Has
         let wanted: Vec<u128> = flagged.iter().map(|row| row.key).collect();
         let found = data.records().find(&state.manifest.records, KeySelection::Only(&wanted), Time::MIN)?;
         for row in flagged {
-            let own = found.of(row.key).iter().map(|found| found.header);
+            let headers = found.of(row.key).iter().map(|found| found.header);
             // Only the last row is given here, and the start that these records correct is the first's.
             let is_first = Some(row.span().start) == data.layout.rules.first_start;
-            let records: Vec<Record> = own
-                .filter(|own| own.kind.is_observation() || is_first)
-                .map(|own| Record::without_values(own.kind, own.time))
+            let records: Vec<Record> = headers
+                .filter(|header| header.kind.is_observation() || is_first)
+                .map(|header| Record::without_values(header.kind, header.time))
                 .collect();
             let past = KeyHistory {
                 rows: &[StoredVersion { span: row.span(), row: RowRef::UNREAD, tracked: 0 }],

@@ -34,10 +34,10 @@ pub fn reconcile(table: &mut Table) -> Result<Reconciled> {
         let layout = table.layout(&base)?;
         let totals = SoundnessCheck::of(&table.data(&layout), base.snapshot.files().collect())?.summary()?.map_err(|faults| {
             let name = &table.config.name;
-            let own = base.manifest.version();
+            let last_sound = base.manifest.version();
             Error::failed(format!(
                 "the rows of table `{name}` are not sound: {faults}. Repair them (`annals verify {name}` lists all), or return \
-                 with `annals rollback {name} --to-version {own}`"
+                 with `annals rollback {name} --to-version {last_sound}`"
             ))
         })?;
         let origin = if_still_there(origin(table, &base))?;
@@ -122,7 +122,7 @@ fn changed_keys(table: &Table, origin: &TableState, now: &TableState) -> Result<
     let row = |row: &TableRowDigest| (row.span(), row.content());
     VersionComparison::new(&table.data(&layout), [origin, now])?.each_key(|key, before, after| {
         let differs = !before.iter().map(row).eq(after.iter().map(row));
-        let is_new = |own: &&TableRowDigest| before.iter().all(|old| old.span() != own.span());
+        let is_new = |row: &&TableRowDigest| before.iter().all(|old| old.span() != row.span());
         differs.then(|| (key, after.iter().filter(is_new).map(|row| row.span().newest()).max()))
     })
 }

@@ -22,7 +22,7 @@ return Err(Error::usage(format!("version {version} was partitioned another way. 
             )));
         }
         let target = takeover::complete(table, target)?;
-        let only = |own: &TableState, other: &TableState| own.snapshot.files_not_in(&other.snapshot).into_iter().cloned().collect();
+        let only = |state: &TableState, other: &TableState| state.snapshot.files_not_in(&other.snapshot).into_iter().cloned().collect();
         let (added, removed): (Vec<DataFile>, _) = (only(&target, &base), only(&base, &target));
         let needed: Vec<String> = added.iter().flat_map(DataFile::objects).chain(target.manifest.paths().map(str::to_owned)).collect();
         let check = |path: &String| table.store.head(path)?.map(drop).ok_or_else(|| table.store.missing(path));

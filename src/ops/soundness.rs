@@ -95,7 +95,7 @@ impl<'a> SoundnessCheck<'a> {
             totals.live_keys += rows.iter().filter(|row| row.span().current).count() as u64;
             totals.newest = rows.iter().map(|row| row.span().newest()).max().max(totals.newest);
             rows.chunk_by(|a, b| a.key == b.key)
-                .for_each(|own| check_key(own, self.data.layout, &mut faults));
+                .for_each(|key_rows| check_key(key_rows, self.data.layout, &mut faults));
             faults.extend(also(shard, &rows)?);
             let numbered = surrogates.sorted(shard)?;
             totals.highest_surrogate =

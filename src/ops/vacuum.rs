@@ -143,10 +143,10 @@ fn needed_since(table: &mut Table, oldest: u64) -> Result<(HashSet<String>, u64)
             .ok_or_else(|| Error::unavailable("another vacuum is under way. Try again"))?;
         Ok((entry.added, entry.txn_version.map(of_manifest).transpose()?.unwrap_or_default()))
     };
-    let (added, own): (Vec<_>, Vec<_>) =
+    let (added, state_files): (Vec<_>, Vec<_>) =
         (oldest..=last).into_par_iter().map(of_version).collect::<Result<Vec<_>>>()?.into_iter().unzip();
     let layout = table.layout(&newest).ok();
-    let mut needed: HashSet<String> = own.into_iter().flatten().collect();
+    let mut needed: HashSet<String> = state_files.into_iter().flatten().collect();
     needed.extend(first.snapshot.txn_version.map(of_manifest).transpose()?.into_iter().flatten());
     for file in first.snapshot.files().chain(added.iter().flatten()) {
         needed.extend(

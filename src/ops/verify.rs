@@ -80,14 +80,14 @@ fn check_records(
     let records =
         data.records().find(&state.manifest.records, KeySelection::Within(least, most), Time::MIN)?;
     let mut faults = Vec::new();
-    for own in rows.chunk_by(|a, b| a.key == b.key) {
-        let found = records.of(own[0].key).iter().filter(|found| found.header.kind != RecordKind::Scope);
+    for key_rows in rows.chunk_by(|a, b| a.key == b.key) {
+        let found = records.of(key_rows[0].key).iter().filter(|found| found.header.kind != RecordKind::Scope);
         let records: Vec<Record> =
             found.map(|found| Record::without_values(found.header.kind, found.header.time)).collect();
         if records.is_empty() {
             continue;
         }
-        let stored: Vec<StoredVersion> = own
+        let stored: Vec<StoredVersion> = key_rows
             .iter()
             .map(|row| StoredVersion { span: row.span(), row: RowRef::UNREAD, tracked: 0 })
             .collect();
@@ -97,7 +97,7 @@ fn check_records(
                 "the rows contradict what `_annals/` recorded at {}",
                 data.layout.axis.kind.show(time)
             );
-            faults.push((own[0].position(), Fault::of_table("stale_record", detail)));
+            faults.push((key_rows[0].position(), Fault::of_table("stale_record", detail)));
         }
     }
     Ok(faults)

@@ -178,11 +178,11 @@ pub fn encode(
 fn has_nan(column: &ArrayRef) -> bool {
     let doubles = column
         .as_primitive_opt::<Float64Type>()
-        .is_some_and(|own| own.values().iter().any(|value| value.is_nan()));
+        .is_some_and(|floats| floats.values().iter().any(|value| value.is_nan()));
     doubles
         || column
             .as_primitive_opt::<Float32Type>()
-            .is_some_and(|own| own.values().iter().any(|value| value.is_nan()))
+            .is_some_and(|floats| floats.values().iter().any(|value| value.is_nan()))
 }
 
 fn is_compatible(chunk: &ColumnChunkMetaData, leaf: &ColumnDescPtr) -> bool {
@@ -191,10 +191,10 @@ fn is_compatible(chunk: &ColumnChunkMetaData, leaf: &ColumnDescPtr) -> bool {
         use Encoding::*;
         matches!(encoding, PLAIN | PLAIN_DICTIONARY | RLE_DICTIONARY | RLE | BIT_PACKED)
     };
-    let own = chunk.column_descr();
-    own.physical_type() == leaf.physical_type()
-        && own.type_length().max(0) == leaf.type_length().max(0)
-        && (own.max_def_level(), own.max_rep_level()) == (leaf.max_def_level(), leaf.max_rep_level())
+    let source = chunk.column_descr();
+    source.physical_type() == leaf.physical_type()
+        && source.type_length().max(0) == leaf.type_length().max(0)
+        && (source.max_def_level(), source.max_rep_level()) == (leaf.max_def_level(), leaf.max_rep_level())
         && matches!(chunk.compression(), Compression::SNAPPY | Compression::ZSTD(_))
         && chunk.encodings().all(is_universal)
         && chunk.dictionary_page_offset().is_none_or(|offset| 0 < offset && offset < chunk.data_page_offset())

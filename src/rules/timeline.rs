@@ -191,9 +191,9 @@ impl Timeline {
             let time = moved_to.unwrap_or(observation.time);
             let ties = &mut self.point(time).observations;
             // An observation without a tiebreak is a plain correction, and outranks all before it.
-            let outranked_by = cells.tiebreak(observation.tiebreak).and_then(|own| {
+            let outranked_by = cells.tiebreak(observation.tiebreak).and_then(|ours| {
                 ties.iter()
-                    .position(|(other, _)| cells.tiebreak(other.tiebreak).is_some_and(|theirs| theirs > own))
+                    .position(|(other, _)| cells.tiebreak(other.tiebreak).is_some_and(|theirs| theirs > ours))
             });
             ties.insert(
                 outranked_by.unwrap_or(ties.len()),

@@ -102,8 +102,8 @@ fn add(column: &ArrayRef, seed: u64, sums: &mut [u128]) {
             let entries = positional([&keys, &values], keys.len());
             // A sum, since the order of a map's entries means nothing.
             each_valid(column, sums, |row| {
-                let own = entries[offsets[row]..offsets[row + 1]].iter();
-                of(&own
+                let of_row = entries[offsets[row]..offsets[row + 1]].iter();
+                of(&of_row
                     .fold(0u128, |total, entry| total.wrapping_add(of(&entry.to_le_bytes())))
                     .to_le_bytes())
             });

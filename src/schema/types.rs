@@ -85,15 +85,15 @@ pub fn extend(table: &DataType, arriving: &DataType, path: &str, changes: &mut F
     match (table, arriving) {
         (DataType::Struct(known), DataType::Struct(arriving)) => {
             let mut fields: Vec<FieldRef> = Vec::new();
-            for own in known {
-                let path = format!("{path}.{}", own.name());
-                fields.push(match ColumnName::of(own).position(arriving) {
+            for known_field in known {
+                let path = format!("{path}.{}", known_field.name());
+                fields.push(match ColumnName::of(known_field).position(arriving) {
                     Some(at) => {
-                        field(own.name(), extend(own.data_type(), arriving[at].data_type(), &path, changes))
+                        field(known_field.name(), extend(known_field.data_type(), arriving[at].data_type(), &path, changes))
                     }
                     None => {
                         changes.missing.push(path);
-                        own.clone()
+                        known_field.clone()
                     }
                 });
             }
@@ -103,13 +103,13 @@ pub fn extend(table: &DataType, arriving: &DataType, path: &str, changes: &mut F
             }
             DataType::Struct(fields.into())
         }
-        (DataType::List(own), DataType::List(arriving)) => {
-            list_of(extend(own.data_type(), arriving.data_type(), path, changes))
+        (DataType::List(known), DataType::List(arriving)) => {
+            list_of(extend(known.data_type(), arriving.data_type(), path, changes))
         }
-        (DataType::Map(own, _), DataType::Map(arriving, _)) => {
-            match map_parts(own).zip(map_parts(arriving)) {
-                Some((own, arriving)) => {
-                    map_of(extend(own.0, arriving.0, path, changes), extend(own.1, arriving.1, path, changes))
+        (DataType::Map(known, _), DataType::Map(arriving, _)) => {
+            match map_parts(known).zip(map_parts(arriving)) {
+                Some((known, arriving)) => {
+                    map_of(extend(known.0, arriving.0, path, changes), extend(known.1, arriving.1, path, changes))
                 }
                 None => table.clone(),
             }
@@ -150,15 +150,15 @@ pub fn is_wider(from: &DataType, to: &DataType) -> bool {
 }
 
 /// The type to migrate a column to, so that it holds its own values and the arriving ones.
-pub fn holding_both(own: &DataType, arriving: &DataType) -> Option<DataType> {
-    let both = match digits(own).zip(digits(arriving)) {
-        Some((own, arriving)) if own.1 + arriving.1 > 0 || arriving.0 > 19 => {
-            let scale = own.1.max(arriving.1);
-            DataType::Decimal128((own.0.max(arriving.0) + scale).min(MOST_DIGITS) as u8, scale as i8)
+pub fn holding_both(known: &DataType, arriving: &DataType) -> Option<DataType> {
+    let both = match digits(known).zip(digits(arriving)) {
+        Some((known, arriving)) if known.1 + arriving.1 > 0 || arriving.0 > 19 => {
+            let scale = known.1.max(arriving.1);
+            DataType::Decimal128((known.0.max(arriving.0) + scale).min(MOST_DIGITS) as u8, scale as i8)
         }
         _ => arriving.clone(),
     };
-    (both != *own && is_wider(own, &both)).then_some(both)
+    (both != *known && is_wider(known, &both)).then_some(both)
 }
 
 /// Whether a value has the same hash in both types.

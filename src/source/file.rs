@@ -85,7 +85,7 @@ impl DropFile {
             ColumnOrigin::File(at) | ColumnOrigin::Text(at, _) => {
                 let mut chunks = self.file.groups().flat_map(|group| self.file.chunks(group, at));
                 chunks.all(|chunk| {
-                    chunk.statistics().and_then(|own| own.null_count_opt()) == Some(chunk.num_values() as u64)
+                    chunk.statistics().and_then(|stats| stats.null_count_opt()) == Some(chunk.num_values() as u64)
                 })
             }
             ColumnOrigin::Folder(ref value) => value.is_none(),
@@ -114,7 +114,7 @@ fn configured_type(name: &ColumnName, config: &TableConfig) -> Option<DataType> 
         _ if is(&config.columns.deleted) => Some(DataType::Boolean),
         CurrentValues::Boolean if is(&config.columns.current) => Some(DataType::Boolean),
         CurrentValues::Texts(..) if is(&config.columns.current) => Some(DataType::Utf8),
-        _ => config.csv.types.iter().find(|(own, _)| own == name).map(|(_, data_type)| data_type.clone()),
+        _ => config.csv.types.iter().find(|(typed, _)| typed == name).map(|(_, data_type)| data_type.clone()),
     }
 }
 

@@ -35,7 +35,7 @@ pub fn columns(file: &Path, types: &[(ColumnName, DataType)], config: &TableConf
 pub fn types<'a>(files: impl Iterator<Item = &'a Path>) -> Vec<(ColumnName, DataType)> {
     let mut types: Vec<(ColumnName, DataType)> = Vec::new();
     for (name, value) in files.flat_map(of) {
-        let own = match value {
+        let spelled_as = match value {
             None => DataType::Null,
             Some(text) if text.parse::<i64>().is_ok_and(|number| number.to_string() == text) => {
                 DataType::Int64
@@ -46,9 +46,9 @@ pub fn types<'a>(files: impl Iterator<Item = &'a Path>) -> Vec<(ColumnName, Data
             Some(_) => DataType::Utf8,
         };
         match types.iter_mut().find(|(known, _)| *known == name) {
-            None => types.push((name, own)),
-            Some((_, common @ DataType::Null)) => *common = own,
-            Some((_, common)) if *common != own && own != DataType::Null => *common = DataType::Utf8,
+            None => types.push((name, spelled_as)),
+            Some((_, common @ DataType::Null)) => *common = spelled_as,
+            Some((_, common)) if *common != spelled_as && spelled_as != DataType::Null => *common = DataType::Utf8,
             Some(_) => {}
         }
     }

@@ -54,9 +54,9 @@ impl<'a> DropContent<'a> {
         };
         add(self.source.name.as_bytes());
         for stamp in &self.files {
-            let own = hashes.by_ref().take(stamp.size.div_ceil(BLOCK_BYTES) as usize);
+            let of_file = hashes.by_ref().take(stamp.size.div_ceil(BLOCK_BYTES) as usize);
             add(stamp.path.to_string_lossy().as_bytes());
-            add(&own.flat_map(u128::to_le_bytes).collect::<Vec<u8>>());
+            add(&of_file.flat_map(u128::to_le_bytes).collect::<Vec<u8>>());
         }
         hasher.digest128()
     }

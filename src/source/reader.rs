@@ -46,7 +46,7 @@ impl<'a> DropReader<'a> {
                     .time
                     .tiebreak
                     .iter()
-                    .find(|own| **own == name || Layout::hidden_name(own) == name)
+                    .find(|tiebreak| **tiebreak == name || Layout::hidden_name(tiebreak) == name)
                     .cloned();
             }
             (layout.in_table(at).is_some() && is_stored(&name, config)).then_some(name)
@@ -126,7 +126,7 @@ impl<'a> DropReader<'a> {
             let values = for_values.iter().zip(self.layout.values.fields()).enumerate().map(
                 |(at, (column, field))| {
                     let Some((column, array)) =
-                        column.and_then(|own| Some((own, as_it_arrived(own, &decoded, &batch)?)))
+                        column.and_then(|column| Some((column, as_it_arrived(column, &decoded, &batch)?)))
                     else {
                         return Ok(match missing.as_ref().filter(|_| self.layout.missing == Some(at)) {
                             Some(names) => Arc::new(StringArray::new_repeated(names, batch.num_rows())),
@@ -147,7 +147,7 @@ impl<'a> DropReader<'a> {
             let values = self.batch_of(values.collect::<Result<_>>()?)?;
             let extra = for_extra.iter().map(|column| {
                 let (column, array) =
-                    column.and_then(|own| Some((own, as_it_arrived(own, &decoded, &batch)?)))?;
+                    column.and_then(|column| Some((column, as_it_arrived(column, &decoded, &batch)?)))?;
                 let blame =
                     |misfit| self.misfit(chunk, offset, column.name.as_str(), &misfit, "Correct the value");
                 Some(in_own_type(column, &array).map_err(blame))
@@ -163,7 +163,7 @@ impl<'a> DropReader<'a> {
         let mut schema = self.layout.values.clone();
         if values.iter().any(is_packed) {
             let as_decoded =
-                |(field, own): (&FieldRef, &ArrayRef)| types::field(field.name(), own.data_type().clone());
+                |(field, array): (&FieldRef, &ArrayRef)| types::field(field.name(), array.data_type().clone());
             schema = Arc::new(Schema::new(
                 schema.fields().iter().zip(&values).map(as_decoded).collect::<Fields>(),
             ));
@@ -236,7 +236,7 @@ impl<'a> DropReader<'a> {
             return "Correct the value, or write the column in the table's type".to_owned();
         };
         let numbers =
-            self.config.migrations.iter().filter_map(|own| own.name.split('_').next()?.parse::<u32>().ok());
+            self.config.migrations.iter().filter_map(|migration| migration.name.split('_').next()?.parse::<u32>().ok());
         let file = self
             .config
             .migrations_folder

@@ -56,7 +56,7 @@ impl SchemaBuilder<'_> {
     fn take(&mut self, part: &DropFile, column: &DropColumn) -> Result<()> {
         let (name, grows) = (&column.name, matches!(self.policy, NewColumns::Add | NewColumns::Backfill));
         let known = self.fields.iter().position(|field| ColumnName::of(field) == *name);
-        if let Some((_, declared)) = self.declared.iter().find(|(own, _)| own == name && known.is_none()) {
+        if let Some((_, declared)) = self.declared.iter().find(|(declared, _)| declared == name && known.is_none()) {
             self.fields.push(types::field(name.as_str(), declared.clone()));
             return Ok(());
         }
@@ -69,16 +69,16 @@ impl SchemaBuilder<'_> {
                 self.retyped.push(name.clone());
             }
             (Some(at), Some(arriving)) => {
-                let own = &self.fields[at];
-                let extended = types::extend(own.data_type(), &arriving, own.name(), &mut self.changes);
-                if self.policy == NewColumns::Backfill && extended != *own.data_type() {
+                let field = &self.fields[at];
+                let extended = types::extend(field.data_type(), &arriving, field.name(), &mut self.changes);
+                if self.policy == NewColumns::Backfill && extended != *field.data_type() {
                     return Err(Error::rejected(format!(
                         "column `{name}` has new fields, and only whole columns can be backfilled. Add them with a migration \
                          that widens the column, or set new_columns = \"add\""
                     )));
                 }
                 if grows {
-                    self.fields[at] = types::field(own.name(), extended);
+                    self.fields[at] = types::field(field.name(), extended);
                 }
             }
             (None, Some(arriving)) => {
@@ -104,12 +104,12 @@ impl SchemaBuilder<'_> {
     }
 
     /// Writers give an all-NULL column some type or other, which yields to that of its first values.
-    fn gives_way(&self, own: &FieldRef, part: &DropFile, column: &DropColumn, arriving: &DataType) -> bool {
+    fn gives_way(&self, field: &FieldRef, part: &DropFile, column: &DropColumn, arriving: &DataType) -> bool {
         let family = |of: &DataType| (of.is_numeric(), of.is_temporal(), *of == DataType::Boolean);
         let is_other = match column.origin {
-            ColumnOrigin::File(_) => own.data_type() != arriving,
+            ColumnOrigin::File(_) => field.data_type() != arriving,
             // Text has no type of its own, and takes any that it can.
-            _ => *own.data_type() != DataType::Utf8 && family(own.data_type()) != family(arriving),
+            _ => *field.data_type() != DataType::Utf8 && family(field.data_type()) != family(arriving),
         };
         let is_empty = self.manifest.empty_columns.contains(column.name.folded());
         is_other && is_empty && !self.retyped.contains(&column.name) && !part.is_all_null(column)
@@ -143,7 +143,7 @@ impl SchemaPlan {
             for column in part.columns.iter().filter(|column| is_stored(&column.name, config)) {
                 // In a folder, the type comes from a file that has values.
                 let has_values =
-                    |other: &DropFile| other.column(&column.name).is_some_and(|own| !other.is_all_null(own));
+                    |other: &DropFile| other.column(&column.name).is_some_and(|column| !other.is_all_null(column));
                 let better = part
                     .is_all_null(column)
                     .then(|| drop.parts.iter().find(|other| has_values(other)))
@@ -280,13 +280,13 @@ pub fn lacks_column(drop: &OpenDrop, name: &ColumnName, setting: &str) -> Error 
 
 fn check_names(drop: &OpenDrop, config: &TableConfig, purpose: DropPurpose) -> Result<()> {
     let ends = [config.columns.valid_from.clone(), config.columns.valid_to.clone()];
-    let own: [(&str, &[ColumnName]); 2] = match purpose {
+    let by_purpose: [(&str, &[ColumnName]); 2] = match purpose {
         DropPurpose::Apply => {
             [("time.column", config.time.column.as_slice()), ("time.tiebreak", &config.time.tiebreak)]
         }
         DropPurpose::Import => [("columns.valid_from", &ends[..1]), ("columns.valid_to", &ends[1..])],
     };
-    for (setting, names) in [("key", &config.key[..]), ("scope", &config.scope[..])].into_iter().chain(own) {
+    for (setting, names) in [("key", &config.key[..]), ("scope", &config.scope[..])].into_iter().chain(by_purpose) {
         if let Some(name) =
             names.iter().find(|name| drop.parts.iter().any(|part| part.column(name).is_none()))
         {

@@ -47,11 +47,11 @@ impl FileSet {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             other => other?,
         };
-        let own = FileStamp::on_disk(PathBuf::new(), &metadata);
+        let root = FileStamp::on_disk(PathBuf::new(), &metadata);
         let mut files = Vec::new();
         match (metadata.is_dir(), metadata.is_file()) {
             (true, _) => walk(path, Path::new(""), &mut files)?,
-            (_, true) => files.push(own.clone()),
+            (_, true) => files.push(root.clone()),
             _ => return Err(io::Error::other("it is neither a file nor a folder")),
         }
         files.sort_by(|a, b| a.path.cmp(&b.path));
@@ -60,7 +60,7 @@ impl FileSet {
             name: named.file_name().unwrap_or_default().to_string_lossy().into_owned(),
             origin: Origin::Disk(path.to_owned()),
             is_folder: metadata.is_dir(),
-            modified: files.iter().map(|file| file.modified).max().unwrap_or(own.modified),
+            modified: files.iter().map(|file| file.modified).max().unwrap_or(root.modified),
             files,
         }))
     }

@@ -56,7 +56,7 @@ impl Location {
     pub fn overlaps(&self, other: &Self) -> bool {
         let nests = |a: &Path, b: &Path| a.starts_with(b) || b.starts_with(a);
         match (self, other) {
-            (Self::Disk(own), Self::Disk(other)) => nests(own, other),
+            (Self::Disk(path), Self::Disk(other)) => nests(path, other),
             (Self::S3 { bucket, prefix }, Self::S3 { bucket: other_bucket, prefix: other }) => {
                 bucket == other_bucket && nests(prefix.as_ref(), other.as_ref())
             }

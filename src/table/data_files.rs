@@ -33,7 +33,7 @@ impl<'a> DataFiles<'a> {
 
     /// For writing the rows of a file again, which keep to its shard.
     pub fn in_place_of(&self, file: &DataFile) -> Self {
-        let shard = Some(Shard::of_path(&file.path)).filter(|own| self.shard.contains(*own));
+        let shard = Some(Shard::of_path(&file.path)).filter(|named| self.shard.contains(*named));
         Self { shard: shard.unwrap_or(self.shard), ..*self }
     }
 

@@ -55,13 +55,13 @@ impl HistoryColumns {
 
     /// Takes on the narrower integers, or the timestamps without a zone, of a table that another tool made.
     pub fn fitted_to(self, table: &Schema) -> Self {
-        let fitted = |own: &FieldRef| {
-            let found = ColumnName::of(own).position(table.fields()).map(|at| table.field(at).data_type());
-            let fits = |found: &&DataType| match own.data_type() {
+        let fitted = |usual: &FieldRef| {
+            let found = ColumnName::of(usual).position(table.fields()).map(|at| table.field(at).data_type());
+            let fits = |found: &&DataType| match usual.data_type() {
                 DataType::Timestamp(..) => matches!(found, DataType::Timestamp(..)),
                 other => other.is_integer() && found.is_integer(),
             };
-            found.filter(fits).map_or(own.clone(), |found| types::field(own.name(), found.clone()))
+            found.filter(fits).map_or(usual.clone(), |found| types::field(usual.name(), found.clone()))
         };
         Self {
             spans: Arc::new(Schema::new(self.spans.fields().iter().map(fitted).collect::<Vec<_>>())),

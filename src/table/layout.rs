@@ -74,13 +74,13 @@ impl Layout {
                 has.collect::<Vec<_>>().join(", ")
             ))
         };
-        for own in history.spans.fields().iter().chain(&history.surrogate) {
-            let found = ColumnName::of(own).position(schema.fields()).map(|at| schema.field(at).data_type());
+        for wanted in history.spans.fields().iter().chain(&history.surrogate) {
+            let found = ColumnName::of(wanted).position(schema.fields()).map(|at| schema.field(at).data_type());
             found
                 .filter(|found| {
-                    *found == own.data_type() || (found.is_integer() && own.data_type().is_integer())
+                    *found == wanted.data_type() || (found.is_integer() && wanted.data_type().is_integer())
                 })
-                .ok_or_else(|| lacks(own.name()))?;
+                .ok_or_else(|| lacks(wanted.name()))?;
         }
         let mut values: Vec<FieldRef> = Vec::new();
         let slots = schema.fields().iter().map(|field| {

@@ -139,7 +139,7 @@ fn history(catalog: &Catalog, name: &str, query: &str) -> Result<Value> {
     for batch in read::read(&mut table, &options)? {
         let batch = batch?;
         let spans = (0..layout.history.spans.fields().len())
-            .filter_map(|own| layout.slots.iter().position(|slot| *slot == ColumnSlot::Span(own)));
+            .filter_map(|at| layout.slots.iter().position(|slot| *slot == ColumnSlot::Span(at)));
         let spans = layout.history.read(&spans.map(|at| batch.column(at).clone()).collect::<Vec<_>>())?;
         let cells: Vec<JsonCells> = shown.iter().map(|at| JsonCells::new(batch.column(*at))).collect();
         rows.extend(

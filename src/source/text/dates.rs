@@ -42,8 +42,8 @@ fn first_match<'a, T>(
 /// A year of fewer than four digits could be in any century, or be the day.
 fn date<'a>(text: &'a str, formats: &[Vec<Item>], year_is_first: bool) -> Option<(NaiveDate, &'a str)> {
     let (date, rest) = first_match(text, formats, |parsed| parsed.to_naive_date().ok())?;
-    let own = &text.as_bytes()[..text.len() - rest.len()];
-    let year = if year_is_first { own.first_chunk::<4>() } else { own.last_chunk() };
+    let date_text = &text.as_bytes()[..text.len() - rest.len()];
+    let year = if year_is_first { date_text.first_chunk::<4>() } else { date_text.last_chunk() };
     year?.iter().all(u8::is_ascii_digit).then_some((date, rest))
 }
 

@@ -111,7 +111,7 @@ impl ColumnProfile {
     pub fn data_type(&self, spelling: &Spelling) -> DataType {
         let calendar = self.calendar.map(DateProfile::data_type);
         let fitting =
-            self.numbers.iter().zip(MARKS).filter(|(_, mark)| spelling.mark.is_none_or(|own| own == *mark));
+            self.numbers.iter().zip(MARKS).filter(|(_, mark)| spelling.mark.is_none_or(|chosen| chosen == *mark));
         let number =
             fitting.filter_map(|(extent, _)| *extent).max_by_key(|extent| extent.places).and_then(|extent| {
                 // 192.168.100.200 and 555 123 456 are no numbers.
@@ -123,7 +123,7 @@ impl ColumnProfile {
             _ if !self.has_values && self.soft_nulls.iter().all(Option::is_none) => DataType::Null,
             _ if !self.has_values => DataType::Utf8,
             _ if self.is_boolean => DataType::Boolean,
-            Some(calendar) if self.calendar.is_some_and(|own| own.is_configured) => calendar,
+            Some(calendar) if self.calendar.is_some_and(|of_column| of_column.is_configured) => calendar,
             _ => number.or(calendar).unwrap_or(DataType::Utf8),
         }
     }

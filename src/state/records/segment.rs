@@ -62,7 +62,7 @@ pub fn stored_fields(values: &Schema) -> Fields {
     values
         .fields()
         .iter()
-        .map(|own| types::field(&format!("value:{}", own.name()), own.data_type().clone()))
+        .map(|field| types::field(&format!("value:{}", field.name()), field.data_type().clone()))
         .collect()
 }
 

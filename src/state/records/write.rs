@@ -42,9 +42,9 @@ impl RecordWriter<'_> {
             .values
             .fields()
             .iter()
-            .map(|own| source(&ColumnName::of(own)).map(|old| ColumnName::new(&format!("value:{old}"))));
+            .map(|field| source(&ColumnName::of(field)).map(|old| ColumnName::new(&format!("value:{old}"))));
         let sources: Vec<Option<ColumnName>> =
-            HEADER_COLUMNS.fields().iter().map(|own| Some(ColumnName::of(own))).chain(values).collect();
+            HEADER_COLUMNS.fields().iter().map(|field| Some(ColumnName::of(field))).chain(values).collect();
         segments.par_iter_mut().try_for_each(|segment| {
             let written = segment.with_file(self.reader.store, |file| {
                 rewrite(&file, &segment::full_schema(self.reader.values), &sources)

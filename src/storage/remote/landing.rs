@@ -68,7 +68,7 @@ impl RemoteLanding {
                 .unwrap_or_default();
             let is_same =
                 |a: &FileStamp, b: &FileStamp| (&a.path, a.size, &a.tag) == (&b.path, b.size, &b.tag);
-            if !there.iter().all(|there| source.files.iter().any(|own| is_same(own, there))) {
+            if !there.iter().all(|there| source.files.iter().any(|file| is_same(file, there))) {
                 continue;
             }
             let copy = |file: &FileStamp| match (file.object(&source.name), file.object(&target)) {
