@@ -1,5 +1,6 @@
 """This build of annals against another, taking turns at each step, so that the machine's pace affects both alike."""
 
+import random
 from collections.abc import Callable, Iterator
 from datetime import datetime
 from functools import partial
@@ -16,9 +17,9 @@ Step = tuple[str, Workspace, Callable[[Workspace], Cost]]
 
 
 def small_drops(space: Workspace, shape: Shape) -> Cost:
-    """The mean of 200 drops of 10 keys in a running worker."""
+    """The mean of 100 drops of 10 keys in a running worker."""
     with running(space) as worker:
-        return Cost(mean(worker.deliver(moves(shape, 10, drop)) for drop in range(200)), worker.memory("VmHWM"))
+        return Cost(mean(worker.deliver(moves(shape, 10, drop)) for drop in range(100)), worker.memory("VmHWM"))
 
 
 def steps(bench: Bench, keys: int) -> Iterator[Step]:
@@ -30,6 +31,8 @@ def steps(bench: Bench, keys: int) -> Iterator[Step]:
     with workspace(bench.folder) as empty:
         empty.configure("snapshot")
         yield "first load", empty, applying(drop("base"))
+        empty.configure("snapshot", service="memory_limit = '512MiB'")
+        yield "first load, 512 MiB", empty, applying(drop("base"))
     with bench.loaded(customers, "snapshot") as table:
         yield "snapshot", table, applying(drop("snapshot"))
     with bench.loaded(customers, "changes", "time.name_format = '%Y'") as table:
@@ -41,6 +44,10 @@ def steps(bench: Bench, keys: int) -> Iterator[Step]:
         for name in ("trickle", "scattered"):
             yield f"{name}, deletion vectors", table, applying(drop(name))
             yield f"{name}, running worker", table, partial(third_drop, shape=customers, drop=drop(name), day=day)
+    in_order = Shape("in order", keys, is_shuffled=False)
+    with bench.loaded(in_order, "changes", VECTORS) as table:
+        write(in_order.select("SELECT id, 1 AS moved FROM range(1000) t(id)"), table.folder / "near.parquet")
+        yield "neighbouring keys in a sorted table", table, applying(table.folder / "near.parquet")
     for shape in variations(keys):
         for mode in ("changes", "snapshot"):
             with bench.loaded(shape, mode) as table:
@@ -53,18 +60,21 @@ def steps(bench: Bench, keys: int) -> Iterator[Step]:
     small = Shape("customers", keys // 1000)
     with bench.loaded(small, "changes") as table:
         yield "small drops, running worker", table, partial(small_drops, shape=small)
+    medium = Shape("customers", keys // 10)
+    with bench.loaded(medium, "changes", VECTORS) as table:
+        yield "small drops, deletion vectors", table, partial(small_drops, shape=medium)
 
 
 def seconds(step: Step, binaries: list[str], runs: int) -> list[float]:
-    """Each binary's median."""
+    """Each binary's median. The first turn is not counted: it pays for filling memory that the host had taken back."""
     _, start, run = step
     times: dict[str, list[float]] = {binary: [] for binary in binaries}
-    for turn in range(runs):
-        for binary in binaries[:: -1 if turn % 2 else 1]:
+    for _ in range(1 + runs):
+        for binary in random.sample(binaries, len(binaries)):
             with start.copy() as copy:
                 copy.binary = binary
                 times[binary].append(run(copy).seconds)
-    return [median(times[binary]) for binary in binaries]
+    return [median(times[binary][1:]) for binary in binaries]
 
 
 def compare(bench: Bench, keys: int, other: Path) -> Iterator[str]:
