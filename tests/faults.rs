@@ -14,7 +14,7 @@ use object_store::{
     ObjectStoreExt, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
 };
 
-use crate::drafts::{self, ONE_WAVE};
+use crate::splicing::{self, ONE_WAVE};
 use crate::support::s3::{BUCKET, Fate};
 use crate::support::{Backend, Ran, Sandbox, block_on, grid};
 
@@ -194,12 +194,15 @@ fn a_later_drop_survives_any_fault(backend: Backend) {
 }
 
 #[test]
-fn a_drop_with_a_right_and_a_wrong_draft_survives_any_fault() {
+fn a_drop_that_splices_large_files_survives_any_fault() {
     let rows = "1 | B | 20 | 0 | U; 40 | A | 20 | 2 | U; 40 | B | 20 | 1 | U; 41 | B | 20 | 0 | U";
-    assert_eq!(drafts::fates(&drafts::apply(&drafts::loaded(Backend::Disk, "", ONE_WAVE), "", rows)), [1, 1]);
+    assert_eq!(
+        splicing::spliced(&splicing::apply(&splicing::loaded(Backend::Disk, "", ONE_WAVE), "", rows)),
+        2
+    );
     let staged = || {
-        let sandbox = drafts::loaded(Backend::Disk, "", ONE_WAVE);
-        sandbox.stage("next.parquet", &format!("{}; {rows}", drafts::HEADER));
+        let sandbox = splicing::loaded(Backend::Disk, "", ONE_WAVE);
+        sandbox.stage("next.parquet", &format!("{}; {rows}", splicing::HEADER));
         sandbox
     };
     fail_every_call_in(staged, Backend::Disk, 1, &[Fault::Before, Fault::Outage]);

@@ -12,7 +12,7 @@ const GATHERED_BYTES: usize = 16 << 20;
 /// Splits one stream of batches. `bucket_of` gives each row's bucket. The pieces of a bucket keep their order.
 pub fn regroup(
     batches: impl Iterator<Item = Result<RecordBatch>>,
-    room: &SpillBudget,
+    budget: &SpillBudget,
     bucket_of: impl Fn(&RecordBatch) -> Result<Vec<usize>>,
 ) -> Result<Vec<(usize, SpilledBatch)>> {
     let (mut batches, mut gathered, mut bytes, mut pieces) = (batches.peekable(), Vec::new(), 0, Vec::new());
@@ -29,7 +29,7 @@ pub fn regroup(
             rows[bucket].push(row);
         }
         for (bucket, rows) in rows.into_iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
-            pieces.push((bucket, room.shelve(&take_record_batch(&all, &UInt32Array::from(rows))?)?));
+            pieces.push((bucket, budget.spill_batch(&take_record_batch(&all, &UInt32Array::from(rows))?)?));
         }
         bytes = 0;
     }

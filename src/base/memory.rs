@@ -2,14 +2,14 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-/// What the work in hand has leased, over all tables.
+/// The bytes that are leased now, over all tables.
 static LEASED: AtomicUsize = AtomicUsize::new(0);
 
 /// A share of the process's spare memory, until it is dropped.
 pub struct MemoryLease(pub usize);
 
 impl MemoryLease {
-    /// Never waits for another table's work. When that has it all, this gets a little and spills more.
+    /// Never waits. If other tables have leased all of the `spare` bytes, this gets an eighth of them and spills more.
     pub fn of(wanted: usize, spare: usize) -> Self {
         let share = |leased: usize| wanted.min(spare.saturating_sub(leased).max(spare / 8));
         let before =
@@ -24,8 +24,8 @@ impl Drop for MemoryLease {
     }
 }
 
-/// The part of [`LEASED`] that outlasts the work in hand.
-static LASTING: AtomicUsize = AtomicUsize::new(0);
+/// The part of [`LEASED`] that caches hold.
+static CACHED: AtomicUsize = AtomicUsize::new(0);
 
 /// Spare memory for something that only saves time, and is kept from one drop to the next.
 pub struct CacheLease(MemoryLease);
@@ -33,8 +33,8 @@ pub struct CacheLease(MemoryLease);
 impl CacheLease {
     /// All of them together get a quarter of the spare memory.
     pub fn of(bytes: usize, spare: usize) -> Option<Self> {
-        let with_these = |lasting: usize| Some(lasting + bytes).filter(|all| *all <= spare / 4);
-        LASTING.fetch_update(Ordering::Relaxed, Ordering::Relaxed, with_these).ok()?;
+        let with_these = |cached: usize| Some(cached + bytes).filter(|all| *all <= spare / 4);
+        CACHED.fetch_update(Ordering::Relaxed, Ordering::Relaxed, with_these).ok()?;
         LEASED.fetch_add(bytes, Ordering::Relaxed);
         Some(Self(MemoryLease(bytes)))
     }
@@ -42,7 +42,7 @@ impl CacheLease {
 
 impl Drop for CacheLease {
     fn drop(&mut self) {
-        LASTING.fetch_sub(self.0.0, Ordering::Relaxed);
+        CACHED.fetch_sub(self.0.0, Ordering::Relaxed);
     }
 }
 
@@ -57,7 +57,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn lasting_leases_share_a_quarter_and_leave_less_for_work() {
+    fn cache_leases_share_a_quarter_and_leave_less_for_work() {
         let first = CacheLease::of(200, 1000).unwrap();
         assert!(CacheLease::of(51, 1000).is_none());
         assert_eq!(MemoryLease::of(1000, 1000).0, 800);

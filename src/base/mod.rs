@@ -16,12 +16,12 @@ mod wording;
 
 pub use batches::{choose_rows, regroup, sorted_batches};
 pub use blob::Blob;
-pub use buckets::{BucketedRun, Bucketer, ByKey, HashBuckets, KeyHashed, RowAddress, RowSet, join_by_key};
+pub use buckets::{BucketedRun, Bucketer, HashBuckets, KeyHashed, RowAddress, RowSet, join_by_key};
 pub use clock::Clock;
 pub use error::{BoxedError, Error, ErrorKind, Result, thread_fault};
 pub use memory::{CacheLease, MemoryLease, release_freed_memory};
 pub use parallel::in_order;
 pub use spill::{SpillBudget, SpillVec, SpilledBatch};
 pub use spill_file::SpillFile;
-pub use tuning::Tuning;
+pub use tuning::{GroupSize, Tuning};
 pub use wording::{EXAMPLES, counted, examples, nearest};

@@ -14,44 +14,47 @@ use super::blob::Blob;
 use super::error::{Error, Result};
 use super::spill_file::SpillFile;
 
+/// So many bytes of memory, and a temporary file for whatever comes after them.
 pub struct SpillBudget {
     left: AtomicUsize,
-    scratch: OnceLock<Result<Arc<SpillFile>>>,
+    file: OnceLock<Result<Arc<SpillFile>>>,
 }
 
 impl SpillBudget {
     pub fn new(bytes: usize) -> Self {
-        Self { left: AtomicUsize::new(bytes), scratch: OnceLock::new() }
+        Self { left: AtomicUsize::new(bytes), file: OnceLock::new() }
     }
 
+    /// Counts these bytes as in memory, unless the budget is too small for them.
     pub fn take(&self, bytes: usize) -> bool {
         self.left.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(bytes)).is_ok()
     }
 
     fn spill(&self, bytes: &[u8]) -> Result<(Arc<SpillFile>, u64)> {
-        let scratch = self.scratch.get_or_init(|| SpillFile::new().map(Arc::new)).clone()?;
-        scratch.append(bytes).map(|offset| (scratch, offset))
+        let file = self.file.get_or_init(|| SpillFile::new().map(Arc::new)).clone()?;
+        file.append(bytes).map(|offset| (file, offset))
     }
 
+    /// Holds the entries in memory if the budget allows, and otherwise spills them.
     pub fn keep<T: FixedBytes>(&self, entries: Vec<T>) -> Result<SpillVec<T>> {
         if self.take(size_of_val(&entries[..])) {
             return Ok(SpillVec::Memory(entries));
         }
-        self.spill(entries.as_bytes()).map(|(scratch, offset)| SpillVec::Disk {
-            scratch,
+        self.spill(entries.as_bytes()).map(|(file, offset)| SpillVec::Disk {
+            file,
             offset,
             len: entries.len(),
         })
     }
 
-    /// A batch always goes to disk.
-    pub fn shelve(&self, batch: &RecordBatch) -> Result<SpilledBatch> {
+    /// Writes a batch to the temporary file, whatever is left of the budget.
+    pub fn spill_batch(&self, batch: &RecordBatch) -> Result<SpilledBatch> {
         let mut writer =
             StreamWriter::try_new(Vec::with_capacity(batch.get_array_memory_size()), batch.schema_ref())?;
         writer.write(batch)?;
         let bytes = writer.into_inner()?;
         self.spill(&bytes)
-            .map(|(scratch, offset)| SpilledBatch { scratch, range: offset..offset + bytes.len() as u64 })
+            .map(|(file, offset)| SpilledBatch { file, range: offset..offset + bytes.len() as u64 })
     }
 }
 
@@ -62,7 +65,7 @@ impl<T: Copy + Send + Sync + FromBytes + IntoBytes + Immutable> FixedBytes for T
 
 pub enum SpillVec<T> {
     Memory(Vec<T>),
-    Disk { scratch: Arc<SpillFile>, offset: u64, len: usize },
+    Disk { file: Arc<SpillFile>, offset: u64, len: usize },
 }
 
 impl<T: FixedBytes> SpillVec<T> {
@@ -80,9 +83,9 @@ impl<T: FixedBytes> SpillVec<T> {
     pub fn slice(&self, range: Range<usize>) -> Result<Cow<'_, [T]>> {
         match self {
             Self::Memory(entries) => Ok(entries[range].into()),
-            Self::Disk { scratch, offset, .. } => {
+            Self::Disk { file, offset, .. } => {
                 let mut entries = vec![T::new_zeroed(); range.len()];
-                scratch.read_into(entries.as_mut_bytes(), offset + (range.start * size_of::<T>()) as u64)?;
+                file.read_into(entries.as_mut_bytes(), offset + (range.start * size_of::<T>()) as u64)?;
                 Ok(entries.into())
             }
         }
@@ -90,13 +93,13 @@ impl<T: FixedBytes> SpillVec<T> {
 }
 
 pub struct SpilledBatch {
-    scratch: Arc<SpillFile>,
+    file: Arc<SpillFile>,
     range: Range<u64>,
 }
 
 impl SpilledBatch {
     pub fn read(&self) -> Result<RecordBatch> {
-        let bytes = self.scratch.read(self.range.clone())?;
+        let bytes = self.file.read(self.range.clone())?;
         Ok(StreamReader::try_new(&bytes[..], None)?
             .next()
             .ok_or_else(|| Error::bug("a spilled batch is empty"))??)

@@ -41,7 +41,7 @@ impl SpillFile {
     /// Appends the bytes as something to read on its own.
     pub fn keep(self: &Arc<Self>, bytes: &[u8]) -> Result<Arc<dyn Blob>> {
         Ok(Arc::new(SpillFileSlice {
-            scratch: self.clone(),
+            file: self.clone(),
             offset: self.append(bytes)?,
             size: bytes.len() as u64,
         }))
@@ -76,7 +76,7 @@ impl Blob for SpillFile {
 }
 
 struct SpillFileSlice {
-    scratch: Arc<SpillFile>,
+    file: Arc<SpillFile>,
     offset: u64,
     size: u64,
 }
@@ -87,6 +87,6 @@ impl Blob for SpillFileSlice {
     }
 
     fn read(&self, range: Range<u64>) -> Result<Bytes> {
-        self.scratch.read(self.offset + range.start..self.offset + range.end)
+        self.file.read(self.offset + range.start..self.offset + range.end)
     }
 }

@@ -1,5 +1,7 @@
 //! The sizes at which the engine changes its way of working. Tests shrink them to reach every path.
 
+use std::ops::Range;
+
 use super::error::{Error, Result, thread_fault};
 
 /// What the process takes before it does any work.
@@ -11,7 +13,8 @@ pub struct Tuning {
     pub large_file_rows: usize,
     pub row_group_rows: usize,
     pub file_bytes: usize,
-    pub shard_rows: usize,
+    /// About how many rows are sorted and matched at once.
+    pub bucket_rows: usize,
     /// A table is laid out in shards of at most this many rows, each the work of one task on a cluster.
     pub task_rows: usize,
     /// Small data files, or segments of records, are merged once there are this many.
@@ -38,7 +41,7 @@ impl Tuning {
             large_file_rows: 16_384,
             row_group_rows: 131_072,
             file_bytes,
-            shard_rows: 16_384,
+            bucket_rows: 16_384,
             task_rows: 1 << 24,
             merge_at: 8,
             threads,
@@ -63,7 +66,7 @@ impl Tuning {
         pool.map_err(thread_fault)
     }
 
-    /// With some sizes replaced, as in "shard_rows=2 merge_at=3".
+    /// With some sizes replaced, as in "bucket_rows=2 merge_at=3".
     pub fn with(mut self, sizes: &str) -> Result<Self> {
         for size in sizes.split_whitespace() {
             let invalid =
@@ -73,7 +76,7 @@ impl Tuning {
                 "large_file_rows" => &mut self.large_file_rows,
                 "row_group_rows" => &mut self.row_group_rows,
                 "file_bytes" => &mut self.file_bytes,
-                "shard_rows" => &mut self.shard_rows,
+                "bucket_rows" | "shard_rows" => &mut self.bucket_rows,
                 "task_rows" => &mut self.task_rows,
                 "merge_at" => &mut self.merge_at,
                 "spare_bytes" => &mut self.spare_bytes,
@@ -84,4 +87,26 @@ impl Tuning {
         }
         Ok(self)
     }
+
+    /// Divides row groups into runs that each make about one file.
+    pub fn files_of(&self, groups: &[GroupSize]) -> Vec<Range<usize>> {
+        let (mut files, mut start) = (Vec::new(), 0);
+        while start < groups.len() {
+            let (mut bytes, mut rows) = (0, 0);
+            let fitting = groups[start..].iter().take_while(|group| {
+                (bytes, rows) = (bytes + group.bytes, rows + group.rows);
+                bytes <= self.file_bytes && rows <= self.file_rows()
+            });
+            let end = start + fitting.count().max(1);
+            files.push(std::mem::replace(&mut start, end)..end);
+        }
+        files
+    }
+}
+
+/// The size of a row group, with its bytes as they are in its file.
+#[derive(Debug, Clone, Copy)]
+pub struct GroupSize {
+    pub rows: usize,
+    pub bytes: usize,
 }

@@ -8,7 +8,7 @@ use super::job::{ClusterJob, ShardResult, ShardWrite, SharedPreparation, Task};
 use super::scheduler::{self, Stage};
 use crate::base::{Error, Result};
 use crate::delta::DataFile;
-use crate::merge::{Output, Tally};
+use crate::merge::{MergeOutput, Tally};
 use crate::ops::{Catalog, Engine, PreparedDrop};
 use crate::rules::Counts;
 use crate::source::{BLOCK_BYTES, DropContent, DropStats, OpenDrop, data_files, format_of, routed};
@@ -49,37 +49,41 @@ impl Engine for Cluster<'_> {
         Ok((drop, content.combine(hashes.into_iter().collect::<Result<Vec<_>>>()?.concat())))
     }
 
-    fn merge(&self, plan: &PreparedDrop, output: Option<&mut Output>) -> Result<(Counts, DropStats)> {
-        let files: Vec<&DataFile> = plan.base.iter().flat_map(|base| base.snapshot.files()).collect();
-        let count = self.shard_count(plan, &files);
+    fn merge(
+        &self,
+        prepared: &PreparedDrop,
+        output: Option<&mut MergeOutput>,
+    ) -> Result<(Counts, DropStats)> {
+        let files: Vec<&DataFile> = prepared.base.iter().flat_map(|base| base.snapshot.files()).collect();
+        let count = self.shard_count(prepared, &files);
         let (mut homes, mut spanning) = (vec![Vec::new(); count as usize], Vec::new());
         for file in files {
             // A task needs statistics only to pass them on, for a file that it marks.
-            let stats = file.stats.clone().filter(|_| plan.table.config.deletion_vectors);
+            let stats = file.stats.clone().filter(|_| prepared.table.config.deletion_vectors);
             let (shard, file) = (Shard::of_path(&file.path), DataFile { stats, ..file.clone() });
             let home = Shard::of_key(shard.keys().0, count);
             if home.contains(shard) { homes[home.index as usize].push(file) } else { spanning.push(file) }
         }
-        let mut job = ClusterJob::new(self.catalog, &plan.table.config, plan.source)?;
-        job.planned = Some(SharedPreparation::of(plan, count)?);
-        routed::check_names(&plan.shape.layout)?;
-        let survey = self.shuffle(plan, &job, &spanning)?;
-        plan.source.check_unchanged(&data_files(plan.source, &plan.table.config))?;
-        plan.check(&survey)?;
-        job.planned.iter_mut().for_each(|planned| planned.scopes.clone_from(&survey.scopes));
-        let shards = ShuffledDrop { plan, job, homes };
-        let Some(output) = output else { return Ok((shards.judge(shards.count()?)?, survey)) };
+        let mut job = ClusterJob::new(self.catalog, &prepared.table.config, prepared.source)?;
+        job.preparation = Some(SharedPreparation::of(prepared, count)?);
+        routed::check_names(&prepared.schema_plan.layout)?;
+        let stats = self.shuffle(prepared, &job, &spanning)?;
+        prepared.source.check_unchanged(&data_files(prepared.source, &prepared.table.config))?;
+        prepared.check(&stats)?;
+        job.preparation.iter_mut().for_each(|preparation| preparation.scopes.clone_from(&stats.scopes));
+        let shards = ShuffledDrop { prepared, job, homes };
+        let Some(output) = output else { return Ok((shards.judge(shards.count()?)?, stats)) };
         let written = shards.write(output);
         let settled = output.attempt.remove_strays();
         output.removed.extend(spanning);
-        Ok((written?, settled.map(|()| survey)?))
+        Ok((written?, settled.map(|()| stats)?))
     }
 }
 
 impl Cluster<'_> {
     /// Enough for the table's size, no fewer than it has, and one for each slot if that leaves each some work.
-    fn shard_count(&self, plan: &PreparedDrop, files: &[&DataFile]) -> u32 {
-        let (rows, tuning) = (plan.drop.rows().max(plan.manifest.rows as usize), self.catalog.tuning);
+    fn shard_count(&self, prepared: &PreparedDrop, files: &[&DataFile]) -> u32 {
+        let (rows, tuning) = (prepared.drop.rows().max(prepared.manifest.rows as usize), self.catalog.tuning);
         let busy = self.slots.min(rows / (2 * tuning.row_group_rows)).min(Shard::MOST as usize) as u32;
         let chosen =
             self.shards.unwrap_or_else(|| Shard::count_for(files.iter().copied(), rows, tuning).max(busy));
@@ -106,9 +110,12 @@ impl Cluster<'_> {
     }
 
     /// Sends each shard its rows of the drop, and of the files that span shards.
-    fn shuffle(&self, plan: &PreparedDrop, job: &ClusterJob, spanning: &[DataFile]) -> Result<DropStats> {
-        let places = |chunks: Vec<u32>| chunks.into_iter().map(|chunk| plan.drop.place_of(chunk)).collect();
-        let routes = self.divide(plan.drop.chunks().collect(), |chunk| plan.drop.bytes_in(*chunk));
+    fn shuffle(&self, prepared: &PreparedDrop, job: &ClusterJob, spanning: &[DataFile]) -> Result<DropStats> {
+        let places = |group_ids: Vec<u32>| {
+            group_ids.into_iter().map(|group_id| prepared.drop.place_of(group_id)).collect()
+        };
+        let routes =
+            self.divide(prepared.drop.group_ids().collect(), |group_id| prepared.drop.bytes_in(*group_id));
         let rehomes = self.divide(spanning.to_vec(), |file| file.size as usize);
         let tasks: Vec<Task> = routes
             .into_iter()
@@ -124,7 +131,7 @@ impl Cluster<'_> {
 
 /// The shards of a drop that has been shuffled.
 struct ShuffledDrop<'a> {
-    plan: &'a PreparedDrop<'a>,
+    prepared: &'a PreparedDrop<'a>,
     job: ClusterJob,
     /// The table's files that lie within each.
     homes: Vec<Vec<DataFile>>,
@@ -150,12 +157,12 @@ impl ShuffledDrop<'_> {
 
     fn judge(&self, tallies: Vec<Tally>) -> Result<Counts> {
         let all = tallies.into_iter().fold(Tally::default(), Tally::and);
-        all.check_deletions(&self.plan.table.config, self.plan.arrival).map(|()| all.counts)
+        all.check_deletions(&self.prepared.table.config, self.prepared.arrival).map(|()| all.counts)
     }
 
     /// How many surrogates each shard needs. They leave no gaps, so that must be known before any shard writes.
     fn surrogates_needed(&self) -> Result<Option<Vec<u64>>> {
-        if self.plan.shape.layout.history.surrogate.is_none() {
+        if self.prepared.schema_plan.layout.history.surrogate.is_none() {
             return Ok(None);
         }
         let tallies = self.count()?;
@@ -163,19 +170,14 @@ impl ShuffledDrop<'_> {
         self.judge(tallies).map(|_| Some(needed))
     }
 
-    fn write(&self, output: &mut Output) -> Result<Counts> {
+    fn write(&self, output: &mut MergeOutput) -> Result<Counts> {
         let (needed, attempt) = (self.surrogates_needed()?, output.attempt);
         let answers = self.reduce(|shard| {
             let highest_surrogate = output.manifest.highest_surrogate;
             output.manifest.highest_surrogate =
                 highest_surrogate.saturating_add_unsigned(needed.as_ref().map_or(0, |all| all[shard]));
             let partition_columns = attempt.partition_columns().to_vec();
-            Some(ShardWrite {
-                attempt: attempt.number(),
-                partition_columns,
-                rewrites_all: output.rewrites_all,
-                highest_surrogate,
-            })
+            Some(ShardWrite { attempt: attempt.number(), partition_columns, highest_surrogate })
         })?;
         // Before any failure is raised, so that the other shards' files go with it.
         answers

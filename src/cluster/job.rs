@@ -26,13 +26,13 @@ pub struct ClusterJob {
     pub table: String,
     pub drop: PortableFileSet,
     /// `None` until the drop is known to be new.
-    pub planned: Option<SharedPreparation>,
+    pub preparation: Option<SharedPreparation>,
 }
 
 impl ClusterJob {
     pub fn new(catalog: &Catalog, table: &TableConfig, source: &FileSet) -> Result<Self> {
         let (config, drop) = (PortableConfig::of(&catalog.config, table)?, source.portable()?);
-        Ok(Self { version: VERSION.to_owned(), config, table: table.name.clone(), drop, planned: None })
+        Ok(Self { version: VERSION.to_owned(), config, table: table.name.clone(), drop, preparation: None })
     }
 }
 
@@ -44,21 +44,24 @@ pub struct SharedPreparation {
     pub manifest: Manifest,
     pub arrival: Arrival,
     pub is_new_table: bool,
+    /// Whether a column changes its type.
+    pub rewrites_all: bool,
     pub shards: u32,
     /// The scope values of the whole drop, once it has been routed.
     pub scopes: HashSet<u128>,
 }
 
 impl SharedPreparation {
-    pub fn of(plan: &PreparedDrop, shards: u32) -> Result<Self> {
-        let mut manifest = plan.manifest.clone();
-        manifest.set_hidden_fields(plan.shape.layout.hidden())?;
+    pub fn of(prepared: &PreparedDrop, shards: u32) -> Result<Self> {
+        let mut manifest = prepared.manifest.clone();
+        manifest.set_hidden_fields(prepared.schema_plan.layout.hidden())?;
         Ok(Self {
-            schema: delta_schema(&plan.shape.layout.schema)?,
-            backfilled: plan.shape.backfilled.iter().map(ColumnName::to_string).collect(),
+            schema: delta_schema(&prepared.schema_plan.layout.schema)?,
+            backfilled: prepared.schema_plan.backfilled.iter().map(ColumnName::to_string).collect(),
             manifest,
-            arrival: plan.arrival.clone(),
-            is_new_table: plan.base.is_none(),
+            arrival: prepared.arrival.clone(),
+            is_new_table: prepared.base.is_none(),
+            rewrites_all: prepared.schema_plan.retypes,
             shards,
             scopes: HashSet::new(),
         })
@@ -87,7 +90,7 @@ pub enum Task {
 pub struct ShardWrite {
     pub attempt: i64,
     pub partition_columns: Vec<String>,
-    pub rewrites_all: bool,
+
     /// The shard's surrogates count on from this.
     pub highest_surrogate: i64,
 }

@@ -26,7 +26,7 @@ pub fn run<T: DeserializeOwned>(stage: Stage, job: &ClusterJob, tasks: &[Task]) 
         Error::usage(format!("cannot send the work to the tasks: {error}. Rename the file")).caused_by(error)
     };
     let texts = tasks.iter().map(serde_json::to_string).collect::<Result<Vec<_>, _>>().map_err(unsendable)?;
-    let shards = job.planned.as_ref().map(|planned| planned.shards);
+    let shards = job.preparation.as_ref().map(|preparation| preparation.shards);
     let request = json!({ "stage": stage, "shards": shards, "job": serde_json::to_string(job).map_err(unsendable)?, "tasks": texts });
     let mut line = String::new();
     writeln!(io::stdout(), "{request}").and_then(|()| io::stdin().read_line(&mut line)).ok();

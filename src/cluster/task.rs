@@ -13,18 +13,15 @@ use serde::de::DeserializeOwned;
 use super::inbox::PieceInbox;
 use super::job::{ClusterJob, ShardResult, ShardWrite, SharedPreparation, Task, TaskFailure, VERSION};
 use super::router::{PieceOwner, Router};
-use crate::base::{Bucketer, Error, ErrorKind, Result, SpillBudget, choose_rows};
+use crate::base::{Error, ErrorKind, Result, in_order};
 use crate::config::TableConfig;
 use crate::delta::{DataFile, UncommittedBytes};
-use crate::merge::{MergeBase, MergeJob, Output};
+use crate::merge::{MergeBase, MergeInput, MergeJob, MergeOutput};
 use crate::ops::Catalog;
 use crate::parquet::ParquetFile;
 use crate::rules::Mode;
 use crate::schema::hash;
-use crate::source::{
-    DropBatch, DropContent, DropReader, DropRowDigest, DropScan, DropStats, OpenDrop, Scanning, data_files,
-    routed,
-};
+use crate::source::{DropContent, DropReader, DropStats, OpenDrop, RowChecks, data_files, routed};
 use crate::state::{Attempt, RecordSegment, Shard};
 use crate::storage::FileSet;
 use crate::table::DataFiles;
@@ -52,13 +49,14 @@ fn work(cores: usize) -> Result<()> {
     let (table, source) =
         (catalog.table(&job.table)?, job.drop.open(|location| catalog.stores.open(location))?);
     catalog.tuning.thread_pool()?.install(|| {
-        let layout = job.planned.as_ref().map(|planned| planned.layout(&table.config)).transpose()?;
+        let layout =
+            job.preparation.as_ref().map(|preparation| preparation.layout(&table.config)).transpose()?;
         let worker =
-            job.planned.as_ref().zip(layout.as_ref()).ok_or_else(|| Error::bug("a task lacks its plan"));
-        let worker = worker.map(|(planned, layout)| TaskRunner {
+            job.preparation.as_ref().zip(layout.as_ref()).ok_or_else(|| Error::bug("a task lacks its plan"));
+        let worker = worker.map(|(preparation, layout)| TaskRunner {
             config: &table.config,
             source: &source,
-            planned,
+            preparation,
             data: table.data(layout),
         });
         if !matches!(task, Task::Merge { .. }) {
@@ -76,37 +74,42 @@ fn work(cores: usize) -> Result<()> {
 struct TaskRunner<'a> {
     config: &'a TableConfig,
     source: &'a FileSet,
-    planned: &'a SharedPreparation,
+    preparation: &'a SharedPreparation,
     data: DataFiles<'a>,
 }
 
 impl TaskRunner<'_> {
     fn route(&self, places: &[(usize, usize)]) -> Result<DropStats> {
-        let (SharedPreparation { arrival, manifest, shards, .. }, layout) = (self.planned, self.data.layout);
+        let (SharedPreparation { arrival, manifest, shards, .. }, layout) =
+            (self.preparation, self.data.layout);
         let drop = OpenDrop::of_places(self.source, self.config, places)?;
         let router = Router::new(PieceOwner::Drop, routed::schema(layout), *shards, self.data.tuning, &send);
-        let send_on = |chunk, batch: &DropBatch, seen: &[DropRowDigest]| {
-            let (part, group) = drop.chunk(chunk);
-            let all: Vec<u32> = (batch.offset as u32..).take(batch.values.num_rows()).collect();
-            let rows: Vec<u32> = seen.iter().map(|seen| seen.position().row).collect();
-            let values = choose_rows(&batch.values, &all, &rows)?;
-            let routed =
-                routed::encode_rows(&values, seen, part.number, part.file.offset_of(group), &router.schema)?;
-            router.add(routed, seen.iter().map(|seen| seen.key))?;
-            Ok(Vec::new())
-        };
-        let how = Scanning {
-            time: arrival.time,
-            horizon: arrival.horizon,
+        let reader = &DropReader::new(&drop, self.config, layout);
+        let checks = RowChecks {
+            reader,
+            drop_time: arrival.time,
+            time_limit: arrival.time_limit,
             forgotten: &manifest.forgotten,
-            splitter: &Bucketer::new(0, 1, 0),
-            room: &SpillBudget::new(0),
-            may_be_plain: &|_| false,
-            sift: Some(&send_on),
-            packs_text: false,
         };
-        let survey = DropScan::run(&DropReader::new(&drop, self.config, layout), how)?.survey;
-        router.finish().map(|()| survey)
+        let route_group = |group_id| {
+            let ((part, group), mut stats) = (drop.locate(group_id), DropStats::default());
+            for checked in checks.read(group_id, false)? {
+                let checked = checked?;
+                let (values, digests) = (checked.observed_values()?, &checked.digests);
+                let rows = routed::encode_rows(
+                    &values,
+                    digests,
+                    part.number,
+                    part.file.offset_of(group),
+                    &router.schema,
+                )?;
+                router.add(rows, digests.iter().map(|digest| digest.key))?;
+                stats = stats.and(checked.stats);
+            }
+            Ok(stats)
+        };
+        let stats = in_order(drop.group_ids().into_par_iter().with_max_len(1).map(route_group))?;
+        router.finish().map(|()| stats.into_iter().fold(DropStats::default(), DropStats::and))
     }
 
     fn rehome(&self, files: &[DataFile]) -> Result<()> {
@@ -114,7 +117,7 @@ impl TaskRunner<'_> {
         let router = Router::new(
             PieceOwner::Table,
             layout.schema.clone(),
-            self.planned.shards,
+            self.preparation.shards,
             self.data.tuning,
             &send,
         );
@@ -164,41 +167,30 @@ impl TaskRunner<'_> {
 
     fn merge(&self, shard: Shard, files: Vec<DataFile>, writing: Option<ShardWrite>) -> Result<()> {
         let (SharedPreparation { arrival, manifest, scopes, .. }, (drop, rehomed)) =
-            (self.planned, self.receive()?);
-        let rewrites_all = writing.as_ref().is_some_and(|writing| writing.rewrites_all);
+            (self.preparation, self.receive()?);
+        let rewrites_all = self.preparation.rewrites_all && writing.is_some();
         if self.config.mode == Mode::Changes && drop.rows() == 0 && rehomed.is_empty() && !rewrites_all {
             return answer(Ok(ShardResult::default()));
         }
         let data = DataFiles { shard, is_read_only: writing.is_none(), ..self.data };
-        let files = (!self.planned.is_new_table).then(|| files.iter().chain(&rehomed).collect());
+        let files = (!self.preparation.is_new_table).then(|| files.iter().chain(&rehomed).collect());
         let reader = DropReader::new(&drop, self.config, data.layout);
-        let ground = MergeBase {
-            files,
-            manifest,
-            scopes: scopes.clone(),
-            recall: None,
-            attempt: None,
-            check: &|_| Ok(()),
-        };
-        let split = MergeJob::new(&reader, &data, &ground, arrival)?;
+        let base = &MergeBase { files, manifest, other_scopes: scopes.clone(), blooms: None, rewrites_all };
+        // The driver has checked the drop as a whole.
+        let job =
+            MergeJob::scan(MergeInput { reader: &reader, arrival, data: &data, base, check: &|_| Ok(()) })?;
         let Some(ShardWrite { attempt, partition_columns, highest_surrogate, .. }) = writing else {
-            return answer(Ok(ShardResult { tally: split.merge(None)?, ..ShardResult::default() }));
+            return answer(Ok(ShardResult { tally: job.run(None)?, ..ShardResult::default() }));
         };
         let (attempt, mut after) =
             (Attempt::joining(attempt, partition_columns, &data.log.store), manifest.clone());
         after.highest_surrogate = highest_surrogate;
         // A task may merge only the segments that no other task reads.
         after.records.retain(|segment| shard.contains(segment.shard()));
-        let (own_records, before) = (after.records.clone(), after.totals().map(|total| *total));
-        let mut output = Output {
-            attempt: &attempt,
-            manifest: &mut after,
-            rewrites_all,
-            added: Vec::new(),
-            removed: Vec::new(),
-        };
-        let tally = split.merge(Some(&mut output))?;
-        let Output { added, mut removed, .. } = output;
+        let (shard_records, before) = (after.records.clone(), after.totals().map(|total| *total));
+        let mut output = MergeOutput::new(&attempt, &mut after);
+        let tally = job.run(Some(&mut output))?;
+        let MergeOutput { added, mut removed, .. } = output;
         attempt.sync()?;
         removed.retain(|file| file.uncommitted.is_none());
         let totals = after.totals().map(|total| *total);
@@ -207,8 +199,8 @@ impl TaskRunner<'_> {
             written: attempt.written(),
             added,
             removed,
-            added_records: not_in(&after.records, &own_records).cloned().collect(),
-            removed_records: not_in(&own_records, &after.records)
+            added_records: not_in(&after.records, &shard_records).cloned().collect(),
+            removed_records: not_in(&shard_records, &after.records)
                 .map(|segment| segment.path.as_str().to_owned())
                 .collect(),
             growth: std::array::from_fn(|at| totals[at].wrapping_sub(before[at]).cast_signed()),

@@ -86,10 +86,9 @@ impl CsvSettings {
                 .filter_map(|name| typed(name).transpose())
                 .collect::<Result<_>>()?,
         };
-        match settings
-            .separator
-            .filter(|separator| [settings.quote.unwrap_or(Some(b'"')), settings.escape].contains(&Some(*separator)))
-        {
+        match settings.separator.filter(|separator| {
+            [settings.quote.unwrap_or(Some(b'"')), settings.escape].contains(&Some(*separator))
+        }) {
             Some(_) => Err(section.error("separator", "must differ from `quote` and `escape`")),
             None => Ok(settings),
         }

@@ -42,7 +42,11 @@ impl PortableConfig {
                 .map_err(|error| Error::config(&error).caused_by(error))?,
             text,
             variables: variables.into_inner(),
-            migrations: table.migrations.iter().map(|migration| (migration.path.clone(), migration.text.clone())).collect(),
+            migrations: table
+                .migrations
+                .iter()
+                .map(|migration| (migration.path.clone(), migration.text.clone()))
+                .collect(),
         })
     }
 

@@ -5,15 +5,14 @@ use serde::{Deserialize, Serialize};
 use crate::schema::Time;
 use crate::source::TimeLimit;
 
-/// A drop's place among those before it.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Arrival {
     /// `None` for changes whose rows have their own times.
     pub time: Option<Time>,
     /// Whether the table has a drop of the same time.
     pub corrects: bool,
-    /// The time of the first drop after it.
+    /// The time of the first drop that the table has after it.
     pub next: Option<Time>,
-    pub horizon: TimeLimit,
+    pub time_limit: TimeLimit,
     pub allow_deletes: bool,
 }

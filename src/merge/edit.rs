@@ -1,6 +1,5 @@
-//! A change to a stored row, and its form as plain bytes.
+//! A change to one stored row, and its form as plain bytes for spilling.
 
-use xxhash_rust::xxh3::xxh3_128;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::base::RowAddress;
@@ -19,7 +18,7 @@ pub struct Edit {
 /// An edit without its new cells.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Packed {
+pub struct PackedEdit {
     tracked: u128,
     /// The start and end before, and after.
     times: [[Time; 2]; 2],
@@ -27,37 +26,31 @@ pub struct Packed {
     flags: [[u8; 3]; 2],
     is_removed: u8,
     has_values: u8,
-    chunk: u32,
+    group_id: u32,
     row: u32,
 }
 
 impl Edit {
     pub fn of(row: &TableRowDigest, becomes: Option<RowVersion>) -> Self {
-        Self { at: row.position(), was: row.span(), becomes }
+        Self { at: row.address(), was: row.span(), becomes }
     }
 
-    pub fn pack(&self) -> Packed {
+    pub fn pack(&self) -> PackedEdit {
         let after = self.becomes.as_ref();
         let spans = [self.was, after.map_or(self.was, |version| version.span)];
-        Packed {
+        PackedEdit {
             tracked: after.map_or(0, |version| version.values.tracked),
             times: spans.map(|span| [span.start, span.end.unwrap_or_default()]),
             flags: spans.map(|span| [span.end.is_some(), span.current, span.deleted].map(u8::from)),
             is_removed: after.is_none().into(),
             has_values: after.is_some_and(|version| !version.values.borrowed.is_empty()).into(),
-            chunk: self.at.chunk,
+            group_id: self.at.group_id,
             row: self.at.row,
         }
     }
-
-    /// A sum of hashes, and so the same in any order and over any number of waves. It says which edits have new
-    /// cells, but not what those hold.
-    pub fn digest(edits: &[Self]) -> u128 {
-        edits.iter().map(|edit| xxh3_128(edit.pack().as_bytes())).fold(0, u128::wrapping_add)
-    }
 }
 
-impl Packed {
+impl PackedEdit {
     pub fn has_values(&self) -> bool {
         self.has_values != 0
     }
@@ -70,7 +63,7 @@ impl Packed {
         });
         let values = RowValues { base: RowRef::UNREAD, borrowed, tracked: self.tracked };
         Edit {
-            at: RowAddress { chunk: self.chunk, row: self.row },
+            at: RowAddress { group_id: self.group_id, row: self.row },
             was,
             becomes: (self.is_removed == 0).then_some(RowVersion { span, values }),
         }

@@ -1,29 +1,31 @@
 //! The engine: matches a drop against the table, works out the difference, and writes it as files.
+//!
+//! [`MergeJob`] takes a drop through these stages, each of which is a folder:
+//!
+//! 1. [`scan`] reduces the drop's rows and the table's to digests, in buckets by the hash of their key.
+//! 2. [`matching`] finds, bucket by bucket, the keys that may differ.
+//! 3. [`fold`] runs the rules on those keys. It gets their values from [`values`].
+//! 4. [`plan`] decides what becomes of each data file, and which files are added.
+//! 5. [`write`](mod@write) carries that plan out.
+//!
+//! Stages 2 to 5 take as many buckets at once as memory allows, which is a *wave*. Usually there is just one.
 
-mod append;
 mod arrival;
-mod backlog;
-mod drafts;
 mod edit;
-mod folding;
-mod forecast;
+mod fold;
 pub mod guards;
-mod key_filter;
-mod load;
+mod input;
+mod job;
 mod matching;
-mod observations;
-mod pool;
-mod sieve;
-mod splice;
-mod split;
-mod successor;
-mod surrogates;
-mod waves;
+mod plan;
+mod scan;
+mod snapshot;
+mod values;
 mod write;
 
 pub use arrival::Arrival;
-pub use guards::Tally;
-pub use pool::ValueCache;
-pub use split::{MergeBase, MergeJob};
-pub use surrogates::Numbering;
-pub use write::Output;
+pub use fold::Tally;
+pub use input::{MergeBase, MergeInput};
+pub use job::MergeJob;
+pub use values::ValueCache;
+pub use write::{MergeOutput, SurrogateNumbering};

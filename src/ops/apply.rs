@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::engine::{Engine, PreparedDrop, ThisProcess};
 use super::migrate;
 use crate::base::{Error, ErrorKind, Result};
-use crate::merge::{Arrival, Output};
+use crate::merge::{Arrival, MergeOutput};
 use crate::rules::Counts;
 use crate::schema::{Time, TimeAxis, printable};
 use crate::source::{DropPurpose, DropTimeSource, OpenDrop, SchemaPlan, TimeLimit, timing};
@@ -126,12 +126,12 @@ pub fn apply_with(
     let started = Instant::now();
     let mut run = || {
         // A table that cannot take any drop is no reason to reject this one, so it is checked first.
-        let prepared = |table: &mut Table| migrate::up_to_date(table, options.dry_run);
-        let mut base = Some(prepared(table)?);
+        let up_to_date = |table: &mut Table| migrate::up_to_date(table, options.dry_run);
+        let mut base = Some(up_to_date(table)?);
         let (drop, content) = engine.open(source, table)?;
         let application = DropApplication { engine, source, content, drop, options, arrived };
         table.until_committed(|table| {
-            let base = base.take().map_or_else(|| prepared(table), Ok)?;
+            let base = base.take().map_or_else(|| up_to_date(table), Ok)?;
             application.try_on(table, base.as_deref())
         })
     };
@@ -172,35 +172,29 @@ impl DropApplication<'_> {
             return Ok(Some((Outcome::AlreadyApplied, Some(version), Counts::default())));
         }
 
-        let shape = SchemaPlan::of(&self.drop, &config, base, &manifest, DropPurpose::Apply)?;
-        shape.warnings.iter().for_each(|warning| table.warn_once(warning.clone()));
-        let arrival = self.arrival(table, base, &shape, when)?;
-        let plan = PreparedDrop {
+        let schema_plan = SchemaPlan::of(&self.drop, &config, base, &manifest, DropPurpose::Apply)?;
+        schema_plan.warnings.iter().for_each(|warning| table.warn_once(warning.clone()));
+        let arrival = self.arrival(table, base, &schema_plan, when)?;
+        let prepared = PreparedDrop {
             table,
             base,
             manifest: &manifest,
             source: self.source,
             drop: &self.drop,
-            shape: &shape,
+            schema_plan: &schema_plan,
             arrival: &arrival,
         };
         if self.options.dry_run {
-            return Ok(Some((Outcome::DryRun, None, self.engine.merge(&plan, None)?.0)));
+            return Ok(Some((Outcome::DryRun, None, self.engine.merge(&prepared, None)?.0)));
         }
 
         let mut manifest = manifest.clone();
         let attempt = table.attempt(base);
-        let mut output = Output {
-            attempt: &attempt,
-            manifest: &mut manifest,
-            rewrites_all: shape.retypes,
-            added: Vec::new(),
-            removed: Vec::new(),
-        };
-        let (counts, survey) = self.engine.merge(&plan, Some(&mut output))?;
-        let Output { added, removed, .. } = output;
-        shape.record(&mut manifest, plan.times(&survey).map(|(earliest, _)| earliest), |at| {
-            survey.filled.contains(&at)
+        let mut output = MergeOutput::new(&attempt, &mut manifest);
+        let (counts, stats) = self.engine.merge(&prepared, Some(&mut output))?;
+        let MergeOutput { added, removed, .. } = output;
+        schema_plan.record(&mut manifest, prepared.times(&stats).map(|(earliest, _)| earliest), |at| {
+            stats.filled.contains(&at)
         })?;
         manifest.drops.append(&attempt, identity, &self.source.name, arrival.time)?;
         manifest.newest_drop = manifest.newest_drop.max(arrival.time);
@@ -213,7 +207,7 @@ impl DropApplication<'_> {
         let commit = PendingCommit {
             operation: "APPLY",
             summary,
-            schema: shape.layout.schema.clone(),
+            schema: schema_plan.layout.schema.clone(),
             added,
             removed,
             manifest,
@@ -226,19 +220,24 @@ impl DropApplication<'_> {
         &self,
         table: &mut Table,
         base: Option<&TableState>,
-        shape: &SchemaPlan,
+        schema_plan: &SchemaPlan,
         when: DropTimeSource,
     ) -> Result<Arrival> {
         let (config, now) = (table.config.clone(), table.clock.now());
         let arrived = if self.arrived == ArrivalClock::Now { now } else { self.source.modified.min(now) };
         let newest = base.and_then(|base| base.manifest.newest_time());
-        let time = when.time(&config, shape.layout.axis, arrived, newest)?;
-        let horizon = TimeLimit::new(&config, &shape.layout, now);
-        if let Some(time) = time.filter(|time| horizon.excludes(*time)) {
-            return Err(Error::rejected(format!("the drop's time {}", horizon.objection(time))));
+        let time = when.time(&config, schema_plan.layout.axis, arrived, newest)?;
+        let time_limit = TimeLimit::new(&config, &schema_plan.layout, now);
+        if let Some(time) = time.filter(|time| time_limit.excludes(*time)) {
+            return Err(Error::rejected(format!("the drop's time {}", time_limit.objection(time))));
         }
-        let mut arrival =
-            Arrival { time, corrects: false, next: None, horizon, allow_deletes: self.options.allow_deletes };
+        let mut arrival = Arrival {
+            time,
+            corrects: false,
+            next: None,
+            time_limit,
+            allow_deletes: self.options.allow_deletes,
+        };
         if let Some((base, time)) = base.zip(time).filter(|(_, time)| Some(*time) <= newest) {
             timing::check_lateness(&config, &base.manifest, time)?;
             let times: Vec<Time> = table.applied_drops(base)?.times().collect();

@@ -20,7 +20,7 @@ pub struct Catalog {
     pub tuning: Tuning,
     pub stores: Stores,
     /// By the table's name.
-    key_memories: Arc<Mutex<HashMap<String, Arc<BloomCache>>>>,
+    blooms: Arc<Mutex<HashMap<String, Arc<BloomCache>>>>,
 }
 
 impl Catalog {
@@ -37,7 +37,7 @@ impl Catalog {
             config: Arc::new(config),
             clock: Clock::system(),
             tuning,
-            key_memories: Arc::default(),
+            blooms: Arc::default(),
         })
     }
 
@@ -46,13 +46,13 @@ impl Catalog {
     }
 
     pub fn open(&self, config: &Arc<TableConfig>) -> Result<Table> {
-        let key_memory = self.key_memories.lock().entry(config.name.clone()).or_default().clone();
+        let blooms = self.blooms.lock().entry(config.name.clone()).or_default().clone();
         Table::open(
             config.clone(),
             self.stores.open(&config.location)?,
             self.clock.clone(),
             self.tuning,
-            key_memory,
+            blooms,
         )
     }
 

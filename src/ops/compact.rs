@@ -163,7 +163,7 @@ impl<'a> ExternalSort<'a> {
 
     /// Returns the files of current versions, and those of closed ones.
     fn rewrite(&self, files: &[&DataFile], attempt: &Attempt) -> Result<[Vec<DataFile>; 2]> {
-        let (layout, room) = (self.data.layout, SpillBudget::new(0));
+        let (layout, budget) = (self.data.layout, SpillBudget::new(0));
         let opened = files.par_iter().map(|file| self.data.with(file, Ok)).collect::<Result<Vec<_>>>()?;
         let groups: Vec<(&ParquetFile, usize)> =
             opened.iter().flat_map(|file| file.groups().map(move |group| (file, group))).collect();
@@ -189,7 +189,7 @@ impl<'a> ExternalSort<'a> {
             regroup(
                 file.fetch_named(*group, &layout.schema)?
                     .decode_as(&layout.schema, file.live(*group, None).as_deref())?,
-                &room,
+                &budget,
                 bucket_of,
             )
         };

@@ -15,7 +15,7 @@ use crate::table::{DataFiles, Layout, ScanRequest, Table, TableRowDigest, TableS
 
 /// The rows of the files that one version has and the other lacks. Rows in shared files are the same.
 pub struct VersionComparison {
-    splitter: Bucketer,
+    bucketer: Bucketer,
     sides: [TableScan; 2],
 }
 
@@ -55,10 +55,10 @@ impl VersionComparison {
         let layout = data.layout;
         let untracked = |at: &usize| !layout.tracked.contains(at) && !layout.key.contains(at);
         let untracked: Vec<usize> = (0..layout.values.fields().len()).filter(untracked).collect();
-        let wanted = ScanRequest { tracked: true, watched: &untracked, ..ScanRequest::default() };
-        let splitter = Bucketer::new(
+        let request = ScanRequest { tracked: true, watched: &untracked, ..ScanRequest::default() };
+        let bucketer = Bucketer::new(
             from.manifest.rows.max(to.manifest.rows) as usize,
-            data.tuning.shard_rows,
+            data.tuning.bucket_rows,
             data.tuning.spare_bytes,
         );
         let as_named_now = Layout { former_names: Vec::new(), ..layout.clone() };
@@ -68,14 +68,15 @@ impl VersionComparison {
             } else {
                 &as_named_now
             };
-            DataFiles { layout, ..*data }.index(
-                state.snapshot.files_not_in(&other.snapshot),
-                &wanted,
-                &splitter,
+            TableScan::run(
+                &DataFiles { layout, ..*data },
+                &state.snapshot.files_not_in(&other.snapshot),
+                &request,
+                &bucketer,
             )
         };
         let sides = [side(from, to)?, side(to, from)?];
-        Ok(Self { splitter, sides })
+        Ok(Self { bucketer, sides })
     }
 
     /// What `compare` finds for each key, given its rows on either side, in order of key hash.
@@ -83,17 +84,17 @@ impl VersionComparison {
         &self,
         compare: impl Fn(u128, &[TableRowDigest], &[TableRowDigest]) -> Option<T> + Sync,
     ) -> Result<Vec<T>> {
-        let in_shard = |shard| {
-            let (from, to) = (self.sides[0].shard(shard)?, self.sides[1].shard(shard)?);
+        let in_bucket = |bucket| {
+            let (from, to) = (self.sides[0].bucket(bucket)?, self.sides[1].bucket(bucket)?);
             Ok(join_by_key(&from, &to)
                 .filter_map(|(key, from, to)| compare(key, from, to))
                 .collect::<Vec<T>>())
         };
         Ok(self
-            .splitter
-            .shards()
+            .bucketer
+            .buckets()
             .into_par_iter()
-            .map(in_shard)
+            .map(in_bucket)
             .collect::<Result<Vec<_>>>()?
             .into_iter()
             .flatten()
@@ -123,18 +124,18 @@ pub fn diff(table: &mut Table, from: u64, to: u64) -> Result<Diff> {
     let pairs: Vec<[Option<RowAddress>; 2]> = comparison.each_key(|_, from, to| {
         let current = [from, to].map(|rows| rows.iter().rfind(|row| row.span().current));
         (current[0].map(TableRowDigest::content) != current[1].map(TableRowDigest::content))
-            .then(|| current.map(|row| row.map(TableRowDigest::position)))
+            .then(|| current.map(|row| row.map(TableRowDigest::address)))
     })?;
-    let mut pool = ValueCache::new(&layout)?;
+    let mut values = ValueCache::new(&layout)?;
     let mut fetch = |side: usize| {
-        let wanted = pairs.iter().filter_map(|pair| pair[side]).collect();
-        pool.fetch(wanted, |chunk, rows| comparison.sides[side].read(chunk, rows, &layout.values))
+        let rows = pairs.iter().filter_map(|pair| pair[side]).collect();
+        values.fetch(rows, |group_id, rows| comparison.sides[side].read(group_id, rows, &layout.values))
     };
     let fetched = [fetch(0)?, fetch(1)?];
     let rows: Vec<[Option<RowRef>; 2]> =
         pairs.iter().map(|pair| [0, 1].map(|side| pair[side].map(|at| fetched[side].row(at)))).collect();
     let key_column =
-        |at: &usize| pool.column(*at, rows.iter().map(|[from, to]| to.or(*from).unwrap_or(RowRef::UNREAD)));
+        |at: &usize| values.column(*at, rows.iter().map(|[from, to]| to.or(*from).unwrap_or(RowRef::UNREAD)));
     let keys = RecordBatch::try_new(
         layout.subset(&layout.key),
         layout.key.iter().map(key_column).collect::<Result<_>>()?,
@@ -146,7 +147,7 @@ pub fn diff(table: &mut Table, from: u64, to: u64) -> Result<Diff> {
                 .fields()
                 .iter()
                 .enumerate()
-                .filter(|(at, _)| pool.hash(from, *at) != pool.hash(to, *at));
+                .filter(|(at, _)| values.hash(from, *at) != values.hash(to, *at));
             Difference::Changed(differing.map(|(_, field)| field.name().clone()).collect())
         }
         [None, _] => Difference::Inserted,

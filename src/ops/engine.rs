@@ -1,7 +1,9 @@
 //! Where the rows of a drop are worked on: in this process, or by a cluster. All else about applying is the same.
 
+use std::collections::HashSet;
+
 use crate::base::Result;
-use crate::merge::{Arrival, MergeBase, MergeJob, Output, guards};
+use crate::merge::{Arrival, MergeBase, MergeInput, MergeJob, MergeOutput, guards};
 use crate::rules::{Counts, Mode};
 use crate::schema::Time;
 use crate::source::{DropContent, DropReader, DropStats, OpenDrop, SchemaPlan};
@@ -14,7 +16,8 @@ pub trait Engine {
     fn open(&self, source: &FileSet, table: &Table) -> Result<(OpenDrop, u128)>;
 
     /// Checks the drop's rows, works out what they do and, given an output, writes it.
-    fn merge(&self, plan: &PreparedDrop, output: Option<&mut Output>) -> Result<(Counts, DropStats)>;
+    fn merge(&self, prepared: &PreparedDrop, output: Option<&mut MergeOutput>)
+    -> Result<(Counts, DropStats)>;
 }
 
 /// What is settled about a drop before any row is read.
@@ -25,24 +28,24 @@ pub struct PreparedDrop<'a> {
     pub manifest: &'a Manifest,
     pub source: &'a FileSet,
     pub drop: &'a OpenDrop,
-    pub shape: &'a SchemaPlan,
+    pub schema_plan: &'a SchemaPlan,
     pub arrival: &'a Arrival,
 }
 
 impl PreparedDrop<'_> {
     /// The earliest and latest time of the drop's data.
-    pub fn times(&self, survey: &DropStats) -> Option<(Time, Time)> {
-        survey.times.map(|of_rows| self.arrival.time.map_or(of_rows, |time| (time, time)))
+    pub fn times(&self, stats: &DropStats) -> Option<(Time, Time)> {
+        stats.times.map(|of_rows| self.arrival.time.map_or(of_rows, |time| (time, time)))
     }
 
     /// The guards that need all of the drop and none of the table's rows.
-    pub fn check(&self, survey: &DropStats) -> Result<()> {
+    pub fn check(&self, stats: &DropStats) -> Result<()> {
         let config = &self.table.config;
-        if let Some((_, latest)) = self.times(survey) {
-            self.shape.check_missing(self.drop, config, self.manifest, latest)?;
+        if let Some((_, latest)) = self.times(stats) {
+            self.schema_plan.check_missing(self.drop, config, self.manifest, latest)?;
         }
         if config.mode == Mode::Snapshot {
-            guards::check_not_empty(survey.observations, self.arrival)
+            guards::check_not_empty(stats.observations, self.arrival)
         } else {
             Ok(())
         }
@@ -56,18 +59,25 @@ impl Engine for ThisProcess {
         Ok((OpenDrop::new(source, &table.config)?, DropContent::of(source, &table.config).hash()?))
     }
 
-    fn merge(&self, plan: &PreparedDrop, output: Option<&mut Output>) -> Result<(Counts, DropStats)> {
-        let PreparedDrop { table, base, manifest, drop, shape, arrival, .. } = *plan;
-        let data = DataFiles { is_read_only: output.is_none(), ..table.data(&shape.layout) };
-        let reader = DropReader::new(drop, &table.config, &shape.layout);
-        let files = base.map(|base| base.snapshot.files().collect());
-        let recall =
-            base.and_then(|base| table.key_memory.recall(&base.snapshot, &shape.layout, table.tuning));
-        let attempt = output.as_ref().map(|output| output.attempt);
-        let check = &|survey: &DropStats| plan.check(survey);
-        let ground = MergeBase { files, manifest, scopes: Default::default(), recall, attempt, check };
-        let split = MergeJob::new(&reader, &data, &ground, arrival)?;
-        let survey = split.scan.survey.clone();
-        Ok((split.merge(output)?.counts, survey))
+    fn merge(
+        &self,
+        prepared: &PreparedDrop,
+        output: Option<&mut MergeOutput>,
+    ) -> Result<(Counts, DropStats)> {
+        let PreparedDrop { table, base, manifest, drop, schema_plan, arrival, .. } = *prepared;
+        let data = &DataFiles { is_read_only: output.is_none(), ..table.data(&schema_plan.layout) };
+        let reader = &DropReader::new(drop, &table.config, &schema_plan.layout);
+        let base = &MergeBase {
+            files: base.map(|base| base.snapshot.files().collect()),
+            manifest,
+            other_scopes: HashSet::new(),
+            blooms: base
+                .and_then(|base| table.blooms.for_version(&base.snapshot, &schema_plan.layout, table.tuning)),
+            rewrites_all: schema_plan.retypes,
+        };
+        let check = &|stats: &DropStats| prepared.check(stats);
+        let job = MergeJob::scan(MergeInput { reader, arrival, data, base, check })?;
+        let stats = job.stats().clone();
+        Ok((job.run(output)?.counts, stats))
     }
 }

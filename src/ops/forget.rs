@@ -133,16 +133,16 @@ pub fn consequences(
 
 fn holds(source: &FileSet, table: &Table, layout: &Layout, key: u128) -> Result<bool> {
     let (drop, fields) = (OpenDrop::new(source, &table.config)?, layout.subset(&layout.key));
-    for chunk in drop.chunks() {
+    for group_id in drop.group_ids() {
         let column = |field: &arrow::datatypes::FieldRef| {
-            let parts = drop.column(chunk, &ColumnName::of(field), field.data_type())?;
+            let parts = drop.column(group_id, &ColumnName::of(field), field.data_type())?;
             let whole = arrow::compute::concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
             let is_read =
                 whole.data_type() == field.data_type() && drop.type_of(&ColumnName::of(field)).is_some();
             is_read.then_some(whole).ok_or_else(|| Error::rejected("its key cannot be read"))
         };
         let columns: Vec<ArrayRef> = fields.fields().iter().map(column).collect::<Result<_>>()?;
-        if hash::positional(&columns, drop.rows_in(chunk)).contains(&key) {
+        if hash::positional(&columns, drop.rows_in(group_id)).contains(&key) {
             return Ok(true);
         }
     }

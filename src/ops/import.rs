@@ -1,5 +1,6 @@
 //! Creates a table from an existing history.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -8,9 +9,9 @@ use rayon::prelude::*;
 
 use super::apply::{Outcome, Report, naming};
 use super::soundness::SoundnessCheck;
-use crate::base::{Error, Result, in_order, progress};
+use crate::base::{Error, GroupSize, Result, in_order, progress};
 use crate::delta::{DataFile, stats};
-use crate::merge::Numbering;
+use crate::merge::SurrogateNumbering;
 use crate::rules::{Counts, Span};
 use crate::schema::{BadValue, ColumnName, Time, TimeAxis, convert};
 use crate::source::{DropBatch, DropPurpose, DropReader, OpenDrop, SchemaPlan, TimeLimit, timing};
@@ -37,17 +38,18 @@ fn try_import(table: &mut Table, source: &FileSet) -> Result<Option<(u64, u64)>>
     let file = OpenDrop::new(source, &config)?;
     let kind = timing::time_type(&config, &file, Some(&config.columns.valid_from))?;
     let mut manifest = Manifest::of_new_table(&config, kind);
-    let shape = SchemaPlan::of(&file, &config, None, &manifest, DropPurpose::Import)?;
-    let layout = &shape.layout;
+    let schema_plan = SchemaPlan::of(&file, &config, None, &manifest, DropPurpose::Import)?;
+    let layout = &schema_plan.layout;
     let importer = Importer::new(DropReader::new(&file, &config, layout));
     let numbers = importer.missing_surrogates(&mut manifest.highest_surrogate)?;
 
     let (attempt, data) = (table.attempt(None), table.data(layout));
     let bar = progress::bar("importing", file.rows());
-    let chunks: Vec<u32> = file.chunks().collect();
-    let write = |(chunks, offset): (&[u32], usize)| {
-        let mut numbers = numbers.get(offset..).unwrap_or_default();
-        let batches = chunks.iter().flat_map(|chunk| match importer.rows(*chunk, &mut numbers) {
+    let sizes: Vec<GroupSize> = file.group_ids().map(|group_id| file.size_of(group_id)).collect();
+    let write = |groups: Range<usize>| {
+        let rows_before: usize = sizes[..groups.start].iter().map(|size| size.rows).sum();
+        let mut numbers = numbers.get(rows_before..).unwrap_or_default();
+        let batches = groups.flat_map(|group_id| match importer.rows(group_id as u32, &mut numbers) {
             Ok(batches) => batches.into_iter().map(Ok).collect(),
             Err(error) => vec![Err(error)],
         });
@@ -56,10 +58,8 @@ fn try_import(table: &mut Table, source: &FileSet) -> Result<Option<(u64, u64)>>
             batches.inspect(|batch| bar.inc(batch.as_ref().map_or(0, RecordBatch::num_rows) as u64)),
         )
     };
-    let added: Vec<_> = in_order(file.files_of(&chunks, table.tuning).into_par_iter().map(write))?
-        .into_iter()
-        .flatten()
-        .collect();
+    let added: Vec<_> =
+        in_order(table.tuning.files_of(&sizes).into_par_iter().map(write))?.into_iter().flatten().collect();
 
     let totals = SoundnessCheck::of(&data, added.iter().collect())?.summary()?.map_err(|faults| {
         Error::rejected(format!(
@@ -75,7 +75,7 @@ fn try_import(table: &mut Table, source: &FileSet) -> Result<Option<(u64, u64)>>
         };
         added.iter().any(|file| nulls(file) != file.rows().map(Into::into))
     };
-    shape.record(&mut manifest, Some(Time::MIN), has_values)?;
+    schema_plan.record(&mut manifest, Some(Time::MIN), has_values)?;
     let counts = Some(Counts { inserted: totals.rows, ..Counts::default() });
     let summary = CommitSummary { drop: Some(source.name.clone()), counts, ..CommitSummary::default() };
     let commit = PendingCommit {
@@ -108,12 +108,12 @@ impl<'a> Importer<'a> {
         Self { reader, history }
     }
 
-    fn decode(&self, chunk: u32) -> Result<Vec<(DropBatch, Vec<Span>)>> {
-        let fetched = self.reader.fetch(chunk, &self.history)?;
+    fn decode(&self, group_id: u32) -> Result<Vec<(DropBatch, Vec<Span>)>> {
+        let fetched = self.reader.fetch(group_id, &self.history)?;
         let with_spans = |batch: Result<DropBatch>| {
-            batch.and_then(|batch| self.spans(chunk, &batch).map(|spans| (batch, spans)))
+            batch.and_then(|batch| self.spans(group_id, &batch).map(|spans| (batch, spans)))
         };
-        self.reader.decode(chunk, &fetched, &self.history, None)?.map(with_spans).collect()
+        self.reader.decode(group_id, &fetched, &self.history, None)?.map(with_spans).collect()
     }
 
     /// A number for each row, if the table has surrogates and the file has none.
@@ -122,9 +122,9 @@ impl<'a> Importer<'a> {
         if self.history[4].is_none_or(|name| drop.type_of(name).is_some()) {
             return Ok(Vec::new());
         }
-        let mut numbering = Numbering::new(layout)?;
-        for chunk in drop.chunks() {
-            for (batch, spans) in self.decode(chunk)? {
+        let mut numbering = SurrogateNumbering::new(layout)?;
+        for group_id in drop.group_ids() {
+            for (batch, spans) in self.decode(group_id)? {
                 let key: Vec<ArrayRef> =
                     layout.key.iter().map(|at| batch.values.column(*at).clone()).collect();
                 numbering.add(&key, spans.iter().map(|span| span.start))?;
@@ -133,25 +133,25 @@ impl<'a> Importer<'a> {
         numbering.finish(highest)
     }
 
-    /// A chunk as rows of the table. It takes what it needs from the start of `numbers`.
-    fn rows(&self, chunk: u32, numbers: &mut &[i64]) -> Result<Vec<RecordBatch>> {
+    /// A row group as rows of the table. It takes what it needs from the start of `numbers`.
+    fn rows(&self, group_id: u32, numbers: &mut &[i64]) -> Result<Vec<RecordBatch>> {
         let layout = self.reader.layout;
         let rows = |(batch, spans): (DropBatch, Vec<Span>)| {
             let surrogates = match numbers.split_off(..spans.len()) {
                 Some(taken) => Arc::new(Int64Array::from(taken.to_vec())),
                 None => self
-                    .read(chunk, &batch, 4, |column| convert(column, &arrow::datatypes::DataType::Int64))?
+                    .read(group_id, &batch, 4, |column| convert(column, &arrow::datatypes::DataType::Int64))?
                     .unwrap_or_else(|| Arc::new(Int64Array::new_null(spans.len()))),
             };
             layout.rows(&batch.values, &layout.history.write(spans.into_iter())?, Some(surrogates))
         };
-        self.decode(chunk)?.into_iter().map(rows).collect()
+        self.decode(group_id)?.into_iter().map(rows).collect()
     }
 
     /// Reads one of the history columns, if the file has it.
     fn read<T>(
         &self,
-        chunk: u32,
+        group_id: u32,
         batch: &DropBatch,
         at: usize,
         read: impl Fn(&ArrayRef) -> Result<T, BadValue>,
@@ -160,11 +160,11 @@ impl<'a> Importer<'a> {
         let remedy = "Correct the value, or describe the column under `columns` (such as `current_values`) and `time.type`";
         read(column)
             .map(Some)
-            .map_err(|misfit| self.reader.misfit(chunk, batch.offset, name.as_str(), &misfit, remedy))
+            .map_err(|misfit| self.reader.misfit(group_id, batch.offset, name.as_str(), &misfit, remedy))
     }
 
     /// A `current` or `deleted` column that the file lacks follows from the ends.
-    fn spans(&self, chunk: u32, batch: &DropBatch) -> Result<Vec<Span>> {
+    fn spans(&self, group_id: u32, batch: &DropBatch) -> Result<Vec<Span>> {
         let (axis, history) = (self.reader.layout.axis, &self.reader.layout.history);
         let start = |column: &ArrayRef| match (0..column.len())
             .find(|row| column.logical_null_count() > 0 && !column.is_valid(*row))
@@ -173,11 +173,11 @@ impl<'a> Importer<'a> {
             None => times(axis, column, history.bounds.first_start),
         };
         let mut columns = Vec::new();
-        columns.extend(self.read(chunk, batch, 0, start)?);
-        columns.extend(self.read(chunk, batch, 1, |column| times(axis, column, history.bounds.open_end))?);
+        columns.extend(self.read(group_id, batch, 0, start)?);
+        columns.extend(self.read(group_id, batch, 1, |column| times(axis, column, history.bounds.open_end))?);
         let flags = (2..4).filter(|at| self.history[*at].is_some()).zip(&history.spans.fields()[2..]);
         for (at, field) in flags {
-            let flags = self.read(chunk, batch, at, |column| {
+            let flags = self.read(group_id, batch, at, |column| {
                 let flags = convert(column, field.data_type())?;
                 match (at == 2).then(|| history.unmarked(&flags)).and_then(|rows| rows.first().copied()) {
                     Some(row) => Err(BadValue::at(column, row, "one of `columns.current_values`")),

@@ -153,11 +153,11 @@ impl Sample {
             };
             let mut column =
                 SampleColumn { name: name.clone(), data_type, has_nulls: false, hashes: Vec::new() };
-            for chunk in drop.chunks() {
+            for group_id in drop.group_ids() {
                 if column.hashes.len() >= rows {
                     break;
                 }
-                for cells in drop.column(chunk, name, &column.data_type)? {
+                for cells in drop.column(group_id, name, &column.data_type)? {
                     column.has_nulls |= cells.logical_null_count() > 0;
                     column.hashes.extend(hash::cells(&cells, hash::seed(name)));
                 }
@@ -170,8 +170,9 @@ impl Sample {
 
     fn is_unique(&self, columns: &[&SampleColumn]) -> bool {
         let mut seen = HashSet::new();
-        (0..self.rows)
-            .all(|row| seen.insert(columns.iter().map(|column| column.hashes[row]).fold(0, u128::wrapping_add)))
+        (0..self.rows).all(|row| {
+            seen.insert(columns.iter().map(|column| column.hashes[row]).fold(0, u128::wrapping_add))
+        })
     }
 
     /// The key, and whether it occurs just once.

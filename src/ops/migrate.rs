@@ -307,7 +307,8 @@ impl SchemaEditor<'_> {
             MigrationStep::Widen(name, to) => self.widen(name, to)?,
             MigrationStep::Drop(name) => {
                 let at = self.existing(name)?;
-                if self.is_essential(at) || self.config.track.iter().flatten().any(|tracked| tracked == name) {
+                if self.is_essential(at) || self.config.track.iter().flatten().any(|tracked| tracked == name)
+                {
                     return Err(format!(
                         "`{name}` is a history column, or `key`, `scope`, `time` or `track` names it. Keep it"
                     ));

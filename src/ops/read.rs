@@ -14,7 +14,7 @@ use crate::parquet::ParquetFile;
 use crate::rules::{DeletionStyle, KeyHistory, Record, RowRef, Span, StoredVersion, audit};
 use crate::schema::{ColumnName, Time, TimeAxis, TimeType, convert, hash, type_names};
 use crate::state::KeySelection;
-use crate::table::{DataFiles, Layout, ScanRequest, Table, TableState};
+use crate::table::{DataFiles, Layout, ScanRequest, Table, TableScan, TableState};
 
 /// Which rows to read.
 #[derive(Debug, Clone, Default)]
@@ -249,11 +249,16 @@ fn flagged_after(data: &DataFiles, state: &TableState, time: Time) -> Result<Has
     if data.layout.rules.style != DeletionStyle::Flag {
         return Ok(keys);
     }
-    let splitter =
-        Bucketer::new(state.manifest.rows as usize, data.tuning.shard_rows * 8, data.tuning.spare_bytes / 2);
-    let index = data.index(state.snapshot.files().collect(), &ScanRequest::default(), &splitter)?;
-    for shard in splitter.shards() {
-        let mut flagged = index.shard(shard)?;
+    let bucketer =
+        Bucketer::new(state.manifest.rows as usize, data.tuning.bucket_rows * 8, data.tuning.spare_bytes / 2);
+    let scan = TableScan::run(
+        data,
+        &state.snapshot.files().collect::<Vec<_>>(),
+        &ScanRequest::default(),
+        &bucketer,
+    )?;
+    for bucket in bucketer.buckets() {
+        let mut flagged = scan.bucket(bucket)?;
         flagged.retain(|row| row.span().is_flagged() && row.span().start <= time);
         let wanted: Vec<u128> = flagged.iter().map(|row| row.key).collect();
         let found = data.records().find(&state.manifest.records, KeySelection::Only(&wanted), Time::MIN)?;

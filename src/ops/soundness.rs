@@ -1,4 +1,4 @@
-//! Checks rows against the promise of sound history, and their surrogates. It holds one shard at a time.
+//! Checks rows against the promise of sound history, and their surrogates. It holds one bucket at a time.
 
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::{Fields, Int64Type, Schema, SchemaRef};
@@ -56,10 +56,10 @@ pub struct RowTotals {
 
 impl RowTotals {
     /// Makes these rows the imported history of a manifest. The error says what is wrong with them.
-    pub fn import_into(&self, manifest: &mut Manifest, horizon: TimeLimit) -> Result<(), String> {
-        if let Some(newest) = self.newest.filter(|newest| horizon.excludes(*newest)) {
+    pub fn import_into(&self, manifest: &mut Manifest, time_limit: TimeLimit) -> Result<(), String> {
+        if let Some(newest) = self.newest.filter(|newest| time_limit.excludes(*newest)) {
             let hint = "If it stands for \"no end\", set `columns.open_end` to it";
-            return Err(format!("a time in the history {}. {hint}", horizon.objection(newest)));
+            return Err(format!("a time in the history {}. {hint}", time_limit.objection(newest)));
         }
         (manifest.rows, manifest.live_keys, manifest.imported_until) =
             (self.rows, self.live_keys, self.newest);
@@ -70,18 +70,18 @@ impl RowTotals {
 
 pub struct SoundnessCheck<'a> {
     data: &'a DataFiles<'a>,
-    pub splitter: Bucketer,
-    pub index: TableScan,
+    pub bucketer: Bucketer,
+    pub scan: TableScan,
 }
 
 impl<'a> SoundnessCheck<'a> {
     pub fn of(data: &'a DataFiles<'a>, files: Vec<&DataFile>) -> Result<Self> {
         let rows = files.iter().map(|file| file.rows().unwrap_or(file.size as usize / 64)).sum();
-        let splitter = Bucketer::new(rows, data.tuning.shard_rows * 8, data.tuning.spare_bytes / 2);
-        Ok(Self { data, index: data.index(files, &ScanRequest::default(), &splitter)?, splitter })
+        let bucketer = Bucketer::new(rows, data.tuning.bucket_rows * 8, data.tuning.spare_bytes / 2);
+        Ok(Self { data, scan: TableScan::run(data, &files, &ScanRequest::default(), &bucketer)?, bucketer })
     }
 
-    /// Reports every fault. `also` adds further checks of a shard's rows.
+    /// Reports every fault. `also` adds further checks of a bucket's rows.
     pub fn run(
         &self,
         mut also: impl FnMut(usize, &[TableRowDigest]) -> Result<Vec<RowFault>>,
@@ -89,15 +89,15 @@ impl<'a> SoundnessCheck<'a> {
     ) -> Result<RowTotals> {
         let mut totals = RowTotals::default();
         let (mut faults, surrogates) = self.check_cells()?;
-        for shard in self.splitter.shards() {
-            let rows = self.index.shard(shard)?;
+        for bucket in self.bucketer.buckets() {
+            let rows = self.scan.bucket(bucket)?;
             totals.rows += rows.len() as u64;
             totals.live_keys += rows.iter().filter(|row| row.span().current).count() as u64;
             totals.newest = rows.iter().map(|row| row.span().newest()).max().max(totals.newest);
             rows.chunk_by(|a, b| a.key == b.key)
                 .for_each(|key_rows| check_key(key_rows, self.data.layout, &mut faults));
-            faults.extend(also(shard, &rows)?);
-            let numbered = surrogates.sorted(shard)?;
+            faults.extend(also(bucket, &rows)?);
+            let numbered = surrogates.sorted(bucket)?;
             totals.highest_surrogate =
                 numbered.iter().map(|row| row.number).max().max(totals.highest_surrogate);
             for row in numbered.chunk_by(|a, b| a.key == b.key).filter(|same| same.len() > 1).flatten() {
@@ -105,7 +105,7 @@ impl<'a> SoundnessCheck<'a> {
                     "surrogate_reused",
                     format!("the surrogate {} is on more than one row", row.number),
                 );
-                faults.push((RowAddress { chunk: row.chunk, row: row.row }, fault));
+                faults.push((RowAddress { group_id: row.group_id, row: row.row }, fault));
             }
             if faults.len() >= NAMED_AT_ONCE {
                 self.name(std::mem::take(&mut faults), report)?;
@@ -129,29 +129,29 @@ impl<'a> SoundnessCheck<'a> {
         let key = self.data.layout.subset(&self.data.layout.key);
         let columns: Vec<usize> = (0..key.fields().len()).collect();
         faults.sort_by_key(|(at, _)| *at);
-        for same_chunk in faults.chunk_by_mut(|a, b| a.0.chunk == b.0.chunk) {
-            let mut rows: Vec<u32> = same_chunk.iter().map(|(at, _)| at.row).collect();
+        for same_group in faults.chunk_by_mut(|a, b| a.0.group_id == b.0.group_id) {
+            let mut rows: Vec<u32> = same_group.iter().map(|(at, _)| at.row).collect();
             rows.dedup();
-            let batches = self.index.read(same_chunk[0].0.chunk, &rows, &key)?;
+            let batches = self.scan.read(same_group[0].0.group_id, &rows, &key)?;
             let names = batches
                 .iter()
                 .flat_map(|batch| (0..batch.num_rows()).map(|row| show_key(batch, &columns, row)));
-            for (same_row, name) in same_chunk.chunk_by_mut(|a, b| a.0 == b.0).zip(names) {
+            for (same_row, name) in same_group.chunk_by_mut(|a, b| a.0 == b.0).zip(names) {
                 same_row.iter_mut().for_each(|(_, fault)| fault.key = Some(name.clone()));
             }
         }
         faults.into_iter().try_for_each(|(_, fault)| report(fault))
     }
 
-    /// Checks what a span cannot show, and splits the surrogates into shards.
+    /// Checks what a span cannot show, and splits the surrogates into buckets.
     fn check_cells(&self) -> Result<(Vec<RowFault>, HashBuckets<SurrogateRow>)> {
         let check = |(file, group): (&OpenFile, usize)| {
             let (faults, numbered) = check_group(self.data.layout, file, group)
                 .map_err(|error| self.data.blame(&file.file, error))?;
-            Ok((faults, self.splitter.split(&numbered)?))
+            Ok((faults, self.bucketer.split(&numbered)?))
         };
         let groups = self
-            .index
+            .scan
             .files
             .par_iter()
             .flat_map(|file| file.parquet.groups().into_par_iter().map(move |group| (file, group)));
@@ -167,7 +167,7 @@ struct SurrogateRow {
     /// The hash of the number.
     key: u128,
     number: i64,
-    chunk: u32,
+    group_id: u32,
     row: u32,
 }
 
@@ -178,7 +178,7 @@ impl KeyHashed for SurrogateRow {
 }
 
 fn check_group(layout: &Layout, file: &OpenFile, group: usize) -> Result<(Vec<RowFault>, Vec<SurrogateRow>)> {
-    let (history, chunk) = (&layout.history, file.first_chunk + group as u32);
+    let (history, group_id) = (&layout.history, file.first_group_id + group as u32);
     let key = layout.subset(&layout.key);
     let current = history.current_field();
     let fields: Fields = key.fields().iter().chain(current).chain(&history.surrogate).cloned().collect();
@@ -191,8 +191,9 @@ fn check_group(layout: &Layout, file: &OpenFile, group: usize) -> Result<(Vec<Ro
             history.surrogate.as_ref().and(rest.last()).map(|column| column.as_primitive::<Int64Type>());
         for at in 0..batch.num_rows() {
             let row = live.as_ref().map_or((offset + at) as u32, |live| live[offset + at]);
-            let mut fault =
-                |kind, detail: &str| faults.push((RowAddress { chunk, row }, Fault::of_table(kind, detail)));
+            let mut fault = |kind, detail: &str| {
+                faults.push((RowAddress { group_id, row }, Fault::of_table(kind, detail)))
+            };
             if key.iter().any(|column| column.is_null(at)) {
                 fault("null_key", "the key holds a NULL");
             }
@@ -200,9 +201,12 @@ fn check_group(layout: &Layout, file: &OpenFile, group: usize) -> Result<(Vec<Ro
                 fault("bad_current", "the current column holds neither of `columns.current_values`");
             }
             match surrogates.map(|numbers| numbers.is_valid(at).then(|| numbers.value(at))) {
-                Some(Some(number)) => {
-                    numbered.push(SurrogateRow { key: xxh3_128(&number.to_le_bytes()), number, chunk, row })
-                }
+                Some(Some(number)) => numbered.push(SurrogateRow {
+                    key: xxh3_128(&number.to_le_bytes()),
+                    number,
+                    group_id,
+                    row,
+                }),
                 Some(None) => fault("null_surrogate", "a version has no surrogate"),
                 None => {}
             }
@@ -215,7 +219,7 @@ fn check_group(layout: &Layout, file: &OpenFile, group: usize) -> Result<(Vec<Ro
 fn check_key(rows: &[TableRowDigest], layout: &Layout, faults: &mut Vec<RowFault>) {
     let show = |time| layout.axis.kind.show(time);
     let mut fault = |row: &TableRowDigest, kind, detail: String| {
-        faults.push((row.position(), Fault::of_table(kind, detail)))
+        faults.push((row.address(), Fault::of_table(kind, detail)))
     };
     let current = rows.iter().filter(|row| row.span().current).count();
     if current > 1 {

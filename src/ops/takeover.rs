@@ -46,8 +46,8 @@ pub fn complete(table: &Table, state: Arc<TableState>) -> Result<Arc<TableState>
         }
     }
     let mut state = TableState::clone(&state);
-    let horizon = TimeLimit::new(config, &layout, table.clock.now());
-    totals.import_into(&mut state.manifest, horizon).map_err(|problem| Error::config(refusal(problem)))?;
+    let time_limit = TimeLimit::new(config, &layout, table.clock.now());
+    totals.import_into(&mut state.manifest, time_limit).map_err(|problem| Error::config(refusal(problem)))?;
     Ok(Arc::new(state))
 }
 

@@ -42,8 +42,8 @@ pub fn verify(table: &mut Table, report: FaultReporter) -> Result<(u64, RowTotal
     let has_records =
         damage(data.records().check(&state.manifest.records), "damaged_file", report)?.is_some();
     let inspection = SoundnessCheck::of(&data, readable)?;
-    let against_records = |shard, rows: &[TableRowDigest]| match has_records && is_whole {
-        true => check_records(&data, &state, inspection.splitter.keys_of(shard), rows),
+    let against_records = |bucket, rows: &[TableRowDigest]| match has_records && is_whole {
+        true => check_records(&data, &state, inspection.bucketer.keys_of(bucket), rows),
         false => Ok(Vec::new()),
     };
     let totals = inspection.run(against_records, report)?;
@@ -97,7 +97,7 @@ fn check_records(
                 "the rows contradict what `_annals/` recorded at {}",
                 data.layout.axis.kind.show(time)
             );
-            faults.push((key_rows[0].position(), Fault::of_table("stale_record", detail)));
+            faults.push((key_rows[0].address(), Fault::of_table("stale_record", detail)));
         }
     }
     Ok(faults)

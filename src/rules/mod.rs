@@ -17,6 +17,7 @@ mod values;
 mod versions;
 
 pub use counts::Counts;
+pub use fold::KeyChanges;
 pub use history::{KeyHistory, RowVersion, StoredVersion};
 pub use observation::{DropTiming, Observation};
 pub use record::{NewRecord, Record, RecordKind};

@@ -70,7 +70,8 @@ fn wanted_rows(points: &[TimePoint], past: &KeyHistory, rules: &Rules) -> Vec<Ta
             let is_reached = lifetime.iter().any(|point| point.touched);
             version_is_affected = row.is_none() || is_reached || before[position] != Some(span);
             let values = as_stored.filter(|_| !point.touched).or_else(|| point.values.clone());
-            values.map(|values| if version_is_affected { overwritten(values, lifetime, rules) } else { values })
+            values
+                .map(|values| if version_is_affected { overwritten(values, lifetime, rules) } else { values })
         } else {
             let last_values = wanted.last().map(|last| last.version.values.clone());
             let is_affected = std::mem::take(&mut version_is_affected) || point.touched;

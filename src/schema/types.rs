@@ -88,9 +88,10 @@ pub fn extend(table: &DataType, arriving: &DataType, path: &str, changes: &mut F
             for known_field in known {
                 let path = format!("{path}.{}", known_field.name());
                 fields.push(match ColumnName::of(known_field).position(arriving) {
-                    Some(at) => {
-                        field(known_field.name(), extend(known_field.data_type(), arriving[at].data_type(), &path, changes))
-                    }
+                    Some(at) => field(
+                        known_field.name(),
+                        extend(known_field.data_type(), arriving[at].data_type(), &path, changes),
+                    ),
                     None => {
                         changes.missing.push(path);
                         known_field.clone()
@@ -108,9 +109,10 @@ pub fn extend(table: &DataType, arriving: &DataType, path: &str, changes: &mut F
         }
         (DataType::Map(known, _), DataType::Map(arriving, _)) => {
             match map_parts(known).zip(map_parts(arriving)) {
-                Some((known, arriving)) => {
-                    map_of(extend(known.0, arriving.0, path, changes), extend(known.1, arriving.1, path, changes))
-                }
+                Some((known, arriving)) => map_of(
+                    extend(known.0, arriving.0, path, changes),
+                    extend(known.1, arriving.1, path, changes),
+                ),
                 None => table.clone(),
             }
         }

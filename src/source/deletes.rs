@@ -19,11 +19,15 @@ const NOT_DELETED: [&str; 20] = [
     "updated", "upsert", "update_postimage", "load",
 ];
 
+/// What a row of a drop says about its key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum RowMeaning {
+    /// The key had these values.
     Values,
+    /// The key was deleted.
     Gone,
-    Nothing,
+    /// Nothing: the row is left out.
+    Skipped,
 }
 
 pub fn read(column: &ArrayRef, settings: &DeleteSettings) -> Result<Vec<RowMeaning>, BadValue> {
@@ -44,7 +48,7 @@ pub fn read(column: &ArrayRef, settings: &DeleteSettings) -> Result<Vec<RowMeani
 fn meaning(text: &str, settings: &DeleteSettings) -> Option<RowMeaning> {
     let text = text.trim().to_lowercase();
     let is_deleted = match &settings.values {
-        _ if settings.skip.contains(&text) => return Some(RowMeaning::Nothing),
+        _ if settings.skip.contains(&text) => return Some(RowMeaning::Skipped),
         Some(values) => values.contains(&text),
         None if DELETED.contains(&text.as_str()) => true,
         None if NOT_DELETED.contains(&text.as_str()) => false,
@@ -52,7 +56,7 @@ fn meaning(text: &str, settings: &DeleteSettings) -> Option<RowMeaning> {
     };
     Some(match (is_deleted, settings.style) {
         (false, _) => RowMeaning::Values,
-        (true, DeletionStyle::Ignore) => RowMeaning::Nothing,
+        (true, DeletionStyle::Ignore) => RowMeaning::Skipped,
         (true, _) => RowMeaning::Gone,
     })
 }

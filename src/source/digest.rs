@@ -14,26 +14,33 @@ const GONE: u32 = 1 << 31;
 #[derive(Debug, Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct DropRowDigest {
+    /// The hash of the key.
     pub key: u128,
     /// The hash of the tracked columns, plus the low half of that of the watched ones.
     pub content: u128,
     pub time: Time,
     /// With [`GONE`] set for a deletion.
-    chunk: u32,
+    group_id: u32,
     row: u32,
 }
 
 impl DropRowDigest {
     pub fn new(key: u128, content: u128, time: Time, at: RowAddress, is_gone: bool) -> Self {
-        Self { key, content, time, chunk: if is_gone { at.chunk | GONE } else { at.chunk }, row: at.row }
+        Self {
+            key,
+            content,
+            time,
+            group_id: if is_gone { at.group_id | GONE } else { at.group_id },
+            row: at.row,
+        }
     }
 
     pub fn is_gone(&self) -> bool {
-        self.chunk & GONE != 0
+        self.group_id & GONE != 0
     }
 
-    pub fn position(&self) -> RowAddress {
-        RowAddress { chunk: self.chunk & !GONE, row: self.row }
+    pub fn address(&self) -> RowAddress {
+        RowAddress { group_id: self.group_id & !GONE, row: self.row }
     }
 }
 
@@ -47,10 +54,11 @@ impl KeyHashed for DropRowDigest {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct DropStats {
     pub observations: u64,
+    /// The hashes of its scope values.
     pub scopes: HashSet<u128>,
     /// The earliest and latest time of rows that have values. `None` for deletions alone.
     pub times: Option<(Time, Time)>,
-    /// The columns of the layout's values in which any row has one.
+    /// The columns of the layout's values that are not all NULL.
     pub filled: HashSet<usize>,
 }
 
@@ -58,12 +66,15 @@ impl DropStats {
     pub fn and(mut self, other: Self) -> Self {
         self.observations += other.observations;
         self.scopes.extend(other.scopes);
-        self.times = self.times.into_iter().chain(other.times).reduce(widen);
+        other.times.into_iter().flat_map(<[Time; 2]>::from).for_each(|time| self.add_time(time));
         self.filled.extend(other.filled);
         self
     }
-}
 
-pub fn widen(a: (Time, Time), b: (Time, Time)) -> (Time, Time) {
-    (a.0.min(b.0), a.1.max(b.1))
+    #[inline]
+    pub fn add_time(&mut self, time: Time) {
+        self.times = Some(
+            self.times.map_or((time, time), |(earliest, latest)| (earliest.min(time), latest.max(time))),
+        );
+    }
 }

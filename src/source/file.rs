@@ -85,7 +85,8 @@ impl DropFile {
             ColumnOrigin::File(at) | ColumnOrigin::Text(at, _) => {
                 let mut chunks = self.file.groups().flat_map(|group| self.file.chunks(group, at));
                 chunks.all(|chunk| {
-                    chunk.statistics().and_then(|stats| stats.null_count_opt()) == Some(chunk.num_values() as u64)
+                    chunk.statistics().and_then(|stats| stats.null_count_opt())
+                        == Some(chunk.num_values() as u64)
                 })
             }
             ColumnOrigin::Folder(ref value) => value.is_none(),

@@ -48,7 +48,9 @@ pub fn types<'a>(files: impl Iterator<Item = &'a Path>) -> Vec<(ColumnName, Data
         match types.iter_mut().find(|(known, _)| *known == name) {
             None => types.push((name, spelled_as)),
             Some((_, common @ DataType::Null)) => *common = spelled_as,
-            Some((_, common)) if *common != spelled_as && spelled_as != DataType::Null => *common = DataType::Utf8,
+            Some((_, common)) if *common != spelled_as && spelled_as != DataType::Null => {
+                *common = DataType::Utf8
+            }
             Some(_) => {}
         }
     }

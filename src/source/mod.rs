@@ -1,5 +1,6 @@
 //! Drops: finding them in staging, opening their files, matching their columns to the table's, and checking their rows.
 
+mod checked;
 mod column;
 mod deletes;
 mod digest;
@@ -9,16 +10,15 @@ mod folder_columns;
 mod formats;
 mod identity;
 mod open;
-mod pass;
 mod reader;
 pub mod readiness;
 pub mod routed;
-mod scan;
 mod schema_plan;
 pub mod staging;
 mod text;
 pub mod timing;
 
+pub use checked::{CheckedBatch, RowChecks};
 pub use digest::{DropRowDigest, DropStats};
 pub use files::data_files;
 pub use formats::{NULLS, format_of};
@@ -26,7 +26,6 @@ pub use identity::{BLOCK_BYTES, ContentBlock, DropContent};
 pub use open::OpenDrop;
 pub use reader::{DropBatch, DropReader};
 pub use readiness::Wait;
-pub use scan::{DropScan, Scanning, Sift};
 pub use schema_plan::{DropPurpose, SchemaPlan};
 pub use staging::{APPLIED, REJECTED, Staging};
 pub use timing::{DropTimeSource, TimeLimit};

@@ -11,7 +11,7 @@ use super::file::{self, DropFile};
 use super::files::data_files;
 use super::formats::RowPlaces;
 use super::{folder_columns, routed};
-use crate::base::{Error, Result, Tuning, in_order};
+use crate::base::{Error, GroupSize, Result, in_order};
 use crate::config::TableConfig;
 use crate::parquet::ParquetFile;
 use crate::schema::{ColumnName, convert};
@@ -20,8 +20,8 @@ use crate::storage::{FileSet, FileStamp};
 /// A drop whose footers have been read.
 pub struct OpenDrop {
     pub parts: Vec<DropFile>,
-    /// Every row group that has rows, as a part and a group in it.
-    chunks: Vec<(usize, usize)>,
+    /// By group id: each row group that has rows, as the position of its file and its number there.
+    groups: Vec<(usize, usize)>,
     /// For a shard of [`routed`] rows, the labels of the files that they came from.
     routed_from: Option<Vec<String>>,
 }
@@ -36,7 +36,7 @@ impl OpenDrop {
         let mut drop = Self::of_files(source, config, |file| {
             places.binary_search_by_key(&file, |place| place.0).is_ok()
         })?;
-        drop.chunks.retain(|(part, group)| places.binary_search(&(drop.parts[*part].number, *group)).is_ok());
+        drop.groups.retain(|(part, group)| places.binary_search(&(drop.parts[*part].number, *group)).is_ok());
         Ok(drop)
     }
 
@@ -87,13 +87,13 @@ impl OpenDrop {
     fn of_parts(parts: Vec<DropFile>) -> Self {
         let groups =
             parts.iter().enumerate().flat_map(|(at, part)| part.file.groups().map(move |group| (at, group)));
-        let chunks = groups.filter(|(part, group)| parts[*part].file.rows_in(*group) > 0).collect();
-        Self { parts, chunks, routed_from: None }
+        let groups = groups.filter(|(part, group)| parts[*part].file.rows_in(*group) > 0).collect();
+        Self { parts, groups, routed_from: None }
     }
 
-    /// A chunk as the number of its file and its row group.
-    pub fn place_of(&self, chunk: u32) -> (usize, usize) {
-        let (part, group) = self.chunk(chunk);
+    /// A row group as the number of its file and its row group.
+    pub fn place_of(&self, group_id: u32) -> (usize, usize) {
+        let (part, group) = self.locate(group_id);
         (part.number, group)
     }
 
@@ -101,53 +101,40 @@ impl OpenDrop {
         self.parts.iter().map(|part| part.file.rows()).sum()
     }
 
-    pub fn chunks(&self) -> std::ops::Range<u32> {
-        0..self.chunks.len() as u32
+    pub fn group_ids(&self) -> std::ops::Range<u32> {
+        0..self.groups.len() as u32
     }
 
-    pub fn chunk(&self, chunk: u32) -> (&DropFile, usize) {
-        let (part, group) = self.chunks[chunk as usize];
+    pub fn locate(&self, group_id: u32) -> (&DropFile, usize) {
+        let (part, group) = self.groups[group_id as usize];
         (&self.parts[part], group)
     }
 
-    pub fn rows_in(&self, chunk: u32) -> usize {
-        let (part, group) = self.chunk(chunk);
+    pub fn rows_in(&self, group_id: u32) -> usize {
+        let (part, group) = self.locate(group_id);
         part.file.rows_in(group)
     }
 
-    pub fn bytes_in(&self, chunk: u32) -> usize {
-        let (part, group) = self.chunk(chunk);
+    pub fn bytes_in(&self, group_id: u32) -> usize {
+        let (part, group) = self.locate(group_id);
         part.file.metadata().row_group(group).compressed_size().unsigned_abs() as usize
     }
 
     /// About what a row takes in memory.
     pub fn bytes_per_row(&self) -> usize {
-        let bytes = |chunk| {
-            self.chunk(chunk).0.file.bytes_per_row(self.chunk(chunk).1).saturating_mul(self.rows_in(chunk))
+        let bytes = |group_id| {
+            self.locate(group_id)
+                .0
+                .file
+                .bytes_per_row(self.locate(group_id).1)
+                .saturating_mul(self.rows_in(group_id))
         };
-        self.chunks().map(bytes).fold(0, usize::saturating_add) / self.rows().max(1)
+        self.group_ids().map(bytes).fold(0, usize::saturating_add) / self.rows().max(1)
     }
 
-    /// Chunks in groups of about a file's size, each with the number of rows before it.
-    pub fn files_of<'a>(&self, mut chunks: &'a [u32], tuning: Tuning) -> Vec<(&'a [u32], usize)> {
-        let (mut files, mut offset) = (Vec::new(), 0);
-        while !chunks.is_empty() {
-            let (mut bytes, mut rows) = (0, 0);
-            let fitting = chunks.iter().take_while(|chunk| {
-                (bytes, rows) = (bytes + self.bytes_in(**chunk), rows + self.rows_in(**chunk));
-                bytes <= tuning.file_bytes && rows <= tuning.file_rows()
-            });
-            let (file, later) = chunks.split_at(fitting.count().max(1));
-            files.push((file, offset));
-            offset += file.iter().map(|chunk| self.rows_in(*chunk)).sum::<usize>();
-            chunks = later;
-        }
-        files
-    }
-
-    /// A row of a chunk as the user would find it: "row 12", or "line 13 of part-3.csv".
-    pub fn show_row(&self, chunk: u32, row: usize) -> String {
-        let (part, group) = self.chunk(chunk);
+    /// A row of a row group as the user would find it: "row 12", or "line 13 of part-3.csv".
+    pub fn show_row(&self, group_id: u32, row: usize) -> String {
+        let (part, group) = self.locate(group_id);
         let origin = || {
             let labels = self.routed_from.as_ref()?;
             let (file, row) = routed::origin_of(&part.file, group, row)?;
@@ -165,9 +152,9 @@ impl OpenDrop {
         all.filter(|name| seen.insert(name.folded())).collect()
     }
 
-    /// One column of a chunk, a batch at a time, for a look at a drop that has no table yet.
-    pub fn column(&self, chunk: u32, name: &ColumnName, to: &DataType) -> Result<Vec<ArrayRef>> {
-        let (part, group) = self.chunk(chunk);
+    /// One column of a row group, a batch at a time, for a look at a drop that has no table yet.
+    pub fn column(&self, group_id: u32, name: &ColumnName, to: &DataType) -> Result<Vec<ArrayRef>> {
+        let (part, group) = self.locate(group_id);
         let convert = |array: &ArrayRef| match part.column(name).map(|column| &column.origin) {
             // What cannot be read without a setting still tells rows apart as text.
             Some(ColumnOrigin::Text(_, spelling)) => {
@@ -184,9 +171,9 @@ impl OpenDrop {
                     .map_err(|error| error.in_drop(&part.label))
             }
             Some(ColumnOrigin::Folder(Some(text))) => {
-                Ok(vec![Arc::new(StringArray::new_repeated(text, self.rows_in(chunk)))])
+                Ok(vec![Arc::new(StringArray::new_repeated(text, self.rows_in(group_id)))])
             }
-            _ => Ok(vec![new_null_array(to, self.rows_in(chunk))]),
+            _ => Ok(vec![new_null_array(to, self.rows_in(group_id))]),
         }
     }
 
@@ -194,5 +181,9 @@ impl OpenDrop {
     pub fn type_of(&self, name: &ColumnName) -> Option<&DataType> {
         let types = self.parts.iter().filter_map(|part| part.column(name)).map(|column| &column.data_type);
         types.min_by_key(|data_type| **data_type == DataType::Null)
+    }
+
+    pub fn size_of(&self, group_id: u32) -> GroupSize {
+        GroupSize { rows: self.rows_in(group_id), bytes: self.bytes_in(group_id) }
     }
 }

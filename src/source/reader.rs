@@ -24,13 +24,13 @@ pub struct DropReader<'a> {
     sources: Vec<Option<ColumnName>>,
 }
 
-/// Some consecutive rows of a chunk, or chosen ones.
+/// Some consecutive rows of a row group, or chosen ones.
 pub struct DropBatch {
     /// In the layout's values, but for text that was [fetched packed](Reader::fetch_packed).
     pub values: RecordBatch,
     /// The further columns that were asked for, as they arrived.
     pub extra: Vec<Option<ArrayRef>>,
-    /// How many rows of the chunk were decoded before these.
+    /// How many rows of the row group were decoded before these.
     pub offset: usize,
 }
 
@@ -61,36 +61,36 @@ impl<'a> DropReader<'a> {
 
     fn arriving<'b>(
         &self,
-        chunk: u32,
+        group_id: u32,
         names: impl IntoIterator<Item = Option<&'b ColumnName>>,
     ) -> Vec<Option<&'a DropColumn>> {
-        let (part, _) = self.drop.chunk(chunk);
+        let (part, _) = self.drop.locate(group_id);
         names.into_iter().map(|name| part.column(name?)).collect()
     }
 
     /// The position in its file of the column that fills one of the table's.
-    pub fn position(&self, chunk: u32, slot: ColumnSlot) -> Option<usize> {
+    pub fn position(&self, group_id: u32, slot: ColumnSlot) -> Option<usize> {
         let ColumnSlot::Value(at) = slot else { return None };
-        file_columns(&self.arriving(chunk, [self.sources[at].as_ref()])).pop()
+        file_columns(&self.arriving(group_id, [self.sources[at].as_ref()])).pop()
     }
 
     /// What the drop's footer claims about that column.
-    pub fn footer(&self, chunk: u32, slot: ColumnSlot) -> Option<ColumnStats> {
-        let (part, group) = self.drop.chunk(chunk);
-        let (metadata, at) = (part.file.metadata(), self.position(chunk, slot)?);
+    pub fn footer(&self, group_id: u32, slot: ColumnSlot) -> Option<ColumnStats> {
+        let (part, group) = self.drop.locate(group_id);
+        let (metadata, at) = (part.file.metadata(), self.position(group_id, slot)?);
         ColumnStats::of(metadata, &metadata.row_groups()[group..=group], at, part.file.schema().field(at))
     }
 
-    pub fn fetch(&self, chunk: u32, extra: &[Option<&ColumnName>]) -> Result<RowGroup> {
-        let (part, group) = self.drop.chunk(chunk);
+    pub fn fetch(&self, group_id: u32, extra: &[Option<&ColumnName>]) -> Result<RowGroup> {
+        let (part, group) = self.drop.locate(group_id);
         let wanted =
-            self.arriving(chunk, self.sources.iter().map(Option::as_ref).chain(extra.iter().copied()));
+            self.arriving(group_id, self.sources.iter().map(Option::as_ref).chain(extra.iter().copied()));
         part.file.fetch(group, file_columns(&wanted))
     }
 
     /// As [`Self::fetch`], for values that are mostly just hashed. Those that are kept need [`Self::unpack`].
-    pub fn fetch_packed(&self, chunk: u32, extra: &[Option<&ColumnName>]) -> Result<RowGroup> {
-        let (fetched, part) = (self.fetch(chunk, extra)?, self.drop.chunk(chunk).0);
+    pub fn fetch_packed(&self, group_id: u32, extra: &[Option<&ColumnName>]) -> Result<RowGroup> {
+        let (fetched, part) = (self.fetch(group_id, extra)?, self.drop.locate(group_id).0);
         let text = |(source, field): (&Option<ColumnName>, &FieldRef)| {
             let column = part.column(source.as_ref().filter(|name| !extra.contains(&Some(name)))?)?;
             let ColumnOrigin::File(at) = column.origin else { return None };
@@ -102,23 +102,24 @@ impl<'a> DropReader<'a> {
         fetched.packing(&text).map_err(|error| error.in_drop(&part.label))
     }
 
-    pub fn unpack(&self, chunk: u32, values: &RecordBatch) -> Result<RecordBatch> {
-        unpack(values, &self.layout.values).map_err(|error| error.in_drop(&self.drop.chunk(chunk).0.label))
+    pub fn unpack(&self, group_id: u32, values: &RecordBatch) -> Result<RecordBatch> {
+        unpack(values, &self.layout.values)
+            .map_err(|error| error.in_drop(&self.drop.locate(group_id).0.label))
     }
 
-    /// Decodes a fetched chunk, or the chosen `rows` of it.
+    /// Decodes a fetched row group, or the chosen `rows` of it.
     pub fn decode(
         &self,
-        chunk: u32,
+        group_id: u32,
         fetched: &RowGroup,
         extra: &[Option<&ColumnName>],
         rows: Option<&[u32]>,
     ) -> Result<impl Iterator<Item = Result<DropBatch>> + use<'_, 'a>> {
-        let label = &self.drop.chunk(chunk).0.label;
+        let label = &self.drop.locate(group_id).0.label;
         let wanted =
-            self.arriving(chunk, self.sources.iter().map(Option::as_ref).chain(extra.iter().copied()));
+            self.arriving(group_id, self.sources.iter().map(Option::as_ref).chain(extra.iter().copied()));
         let decoded = file_columns(&wanted);
-        let (mut offset, missing) = (0, self.missing(chunk));
+        let (mut offset, missing) = (0, self.missing(group_id));
         let batches = fetched.decode(&decoded, rows).map_err(|error| error.in_drop(label))?;
         Ok(batches.map(move |batch| {
             let batch = batch.map_err(|error| error.in_drop(label))?;
@@ -135,7 +136,7 @@ impl<'a> DropReader<'a> {
                     };
                     self.conform(at, column, &array).map_err(|misfit| {
                         self.misfit(
-                            chunk,
+                            group_id,
                             offset,
                             column.name.as_str(),
                             &misfit,
@@ -148,8 +149,9 @@ impl<'a> DropReader<'a> {
             let extra = for_extra.iter().map(|column| {
                 let (column, array) =
                     column.and_then(|column| Some((column, as_it_arrived(column, &decoded, &batch)?)))?;
-                let blame =
-                    |misfit| self.misfit(chunk, offset, column.name.as_str(), &misfit, "Correct the value");
+                let blame = |misfit| {
+                    self.misfit(group_id, offset, column.name.as_str(), &misfit, "Correct the value")
+                };
                 Some(in_own_type(column, &array).map_err(blame))
             });
             let conformed =
@@ -162,8 +164,9 @@ impl<'a> DropReader<'a> {
     fn batch_of(&self, values: Vec<ArrayRef>) -> Result<RecordBatch> {
         let mut schema = self.layout.values.clone();
         if values.iter().any(is_packed) {
-            let as_decoded =
-                |(field, array): (&FieldRef, &ArrayRef)| types::field(field.name(), array.data_type().clone());
+            let as_decoded = |(field, array): (&FieldRef, &ArrayRef)| {
+                types::field(field.name(), array.data_type().clone())
+            };
             schema = Arc::new(Schema::new(
                 schema.fields().iter().zip(&values).map(as_decoded).collect::<Fields>(),
             ));
@@ -171,26 +174,26 @@ impl<'a> DropReader<'a> {
         Ok(RecordBatch::try_new(schema, values)?)
     }
 
-    /// The values of a chunk's rows, or of the chosen ones.
-    pub fn values(&self, chunk: u32, rows: Option<&[u32]>) -> Result<Vec<RecordBatch>> {
-        self.stream(chunk, rows)?.collect()
+    /// The values of a row group's rows, or of the chosen ones.
+    pub fn values(&self, group_id: u32, rows: Option<&[u32]>) -> Result<Vec<RecordBatch>> {
+        self.stream(group_id, rows)?.collect()
     }
 
     pub fn stream(
         &self,
-        chunk: u32,
+        group_id: u32,
         rows: Option<&[u32]>,
     ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<'_, 'a>> {
-        Ok(self.decode(chunk, &self.fetch(chunk, &[])?, &[], rows)?.map(|batch| Ok(batch?.values)))
+        Ok(self.decode(group_id, &self.fetch(group_id, &[])?, &[], rows)?.map(|batch| Ok(batch?.values)))
     }
 
-    /// The key columns of a chunk's rows, a batch at a time.
-    pub fn keys(&self, chunk: u32) -> Result<Vec<Vec<ArrayRef>>> {
+    /// The key columns of a row group's rows, a batch at a time.
+    pub fn keys(&self, group_id: u32) -> Result<Vec<Vec<ArrayRef>>> {
         let only_key =
             |(at, name): (usize, &Option<ColumnName>)| name.clone().filter(|_| self.layout.key.contains(&at));
         let narrow = Self { sources: self.sources.iter().enumerate().map(only_key).collect(), ..*self };
         let key = |batch: RecordBatch| self.layout.key.iter().map(|at| batch.column(*at).clone()).collect();
-        Ok(narrow.values(chunk, None)?.into_iter().map(key).collect())
+        Ok(narrow.values(group_id, None)?.into_iter().map(key).collect())
     }
 
     fn conform(&self, at: usize, column: &DropColumn, array: &ArrayRef) -> Result<ArrayRef, BadValue> {
@@ -235,8 +238,11 @@ impl<'a> DropReader<'a> {
         else {
             return "Correct the value, or write the column in the table's type".to_owned();
         };
-        let numbers =
-            self.config.migrations.iter().filter_map(|migration| migration.name.split('_').next()?.parse::<u32>().ok());
+        let numbers = self
+            .config
+            .migrations
+            .iter()
+            .filter_map(|migration| migration.name.split('_').next()?.parse::<u32>().ok());
         let file = self
             .config
             .migrations_folder
@@ -249,9 +255,9 @@ impl<'a> DropReader<'a> {
         )
     }
 
-    /// The columns that a chunk's file lacks and that keep their values, as [`Layout::missing`] holds them.
-    fn missing(&self, chunk: u32) -> Option<String> {
-        let (part, _) = self.drop.chunk(chunk);
+    /// The columns that a row group's file lacks and that keep their values, as [`Layout::missing`] holds them.
+    fn missing(&self, group_id: u32) -> Option<String> {
+        let (part, _) = self.drop.locate(group_id);
         let lacked: Vec<&str> = self
             .sources
             .iter()
@@ -264,8 +270,15 @@ impl<'a> DropReader<'a> {
     }
 
     /// `remedy` is for a misfit that has none of its own.
-    pub fn misfit(&self, chunk: u32, offset: usize, column: &str, misfit: &BadValue, remedy: &str) -> Error {
-        let row = self.drop.show_row(chunk, offset + misfit.row);
+    pub fn misfit(
+        &self,
+        group_id: u32,
+        offset: usize,
+        column: &str,
+        misfit: &BadValue,
+        remedy: &str,
+    ) -> Error {
+        let row = self.drop.show_row(group_id, offset + misfit.row);
         Error::rejected(format!("column `{column}`, {row}: {misfit}. {}", misfit.remedy.unwrap_or(remedy)))
     }
 }

@@ -60,7 +60,7 @@ pub fn encode_rows(
         Arc::new(Int64Array::from_iter_values(digests.iter().map(|row| row.time))),
         Arc::new(BooleanArray::new(digests.iter().map(DropRowDigest::is_gone).collect(), None)),
         Arc::new(Int64Array::from_iter_values(
-            digests.iter().map(|row| first_place + i64::from(row.position().row)),
+            digests.iter().map(|row| first_place + i64::from(row.address().row)),
         )),
     ];
     Ok(RecordBatch::try_new(schema.clone(), [values.columns(), &added].concat())?)

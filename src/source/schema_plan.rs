@@ -56,7 +56,9 @@ impl SchemaBuilder<'_> {
     fn take(&mut self, part: &DropFile, column: &DropColumn) -> Result<()> {
         let (name, grows) = (&column.name, matches!(self.policy, NewColumns::Add | NewColumns::Backfill));
         let known = self.fields.iter().position(|field| ColumnName::of(field) == *name);
-        if let Some((_, declared)) = self.declared.iter().find(|(declared, _)| declared == name && known.is_none()) {
+        if let Some((_, declared)) =
+            self.declared.iter().find(|(declared, _)| declared == name && known.is_none())
+        {
             self.fields.push(types::field(name.as_str(), declared.clone()));
             return Ok(());
         }
@@ -142,8 +144,9 @@ impl SchemaPlan {
         for part in &drop.parts {
             for column in part.columns.iter().filter(|column| is_stored(&column.name, config)) {
                 // In a folder, the type comes from a file that has values.
-                let has_values =
-                    |other: &DropFile| other.column(&column.name).is_some_and(|column| !other.is_all_null(column));
+                let has_values = |other: &DropFile| {
+                    other.column(&column.name).is_some_and(|column| !other.is_all_null(column))
+                };
                 let better = part
                     .is_all_null(column)
                     .then(|| drop.parts.iter().find(|other| has_values(other)))
@@ -286,7 +289,9 @@ fn check_names(drop: &OpenDrop, config: &TableConfig, purpose: DropPurpose) -> R
         }
         DropPurpose::Import => [("columns.valid_from", &ends[..1]), ("columns.valid_to", &ends[1..])],
     };
-    for (setting, names) in [("key", &config.key[..]), ("scope", &config.scope[..])].into_iter().chain(by_purpose) {
+    for (setting, names) in
+        [("key", &config.key[..]), ("scope", &config.scope[..])].into_iter().chain(by_purpose)
+    {
         if let Some(name) =
             names.iter().find(|name| drop.parts.iter().any(|part| part.column(name).is_none()))
         {

@@ -42,10 +42,6 @@ impl Attempt {
         self.written.lock().clone()
     }
 
-    pub fn has_written(&self, path: &str) -> bool {
-        self.written.lock().iter().any(|written| written == path)
-    }
-
     pub fn number(&self) -> i64 {
         self.number
     }

@@ -35,7 +35,9 @@ impl Shard {
             let (index, count) = name.strip_suffix(".parquet")?.rsplit('-').next()?.split_once("of")?;
             Some(Self { index: index.parse().ok()?, count: count.parse().ok()? })
         };
-        named().filter(|shard| shard.count.is_power_of_two() && shard.index < shard.count).unwrap_or(Self::ALL)
+        named()
+            .filter(|shard| shard.count.is_power_of_two() && shard.index < shard.count)
+            .unwrap_or(Self::ALL)
     }
 
     /// The end of a new file's name. Its random part keeps two runs of one task from writing the same file.

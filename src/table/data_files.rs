@@ -53,14 +53,14 @@ impl<'a> DataFiles<'a> {
         names::hash_cache_path(path, self.layout.tracked_recipe())
     }
 
-    /// Each row's tracked hash. With `mends`, a cache that the file should have and lacks is stored.
-    pub fn hashes(&self, file: &DataFile, parquet: &ParquetFile, mends: bool) -> Result<RowHashes> {
+    /// Each row's tracked hash. With `stores_cache`, a cache that the file should have and lacks is stored.
+    pub fn hashes(&self, file: &DataFile, parquet: &ParquetFile, stores_cache: bool) -> Result<RowHashes> {
         let is_large = parquet.rows() >= self.tuning.large_file_rows && file.uncommitted.is_none();
         if is_large && let Some(hashes) = self.cached_hashes(file, parquet.rows())? {
             return Ok(hashes);
         }
         let hashes = RowHashes::new(&self.computed_hashes(parquet)?);
-        if is_large && mends {
+        if is_large && stores_cache {
             // It belongs to no commit, so it stays whatever happens next.
             self.log.store.put(&self.cache_path(&file.path), hashes.bytes())?;
         }
@@ -149,13 +149,7 @@ impl<'a> DataFiles<'a> {
         Ok(files)
     }
 
-    /// Whether a splice of `original` may keep its rows id. No name is used twice, since a delayed request for the
-    /// first file could undo the second.
-    pub fn can_keep_id(&self, attempt: &Attempt, original: &DataFile) -> bool {
-        original.uncommitted.is_none() && !attempt.has_written(&self.path(attempt, rows_id(&original.path)))
-    }
-
-    /// Stores a file that differs from `original` in its history columns alone.
+    /// Stores a file that differs from `original` in its history columns alone, and so shares its hash cache.
     pub fn put_spliced(
         &self,
         attempt: &Attempt,

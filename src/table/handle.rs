@@ -22,7 +22,7 @@ pub struct Table {
     pub log: DeltaLog,
     pub clock: Clock,
     pub tuning: Tuning,
-    pub key_memory: Arc<BloomCache>,
+    pub blooms: Arc<BloomCache>,
     /// How often another writer has committed first, since this was last taken.
     pub conflicts: u64,
     /// The newest state seen, from which the next is a step or two away.
@@ -37,11 +37,11 @@ impl Table {
         store: Store,
         clock: Clock,
         tuning: Tuning,
-        key_memory: Arc<BloomCache>,
+        blooms: Arc<BloomCache>,
     ) -> Result<Self> {
         let log = DeltaLog::new(store.clone())?;
         let (ledger, warned) = Default::default();
-        Ok(Self { config, store, log, clock, tuning, key_memory, conflicts: 0, known: None, ledger, warned })
+        Ok(Self { config, store, log, clock, tuning, blooms, conflicts: 0, known: None, ledger, warned })
     }
 
     /// The newest version, whoever wrote it. `None` until the first drop.

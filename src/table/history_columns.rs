@@ -123,11 +123,11 @@ impl HistoryColumns {
     }
 
     /// The columns that tell whether a row is current.
-    pub fn currency(&self) -> SchemaRef {
+    pub fn current_columns(&self) -> SchemaRef {
         self.current_field().map_or(self.spans.clone(), |field| Arc::new(Schema::new([field.clone()])))
     }
 
-    /// Reads the columns of [`Self::currency`].
+    /// Reads the columns of [`Self::current_columns`].
     pub fn read_current(&self, columns: &[ArrayRef]) -> Result<BooleanBuffer> {
         Ok(match self.current_marks() {
             Some([yes, _]) => cmp::not_distinct(&columns[0], &yes)?.into_parts().0,

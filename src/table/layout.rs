@@ -75,7 +75,8 @@ impl Layout {
             ))
         };
         for wanted in history.spans.fields().iter().chain(&history.surrogate) {
-            let found = ColumnName::of(wanted).position(schema.fields()).map(|at| schema.field(at).data_type());
+            let found =
+                ColumnName::of(wanted).position(schema.fields()).map(|at| schema.field(at).data_type());
             found
                 .filter(|found| {
                     *found == wanted.data_type() || (found.is_integer() && wanted.data_type().is_integer())

@@ -6,7 +6,7 @@ pub mod foreign;
 mod handle;
 mod history_columns;
 mod layout;
-mod scan;
+pub mod scan;
 mod state;
 
 pub use commit::{CommitSummary, OPTIMIZE, PendingCommit};
@@ -14,5 +14,8 @@ pub use data_files::DataFiles;
 pub use handle::Table;
 pub use history_columns::HistoryColumns;
 pub use layout::{ColumnSlot, Layout, MISSING};
-pub use scan::{BloomCache, ExactKeys, OpenFile, ScanRequest, TableBlooms, TableRowDigest, TableScan};
+pub use scan::{
+    BloomCache, ExactKeys, KeyFilter, OpenFile, ScanRequest, ScopeValues, TableBlooms, TableRowDigest,
+    TableScan,
+};
 pub use state::TableState;

@@ -7,7 +7,6 @@
 mod model;
 mod scenario;
 
-use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
 use annals::{ApplyOptions, ReadOptions};
@@ -17,15 +16,14 @@ use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 use rand::prelude::*;
 
-use crate::drafts::fates;
 use crate::support::cluster::Scheduler;
-use crate::support::{Ran, Sandbox, TINY, grid, rounds};
+use crate::support::{Sandbox, TINY, grid, rounds};
 use scenario::Scenario;
 
-/// Small files count as large, and there is memory for a forecast.
-const DRAFTING: [&str; 2] =
+/// Small files count as large.
+const SPLICING: [&str; 2] =
     ["shard_rows=1 spare_bytes=5000 large_file_rows=2", "large_file_rows=1 merge_at=3 task_rows=3"];
-const TUNINGS: [&str; 5] = ["", "merge_at=2", DRAFTING[0], DRAFTING[1], TINY];
+const TUNINGS: [&str; 5] = ["", "merge_at=2", SPLICING[0], SPLICING[1], TINY];
 
 fn read(sandbox: &Sandbox) -> RecordBatch {
     let rows = sandbox.project().read("t", &ReadOptions::default()).unwrap();
@@ -52,24 +50,16 @@ impl Surrogates {
     }
 }
 
-/// Returns the fates of the drafts of each drop that logged them.
-fn deliver(
-    scenario: &Scenario,
-    random: &mut StdRng,
-    is_shuffled: bool,
-    restarts: bool,
-    story: &mut String,
-) -> Vec<[usize; 2]> {
+fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, restarts: bool, story: &mut String) {
     let drops = scenario.drops(random, is_shuffled);
-    let has_vectors = !scenario.favours_drafts && random.random();
+    let has_vectors = !scenario.favours_ties && random.random();
     let settings = format!("{}\ndeletion_vectors = {has_vectors}", scenario.toml());
     let mut sandbox = Sandbox::new(&settings);
-    sandbox.tuning = if scenario.favours_drafts { &DRAFTING[..] } else { &TUNINGS }.choose(random).unwrap();
+    sandbox.tuning = if scenario.favours_ties { &SPLICING[..] } else { &TUNINGS }.choose(random).unwrap();
     *story = format!("{settings}\ntuning: {}\nrestarts: {restarts}\n", sandbox.tuning);
     let running = sandbox.project();
     let project = || if restarts { sandbox.project() } else { running.clone() };
     let has_cluster = random.random_bool(0.1);
-    let drafts = RefCell::new(Vec::new());
     let apply = |name: String, drop: &model::Drop, random: &mut StdRng| {
         let encoding = WriterProperties::builder()
             .set_compression(Compression::SNAPPY)
@@ -81,12 +71,7 @@ fn deliver(
             Some(shards) => Scheduler::new(&sandbox).apply(&format!("t {name} --shards {shards}")).json()[0]
                 ["version"]
                 .as_u64(),
-            None if scenario.favours_drafts && restarts => {
-                let ran =
-                    Ran::of(sandbox.command(&format!("apply t {name} --json")).env("ANNALS_LOG", "debug"));
-                drafts.borrow_mut().push(fates(&ran));
-                ran.json()[0]["version"].as_u64()
-            }
+
             None => project().apply("t", path, &ApplyOptions::default()).unwrap().version,
         }
     };
@@ -117,7 +102,6 @@ fn deliver(
     }
     assert_eq!(grid::lines(&sandbox.delta().rows()), grid::lines(&read(&sandbox)));
     sandbox.run("verify t").ok();
-    drafts.take()
 }
 
 fn seeds() -> impl Iterator<Item = u64> {
@@ -125,14 +109,13 @@ fn seeds() -> impl Iterator<Item = u64> {
     first..first + rounds("ANNALS_SEEDS", 150)
 }
 
-fn run(seed: u64, scenario: fn(&mut StdRng) -> Scenario) -> Vec<[usize; 2]> {
+fn run(seed: u64, scenario: fn(&mut StdRng) -> Scenario) {
     let (mut random, mut story) = (StdRng::seed_from_u64(seed), String::new());
     let scenario = scenario(&mut random);
     let restarts_first = seed % 4 < 2;
     let both_orders = std::panic::AssertUnwindSafe(|| {
-        let in_order = deliver(&scenario, &mut random, false, restarts_first, &mut story);
-        [in_order, deliver(&scenario, &mut random, scenario.is_any_order, !restarts_first, &mut story)]
-            .concat()
+        deliver(&scenario, &mut random, false, restarts_first, &mut story);
+        deliver(&scenario, &mut random, scenario.is_any_order, !restarts_first, &mut story);
     });
     std::panic::catch_unwind(both_orders).unwrap_or_else(|_| panic!("seed {seed}:\n{story}"))
 }
@@ -152,11 +135,8 @@ fn odd_seeds_match_the_model() {
 }
 
 #[test]
-fn right_and_wrong_drafts_match_the_model() {
-    let seeds: Vec<u64> = seeds().filter(|seed| seed % 3 == 0).collect();
-    let fates: Vec<_> = seeds.iter().flat_map(|seed| run(*seed, Scenario::favouring_drafts)).collect();
-    let [kept, deleted] = [0, 1].map(|fate| fates.iter().map(|counts| counts[fate]).sum::<usize>());
-    println!("{kept} drafts were kept, and {deleted} deleted");
-    // A few seeds, as when one is run again, may have none.
-    assert!(seeds.len() < 50 || (kept > 0 && deleted > 0));
+fn ties_against_the_drops_order_match_the_model() {
+    for seed in seeds().filter(|seed| seed % 3 == 0) {
+        run(seed, Scenario::favouring_ties);
+    }
 }

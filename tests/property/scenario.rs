@@ -9,7 +9,7 @@ pub struct Scenario {
     pub settings: Settings,
     /// Whether the contract promises the same table in any order of arrival.
     pub is_any_order: bool,
-    pub favours_drafts: bool,
+    pub favours_ties: bool,
     observations: Vec<Observation>,
 }
 
@@ -47,11 +47,11 @@ impl Scenario {
             }
         };
         let observations = (0..random.random_range(2..24)).map(|_| observe(random)).collect();
-        Self { is_any_order: !(is_snapshot && shows_arrival), favours_drafts: false, settings, observations }
+        Self { is_any_order: !(is_snapshot && shows_arrival), favours_ties: false, settings, observations }
     }
 
-    /// Changes whose edits can be forecast, and whose ties often go against the drop's order. Few others are so.
-    pub fn favouring_drafts(random: &mut StdRng) -> Self {
+    /// Changes whose ties often go against the drop's order. Few other scenarios have such ties.
+    pub fn favouring_ties(random: &mut StdRng) -> Self {
         let settings = Settings {
             is_snapshot: false,
             has_time_column: true,
@@ -68,7 +68,7 @@ impl Scenario {
             cells: random.random_bool(0.85).then(|| [Some(random.random_range(0..2)), None, Some(0)]),
         };
         let observations = (0..30).map(observe).collect();
-        Self { is_any_order: true, favours_drafts: true, settings, observations }
+        Self { is_any_order: true, favours_ties: true, settings, observations }
     }
 
     /// The observations in random batches, in time order or shuffled.
@@ -92,7 +92,7 @@ impl Scenario {
             };
             // A drop that goes on with the time of the one before is late.
             let stays =
-                |drop: &Drop| self.favours_drafts && drop.rows.iter().any(|other| other.time == row.time);
+                |drop: &Drop| self.favours_ties && drop.rows.iter().any(|other| other.time == row.time);
             match drops.last_mut().filter(|drop| has_own_times || drop.time == row.time) {
                 Some(drop)
                     if !drop.rows.iter().any(clashes) && (stays(drop) || !random.random_bool(splits)) =>

@@ -110,8 +110,11 @@ impl ColumnProfile {
 
     pub fn data_type(&self, spelling: &Spelling) -> DataType {
         let calendar = self.calendar.map(DateProfile::data_type);
-        let fitting =
-            self.numbers.iter().zip(MARKS).filter(|(_, mark)| spelling.mark.is_none_or(|chosen| chosen == *mark));
+        let fitting = self
+            .numbers
+            .iter()
+            .zip(MARKS)
+            .filter(|(_, mark)| spelling.mark.is_none_or(|chosen| chosen == *mark));
         let number =
             fitting.filter_map(|(extent, _)| *extent).max_by_key(|extent| extent.places).and_then(|extent| {
                 // 192.168.100.200 and 555 123 456 are no numbers.

@@ -27,8 +27,8 @@ pub struct FoundRecord {
 
 impl FoundRecord {
     /// For [`FoundRecords::read`].
-    pub fn position(&self) -> RowAddress {
-        RowAddress { chunk: self.group, row: self.row }
+    pub fn address(&self) -> RowAddress {
+        RowAddress { group_id: self.group, row: self.row }
     }
 }
 

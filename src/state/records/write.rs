@@ -37,12 +37,10 @@ impl RecordWriter<'_> {
         segments: &mut [RecordSegment],
         source: impl Fn(&ColumnName) -> Option<ColumnName>,
     ) -> Result<()> {
-        let values = self
-            .reader
-            .values
-            .fields()
-            .iter()
-            .map(|field| source(&ColumnName::of(field)).map(|old| ColumnName::new(&format!("value:{old}"))));
+        let values =
+            self.reader.values.fields().iter().map(|field| {
+                source(&ColumnName::of(field)).map(|old| ColumnName::new(&format!("value:{old}")))
+            });
         let sources: Vec<Option<ColumnName>> =
             HEADER_COLUMNS.fields().iter().map(|field| Some(ColumnName::of(field))).chain(values).collect();
         segments.par_iter_mut().try_for_each(|segment| {
@@ -65,7 +63,7 @@ impl RecordWriter<'_> {
         let memory_per_record = 200 + 4 * bytes / records.max(1);
         let bucketer = Bucketer::new(records, self.tuning.spare_bytes / 2 / memory_per_record, 0);
         let mut consolidated = Vec::new();
-        for (least, most) in bucketer.shards().map(|bucket| bucketer.keys_of(bucket)) {
+        for (least, most) in bucketer.buckets().map(|bucket| bucketer.keys_of(bucket)) {
             let mut lookup = self.reader.find(segments, KeySelection::Within(least, most), Time::MIN)?;
             lookup.found.retain(|record| {
                 Some(record.header.key) != erased_key || record.header.kind == RecordKind::Scope

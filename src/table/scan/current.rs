@@ -1,4 +1,4 @@
-//! A pass over a table's current rows that gives no more than the hashes of their keys and contents.
+//! A pass over a table's current rows that gives only the hashes of their keys and contents.
 
 use arrow::datatypes::{Schema, SchemaRef};
 use rayon::prelude::*;
@@ -12,51 +12,54 @@ use crate::table::data_files::DataFiles;
 use crate::table::layout::Layout;
 
 /// Is shown some rows' keys, each with what [`TableRowDigest::content`](super::Held::content) would give.
-type Visit<'a> = &'a (dyn Fn(&[(u128, u128)]) + Sync);
+type ContentVisitor<'a> = &'a (dyn Fn(&[(u128, u128)]) + Sync);
 
-impl DataFiles<'_> {
-    /// Stores the hash caches that it finds missing, if it may.
-    pub fn current_contents(&self, files: &[&DataFile], visit: Visit) -> Result<()> {
-        let bar = progress::bar("reading the table", files.iter().filter_map(|file| file.rows()).sum());
-        files.par_iter().with_max_len(1).try_for_each(|file| {
-            self.with(file, |parquet| {
-                let tracked = self.hashes(file, &parquet, !self.is_read_only)?;
-                bar.inc(file.rows().unwrap_or(0) as u64);
-                parquet
-                    .groups()
-                    .into_par_iter()
-                    .try_for_each(|group| self.contents_in(&parquet, group, &tracked, visit))
-            })
+/// Shows all current rows to `visit`, in no order. It stores the hash caches that it finds missing, if it may.
+pub fn for_each(data: &DataFiles, files: &[&DataFile], visit: ContentVisitor) -> Result<()> {
+    let bar = progress::bar("reading the table", files.iter().filter_map(|file| file.rows()).sum());
+    files.par_iter().with_max_len(1).try_for_each(|file| {
+        data.with(file, |parquet| {
+            let tracked = data.hashes(file, &parquet, !data.is_read_only)?;
+            bar.inc(file.rows().unwrap_or(0) as u64);
+            parquet
+                .groups()
+                .into_par_iter()
+                .try_for_each(|group| in_group(data.layout, &parquet, group, &tracked, visit))
         })
-    }
+    })
+}
 
-    fn contents_in(&self, file: &ParquetFile, group: usize, tracked: &RowHashes, visit: Visit) -> Result<()> {
-        let layout = self.layout;
-        let parts = [layout.subset(&layout.key), layout.subset(&layout.watched), layout.history.currency()];
-        let schema = SchemaRef::new(Schema::new(parts.each_ref().map(|part| &part.fields()[..]).concat()));
-        let (mut deleted, mut offset) = (file.deleted_in(group).into_iter().peekable(), 0);
-        for batch in file.fetch_named(group, &schema)?.decode_as(&schema, None)? {
-            let batch = batch?;
-            let (key, rest) = batch.columns().split_at(layout.key.len());
-            let (watched, currency) = rest.split_at(layout.watched.len());
-            let keys = hash::positional(key, batch.num_rows());
-            let watched = layout.hash(&layout.watched, watched, batch.num_rows());
-            let contents = tracked
-                .starting_at(file.offset_of(group) + offset)
-                .zip(watched)
-                .map(|(own, watched)| Layout::content(own, watched));
-            let mut found: Vec<(u128, u128)> = keys.into_iter().zip(contents).collect();
-            let current = layout.history.read_current(currency)?;
-            if deleted.peek().is_some() || current.count_set_bits() < found.len() {
-                let mut rows = current.iter().zip(offset as u32..);
-                found.retain(|_| {
-                    rows.next()
-                        .is_some_and(|(is_current, row)| deleted.next_if_eq(&row).is_none() && is_current)
-                });
-            }
-            visit(&found);
-            offset += batch.num_rows();
+fn in_group(
+    layout: &Layout,
+    file: &ParquetFile,
+    group: usize,
+    tracked: &RowHashes,
+    visit: ContentVisitor,
+) -> Result<()> {
+    let parts =
+        [layout.subset(&layout.key), layout.subset(&layout.watched), layout.history.current_columns()];
+    let schema = SchemaRef::new(Schema::new(parts.each_ref().map(|part| &part.fields()[..]).concat()));
+    let (mut deleted, mut offset) = (file.deleted_in(group).into_iter().peekable(), 0);
+    for batch in file.fetch_named(group, &schema)?.decode_as(&schema, None)? {
+        let batch = batch?;
+        let (key, rest) = batch.columns().split_at(layout.key.len());
+        let (watched, current_columns) = rest.split_at(layout.watched.len());
+        let keys = hash::positional(key, batch.num_rows());
+        let watched = layout.hash(&layout.watched, watched, batch.num_rows());
+        let contents = tracked
+            .starting_at(file.offset_of(group) + offset)
+            .zip(watched)
+            .map(|(tracked, watched)| Layout::content(tracked, watched));
+        let mut found: Vec<(u128, u128)> = keys.into_iter().zip(contents).collect();
+        let current = layout.history.read_current(current_columns)?;
+        if deleted.peek().is_some() || current.count_set_bits() < found.len() {
+            let mut rows = current.iter().zip(offset as u32..);
+            found.retain(|_| {
+                rows.next().is_some_and(|(is_current, row)| deleted.next_if_eq(&row).is_none() && is_current)
+            });
         }
-        Ok(())
+        visit(&found);
+        offset += batch.num_rows();
     }
+    Ok(())
 }

@@ -1,8 +1,16 @@
 //! Passes over a table's key and history columns, which reduce each row to hashes.
 
 mod bloom;
-mod current;
+pub mod current;
+mod digest;
+mod key_filter;
+mod open_file;
+mod request;
 mod rows;
 
 pub use bloom::{BloomCache, TableBlooms};
-pub use rows::{ExactKeys, OpenFile, ScanRequest, TableRowDigest, TableScan};
+pub use digest::TableRowDigest;
+pub use key_filter::KeyFilter;
+pub use open_file::OpenFile;
+pub use request::{ExactKeys, ScanRequest, ScopeValues};
+pub use rows::TableScan;

@@ -8,13 +8,13 @@ use crate::base::{Error, Result};
 use crate::schema::Time;
 use crate::table::Layout;
 
-pub struct Numbering {
+pub struct SurrogateNumbering {
     converter: RowConverter,
     keys: Rows,
     starts: Vec<Time>,
 }
 
-impl Numbering {
+impl SurrogateNumbering {
     pub fn new(layout: &Layout) -> Result<Self> {
         let converter = layout.sorter(&layout.key)?;
         Ok(Self { keys: converter.empty_rows(0, 0), converter, starts: Vec::new() })

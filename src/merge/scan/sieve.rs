@@ -1,26 +1,26 @@
-//! A shortcut past the shards, for rows that need no fold: those of a snapshot that repeat the table, and
-//! those of a first drop that are the only ones of their key.
+//! A hash table that takes out the rows which need no fold: those of a snapshot that repeat the table, and those of a
+//! first drop that are the only ones of their key.
 //!
-//! It is a hash table of 14 to 18 bytes a row, a fraction of what the shards take. It gives up as soon as a
-//! drop has a key twice, and the drop is then scanned the plain way.
+//! It takes 14 to 18 bytes a row, a fraction of what digests in lines take. It gives up as soon as a drop has a key
+//! twice, and the drop is then scanned without it.
 
+use std::ops::ControlFlow;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use rayon::prelude::*;
 
-use crate::base::{Error, Result};
 use crate::source::DropRowDigest;
 
 const SLOTS: usize = 5;
 
-/// No run of full buckets comes near this.
+/// No run of full lines comes near this.
 const LONGEST_RUN: usize = 1 << 10;
 
 /// An odd number with bits all over.
-const SCATTER: u64 = 0x9e37_79b9_7f4a_7c15;
+const MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
 
-/// How many rows before its turn a bucket is fetched from memory.
+/// How many rows before its turn a line is fetched from memory.
 const AHEAD: usize = 16;
 
 /// One cache line, since the time goes into fetching it. Its slots fill in order.
@@ -28,72 +28,74 @@ const AHEAD: usize = 16;
 #[repr(align(64))]
 struct CacheLine {
     /// Zero in a free slot.
-    prints: [AtomicU64; SLOTS],
+    fingerprints: [AtomicU64; SLOTS],
     keys: [AtomicU32; SLOTS],
     /// A bit for each slot whose row the drop has repeated.
     repeated: AtomicU32,
 }
 
 impl CacheLine {
-    /// A bit for each slot that has this print.
+    /// A bit for each slot that has this fingerprint.
     #[inline]
-    fn holding(&self, print: u64) -> u32 {
-        (0..SLOTS).fold(0, |bits, slot| bits | u32::from(self.prints[slot].load(Relaxed) == print) << slot)
+    fn slots_with(&self, fingerprint: u64) -> u32 {
+        (0..SLOTS).fold(0, |bits, slot| {
+            bits | u32::from(self.fingerprints[slot].load(Relaxed) == fingerprint) << slot
+        })
     }
 
     /// The bit of the row's slot, or zero.
     #[inline]
     fn find(&self, probe: &Probe) -> u32 {
-        let bit = self.holding(probe.print);
+        let bit = self.slots_with(probe.fingerprint);
         bit * u32::from(self.keys[(bit.trailing_zeros() as usize).min(SLOTS - 1)].load(Relaxed) == probe.key)
     }
 
     #[inline]
     fn is_full(&self) -> bool {
-        self.prints[SLOTS - 1].load(Relaxed) != 0
+        self.fingerprints[SLOTS - 1].load(Relaxed) != 0
     }
 }
 
-/// A row on its way through the buckets.
+/// A row on its way through the lines.
 #[derive(Clone, Copy)]
 struct Probe {
-    /// Its bucket, as a fraction of their number.
+    /// Its line, as a fraction of their number.
     place: u64,
     /// Of key and content, and never zero.
-    print: u64,
+    fingerprint: u64,
     /// The low bits of the key's hash.
     key: u32,
     row: u32,
 }
 
 impl Probe {
-    /// Not to the bucket beside it: in a sieve that is nearly full, those form long runs.
+    /// Not to the line beside it: in a sieve that is nearly full, those form long runs.
     #[inline]
-    fn moved_on(self) -> Self {
-        Self { place: self.place.wrapping_add(self.print).wrapping_mul(SCATTER), ..self }
+    fn next(self) -> Self {
+        Self { place: self.place.wrapping_add(self.fingerprint).wrapping_mul(MIXER), ..self }
     }
 }
 
 pub struct Sieve {
-    buckets: Vec<CacheLine>,
+    lines: Vec<CacheLine>,
     has_given_up: AtomicBool,
     sifted: AtomicU64,
 }
 
 impl Sieve {
     /// `None` if it would take more than `room` bytes.
-    pub fn new(rows: usize, room: usize) -> Option<Self> {
+    pub fn new(rows: usize, memory: usize) -> Option<Self> {
         let filled_to = |percent: usize| rows.saturating_mul(100) / (SLOTS * percent) + 1;
-        let buckets = filled_to(70).min(room / size_of::<CacheLine>());
-        (buckets >= filled_to(93)).then(|| Self {
-            buckets: (0..buckets).into_par_iter().map(|_| CacheLine::default()).collect(),
+        let lines = filled_to(70).min(memory / size_of::<CacheLine>());
+        (lines >= filled_to(93)).then(|| Self {
+            lines: (0..lines).into_par_iter().map(|_| CacheLine::default()).collect(),
             has_given_up: AtomicBool::new(false),
             sifted: AtomicU64::new(0),
         })
     }
 
     pub fn bytes(&self) -> usize {
-        size_of_val(&self.buckets[..])
+        size_of_val(&self.lines[..])
     }
 
     pub fn has_given_up(&self) -> bool {
@@ -105,32 +107,31 @@ impl Sieve {
         self.sifted.load(Relaxed)
     }
 
-    /// Shows each row, as its key and content, one bucket after another for as long as `goes_on` says.
-    /// Rows that go on wait for the next round, so that their buckets too are fetched ahead.
+    /// Shows each row, as its key and content, one line after another for as long as `goes_on` says.
+    /// Rows that go on wait for the next round, so that their lines too are fetched ahead.
     #[inline]
     fn walk(
         &self,
         rows: impl Iterator<Item = (u128, u128)>,
         mut goes_on: impl FnMut(&CacheLine, &Probe) -> bool,
     ) {
-        let buckets = &self.buckets[..];
-        let bucket =
-            |probe: &Probe| &buckets[((u128::from(probe.place) * buckets.len() as u128) >> 64) as usize];
+        let lines = &self.lines[..];
+        let line = |probe: &Probe| &lines[((u128::from(probe.place) * lines.len() as u128) >> 64) as usize];
         let start = |(row, (key, content)): (usize, (u128, u128))| {
             let sum = key.wrapping_add(content);
             // Not the leading bits, which the keys of one task share.
-            Probe { place: (sum >> 32) as u64, print: sum as u64 | 1, key: key as u32, row: row as u32 }
+            Probe { place: (sum >> 32) as u64, fingerprint: sum as u64 | 1, key: key as u32, row: row as u32 }
         };
         let mut probes: Vec<Probe> = rows.enumerate().map(start).collect();
         for _ in 0..LONGEST_RUN {
-            probes.iter().take(AHEAD).for_each(|probe| prefetch(bucket(probe)));
+            probes.iter().take(AHEAD).for_each(|probe| prefetch(line(probe)));
             let mut left = 0;
             for at in 0..probes.len() {
-                probes.get(at + AHEAD).inspect(|later| prefetch(bucket(later)));
+                probes.get(at + AHEAD).inspect(|later| prefetch(line(later)));
                 let probe = probes[at];
                 // No branch: one that is often mispredicted would hold up the fetching.
-                probes[left] = probe.moved_on();
-                left += usize::from(goes_on(bucket(&probe), &probe));
+                probes[left] = probe.next();
+                left += usize::from(goes_on(line(&probe), &probe));
             }
             probes.truncate(left);
             if left == 0 || self.has_given_up() {
@@ -142,72 +143,78 @@ impl Sieve {
 
     /// Adds rows by their key and content. It gives up at what may be the same row again.
     pub fn add(&self, rows: impl Iterator<Item = (u128, u128)>) {
-        self.walk(rows, |bucket, probe| {
+        self.walk(rows, |line, probe| {
             loop {
-                let prints = bucket.prints.each_ref().map(|print| print.load(Relaxed));
-                if prints.iter().fold(false, |is_there, print| is_there | (*print == probe.print)) {
+                let fingerprints = line.fingerprints.each_ref().map(|fingerprint| fingerprint.load(Relaxed));
+                if fingerprints
+                    .iter()
+                    .fold(false, |is_there, fingerprint| is_there | (*fingerprint == probe.fingerprint))
+                {
                     self.has_given_up.store(true, Relaxed);
                     return false;
                 }
-                let free = prints.iter().rev().fold(0, |used, print| usize::from(*print != 0) * (used + 1));
-                let Some(slot) = bucket.prints.get(free) else { return true };
-                if slot.compare_exchange(0, probe.print, Relaxed, Relaxed).is_ok() {
-                    bucket.keys[free].store(probe.key, Relaxed);
+                let free = fingerprints
+                    .iter()
+                    .rev()
+                    .fold(0, |used, fingerprint| usize::from(*fingerprint != 0) * (used + 1));
+                let Some(slot) = line.fingerprints.get(free) else { return true };
+                if slot.compare_exchange(0, probe.fingerprint, Relaxed, Relaxed).is_ok() {
+                    line.keys[free].store(probe.key, Relaxed);
                     return false;
                 }
             }
         });
     }
 
-    /// Returns the rows of a snapshot that the table doesn't have just so.
-    pub fn sift_repeats(&self, rows: &[DropRowDigest]) -> Result<Vec<DropRowDigest>> {
+    /// Takes out the rows of a snapshot whose key and content the table has.
+    pub fn sift_repeats(&self, rows: &mut Vec<DropRowDigest>) -> ControlFlow<()> {
         let (mut is_repeat, mut twice) = (vec![false; rows.len()], 0);
-        self.walk(rows.iter().map(|row| (row.key, row.content)), |bucket, probe| {
-            let bit = bucket.find(probe) * u32::from(!rows[probe.row as usize].is_gone());
-            twice |= bucket.repeated.fetch_or(bit, Relaxed) & bit;
+        self.walk(rows.iter().map(|row| (row.key, row.content)), |line, probe| {
+            let bit = line.find(probe) * u32::from(!rows[probe.row as usize].is_gone());
+            twice |= line.repeated.fetch_or(bit, Relaxed) & bit;
             is_repeat[probe.row as usize] = bit != 0;
-            (bit == 0) & bucket.is_full()
+            (bit == 0) & line.is_full()
         });
         if twice != 0 {
             self.has_given_up.store(true, Relaxed);
         }
-        let others: Vec<DropRowDigest> =
-            rows.iter().zip(is_repeat).filter(|(_, is)| !is).map(|(row, _)| *row).collect();
-        self.taken_out(rows.len() - others.len()).map(|()| others)
+        let mut repeats = is_repeat.iter();
+        rows.retain(|_| repeats.next() == Some(&false));
+        self.sifted.fetch_add((is_repeat.len() - rows.len()) as u64, Relaxed);
+        self.flow()
     }
 
-    /// Takes out all rows of a first drop, as long as no key comes twice.
-    pub fn sift_first(&self, rows: &[DropRowDigest]) -> Result<Vec<DropRowDigest>> {
+    /// Notes the keys of a first drop's rows, as long as none comes twice.
+    pub fn sift_first(&self, rows: &[DropRowDigest]) -> ControlFlow<()> {
         self.add(rows.iter().map(|row| (row.key, 0)));
-        self.taken_out(rows.len()).map(|()| Vec::new())
+        self.flow()
     }
 
-    /// The error only ends the scan.
-    fn taken_out(&self, rows: usize) -> Result<()> {
-        self.sifted.fetch_add(rows as u64, Relaxed);
-        if self.has_given_up() { Err(Error::bug("the sieve gave up")) } else { Ok(()) }
+    /// Whether the scan should go on.
+    fn flow(&self) -> ControlFlow<()> {
+        if self.has_given_up() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 
     /// The positions of those of these keys and contents that the drop has repeated.
     pub fn repeated_among(&self, rows: impl Iterator<Item = (u128, u128)>) -> Vec<usize> {
         let mut repeated = Vec::new();
-        self.walk(rows, |bucket, probe| {
-            let bit = bucket.find(probe);
-            repeated.extend((bucket.repeated.load(Relaxed) & bit != 0).then_some(probe.row as usize));
-            bit == 0 && bucket.is_full()
+        self.walk(rows, |line, probe| {
+            let bit = line.find(probe);
+            repeated.extend((line.repeated.load(Relaxed) & bit != 0).then_some(probe.row as usize));
+            bit == 0 && line.is_full()
         });
         repeated
     }
 
     /// The low bits of the keys of the rows that the drop has not repeated.
     pub fn unrepeated(&self) -> Vec<u32> {
-        let left = |bucket: &CacheLine| !(bucket.holding(0) | bucket.repeated.load(Relaxed)) % (1 << SLOTS);
-        let with_some_left = self.buckets.par_iter().filter(|bucket| left(bucket) != 0);
+        let left = |line: &CacheLine| !(line.slots_with(0) | line.repeated.load(Relaxed)) % (1 << SLOTS);
+        let with_some_left = self.lines.par_iter().filter(|line| left(line) != 0);
         with_some_left
-            .flat_map_iter(|bucket| {
+            .flat_map_iter(|line| {
                 (0..SLOTS)
-                    .filter(|slot| left(bucket) >> slot & 1 != 0)
-                    .map(|slot| bucket.keys[slot].load(Relaxed))
+                    .filter(|slot| left(line) >> slot & 1 != 0)
+                    .map(|slot| line.keys[slot].load(Relaxed))
             })
             .collect()
     }
@@ -215,14 +222,14 @@ impl Sieve {
 
 #[inline]
 #[allow(unsafe_code, reason = "a prefetch is a hint, and reads nothing")]
-fn prefetch(bucket: &CacheLine) {
+fn prefetch(line: &CacheLine) {
     #[cfg(target_arch = "x86_64")]
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(bucket).cast())
+        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(line).cast())
     };
     #[cfg(not(target_arch = "x86_64"))]
-    std::hint::black_box(bucket.repeated.load(Relaxed));
+    std::hint::black_box(line.repeated.load(Relaxed));
 }
 
 #[cfg(test)]
@@ -239,9 +246,9 @@ mod tests {
         (xxh3_128(&row.to_le_bytes()), content.wrapping_mul(xxh3_128(b"content")))
     }
 
-    fn seen(row: u32, content: u128, is_gone: bool) -> DropRowDigest {
+    fn digest(row: u32, content: u128, is_gone: bool) -> DropRowDigest {
         let (key, content) = hashes(row, content);
-        DropRowDigest::new(key, content, 0, RowAddress { chunk: 0, row }, is_gone)
+        DropRowDigest::new(key, content, 0, RowAddress { group_id: 0, row }, is_gone)
     }
 
     /// As full as it may be, and filled by several threads.
@@ -259,11 +266,11 @@ mod tests {
     fn only_repeats_are_taken_out_however_full_it_is() {
         let (sieve, changed, gone, absent) = (full(), 1, 2, 3);
         let rows = (0..ROWS).filter(|row| row % 10 != absent);
-        let drop: Vec<DropRowDigest> =
-            rows.map(|row| seen(row, (row % 10 == changed).into(), row % 10 == gone)).collect();
-        let left = sieve.sift_repeats(&drop).unwrap();
+        let mut left: Vec<DropRowDigest> =
+            rows.map(|row| digest(row, (row % 10 == changed).into(), row % 10 == gone)).collect();
+        assert!(sieve.sift_repeats(&mut left).is_continue());
         let among = |kinds: &[u32]| (0..ROWS).filter(|row| kinds.contains(&(row % 10))).collect::<Vec<_>>();
-        assert_eq!(left.iter().map(|row| row.position().row).collect::<Vec<_>>(), among(&[changed, gone]));
+        assert_eq!(left.iter().map(|row| row.address().row).collect::<Vec<_>>(), among(&[changed, gone]));
 
         let mut unrepeated = sieve.unrepeated();
         let mut expected: Vec<u32> =
@@ -279,9 +286,9 @@ mod tests {
     #[test]
     fn it_gives_up_at_a_row_that_comes_twice_and_when_it_overflows() {
         let (again, repeated, small) = (full(), full(), Sieve::new(10, 1 << 20).unwrap());
-        repeated.sift_repeats(&[seen(7, 0, false)]).unwrap();
-        assert!(repeated.sift_repeats(&[seen(7, 0, false)]).is_err());
-        assert!(!again.has_given_up() && again.sift_first(&[seen(7, 0, false)]).is_err());
+        assert!(repeated.sift_repeats(&mut vec![digest(7, 0, false)]).is_continue());
+        assert!(repeated.sift_repeats(&mut vec![digest(7, 0, false)]).is_break());
+        assert!(!again.has_given_up() && again.sift_first(&[digest(7, 0, false)]).is_break());
         small.add((0..100).map(|row| hashes(row, 0)));
         assert!(small.has_given_up());
     }

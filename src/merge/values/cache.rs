@@ -1,4 +1,5 @@
-//! The values that a merge has fetched, from the drop, the table and the records alike.
+//! Holds the values that a merge has fetched, from the drop, the table and the records alike, and hands out a
+//! [`RowRef`] for each row.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::OnceLock;
@@ -14,7 +15,7 @@ use crate::schema::{ColumnName, Time, show_key};
 use crate::table::Layout;
 
 /// A batch of the layout's values. What is derived from it is worked out when first asked for.
-struct Batch {
+struct CachedBatch {
     values: RecordBatch,
     cells: Vec<OnceLock<Vec<u128>>>,
     tracked: OnceLock<Vec<u128>>,
@@ -26,35 +27,35 @@ struct Batch {
 
 pub struct ValueCache<'a> {
     pub layout: &'a Layout,
-    batches: Vec<Batch>,
+    batches: Vec<CachedBatch>,
     tiebreaks: RowConverter,
 }
 
-/// Where the rows of one fetch went.
+/// Finds, by their addresses, the rows that one fetch put in the cache.
 #[derive(Default)]
-pub struct Fetched {
-    /// In order of chunk.
-    chunks: Vec<FetchedChunk>,
+pub struct FetchedRows {
+    /// In order of id.
+    groups: Vec<FetchedGroup>,
 }
 
-struct FetchedChunk {
-    chunk: u32,
+struct FetchedGroup {
+    group_id: u32,
     rows: Vec<u32>,
     first_batch: u32,
     /// For each batch, how many of the rows came before it.
     offsets: Vec<u32>,
 }
 
-impl Fetched {
+impl FetchedRows {
     /// [`RowRef::UNREAD`] if that row was not fetched.
     pub fn row(&self, at: RowAddress) -> RowRef {
         let found = || {
-            let chunk =
-                &self.chunks[self.chunks.binary_search_by_key(&at.chunk, |chunk| chunk.chunk).ok()?];
-            let is_dense = chunk.rows.get(at.row as usize) == Some(&at.row);
-            let index = if is_dense { at.row } else { chunk.rows.binary_search(&at.row).ok()? as u32 };
-            let batch = chunk.offsets.partition_point(|offset| *offset <= index).checked_sub(1)?;
-            Some(RowRef { batch: chunk.first_batch + batch as u32, index: index - chunk.offsets[batch] })
+            let group =
+                &self.groups[self.groups.binary_search_by_key(&at.group_id, |group| group.group_id).ok()?];
+            let is_dense = group.rows.get(at.row as usize) == Some(&at.row);
+            let index = if is_dense { at.row } else { group.rows.binary_search(&at.row).ok()? as u32 };
+            let batch = group.offsets.partition_point(|offset| *offset <= index).checked_sub(1)?;
+            Some(RowRef { batch: group.first_batch + batch as u32, index: index - group.offsets[batch] })
         };
         found().unwrap_or(RowRef::UNREAD)
     }
@@ -65,32 +66,35 @@ impl<'a> ValueCache<'a> {
         Ok(Self { layout, batches: Vec::new(), tiebreaks: layout.sorter(&layout.tiebreak)? })
     }
 
-    /// Adds rows. `read` gives the values of a chunk's rows, which it gets in ascending order.
+    /// Adds rows. `read` gives the values of a row group's rows, which it gets in ascending order.
     pub fn fetch(
         &mut self,
         mut wanted: Vec<RowAddress>,
         read: impl Fn(u32, &[u32]) -> Result<Vec<RecordBatch>> + Sync,
-    ) -> Result<Fetched> {
+    ) -> Result<FetchedRows> {
         wanted.par_sort_unstable();
         wanted.dedup();
-        let read_chunk = |positions: &[RowAddress]| {
+        let read_group = |positions: &[RowAddress]| {
             let rows: Vec<u32> = positions.iter().map(|at| at.row).collect();
-            let batches = read(positions[0].chunk, &rows)?.into_iter().filter(|batch| batch.num_rows() > 0);
+            let batches =
+                read(positions[0].group_id, &rows)?.into_iter().filter(|batch| batch.num_rows() > 0);
             Ok((
-                positions[0].chunk,
+                positions[0].group_id,
                 rows,
                 batches.map(|values| self.batch(values)).collect::<Result<Vec<_>>>()?,
             ))
         };
-        let chunks =
-            wanted.par_chunk_by(|a, b| a.chunk == b.chunk).map(read_chunk).collect::<Result<Vec<_>>>()?;
-        let mut fetched = Fetched::default();
-        for (chunk, rows, batches) in chunks {
+        let groups = wanted
+            .par_chunk_by(|a, b| a.group_id == b.group_id)
+            .map(read_group)
+            .collect::<Result<Vec<_>>>()?;
+        let mut fetched = FetchedRows::default();
+        for (group_id, rows, batches) in groups {
             let sizes = batches.iter().map(|batch| batch.values.num_rows() as u32);
             let offsets =
                 sizes.scan(0, |before, size| Some(std::mem::replace(before, *before + size))).collect();
-            fetched.chunks.push(FetchedChunk {
-                chunk,
+            fetched.groups.push(FetchedGroup {
+                group_id,
                 rows,
                 first_batch: self.batches.len() as u32,
                 offsets,
@@ -106,10 +110,10 @@ impl<'a> ValueCache<'a> {
         Ok(self.batches.len() as u32 - 1)
     }
 
-    fn batch(&self, values: RecordBatch) -> Result<Batch> {
+    fn batch(&self, values: RecordBatch) -> Result<CachedBatch> {
         let columns: Vec<ArrayRef> =
             self.layout.tiebreak.iter().map(|at| values.column(*at).clone()).collect();
-        Ok(Batch {
+        Ok(CachedBatch {
             cells: values.columns().iter().map(|_| OnceLock::new()).collect(),
             tracked: OnceLock::new(),
             tiebreaks: (!columns.is_empty()).then(|| self.tiebreaks.convert_columns(&columns)).transpose()?,
@@ -119,12 +123,12 @@ impl<'a> ValueCache<'a> {
         })
     }
 
-    fn of(&self, row: RowRef) -> Option<(&Batch, usize)> {
+    fn of(&self, row: RowRef) -> Option<(&CachedBatch, usize)> {
         Some((self.batches.get(row.batch as usize)?, row.index as usize))
     }
 
     pub fn tracked(&self, row: RowRef) -> u128 {
-        let hashes = |batch: &Batch| self.layout.hash_in(&self.layout.tracked, &batch.values);
+        let hashes = |batch: &CachedBatch| self.layout.hash_in(&self.layout.tracked, &batch.values);
         self.of(row).map_or(0, |(batch, index)| batch.tracked.get_or_init(|| hashes(batch))[index])
     }
 
@@ -188,7 +192,7 @@ impl<'a> ValueCache<'a> {
 
 impl CellLookup for ValueCache<'_> {
     fn hash(&self, row: RowRef, column: usize) -> u128 {
-        let hashes = |batch: &Batch| self.layout.hash_in(&[column], &batch.values);
+        let hashes = |batch: &CachedBatch| self.layout.hash_in(&[column], &batch.values);
         self.of(row).map_or(0, |(batch, index)| batch.cells[column].get_or_init(|| hashes(batch))[index])
     }
 

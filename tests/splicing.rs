@@ -1,4 +1,4 @@
-//! Files that are spliced while the table is still being read.
+//! Changes to large files, which are spliced, in one wave and in several.
 
 use http::{Method, StatusCode};
 
@@ -28,10 +28,11 @@ pub fn apply(sandbox: &Sandbox, flags: &str, rows: &str) -> Ran {
     Ran::of(sandbox.command(&format!("apply t next.parquet {flags}")).env("ANNALS_LOG", "debug"))
 }
 
-/// How many drafts were kept, and how many deleted.
-pub fn fates(ran: &Ran) -> [usize; 2] {
+/// How many files the drop's plans splice.
+pub fn spliced(ran: &Ran) -> usize {
     assert_eq!(ran.code, Some(0), "{ran:?}");
-    ["is kept", "is deleted"].map(|fate| ran.stderr.matches(&format!("a draft {fate}")).count())
+    let counts = ran.stderr.split(", splice ").skip(1).map(|rest| rest.split(',').next().unwrap());
+    counts.map(|count| count.parse::<usize>().unwrap()).sum()
 }
 
 /// The rows that are no longer, or never were, as the first drop left them.
@@ -46,13 +47,13 @@ fn data_files(sandbox: &Sandbox) -> usize {
 }
 
 #[test]
-fn changes_in_time_order_keep_their_drafts() {
+fn each_edited_file_is_spliced_once() {
     for tuning in [ONE_WAVE, MANY_WAVES] {
         let sandbox = loaded(Backend::Disk, "", tuning);
         let rows = "1 | C | 30 | 0 | U; 1 | B | 25 | 0 | U; 1 | A | 20 | 0 | U; 2 | A | 20 | 0 | U; \
                     40 | A | 20 | 0 | D; 99 | N | 20 | 0 | U";
         let ran = apply(&sandbox, "", rows);
-        assert_eq!((fates(&ran), ran.stderr.contains("waves")), ([2, 0], tuning == MANY_WAVES));
+        assert_eq!((spliced(&ran), ran.stderr.contains("waves")), (2, tuning == MANY_WAVES));
         assert_eq!(
             changed(&sandbox),
             [
@@ -66,30 +67,27 @@ fn changes_in_time_order_keep_their_drafts() {
     }
 }
 
-crate::on_disk_and_s3!(a_wrong_draft_is_deleted);
+crate::on_disk_and_s3!(a_file_whose_changes_lose_their_ties_is_kept);
 
-fn a_wrong_draft_is_deleted(backend: Backend) {
+fn a_file_whose_changes_lose_their_ties_is_kept(backend: Backend) {
     for tuning in [ONE_WAVE, MANY_WAVES] {
         let sandbox = loaded(backend, "", tuning);
         // The tiebreak goes against the drop's order, so keys 1 and 40 stay as they are.
         let rows = "1 | A | 20 | 2 | U; 1 | B | 20 | 1 | U; 2 | B | 20 | 0 | U; 40 | A | 20 | 2 | U; 40 | B | 20 | 1 | U";
         let ran = apply(&sandbox, "", rows);
-        assert_eq!((fates(&ran), ran.stderr.contains("waves")), ([0, 2], tuning == MANY_WAVES));
+        assert_eq!((spliced(&ran), ran.stderr.contains("waves")), (1, tuning == MANY_WAVES));
         assert_eq!(changed(&sandbox), ["2 | A | 10 | 20", "2 | B | 20 | NULL"]);
 
         let added = sandbox.delta().actions(1, "add");
         assert_eq!((sandbox.delta().actions(1, "remove").len(), data_files(&sandbox)), (1, 2 + added.len()));
-        for file in added {
-            assert!(!ran.stderr.contains(file["path"].as_str().unwrap()), "{file} has a draft's name");
-        }
     }
 }
 
 #[test]
-fn a_file_with_a_late_key_is_not_drafted() {
+fn a_late_key_is_placed_beside_punctual_ones() {
     let sandbox = loaded(Backend::Disk, "", ONE_WAVE);
     let ran = apply(&sandbox, "", "1 | B | 20 | 0 | U; 40 | B | 20 | 0 | U; 41 | Z | 5 | 0 | U");
-    assert_eq!(fates(&ran), [1, 0]);
+    assert_eq!(spliced(&ran), 2);
     assert_eq!(
         changed(&sandbox),
         ["1 | A | 10 | 20", "1 | B | 20 | NULL", "40 | A | 10 | 20", "40 | B | 20 | NULL", "41 | Z | 5 | 10"]
@@ -97,24 +95,10 @@ fn a_file_with_a_late_key_is_not_drafted() {
 }
 
 #[test]
-fn nothing_is_drafted_where_hashes_do_not_tell_the_edits() {
-    for settings in
-        ["fill_nulls = ['v']", "overwrite = ['v']", "deletes.style = 'record'", "deletion_vectors = true"]
-    {
-        let sandbox = loaded(Backend::Disk, settings, ONE_WAVE);
-        assert_eq!(
-            fates(&apply(&sandbox, "", "1 | NULL | 20 | 0 | U; 2 | A | 20 | 0 | D")),
-            [0, 0],
-            "{settings}"
-        );
-    }
-}
-
-#[test]
-fn a_dry_run_and_a_rejected_drop_leave_no_draft() {
+fn a_dry_run_has_a_plan_and_like_a_rejected_drop_leaves_no_file() {
     let sandbox = loaded(Backend::Disk, "", ONE_WAVE);
     let before = sandbox.list("lake");
-    apply(&sandbox, "--dry-run", "1 | B | 20 | 0 | U").ok();
+    assert_eq!(spliced(&apply(&sandbox, "--dry-run", "1 | B | 20 | 0 | U")), 1);
     apply(&sandbox, "", "1 | B | 20 | 0 | U; 99 | B | 20 | 0 | U; 99 | C | 20 | 0 | U").ends(65, &["differ"]);
     assert_eq!(sandbox.list("lake"), before);
 }

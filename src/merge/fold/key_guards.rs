@@ -1,0 +1,64 @@
+//! The guards that reject a drop for what it would do to single keys, and their messages.
+
+use super::changes::KeyPlace;
+use super::context::FoldContext;
+use super::observations::RowConflict;
+use crate::base::{EXAMPLES, Error, Result, RowAddress, examples};
+use crate::config::HistoryColumnSettings;
+use crate::merge::guards::LATE_REMEDY;
+use crate::merge::values::ValueCache;
+
+/// Rejects a snapshot with `scope` if the table knows something newer about any of these rows' keys.
+pub fn check_not_outdated(rows: &[RowAddress], context: &FoldContext) -> Result<()> {
+    if rows.is_empty() {
+        return Ok(());
+    }
+    let keys =
+        rows.iter().take(EXAMPLES).map(|at| context.show_table_key(*at)).collect::<Result<Vec<_>>>()?;
+    Err(Error::rejected(format!(
+        "the drop is late: the table has newer data for {}, and snapshots with `scope` must come in order. {LATE_REMEDY}",
+        examples(keys, rows.len())
+    )))
+}
+
+pub fn check_no_conflict(
+    mut conflicts: Vec<RowConflict>,
+    context: &FoldContext,
+    values: &ValueCache,
+) -> Result<()> {
+    if conflicts.is_empty() {
+        return Ok(());
+    }
+    conflicts.sort_by_key(|conflict| conflict.rows);
+    let (layout, drop) = (context.layout, context.input.reader.drop);
+    let show = |conflict: &RowConflict| {
+        let [first, second] = conflict.rows.map(|at| drop.show_row(at.group_id, at.row as usize));
+        let how = conflict
+            .column
+            .map_or("one is a deletion".to_owned(), |at| format!("in `{}`", layout.values.field(at).name()));
+        format!("{} ({first} and {second}, {how})", values.show_key(conflict.row))
+    };
+    let remedy = match layout.rules.has_tiebreak {
+        true => "Remove one of each, or add a column that tells them apart to `time.tiebreak`",
+        false => {
+            "Remove one of each, check `key`, or set `time.tiebreak` to a column whose highest value wins"
+        }
+    };
+    let shown = examples(conflicts.iter().map(show), conflicts.len());
+    Err(Error::rejected(format!("rows of the same key and time differ: {shown}. {remedy}")))
+}
+
+/// Rejects a drop that gives any of these keys a version shorter than `end_offset`.
+pub fn check_none_too_short(keys: &[KeyPlace], context: &FoldContext, values: &ValueCache) -> Result<()> {
+    if keys.is_empty() {
+        return Ok(());
+    }
+    let HistoryColumnSettings { valid_from, valid_to, .. } = &context.input.reader.config.columns;
+    let shown =
+        keys.iter().take(EXAMPLES).map(|key| context.show_key(*key, values)).collect::<Result<Vec<_>>>()?;
+    Err(Error::rejected(format!(
+        "`columns.end_offset` would put `{valid_to}` before `{valid_from}` for {}: two of its times are closer together than \
+         the offset. Correct the times",
+        examples(shown, keys.len())
+    )))
+}

@@ -1,0 +1,15 @@
+//! Stage 3: runs the rules on each key that may differ, after fetching as little of its history as they need.
+
+mod changes;
+mod context;
+mod key_guards;
+mod key_merger;
+mod needs;
+mod observations;
+mod tally;
+mod wave;
+
+pub use changes::WaveChanges;
+pub use context::FoldContext;
+pub use tally::Tally;
+pub use wave::fold_wave;

@@ -1,0 +1,111 @@
+//! Works out how much of each key's history the rules need: for a drop in time order, often only a hash.
+
+use std::ops::Range;
+
+use super::context::FoldContext;
+use super::key_guards;
+use super::observations::{Observer, RowConflict};
+use crate::base::{Result, RowAddress};
+use crate::merge::matching::{MatchedBucket, TouchedKey};
+use crate::rules::{CellLookup, DropTiming, Observation, RecordKind, RowValues, Rules};
+use crate::schema::Time;
+use crate::table::{Layout, TableRowDigest};
+
+/// One bucket's keys, with their observations.
+pub struct ObservedBucket<'a> {
+    pub matched: &'a MatchedBucket,
+    observations: Vec<Observation>,
+    /// One for each of the matched keys.
+    needs: Vec<KeyNeeds>,
+}
+
+pub struct KeyNeeds {
+    observations: Range<usize>,
+    earliest: Time,
+    /// Whether the rules need all of the key's rows and records, and not just its last rows.
+    pub whole_history: bool,
+}
+
+impl<'a> ObservedBucket<'a> {
+    pub fn new(
+        matched: &'a MatchedBucket,
+        observer: &Observer,
+        context: &FoldContext,
+    ) -> (Self, Vec<RowConflict>) {
+        let (rules, snapshot) = (&context.layout.rules, context.snapshot);
+        let timing = snapshot.map_or(DropTiming::Changes, |snapshot| snapshot.timing(None));
+        let filled_from_records: Vec<usize> = rules.filled_from_records().collect();
+        let has_null_to_fill = |values: &RowValues| {
+            filled_from_records.iter().any(|column| observer.values.hash(values.base, *column) == 0)
+        };
+        let mut observations = Vec::with_capacity(matched.drop_rows.len());
+        let (mut needs, mut conflicts) = (Vec::with_capacity(matched.keys.len()), Vec::new());
+        for key in &matched.keys {
+            let start = observations.len();
+            conflicts.extend(observer.observe(matched.drop_rows_of(key), &mut observations).err());
+            let new = &observations[start..];
+            let times = [new.first().map(|first| first.time), snapshot.map(|snapshot| snapshot.time)];
+            let earliest = times.into_iter().flatten().min().unwrap_or(Time::MIN);
+            let last = matched.table_rows_of(key).last().map(TableRowDigest::span);
+            let fills_from_records = last.is_some()
+                && new.iter().flat_map(|observation| &observation.values).any(has_null_to_fill);
+            let hides_real_start = last.is_some_and(|last| Some(last.start) == context.imported_start);
+            let whole_history =
+                fills_from_records || hides_real_start || rules.needs_records(last, earliest, timing);
+            needs.push(KeyNeeds { observations: start..observations.len(), earliest, whole_history });
+        }
+        (Self { matched, observations, needs }, conflicts)
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = (&'a TouchedKey, &KeyNeeds)> {
+        self.matched.keys.iter().zip(&self.needs)
+    }
+
+    pub fn observations(&self, needs: &KeyNeeds) -> &[Observation] {
+        &self.observations[needs.observations.clone()]
+    }
+
+    /// The key's rows that the rules have to see.
+    pub fn needed_rows(&self, key: &TouchedKey, needs: &KeyNeeds, rules: &Rules) -> &'a [TableRowDigest] {
+        let rows = self.matched.table_rows_of(key);
+        if needs.whole_history { rows } else { &rows[rules.tail(rows.iter().map(TableRowDigest::span))..] }
+    }
+
+    /// The table's rows whose values the rules need, beyond their hashes.
+    pub fn rows_to_fetch(&self, layout: &Layout) -> Vec<RowAddress> {
+        let is_time_watched = layout.time.is_some_and(|time| layout.watched.contains(&time));
+        let keys = self.keys().filter(|(_, needs)| {
+            needs.whole_history || is_time_watched || layout.rules.needs_values(self.observations(needs))
+        });
+        keys.flat_map(|(key, needs)| self.needed_rows(key, needs, &layout.rules))
+            .map(TableRowDigest::address)
+            .collect()
+    }
+}
+
+/// A key also needs its whole history if it has a record at or after its earliest observation. For a drop in time
+/// order no segment is that new, and nothing is read.
+pub fn find_late_keys(buckets: &mut [ObservedBucket], context: &FoldContext) -> Result<()> {
+    let checks_scope = context.snapshot.is_some_and(|snapshot| snapshot.may_be_late_for_scope);
+    let undecided = || {
+        buckets
+            .iter()
+            .flat_map(ObservedBucket::keys)
+            .filter(|(_, needs)| !needs.whole_history || checks_scope)
+    };
+    let Some(since) = undecided().map(|(_, needs)| needs.earliest).min() else { return Ok(()) };
+    let recent = context.find_records(&undecided().map(|(key, _)| key.key).collect::<Vec<_>>(), since)?;
+    let mut outdated = Vec::new();
+    for bucket in buckets.iter_mut().filter(|_| !recent.found.is_empty()) {
+        for (key, needs) in bucket.matched.keys.iter().zip(&mut bucket.needs) {
+            let headers = recent.of(key.key).iter().map(|record| record.header);
+            let newest =
+                headers.filter(|header| header.kind != RecordKind::Scope).map(|header| header.time).max();
+            needs.whole_history |= newest >= Some(needs.earliest);
+            if checks_scope && newest > Some(needs.earliest) {
+                outdated.extend(bucket.matched.table_rows_of(key).last().map(TableRowDigest::address));
+            }
+        }
+    }
+    key_guards::check_not_outdated(&outdated, context)
+}

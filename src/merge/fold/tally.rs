@@ -1,0 +1,74 @@
+//! Adds up a drop's counts over its waves, and on a cluster over its shards.
+
+use serde::{Deserialize, Serialize};
+
+use super::changes::{KeyPlace, WaveChanges};
+use super::context::FoldContext;
+use crate::base::{EXAMPLES, Result, RowAddress};
+use crate::config::TableConfig;
+use crate::merge::arrival::Arrival;
+use crate::merge::guards;
+use crate::merge::input::MergeInput;
+use crate::merge::values::ValueCache;
+use crate::rules::Counts;
+use crate::state::Shard;
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Tally {
+    pub counts: Counts,
+    /// How many rows the drop adds. Each takes a surrogate.
+    pub new_rows: u64,
+    live_in_scope: u64,
+    /// The first few deleted keys, for a message.
+    deleted: Vec<String>,
+    /// More of them, as rows of the table that are read only if the message is needed.
+    #[serde(skip)]
+    unread: Vec<RowAddress>,
+}
+
+impl Tally {
+    /// Begins with the rows that need no fold: a snapshot's `repeats`, and a first drop's `copied_rows`.
+    pub fn new(repeats: u64, copied_rows: u64) -> Self {
+        let counts = Counts { unchanged: repeats, inserted: copied_rows, ..Counts::default() };
+        Self { counts, new_rows: copied_rows, live_in_scope: repeats, ..Self::default() }
+    }
+
+    pub fn add_wave(&mut self, changes: &WaveChanges, values: &ValueCache) {
+        self.counts.add(changes.counts);
+        self.new_rows += changes.added.len() as u64;
+        self.live_in_scope += changes.live_in_scope;
+        for key in changes.deleted.iter().take(EXAMPLES) {
+            match key {
+                KeyPlace::InDrop(row) => self.deleted.push(values.show_key(*row)),
+                KeyPlace::InTable(at) => self.unread.push(*at),
+            }
+        }
+    }
+
+    /// After the last wave. A whole drop is judged here. A shard only names its deleted keys, since its deletions are
+    /// judged together with those of the others.
+    pub fn finish(&mut self, context: &FoldContext) -> Result<()> {
+        let MergeInput { reader, arrival, data, .. } = context.input;
+        let is_whole = data.shard == Shard::ALL;
+        if self.check_deletions(reader.config, arrival).is_ok() && (is_whole || arrival.allow_deletes) {
+            return Ok(());
+        }
+        for at in self.unread.iter().take(EXAMPLES) {
+            self.deleted.push(context.show_table_key(*at)?);
+        }
+        if is_whole { self.check_deletions(reader.config, arrival) } else { Ok(()) }
+    }
+
+    /// The sum of two shards' finished tallies.
+    pub fn and(mut self, other: Self) -> Self {
+        self.counts.add(other.counts);
+        self.new_rows += other.new_rows;
+        self.live_in_scope += other.live_in_scope;
+        self.deleted.extend(other.deleted);
+        self
+    }
+
+    pub fn check_deletions(&self, config: &TableConfig, arrival: &Arrival) -> Result<()> {
+        guards::check_deletions(self.counts.deleted, self.live_in_scope, &self.deleted, config, arrival)
+    }
+}

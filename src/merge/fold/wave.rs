@@ -1,0 +1,59 @@
+//! Folds one wave: fetches what its keys need, runs the rules on them, and applies the guards on keys.
+
+use rayon::prelude::*;
+
+use super::changes::WaveChanges;
+use super::context::FoldContext;
+use super::key_guards;
+use super::key_merger::KeyMerger;
+use super::needs::{self, ObservedBucket};
+use super::observations::Observer;
+use crate::base::{Result, RowAddress, progress};
+use crate::merge::matching::MatchedBucket;
+use crate::merge::values::{ValueCache, WaveValues};
+use crate::schema::Time;
+use crate::source::DropRowDigest;
+use crate::state::FoundRecord;
+
+/// The changes refer to values in the cache that comes with them. Their edits are in order of address.
+pub fn fold_wave<'a>(
+    context: &FoldContext<'a>,
+    wave: usize,
+    matched: Vec<MatchedBucket>,
+    source: &mut WaveValues,
+) -> Result<(WaveChanges, ValueCache<'a>)> {
+    let (layout, mut values) = (context.layout, ValueCache::new(context.layout)?);
+    let outdated: Vec<RowAddress> = matched.iter().flat_map(|bucket| &bucket.outdated).copied().collect();
+    key_guards::check_not_outdated(&outdated, context)?;
+
+    let drop_rows = matched.iter().flat_map(|bucket| &bucket.drop_rows).map(DropRowDigest::address).collect();
+    let drop_values = source.fetch_from_drop(wave, drop_rows, &mut values)?;
+    let observer = Observer { layout, values: &values, fetched: &drop_values, snapshot: context.snapshot };
+    let (mut buckets, conflicts): (Vec<_>, Vec<_>) =
+        matched.par_iter().map(|bucket| ObservedBucket::new(bucket, &observer, context)).unzip();
+    key_guards::check_no_conflict(conflicts.into_iter().flatten().collect(), context, &values)?;
+
+    needs::find_late_keys(&mut buckets, context)?;
+    let late_keys = buckets.iter().flat_map(ObservedBucket::keys).filter(|(_, needs)| needs.whole_history);
+    let records = context.find_records(&late_keys.map(|(key, _)| key.key).collect::<Vec<_>>(), Time::MIN)?;
+    let with_values = records.found.iter().filter(|record| record.header.kind.is_observation());
+    let record_values = values.fetch(with_values.map(FoundRecord::address).collect(), |group, rows| {
+        records.read(group, rows, &layout.values)
+    })?;
+    let table_rows = buckets.par_iter().flat_map_iter(|bucket| bucket.rows_to_fetch(layout)).collect();
+    let table_values = source.fetch_from_table(wave, table_rows, &mut values)?;
+
+    let merger = KeyMerger { context, values: &values, records: &records, record_values, table_values };
+    let bar = progress::bar("merging", matched.iter().map(|bucket| bucket.keys.len()).sum());
+    let fold_bucket = |bucket: ObservedBucket| {
+        bar.inc(bucket.matched.keys.len() as u64);
+        merger.fold_bucket(&bucket)
+    };
+    let by_bucket: Vec<WaveChanges> = buckets.into_par_iter().map(fold_bucket).collect();
+    let mut changes = by_bucket.into_iter().fold(WaveChanges::default(), WaveChanges::and);
+    key_guards::check_none_too_short(&changes.too_short, context, &values)?;
+    changes.edits.par_sort_unstable_by_key(|edit| edit.at);
+    // New rows keep the drop's own order, and with it any clustering that the drop has.
+    changes.added.par_sort_by_key(|version| (version.values.base.batch, version.values.base.index));
+    Ok((changes, values))
+}

@@ -1,0 +1,64 @@
+//! What a merge is given.
+
+use std::collections::HashSet;
+
+use super::arrival::Arrival;
+use super::snapshot::SnapshotTiming;
+use crate::base::Result;
+use crate::delta::DataFile;
+use crate::source::{DropReader, DropStats};
+use crate::state::{Manifest, Shard};
+use crate::table::{DataFiles, TableBlooms};
+
+#[derive(Clone, Copy)]
+pub struct MergeInput<'a> {
+    pub reader: &'a DropReader<'a>,
+    pub arrival: &'a Arrival,
+    pub data: &'a DataFiles<'a>,
+    pub base: &'a MergeBase<'a>,
+    /// May reject the drop once all its rows have been read.
+    pub check: &'a (dyn Fn(&DropStats) -> Result<()> + Sync),
+}
+
+/// The version of the table that a merge builds on. On a cluster it is one shard of that.
+pub struct MergeBase<'a> {
+    /// `None` for a new table.
+    pub files: Option<Vec<&'a DataFile>>,
+    pub manifest: &'a Manifest,
+    /// The scope values that other shards of the drop have.
+    pub other_scopes: HashSet<u128>,
+    pub blooms: Option<TableBlooms<'a>>,
+    /// Whether the drop changes a column's type, so that every file has to be written again.
+    pub rewrites_all: bool,
+}
+
+impl MergeInput<'_> {
+    /// `None` for a drop of changes.
+    pub fn snapshot(&self) -> Option<SnapshotTiming> {
+        SnapshotTiming::of(self.reader.config, self.data.layout, self.base.manifest, self.arrival)
+    }
+
+    /// About how many keys are live, rather too many than too few.
+    pub fn live_keys(&self) -> usize {
+        self.share_of(self.base.manifest.live_keys)
+    }
+
+    /// About how many rows of the table the drop concerns.
+    pub fn table_rows_concerned(&self) -> usize {
+        let rows = self.share_of(self.base.manifest.rows);
+        let rows_per_key = rows.div_ceil(self.live_keys().max(1));
+        if self.snapshot().is_some() {
+            rows
+        } else {
+            rows.min(self.reader.drop.rows().saturating_mul(rows_per_key))
+        }
+    }
+
+    /// This shard's part of one of the table's totals, with a margin for uneven hashes.
+    fn share_of(&self, total: u64) -> usize {
+        match self.data.shard {
+            Shard::ALL => total as usize,
+            shard => (total / u64::from(shard.count) * 33 / 32 + 1024).min(total) as usize,
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! Takes one drop through the stages of a merge.
+
+use super::fold::{FoldContext, Tally, WaveChanges, fold_wave};
+use super::input::MergeInput;
+use super::matching::{MatchedBucket, Waves, waves};
+use super::plan::{FileSummary, NewRows, Planner};
+use super::scan::{ScanPlanner, Scans};
+use super::values::{ValueCache, WaveValues};
+use super::write::{EditBacklog, Edits, GroupCopier, MergeOutput, PlanWriter};
+use crate::base::{GroupSize, MemoryLease, Result};
+use crate::source::DropStats;
+use crate::table::OpenFile;
+
+/// The least memory that a merge asks for, however small the drop.
+const LEAST_MEMORY: usize = 16 << 20;
+
+/// A drop that has been scanned, and has passed the checks on its rows.
+pub struct MergeJob<'a> {
+    input: MergeInput<'a>,
+    scans: Scans,
+    memory: MemoryLease,
+}
+
+impl<'a> MergeJob<'a> {
+    pub fn scan(input: MergeInput<'a>) -> Result<Self> {
+        let drop = input.reader.drop;
+        let rows = drop.rows().saturating_add(input.table_rows_concerned());
+        let wanted = rows
+            .saturating_mul(waves::bytes_per_touched_row(drop))
+            .saturating_mul(4)
+            .saturating_add(LEAST_MEMORY);
+        let memory = MemoryLease::of(wanted, input.data.tuning.spare_bytes);
+        Ok(Self { input, scans: ScanPlanner { input, memory: memory.0 }.run()?, memory })
+    }
+
+    pub fn stats(&self) -> &DropStats {
+        &self.scans.drop.stats
+    }
+
+    /// Works out what the drop does and, given an output, writes it. For one shard of several, the caller has to judge
+    /// the deletions.
+    pub fn run(mut self, mut output: Option<&mut MergeOutput>) -> Result<Tally> {
+        let (waves, first_wave) = Waves::first(self.input, &self.scans, self.wave_memory())?;
+        let mut progress = WaveProgress {
+            waves,
+            tally: Tally::new(self.scans.repeats, self.copier().rows_in(&self.scans.copied_groups) as u64),
+            edited_rows: vec![0; self.scans.table.files.len()],
+            backlog: EditBacklog::new(self.input.data.layout),
+        };
+        match waves.count {
+            1 => self.scans.free_digests(),
+            count => tracing::debug!("the touched keys take {count} waves to fit in `memory_limit`"),
+        }
+        self.run_waves(first_wave, &mut progress, output.as_deref_mut())?;
+        if waves.count > 1 {
+            self.scans.free_digests();
+            let (nothing_new, no_values) = (WaveChanges::default(), ValueCache::new(self.input.data.layout)?);
+            self.plan_and_write(
+                &progress,
+                Some(Edits::Spilled(&progress.backlog)),
+                &[],
+                &nothing_new,
+                &no_values,
+                output,
+            )?;
+        }
+        Ok(progress.tally)
+    }
+
+    fn run_waves(
+        &self,
+        first_wave: Vec<MatchedBucket>,
+        progress: &mut WaveProgress,
+        mut output: Option<&mut MergeOutput>,
+    ) -> Result<()> {
+        let (context, waves) = (FoldContext::new(self.input, &self.scans.table), progress.waves);
+        let (mut source, mut first_wave) =
+            (WaveValues::new(self.input, &self.scans, waves), Some(first_wave));
+        for wave in 0..waves.count {
+            let matched = first_wave.take().map_or_else(|| waves.later(wave, self.input, &self.scans), Ok)?;
+            let (mut changes, values) = fold_wave(&context, wave, matched, &mut source)?;
+            progress.tally.add_wave(&changes, &values);
+            changes
+                .edits
+                .iter()
+                .for_each(|edit| progress.edited_rows[self.scans.table.file_of(edit.at.group_id)] += 1);
+            if wave + 1 == waves.count {
+                progress.tally.finish(&context)?;
+                self.record_scopes(&mut changes);
+            }
+            let copied_groups = if wave == 0 { &self.scans.copied_groups[..] } else { &[] };
+            let edits = (waves.count == 1).then(|| Edits::InMemory(&changes.edits, &values));
+            if let Some(output) = output.as_deref_mut() {
+                changes.count_into(output.manifest, self.copier().rows_in(copied_groups) as u64);
+                if edits.is_none() {
+                    progress.backlog.add(&changes.edits, &values)?;
+                }
+            }
+            self.plan_and_write(progress, edits, copied_groups, &changes, &values, output.as_deref_mut())?;
+        }
+        Ok(())
+    }
+
+    /// Plans the new rows of `copied_groups` and `changes`. Given `edits`, which are then all of the drop's, it plans the
+    /// table's files too. Without an output it only logs the plan.
+    fn plan_and_write(
+        &self,
+        progress: &WaveProgress,
+        edits: Option<Edits>,
+        copied_groups: &[u32],
+        changes: &WaveChanges,
+        values: &ValueCache,
+        output: Option<&mut MergeOutput>,
+    ) -> Result<()> {
+        let MergeInput { reader, data, base, .. } = self.input;
+        let files = if edits.is_some() { &self.scans.table.files[..] } else { &[] };
+        let summary = |(OpenFile { file, parquet, .. }, edited_rows): (&OpenFile, &usize)| FileSummary {
+            rows: parquet.rows(),
+            bytes: file.size as usize,
+            marked_rows: parquet.deleted().len() as usize,
+            edited_rows: *edited_rows,
+            must_be_written: base.rewrites_all || file.uncommitted.is_some(),
+        };
+        let summaries: Vec<FileSummary> = files.iter().zip(&progress.edited_rows).map(summary).collect();
+        let sizes: Vec<GroupSize> =
+            copied_groups.iter().map(|group_id| reader.drop.size_of(*group_id)).collect();
+        let new = NewRows {
+            copied_groups: &sizes,
+            versions: changes.added.len(),
+            bytes_per_version: values.bytes_per_row(),
+        };
+        let plan = &self.planner(progress.waves).plan(&summaries, new);
+        tracing::debug!("the plan for the data files: {plan}");
+        let Some(output) = output else { return Ok(()) };
+        let (edits, versions, records) =
+            (edits.unwrap_or(Edits::InMemory(&[], values)), &changes.added, &changes.new_records);
+        PlanWriter {
+            plan,
+            data,
+            files,
+            edits,
+            copier: self.copier(),
+            copied_groups,
+            versions,
+            records,
+            values,
+        }
+        .write(output)
+    }
+
+    fn planner(&self, waves: Waves) -> Planner {
+        Planner {
+            tuning: self.input.data.tuning,
+            deletion_vectors: self.input.reader.config.deletion_vectors,
+            has_surrogates: self.input.data.layout.history.surrogate.is_some(),
+            wave_memory: self.wave_memory(),
+            has_several_waves: waves.count > 1,
+        }
+    }
+
+    fn copier(&self) -> GroupCopier<'_> {
+        GroupCopier { input: self.input, scan: &self.scans.drop }
+    }
+
+    /// The rest of the lease is for the digests and for the values that the scan kept.
+    fn wave_memory(&self) -> usize {
+        self.memory.0 / 5 * 2
+    }
+
+    /// So that a snapshot of the same scope that comes late can be told.
+    fn record_scopes(&self, changes: &mut WaveChanges) {
+        if let Some(snapshot) = self.input.snapshot().filter(|snapshot| !snapshot.has_own_times) {
+            let scopes = self.stats().scopes.iter().copied();
+            changes
+                .record_scopes(scopes.filter(|scope| self.input.data.shard.has_key(*scope)), snapshot.time);
+        }
+    }
+}
+
+/// What is carried from one wave to the next.
+struct WaveProgress<'a> {
+    waves: Waves,
+    tally: Tally,
+    /// For each of the table's files, how many of its rows are edited.
+    edited_rows: Vec<usize>,
+    /// The edits themselves, if there are several waves.
+    backlog: EditBacklog<'a>,
+}

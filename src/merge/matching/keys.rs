@@ -1,0 +1,103 @@
+//! Joins one bucket of the drop with the same bucket of the table, and keeps the keys that need the fold.
+
+use std::ops::Range;
+
+use crate::base::{Result, RowAddress, join_by_key};
+use crate::merge::input::MergeInput;
+use crate::merge::scan::Scans;
+use crate::merge::snapshot::SnapshotTiming;
+use crate::rules::DeletionStyle;
+use crate::source::DropRowDigest;
+use crate::table::{Layout, TableRowDigest};
+
+/// A key that needs the fold. The ranges are its rows in its [`MatchedBucket`].
+pub struct TouchedKey {
+    pub key: u128,
+    pub drop_rows: Range<usize>,
+    pub table_rows: Range<usize>,
+}
+
+/// The keys of one bucket that need the fold, in order of hash, with their rows on both sides.
+#[derive(Default)]
+pub struct MatchedBucket {
+    pub keys: Vec<TouchedKey>,
+    pub drop_rows: Vec<DropRowDigest>,
+    pub table_rows: Vec<TableRowDigest>,
+    /// How many rows of a snapshot repeat the table, and how many of those are in its scope.
+    pub unchanged: u64,
+    pub unchanged_in_scope: u64,
+    /// Rows of keys that the table knows more recently than this scoped snapshot does.
+    pub outdated: Vec<RowAddress>,
+}
+
+impl MatchedBucket {
+    pub fn of(bucket: usize, input: MergeInput, scans: &Scans) -> Result<Self> {
+        let (mut matched, snapshot) = (Self::default(), input.snapshot());
+        let (mut drop_rows, table_rows) = (scans.drop.rows.sorted(bucket)?, scans.table.bucket(bucket)?);
+        if !scans.copied_groups.is_empty() {
+            drop_rows.retain(|row| scans.copied_groups.binary_search(&row.address().group_id).is_err());
+        }
+        for (key, drop_rows, table_rows) in join_by_key(&drop_rows, &table_rows) {
+            match snapshot {
+                Some(snapshot) => {
+                    matched.match_snapshot(key, drop_rows, table_rows, snapshot, input.data.layout)
+                }
+                None if drop_rows.is_empty() => {}
+                None => matched.touch(key, drop_rows, table_rows),
+            }
+        }
+        Ok(matched)
+    }
+
+    pub fn drop_rows_of(&self, key: &TouchedKey) -> &[DropRowDigest] {
+        &self.drop_rows[key.drop_rows.clone()]
+    }
+
+    /// In order of start.
+    pub fn table_rows_of(&self, key: &TouchedKey) -> &[TableRowDigest] {
+        &self.table_rows[key.table_rows.clone()]
+    }
+
+    fn touch(&mut self, key: u128, drop_rows: &[DropRowDigest], table_rows: &[TableRowDigest]) {
+        let (drop_start, table_start) = (self.drop_rows.len(), self.table_rows.len());
+        self.drop_rows.extend_from_slice(drop_rows);
+        self.table_rows.extend_from_slice(table_rows);
+        self.keys.push(TouchedKey {
+            key,
+            drop_rows: drop_start..self.drop_rows.len(),
+            table_rows: table_start..self.table_rows.len(),
+        });
+    }
+
+    fn match_snapshot(
+        &mut self,
+        key: u128,
+        drop_rows: &[DropRowDigest],
+        table_rows: &[TableRowDigest],
+        snapshot: SnapshotTiming,
+        layout: &Layout,
+    ) {
+        let style = layout.rules.style;
+        let in_force = snapshot.row_in_force(table_rows, style);
+        let is_left_out = drop_rows.is_empty()
+            && style != DeletionStyle::Ignore
+            && in_force.is_some_and(TableRowDigest::is_in_scope);
+        if drop_rows.is_empty() && !is_left_out {
+            return;
+        }
+        if let Some(last) = table_rows.last().filter(|_| snapshot.may_be_late_for_scope)
+            && (last.span().newest() > snapshot.time || (last.span().current && last.is_in_newer_scope()))
+        {
+            return self.outdated.push(last.address());
+        }
+        match (drop_rows, in_force) {
+            ([only], Some(row))
+                if snapshot.is_repeat(only, row, std::ptr::eq(row, &table_rows[0]), layout) =>
+            {
+                self.unchanged += 1;
+                self.unchanged_in_scope += u64::from(row.is_in_scope());
+            }
+            _ => self.touch(key, drop_rows, table_rows),
+        }
+    }
+}

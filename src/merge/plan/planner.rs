@@ -1,0 +1,227 @@
+//! Makes a plan from sizes and counts alone. Every choice between ways of writing is made here.
+
+use super::files::{FileAction, Plan, SurrogateOrder};
+use crate::base::{GroupSize, Tuning};
+
+/// What numbering a row takes in memory, for a short key.
+const NUMBERING_BYTES: usize = 80;
+
+/// What the planner knows of one of the table's data files.
+#[derive(Debug, Clone, Copy)]
+pub struct FileSummary {
+    /// Including those that a deletion vector marks.
+    pub rows: usize,
+    pub bytes: usize,
+    pub marked_rows: usize,
+    pub edited_rows: usize,
+    /// Whether it has to be written again whatever its edits: a column changes its type, or it is not stored yet.
+    pub must_be_written: bool,
+}
+
+/// The rows that are to be added.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct NewRows<'a> {
+    /// The row groups of a first drop that are stored as they are.
+    pub copied_groups: &'a [GroupSize],
+    pub versions: usize,
+    /// What one of the versions takes in memory.
+    pub bytes_per_version: usize,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Planner {
+    pub tuning: Tuning,
+    pub deletion_vectors: bool,
+    pub has_surrogates: bool,
+    /// The bytes that one wave may hold.
+    pub wave_memory: usize,
+    /// Whether the drop takes several waves. Each then has a plan for its new rows alone, and a last plan is for the
+    /// files, so that each file is written once.
+    pub has_several_waves: bool,
+}
+
+impl Planner {
+    pub fn plan(&self, files: &[FileSummary], new: NewRows) -> Plan {
+        let mut actions: Vec<FileAction> = files.iter().map(|file| self.action(file)).collect();
+        for at in self.small_files_to_rewrite(files, new.versions) {
+            actions[at] = FileAction::Rewrite;
+        }
+        let per_file = self.tuning.rows_per_file(new.bytes_per_version);
+        // Marked rows need an appended file even if no version is new.
+        let end = new.versions.max(actions.contains(&FileAction::Mark).into());
+        let copied_rows: usize = new.copied_groups.iter().map(|group| group.rows).sum();
+        Plan {
+            files: actions,
+            copied: self.tuning.files_of(new.copied_groups),
+            appended: (0..end)
+                .step_by(per_file)
+                .map(|start| start..new.versions.min(start + per_file))
+                .collect(),
+            surrogates: match self.has_surrogates {
+                false => SurrogateOrder::None,
+                true if copied_rows * NUMBERING_BYTES > self.wave_memory => SurrogateOrder::ByFile,
+                true => SurrogateOrder::Together,
+            },
+            // Several waves' records have no key in common, so merging their segments would gain nothing.
+            merges_records: !self.has_several_waves,
+        }
+    }
+
+    fn action(&self, file: &FileSummary) -> FileAction {
+        // annals never makes a file this large, but another tool may have.
+        let is_too_large = file.bytes > 4 * self.tuning.file_bytes || file.rows > 2 * self.tuning.file_rows();
+        match file {
+            FileSummary { edited_rows: 0, must_be_written: false, .. } => FileAction::Keep,
+            _ if self.is_worth_marking(file) => FileAction::Mark,
+            _ if is_too_large => FileAction::Split,
+            _ => FileAction::Splice,
+        }
+    }
+
+    /// A small file is cheap to splice, and one that is half marked is mostly waste. Several waves' edited rows would not
+    /// fit in one appended file.
+    fn is_worth_marking(&self, file: &FileSummary) -> bool {
+        self.deletion_vectors
+            && !self.has_several_waves
+            && !file.must_be_written
+            && file.rows >= self.tuning.large_file_rows
+            && 2 * (file.marked_rows + file.edited_rows) <= file.rows
+    }
+
+    /// The small files that join a small drop's new rows, so that their number stays bounded. Each is at most twice as
+    /// large as what it joins, so the number of times that a row is rewritten grows only logarithmically.
+    fn small_files_to_rewrite(&self, files: &[FileSummary], new_rows: usize) -> Vec<usize> {
+        let tuning = self.tuning;
+        let is_small =
+            |at: &usize| files[*at].rows < tuning.large_file_rows && files[*at].bytes < tuning.file_bytes / 8;
+        let mut small: Vec<usize> = (0..files.len()).filter(is_small).collect();
+        if small.len() < tuning.merge_at || !(1..tuning.large_file_rows).contains(&new_rows) {
+            return Vec::new();
+        }
+        small.sort_by_key(|at| files[*at].rows);
+        let mut gathered = new_rows + files[small[0]].rows;
+        let joins = |at: &&usize| {
+            let fits = files[**at].rows <= 2 * gathered && gathered < tuning.row_group_rows;
+            gathered += files[**at].rows;
+            fits
+        };
+        let joining = 1 + small[1..].iter().take_while(joins).count();
+        small.truncate(joining);
+        small
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ops::Range;
+
+    use FileAction::{Keep, Mark, Rewrite, Splice, Split};
+
+    use super::*;
+
+    /// A file is large from 100 rows on, and full at 8,000.
+    fn planner() -> Planner {
+        let tuning = Tuning::within(1 << 30)
+            .with("large_file_rows=100 row_group_rows=1000 file_bytes=1000000 merge_at=3")
+            .unwrap();
+        Planner {
+            tuning,
+            deletion_vectors: false,
+            has_surrogates: false,
+            wave_memory: 1 << 20,
+            has_several_waves: false,
+        }
+    }
+
+    fn marking() -> Planner {
+        Planner { deletion_vectors: true, ..planner() }
+    }
+
+    fn file(rows: usize, edited_rows: usize) -> FileSummary {
+        FileSummary { rows, bytes: 10 * rows, marked_rows: 0, edited_rows, must_be_written: false }
+    }
+
+    fn versions(count: usize) -> NewRows<'static> {
+        NewRows { versions: count, bytes_per_version: 10, ..NewRows::default() }
+    }
+
+    /// The bounds of ranges.
+    fn bounds(ranges: &[Range<usize>]) -> Vec<(usize, usize)> {
+        ranges.iter().map(|range| (range.start, range.end)).collect()
+    }
+
+    #[test]
+    fn only_files_with_an_edit_are_written_again() {
+        let plan = planner().plan(&[file(1000, 0), file(1000, 1)], versions(1));
+        assert_eq!(plan.to_string(), "keep 1, splice 1, split 0, mark 0, rewrite 0, copy 0, append 1");
+        assert_eq!(plan.files, [Keep, Splice]);
+    }
+
+    #[test]
+    fn a_drop_that_changes_nothing_writes_nothing() {
+        let plan = marking().plan(&[file(1000, 0), file(1, 0), file(1, 0), file(1, 0)], versions(0));
+        assert_eq!((plan.files, plan.appended.len()), (vec![Keep; 4], 0));
+    }
+
+    #[test]
+    fn a_large_file_is_marked_until_half_of_it_is_gone() {
+        let half_gone = FileSummary { marked_rows: 500, ..file(1000, 1) };
+        let plan = marking().plan(&[file(1000, 500), file(1000, 501), half_gone, file(99, 1)], versions(1));
+        assert_eq!(plan.files, [Mark, Splice, Splice, Splice]);
+    }
+
+    #[test]
+    fn marked_rows_get_an_appended_file_even_without_new_versions() {
+        assert_eq!(bounds(&marking().plan(&[file(1000, 1)], versions(0)).appended), [(0, 0)]);
+    }
+
+    #[test]
+    fn a_file_that_must_be_written_is_neither_kept_nor_marked() {
+        let retyped = [0, 1].map(|edits| FileSummary { must_be_written: true, ..file(1000, edits) });
+        assert_eq!(marking().plan(&retyped, versions(0)).files, [Splice, Splice]);
+    }
+
+    #[test]
+    fn another_tools_huge_file_is_split_when_it_changes() {
+        let wide = FileSummary { bytes: 4_000_001, ..file(10, 1) };
+        assert_eq!(
+            planner().plan(&[file(16_000, 1), file(16_001, 1), file(16_001, 0), wide], versions(0)).files,
+            [Splice, Split, Keep, Split]
+        );
+    }
+
+    #[test]
+    fn small_files_join_the_new_rows_once_there_are_enough_of_them() {
+        assert_eq!(planner().plan(&[file(2, 0), file(5, 0)], versions(1)).files, [Keep, Keep]);
+        let files = [file(90, 0), file(5, 1), file(2, 0), file(1000, 0)];
+        assert_eq!(planner().plan(&files, versions(1)).files, [Keep, Rewrite, Rewrite, Keep]);
+        assert_eq!(planner().plan(&files, versions(100)).files, [Keep, Splice, Keep, Keep]);
+    }
+
+    #[test]
+    fn new_versions_are_cut_into_files_by_rows_and_by_bytes() {
+        assert_eq!(bounds(&planner().plan(&[], versions(9000)).appended), [(0, 8000), (8000, 9000)]);
+        let wide = NewRows { bytes_per_version: 1_000_000, ..versions(3) };
+        assert_eq!(bounds(&planner().plan(&[], wide).appended), [(0, 2), (2, 3)]);
+    }
+
+    #[test]
+    fn a_first_drops_row_groups_are_copied_a_file_at_a_time() {
+        let groups = [GroupSize { rows: 3000, bytes: 1000 }; 5];
+        let new = NewRows { copied_groups: &groups, ..NewRows::default() };
+        assert_eq!(bounds(&planner().plan(&[], new).copied), [(0, 2), (2, 4), (4, 5)]);
+        let numbered = |wave_memory| {
+            Planner { has_surrogates: true, wave_memory, ..planner() }.plan(&[], new).surrogates
+        };
+        assert_eq!(
+            [numbered(2_000_000), numbered(1_000_000)],
+            [SurrogateOrder::Together, SurrogateOrder::ByFile]
+        );
+    }
+
+    #[test]
+    fn several_waves_mark_no_file_and_merge_no_records() {
+        let plan = Planner { has_several_waves: true, ..marking() }.plan(&[file(1000, 1)], versions(0));
+        assert_eq!((plan.files, plan.merges_records), (vec![Splice], false));
+    }
+}

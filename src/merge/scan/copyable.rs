@@ -1,0 +1,75 @@
+//! A first drop's shortcut: a row group whose rows all become open versions is stored as it is, with its column
+//! chunks copied and not encoded again.
+
+use crate::base::{GroupSize, Result, SpillBudget, SpillVec, Tuning};
+use crate::delta::ColumnStats;
+use crate::parquet::can_unpack;
+use crate::schema::Time;
+use crate::source::{CheckedBatch, DropReader, DropRowDigest};
+use crate::table::ColumnSlot;
+
+/// What it takes to store a row group without decoding it again.
+pub struct CopyableGroup {
+    /// Each row's tracked hash, for the new file's cache.
+    pub tracked: SpillVec<u128>,
+    /// Each row's time. Empty if the rows start at the drop's time.
+    pub starts: SpillVec<Time>,
+    /// For each of the table's columns, whether the statistics in the drop's footer are true. They would be copied too.
+    pub has_true_stats: Vec<bool>,
+}
+
+/// Whether a row group has a size at which it could be copied. Tiny ones would make a table that is slow to read, and a
+/// huge one a file that is too large to hold.
+pub fn is_worth_copying(group: GroupSize, tuning: Tuning) -> bool {
+    (group.rows >= tuning.large_file_rows || group.bytes >= tuning.file_bytes / 8)
+        && group.rows <= 2 * tuning.file_rows()
+        && group.bytes <= 2 * tuning.file_bytes
+}
+
+/// Follows a row group's batches, for as long as it may be copied.
+pub struct CopyCheck<'a> {
+    reader: &'a DropReader<'a>,
+    tracked: Vec<u128>,
+    starts: Vec<Time>,
+    /// For each of the table's columns, the footer's statistics while they hold, and the NULLs that were counted.
+    claims: Vec<Option<(ColumnStats, u64)>>,
+}
+
+impl<'a> CopyCheck<'a> {
+    pub fn new(reader: &'a DropReader<'a>, group_id: u32) -> Self {
+        let claim = |slot: &ColumnSlot| reader.footer(group_id, *slot).map(|stats| (stats, 0));
+        let (tracked, starts) = (Vec::with_capacity(reader.drop.rows_in(group_id)), Vec::new());
+        Self { reader, tracked, starts, claims: reader.layout.slots.iter().map(claim).collect() }
+    }
+
+    /// `None` if the batch has a row that is a deletion or is left out.
+    pub fn and(mut self, checked: &CheckedBatch) -> Option<Self> {
+        let CheckedBatch { batch, digests, tracked, .. } = checked;
+        if digests.len() < batch.values.num_rows() || digests.iter().any(DropRowDigest::is_gone) {
+            return None;
+        }
+        self.tracked.extend(tracked);
+        if self.reader.config.time.column.is_some() {
+            self.starts.extend(digests.iter().map(|digest| digest.time));
+        }
+        for (claim, slot) in self.claims.iter_mut().zip(&self.reader.layout.slots) {
+            let ColumnSlot::Value(at) = slot else { continue };
+            let values = batch.values.column(*at);
+            let holds = claim.take().filter(|(stats, _)| stats.bounds(values) && can_unpack(values));
+            *claim = holds.map(|(stats, nulls)| (stats, nulls + values.null_count() as u64));
+        }
+        Some(self)
+    }
+
+    pub fn finish(self, budget: &SpillBudget) -> Result<CopyableGroup> {
+        let is_true = |claim: &Option<(ColumnStats, u64)>| {
+            claim.as_ref().is_some_and(|(stats, nulls)| stats.nulls() == *nulls)
+        };
+        let has_true_stats = self.claims.iter().map(is_true).collect();
+        Ok(CopyableGroup {
+            tracked: budget.keep(self.tracked)?,
+            starts: budget.keep(self.starts)?,
+            has_true_stats,
+        })
+    }
+}

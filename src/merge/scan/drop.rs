@@ -1,0 +1,139 @@
+//! One pass over a drop, which puts the digests of its checked rows into buckets.
+
+use std::ops::ControlFlow;
+
+use arrow::array::RecordBatch;
+use rayon::prelude::*;
+
+use super::copyable::{CopyCheck, CopyableGroup};
+use crate::base::{
+    BucketedRun, Bucketer, HashBuckets, Result, SpillBudget, SpilledBatch, choose_rows, progress,
+};
+use crate::source::{CheckedBatch, DropRowDigest, DropStats, RowChecks};
+
+/// A longer row group is bucketed as several runs.
+const RUN_ROWS: usize = 1 << 17;
+
+/// If at most one row in so many is needed, it is cheaper to spill those than to decode the row group again.
+const FEW: usize = 16;
+
+/// Takes out of a batch's digests those that need not go into the buckets, or stops the scan. It is given the group id.
+pub type Sift<'a> = &'a (dyn Fn(u32, &mut Vec<DropRowDigest>) -> ControlFlow<()> + Sync);
+
+#[derive(Clone, Copy)]
+pub struct DropScanner<'a> {
+    pub checks: RowChecks<'a>,
+    pub bucketer: &'a Bucketer,
+    /// For the values that are kept, so that they need no second decoding.
+    pub value_budget: &'a SpillBudget,
+    /// The row groups that might be copied, in order.
+    pub copy_candidates: &'a [u32],
+    pub sift: Option<Sift<'a>>,
+}
+
+pub struct DropScan {
+    pub rows: HashBuckets<DropRowDigest>,
+    pub stats: DropStats,
+    /// By group id.
+    groups: Vec<ScannedGroup>,
+}
+
+#[derive(Default)]
+struct ScannedGroup {
+    /// The values of the rows in the buckets, with those rows' numbers. `None` if there was no room for them.
+    kept: Option<Vec<(Vec<u32>, KeptValues)>>,
+    copyable: Option<CopyableGroup>,
+    runs: Vec<BucketedRun<DropRowDigest>>,
+    stats: DropStats,
+}
+
+enum KeptValues {
+    Memory(RecordBatch),
+    Disk(SpilledBatch),
+}
+
+impl DropScanner<'_> {
+    /// `None` if [`Self::sift`] stopped it.
+    pub fn run(&self) -> Result<Option<DropScan>> {
+        let drop = self.checks.reader.drop;
+        let bar = progress::bar("reading the drop", drop.rows());
+        let scan = |group_id| {
+            self.scan_group(group_id).inspect(|_| bar.inc(drop.rows_in(group_id) as u64)).transpose()
+        };
+        // A scan that was stopped may have missed the drop's first error, so it reports none.
+        let scanned: Option<Vec<Result<ScannedGroup>>> =
+            drop.group_ids().into_par_iter().with_max_len(1).map(scan).collect();
+        let Some(scanned) = scanned else { return Ok(None) };
+        let mut groups = scanned.into_iter().collect::<Result<Vec<_>>>()?;
+        let rows =
+            HashBuckets::new(groups.iter_mut().flat_map(|group| std::mem::take(&mut group.runs)).collect());
+        let stats = groups
+            .iter_mut()
+            .map(|group| std::mem::take(&mut group.stats))
+            .fold(DropStats::default(), DropStats::and);
+        Ok(Some(DropScan { rows, stats, groups }))
+    }
+
+    fn scan_group(&self, group_id: u32) -> Result<Option<ScannedGroup>> {
+        let reader = self.checks.reader;
+        let mut copy_check =
+            self.copy_candidates.binary_search(&group_id).is_ok().then(|| CopyCheck::new(reader, group_id));
+        let mut group = ScannedGroup { kept: copy_check.is_none().then(Vec::new), ..ScannedGroup::default() };
+        let mut run = Vec::with_capacity(if self.sift.is_some() {
+            0
+        } else {
+            reader.drop.rows_in(group_id).min(RUN_ROWS)
+        });
+        // Packed text pays where few rows' values are kept.
+        for checked in self.checks.read(group_id, self.sift.is_some())? {
+            let mut checked = checked?;
+            copy_check = copy_check.and_then(|check| check.and(&checked));
+            if self.sift.is_some_and(|sift| sift(group_id, &mut checked.digests).is_break()) {
+                return Ok(None);
+            }
+            if run.len() + checked.digests.len() > RUN_ROWS {
+                group.runs.push(self.bucketer.split(&run)?);
+                run.clear();
+            }
+            run.extend_from_slice(&checked.digests);
+            self.keep_values(group_id, &checked, &mut group)?;
+            group.stats = std::mem::take(&mut group.stats).and(checked.stats);
+        }
+        group.runs.push(self.bucketer.split(&run)?);
+        group.copyable = copy_check.map(|check| check.finish(&self.bucketer.budget)).transpose()?;
+        Ok(Some(group))
+    }
+
+    fn keep_values(&self, group_id: u32, checked: &CheckedBatch, group: &mut ScannedGroup) -> Result<()> {
+        let Some(kept) = group.kept.as_mut().filter(|_| !checked.digests.is_empty()) else { return Ok(()) };
+        let (rows, values) =
+            (checked.observed_rows(), self.checks.reader.unpack(group_id, &checked.observed_values()?)?);
+        if self.value_budget.take(values.get_array_memory_size() + size_of_val(&rows[..])) {
+            kept.push((rows, KeptValues::Memory(values)));
+        } else if rows.len() * FEW <= checked.batch.values.num_rows() {
+            kept.push((rows, KeptValues::Disk(self.value_budget.spill_batch(&values)?)));
+        } else {
+            group.kept = None;
+        }
+        Ok(())
+    }
+}
+
+impl DropScan {
+    /// `None` if the row group cannot be copied, even if each of its keys comes only once.
+    pub fn copyable(&self, group_id: u32) -> Option<&CopyableGroup> {
+        self.groups[group_id as usize].copyable.as_ref()
+    }
+
+    /// The values of a row group's chosen rows, if the scan kept them all.
+    pub fn kept_values(&self, group_id: u32, rows: &[u32]) -> Result<Option<Vec<RecordBatch>>> {
+        let kept = self.groups[group_id as usize].kept.iter().flatten();
+        let chosen = kept.map(|(numbers, values)| match values {
+            KeptValues::Memory(batch) => choose_rows(batch, numbers, rows),
+            KeptValues::Disk(spilled) => choose_rows(&spilled.read()?, numbers, rows),
+        });
+        let chosen = chosen.collect::<Result<Vec<_>>>()?;
+        Ok(Some(chosen)
+            .filter(|chosen| chosen.iter().map(RecordBatch::num_rows).sum::<usize>() == rows.len()))
+    }
+}

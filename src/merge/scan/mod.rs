@@ -1,0 +1,10 @@
+//! Stage 1: reads the drop, and as much of the table as the drop may concern, into digests.
+
+mod copyable;
+mod drop;
+mod planner;
+mod sieve;
+
+pub use copyable::CopyableGroup;
+pub use drop::DropScan;
+pub use planner::{ScanPlanner, Scans};

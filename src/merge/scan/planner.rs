@@ -1,0 +1,282 @@
+//! Chooses how to read the drop and the table, by the kind of drop, and reads both.
+
+use std::collections::HashSet;
+use std::ops::ControlFlow;
+
+use arrow::array::Array;
+use rayon::prelude::*;
+
+use super::copyable;
+use super::drop::{DropScan, DropScanner, Sift};
+use super::sieve::Sieve;
+use crate::base::{Bucketer, Error, HashBuckets, Result, SpillBudget, join_by_key};
+use crate::merge::guards;
+use crate::merge::input::MergeInput;
+use crate::merge::snapshot::SnapshotTiming;
+use crate::rules::RecordKind;
+use crate::schema::{Time, hash};
+use crate::source::{DropRowDigest, RowChecks};
+use crate::state::KeySelection;
+use crate::table::scan::current;
+use crate::table::{ExactKeys, KeyFilter, ScanRequest, ScopeValues, TableRowDigest, TableScan};
+
+/// A drop of up to this many rows has its keys held against each row group, to pass over those that have none of them.
+const FEW_KEYS: usize = 10_000;
+
+/// A drop that has been checked row by row, beside the table's rows that it may concern.
+pub struct Scans {
+    pub drop: DropScan,
+    pub table: TableScan,
+    /// How both were bucketed.
+    pub bucketer: Bucketer,
+    /// The row groups of a first drop that are stored as they are, in order. They take no part in matching.
+    pub copied_groups: Vec<u32>,
+    /// How many rows of a snapshot are known to repeat the table. They are in no bucket.
+    pub repeats: u64,
+}
+
+impl Scans {
+    /// Frees the digests, once every key has been matched.
+    pub fn free_digests(&mut self) {
+        self.drop.rows = HashBuckets::default();
+        self.table.free_digests();
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct ScanPlanner<'a> {
+    pub input: MergeInput<'a>,
+    /// The bytes that the scans may hold.
+    pub memory: usize,
+}
+
+impl ScanPlanner<'_> {
+    pub fn run(self) -> Result<Scans> {
+        match (&self.input.base.files, self.input.snapshot()) {
+            (None, _) => self.sifted_first_drop()?.map_or_else(|| self.first_drop(), Ok),
+            (Some(_), Some(snapshot)) => {
+                self.sifted_snapshot(snapshot)?.map_or_else(|| self.snapshot(snapshot), Ok)
+            }
+            (Some(_), None) => self.changes(),
+        }
+    }
+
+    /// There is no table to read. Row groups that share no key with any other row are copied.
+    fn first_drop(self) -> Result<Scans> {
+        let (mut copied_groups, bucketer) = (self.copy_candidates(), self.bucketer());
+        let drop = self.scan_whole_drop(&bucketer, &copied_groups)?;
+        copied_groups.retain(|group_id| drop.copyable(*group_id).is_some());
+        let with_shared_keys = |bucket| {
+            let rows = drop.rows.sorted(bucket)?;
+            let shared = rows.chunk_by(|a, b| a.key == b.key).filter(|rows| rows.len() > 1).flatten();
+            Ok(shared.map(|row| row.address().group_id).collect::<HashSet<u32>>())
+        };
+        if !copied_groups.is_empty() {
+            let sets =
+                bucketer.buckets().into_par_iter().map(with_shared_keys).collect::<Result<Vec<_>>>()?;
+            let with_shared_keys: HashSet<u32> = sets.into_iter().flatten().collect();
+            copied_groups.retain(|group_id| !with_shared_keys.contains(group_id));
+        }
+        Ok(Scans { drop, table: TableScan::default(), bucketer, copied_groups, repeats: 0 })
+    }
+
+    /// The same if each key comes once, which a sieve can tell without buckets. `None` if not, or if it has no room.
+    fn sifted_first_drop(self) -> Result<Option<Scans>> {
+        let copied_groups = self.copy_candidates();
+        let sieve =
+            (!copied_groups.is_empty()).then(|| self.with_sieve(self.input.reader.drop.rows())).flatten();
+        let Some((sieve, planner)) = sieve else { return Ok(None) };
+        let sift = |group_id, rows: &mut Vec<DropRowDigest>| {
+            sieve.sift_first(rows)?;
+            if copied_groups.binary_search(&group_id).is_ok() {
+                rows.clear();
+            }
+            ControlFlow::Continue(())
+        };
+        let bucketer = planner.bucketer();
+        let drop = planner.scan_drop(&bucketer, &copied_groups, Some(&sift))?;
+        let drop =
+            drop.filter(|drop| copied_groups.iter().all(|group_id| drop.copyable(*group_id).is_some()));
+        Ok(drop.map(|drop| Scans { drop, table: TableScan::default(), bucketer, copied_groups, repeats: 0 }))
+    }
+
+    /// Of the table, only the rows of the drop's keys are needed.
+    fn changes(self) -> Result<Scans> {
+        let bucketer = self.bucketer();
+        let drop = self.scan_whole_drop(&bucketer, &[])?;
+        let (filter, exact_keys) = (key_filter(&drop, &[])?, self.exact_keys()?);
+        let request =
+            ScanRequest { filter: Some(&filter), exact_keys: exact_keys.as_ref(), ..ScanRequest::default() };
+        Ok(Scans {
+            table: self.scan_table(&bucketer, request)?,
+            drop,
+            bucketer,
+            copied_groups: Vec::new(),
+            repeats: 0,
+        })
+    }
+
+    /// Every row of both sides goes into the buckets.
+    fn snapshot(self, snapshot: SnapshotTiming) -> Result<Scans> {
+        let (layout, bucketer) = (self.input.data.layout, self.bucketer());
+        let drop = self.scan_whole_drop(&bucketer, &[])?;
+        let newer =
+            if snapshot.may_be_late_for_scope { self.scopes_after(snapshot.time)? } else { HashSet::new() };
+        guards::check_scopes(&drop.stats.scopes, &newer, layout, snapshot.time)?;
+        let scopes =
+            (!layout.scope.is_empty()).then_some(ScopeValues { of_drop: &drop.stats.scopes, newer: &newer });
+        let table = self.scan_table(
+            &bucketer,
+            ScanRequest { watched: &layout.watched, scopes, ..ScanRequest::default() },
+        )?;
+        Ok(Scans { drop, table, bucketer, copied_groups: Vec::new(), repeats: 0 })
+    }
+
+    /// A snapshot in time order mostly repeats the table's current rows. A sieve takes those out on both sides, and only
+    /// the other keys are looked up in the table. `None` if that doesn't suit the table, has no room, or meets a key twice.
+    fn sifted_snapshot(self, snapshot: SnapshotTiming) -> Result<Option<Scans>> {
+        let MergeInput { data, base, .. } = self.input;
+        let sieve = snapshot
+            .equal_content_is_a_repeat(data.layout)
+            .then(|| self.with_sieve(self.input.live_keys()))
+            .flatten();
+        let Some((sieve, planner)) = sieve else { return Ok(None) };
+        current::for_each(data, base.files.as_deref().unwrap_or_default(), &|rows| {
+            sieve.add(rows.iter().copied())
+        })?;
+        let bucketer = planner.bucketer();
+        let Some(drop) = planner.scan_drop(&bucketer, &[], Some(&|_, rows| sieve.sift_repeats(rows)))? else {
+            return Ok(None);
+        };
+        // The filter lets a few repeated keys through. Their rows are taken out of scope, or they would count as deleted.
+        let filter = key_filter(&drop, &sieve.unrepeated())?;
+        let protect_repeats = |rows: &mut [TableRowDigest]| {
+            for at in sieve.repeated_among(rows.iter().map(|row| (row.key, row.content()))) {
+                if rows[at].span().current {
+                    rows[at].leave_scope();
+                }
+            }
+        };
+        let request = ScanRequest {
+            filter: Some(&filter),
+            watched: &data.layout.watched,
+            adjust: Some(&protect_repeats),
+            ..ScanRequest::default()
+        };
+        let table = self.scan_table(&bucketer, request)?;
+        // A key that was repeated, and that has another row in the buckets, is in the drop twice.
+        let has_key_twice = |bucket| {
+            let (drop_rows, table_rows) = (drop.rows.sorted(bucket)?, table.bucket(bucket)?);
+            let mut keys = join_by_key(&drop_rows, &table_rows);
+            Ok(keys.any(|(_, in_drop, in_table)| {
+                !in_drop.is_empty() && !in_table.iter().all(TableRowDigest::is_in_scope)
+            }))
+        };
+        let has_key_twice = bucketer
+            .buckets()
+            .into_par_iter()
+            .map(has_key_twice)
+            .collect::<Result<Vec<_>>>()?
+            .contains(&true);
+        let scans = Scans { drop, table, bucketer, copied_groups: Vec::new(), repeats: sieve.sifted() };
+        Ok((!has_key_twice && !sieve.has_given_up()).then_some(scans))
+    }
+
+    /// A sieve for so many rows if there is room for one, and a planner with the memory that it leaves.
+    fn with_sieve(self, rows: usize) -> Option<(Sieve, Self)> {
+        let sieve = Sieve::new(rows, self.memory / 6 * 5)?;
+        let memory = self.memory - sieve.bytes();
+        Some((sieve, Self { memory, ..self }))
+    }
+
+    fn bucketer(&self) -> Bucketer {
+        let MergeInput { reader, data, .. } = self.input;
+        let rows = reader.drop.rows().max(self.input.table_rows_concerned());
+        Bucketer::new(rows, data.tuning.bucket_rows, self.memory / 2).skipping(data.shard.bits())
+    }
+
+    fn copy_candidates(&self) -> Vec<u32> {
+        let (drop, data) = (self.input.reader.drop, self.input.data);
+        let may_be_copied = |group_id: &u32| {
+            data.layout.rules.first_version_is_plain()
+                && copyable::is_worth_copying(drop.size_of(*group_id), data.tuning)
+        };
+        drop.group_ids().filter(may_be_copied).collect()
+    }
+
+    fn scan_whole_drop(&self, bucketer: &Bucketer, copy_candidates: &[u32]) -> Result<DropScan> {
+        self.scan_drop(bucketer, copy_candidates, None)?
+            .ok_or_else(|| Error::bug("a scan without a sieve was stopped"))
+    }
+
+    /// `None` if `sift` stopped it.
+    fn scan_drop(
+        &self,
+        bucketer: &Bucketer,
+        copy_candidates: &[u32],
+        sift: Option<Sift>,
+    ) -> Result<Option<DropScan>> {
+        let MergeInput { reader, arrival, base, check, .. } = self.input;
+        let checks = RowChecks {
+            reader,
+            drop_time: arrival.time,
+            time_limit: arrival.time_limit,
+            forgotten: &base.manifest.forgotten,
+        };
+        let scanner = DropScanner {
+            checks,
+            bucketer,
+            value_budget: &SpillBudget::new(self.memory / 5),
+            copy_candidates,
+            sift,
+        };
+        let Some(mut scan) = scanner.run()? else { return Ok(None) };
+        check(&scan.stats)?;
+        scan.stats.scopes.extend(&base.other_scopes);
+        Ok(Some(scan))
+    }
+
+    fn scan_table(&self, bucketer: &Bucketer, request: ScanRequest) -> Result<TableScan> {
+        let MergeInput { data, base, .. } = self.input;
+        let request = ScanRequest { tracked: true, stores_caches: !data.is_read_only, ..request };
+        TableScan::run(data, base.files.as_deref().unwrap_or_default(), &request, bucketer)
+    }
+
+    /// `None` unless the drop is small.
+    fn exact_keys(&self) -> Result<Option<ExactKeys<'_>>> {
+        let reader = self.input.reader;
+        if !(1..=FEW_KEYS).contains(&reader.drop.rows()) {
+            return Ok(None);
+        }
+        let keys =
+            reader.drop.group_ids().map(|group_id| reader.keys(group_id)).collect::<Result<Vec<_>>>()?;
+        let first: Vec<&dyn Array> = keys.iter().flatten().map(|key| key[0].as_ref()).collect();
+        let mut hashes: Vec<u128> =
+            keys.iter().flatten().flat_map(|key| hash::positional(key, key[0].len())).collect();
+        hashes.sort_unstable();
+        Ok(Some(ExactKeys {
+            first_column: arrow::compute::concat(&first)?,
+            hashes,
+            blooms: self.input.base.blooms,
+        }))
+    }
+
+    /// The scope values that snapshots after `time` have covered.
+    fn scopes_after(&self, time: Time) -> Result<HashSet<u128>> {
+        let (segments, all_keys) = (&self.input.base.manifest.records, KeySelection::Within(0, u128::MAX));
+        let records = self.input.data.records().find(segments, all_keys, time.saturating_add(1))?.found;
+        let newer = records
+            .iter()
+            .map(|record| record.header)
+            .filter(|record| record.kind == RecordKind::Scope && record.time > time);
+        Ok(newer.map(|record| record.key).collect())
+    }
+}
+
+/// A filter of the keys in a drop's buckets, and of these others.
+fn key_filter(drop: &DropScan, others: &[u32]) -> Result<KeyFilter> {
+    let mut filter = KeyFilter::new(drop.rows.len() + others.len());
+    drop.rows.for_each(|row| filter.add(row.key as u32))?;
+    others.iter().for_each(|key| filter.add(*key));
+    Ok(filter)
+}

@@ -1,0 +1,97 @@
+//! Where the writer finds a row group's edits: in memory after one wave, and on disk after several.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::base::{Result, SpillBudget, SpillVec, SpilledBatch};
+use crate::merge::edit::{Edit, PackedEdit};
+use crate::merge::values::ValueCache;
+use crate::rules::{RowRef, RowValues};
+use crate::table::Layout;
+
+#[derive(Clone, Copy)]
+pub enum Edits<'a> {
+    /// In order of address, with the cache that holds their new values.
+    InMemory(&'a [Edit], &'a ValueCache<'a>),
+    Spilled(&'a EditBacklog<'a>),
+}
+
+impl Edits<'_> {
+    /// Gives `work` one row group's edits in order, and the values that they refer to.
+    pub fn with_group<T>(
+        &self,
+        group_id: u32,
+        work: impl FnOnce(&[Edit], &ValueCache) -> Result<T>,
+    ) -> Result<T> {
+        match self {
+            Self::InMemory(edits, values) => {
+                let start_of = |group_id| edits.partition_point(|edit| edit.at.group_id < group_id);
+                work(&edits[start_of(group_id)..start_of(group_id + 1)], values)
+            }
+            Self::Spilled(backlog) => {
+                backlog.read(group_id).and_then(|(edits, values)| work(&edits, &values))
+            }
+        }
+    }
+}
+
+/// The edits of all waves so far, spilled so that each data file can be written just once, after the last.
+pub struct EditBacklog<'a> {
+    layout: &'a Layout,
+    budget: SpillBudget,
+    /// By group id, with an entry for each wave that edits the row group.
+    groups: BTreeMap<u32, Vec<SpilledEdits>>,
+}
+
+struct SpilledEdits {
+    edits: SpillVec<PackedEdit>,
+    /// The columns that any of the edits changes, and a row of new values for each edit that changes one.
+    values: Option<(BTreeSet<usize>, SpilledBatch)>,
+}
+
+impl<'a> EditBacklog<'a> {
+    pub fn new(layout: &'a Layout) -> Self {
+        Self { layout, budget: SpillBudget::new(0), groups: BTreeMap::new() }
+    }
+
+    /// Takes edits that are in order of address.
+    pub fn add(&mut self, edits: &[Edit], values: &ValueCache) -> Result<()> {
+        for edits in edits.chunk_by(|a, b| a.at.group_id == b.at.group_id) {
+            let versions = edits.iter().flat_map(|edit| &edit.becomes);
+            let changed: Vec<&RowValues> =
+                versions.map(|version| &version.values).filter(|row| !row.borrowed.is_empty()).collect();
+            changed.iter().try_for_each(|row| ValueCache::check_fetched(row, true))?;
+            let columns: BTreeSet<usize> =
+                changed.iter().flat_map(|row| &row.borrowed).map(|(column, _)| *column).collect();
+            let batch = (!changed.is_empty())
+                .then(|| self.budget.spill_batch(&values.assemble(&changed, |row, at| row.source(at))?));
+            let spilled = SpilledEdits {
+                edits: self.budget.keep(edits.iter().map(Edit::pack).collect())?,
+                values: Some(columns).zip(batch.transpose()?),
+            };
+            self.groups.entry(edits[0].at.group_id).or_default().push(spilled);
+        }
+        Ok(())
+    }
+
+    fn read(&self, group_id: u32) -> Result<(Vec<Edit>, ValueCache<'a>)> {
+        let waves = self.groups.get(&group_id).map_or(&[][..], Vec::as_slice);
+        let mut edits = Vec::with_capacity(waves.iter().map(|wave| wave.edits.len()).sum());
+        let mut values = ValueCache::new(self.layout)?;
+        for wave in waves {
+            let batch = wave
+                .values
+                .as_ref()
+                .map(|(_, spilled)| values.push(spilled.read()?))
+                .transpose()?
+                .unwrap_or(0);
+            let mut rows = (0..).map(|index| RowRef { batch, index });
+            edits.extend(wave.edits.all()?.iter().map(|packed| {
+                let source = packed.has_values().then(|| rows.next()).flatten();
+                let columns = wave.values.iter().flat_map(|(columns, _)| columns);
+                packed.unpack(columns.filter_map(|column| Some((*column, source?))).collect())
+            }));
+        }
+        edits.sort_unstable_by_key(|edit| edit.at);
+        Ok((edits, values))
+    }
+}

@@ -1,0 +1,15 @@
+//! Stage 5: carries a plan out. It makes no choice of its own between ways of writing a file.
+
+mod append;
+mod copy;
+mod edits;
+mod mark;
+mod patch;
+mod splice;
+mod surrogates;
+mod writer;
+
+pub use copy::GroupCopier;
+pub use edits::{EditBacklog, Edits};
+pub use surrogates::SurrogateNumbering;
+pub use writer::{MergeOutput, PlanWriter};

@@ -1,0 +1,128 @@
+//! Applies edits to the columns of one row group, in memory.
+
+use arrow::array::{Array, ArrayRef, BooleanArray, MutableArrayData, RecordBatch, make_array};
+use arrow::compute::filter_record_batch;
+use arrow::datatypes::SchemaRef;
+
+use crate::base::Result;
+use crate::merge::edit::Edit;
+use crate::merge::values::ValueCache;
+use crate::parquet::RowGroup;
+use crate::rules::RowVersion;
+use crate::table::{ColumnSlot, Layout};
+
+/// The new cells of one column of a row group.
+struct ColumnPatch {
+    /// Ascending.
+    rows: Vec<usize>,
+    cells: ArrayRef,
+}
+
+impl ColumnPatch {
+    /// ColumnPatches a slice of the column that begins at `offset`.
+    fn apply(&self, column: &ArrayRef, offset: usize) -> Result<ArrayRef> {
+        let position = |row| self.rows.partition_point(|patched| *patched < row);
+        let within = position(offset)..position(offset + column.len());
+        if within.is_empty() {
+            return Ok(column.clone());
+        }
+        let (old, new) = (column.to_data(), self.cells.to_data());
+        let (mut patched, mut cell) =
+            (MutableArrayData::new(vec![&old, &new], false, column.len()), within.start);
+        for run in self.rows[within].chunk_by(|row, next| row + 1 == *next) {
+            patched.try_extend(0, patched.len(), run[0] - offset)?;
+            patched.try_extend(1, cell, cell + run.len())?;
+            cell += run.len();
+        }
+        patched.try_extend(0, patched.len(), column.len())?;
+        Ok(make_array(patched.freeze()))
+    }
+}
+
+/// The edits of one row group, as new cells by column.
+pub struct GroupPatch<'a> {
+    layout: &'a Layout,
+    /// One for each of the table's columns. `None` if no edit changes it.
+    columns: Vec<Option<ColumnPatch>>,
+    /// The rows that go, in order.
+    removed: Vec<u32>,
+}
+
+impl<'a> GroupPatch<'a> {
+    /// `edits` are in order, and their new values are in `values`. The `marked` rows are removed as well.
+    pub fn new(edits: &[Edit], marked: Vec<u32>, values: &ValueCache<'a>) -> Result<Self> {
+        let mut removed = marked;
+        removed.extend(edits.iter().filter(|edit| edit.becomes.is_none()).map(|edit| edit.at.row));
+        removed.sort_unstable();
+        Ok(Self { layout: values.layout, columns: column_patches(edits, values)?, removed })
+    }
+
+    pub fn removed(&self) -> &[u32] {
+        &self.removed
+    }
+
+    /// Whether one of the table's columns stays as it is, so that its bytes can be copied.
+    pub fn leaves_alone(&self, column: usize) -> bool {
+        self.removed.is_empty() && self.columns[column].is_none()
+    }
+
+    /// Decodes some of the table's columns of a row group, and edits them.
+    pub fn decode(&self, source: &RowGroup, columns: &[usize]) -> Result<Vec<RecordBatch>> {
+        if columns.is_empty() {
+            return Ok(Vec::new());
+        }
+        let schema = SchemaRef::new(self.layout.schema.project(columns)?);
+        let kept = (!self.removed.is_empty()).then(|| {
+            let mut kept = vec![true; source.rows()];
+            self.removed.iter().for_each(|row| kept[*row as usize] = false);
+            BooleanArray::from(kept)
+        });
+        let (mut batches, mut offset) = (Vec::new(), 0);
+        for batch in source.decode_as(&schema, None)? {
+            let patched = self.apply(&batch?, columns, offset)?;
+            let rows = patched.num_rows();
+            batches.push(match &kept {
+                Some(kept) => filter_record_batch(&patched, &kept.slice(offset, rows))?,
+                None => patched,
+            });
+            offset += rows;
+        }
+        Ok(batches)
+    }
+
+    /// Puts the new cells into a batch of these `columns`, whose first row is the row group's at `offset`.
+    pub fn apply(&self, batch: &RecordBatch, columns: &[usize], offset: usize) -> Result<RecordBatch> {
+        let patched = batch.columns().iter().zip(columns).map(|(cells, at)| match &self.columns[*at] {
+            Some(patch) => patch.apply(cells, offset),
+            None => Ok(cells.clone()),
+        });
+        Ok(RecordBatch::try_new(batch.schema(), patched.collect::<Result<_>>()?)?)
+    }
+}
+
+fn column_patches(edits: &[Edit], values: &ValueCache) -> Result<Vec<Option<ColumnPatch>>> {
+    let layout = values.layout;
+    let changed: Vec<(&Edit, &RowVersion)> =
+        edits.iter().filter_map(|edit| Some((edit, edit.becomes.as_ref()?))).collect();
+    changed.iter().try_for_each(|(_, version)| ValueCache::check_fetched(&version.values, false))?;
+    let before = layout.history.write(changed.iter().map(|(edit, _)| edit.was))?;
+    let after = layout.history.write(changed.iter().map(|(_, version)| version.span))?;
+    let patch = |slot: &ColumnSlot| match *slot {
+        ColumnSlot::Span(at) if before.column(at) != after.column(at) => {
+            let rows = changed.iter().map(|(edit, _)| edit.at.row as usize).collect();
+            Ok(Some(ColumnPatch { rows, cells: after.column(at).clone() }))
+        }
+        ColumnSlot::Value(at) => {
+            let new_cell = |(edit, version): &(&Edit, &RowVersion)| {
+                let (_, source) = version.values.borrowed.iter().find(|(column, _)| *column == at)?;
+                Some((edit.at.row as usize, *source))
+            };
+            let (rows, sources): (Vec<_>, Vec<_>) = changed.iter().filter_map(new_cell).unzip();
+            (!rows.is_empty())
+                .then(|| Ok(ColumnPatch { rows, cells: values.column(at, sources.into_iter())? }))
+                .transpose()
+        }
+        ColumnSlot::Span(_) | ColumnSlot::Surrogate => Ok(None),
+    };
+    layout.slots.iter().map(patch).collect()
+}

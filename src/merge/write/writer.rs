@@ -1,0 +1,226 @@
+//! Carries out a plan. Every new file is a job of its own, and the jobs run side by side.
+
+use std::cmp::Reverse;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use rayon::prelude::*;
+
+use super::copy::GroupCopier;
+use super::edits::Edits;
+use super::splice::Splicer;
+use super::surrogates::SurrogateNumbering;
+use super::{append, mark};
+use crate::base::{Result, progress};
+use crate::delta::DataFile;
+use crate::merge::plan::{FileAction, Plan, SurrogateOrder};
+use crate::merge::values::ValueCache;
+use crate::parquet::BATCH_ROWS;
+use crate::rules::{NewRecord, RowRef, RowVersion};
+use crate::state::{Attempt, Manifest, RecordHeader, RecordSegment};
+use crate::table::{DataFiles, OpenFile};
+
+/// Where a merge writes, and the files that it has added and removed.
+pub struct MergeOutput<'a> {
+    pub attempt: &'a Attempt,
+    pub manifest: &'a mut Manifest,
+    pub added: Vec<DataFile>,
+    pub removed: Vec<DataFile>,
+}
+
+impl<'a> MergeOutput<'a> {
+    pub fn new(attempt: &'a Attempt, manifest: &'a mut Manifest) -> Self {
+        Self { attempt, manifest, added: Vec::new(), removed: Vec::new() }
+    }
+}
+
+/// A plan, with the files and rows that its positions refer to.
+pub struct PlanWriter<'a> {
+    pub plan: &'a Plan,
+    pub data: &'a DataFiles<'a>,
+    pub files: &'a [OpenFile],
+    pub edits: Edits<'a>,
+    pub copier: GroupCopier<'a>,
+    pub copied_groups: &'a [u32],
+    pub versions: &'a [RowVersion],
+    /// In order of key, each with the hash of that.
+    pub records: &'a [(u128, NewRecord)],
+    /// Those of the versions and the records.
+    pub values: &'a ValueCache<'a>,
+}
+
+#[derive(Clone, Copy)]
+enum FileJob<'a> {
+    /// With the position of its first version. The first appended file also takes the rows of other files.
+    Append(&'a [RowVersion], usize),
+    /// With how many copied rows come before it.
+    Copy(&'a [u32], usize),
+    Splice(&'a OpenFile),
+    Split(&'a OpenFile),
+}
+
+/// The surrogates of the new rows. The lists are empty where there are none.
+#[derive(Default)]
+struct Surrogates {
+    of_copied_rows: Vec<i64>,
+    of_versions: Vec<i64>,
+    /// If each copied file is numbered by itself, the number after which the first begins.
+    before_copied_files: Option<i64>,
+}
+
+impl<'a> PlanWriter<'a> {
+    pub fn write(&self, output: &mut MergeOutput) -> Result<()> {
+        let (attempt, manifest) = (output.attempt, &mut *output.manifest);
+        let surrogates = self.number_new_rows(&mut manifest.highest_surrogate)?;
+        let mut jobs: Vec<(FileJob, usize)> =
+            self.jobs().into_iter().map(|job| (job, self.rows_of(job))).collect();
+        // The longest first, so that no core is left waiting for the last. Encoding takes longer than copying.
+        jobs.sort_by_key(|(job, rows)| Reverse((matches!(job, FileJob::Append(..)), *rows)));
+        let bar = progress::bar("writing", jobs.iter().map(|(_, rows)| rows).sum());
+        let run = |(job, rows)| self.run(job, &surrogates, attempt).inspect(|_| bar.inc(rows as u64));
+        let (written, (recorded, marked)) = rayon::join(
+            || jobs.into_par_iter().with_max_len(1).map(run).collect::<Result<Vec<_>>>(),
+            || {
+                (
+                    self.write_records(attempt, &mut manifest.records),
+                    mark::mark_edited_rows(&self.files_to(FileAction::Mark), self.edits, attempt),
+                )
+            },
+        );
+        recorded?;
+        output.added.extend(written?.into_iter().flatten().chain(marked?));
+        let replaced =
+            self.files.iter().zip(&self.plan.files).filter(|(_, action)| **action != FileAction::Keep);
+        output.removed.extend(replaced.map(|(file, _)| file.file.clone()));
+        Ok(())
+    }
+
+    fn files_to(&self, action: FileAction) -> Vec<&'a OpenFile> {
+        self.files
+            .iter()
+            .zip(&self.plan.files)
+            .filter(|(_, planned)| **planned == action)
+            .map(|(file, _)| file)
+            .collect()
+    }
+
+    fn jobs(&self) -> Vec<FileJob<'a>> {
+        let mut jobs: Vec<FileJob> = self
+            .plan
+            .appended
+            .iter()
+            .map(|range| FileJob::Append(&self.versions[range.clone()], range.start))
+            .collect();
+        let mut rows_before = 0;
+        for group_ids in self.plan.copied.iter().map(|range| &self.copied_groups[range.clone()]) {
+            jobs.push(FileJob::Copy(group_ids, rows_before));
+            rows_before += self.copier.rows_in(group_ids);
+        }
+        jobs.extend(self.files_to(FileAction::Splice).into_iter().map(FileJob::Splice));
+        jobs.extend(self.files_to(FileAction::Split).into_iter().map(FileJob::Split));
+        jobs
+    }
+
+    fn rows_of(&self, job: FileJob) -> usize {
+        match job {
+            FileJob::Append(versions, _) => versions.len(),
+            FileJob::Copy(group_ids, _) => self.copier.rows_in(group_ids),
+            FileJob::Splice(file) | FileJob::Split(file) => file.parquet.rows(),
+        }
+    }
+
+    fn run(&self, job: FileJob, surrogates: &Surrogates, attempt: &Attempt) -> Result<Vec<DataFile>> {
+        match job {
+            FileJob::Splice(file) => Splicer::new(self.data, attempt, file, self.edits).splice(),
+            FileJob::Split(file) => Splicer::new(self.data, attempt, file, self.edits).split(),
+            FileJob::Copy(group_ids, rows_before) => match surrogates.before_copied_files {
+                Some(before) => self.copier.write(
+                    attempt,
+                    group_ids,
+                    &self.number(group_ids, &[], &mut (before + rows_before as i64))?,
+                ),
+                None => self.copier.write(
+                    attempt,
+                    group_ids,
+                    surrogates.of_copied_rows.get(rows_before..).unwrap_or_default(),
+                ),
+            },
+            FileJob::Append(versions, start) => {
+                let moved = if start == 0 { self.moved_rows()? } else { Vec::new() };
+                let numbers = surrogates.of_versions.get(start..).unwrap_or_default();
+                let new = append::new_rows(versions, numbers, self.values, self.data.tuning);
+                self.data.append(attempt, moved.into_iter().map(Ok).chain(new))
+            }
+        }
+    }
+
+    /// The rows that leave rewritten and marked files.
+    fn moved_rows(&self) -> Result<Vec<RecordBatch>> {
+        let of_file = |(file, action): (&OpenFile, &FileAction)| {
+            let rows = match action {
+                FileAction::Rewrite => append::rewritten_rows(file, self.edits, self.data.layout),
+                FileAction::Mark => append::edited_rows(file, self.edits, self.data.layout),
+                FileAction::Keep | FileAction::Splice | FileAction::Split => Ok(Vec::new()),
+            };
+            rows.map_err(|error| self.data.blame(&file.file, error))
+        };
+        Ok(self.files.par_iter().zip(&self.plan.files).map(of_file).collect::<Result<Vec<_>>>()?.concat())
+    }
+
+    fn number_new_rows(&self, highest: &mut i64) -> Result<Surrogates> {
+        let copied_rows = self.copier.rows_in(self.copied_groups);
+        Ok(match self.plan.surrogates {
+            SurrogateOrder::None => Surrogates::default(),
+            SurrogateOrder::Together => {
+                let mut numbers = self.number(self.copied_groups, self.versions, highest)?;
+                Surrogates {
+                    of_versions: numbers.split_off(copied_rows),
+                    of_copied_rows: numbers,
+                    before_copied_files: None,
+                }
+            }
+            SurrogateOrder::ByFile => {
+                let before_copied_files = Some(std::mem::replace(highest, *highest + copied_rows as i64));
+                Surrogates {
+                    of_versions: self.number(&[], self.versions, highest)?,
+                    of_copied_rows: Vec::new(),
+                    before_copied_files,
+                }
+            }
+        })
+    }
+
+    /// A surrogate for each row of these copied row groups and then each of these versions, counting on from `highest`.
+    fn number(&self, group_ids: &[u32], versions: &[RowVersion], highest: &mut i64) -> Result<Vec<i64>> {
+        let mut numbering = SurrogateNumbering::new(self.data.layout)?;
+        self.copier.add_to_numbering(group_ids, &mut numbering)?;
+        for versions in versions.chunks(BATCH_ROWS) {
+            let column =
+                |at: &usize| self.values.column(*at, versions.iter().map(|version| version.values.base));
+            let key: Vec<ArrayRef> = self.data.layout.key.iter().map(column).collect::<Result<_>>()?;
+            numbering.add(&key, versions.iter().map(|version| version.span.start))?;
+        }
+        numbering.finish(highest)
+    }
+
+    fn write_records(&self, attempt: &Attempt, segments: &mut Vec<RecordSegment>) -> Result<()> {
+        let header = |(key, record): &(u128, NewRecord)| RecordHeader {
+            key: *key,
+            time: record.observation.time,
+            kind: record.kind,
+        };
+        let headers: Vec<RecordHeader> = self.records.iter().map(header).collect();
+        let cell = |(_, record): &(u128, NewRecord), column: usize| match &record.observation.values {
+            _ if self.data.layout.tiebreak.contains(&column) => record.observation.tiebreak,
+            Some(values) => values.source(column),
+            None => RowRef::UNREAD,
+        };
+        let mut rows = self.records.iter().flat_map(|(_, record)| &record.observation.values);
+        rows.try_for_each(|row| ValueCache::check_fetched(row, true))?;
+        let mut mergeable = segments.split_off(if self.plan.merges_records { 0 } else { segments.len() });
+        self.data
+            .record_writer(attempt)
+            .add(&mut mergeable, &headers, |range| self.values.assemble(&self.records[range], cell))?;
+        segments.append(&mut mergeable);
+        Ok(())
+    }
+}

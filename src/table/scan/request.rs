@@ -1,0 +1,68 @@
+//! Which rows a scan is for, and what it works out about them.
+
+use std::collections::HashSet;
+
+use arrow::array::ArrayRef;
+
+use super::bloom::TableBlooms;
+use super::digest::TableRowDigest;
+use super::key_filter::KeyFilter;
+use super::open_file::OpenFile;
+use crate::delta::stats;
+use crate::table::layout::Layout;
+
+/// The keys of a small drop, by which a scan passes over whole row groups.
+pub struct ExactKeys<'a> {
+    /// The values of the key's first column, to hold against each row group's bounds.
+    pub first_column: ArrayRef,
+    /// The keys' hashes, in order.
+    pub hashes: Vec<u128>,
+    pub blooms: Option<TableBlooms<'a>>,
+}
+
+/// The scope values of a snapshot with `scope`, as hashes.
+#[derive(Clone, Copy)]
+pub struct ScopeValues<'a> {
+    pub of_drop: &'a HashSet<u128>,
+    /// Those that a later snapshot has covered.
+    pub newer: &'a HashSet<u128>,
+}
+
+/// Is shown rows as they are found, and may change them.
+pub type Adjust<'a> = &'a (dyn Fn(&mut [TableRowDigest]) + Sync);
+
+/// The default asks for every row's key and span.
+#[derive(Default)]
+pub struct ScanRequest<'a> {
+    /// Only the rows whose keys pass this. Some other keys pass too.
+    pub filter: Option<&'a KeyFilter>,
+    /// Only the rows of exactly these keys.
+    pub exact_keys: Option<&'a ExactKeys<'a>>,
+    /// Whether to get each row's tracked hash.
+    pub tracked: bool,
+    /// Whether to store the hash caches that are found missing.
+    pub stores_caches: bool,
+    /// Further columns to hash.
+    pub watched: &'a [usize],
+    pub scopes: Option<ScopeValues<'a>>,
+    pub adjust: Option<Adjust<'a>>,
+}
+
+impl ScanRequest<'_> {
+    /// False if a row group is sure to have no wanted row.
+    pub(super) fn needs_group(&self, file: &OpenFile, group: usize, layout: &Layout) -> bool {
+        self.exact_keys.is_none_or(|keys| {
+            stats::may_hold(&file.parquet, group, layout.values.field(layout.key[0]), &keys.first_column)
+                && !keys.blooms.is_some_and(|blooms| blooms.rules_out(file, group, &keys.hashes))
+        })
+    }
+
+    /// The positions of the wanted ones among these keys.
+    pub(super) fn wanted_among(&self, keys: &[u128]) -> Vec<usize> {
+        let mut passing =
+            self.filter.map_or_else(|| (0..keys.len()).collect(), |filter| filter.passing(keys));
+        // One row that passes the filter by chance would cost the reading of its whole file's hashes.
+        self.exact_keys.inspect(|exact| passing.retain(|at| exact.hashes.binary_search(&keys[*at]).is_ok()));
+        passing
+    }
+}
