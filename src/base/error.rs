@@ -179,3 +179,43 @@ impl From<parquet::errors::ParquetError> for Error {
 pub fn thread_fault(error: impl Into<BoxedError>) -> Error {
     Error::failed_by(error).about("cannot start threads")
 }
+
+#[cfg(test)]
+mod tests {
+    use std::error::Error as _;
+    use std::io;
+
+    use super::*;
+
+    #[test]
+    fn the_remedy_for_damage_depends_on_whose_file_it_is() {
+        let damage = Error::undecodable("it has no footer");
+        let (of_drop, of_table) =
+            (damage.clone().in_drop("a.parquet"), damage.in_table_file("lake/b.parquet"));
+        assert_eq!(
+            (of_drop.kind(), of_drop.to_string().as_str()),
+            (ErrorKind::Rejected, "a.parquet: it has no footer. Write it again")
+        );
+        assert_eq!(
+            (of_table.kind(), of_table.to_string().as_str()),
+            (ErrorKind::Failed, "lake/b.parquet: it has no footer. Restore it from a backup")
+        );
+    }
+
+    #[test]
+    fn a_file_is_named_once_and_is_not_blamed_for_an_outage() {
+        assert_eq!(Error::failed("odd").in_table_file("f").in_table_file("f").to_string(), "f: odd");
+        let outage = Error::unavailable("no answer").in_table_file("f").in_drop("");
+        assert_eq!((outage.kind(), outage.to_string().as_str()), (ErrorKind::Unavailable, "no answer"));
+    }
+
+    #[test]
+    fn the_source_survives_added_context() {
+        let error =
+            Error::failed_by(io::Error::from(io::ErrorKind::StorageFull)).about("table `t`").in_drop("a.csv");
+        assert_eq!(
+            error.source().unwrap().downcast_ref::<io::Error>().unwrap().kind(),
+            io::ErrorKind::StorageFull
+        );
+    }
+}

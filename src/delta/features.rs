@@ -125,3 +125,90 @@ fn refuse(feature: &str) -> Result<()> {
          `import` a copy of the rows at another `location`"
     )))
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::Value;
+
+    use super::*;
+    use crate::base::ErrorKind;
+    use crate::delta::testing;
+
+    fn refusal(snapshot: &Snapshot) -> String {
+        check_readable(snapshot)
+            .and_then(|()| check_writable(snapshot))
+            .err()
+            .map(|error| error.to_string())
+            .unwrap_or_default()
+    }
+
+    fn listing(features: &[&str]) -> Value {
+        json!({ "minReaderVersion": 1, "minWriterVersion": 7, "writerFeatures": features })
+    }
+
+    fn with_column(column: Value) -> Snapshot {
+        testing::new_table(testing::lowest_protocol(), &[column], json!({}))
+    }
+
+    fn with(mut column: Value, field: &str, value: Value) -> Value {
+        column[field] = value;
+        column
+    }
+
+    #[test]
+    fn a_feature_that_annals_lacks_is_refused_by_name() {
+        for feature in ["rowTracking", "clustering", "inventedNextYear"] {
+            let table = testing::new_table(listing(&[feature]), &[testing::column("id", "long")], json!({}));
+            assert!(check_readable(&table).is_ok());
+            assert!(refusal(&table).contains(&format!("feature {feature},")), "{}", refusal(&table));
+        }
+    }
+
+    #[test]
+    fn a_listed_feature_is_refused_only_once_it_is_used() {
+        for (feature, property) in
+            [("appendOnly", "delta.appendOnly"), ("changeDataFeed", "delta.enableChangeDataFeed")]
+        {
+            let table = |value| {
+                testing::new_table(
+                    listing(&[feature]),
+                    &[testing::column("id", "long")],
+                    json!({ property: value }),
+                )
+            };
+            assert_eq!(refusal(&table("false")), "");
+            assert!(refusal(&table("true")).contains(feature));
+        }
+    }
+
+    #[test]
+    fn a_constraint_is_found_at_any_depth() {
+        let generated =
+            with(testing::column("n", "long"), "metadata", json!({ "delta.generationExpression": "1" }));
+        let required = with(testing::column("n", "long"), "nullable", json!(false));
+        for (inner, feature) in
+            [(generated, "generatedColumns"), (required, "NOT NULL on or in a nested column")]
+        {
+            let list = json!({ "type": "array", "containsNull": true, "elementType": { "type": "struct", "fields": [inner] } });
+            assert!(refusal(&with_column(testing::column("list", list))).contains(feature));
+        }
+    }
+
+    #[test]
+    fn a_column_that_is_only_named_like_a_constraint_is_none() {
+        assert_eq!(refusal(&with_column(testing::column("delta.invariants", "long"))), "");
+    }
+
+    #[test]
+    fn a_null_in_a_not_null_column_is_rejected() {
+        let table = with_column(with(testing::column("id", "long"), "nullable", json!(false)));
+        let with_nulls = |count: u32| {
+            [DataFile {
+                stats: Some(json!({ "nullCount": { "id": count } }).to_string()),
+                ..DataFile::default()
+            }]
+        };
+        assert!(check_writable(&table).and_then(|()| check_not_null(&table, &with_nulls(0))).is_ok());
+        assert_eq!(check_not_null(&table, &with_nulls(1)).unwrap_err().kind(), ErrorKind::Rejected);
+    }
+}

@@ -122,3 +122,50 @@ fn scanned_files(batch: &RecordBatch) -> Result<impl Iterator<Item = DataFile> +
         .into_iter()
         .map(|row| DataFile { partition_values: row.file_constant_values.partition_values, ..row.file }))
 }
+
+#[cfg(test)]
+mod tests {
+    use parquet::errors::ParquetError;
+    use uuid::Uuid;
+
+    use super::*;
+    use crate::base::ErrorKind;
+    use crate::delta::vectors;
+    use crate::storage::{Location, S3Settings, Stores};
+
+    fn outage() -> object_store::Error {
+        object_store::Error::Generic { store: "test", source: "no answer".into() }
+    }
+
+    #[test]
+    fn a_storage_fault_is_told_from_damage_by_its_type() {
+        let in_checkpoint = ParquetError::External(outage().into());
+        let faults: [delta_kernel::Error; 3] =
+            [outage().into(), delta_kernel::Error::from(outage()).with_backtrace(), in_checkpoint.into()];
+        assert!(faults.iter().all(|error| is_storage_fault(error)));
+        assert!(!is_storage_fault(&delta_kernel::Error::generic("the column `object store` is missing")));
+    }
+
+    #[test]
+    fn a_deletion_vector_is_read_back_and_its_damage_is_noticed() {
+        let folder = tempfile::tempdir().unwrap();
+        let location = Location::parse(".", folder.path()).unwrap();
+        let store = Stores { s3: S3Settings::default(), layer: None }.open(&location).unwrap();
+        let (kernel, id, rows) =
+            (Kernel::new(store.clone()).unwrap(), Uuid::new_v4(), RoaringTreemap::from([3, 1 << 33]));
+        let (bytes, written) =
+            vectors::encode_file(id, [RoaringTreemap::from([1]), rows.clone()].into_iter()).unwrap();
+        assert!(kernel.deleted_rows(&written[1]).unwrap_err().to_string().contains("is missing"));
+
+        store.put(&vectors::file_name(id), bytes.clone()).unwrap();
+        assert_eq!(kernel.deleted_rows(&written[1]).unwrap(), rows);
+        for length in 0..bytes.len() {
+            store.put(&vectors::file_name(id), bytes.slice(..length)).unwrap();
+            assert_eq!(
+                kernel.deleted_rows(&written[1]).unwrap_err().kind(),
+                ErrorKind::Failed,
+                "{length} bytes"
+            );
+        }
+    }
+}

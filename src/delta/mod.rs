@@ -10,6 +10,8 @@ pub mod protocol;
 mod schema;
 mod snapshot;
 pub mod stats;
+#[cfg(test)]
+mod testing;
 pub mod vectors;
 
 pub use data_file::{DataFile, UncommittedBytes};

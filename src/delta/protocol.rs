@@ -113,3 +113,51 @@ fn interval(duration: Duration) -> String {
         units.into_iter().find(|(size, _)| seconds.is_multiple_of(*size)).unwrap_or((1, "seconds"));
     format!("interval {} {unit}", seconds / size)
 }
+
+#[cfg(test)]
+mod tests {
+    use arrow::datatypes::{DataType, TimeUnit};
+    use serde_json::Value;
+
+    use super::*;
+    use crate::delta::testing;
+
+    const VECTORS: DeltaSettings = DeltaSettings { retain: None, deletion_vectors: true };
+
+    fn written(base: Option<&Snapshot>, data_type: DataType, settings: DeltaSettings) -> Vec<Value> {
+        let schema = Schema::new([types::field("id", data_type)]);
+        actions(base, &schema, settings).unwrap().iter().map(|action| json!(action)).collect()
+    }
+
+    #[test]
+    fn a_new_table_gets_the_lowest_protocol_that_it_needs() {
+        assert_eq!(
+            written(None, DataType::Int64, DeltaSettings::default())[0]["protocol"],
+            testing::lowest_protocol()
+        );
+        let unzoned = written(None, DataType::Timestamp(TimeUnit::Microsecond, None), VECTORS);
+        assert_eq!(unzoned[0]["protocol"]["readerFeatures"], json!(["timestampNtz", "deletionVectors"]));
+    }
+
+    #[test]
+    fn nothing_is_written_again_until_a_setting_changes() {
+        let table =
+            Snapshot::after(None, &testing::log_lines(&written(None, DataType::Int64, VECTORS))).unwrap();
+        assert!(written(Some(&table), DataType::Int64, VECTORS).is_empty());
+        let changed = written(
+            Some(&table),
+            DataType::Int64,
+            DeltaSettings { retain: Some(Duration::from_secs(7200)), ..VECTORS },
+        );
+        let [metadata] = &changed[..] else { panic!("{changed:?}") };
+        assert_eq!(metadata["metaData"]["configuration"]["delta.logRetentionDuration"], "interval 2 hours");
+    }
+
+    #[test]
+    fn an_upgraded_protocol_still_enforces_not_null() {
+        let required = json!({ "name": "id", "type": "long", "nullable": false, "metadata": {} });
+        let table = testing::new_table(testing::lowest_protocol(), &[required], json!({}));
+        let upgraded = written(Some(&table), DataType::Int64, VECTORS);
+        assert_eq!(upgraded[0]["protocol"]["writerFeatures"], json!(["invariants", "deletionVectors"]));
+    }
+}

@@ -110,3 +110,31 @@ impl Snapshot {
         self.metadata.parse_schema().map_err(Error::failed_by)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::delta::testing;
+
+    #[test]
+    fn an_entry_adds_and_removes_files_and_only_annals_own_txn_counts() {
+        let add = |path: &str| json!({ "add": { "path": path, "size": 1 } });
+        let txn = |app: &str, version: i64| json!({ "txn": { "appId": app, "version": version } });
+        let empty =
+            testing::new_table(testing::lowest_protocol(), &[testing::column("id", "long")], json!({}));
+        let first = Snapshot::after(Some(&empty), &testing::log_lines(&[add("a"), add("b"), txn(APP_ID, 7)]))
+            .unwrap();
+        let actions = [add("c"), json!({ "remove": { "path": "a" } }), txn("spark", 8)];
+        let second = Snapshot::after(Some(&first), &testing::log_lines(&actions)).unwrap();
+        assert_eq!((second.version, second.txn_version), (2, Some(7)));
+        assert!(second.files.keys().eq(["b", "c"]));
+        assert_eq!(second.files_not_in(&first)[0].path, "c");
+    }
+
+    #[test]
+    fn an_entry_that_cannot_be_parsed_is_left_to_the_kernel() {
+        assert!(Snapshot::after(None, &Bytes::from("{\"add\":")).is_none());
+    }
+}

@@ -240,4 +240,27 @@ mod tests {
         let (min, max, _) = bounds(StringArray::from(vec![text.as_str()]));
         assert!(min.as_str().unwrap() <= text.as_str() && text.as_str() <= max.as_str().unwrap());
     }
+
+    #[test]
+    fn a_deletion_vector_loosens_the_bounds_and_changes_no_digit() {
+        let tight = r#"{"numRecords":2,"minValues":{"c":0.10000000000000000001}}"#;
+        let loose = r#"{"numRecords":2,"minValues":{"c":0.10000000000000000001},"tightBounds":false}"#;
+        assert_eq!([loosened(Some(tight), 2), loosened(Some(loose), 2)], [loose, loose]);
+        assert_eq!(rows(&loosened(None, 5)), Some(5));
+    }
+
+    #[test]
+    fn a_row_group_is_ruled_out_only_by_bounds_that_can_be_trusted() {
+        let may_hold_five = |cells: ArrayRef| {
+            let five = cast(&Int64Array::from(vec![5]), cells.data_type()).unwrap();
+            let batch = RecordBatch::try_from_iter_with_nullable([("c", cells, true)]).unwrap();
+            let file =
+                ParquetFile::open(Arc::new(encode(batch.schema_ref(), [Ok(batch.clone())]).unwrap().bytes))
+                    .unwrap();
+            may_hold(&file, 0, batch.schema_ref().field(0), &five)
+        };
+        assert!(may_hold_five(Arc::new(Int64Array::from(vec![1, 9]))));
+        assert!(!may_hold_five(Arc::new(Int64Array::from(vec![6, 9]))));
+        assert!(may_hold_five(Arc::new(Float64Array::from(vec![6.0, 9.0]))));
+    }
 }

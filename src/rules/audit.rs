@@ -37,3 +37,26 @@ pub fn contradictions(past: &KeyHistory, style: DeletionStyle) -> Vec<Time> {
     }
     times
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::record::{Record, RecordKind};
+    use crate::rules::settings::Rules;
+    use crate::rules::testing::{self, TestKey};
+
+    #[test]
+    fn a_flagged_keys_deletion_time_is_its_first_deletion_since_it_was_live() {
+        let rules = Rules { style: DeletionStyle::Flag, ..testing::rules() };
+        let key = TestKey::after(rules, &["10 Oslo, 20 gone, 30 Bern, 40 gone, 50 gone"]);
+        assert_eq!(deletion_time(&key.history(), DeletionStyle::Flag), Some(40));
+    }
+
+    #[test]
+    fn a_recorded_deletion_inside_a_version_is_a_contradiction() {
+        let mut key = TestKey::after(testing::rules(), &["10 Oslo, 20 Oslo"]);
+        assert!(contradictions(&key.history(), DeletionStyle::Close).is_empty());
+        key.records.push(Record::without_values(RecordKind::Gone, 25));
+        assert_eq!(contradictions(&key.history(), DeletionStyle::Close), [25]);
+    }
+}

@@ -129,3 +129,31 @@ fn fill(
     }
     PreviousState { values: Some(values), is_new, refilled }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::testing::{self, NOTE, TestKey};
+
+    fn filled(drops: &[&str]) -> String {
+        TestKey::after(Rules { fill: vec![NOTE], ..testing::rules() }, drops).versions()
+    }
+
+    #[test]
+    fn a_null_takes_the_previous_observations_value() {
+        assert_eq!(filled(&["10 Oslo/gold", "20 Bern"]), "Oslo/gold 10-20, Bern/gold 20-");
+    }
+
+    #[test]
+    fn a_deletion_stops_the_filling() {
+        assert_eq!(filled(&["10 Oslo/gold, 20 gone, 30 Bern"]), "Oslo/gold 10-20 deleted, Bern 30-");
+    }
+
+    #[test]
+    fn a_late_value_fills_the_versions_after_it_anew() {
+        assert_eq!(
+            filled(&["10 Oslo/gold, 30 Bern", "20 Rome/iron"]),
+            "Oslo/gold 10-20, Rome/iron 20-30, Bern/iron 30-"
+        );
+    }
+}

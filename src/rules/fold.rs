@@ -40,3 +40,39 @@ pub fn fold(
     let (edits, added) = versions::reconcile(&timeline, past, rules, cells);
     KeyChanges { edits, added, new_records: recording::new_records(&timeline, past, rules, cells), counts }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::testing::{self, TestKey};
+
+    fn versions(drops: &[&str]) -> String {
+        TestKey::after(testing::rules(), drops).versions()
+    }
+
+    #[test]
+    fn a_change_ends_one_version_and_starts_the_next() {
+        assert_eq!(versions(&["10 Oslo", "20 Bern"]), "Oslo 10-20, Bern 20-");
+    }
+
+    #[test]
+    fn a_late_observation_splits_the_version_that_it_falls_in() {
+        assert_eq!(versions(&["10 Oslo, 30 Oslo", "20 Bern"]), "Oslo 10-20, Bern 20-30, Oslo 30-");
+    }
+
+    #[test]
+    fn every_order_of_arrival_gives_the_same_versions() {
+        let drops = ["10 Oslo", "20 gone", "30 Oslo", "40 Oslo"];
+        let orders = (0..256).map(|digits| [0, 2, 4, 6].map(|shift| drops[digits >> shift & 3]));
+        for order in orders.filter(|order| drops.iter().all(|drop| order.contains(drop))) {
+            assert_eq!(versions(&order), "Oslo 10-20 deleted, Oslo 30-", "{order:?}");
+        }
+    }
+
+    #[test]
+    fn each_observation_is_counted_by_what_came_just_before_it() {
+        let drop = "10 Oslo, 20 Oslo, 30 Bern, 40 gone, 50 gone, 60 Rome";
+        let counts = TestKey::new(testing::rules()).apply(drop, DropTiming::Changes).counts;
+        assert_eq!(counts, Counts { inserted: 2, changed: 1, deleted: 1, unchanged: 2 });
+    }
+}

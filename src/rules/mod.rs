@@ -12,6 +12,8 @@ mod roles;
 mod settings;
 mod span;
 mod span_builder;
+#[cfg(test)]
+mod testing;
 mod timeline;
 mod values;
 mod versions;

@@ -97,3 +97,32 @@ fn first_start(timeline: &Timeline, rules: &Rules) -> Option<NewRecord> {
         .filter(|new| new.after == PointRole::Version && old.is_none_or(|old| old.time != new.time))?;
     Some(NewRecord::about_time(RecordKind::FirstStart, new.time))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::observation::DropTiming;
+    use crate::rules::testing::{self, TestKey};
+
+    #[test]
+    fn only_what_the_rows_do_not_show_is_recorded() {
+        let key = TestKey::after(testing::rules(), &["10 Oslo, 20 Oslo, 30 Bern, 40 gone, 50 gone"]);
+        assert_eq!(key.recorded(), [(RecordKind::Values, 20), (RecordKind::Gone, 50)]);
+    }
+
+    #[test]
+    fn a_flagged_row_has_no_end_so_its_deletion_is_recorded() {
+        let key =
+            TestKey::after(Rules { style: DeletionStyle::Flag, ..testing::rules() }, &["10 Oslo, 20 gone"]);
+        assert_eq!(key.recorded(), [(RecordKind::Gone, 20)]);
+    }
+
+    #[test]
+    fn a_snapshot_records_no_repeat() {
+        let mut key = TestKey::new(Rules { mode: Mode::Snapshot, ..testing::rules() });
+        for drop in ["10 Oslo", "20 Oslo"] {
+            key.apply(drop, DropTiming::Snapshot { corrects: false, next: None });
+        }
+        assert_eq!((key.versions().as_str(), key.recorded().len()), ("Oslo 10-", 0));
+    }
+}

@@ -69,3 +69,37 @@ fn decide_run(points: &mut [TimePoint], run: Range<usize>, past: &KeyHistory, re
         point.after = if is_version { PointRole::Version } else { PointRole::Repeat };
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::observation::DropTiming;
+    use crate::rules::settings::Rules;
+    use crate::rules::testing::{self, TestKey};
+
+    #[test]
+    fn repeats_picks_the_versions_from_a_run_of_equal_values() {
+        let expected = [
+            (Repeats::First, "Oslo 10-40, Bern 40-"),
+            (Repeats::All, "Oslo 10-20, Oslo 20-30, Oslo 30-40, Bern 40-50, Bern 50-"),
+            (Repeats::Last, "Oslo 30-50, Bern 50-"),
+            (Repeats::Stored, "Oslo 20-50, Bern 50-"),
+        ];
+        for (repeats, versions) in expected {
+            let key = TestKey::after(
+                Rules { repeats, ..testing::rules() },
+                &["20 Oslo", "10 Oslo, 30 Oslo, 40 Bern, 50 Bern"],
+            );
+            assert_eq!(key.versions(), versions, "{repeats:?}");
+        }
+    }
+
+    #[test]
+    fn equal_versions_that_a_drop_does_not_reach_stay_apart() {
+        let imported =
+            TestKey::after(Rules { repeats: Repeats::All, ..testing::rules() }, &["10 Oslo, 20 Oslo"]);
+        let mut key = imported.under(testing::rules());
+        key.apply("30 Bern", DropTiming::Changes);
+        assert_eq!(key.versions(), "Oslo 10-20, Oslo 20-30, Bern 30-");
+    }
+}

@@ -78,3 +78,16 @@ impl Rules {
         self.first_start.is_none() && !self.has_unstored_tiebreak && !overwrites && self.kept.is_empty()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::testing;
+
+    #[test]
+    fn records_are_needed_only_for_an_observation_that_is_not_the_keys_newest() {
+        let needs =
+            |earliest| testing::rules().needs_records(Some(Span::open(20)), earliest, DropTiming::Changes);
+        assert_eq!([needs(10), needs(20), needs(21)], [true, true, false]);
+    }
+}

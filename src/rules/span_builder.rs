@@ -114,3 +114,35 @@ impl SpanBuilder {
         self.state = KeyState::DeletionRecord(position);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::observation::DropTiming;
+    use crate::rules::testing::{self, TestKey};
+
+    #[test]
+    fn each_style_shows_a_deletion_and_a_return_in_its_own_way() {
+        let expected = [
+            (DeletionStyle::Close, "Oslo 10-20 deleted", "Oslo 10-20 deleted, Bern 30-"),
+            (DeletionStyle::Flag, "Oslo 10- deleted", "Oslo 10-20 deleted, Bern 30-"),
+            (
+                DeletionStyle::Record,
+                "Oslo 10-20, Oslo 20- deleted",
+                "Oslo 10-20, Oslo 20-30 deleted, Bern 30-",
+            ),
+        ];
+        for (style, deleted, returned) in expected {
+            let mut key = TestKey::after(Rules { style, ..testing::rules() }, &["10 Oslo", "20 gone"]);
+            assert_eq!(key.versions(), deleted);
+            key.apply("30 Bern", DropTiming::Changes);
+            assert_eq!(key.versions(), returned);
+        }
+    }
+
+    #[test]
+    fn first_start_moves_to_whichever_version_is_first() {
+        let key = TestKey::after(Rules { first_start: Some(0), ..testing::rules() }, &["20 Bern", "10 Oslo"]);
+        assert_eq!(key.versions(), "Oslo 0-20, Bern 20-");
+    }
+}

@@ -229,3 +229,45 @@ impl Timeline {
         point.remember(values, tiebreak);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::settings::Mode;
+    use crate::rules::testing::{self, TestKey};
+
+    const NEWEST: DropTiming = DropTiming::Snapshot { corrects: false, next: None };
+
+    fn snapshots() -> TestKey {
+        TestKey::new(Rules { mode: Mode::Snapshot, ..testing::rules() })
+    }
+
+    #[test]
+    fn the_highest_tiebreak_wins_whichever_drop_came_first() {
+        let rules = Rules { has_tiebreak: true, ..testing::rules() };
+        for drops in [["10 Bern//2", "10 Oslo//1"], ["10 Oslo//1", "10 Bern//2"]] {
+            assert_eq!(TestKey::after(rules.clone(), &drops).versions(), "Bern 10-");
+        }
+    }
+
+    #[test]
+    fn without_a_tiebreak_the_later_drop_corrects_the_earlier() {
+        assert_eq!(TestKey::after(testing::rules(), &["10 Bern", "10 Oslo"]).versions(), "Oslo 10-");
+    }
+
+    #[test]
+    fn a_late_snapshot_holds_only_until_the_next_one() {
+        let mut key = snapshots();
+        key.apply("10 Oslo", NEWEST);
+        key.apply("20 Bern", DropTiming::Snapshot { corrects: false, next: Some(30) });
+        assert_eq!(key.versions(), "Oslo 10-20, Bern 20-30, Oslo 30-");
+    }
+
+    #[test]
+    fn a_changed_row_with_an_old_time_of_its_own_starts_at_the_snapshots_time() {
+        let mut key = snapshots();
+        key.apply("10 Rome", DropTiming::OwnTime { drop: 15, stored: None });
+        key.apply("10 Pisa", DropTiming::OwnTime { drop: 50, stored: Some(10) });
+        assert_eq!(key.versions(), "Rome 10-50, Pisa 50-");
+    }
+}

@@ -161,3 +161,34 @@ fn differences(row: &StoredVersion, values: &RowValues, rules: &Rules, cells: &i
     }
     changes
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::observation::DropTiming;
+    use crate::rules::testing::{self, NOTE, TestKey};
+
+    #[test]
+    fn ending_a_version_changes_none_of_its_values() {
+        let changes = TestKey::after(testing::rules(), &["10 Oslo"]).apply("20 Bern", DropTiming::Changes);
+        let [(0, Some(ended))] = &changes.edits[..] else { panic!("{changes:?}") };
+        assert_eq!((ended.span.end, ended.values.borrowed.len(), changes.added.len()), (Some(20), 0, 1));
+    }
+
+    #[test]
+    fn a_version_that_starts_earlier_keeps_its_row_and_so_its_surrogate() {
+        let mut key = TestKey::after(testing::rules(), &["20 Oslo"]);
+        let changes = key.apply("10 Oslo", DropTiming::Changes);
+        assert_eq!((key.versions().as_str(), changes.edits.len(), changes.added.len()), ("Oslo 10-", 1, 0));
+    }
+
+    #[test]
+    fn an_untracked_column_shows_its_first_value_and_an_overwritten_one_its_last() {
+        let drops = ["10 Oslo/a", "20 Oslo/b"];
+        assert_eq!(TestKey::after(testing::rules(), &drops).versions(), "Oslo/a 10-");
+        assert_eq!(
+            TestKey::after(Rules { overwrite: vec![NOTE], ..testing::rules() }, &drops).versions(),
+            "Oslo/b 10-"
+        );
+    }
+}

@@ -73,3 +73,30 @@ pub fn rows_id(path: &str) -> u64 {
 pub fn cached_id(name: &str) -> Option<u64> {
     u64::from_str_radix(name.trim_start_matches('.').split('-').next()?, 16).ok()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_tells_which_attempt_at_which_version_wrote_the_file() {
+        let attempt = new_attempt_number(17);
+        let data_file = data_file_name(attempt, 0xabc, ".parquet");
+        for name in
+            [format!(".{data_file}.1234.tmp"), vectors::file_name(new_vector_id(attempt)), data_file.clone()]
+        {
+            assert_eq!(attempt_of(&name), Some(attempt), "{name}");
+        }
+        assert_eq!((version_of(attempt), rows_id(&data_file)), (17, 0xabc));
+    }
+
+    #[test]
+    fn another_tools_files_belong_to_no_attempt() {
+        for name in [
+            "part-00000-1f2e.c000.snappy.parquet",
+            "deletion_vector_0f4a2b9c-1111-4222-8333-444455556666.bin",
+        ] {
+            assert_eq!(attempt_of(name), None);
+        }
+    }
+}

@@ -65,3 +65,19 @@ impl Stores {
         Store::new(location.clone(), backend, self.layer.as_ref())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::error::Error as _;
+
+    use super::*;
+
+    #[test]
+    fn a_fault_keeps_its_source_unless_that_holds_a_credential() {
+        let store =
+            Stores { s3: S3Settings::default(), layer: None }.open(&Location::Disk("/lake".into())).unwrap();
+        assert!(store.fault("read", "a", "connection refused").source().is_some());
+        let leaky = store.fault("read", "a", "POST /?WebIdentityToken=s3cret failed");
+        assert!(leaky.source().is_none() && !format!("{leaky:?}").contains("s3cret"));
+    }
+}
