@@ -40,7 +40,7 @@ impl Project {
         run_once(&self.catalog, &report)
     }
 
-    /// For tests, and no promise. It takes what `$ANNALS_TUNING` does.
+    /// For tests only, and not a stable API. `sizes` has the syntax of `$ANNALS_TUNING`.
     #[doc(hidden)]
     pub fn with_tuning(mut self, sizes: &str) -> Result<Self> {
         self.catalog.tuning = self.catalog.tuning.with(sizes)?;

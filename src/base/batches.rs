@@ -6,10 +6,12 @@ use arrow::compute::{concat_batches, filter_record_batch, interleave_record_batc
 use super::error::Result;
 use super::spill::{SpillBudget, SpilledBatch};
 
-/// How much is gathered before it is split, so that the pieces are worth a read each.
+/// How many bytes are buffered before they are split by bucket, so that the pieces are not too small to read
+/// efficiently.
 const GATHERED_BYTES: usize = 16 << 20;
 
-/// Splits one stream of batches. `bucket_of` gives each row's bucket. The pieces of a bucket keep their order.
+/// Splits a stream of batches by bucket and spills the pieces. `bucket_of` gives each row's bucket. A
+/// bucket's pieces keep their order.
 pub fn regroup(
     batches: impl Iterator<Item = Result<RecordBatch>>,
     budget: &SpillBudget,
@@ -36,7 +38,8 @@ pub fn regroup(
     Ok(pieces)
 }
 
-/// The rows of a batch that are among `wanted`. `numbers` are its rows' numbers; both are ascending.
+/// Keeps the rows of `batch` whose numbers are in `wanted`. `numbers` holds each row's number. Both lists are
+/// ascending.
 pub fn choose_rows(batch: &RecordBatch, numbers: &[u32], wanted: &[u32]) -> Result<RecordBatch> {
     let mut wanted = wanted[wanted.partition_point(|row| Some(row) < numbers.first())..].iter().peekable();
     let is_wanted = numbers.iter().map(|row| {
@@ -46,8 +49,8 @@ pub fn choose_rows(batch: &RecordBatch, numbers: &[u32], wanted: &[u32]) -> Resu
     Ok(filter_record_batch(batch, &BooleanArray::new(is_wanted.collect(), None))?)
 }
 
-/// The rows of all batches, in batches of `batch_rows`, sorted by what `rank` gives for a batch and a row in it.
-/// Rows of equal rank keep their order.
+/// The rows of all batches, in batches of `batch_rows`, sorted by what `rank` gives for a batch and a row in
+/// it. Rows of equal rank keep their order.
 pub fn sorted_batches<'a, K: Ord, R: Fn(usize, usize) -> K>(
     batches: &'a [RecordBatch],
     batch_rows: usize,

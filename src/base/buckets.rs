@@ -1,7 +1,7 @@
 //! Sorts entries into buckets by the leading bits of their key's hash, in memory or on disk.
 //!
-//! Each row group of a drop or a table is bucketed by itself, into a run. A bucket is its slice of every run, so
-//! the buckets in order hold the keys in order.
+//! Each row group of a drop or a table is bucketed by itself, into a run. A bucket is its slice of every run,
+//! so the buckets in order hold the keys in order.
 
 use std::borrow::Cow;
 
@@ -81,7 +81,7 @@ impl Bucketer {
 
 /// The entries of one row group, in order of bucket.
 pub struct BucketedRun<T> {
-    /// Where each bucket begins, and the last one ends.
+    /// The offset in `entries` at which each bucket starts, followed by the end of the last bucket.
     starts: Vec<u32>,
     entries: SpillVec<T>,
     bits: u32,
@@ -139,7 +139,7 @@ impl<T: KeyHashed> HashBuckets<T> {
             .map(|run| run.entries.slice(run.starts[bucket] as usize..run.starts[bucket + 1] as usize));
         let slices = slices.collect::<Result<Vec<_>>>()?;
         let pieces: Vec<&[T]> = slices.iter().map(AsRef::as_ref).collect();
-        // Hashes are uniform, so their next bits all but sort them.
+        // Hashes are uniform, so a counting sort on their next bits leaves only tiny groups to sort.
         let bits = pieces.iter().map(|piece| piece.len()).sum::<usize>().next_power_of_two().ilog2();
         let (mut entries, starts) = distribute(&pieces, self.0.first().map_or(0, |run| run.bits), bits);
         for alike in starts.windows(2).filter(|alike| alike[1] - alike[0] > 1) {

@@ -108,8 +108,8 @@ impl Error {
         Self::failed(format!("{what}. This is a bug in annals; please report it"))
     }
 
-    /// Bytes that cannot be decoded. The remedy depends on whose file it is, so [`Self::in_drop`] or
-    /// [`Self::in_table_file`] adds it.
+    /// An error for bytes that cannot be decoded. The remedy differs between a drop's file and a table's, so
+    /// [`Self::in_drop`] or [`Self::in_table_file`] adds it.
     pub(crate) fn undecodable(problem: impl Display) -> Self {
         Self { is_undecodable: true, ..Self::failed(problem) }
     }
@@ -140,8 +140,8 @@ impl Error {
         Self { file: Some(file.into()), ..self }
     }
 
-    /// For an error met while reading a drop: whatever is wrong with its bytes rejects it. `label` is the file's
-    /// path in a folder, or empty.
+    /// For an error met while reading a drop: whatever is wrong with its bytes rejects it. `label` is the
+    /// file's path in a folder, or empty.
     pub(crate) fn in_drop(self, label: &str) -> Self {
         let kind = if self.kind == ErrorKind::Failed { ErrorKind::Rejected } else { self.kind };
         let error = Self { kind, ..self.remedied_by("Write it again") };

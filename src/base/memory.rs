@@ -9,7 +9,8 @@ static LEASED: AtomicUsize = AtomicUsize::new(0);
 pub struct MemoryLease(pub usize);
 
 impl MemoryLease {
-    /// Never waits. If other tables have leased all of the `spare` bytes, this gets an eighth of them and spills more.
+    /// Leases up to `wanted` of the `spare` bytes, and never waits. If other tables have leased them all,
+    /// this still gets up to an eighth, and the caller spills more.
     pub fn of(wanted: usize, spare: usize) -> Self {
         let share = |leased: usize| wanted.min(spare.saturating_sub(leased).max(spare / 8));
         let before =
@@ -31,7 +32,7 @@ static CACHED: AtomicUsize = AtomicUsize::new(0);
 pub struct CacheLease(MemoryLease);
 
 impl CacheLease {
-    /// All of them together get a quarter of the spare memory.
+    /// `None` if all caches together would take more than a quarter of the spare memory.
     pub fn of(bytes: usize, spare: usize) -> Option<Self> {
         let with_these = |cached: usize| Some(cached + bytes).filter(|all| *all <= spare / 4);
         CACHED.fetch_update(Ordering::Relaxed, Ordering::Relaxed, with_these).ok()?;
@@ -46,7 +47,8 @@ impl Drop for CacheLease {
     }
 }
 
-/// Gives back the memory that a pool's threads have freed. The allocator would keep it until it is busy again.
+/// Returns the memory that these threads have freed to the operating system. The allocator would otherwise
+/// keep it until the threads are busy again.
 #[allow(unsafe_code, reason = "the call takes no pointer, and any thread may make it at any time")]
 pub fn release_freed_memory(threads: &rayon::ThreadPool) {
     threads.broadcast(|_| unsafe { libmimalloc_sys::mi_collect(true) });

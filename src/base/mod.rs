@@ -1,4 +1,5 @@
-//! What every layer uses: errors, the clock, limits and sizes, the memory budget, spilling to disk, and progress bars.
+//! What every layer uses: errors, the clock, limits and sizes, the memory budget, spilling to disk, and
+//! progress bars.
 
 mod batches;
 mod blob;

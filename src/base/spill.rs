@@ -14,7 +14,7 @@ use super::blob::Blob;
 use super::error::{Error, Result};
 use super::spill_file::SpillFile;
 
-/// So many bytes of memory, and a temporary file for whatever comes after them.
+/// A memory budget in bytes, and a temporary file for the data that exceeds it.
 pub struct SpillBudget {
     left: AtomicUsize,
     file: OnceLock<Result<Arc<SpillFile>>>,
@@ -25,7 +25,7 @@ impl SpillBudget {
         Self { left: AtomicUsize::new(bytes), file: OnceLock::new() }
     }
 
-    /// Counts these bytes as in memory, unless the budget is too small for them.
+    /// Reserves `bytes` of the budget. Returns false, and reserves nothing, if less is left.
     pub fn take(&self, bytes: usize) -> bool {
         self.left.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(bytes)).is_ok()
     }
@@ -58,7 +58,7 @@ impl SpillBudget {
     }
 }
 
-/// Data that is nothing but its bytes.
+/// A fixed-size type without pointers, which can be spilled and read back as raw bytes.
 pub trait FixedBytes: Copy + Send + Sync + FromBytes + IntoBytes + Immutable {}
 
 impl<T: Copy + Send + Sync + FromBytes + IntoBytes + Immutable> FixedBytes for T {}

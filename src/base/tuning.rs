@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::error::{Error, Result, thread_fault};
 
-/// What the process takes before it does any work.
+/// The memory that the process uses before it does any work.
 const BASE_BYTES: usize = 48 << 20;
 
 #[derive(Debug, Clone, Copy)]
@@ -20,11 +20,12 @@ pub struct Tuning {
     /// Small data files, or segments of records, are merged once there are this many.
     pub merge_at: usize,
     pub threads: usize,
-    /// The memory beside the threads' own, for what would otherwise be spilled or read again.
+    /// The memory left once each thread has its share. It holds data that would otherwise be spilled or read
+    /// again.
     pub spare_bytes: usize,
-    /// What old versions must hold to be worth a warning.
+    /// Old Delta versions cause a warning only if their files hold at least this many bytes.
     pub many_old_bytes: usize,
-    /// The largest object that S3 copies by itself.
+    /// The largest object that S3 copies on the server side.
     pub largest_copy: usize,
 }
 
@@ -51,12 +52,14 @@ impl Tuning {
         }
     }
 
-    /// The most rows of a file, however few bytes they take: a thread holds the hashes of all of them.
+    /// The row limit of a data file, however small its rows are, because one thread holds a hash for every
+    /// row.
     pub fn file_rows(&self) -> usize {
         self.row_group_rows * 8
     }
 
-    /// For rows that take so many bytes in memory, which is about twice what they take in a file.
+    /// How many rows make one file. `bytes_per_row` is a row's size in memory, about twice its size in a
+    /// file.
     pub fn rows_per_file(&self, bytes_per_row: usize) -> usize {
         (self.file_bytes * 2 / bytes_per_row.max(1)).clamp(1, self.file_rows())
     }

@@ -41,7 +41,7 @@ impl Console {
         }
     }
 
-    fn noting<T>(&self, result: io::Result<T>) -> io::Result<T> {
+    fn note_broken_pipe<T>(&self, result: io::Result<T>) -> io::Result<T> {
         result.inspect_err(|error| {
             self.is_closed.fetch_or(error.kind() == io::ErrorKind::BrokenPipe, Ordering::Relaxed);
         })
@@ -50,11 +50,11 @@ impl Console {
 
 impl Write for Console {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.noting(io::stdout().write_all(bytes)).map(|()| bytes.len())
+        self.note_broken_pipe(io::stdout().write_all(bytes)).map(|()| bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.noting(io::stdout().flush())
+        self.note_broken_pipe(io::stdout().flush())
     }
 }
 

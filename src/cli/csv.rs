@@ -31,7 +31,8 @@ impl<W: Write> CsvWriter<W> {
             .try_for_each(|row| self.line(columns.iter().map(|(cells, is_text)| (cells.text(row), *is_text))))
     }
 
-    /// Each field comes with whether it is the user's text.
+    /// Writes one line. Each field has a flag that is true for text, which a spreadsheet might run as a
+    /// formula.
     fn line(&mut self, fields: impl Iterator<Item = (Option<String>, bool)>) -> io::Result<()> {
         for (at, (field, is_text)) in fields.enumerate() {
             self.out.write_all(if at == 0 { b"" } else { b"," })?;

@@ -94,7 +94,8 @@ pub fn run(dir: Option<&Path>, out: &Console) -> Result<()> {
         .try_for_each(|(path, story, _)| say(&format!("  annals apply {TABLE} {path}   # {story}")))
 }
 
-/// The demo never writes among someone's files. Left to choose, it takes the next free name.
+/// An empty or new folder, so that the demo never writes among the user's files. Without `wanted`, it is the
+/// first free one of `annals-demo`, `annals-demo-2` and so on.
 fn free_folder(wanted: Option<&Path>) -> Result<PathBuf> {
     let is_free =
         |dir: &Path| fs::read_dir(dir).map_or(!dir.exists(), |mut entries| entries.next().is_none());

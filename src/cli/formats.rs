@@ -19,7 +19,8 @@ use crate::base::{Error, Result};
 use crate::ops::Rows;
 use crate::schema::{ColumnName, JsonCells, JsonObject};
 
-/// A table of up to this many rows is shown in order of key and time. They also set a longer one's widths.
+/// Text output of up to this many rows is sorted by key and time. Longer output is not, and takes its column
+/// widths from its first rows.
 const SORTED_ROWS: usize = 10_000;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -60,7 +61,7 @@ impl RowOutput<'_> {
         self.write(rows, out.clone(), false)
     }
 
-    /// A file appears only once it is whole, so a failed read leaves an older one as it was.
+    /// Writes to a temporary file and renames it, so that a failed read leaves an existing file as it was.
     pub fn to_file(&self, rows: Rows, path: &Path) -> Result<()> {
         let cannot = |error: std::io::Error| {
             Error::failed(format!("cannot write {}: {error}. Check the path", path.display()))

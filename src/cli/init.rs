@@ -57,7 +57,7 @@ fn prefix(section: &str) -> String {
     if section.is_empty() { String::new() } else { format!("{section}.") }
 }
 
-/// A column's name as TOML, safe from `${VAR}`.
+/// A column's name as a TOML string, with `${` escaped so that it is not read as an environment variable.
 fn quoted(name: &ColumnName) -> String {
     json!(name.as_str().replace("${", "$${")).to_string().replace('\x7f', "\\u007f")
 }

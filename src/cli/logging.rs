@@ -51,7 +51,7 @@ pub fn start(format: LogFormat) {
 }
 
 /// The error that ends a command.
-pub fn last_words(format: LogFormat, message: &str) {
+pub fn report_fatal_error(format: LogFormat, message: &str) {
     match format {
         LogFormat::Json => tracing::error!("{message}"),
         LogFormat::Text => drop(writeln!(io::stderr(), "error: {message}")),

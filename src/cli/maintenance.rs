@@ -55,21 +55,22 @@ pub fn forget(
     is_confirmed: bool,
     out: &Console,
 ) -> Result<()> {
-    let told = forget::consequences(catalog, table, key)?;
-    let [first, last] = told.versions_lost;
+    let effects = forget::erasure_effects(catalog, table, key)?;
+    let [first, last] = effects.versions_lost;
     let mut text = format!(
         "{}: rows of this key: {}. Erasing it ends time travel and rollback to versions {first} to {last}, for every key.",
-        table.config.name, told.rows
+        table.config.name, effects.rows
     );
-    for (drops, what) in
-        [(&told.drops, "still hold the key"), (&told.unreadable_drops, "cannot be read, and may hold it")]
-    {
+    for (drops, what) in [
+        (&effects.drops, "still hold the key"),
+        (&effects.unreadable_drops, "cannot be read, and may hold it"),
+    ] {
         if !drops.is_empty() {
             text += &format!("\nThese drops {what}. They are yours to delete:");
             text.extend(drops.iter().map(|drop| format!("\n  {}", printable(drop))));
         }
     }
-    out.result(&with_table(table, &told), text)?;
+    out.result(&with_table(table, &effects), text)?;
     if !is_confirmed {
         return Err(Error::usage("nothing was erased. Add --yes to go ahead"));
     }

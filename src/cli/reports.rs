@@ -33,7 +33,7 @@ fn describe(report: &Report) -> String {
     }
 }
 
-/// The work is done, and goes on, whether or not anyone still reads of it.
+/// Ignores write errors: the drop has already been dealt with, and a closed pipe must not stop the next ones.
 pub fn print_drop(report: &Report, out: &Console) {
     out.result(report, format_args!("{}: {}", report.table, describe(report))).ok();
 }

@@ -37,7 +37,7 @@ pub fn main() -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            logging::last_words(cli.log_format, &printable(&error.to_string()));
+            logging::report_fatal_error(cli.log_format, &printable(&error.to_string()));
             ExitCode::from(error.kind().exit_code())
         }
     }
@@ -121,7 +121,8 @@ fn apply_all(engine: &dyn Engine, catalog: &Catalog, args: &ApplyArgs, out: &Con
     })
 }
 
-/// Prints what became of a drop. A rejection is printed as JSON if that was asked for, and is the error.
+/// Runs `work` and prints the drop's report. A rejection is returned as the error, and is also printed under
+/// `--json`.
 fn report_on(
     table: &str,
     source: &FileSet,

@@ -1,4 +1,5 @@
-//! Divides a drop's work into tasks, judges their sums, and gathers their files for the one commit.
+//! The driver of a cluster: divides a drop's work into tasks, runs the guards on their totals, and gathers
+//! their files into one commit.
 
 use std::collections::HashSet;
 
@@ -56,13 +57,17 @@ impl Engine for Cluster<'_> {
     ) -> Result<(Counts, DropStats)> {
         let files: Vec<&DataFile> = prepared.base.iter().flat_map(|base| base.snapshot.files()).collect();
         let count = self.shard_count(prepared, &files);
-        let (mut homes, mut spanning) = (vec![Vec::new(); count as usize], Vec::new());
+        let (mut shard_files, mut spanning) = (vec![Vec::new(); count as usize], Vec::new());
         for file in files {
-            // A task needs statistics only to pass them on, for a file that it marks.
+            // A task needs a file's statistics only to log the file again with a deletion vector.
             let stats = file.stats.clone().filter(|_| prepared.table.config.deletion_vectors);
             let (shard, file) = (Shard::of_path(&file.path), DataFile { stats, ..file.clone() });
             let home = Shard::of_key(shard.keys().0, count);
-            if home.contains(shard) { homes[home.index as usize].push(file) } else { spanning.push(file) }
+            if home.contains(shard) {
+                shard_files[home.index as usize].push(file)
+            } else {
+                spanning.push(file)
+            }
         }
         let mut job = ClusterJob::new(self.catalog, &prepared.table.config, prepared.source)?;
         job.preparation = Some(SharedPreparation::of(prepared, count)?);
@@ -71,8 +76,8 @@ impl Engine for Cluster<'_> {
         prepared.source.check_unchanged(&data_files(prepared.source, &prepared.table.config))?;
         prepared.check(&stats)?;
         job.preparation.iter_mut().for_each(|preparation| preparation.scopes.clone_from(&stats.scopes));
-        let shards = ShuffledDrop { prepared, job, homes };
-        let Some(output) = output else { return Ok((shards.judge(shards.count()?)?, stats)) };
+        let shards = ShuffledDrop { prepared, job, shard_files };
+        let Some(output) = output else { return Ok((shards.sum_and_check(shards.count()?)?, stats)) };
         let written = shards.write(output);
         let settled = output.attempt.remove_strays();
         output.removed.extend(spanning);
@@ -81,17 +86,20 @@ impl Engine for Cluster<'_> {
 }
 
 impl Cluster<'_> {
-    /// Enough for the table's size, no fewer than it has, and one for each slot if that leaves each some work.
+    /// Chooses the number of shards: enough for the table's size, no fewer than the table has now, and one
+    /// for each slot if there are enough rows to keep them all busy.
     fn shard_count(&self, prepared: &PreparedDrop, files: &[&DataFile]) -> u32 {
         let (rows, tuning) = (prepared.drop.rows().max(prepared.manifest.rows as usize), self.catalog.tuning);
         let busy = self.slots.min(rows / (2 * tuning.row_group_rows)).min(Shard::MOST as usize) as u32;
         let chosen =
             self.shards.unwrap_or_else(|| Shard::count_for(files.iter().copied(), rows, tuning).max(busy));
-        // The name of a file of the one shard of all keys would not tell two runs of its task apart.
+        // At least 2: with one shard, file names have no random suffix, so two runs of a task could write the
+        // same file.
         chosen.clamp(2, Shard::MOST).next_power_of_two()
     }
 
-    /// Runs of about equal bytes: one for each slot, unless that is very little or much.
+    /// Divides items into consecutive groups of about equal bytes, one for each task. There is one group for
+    /// each slot, unless the groups would then be very small or very large.
     fn divide<T>(&self, items: Vec<T>, bytes: impl Fn(&T) -> usize) -> Vec<Vec<T>> {
         let file_bytes = self.catalog.tuning.file_bytes;
         let (total, slots) = (items.iter().map(&bytes).sum::<usize>(), self.slots.max(1));
@@ -133,8 +141,8 @@ impl Cluster<'_> {
 struct ShuffledDrop<'a> {
     prepared: &'a PreparedDrop<'a>,
     job: ClusterJob,
-    /// The table's files that lie within each.
-    homes: Vec<Vec<DataFile>>,
+    /// For each shard, the table's files that hold only keys of that shard.
+    shard_files: Vec<Vec<DataFile>>,
 }
 
 impl ShuffledDrop<'_> {
@@ -143,11 +151,15 @@ impl ShuffledDrop<'_> {
         mut writing: impl FnMut(usize) -> Option<ShardWrite>,
     ) -> Result<Vec<Result<ShardResult>>> {
         let task = |(index, files): (usize, &Vec<DataFile>)| Task::Merge {
-            shard: Shard { index: index as u32, count: self.homes.len() as u32 },
+            shard: Shard { index: index as u32, count: self.shard_files.len() as u32 },
             files: files.clone(),
             writing: writing(index),
         };
-        scheduler::run(Stage::Reduce, &self.job, &self.homes.iter().enumerate().map(task).collect::<Vec<_>>())
+        scheduler::run(
+            Stage::Reduce,
+            &self.job,
+            &self.shard_files.iter().enumerate().map(task).collect::<Vec<_>>(),
+        )
     }
 
     /// Merges without writing.
@@ -155,19 +167,20 @@ impl ShuffledDrop<'_> {
         self.reduce(|_| None)?.into_iter().map(|merged| Ok(merged?.tally)).collect()
     }
 
-    fn judge(&self, tallies: Vec<Tally>) -> Result<Counts> {
+    fn sum_and_check(&self, tallies: Vec<Tally>) -> Result<Counts> {
         let all = tallies.into_iter().fold(Tally::default(), Tally::and);
         all.check_deletions(&self.prepared.table.config, self.prepared.arrival).map(|()| all.counts)
     }
 
-    /// How many surrogates each shard needs. They leave no gaps, so that must be known before any shard writes.
+    /// How many surrogates each shard needs, or `None` if the table has none. Surrogates have no gaps, so
+    /// every shard's count must be known before any shard writes.
     fn surrogates_needed(&self) -> Result<Option<Vec<u64>>> {
         if self.prepared.schema_plan.layout.history.surrogate.is_none() {
             return Ok(None);
         }
         let tallies = self.count()?;
         let needed = tallies.iter().map(|tally| tally.new_rows).collect();
-        self.judge(tallies).map(|_| Some(needed))
+        self.sum_and_check(tallies).map(|_| Some(needed))
     }
 
     fn write(&self, output: &mut MergeOutput) -> Result<Counts> {
@@ -179,7 +192,8 @@ impl ShuffledDrop<'_> {
             let partition_columns = attempt.partition_columns().to_vec();
             Some(ShardWrite { attempt: attempt.number(), partition_columns, highest_surrogate })
         })?;
-        // Before any failure is raised, so that the other shards' files go with it.
+        // Adopt all files before raising any shard's failure, so that the failed attempt deletes the other
+        // shards' files too.
         answers
             .iter()
             .flatten()
@@ -201,6 +215,6 @@ impl ShuffledDrop<'_> {
             tallies.push(merged.tally);
         }
         output.manifest.records.retain(|segment| !merged_away.contains(segment.path.as_str()));
-        self.judge(tallies)
+        self.sum_and_check(tallies)
     }
 }

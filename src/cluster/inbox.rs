@@ -1,4 +1,5 @@
-//! Keeps a shard's pieces on disk. With many shards the pieces are small, and are joined into row groups of use.
+//! Keeps the pieces that a shard receives on disk. With many shards the pieces are small, so they are joined
+//! into row groups large enough to read efficiently.
 
 use std::sync::Arc;
 
@@ -13,9 +14,9 @@ use crate::parquet::{ParquetFile, encode};
 pub struct PieceInbox {
     schema: SchemaRef,
     tuning: Tuning,
-    scratch: Arc<SpillFile>,
+    spill_file: Arc<SpillFile>,
     files: Vec<Arc<dyn Blob>>,
-    /// The rows of small pieces, with their number and their bytes.
+    /// Small pieces that wait to be joined: their batches, their row count and their bytes.
     small: (Vec<RecordBatch>, usize, usize),
 }
 
@@ -24,7 +25,7 @@ impl PieceInbox {
         Ok(Self {
             schema,
             tuning,
-            scratch: Arc::new(SpillFile::new()?),
+            spill_file: Arc::new(SpillFile::new()?),
             files: Vec::new(),
             small: Default::default(),
         })
@@ -34,7 +35,7 @@ impl PieceInbox {
         let (file, Tuning { row_group_rows, file_bytes, .. }) =
             (ParquetFile::open(Arc::new(piece.clone()))?, self.tuning);
         if file.rows() >= row_group_rows / 2 || piece.len() >= file_bytes / 4 {
-            self.files.push(self.scratch.keep(&piece)?);
+            self.files.push(self.spill_file.keep(&piece)?);
             return Ok(());
         }
         let (batches, rows, bytes) = &mut self.small;
@@ -51,7 +52,7 @@ impl PieceInbox {
         let (batches, rows, _) = std::mem::take(&mut self.small);
         if rows > 0 {
             let joined = encode(&self.schema, [Ok(concat_batches(&self.schema, &batches)?)])?;
-            self.files.push(self.scratch.keep(&joined.bytes)?);
+            self.files.push(self.spill_file.keep(&joined.bytes)?);
         }
         Ok(())
     }

@@ -78,9 +78,11 @@ impl SharedPreparation {
 pub enum Task {
     /// Answers with each block's hash.
     Hash(Vec<ContentBlock>),
-    /// Checks these row groups of the drop and sends their rows to their shards. Answers with a survey.
+    /// Checks these row groups of the drop and sends their rows to their shards. Answers with
+    /// [`DropStats`](crate::source::DropStats).
     Route(Vec<(usize, usize)>),
-    /// Sends the rows of files that span shards to theirs. Answers with an empty survey.
+    /// Reads table files that span several shards, and sends each row to its shard. Answers with empty
+    /// `DropStats`.
     Rehome(Vec<DataFile>),
     /// Answers with [`ShardResult`].
     Merge { shard: Shard, files: Vec<DataFile>, writing: Option<ShardWrite> },
@@ -91,7 +93,7 @@ pub struct ShardWrite {
     pub attempt: i64,
     pub partition_columns: Vec<String>,
 
-    /// The shard's surrogates count on from this.
+    /// The shard's new surrogates start just above this number.
     pub highest_surrogate: i64,
 }
 

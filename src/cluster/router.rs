@@ -1,4 +1,5 @@
-//! Sorts rows by shard, and sends them off as pieces: Parquet files after one byte that says whose rows they are.
+//! Splits rows by shard and sends them as pieces. A piece is one byte that says whether its rows are from the
+//! drop or the table, followed by a Parquet file.
 
 use arrow::array::RecordBatch;
 use arrow::compute::interleave_record_batch;
@@ -21,7 +22,7 @@ pub type SendPiece<'a> = &'a (dyn Fn(u32, &[&[u8]]) -> Result<()> + Sync);
 
 pub struct Router<'a> {
     pub schema: SchemaRef,
-    whose: PieceOwner,
+    owner: PieceOwner,
     shards: u32,
     tuning: Tuning,
     send: SendPiece<'a>,
@@ -37,17 +38,17 @@ struct RouterBuffer {
 
 impl<'a> Router<'a> {
     pub fn new(
-        whose: PieceOwner,
+        owner: PieceOwner,
         schema: SchemaRef,
         shards: u32,
         tuning: Tuning,
         send: SendPiece<'a>,
     ) -> Self {
-        Self { schema, whose, shards, tuning, send, gathered: Mutex::default() }
+        Self { schema, owner, shards, tuning, send, gathered: Mutex::default() }
     }
 
     pub fn add(&self, batch: RecordBatch, keys: impl Iterator<Item = u128>) -> Result<()> {
-        // Enough for a whole file in each shard, if every thread can be sending that much at once.
+        // Buffer enough for a full file for each shard, but no more than all threads can hold at once.
         let enough = (self.shards as usize * 2 * self.tuning.file_bytes)
             .min(self.tuning.spare_bytes / (self.tuning.threads + 2));
         let shards = keys.map(|key| Shard::of_key(key, self.shards).index).collect();
@@ -79,13 +80,13 @@ impl<'a> Router<'a> {
             evenly(rows, per_file).try_for_each(|rows| {
                 let groups = evenly(rows, self.tuning.row_group_rows)
                     .map(|rows| Ok(interleave_record_batch(&batches, rows)?));
-                (self.send)(shard as u32, &[&[self.whose as u8], &encode(&self.schema, groups)?.bytes])
+                (self.send)(shard as u32, &[&[self.owner as u8], &encode(&self.schema, groups)?.bytes])
             })
         })
     }
 }
 
-/// As few slices of at most `most` items as it takes, so that the last is no small rest.
+/// Splits items into the fewest slices of at most `most`, of about equal length so that the last is not tiny.
 fn evenly<T>(items: &[T], most: usize) -> impl Iterator<Item = &[T]> {
     items.chunks(items.len().div_ceil(items.len().div_ceil(most).max(1)).max(1))
 }

@@ -1,7 +1,8 @@
 //! One task, as a process: the job and the task as lines on standard input, and then its pieces.
 //!
-//! Pieces, in and out, are frames: a shard's number in 4 bytes, a length in 8, both little-endian, and the bytes.
-//! The last frame out has the answer. A fault that a retry may mend ends the process with an error instead.
+//! Pieces, in and out, are frames: a shard's number in 4 bytes, a length in 8, both little-endian, and the
+//! bytes. The last frame out has the answer. A fault that a retry may mend ends the process with an error
+//! instead.
 
 use std::io::{self, Read, Write};
 
@@ -26,7 +27,8 @@ use crate::state::{Attempt, RecordSegment, Shard};
 use crate::storage::FileSet;
 use crate::table::DataFiles;
 
-/// In place of a shard's number, in the last frame. Input that stops short of it is no whole shard.
+/// Replaces the shard number in the last frame. Input that ends without it was cut off, and must not be
+/// merged.
 const END: u32 = u32::MAX;
 
 /// `cores` is how many the scheduler has set aside for it.
@@ -205,7 +207,7 @@ impl TaskRunner<'_> {
                 .collect(),
             growth: std::array::from_fn(|at| totals[at].wrapping_sub(before[at]).cast_signed()),
         }))?;
-        // Only now: a task whose executor has died takes its files with it.
+        // Keep the files only once the answer is sent, so that a task whose executor has died deletes them.
         attempt.keep();
         Ok(())
     }

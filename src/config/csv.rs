@@ -26,7 +26,7 @@ pub struct CsvSettings {
     pub nulls: Option<Vec<String>>,
     pub decimal: Option<u8>,
     pub date_formats: Vec<Vec<Item<'static>>>,
-    /// Of times that name none, in a column that has a zone.
+    /// The zone of times that are written without one, when the column's type has a zone.
     pub zone: Option<Tz>,
     pub true_values: Option<Vec<String>>,
     pub false_values: Option<Vec<String>>,

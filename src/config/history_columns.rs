@@ -117,7 +117,8 @@ pub struct HistoryBounds {
 }
 
 impl HistoryBounds {
-    /// The error is a setting and its problem. These are marks, not events, so they are in UTC.
+    /// An error holds the setting's name and its problem. The times are sentinel values and not real events,
+    /// so they are read in UTC.
     pub fn parse(names: &HistoryColumnSettings, kind: TimeType) -> Result<Self, (&'static str, String)> {
         let time = |setting, text: &Option<String>| {
             let parse = |text: &String| {

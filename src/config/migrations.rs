@@ -14,7 +14,7 @@ pub struct Migration {
     /// The file's name without its extension.
     pub name: String,
     pub path: PathBuf,
-    /// Of its text, whatever its line ends.
+    /// A hash of the file's text, with line ends normalised.
     pub checksum: String,
     pub steps: Vec<MigrationStep>,
     pub text: String,
@@ -71,7 +71,7 @@ pub fn load(folder: &Path) -> Result<Vec<Migration>> {
 }
 
 fn steps(text: &str, path: &Path) -> Result<Vec<MigrationStep>> {
-    // A migration must mean the same on every machine.
+    // No environment variables are expanded, because a migration must mean the same on every machine.
     let source = TomlFile::new(text, path, &|_| None)?;
     let mut root = Section::root(&source)?;
     root.allow(&["step"])?;

@@ -1,4 +1,5 @@
-//! A configuration for a machine that has neither its files nor its environment.
+//! A configuration that can be sent to a cluster task, which has neither the driver's files nor its
+//! environment.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -16,7 +17,7 @@ pub struct PortableConfig {
     /// Absolute, since relative paths in the text start from it.
     path: PathBuf,
     text: String,
-    /// Those that the text names.
+    /// The environment variables that the text refers to, with their values.
     variables: BTreeMap<String, String>,
     /// The paths and texts of one table's migrations.
     migrations: Vec<(PathBuf, String)>,
@@ -25,7 +26,7 @@ pub struct PortableConfig {
 impl PortableConfig {
     pub fn of(config: &Config, table: &TableConfig) -> Result<Self> {
         let variables = Mutex::new(BTreeMap::new());
-        let noting = |name: &str| {
+        let record_variable = |name: &str| {
             std::env::var(name)
                 .ok()
                 .inspect(|value| drop(variables.lock().insert(name.to_owned(), value.clone())))
@@ -36,7 +37,7 @@ impl PortableConfig {
             service.retain(|name, _| !["token", "listen"].contains(&name));
         }
         let text = settings.to_string();
-        Config::parse_with(&text, &config.path, &noting, &|_| Ok(Vec::new()))?;
+        Config::parse_with(&text, &config.path, &record_variable, &|_| Ok(Vec::new()))?;
         Ok(Self {
             path: std::path::absolute(&config.path)
                 .map_err(|error| Error::config(&error).caused_by(error))?,

@@ -57,7 +57,8 @@ pub fn check(table: &TableConfig, section: &Section) -> Result<()> {
     check_bounds(table, section)
 }
 
-/// Until a first drop settles the type of time, the settings must suit one of them.
+/// Checks `open_end`, `first_start` and `end_offset`. Without `time.type` the first drop decides the type, so
+/// they need only suit one of the three.
 fn check_bounds(table: &TableConfig, section: &Section) -> Result<()> {
     let any = [TimeType::Timestamp, TimeType::Date, TimeType::Integer];
     let kinds = table.time.kind.as_ref().map_or(&any[..], std::slice::from_ref);

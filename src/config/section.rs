@@ -261,7 +261,8 @@ impl<'a> Section<'a> {
     }
 }
 
-/// No real setting comes near it, and it keeps arithmetic on times from overflowing.
+/// The longest duration accepted. No real setting comes near it, and it keeps time arithmetic from
+/// overflowing.
 const LONGEST: Duration = Duration::from_secs(10_000 * 366 * 86_400);
 
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
@@ -275,7 +276,7 @@ pub fn parse_zone(text: &str) -> Result<chrono_tz::Tz, String> {
     text.parse().map_err(|_| format!("`{text}` is not a zone such as \"UTC\" or \"Europe/Berlin\""))
 }
 
-/// A byte-order mark is heeded, so a file may be saved as Windows does.
+/// Reads a text file. A byte-order mark decides the encoding, so files saved by Windows editors work.
 pub fn read_text(path: &Path, remedy: &str) -> Result<String> {
     let bytes = std::fs::read(path).map_err(|error| {
         Error::config(format!("cannot read {}: {error}. {remedy}", path.display())).caused_by(error)

@@ -43,7 +43,8 @@ pub struct TableConfig {
     pub compacts: bool,
     pub migrations: Vec<Migration>,
     pub migrations_folder: PathBuf,
-    /// The names that migrations have taken away. No drop need ever have them.
+    /// Column names that migrations have renamed or dropped. A setting may name them without a warning, even
+    /// if no drop has had them.
     pub retired: Vec<ColumnName>,
 }
 
@@ -98,7 +99,8 @@ pub const STYLES: [(&str, DeletionStyle); 4] = [
 ];
 
 impl TableConfig {
-    /// Why this table's folders can't exist beside those of `other`, which may be itself.
+    /// A message if a folder of this table overlaps one of `other`. `other` may be this same table, which
+    /// checks its `location` against its `staging`.
     pub fn clash(&self, other: &Self) -> Option<String> {
         let folders = |table: &Self| {
             let all =
@@ -138,7 +140,8 @@ impl TableConfig {
         self.needs_drop_time() && self.time.name_format.is_none()
     }
 
-    /// The roles for the one drop that backfills these columns.
+    /// The settings for the one drop that backfills `columns`: they count as `overwrite`, so they start no
+    /// version.
     pub fn backfilling(&self, columns: &[ColumnName]) -> Cow<'_, Self> {
         let mut roles = Cow::Borrowed(self);
         for name in columns.iter().filter(|name| !self.overwrite.contains(name)) {
@@ -210,7 +213,7 @@ impl TableConfig {
         self.migrations = migrations;
     }
 
-    /// The settings in the names that held when only so many migrations had been applied.
+    /// The settings with the column names as they were after the first `applied` migrations.
     pub fn after_migrations(&self, applied: usize) -> Self {
         let mut earlier = self.clone();
         for step in self.migrations.iter().skip(applied).flat_map(|migration| &migration.steps).rev() {

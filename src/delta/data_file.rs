@@ -27,8 +27,8 @@ pub struct DataFile {
     pub uncommitted: Option<UncommittedBytes>,
 }
 
-/// The bytes of a file that is not in the table yet. On a cluster, these are the rows that a task was sent from a
-/// file that spans several shards.
+/// The bytes of a file that is not in the table yet. On a cluster, these are the rows that a task was sent
+/// from a file that spans several shards.
 #[derive(Clone)]
 pub struct UncommittedBytes(pub Arc<dyn Blob>);
 
@@ -47,7 +47,7 @@ impl DataFile {
         percent_decode_str(&self.path).decode_utf8_lossy().into_owned()
     }
 
-    /// Its own path, and that of its deletion vector.
+    /// The paths of the file and of its deletion vector's file, if it has one.
     pub fn objects(&self) -> impl Iterator<Item = String> {
         [self.object()].into_iter().chain(self.deletion_vector.as_ref().and_then(DeletionVector::object))
     }

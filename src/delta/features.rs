@@ -10,8 +10,8 @@ use super::stats;
 use super::vectors::DeletionVector;
 use crate::base::{Error, Result};
 
-/// A protocol may list these. annals honours them, or they ask nothing of it, or a table is refused only if it
-/// really uses them.
+/// The features that a table's protocol may list. Each is supported, or needs nothing from annals, or is
+/// refused below only if the table really uses it.
 const ALLOWED: [TableFeature; 13] = [
     TableFeature::TimestampWithoutTimezone,
     TableFeature::DeletionVectors,

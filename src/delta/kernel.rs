@@ -1,4 +1,5 @@
-//! What annals leaves to the Delta kernel: replaying a log, writing checkpoints, and reading deletion vectors.
+//! What annals leaves to the Delta kernel: replaying a log, writing checkpoints, and reading deletion
+//! vectors.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

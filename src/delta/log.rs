@@ -22,8 +22,8 @@ use crate::storage::Store;
 /// Past this many new commits, a checkpoint is the quicker way to the newest.
 const CATCH_UP: usize = 100;
 
-/// How many entries are read from the start of a log that has no checkpoint, before the kernel takes over.
-const YOUNG: usize = 12;
+/// A log without a checkpoint is replayed here for up to this many entries. The kernel loads a longer one.
+const SHORT_LOG_ENTRIES: usize = 12;
 
 #[derive(Clone)]
 pub struct DeltaLog {
@@ -39,8 +39,8 @@ impl DeltaLog {
     /// The newest version or a given one. `None` if there is no table.
     pub fn load(&self, version: Option<u64>) -> Result<Option<Snapshot>> {
         if self.store.head(LAST_CHECKPOINT)?.is_none() {
-            // A young table's few entries are read sooner than the kernel starts.
-            match self.follow(None, version, YOUNG)? {
+            // Reading a few entries directly is quicker than starting the kernel.
+            match self.follow(None, version, SHORT_LOG_ENTRIES)? {
                 Some(Some(snapshot)) if version.is_none_or(|wanted| wanted == snapshot.version) => {
                     return Ok(Some(snapshot));
                 }
@@ -71,7 +71,9 @@ impl DeltaLog {
         self.follow(Some(known.clone()), None, CATCH_UP)?.map_or_else(|| self.load(None), Ok)
     }
 
-    /// Applies the entries after a snapshot, up to a version or the newest. `None` if that takes more than `most`.
+    /// Applies the log entries after `snapshot`, up to version `until` or the newest. The outer `None` means
+    /// that there are too many entries or one cannot be parsed, so the kernel must load the version. The
+    /// inner `None` means that there is no first entry.
     fn follow(
         &self,
         mut snapshot: Option<Snapshot>,
@@ -98,8 +100,9 @@ impl DeltaLog {
         Ok(self.store.head(&entry_path(version))?.is_some())
     }
 
-    /// Whether an entry that was just written after `base` is sure to be part of the table.
-    pub fn follows_on(&self, base: Option<&Snapshot>) -> Result<bool> {
+    /// Whether an entry just written after `base` is sure to be part of the table. If a vacuum has deleted
+    /// the entry of `base`, the new version's number may have been free only because it was vacuumed too.
+    pub fn base_is_intact(&self, base: Option<&Snapshot>) -> Result<bool> {
         match base {
             Some(base) => self.still_has(base),
             None => self.listed().map(|[_, checkpoints]| checkpoints.is_empty()),
@@ -128,7 +131,8 @@ impl DeltaLog {
         }))
     }
 
-    /// The versions that can still be read, oldest first. An entry is no use without all since a checkpoint.
+    /// The versions that can still be read, oldest first. A version needs every log entry since a checkpoint,
+    /// or since version 0.
     pub fn versions(&self) -> Result<Vec<u64>> {
         let [entries, checkpoints] = self.listed()?;
         let unbroken = entries.chunk_by(|a, b| a + 1 == *b).next_back().unwrap_or_default();
@@ -156,7 +160,7 @@ impl DeltaLog {
     pub fn time_of(&self, version: u64) -> Result<Option<DateTime<Utc>>> {
         match self.entry(version)?.and_then(|entry| entry.time()) {
             None => Ok(self.store.head(&entry_path(version))?.map(|file| file.last_modified)),
-            told => Ok(told),
+            time => Ok(time),
         }
     }
 
@@ -167,15 +171,16 @@ impl DeltaLog {
         self.store.get(&path)?.map(parse).transpose()
     }
 
-    /// Writes an entry unless its version is taken, and says whether the version is now this entry's. After an
-    /// error it still may be, now or a little later.
+    /// Writes a log entry unless its version is taken, and returns whether the version now holds this entry.
+    /// After an error the write may still have succeeded, or may land a little later.
     pub fn write_entry(&self, version: u64, entry: &Bytes) -> Result<bool> {
         let path = entry_path(version);
         let created = self.store.create(&path, entry.clone());
         if matches!(created, Ok(true)) {
             return created;
         }
-        // A lost reply looks like a failure, and the client's own retry of it like a conflict.
+        // A write whose reply was lost looks like a failure, and the client's retry of it looks like a
+        // conflict. So read the entry back.
         match self.store.get(&path)? {
             Some(found) if found == entry && created.is_err() => self.store.sync(&path).map(|()| true),
             Some(found) => Ok(found == entry),
@@ -185,7 +190,8 @@ impl DeltaLog {
         }
     }
 
-    /// Opens a data file, with its partition values and its deleted rows. `schema` has the partition columns' types.
+    /// Opens a data file, with its partition values and its deleted rows. `schema` has the partition columns'
+    /// types.
     pub fn open_file(&self, file: &DataFile, schema: &Schema) -> Result<ParquetFile> {
         if let Some(UncommittedBytes(blob)) = &file.uncommitted {
             return ParquetFile::open(blob.clone());
@@ -200,11 +206,11 @@ impl DeltaLog {
             };
             Ok(ParquetFile::open(self.store.blob(&file.object(), file.size))?.in_table(info))
         };
-        open().map_err(|error| self.blame(file, error))
+        open().map_err(|error| self.file_error(file, error))
     }
 
     /// Names a data file in an error about its content.
-    pub fn blame(&self, file: &DataFile, error: Error) -> Error {
+    pub fn file_error(&self, file: &DataFile, error: Error) -> Error {
         error.in_table_file(&self.store.name_of(&file.object()))
     }
 
@@ -219,11 +225,13 @@ impl DeltaLog {
 
     pub fn checkpoint(&self, version: u64) -> Result<()> {
         self.kernel.checkpoint(self.open(Some(version))?)?;
-        // The kernel leaves the hint alone when the checkpoint is there, as after a crash between the two.
+        // The kernel does not write `_last_checkpoint` if the checkpoint already exists, as after a crash
+        // between the two writes. `drop_tombstones` writes it.
         if self.store.head(LAST_CHECKPOINT)?.is_none() { self.drop_tombstones(version) } else { Ok(()) }
     }
 
-    /// Takes the removed files out of a version's checkpoint: another writer may have noted their statistics.
+    /// Rewrites a checkpoint without its `remove` actions, where another writer's statistics could still show
+    /// erased values. Also writes `_last_checkpoint`.
     pub fn drop_tombstones(&self, version: u64) -> Result<()> {
         let path = format!("_delta_log/{version:020}.checkpoint.parquet");
         let bytes = self.store.get(&path)?.ok_or_else(|| self.store.missing(&path))?;

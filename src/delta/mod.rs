@@ -1,4 +1,5 @@
-//! The Delta protocol: the log, table features, statistics, partitions and deletion vectors. It knows nothing of SCD2.
+//! The Delta protocol: the log, table features, statistics, partitions and deletion vectors. It knows nothing
+//! of SCD2.
 
 mod data_file;
 mod entry;

@@ -1,7 +1,8 @@
-//! Partition columns. annals creates no partitioned table, but keeps the partitions of one that it has taken over.
+//! Partition columns. annals creates no partitioned table, but keeps the partitions of one that it has taken
+//! over.
 //!
-//! The log holds such a column's one value for each file, as text. The engine works on whole rows, and a file is
-//! split by partition only as it is stored.
+//! The log holds such a column's one value for each file, as text. The engine works on whole rows, and a file
+//! is split by partition only as it is stored.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -23,7 +23,8 @@ pub struct DeltaSettings {
     pub deletion_vectors: bool,
 }
 
-/// The protocol and metadata actions, if any, that take a table from `base` to this schema and these settings.
+/// The protocol and metadata actions, if any, that take a table from `base` to this schema and these
+/// settings.
 pub fn actions(base: Option<&Snapshot>, schema: &Schema, settings: DeltaSettings) -> Result<Vec<Action>> {
     let protocol = new_protocol(base, schema, settings)?.map(Action::Protocol);
     Ok(protocol.into_iter().chain(changed_metadata(base, schema, settings)?.map(Action::Metadata)).collect())
@@ -51,7 +52,8 @@ fn new_protocol(
         Some(_) if lacking.is_empty() => return Ok(None),
         None if lacking.is_empty() => json!({ "minReaderVersion": 1, "minWriterVersion": 2 }),
         _ => {
-            // A protocol without a list of features implied this one, on which NOT NULL rests.
+            // An older protocol without a feature list implies `invariants`, which NOT NULL depends on, so
+            // list it now.
             if let Some(base) = base.filter(|_| writers.is_empty())
                 && features::not_null_columns(&base.delta_schema()?).next().is_some()
             {

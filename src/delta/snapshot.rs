@@ -23,7 +23,8 @@ pub struct Snapshot {
     pub files: FilesByPath,
     /// The version in annals' latest `txn` action.
     pub txn_version: Option<i64>,
-    /// A hash of this version's log entry, which tells it from that of a table made anew in its place.
+    /// A hash of this version's log entry, to notice a table that was deleted and created again in the same
+    /// place.
     pub(super) entry_hash: Option<u128>,
 }
 
@@ -61,10 +62,11 @@ impl Snapshot {
             == (other.version, other.entry_hash, other.txn_version)
     }
 
-    /// The snapshot after the commit that follows `previous`. `None` if the entry cannot be parsed here, so that the
-    /// kernel has to load the version.
+    /// The snapshot after the commit that follows `previous`. `None` if the entry cannot be parsed here, so
+    /// that the kernel has to load the version.
     ///
-    /// The kernel can only load a version anew, which takes a listing of the log. A worker would pay that for each drop.
+    /// The kernel can only load a version anew, which takes a listing of the log. A worker would pay that for
+    /// each drop.
     pub fn after(previous: Option<&Self>, entry: &Bytes) -> Option<Self> {
         let version = previous.map_or(0, |previous| previous.version + 1);
         let (mut metadata, mut protocol, mut txn_version) =

@@ -36,7 +36,8 @@ pub fn rows(json: &str) -> Option<usize> {
     serde_json::from_str::<RowCount>(json).ok().map(|stats| stats.rows)
 }
 
-/// The statistics of a file that gets a deletion vector. Its bounds still hold, but may no longer be met.
+/// The statistics for a file that gets a deletion vector. `tightBounds` becomes false, since the rows with
+/// the minimum or maximum may be among the deleted.
 pub fn loosened(json: Option<&str>, rows: usize) -> String {
     // Edited as text, since a decimal must not pass through a double.
     match json.filter(|json| self::rows(json).is_some()).map(str::trim_end) {
@@ -132,7 +133,7 @@ impl ColumnStats {
         ((0..bounds.len()).all(is_known) && bound.null_count() < bound.len()).then_some(bound)
     }
 
-    /// Whether these values, a part of the only row group, lie within its bounds.
+    /// Whether all of `values` lie within the minimum and maximum. For statistics of a single row group.
     pub fn bounds(&self, values: &ArrayRef) -> bool {
         let holds = |compare: fn(&dyn arrow::array::Datum, &dyn arrow::array::Datum) -> _,
                      bound: &ArrayRef| {

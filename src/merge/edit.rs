@@ -22,7 +22,7 @@ pub struct PackedEdit {
     tracked: u128,
     /// The start and end before, and after.
     times: [[Time; 2]; 2],
-    /// For both: whether it ends, is current, and is deleted.
+    /// For the span before and the span after: whether it has an end, is current, and is deleted.
     flags: [[u8; 3]; 2],
     is_removed: u8,
     has_values: u8,

@@ -38,7 +38,7 @@ impl MergeInput<'_> {
         SnapshotTiming::of(self.reader.config, self.data.layout, self.base.manifest, self.arrival)
     }
 
-    /// About how many keys are live, rather too many than too few.
+    /// An estimate of the live keys, which errs on the high side.
     pub fn live_keys(&self) -> usize {
         self.share_of(self.base.manifest.live_keys)
     }

@@ -37,8 +37,8 @@ impl<'a> MergeJob<'a> {
         &self.scans.drop.stats
     }
 
-    /// Works out what the drop does and, given an output, writes it. For one shard of several, the caller has to judge
-    /// the deletions.
+    /// Works out what the drop does and, given an output, writes it. For one shard of several, the caller has
+    /// to judge the deletions.
     pub fn run(mut self, mut output: Option<&mut MergeOutput>) -> Result<Tally> {
         let (waves, first_wave) = Waves::first(self.input, &self.scans, self.wave_memory())?;
         let mut progress = WaveProgress {
@@ -101,8 +101,8 @@ impl<'a> MergeJob<'a> {
         Ok(())
     }
 
-    /// Plans the new rows of `copied_groups` and `changes`. Given `edits`, which are then all of the drop's, it plans the
-    /// table's files too. Without an output it only logs the plan.
+    /// Plans the new rows of `copied_groups` and `changes`. Given `edits`, which are then all of the drop's,
+    /// it plans the table's files too. Without an output it only logs the plan.
     fn plan_and_write(
         &self,
         progress: &WaveProgress,
@@ -167,7 +167,8 @@ impl<'a> MergeJob<'a> {
         self.memory.0 / 5 * 2
     }
 
-    /// So that a snapshot of the same scope that comes late can be told.
+    /// Records the scope values that this snapshot covers, so that a late snapshot of the same scope can be
+    /// detected.
     fn record_scopes(&self, changes: &mut WaveChanges) {
         if let Some(snapshot) = self.input.snapshot().filter(|snapshot| !snapshot.has_own_times) {
             let scopes = self.stats().scopes.iter().copied();

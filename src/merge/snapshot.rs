@@ -1,4 +1,5 @@
-//! How a snapshot stands to the table in time, and what its digests alone can therefore tell.
+//! Where a snapshot falls in time among the table's drops, and when digests alone prove that a row is a
+//! repeat.
 
 use super::arrival::Arrival;
 use crate::config::TableConfig;
@@ -54,7 +55,8 @@ impl SnapshotTiming {
             && matches!(layout.rules.repeats, Repeats::First | Repeats::Stored)
     }
 
-    /// The row of a key that is in force at the snapshot's time. A flagged row counts, since it doesn't show when it ended.
+    /// The row of a key that is in force at the snapshot's time. A flagged row counts, since it doesn't show
+    /// when it ended.
     pub fn row_in_force<'a>(
         &self,
         rows: &'a [TableRowDigest],
@@ -67,8 +69,8 @@ impl SnapshotTiming {
         })
     }
 
-    /// Whether the digests show that a key's one row in the snapshot changes nothing. `row` is the key's row in force,
-    /// and `is_first` says that it is the key's first.
+    /// Whether the digests show that a key's one row in the snapshot changes nothing. `row` is the key's row
+    /// in force, and `is_first` says that it is the key's first.
     pub fn is_repeat(
         &self,
         drop_row: &DropRowDigest,

@@ -94,16 +94,16 @@ impl Report {
     }
 }
 
-/// What the clock says of a drop that carries no time.
+/// Which time a clock-timed drop gets.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ArrivalClock {
     Now,
-    /// So that a backlog in staging keeps its days.
+    /// The file's modification time, so that drops that waited in staging keep the time of their delivery.
     WhenModified,
 }
 
 /// Puts the drop's name before the reason for its rejection.
-pub fn naming(source: &FileSet) -> impl Fn(Error) -> Error {
+pub fn with_drop_name(source: &FileSet) -> impl Fn(Error) -> Error {
     |error| if error.kind() == ErrorKind::Rejected { error.about(printable(&source.name)) } else { error }
 }
 
@@ -135,7 +135,7 @@ pub fn apply_with(
             application.try_on(table, base.as_deref())
         })
     };
-    let (outcome, version, counts) = run().map_err(naming(source))?;
+    let (outcome, version, counts) = run().map_err(with_drop_name(source))?;
     Ok(Report { version, counts, ..Report::new(&table.config.name, &source.name, outcome, started) })
 }
 
@@ -229,7 +229,7 @@ impl DropApplication<'_> {
         let time = when.time(&config, schema_plan.layout.axis, arrived, newest)?;
         let time_limit = TimeLimit::new(&config, &schema_plan.layout, now);
         if let Some(time) = time.filter(|time| time_limit.excludes(*time)) {
-            return Err(Error::rejected(format!("the drop's time {}", time_limit.objection(time))));
+            return Err(Error::rejected(format!("the drop's time {}", time_limit.why_excluded(time))));
         }
         let mut arrival = Arrival {
             time,

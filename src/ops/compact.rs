@@ -1,4 +1,5 @@
-//! Moves rows between files, changing none: few files, current versions apart from closed ones, keys in order.
+//! Compaction: rewrites data files into fewer, sorted by key, with current versions apart from closed ones.
+//! No row changes.
 
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::row::{OwnedRow, RowConverter, Rows};
@@ -55,21 +56,22 @@ pub fn compact(table: &mut Table) -> Result<Compacted> {
     })
 }
 
-pub fn pays(state: &TableState, tuning: Tuning) -> bool {
+pub fn is_worthwhile(state: &TableState, tuning: Tuning) -> bool {
     worth_doing(state, tuning).is_some()
 }
 
-pub fn compact_if_it_pays(table: &mut Table) -> Result<Compacted> {
+pub fn compact_if_worthwhile(table: &mut Table) -> Result<Compacted> {
     run(table, worth_doing)
 }
 
-/// So that only a few rows are written again for each one that drops have changed.
+/// What is worth compacting now, if anything. A full compaction waits for many edits, so that only a few rows
+/// are rewritten for each row that drops have changed.
 fn worth_doing(state: &TableState, tuning: Tuning) -> Option<CompactionScope> {
     let manifest = &state.manifest;
-    let is_worn =
+    let has_many_edits =
         manifest.edited_rows >= (manifest.live_keys / KEYS_PER_EDIT).max(tuning.large_file_rows as u64);
     match small_files(state, tuning).len() {
-        _ if is_worn => Some(CompactionScope::Everything),
+        _ if has_many_edits => Some(CompactionScope::Everything),
         small => (small >= 3 * tuning.merge_at).then_some(CompactionScope::SmallFiles),
     }
 }
@@ -132,7 +134,8 @@ fn run(
     })
 }
 
-/// Sorts more rows than fit in memory: it spills them by shard into ranges of keys, each of which becomes a file.
+/// Sorts more rows than fit in memory: it spills them by shard into ranges of keys, each of which becomes a
+/// file.
 struct ExternalSort<'a> {
     data: &'a DataFiles<'a>,
     keys: RowConverter,
@@ -144,7 +147,8 @@ impl<'a> ExternalSort<'a> {
         Ok(Self { data, keys: data.layout.sorter(&data.layout.key)?, shards })
     }
 
-    /// For rows that have the key and history columns: their keys, and for each its start and whether it is closed.
+    /// What each row is sorted by: its key, then its start, and whether it is closed. `rows` must have the
+    /// key and history columns.
     fn order_of(&self, rows: &RecordBatch) -> Result<(Rows, Vec<(i64, bool)>)> {
         let layout = self.data.layout;
         let named = |fields: &arrow::datatypes::Fields| -> Vec<ArrayRef> {
@@ -210,7 +214,8 @@ impl<'a> ExternalSort<'a> {
         Ok(written)
     }
 
-    /// The last key of each file but the last, for current versions and for closed ones.
+    /// The keys at which one output file ends and the next begins, from a sample: one list for current
+    /// versions and one for closed ones.
     fn ends(&self, groups: &[(&ParquetFile, usize)], rows_per_file: usize) -> Result<[Vec<OwnedRow>; 2]> {
         let layout = self.data.layout;
         let is_needed = |at: &usize| {

@@ -1,4 +1,5 @@
-//! Where the rows of a drop are worked on: in this process, or by a cluster. All else about applying is the same.
+//! Where the rows of a drop are worked on: in this process, or by a cluster. All else about applying is the
+//! same.
 
 use std::collections::HashSet;
 

@@ -53,7 +53,7 @@ struct KeyRows<'a> {
     parquet: ParquetFile,
     /// For each row group, the key's rows, those marked as deleted too.
     rows: Vec<Vec<u32>>,
-    /// Its rows that count, and how many of them are current.
+    /// How many of the key's rows no deletion vector marks, and how many of those are current.
     live: [u64; 2],
     /// The newest time in any row.
     newest: Option<Time>,
@@ -93,7 +93,7 @@ fn search<'a>(data: &DataFiles, state: &'a TableState, key: u128) -> Result<Vec<
         .collect()
 }
 
-pub fn consequences(
+pub fn erasure_effects(
     catalog: &Catalog,
     table: &mut Table,
     given: &[(String, String)],
@@ -103,7 +103,7 @@ pub fn consequences(
     let key = key_of(&layout, given)?;
     let rows = search(&table.data(&layout), &state, key)?.iter().map(|found| found.live[0]).sum();
     let oldest = table.log.versions()?.first().copied().unwrap_or_default();
-    let mut told = ErasureEffects {
+    let mut effects = ErasureEffects {
         rows,
         versions_lost: [oldest, state.snapshot.version],
         drops: Vec::new(),
@@ -122,13 +122,13 @@ pub fn consequences(
         for drop in drops {
             match holds(&drop, table, &layout, key) {
                 Ok(false) => {}
-                Ok(true) => told.drops.push(format!("{location}/{}", drop.name)),
+                Ok(true) => effects.drops.push(format!("{location}/{}", drop.name)),
                 Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
-                Err(_) => told.unreadable_drops.push(format!("{location}/{}", drop.name)),
+                Err(_) => effects.unreadable_drops.push(format!("{location}/{}", drop.name)),
             }
         }
     }
-    Ok(told)
+    Ok(effects)
 }
 
 fn holds(source: &FileSet, table: &Table, layout: &Layout, key: u128) -> Result<bool> {
@@ -149,7 +149,7 @@ fn holds(source: &FileSet, table: &Table, layout: &Layout, key: u128) -> Result<
     Ok(false)
 }
 
-/// Returns the version that is left. After an error it can be run again.
+/// Erases the key, and returns the oldest Delta version that remains. It is safe to run again after an error.
 pub fn forget(table: &mut Table, given: &[(String, String)]) -> Result<u64> {
     table.until_committed(|table| {
         table.existing()?;

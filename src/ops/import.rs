@@ -7,7 +7,7 @@ use std::time::Instant;
 use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch};
 use rayon::prelude::*;
 
-use super::apply::{Outcome, Report, naming};
+use super::apply::{Outcome, Report, with_drop_name};
 use super::soundness::SoundnessCheck;
 use crate::base::{Error, GroupSize, Result, in_order, progress};
 use crate::delta::{DataFile, stats};
@@ -21,7 +21,8 @@ use crate::table::{CommitSummary, PendingCommit, Table};
 
 pub fn import(table: &mut Table, source: &FileSet) -> Result<Report> {
     let started = Instant::now();
-    let (version, rows) = table.until_committed(|table| try_import(table, source)).map_err(naming(source))?;
+    let (version, rows) =
+        table.until_committed(|table| try_import(table, source)).map_err(with_drop_name(source))?;
     let report = Report::new(&table.config.name, &source.name, Outcome::Applied, started);
     Ok(Report { version: Some(version), counts: Counts { inserted: rows, ..Counts::default() }, ..report })
 }
@@ -158,12 +159,13 @@ impl<'a> Importer<'a> {
     ) -> Result<Option<T>> {
         let Some((column, name)) = batch.extra[at].as_ref().zip(self.history[at]) else { return Ok(None) };
         let remedy = "Correct the value, or describe the column under `columns` (such as `current_values`) and `time.type`";
-        read(column)
-            .map(Some)
-            .map_err(|misfit| self.reader.misfit(group_id, batch.offset, name.as_str(), &misfit, remedy))
+        read(column).map(Some).map_err(|bad_value| {
+            self.reader.bad_value(group_id, batch.offset, name.as_str(), &bad_value, remedy)
+        })
     }
 
-    /// A `current` or `deleted` column that the file lacks follows from the ends.
+    /// Reads each row's span. If the file has no `current` column, a row is current when it has no end and is
+    /// not deleted. Without a `deleted` column, no row is deleted.
     fn spans(&self, group_id: u32, batch: &DropBatch) -> Result<Vec<Span>> {
         let (axis, history) = (self.reader.layout.axis, &self.reader.layout.history);
         let start = |column: &ArrayRef| match (0..column.len())
@@ -179,7 +181,10 @@ impl<'a> Importer<'a> {
         for (at, field) in flags {
             let flags = self.read(group_id, batch, at, |column| {
                 let flags = convert(column, field.data_type())?;
-                match (at == 2).then(|| history.unmarked(&flags)).and_then(|rows| rows.first().copied()) {
+                match (at == 2)
+                    .then(|| history.invalid_current_rows(&flags))
+                    .and_then(|rows| rows.first().copied())
+                {
                     Some(row) => Err(BadValue::at(column, row, "one of `columns.current_values`")),
                     None => Ok(flags),
                 }
@@ -198,7 +203,8 @@ impl<'a> Importer<'a> {
     }
 }
 
-/// Reads times in the table's zone, but for `mark`, which is a sign and not a moment there.
+/// Reads times in the table's zone. The sentinel `mark` (`open_end` or `first_start`) is no real time, so it
+/// is read as written, in UTC.
 fn times(axis: TimeAxis, column: &ArrayRef, mark: Option<Time>) -> Result<ArrayRef, BadValue> {
     let as_written = TimeAxis::utc(axis.kind).read(column)?;
     let is_mark: arrow::array::BooleanArray =

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use arrow::array::Array;
 use arrow::datatypes::DataType;
 
-use super::apply::naming;
+use super::apply::with_drop_name;
 use crate::base::{Error, Result, nearest};
 use crate::config::Config;
 use crate::schema::{ColumnName, NameFormat, TimeAxis, TimeType, hash, types};
@@ -57,7 +57,7 @@ impl Proposal {
 
     /// `key` is the user's choice, if they made one.
     pub fn from_sample(source: &FileSet, key: Vec<ColumnName>) -> Result<Self> {
-        let sample = Sample::read(source, &key).map_err(naming(source))?;
+        let sample = Sample::read(source, &key).map_err(with_drop_name(source))?;
         let is_time = |column: &&SampleColumn| {
             column.data_type.is_temporal() && column.has_word(&TIME_WORDS) && !column.has_nulls
         };

@@ -14,7 +14,8 @@ use crate::schema::{ColumnName, Time, TimeType, type_names, types};
 use crate::state::Manifest;
 use crate::table::{CommitSummary, HistoryColumns, Layout, MISSING, PendingCommit, Table, TableState};
 
-/// The migrations that are still to be applied. Fails unless those that have been are as they were then.
+/// The migrations that are still to be applied. Fails if an applied one has since been edited, removed or
+/// reordered.
 pub fn pending<'a>(config: &'a TableConfig, base: Option<&TableState>) -> Result<&'a [Migration]> {
     let Some(base) = base else {
         let creates = config.migrations.first().is_some_and(|first| {
@@ -195,7 +196,7 @@ impl AfterMigration {
         let (mut fields, sources): (Vec<FieldRef>, _) = editor.columns.into_iter().unzip();
         let schema = if is_new {
             fields.retain(|field| !later.columns.contains(&ColumnName::of(field)));
-            HistoryColumns::new(&later.columns, manifest.time_type)?.around(fields)
+            HistoryColumns::new(&later.columns, manifest.time_type)?.schema_with(fields)
         } else {
             Arc::new(Schema::new(fields))
         };
@@ -210,7 +211,8 @@ impl AfterMigration {
     }
 }
 
-/// A name that the migration after so many gives to a column, although an earlier step renamed another from it.
+/// A column name that the next migration, after the first `applied`, reuses although an earlier step renamed
+/// a column away from it.
 fn reused_name(config: &TableConfig, applied: usize) -> Option<&ColumnName> {
     let mut former: Vec<&ColumnName> = Vec::new();
     for (at, migration) in config.migrations.iter().enumerate().take(applied + 1) {
@@ -285,7 +287,8 @@ impl SchemaEditor<'_> {
                     ));
                 }
                 None => {
-                    // Drops may lack it until one has had it, unless the table was made for them.
+                    // A drop may lack the new column until some drop has had it. If this migration creates
+                    // the table, every drop needs it.
                     self.manifest
                         .columns_since
                         .insert(name.folded().to_owned(), if self.is_new { Time::MIN } else { Time::MAX });
@@ -343,7 +346,7 @@ impl SchemaEditor<'_> {
         Ok(())
     }
 
-    /// The column's type no longer yields to a drop's.
+    /// Fixes the column's type, so that a drop can no longer change it even if the column is all NULL.
     fn settle(&mut self, name: &ColumnName) {
         self.manifest.empty_columns.remove(name.folded());
     }

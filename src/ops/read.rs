@@ -130,7 +130,7 @@ fn read_file(
     };
     Ok(groups
         .flat_map(move |group| or_error(read_group(group)))
-        .map(move |batch| batch.map_err(|error| log.blame(&file, error))))
+        .map(move |batch| batch.map_err(|error| log.file_error(&file, error))))
 }
 
 fn column(layout: &Layout, name: &str) -> Result<FieldRef> {
@@ -242,8 +242,8 @@ impl RowFilter {
     }
 }
 
-/// The keys that are flagged as deleted, but only since after `time`. Where imported history doesn't say
-/// when, it was by that history's newest time.
+/// The keys that are flagged as deleted but were still live at `time`. If imported history does not say when
+/// a key was deleted, that history's newest time is used.
 fn flagged_after(data: &DataFiles, state: &TableState, time: Time) -> Result<HashSet<u128>> {
     let mut keys = HashSet::new();
     if data.layout.rules.style != DeletionStyle::Flag {
@@ -264,7 +264,8 @@ fn flagged_after(data: &DataFiles, state: &TableState, time: Time) -> Result<Has
         let found = data.records().find(&state.manifest.records, KeySelection::Only(&wanted), Time::MIN)?;
         for row in flagged {
             let headers = found.of(row.key).iter().map(|found| found.header);
-            // Only the last row is given here, and the start that these records correct is the first's.
+            // Only the key's last row is passed on. A `FirstStart` record corrects the start of the key's
+            // first row, so it applies only if this row is also the first.
             let is_first = Some(row.span().start) == data.layout.rules.first_start;
             let records: Vec<Record> = headers
                 .filter(|header| header.kind.is_observation() || is_first)

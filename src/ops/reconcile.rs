@@ -9,12 +9,12 @@ use arrow::array::{RecordBatch, new_null_array};
 use serde::Serialize;
 
 use super::diff::VersionComparison;
-use super::soundness::SoundnessCheck;
+use super::soundness::{RowTotals, SoundnessCheck};
 use crate::base::{Error, ErrorKind, Result};
 use crate::rules::RecordKind;
 use crate::schema::Time;
-use crate::state::RecordHeader;
-use crate::table::{CommitSummary, PendingCommit, Table, TableRowDigest, TableState, foreign};
+use crate::state::{RecordHeader, RecordSegment, RecordWriter};
+use crate::table::{CommitSummary, Layout, PendingCommit, Table, TableRowDigest, TableState, foreign};
 
 #[derive(Debug, Serialize)]
 pub struct Reconciled {
@@ -25,48 +25,81 @@ pub struct Reconciled {
 }
 
 pub fn reconcile(table: &mut Table) -> Result<Reconciled> {
-    table.until_committed(|table| {
-        let base = table.existing()?;
-        table.check_writable(&base)?;
-        if table.foreign_change(&base)?.is_none() {
-            return Ok(Some(Reconciled { version: None, keys: Some(0) }));
+    table.until_committed(try_reconcile)
+}
+
+/// `None` if another writer committed first.
+fn try_reconcile(table: &mut Table) -> Result<Option<Reconciled>> {
+    let base = table.existing()?;
+    table.check_writable(&base)?;
+    if table.foreign_change(&base)?.is_none() {
+        return Ok(Some(Reconciled { version: None, keys: Some(0) }));
+    }
+    let layout = table.layout(&base)?;
+    let totals = sound_totals(table, &base, &layout)?;
+    let origin = if_still_there(origin(table, &base))?;
+    let changed = origin
+        .as_ref()
+        .map(|origin| if_still_there(changed_keys(table, origin, &base)))
+        .transpose()?
+        .flatten();
+    let mut manifest = origin.map_or_else(|| base.manifest.clone(), |origin| origin.manifest.clone());
+    let attempt = table.attempt(Some(&base));
+    match &changed {
+        Some(keys) => {
+            void_records(
+                table.data(&layout).record_writer(&attempt),
+                &mut manifest.records,
+                keys.iter().map(|(key, _)| *key),
+            )?;
+            manifest.imported_until =
+                keys.iter().filter_map(|(_, newest)| *newest).max().max(manifest.imported_until);
         }
-        let layout = table.layout(&base)?;
-        let totals = SoundnessCheck::of(&table.data(&layout), base.snapshot.files().collect())?.summary()?.map_err(|faults| {
-            let name = &table.config.name;
-            let last_sound = base.manifest.version();
-            Error::failed(format!(
-                "the rows of table `{name}` are not sound: {faults}. Repair them (`annals verify {name}` lists all), or return \
-                 with `annals rollback {name} --to-version {last_sound}`"
-            ))
-        })?;
-        let origin = if_still_there(origin(table, &base))?;
-        let changed = origin.as_ref().map(|origin| if_still_there(changed_keys(table, origin, &base))).transpose()?.flatten();
-        let mut manifest = origin.map_or_else(|| base.manifest.clone(), |origin| origin.manifest.clone());
-        let attempt = table.attempt(Some(&base));
-        match &changed {
-            Some(keys) => {
-                let resets: Vec<RecordHeader> = keys.iter().map(|(key, _)| RecordHeader { key: *key, time: Time::MIN, kind: RecordKind::Reset }).collect();
-                let no_values = |range: std::ops::Range<usize>| {
-                    let columns = layout.values.fields().iter().map(|field| new_null_array(field.data_type(), range.len()));
-                    Ok(RecordBatch::try_new(layout.values.clone(), columns.collect())?)
-                };
-                table.data(&layout).record_writer(&attempt).add(&mut manifest.records, &resets, no_values)?;
-                manifest.imported_until = keys.iter().filter_map(|(_, newest)| *newest).max().max(manifest.imported_until);
-            }
-            None => {
-                manifest.records.clear();
-                manifest.imported_until = totals.newest.max(manifest.newest_time());
-            }
+        None => {
+            manifest.records.clear();
+            manifest.imported_until = totals.newest.max(manifest.newest_time());
         }
-        // The other writer may have given them values.
- manifest.empty_columns.clear();
-        (manifest.rows, manifest.live_keys) = (totals.rows, totals.live_keys);
-        manifest.highest_surrogate = base.manifest.highest_surrogate.max(totals.highest_surrogate.unwrap_or(0));
-        let (added, removed, schema) = (Vec::new(), Vec::new(), layout.schema.clone());
-        let commit = PendingCommit { operation: "RECONCILE", summary: CommitSummary::default(), schema, added, removed, manifest };
-        let keys = changed.map(|keys| keys.len());
-        Ok(table.commit(Some(&base), attempt, commit)?.map(|version| Reconciled { version: Some(version), keys }))
+    }
+    // The other writer may have put values in these columns.
+    manifest.empty_columns.clear();
+    (manifest.rows, manifest.live_keys) = (totals.rows, totals.live_keys);
+    manifest.highest_surrogate = base.manifest.highest_surrogate.max(totals.highest_surrogate.unwrap_or(0));
+    let (added, removed, schema) = (Vec::new(), Vec::new(), layout.schema.clone());
+    let commit = PendingCommit {
+        operation: "RECONCILE",
+        summary: CommitSummary::default(),
+        schema,
+        added,
+        removed,
+        manifest,
+    };
+    let keys = changed.map(|keys| keys.len());
+    Ok(table.commit(Some(&base), attempt, commit)?.map(|version| Reconciled { version: Some(version), keys }))
+}
+
+/// Fails unless the rows, as the other writer left them, are a sound history.
+fn sound_totals(table: &Table, state: &TableState, layout: &Layout) -> Result<RowTotals> {
+    let (name, last_sound) = (&table.config.name, state.manifest.version());
+    SoundnessCheck::of(&table.data(layout), state.snapshot.files().collect())?.summary()?.map_err(|faults| {
+        Error::failed(format!(
+            "the rows of table `{name}` are not sound: {faults}. Repair them (`annals verify {name}` lists all), or return \
+             with `annals rollback {name} --to-version {last_sound}`"
+        ))
+    })
+}
+
+/// Adds a record for each of these keys, which are in order, that voids its older ones.
+fn void_records(
+    writer: RecordWriter,
+    segments: &mut Vec<RecordSegment>,
+    keys: impl Iterator<Item = u128>,
+) -> Result<()> {
+    let resets: Vec<RecordHeader> =
+        keys.map(|key| RecordHeader { key, time: Time::MIN, kind: RecordKind::Reset }).collect();
+    writer.add(segments, &resets, |range| {
+        let columns =
+            writer.reader.values.fields().iter().map(|field| new_null_array(field.data_type(), range.len()));
+        Ok(RecordBatch::try_new(writer.reader.values.clone(), columns.collect())?)
     })
 }
 
@@ -78,8 +111,8 @@ fn if_still_there<T>(result: Result<T>) -> Result<Option<T>> {
     }
 }
 
-/// The last version whose records hold for `state`'s rows but for the foreign changes: annals' own last
-/// commit, or what a RESTORE went back to.
+/// The version to compare with: the last one before the other writer's changes, whose records still matched
+/// its rows. It is annals' last commit, or the version that a RESTORE went back to.
 fn origin(table: &mut Table, state: &TableState) -> Result<Arc<TableState>> {
     for version in (state.manifest.version() + 1..=state.snapshot.version).rev() {
         let Some(entry) = table.log.entry(version)?.filter(|entry| entry.operation() == "RESTORE") else {

@@ -1,4 +1,5 @@
-//! Checks rows against the promise of sound history, and their surrogates. It holds one bucket at a time.
+//! Checks that a table's rows form a sound SCD2 history, and that their surrogates are unique. It holds one
+//! bucket in memory at a time.
 
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::{Fields, Int64Type, Schema, SchemaRef};
@@ -15,7 +16,7 @@ use crate::source::TimeLimit;
 use crate::state::Manifest;
 use crate::table::{DataFiles, Layout, OpenFile, ScanRequest, TableRowDigest, TableScan};
 
-/// Faults are named this many at a time, since naming any reads a row group.
+/// The keys of faulty rows are looked up in batches of this many, since each lookup reads a row group.
 const NAMED_AT_ONCE: usize = 50_000;
 
 #[derive(Debug, Serialize)]
@@ -59,7 +60,7 @@ impl RowTotals {
     pub fn import_into(&self, manifest: &mut Manifest, time_limit: TimeLimit) -> Result<(), String> {
         if let Some(newest) = self.newest.filter(|newest| time_limit.excludes(*newest)) {
             let hint = "If it stands for \"no end\", set `columns.open_end` to it";
-            return Err(format!("a time in the history {}. {hint}", time_limit.objection(newest)));
+            return Err(format!("a time in the history {}. {hint}", time_limit.why_excluded(newest)));
         }
         (manifest.rows, manifest.live_keys, manifest.imported_until) =
             (self.rows, self.live_keys, self.newest);
@@ -143,11 +144,12 @@ impl<'a> SoundnessCheck<'a> {
         faults.into_iter().try_for_each(|(_, fault)| report(fault))
     }
 
-    /// Checks what a span cannot show, and splits the surrogates into buckets.
+    /// Checks the cells that digests leave out (NULL keys, `current` values and surrogates), and splits the
+    /// surrogates into buckets.
     fn check_cells(&self) -> Result<(Vec<RowFault>, HashBuckets<SurrogateRow>)> {
         let check = |(file, group): (&OpenFile, usize)| {
             let (faults, numbered) = check_group(self.data.layout, file, group)
-                .map_err(|error| self.data.blame(&file.file, error))?;
+                .map_err(|error| self.data.file_error(&file.file, error))?;
             Ok((faults, self.bucketer.split(&numbered)?))
         };
         let groups = self
@@ -186,7 +188,8 @@ fn check_group(layout: &Layout, file: &OpenFile, group: usize) -> Result<(Vec<Ro
     let live = file.parquet.live(group, None);
     for batch in file.parquet.read_as(group, &SchemaRef::new(Schema::new(fields)), live.as_deref())? {
         let (key, rest) = batch.columns().split_at(layout.key.len());
-        let unmarked = current.map(|_| history.unmarked(&rest[0])).unwrap_or_default();
+        let invalid_current_rows =
+            current.map(|_| history.invalid_current_rows(&rest[0])).unwrap_or_default();
         let surrogates =
             history.surrogate.as_ref().and(rest.last()).map(|column| column.as_primitive::<Int64Type>());
         for at in 0..batch.num_rows() {
@@ -197,7 +200,7 @@ fn check_group(layout: &Layout, file: &OpenFile, group: usize) -> Result<(Vec<Ro
             if key.iter().any(|column| column.is_null(at)) {
                 fault("null_key", "the key holds a NULL");
             }
-            if unmarked.binary_search(&at).is_ok() {
+            if invalid_current_rows.binary_search(&at).is_ok() {
                 fault("bad_current", "the current column holds neither of `columns.current_values`");
             }
             match surrogates.map(|numbers| numbers.is_valid(at).then(|| numbers.value(at))) {

@@ -1,4 +1,4 @@
-//! How a table and its staging folder stand.
+//! `annals status`: a table's version, counts and sizes, and the drops that wait or were rejected.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -50,7 +50,7 @@ pub fn bytes(table: &Table, state: &TableState) -> Result<(u64, u64)> {
     Ok((state.snapshot.files().map(|file| file.size).sum(), old))
 }
 
-/// `many` is how many bytes are worth one at the least.
+/// A warning if old Delta versions hold far more bytes than the newest. There is none below `many` old bytes.
 pub fn warning((live, old): (u64, u64), many: usize) -> Option<String> {
     (old >= many as u64 && old > live.saturating_mul(MANY_TIMES)).then(|| {
         format!(

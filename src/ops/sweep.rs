@@ -37,7 +37,8 @@ pub fn sweep(table: &mut Table) -> Result<usize> {
             }
         }
     }
-    // An entry from before the oldest version may be a stalled writer's, and names no winner.
+    // A log entry older than the oldest readable version may be a stalled writer's, so it does not prove
+    // which attempt won.
     let oldest = table.log.versions()?.first().copied().unwrap_or(0);
     let live: HashSet<String> = state
         .snapshot
@@ -46,7 +47,8 @@ pub fn sweep(table: &mut Table) -> Result<usize> {
         .chain(state.manifest.paths().map(str::to_owned))
         .collect();
     for (version, rivals) in attempts {
-        // One complete attempt at a version is its winner, which spares reading most of the log.
+        // If a version has only one attempt, and that has a manifest, it is the winner. This saves reading
+        // most of the log.
         let is_plain =
             rivals.len() == 1 && rivals.values().flatten().any(|path| path.starts_with(MANIFESTS_FOLDER));
         let entry = if is_plain || version < oldest { None } else { table.log.entry(version)? };

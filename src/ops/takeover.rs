@@ -10,7 +10,8 @@ use crate::source::TimeLimit;
 use crate::state::Shard;
 use crate::table::{Table, TableState};
 
-/// The state with all that a commit on top of it needs.
+/// Makes `state` ready to commit on. For another tool's table, this checks the rows and fills in the
+/// manifest's totals. Any other state is returned as it is.
 pub fn complete(table: &Table, state: Arc<TableState>) -> Result<Arc<TableState>> {
     if !state.manifest.is_foreign {
         return Ok(state);

@@ -9,7 +9,7 @@ use crate::table::{DataFiles, Table, TableRowDigest, TableState};
 
 type FaultReporter<'a> = &'a mut dyn FnMut(Fault) -> Result<()>;
 
-/// Reports damage as a fault, and goes on. Storage that is away is still an error.
+/// Reports a damaged file as a fault, and goes on. Unreachable storage is still an error.
 fn damage<T>(result: Result<T>, kind: &'static str, report: FaultReporter) -> Result<Option<T>> {
     match result {
         Err(error) if error.kind() == ErrorKind::Failed => {

@@ -52,7 +52,8 @@ impl FileFooter {
         (0..group).map(|earlier| self.rows_in(earlier)).sum()
     }
 
-    /// The rows of a row group that are marked as deleted, in order. Nothing else here passes over them.
+    /// The rows of a row group that the deletion vector marks, in order. Reads do not skip them unless the
+    /// caller does.
     pub fn deleted_in(&self, group: usize) -> Vec<u32> {
         let (mut marked, start) = (self.deleted().iter(), self.offset_of(group) as u64);
         marked.advance_to(start);
@@ -63,7 +64,8 @@ impl FileFooter {
             .collect()
     }
 
-    /// Takes the deleted rows out of some rows of a row group. `None` is all of its rows, both in and out.
+    /// Removes the deleted rows from `rows`. In both the argument and the result, `None` means every row of
+    /// the row group.
     pub fn live(&self, group: usize, rows: Option<Vec<u32>>) -> Option<Vec<u32>> {
         let deleted = self.deleted_in(group);
         if deleted.is_empty() {

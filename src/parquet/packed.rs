@@ -14,7 +14,7 @@ use super::damage::decoding;
 use super::footer::FileFooter;
 use crate::base::Result;
 
-/// A wrong answer costs only time.
+/// Whether every page of a column chunk seems to be dictionary-encoded. A wrong answer costs only time.
 fn is_all_dictionary(chunk: &ColumnChunkMetaData) -> bool {
     let encodings = chunk.page_encoding_stats_mask().unwrap_or(chunk.encodings_mask());
     let has = |encoding| encodings.is_set(encoding);
@@ -25,7 +25,8 @@ pub fn is_packed(column: &ArrayRef) -> bool {
     matches!(column.data_type(), DataType::Utf8View | DataType::Dictionary(..))
 }
 
-/// Whether the column is sure to fit an ordinary array, as one that repeats a huge value may not.
+/// Whether the column is sure to fit an ordinary string array of at most 2 GiB. One that repeats a huge value
+/// may not.
 pub fn can_unpack(column: &ArrayRef) -> bool {
     let bytes = match column.as_any_dictionary_opt().and_then(|coded| coded.values().as_string_opt::<i32>()) {
         Some(words) => words.offsets().lengths().max().unwrap_or(0).saturating_mul(column.len()),

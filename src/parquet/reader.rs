@@ -13,7 +13,8 @@ use super::row_group::RowGroup;
 use crate::base::{Blob, Error, Result, limits};
 use crate::schema::ColumnName;
 
-/// More than this of a row group is not held at once.
+/// If the wanted columns of a row group are larger than this, their pages are read as they are decoded and
+/// not fetched at once.
 const FETCHED_BYTES: u64 = 64 << 20;
 
 /// Enough for most footers, and for the whole of a small file.

@@ -35,7 +35,8 @@ pub struct RowGroup {
     group: usize,
     /// `None` for a group too large to hold, whose pages are read as they are decoded.
     pieces: Option<Arc<[(u64, Bytes)]>>,
-    /// What went wrong below the decoder, which would report it as damage.
+    /// A storage or limit error met while decoding. It is kept here because the decoder would report it as a
+    /// damaged file.
     fault: Arc<Mutex<Option<Error>>>,
 }
 
@@ -61,7 +62,7 @@ impl RowGroup {
         self.footer.chunks(self.group, column)
     }
 
-    /// Has these columns, which are of text, decoded [packed](packed).
+    /// Makes these text columns decode [`packed`], without a copy of each value.
     pub fn packing(self, columns: &[usize]) -> Result<Self> {
         Ok(Self { footer: packed::footer_for(&self.footer, self.group, columns)?, ..self })
     }
@@ -82,8 +83,9 @@ impl RowGroup {
             let batch = batch?;
             let columns = schema.fields().iter().zip(&positions).map(|(field, position)| {
                 match position.and_then(|at| present.binary_search(&at).ok()) {
-                    Some(at) => convert(batch.column(at), field.data_type())
-                        .map_err(|misfit| Error::failed(format!("column `{}`: {misfit}", field.name()))),
+                    Some(at) => convert(batch.column(at), field.data_type()).map_err(|bad_value| {
+                        Error::failed(format!("column `{}`: {bad_value}", field.name()))
+                    }),
                     None => {
                         match in_table.constants.iter().find(|(name, _)| *name == ColumnName::of(field)) {
                             Some((_, value)) => {
@@ -151,7 +153,7 @@ impl RowGroup {
                 Ok(batch)
             });
             is_done = !matches!(batch, Ok(Some(_)));
-            batch.map_err(|error| group.true_cause(error)).transpose()
+            batch.map_err(|error| group.underlying_error(error)).transpose()
         }))
     }
 }
@@ -182,7 +184,7 @@ impl RowGroup {
     }
 
     /// A storage fault, if one is what really caused this error.
-    pub fn true_cause(&self, error: Error) -> Error {
+    pub fn underlying_error(&self, error: Error) -> Error {
         self.fault.lock().take().unwrap_or_else(|| self.named(error))
     }
 

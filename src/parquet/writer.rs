@@ -78,7 +78,7 @@ impl ParquetWriter {
                 ColumnData::Copied(source, from) => {
                     for (chunk, leaf) in source.chunks(from).zip(leaves) {
                         let copied = group.append_column(source, as_copied(chunk, leaf, rows)?);
-                        copied.map_err(|error| source.true_cause(error.into()))?;
+                        copied.map_err(|error| source.underlying_error(error.into()))?;
                     }
                 }
                 ColumnData::Encoded(arrays) => {
@@ -89,7 +89,8 @@ impl ParquetWriter {
                     }
                     for encoder in encoders {
                         let mut chunk = encoder.close()?;
-                        // Parquet's bounds pass over NaN, which readers sort above all else and would then skip.
+                        // Parquet's bounds pass over NaN, which readers sort above all else and would then
+                        // skip.
                         if arrays.iter().any(has_nan) {
                             let metadata = &mut chunk.close_mut().metadata;
                             *metadata = metadata.clone().into_builder().clear_statistics().build()?;
@@ -103,7 +104,8 @@ impl ParquetWriter {
         Ok(())
     }
 
-    /// Adds some rows of another file's row group, or all. `sources` has each column's name there, if it has one.
+    /// Adds some rows of another file's row group, or all. `sources` has each column's name there, if it has
+    /// one.
     pub fn add_from(
         &mut self,
         file: &ParquetFile,

@@ -53,7 +53,7 @@ fn resolve_changes(
     for (position, (observation, is_new)) in point.observations.iter().enumerate() {
         let shown_by = shown_by.filter(|_| position == last);
         let filled = fill(observation.values.clone(), *is_new, &previous, shown_by, rules, cells);
-        // What an earlier drop outranks is no news.
+        // A new observation that loses the tie to an earlier drop's counts as unchanged.
         if *is_new && point.observations[position..].iter().any(|(_, is_new)| !is_new) {
             counts.unchanged += 1;
         } else if *is_new {
@@ -89,8 +89,9 @@ fn resolve_snapshot(
     winner
 }
 
-/// `shown_by` is the stored row that shows this observation as it was once filled. It stands wherever
-/// this drop has nothing to pass on, so that imports and older settings are not filled anew.
+/// Fills an observation's NULLs from the previous observation. `shown_by` is the stored row that already
+/// shows this observation, as it was filled then. Its cells are kept unless this drop supplies the value, so
+/// that imported rows and rows made under older settings are not filled again.
 fn fill(
     values: Option<RowValues>,
     is_new: bool,

@@ -1,9 +1,9 @@
 //! Places a drop's observations of one key in that key's history.
 //!
-//! A key's history is its stored rows, and the records of whatever those rows don't show. [`fold`] lays them and
-//! the new observations on one timeline, fills NULLs, decides which points of the timeline start a version, and
-//! returns only what differs from the stored rows. A late drop takes the same path as one in time order, and only
-//! needs more of the history (see [`Rules::needs_records`]).
+//! A key's history is its stored rows, and the records of whatever those rows don't show. [`fold`] lays them
+//! and the new observations on one timeline, fills NULLs, decides which points of the timeline start a
+//! version, and returns only what differs from the stored rows. A late drop takes the same path as one in
+//! time order, and only needs more of the history (see [`Rules::needs_records`]).
 
 use super::counts::Counts;
 use super::history::{KeyHistory, RowVersion};

@@ -11,7 +11,7 @@ pub enum RecordKind {
     Values = 0,
     /// A deletion.
     Gone = 1,
-    /// The row that starts at this time shows the observation, all but its tiebreak.
+    /// An observation's tiebreak alone. The row that starts at this time shows its values.
     Shown = 2,
     /// When the key's first version really began; its row says `first_start`.
     FirstStart = 3,
@@ -56,7 +56,7 @@ pub struct NewRecord {
 }
 
 impl NewRecord {
-    /// A note that is only a time.
+    /// A record that holds only a time, without values or a tiebreak.
     pub fn about_time(kind: RecordKind, time: Time) -> Self {
         Self { kind, observation: Observation { time, values: None, tiebreak: RowRef::UNREAD } }
     }

@@ -29,7 +29,8 @@ pub struct Rules {
     /// For each column, whether a difference in it is a change.
     pub tracked: Vec<bool>,
     pub fill: Vec<usize>,
-    /// Those of them that are filled only where a drop lacked them.
+    /// The columns of `fill` that are filled only where a drop lacked the column (`missing_columns =
+    /// "keep"`).
     pub kept: Vec<usize>,
     pub overwrite: Vec<usize>,
     pub has_tiebreak: bool,
@@ -38,8 +39,8 @@ pub struct Rules {
 }
 
 impl Rules {
-    /// Whether observations from `earliest` on can only be placed with all of the key's records.
-    /// `last` is its newest row. They also can't if any record is as new as they are, which the caller checks.
+    /// Whether placing observations from `earliest` on needs all of the key's records. `last` is the key's
+    /// newest row. The records are also needed if any is as new as the observations, which the caller checks.
     pub fn needs_records(&self, last: Option<Span>, earliest: Time, timing: DropTiming) -> bool {
         let revisits =
             matches!(timing, DropTiming::Snapshot { corrects, next } if corrects || next.is_some());
@@ -61,14 +62,16 @@ impl Rules {
         self.fill.iter().copied().filter(move |column| self.mode == Mode::Changes && unshown(column))
     }
 
-    /// Where the rows that matter to an observation in time order begin.
+    /// The position of the key's last row that is not a deletion record. An observation in time order affects
+    /// only the rows from there on: the tail.
     pub fn tail(&self, mut rows: impl DoubleEndedIterator<Item = Span> + ExactSizeIterator) -> usize {
         rows.rposition(|row| !row.is_deletion_record(self.style)).unwrap_or(0)
     }
 
     /// Whether observations in time order need the values of the [tail](Self::tail), or only its hash.
     pub fn needs_values(&self, new: &[Observation]) -> bool {
-        let copies = self.style == DeletionStyle::Record && new.iter().any(|seen| seen.values.is_none());
+        let copies =
+            self.style == DeletionStyle::Record && new.iter().any(|observation| observation.values.is_none());
         copies || !self.fill.is_empty() || !self.overwrite.is_empty()
     }
 

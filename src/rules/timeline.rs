@@ -1,4 +1,5 @@
-//! One key's timeline: its observations, grouped into points of equal time, and rebuilt from its rows and records.
+//! One key's timeline: its observations, grouped into points of equal time, and rebuilt from its rows and
+//! records.
 
 use super::history::KeyHistory;
 use super::observation::{DropTiming, Observation};
@@ -174,7 +175,11 @@ impl Timeline {
         match timing {
             DropTiming::Changes => {}
             DropTiming::Snapshot { corrects, next } => {
-                corrects.then_some(first.time).into_iter().chain(next).for_each(|time| self.imply(time));
+                corrects
+                    .then_some(first.time)
+                    .into_iter()
+                    .chain(next)
+                    .for_each(|time| self.add_implied_observation(time));
             }
             DropTiming::OwnTime { drop, stored } => {
                 let last_change = self.last_change();
@@ -210,8 +215,9 @@ impl Timeline {
         since.iter().rfind(|at| at.before != Some(PointRole::Repeat)).map(|at| at.time)
     }
 
-    /// Adds what a stored snapshot saw of a key that it left as it was: snapshots record no repeats.
-    fn imply(&mut self, time: Time) {
+    /// Adds the observation that an applied snapshot at `time` implies for a key that it did not change. It
+    /// has to be inferred, because snapshots record no repeats.
+    fn add_implied_observation(&mut self, time: Time) {
         let position = self.points.partition_point(|point| point.time < time);
         if self.points.get(position).is_some_and(|point| point.time == time) {
             return;

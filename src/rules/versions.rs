@@ -13,7 +13,7 @@ type Edits = Vec<(usize, Option<RowVersion>)>;
 struct TargetRow {
     position: usize,
     version: RowVersion,
-    /// The stored row that it is, and whose surrogate it keeps.
+    /// The stored row that this one continues, and whose surrogate it keeps.
     stored: Option<usize>,
 }
 

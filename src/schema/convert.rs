@@ -20,7 +20,7 @@ pub struct BadValue {
     value: String,
     found: String,
     wanted: String,
-    /// If it has a particular one.
+    /// A remedy specific to this value, which replaces the caller's general one.
     pub remedy: Option<&'static str>,
 }
 
@@ -38,7 +38,8 @@ impl BadValue {
         Self::at(column, row, format!("a value of the column's type, {}", type_names::show(wanted)))
     }
 
-    /// The same misfit, seen from the list or map that holds it.
+    /// The same error, with `row` changed from the element's position to that of the list or map that holds
+    /// it.
     fn within(self, offsets: &[i32]) -> Self {
         Self { row: offsets.partition_point(|offset| *offset as usize <= self.row).saturating_sub(1), ..self }
     }
@@ -180,7 +181,7 @@ mod tests {
     use super::*;
 
     fn outcome(column: impl Array + 'static, to: DataType) -> Result<String, usize> {
-        let converted = convert(&shared(column), &to).map_err(|misfit| misfit.row)?;
+        let converted = convert(&shared(column), &to).map_err(|bad_value| bad_value.row)?;
         let printer = CellPrinter::new(&converted);
         Ok((0..converted.len()).map(|row| printer.brief(row)).collect::<Vec<_>>().join(" "))
     }

@@ -136,7 +136,8 @@ pub fn is_wider(from: &DataType, to: &DataType) -> bool {
     match (from, to) {
         _ if from == to => true,
         (Float32, Float64) | (Date32, Timestamp(_, None)) | (Boolean | Date32, Utf8) => true,
-        // Each value is checked as it is converted, so a long or a decimal that a double cannot hold is refused then.
+        // Each value is checked as it is converted, so a long or a decimal that a double cannot hold is
+        // refused then.
         (_, Utf8 | Float64) => digits(from).is_some(),
         (_, Decimal128(..)) => digits(from)
             .zip(digits(to))

@@ -1,4 +1,5 @@
-//! What the worker does for a table between drops: compaction, vacuum, and a word about old versions.
+//! What the worker does for a table between drops: compaction, vacuum, and a warning when old Delta versions
+//! take much space.
 
 use std::time::{Duration, Instant};
 
@@ -8,7 +9,8 @@ use crate::base::Result;
 use crate::ops::{VacuumOptions, compact, status, vacuum};
 use crate::table::Table;
 
-/// A vacuum runs this many times within `retain`, so files outstay it by that share at most.
+/// A vacuum runs this many times per `retain` period, so a file outlives its retention by at most that
+/// fraction of it.
 const VACUUMS_PER_RETENTION: u32 = 8;
 const LONGEST_WAIT: Duration = Duration::from_secs(6 * 3600);
 
@@ -17,9 +19,10 @@ const RETRY_AFTER: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub struct Maintenance {
-    /// The version that was last looked at, and that at which old versions were last weighed.
+    /// The Delta version last considered for compaction, and the one at which the size of old versions was
+    /// last checked.
     seen: Option<u64>,
-    weighed: Option<u64>,
+    size_checked: Option<u64>,
     has_warned: bool,
     /// When the last vacuum ran, and the oldest version that it left.
     vacuumed: Option<(Instant, u64)>,
@@ -28,22 +31,22 @@ pub struct Maintenance {
 
 impl Maintenance {
     /// A failure here is no reason to keep drops waiting.
-    pub fn tend(&mut self, table: &mut Table) {
+    pub fn maintain(&mut self, table: &mut Table) {
         if self.failed.is_some_and(|failed| failed.elapsed() < RETRY_AFTER) {
             return;
         }
-        if let Err(error) = self.try_tend(table) {
+        if let Err(error) = self.try_maintain(table) {
             tracing::warn!(table = %table.config.name, "maintenance failed, and will be tried again: {error}");
             self.failed = Some(Instant::now());
         }
     }
 
-    fn try_tend(&mut self, table: &mut Table) -> Result<()> {
+    fn try_maintain(&mut self, table: &mut Table) -> Result<()> {
         // Until annals has committed to a table, it is another tool's.
         let Some(state) = table.last_seen().filter(|state| !state.manifest.is_foreign) else { return Ok(()) };
         let (config, mut version) = (table.config.clone(), state.snapshot.version);
-        if config.compacts && self.seen != Some(version) && compact::pays(&state, table.tuning) {
-            let done = compact::compact_if_it_pays(table)?;
+        if config.compacts && self.seen != Some(version) && compact::is_worthwhile(&state, table.tuning) {
+            let done = compact::compact_if_worthwhile(table)?;
             if let Some(compacted) = done.version {
                 tracing::info!(table = %config.name, "compacted {} files into {} as version {compacted}", done.files_removed, done.files_added);
                 version = compacted;
@@ -61,9 +64,10 @@ impl Maintenance {
                 }
             }
         }
-        // Weighing lists the folder, so it comes less often as the table grows.
-        if !self.has_warned && self.weighed.is_none_or(|then| version > then + then / 8) {
-            self.weighed = Some(version);
+        // Checking the size of old versions lists the table's folder, so it is done less often as the log
+        // grows.
+        if !self.has_warned && self.size_checked.is_none_or(|then| version > then + then / 8) {
+            self.size_checked = Some(version);
             let warning = status::warning(
                 status::bytes(table, &table.last_seen().unwrap_or(state))?,
                 table.tuning.many_old_bytes,

@@ -45,7 +45,7 @@ pub struct Health {
     pub oldest_waiting: Option<DateTime<Utc>>,
     pub is_held: bool,
     /// The fault in which the last look at it ended.
-    pub trouble: Option<String>,
+    pub last_error: Option<String>,
 }
 
 fn labels(table: &str) -> Labels {
@@ -210,9 +210,9 @@ impl TableMetrics {
         self.note(|health| health.is_held = is_held);
     }
 
-    pub fn set_trouble(&self, trouble: Option<String>) {
-        self.all.ready.get_or_create(&self.labels).set(trouble.is_none().into());
-        self.note(|health| health.trouble = trouble);
+    pub fn set_last_error(&self, last_error: Option<String>) {
+        self.all.ready.get_or_create(&self.labels).set(last_error.is_none().into());
+        self.note(|health| health.last_error = last_error);
     }
 
     fn note(&self, change: impl FnOnce(&mut Health)) {

@@ -1,4 +1,5 @@
-//! The worker: a thread for each table, which takes drops from staging in order, and the HTTP server beside them.
+//! The worker: a thread for each table, which takes drops from staging in order, and the HTTP server beside
+//! them.
 
 mod http;
 mod maintenance;

@@ -88,7 +88,8 @@ fn forward_signals(events: Sender<Event>) -> Result<()> {
 }
 
 impl Service {
-    /// All that can fail before anything is started or stopped.
+    /// Builds each table's watch. Everything that can fail happens here, before any thread is started or
+    /// stopped.
     fn prepare(&self, catalog: &Catalog, is_starting: bool) -> Result<Vec<Watch>> {
         let watch = |config: &Arc<TableConfig>| {
             let ((control, woken), metrics) = (WatchControl::new(), self.metrics.of_table(&config.name));
@@ -130,7 +131,8 @@ impl Service {
     fn reload(&mut self, old: &Catalog) -> Result<Catalog> {
         let catalog = Catalog::load(&old.config.path)?;
         for config in &catalog.config.tables {
-            // Storage that is away says nothing about the configuration.
+            // Only a configuration error stops the reload. Unreachable storage says nothing about the
+            // configuration.
             if let Err(error) =
                 catalog.open(config).and_then(|mut table| migrate::plan(config, table.newest()?.as_deref()))
                 && error.kind() == ErrorKind::Config

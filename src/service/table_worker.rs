@@ -30,17 +30,20 @@ const CHECK_EVERY: Duration = Duration::from_secs(10);
 pub struct TableWorker {
     table: Table,
     staging: Staging,
-    /// Its own, so that another table's large drop never has all the threads.
+    /// Each table has a separate thread pool, so that another table's large drop never takes all the threads.
     threads: ThreadPool,
     metrics: TableMetrics,
-    upkeep: Maintenance,
+    maintenance: Maintenance,
     waiting: HashMap<String, WaitingDrop>,
-    /// Whether staging has been listed before. Until then, files' own times say how long they have lain.
+    /// Whether staging has been listed before. In the first listing, a file's modification time says how long
+    /// it has been unchanged.
     has_listed: bool,
     is_held: bool,
-    /// `None` at the start and after an error, when a crash or a failed attempt may have left files.
+    /// When the table was last checked. `None` at the start and after an error, when a crash or a failed
+    /// attempt may have left files to sweep.
     checked: Option<Instant>,
-    /// An attempt at the next version is known to be dead only once another has taken that version.
+    /// Whether to sweep again after the next commit: an attempt at the next version is known to be dead only
+    /// once another has taken that version.
     sweeps_after_commit: bool,
 }
 
@@ -72,7 +75,7 @@ impl TableWorker {
             staging: catalog.staging(location)?,
             threads: catalog.tuning.thread_pool()?,
             metrics,
-            upkeep: Maintenance::default(),
+            maintenance: Maintenance::default(),
             waiting: HashMap::new(),
             has_listed: false,
             is_held: false,
@@ -81,10 +84,15 @@ impl TableWorker {
         })
     }
 
-    /// Looks at staging and, if `takes`, deals with what is ready. After an error the drop in hand is
-    /// still in staging, and a later pass finds out whether it was committed.
-    pub fn pass(&mut self, takes: bool, stop: &AtomicBool, report: DropReporter) -> Result<PassOutcome> {
-        let passed = catch_unwind(AssertUnwindSafe(|| self.try_pass(takes, stop, report)));
+    /// Lists staging and, if `applies_drops`, applies the drops that are ready. After an error the current
+    /// drop is still in staging, and a later pass finds out whether it was committed.
+    pub fn pass(
+        &mut self,
+        applies_drops: bool,
+        stop: &AtomicBool,
+        report: DropReporter,
+    ) -> Result<PassOutcome> {
+        let passed = catch_unwind(AssertUnwindSafe(|| self.try_pass(applies_drops, stop, report)));
         self.metrics.count_conflicts(std::mem::take(&mut self.table.conflicts));
         passed.unwrap_or_else(|_| Err(Error::bug("the worker panicked"))).inspect_err(|_| self.checked = None)
     }
@@ -93,12 +101,17 @@ impl TableWorker {
         &self.staging
     }
 
-    fn try_pass(&mut self, takes: bool, stop: &AtomicBool, report: DropReporter) -> Result<PassOutcome> {
+    fn try_pass(
+        &mut self,
+        applies_drops: bool,
+        stop: &AtomicBool,
+        report: DropReporter,
+    ) -> Result<PassOutcome> {
         let config = self.table.config.clone();
-        let (drops, settled) = self.list()?;
+        let (drops, listed_twice) = self.list()?;
         self.check()?;
-        self.tend(stop);
-        if self.is_held()? || !takes {
+        self.maintain(stop);
+        if self.is_held()? || !applies_drops {
             return Ok(PassOutcome { has_more: false });
         }
         let (started, mut has_more) = (Instant::now(), false);
@@ -106,7 +119,7 @@ impl TableWorker {
             if stop.load(Ordering::Relaxed) {
                 return Ok(PassOutcome { has_more: false });
             }
-            if position >= settled || (has_more && started.elapsed() > RELIST_AFTER) {
+            if position >= listed_twice || (has_more && started.elapsed() > RELIST_AFTER) {
                 return Ok(PassOutcome { has_more: true });
             }
             let step = match self.take(source, report) {
@@ -116,7 +129,7 @@ impl TableWorker {
             match step {
                 DropProgress::Done => {
                     has_more = true;
-                    self.tend(stop);
+                    self.maintain(stop);
                 }
                 DropProgress::Waits if config.is_clock_timed() => break,
                 DropProgress::Waits => {}
@@ -126,9 +139,9 @@ impl TableWorker {
         Ok(PassOutcome { has_more })
     }
 
-    fn tend(&mut self, stop: &AtomicBool) {
+    fn maintain(&mut self, stop: &AtomicBool) {
         if !stop.load(Ordering::Relaxed) {
-            self.threads.install(|| self.upkeep.tend(&mut self.table));
+            self.threads.install(|| self.maintenance.maintain(&mut self.table));
             release_freed_memory(&self.threads);
         }
     }
@@ -166,7 +179,7 @@ impl TableWorker {
     fn list(&mut self) -> Result<(Vec<FileSet>, usize)> {
         let drops = readiness::sort(self.staging.list()?, &self.table.config);
         let (now, mut known) = (self.table.clock.now(), std::mem::take(&mut self.waiting));
-        let settled = drops.iter().take_while(|source| known.contains_key(&source.name)).count();
+        let listed_twice = drops.iter().take_while(|source| known.contains_key(&source.name)).count();
         for source in &drops {
             let waiting = match known.remove(&source.name) {
                 Some(waiting) if waiting.files == source.files => waiting,
@@ -180,7 +193,7 @@ impl TableWorker {
         }
         self.has_listed = true;
         self.metrics.set_backlog(drops.len(), drops.iter().map(|source| source.modified).min());
-        Ok((drops, settled))
+        Ok((drops, listed_twice))
     }
 
     fn is_held(&mut self) -> Result<bool> {

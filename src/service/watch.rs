@@ -18,7 +18,7 @@ use crate::storage::Subscription;
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(15);
 
-/// A file that is being written sends an event for every block.
+/// The least time between two passes, because a file that is being written sends an event for every block.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
 
 /// Wakes a table's thread, and tells it to stop.
@@ -39,7 +39,7 @@ impl WatchControl {
         self.wake.try_send(()).ok();
     }
 
-    /// The drop in hand is finished first.
+    /// Stops the thread once it has finished its current drop.
     pub fn stop(&self) {
         self.stop.store(true, Ordering::Relaxed);
         self.wake();
@@ -67,16 +67,16 @@ impl Watch {
         let (name, poll) = (self.config.name.clone(), self.catalog.config.service.poll);
         let mut events = None;
         let mut due = self.next_run();
-        let mut trouble: Option<(String, Duration)> = None;
+        let mut last_error: Option<(String, Duration)> = None;
         while !self.control.is_stopped() {
             let is_due = due.is_none_or(|due| due <= self.catalog.clock.now());
             match self.worker.pass(is_due, &self.control.stop, report) {
                 Ok(pass) => {
-                    if trouble.take().is_some() {
+                    if last_error.take().is_some() {
                         tracing::info!(table = %name, "working again");
                     }
                     self.is_starting = false;
-                    self.metrics.set_trouble(None);
+                    self.metrics.set_last_error(None);
                     // Only now is the folder sure to exist. What landed meanwhile needs another look.
                     let is_first = events.is_none();
                     events.get_or_insert_with(|| self.subscribe());
@@ -92,14 +92,14 @@ impl Watch {
                 }
                 Err(error) if self.is_starting && error.kind() == ErrorKind::Config => return Err(error),
                 Err(error) => {
-                    let (told, pause) = trouble.get_or_insert((String::new(), FIRST_RETRY / 2));
+                    let (logged, pause) = last_error.get_or_insert((String::new(), FIRST_RETRY / 2));
                     *pause = LONGEST_RETRY.min(*pause * 2);
-                    if *told != error.to_string() {
-                        *told = error.to_string();
+                    if *logged != error.to_string() {
+                        *logged = error.to_string();
                         tracing::error!(table = %name, "{error}. Drops stay in staging, and the worker keeps trying");
                     }
                     self.metrics.count_error();
-                    self.metrics.set_trouble(Some(error.to_string()));
+                    self.metrics.set_last_error(Some(error.to_string()));
                     self.pause(*pause);
                 }
             }
@@ -107,7 +107,7 @@ impl Watch {
         Ok(())
     }
 
-    /// Waits whatever lands in staging, unless told to stop.
+    /// Waits for the whole duration, even if files arrive in staging. Only a stop ends it early.
     fn pause(&self, duration: Duration) {
         let started = Instant::now();
         while !self.control.is_stopped() && started.elapsed() < duration {

@@ -64,7 +64,8 @@ impl<'a> RowChecks<'a> {
     }
 }
 
-/// The checks on one row group, whose batches have the time column and then the deletion column as their extras.
+/// The checks on one row group, whose batches have the time column and then the deletion column as their
+/// extras.
 struct GroupChecks<'a> {
     checks: RowChecks<'a>,
     group_id: u32,
@@ -88,9 +89,9 @@ impl GroupChecks<'_> {
         }
         let times = self.read_times(&batch, &is_observed)?;
         let (keys, tracked) =
-            (Layout::identify(&layout.key, values), layout.hash_in(&layout.tracked, values));
+            (Layout::hash_key_or_scope(&layout.key, values), layout.hash_in(&layout.tracked, values));
         let watched = (!layout.watched.is_empty()).then(|| layout.hash_in(&layout.watched, values));
-        let scopes = (!layout.scope.is_empty()).then(|| Layout::identify(&layout.scope, values));
+        let scopes = (!layout.scope.is_empty()).then(|| Layout::hash_key_or_scope(&layout.scope, values));
         let (mut digests, mut stats) = (Vec::with_capacity(values.num_rows()), DropStats::default());
         for row in (0..values.num_rows()).filter(|row| is_observed(*row)) {
             let time = times.as_ref().map(|times| times.value(row)).or(drop_time).unwrap_or_default();
@@ -99,7 +100,7 @@ impl GroupChecks<'_> {
                 // A deletion need not say where its key was.
                 stats.scopes.extend(Some(scopes[row]).filter(|scope| !is_gone || *scope != 0));
             }
-            if forgotten.keeps_out(keys[row], drop_time.unwrap_or(time)) {
+            if forgotten.is_forgotten_at(keys[row], drop_time.unwrap_or(time)) {
                 continue;
             }
             let content = Layout::content(tracked[row], watched.as_ref().map_or(0, |hashes| hashes[row]));
@@ -126,8 +127,8 @@ impl GroupChecks<'_> {
         };
         let remedy = "Correct it, or list the values that mean deleted in `deletes.values` and any to leave out in `deletes.skip`";
         let meaning = deletes::read(column, settings);
-        meaning.map(Some).map_err(|misfit| {
-            self.checks.reader.misfit(self.group_id, batch.offset, name.as_str(), &misfit, remedy)
+        meaning.map(Some).map_err(|bad_value| {
+            self.checks.reader.bad_value(self.group_id, batch.offset, name.as_str(), &bad_value, remedy)
         })
     }
 
@@ -146,12 +147,12 @@ impl GroupChecks<'_> {
         }
         self.check_no_null(batch, "time", name, Some(column), is_observed)?;
         let times = self.checks.reader.layout.axis.read(column);
-        let times = times.map_err(|misfit| {
-            self.checks.reader.misfit(
+        let times = times.map_err(|bad_value| {
+            self.checks.reader.bad_value(
                 self.group_id,
                 batch.offset,
                 name.as_str(),
-                &misfit,
+                &bad_value,
                 "Correct the value",
             )
         })?;
@@ -162,11 +163,12 @@ impl GroupChecks<'_> {
         let rows = self.show_rows(batch, too_late);
         Err(Error::rejected(format!(
             "the time in column `{name}`, {rows}, {}",
-            self.checks.time_limit.objection(first)
+            self.checks.time_limit.why_excluded(first)
         )))
     }
 
-    /// A column that is absent has no type, having been all NULL so far.
+    /// Rejects the drop if an observed row is NULL in this column. `column` is `None` for a column that has
+    /// been all NULL so far, and so has no type.
     fn check_no_null(
         &self,
         batch: &DropBatch,

@@ -1,4 +1,5 @@
-//! The hash of a drop's name and bytes. It is made of the hashes of blocks, so that many can share the reading.
+//! The hash of a drop's name and bytes. It combines the hashes of blocks, so that threads or cluster tasks
+//! can read them in parallel.
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};

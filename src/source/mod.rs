@@ -1,4 +1,5 @@
-//! Drops: finding them in staging, opening their files, matching their columns to the table's, and checking their rows.
+//! Drops: finding them in staging, opening their files, matching their columns to the table's, and checking
+//! their rows.
 
 mod checked;
 mod column;

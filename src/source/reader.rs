@@ -26,7 +26,8 @@ pub struct DropReader<'a> {
 
 /// Some consecutive rows of a row group, or chosen ones.
 pub struct DropBatch {
-    /// In the layout's values, but for text that was [fetched packed](Reader::fetch_packed).
+    /// The columns of [`Layout::values`], in its types except for text that was [fetched
+    /// packed](DropReader::fetch_packed).
     pub values: RecordBatch,
     /// The further columns that were asked for, as they arrived.
     pub extra: Vec<Option<ArrayRef>>,
@@ -134,12 +135,12 @@ impl<'a> DropReader<'a> {
                             None => new_null_array(field.data_type(), batch.num_rows()),
                         });
                     };
-                    self.conform(at, column, &array).map_err(|misfit| {
-                        self.misfit(
+                    self.conform(at, column, &array).map_err(|bad_value| {
+                        self.bad_value(
                             group_id,
                             offset,
                             column.name.as_str(),
-                            &misfit,
+                            &bad_value,
                             &self.widening(field, column),
                         )
                     })
@@ -149,8 +150,8 @@ impl<'a> DropReader<'a> {
             let extra = for_extra.iter().map(|column| {
                 let (column, array) =
                     column.and_then(|column| Some((column, as_it_arrived(column, &decoded, &batch)?)))?;
-                let blame = |misfit| {
-                    self.misfit(group_id, offset, column.name.as_str(), &misfit, "Correct the value")
+                let blame = |bad_value| {
+                    self.bad_value(group_id, offset, column.name.as_str(), &bad_value, "Correct the value")
                 };
                 Some(in_own_type(column, &array).map_err(blame))
             });
@@ -203,11 +204,11 @@ impl<'a> DropReader<'a> {
             _ if is_packed(array) && *wanted == DataType::Utf8 => Ok(array.clone()),
             _ => convert(array, wanted),
         };
-        converted.or_else(|misfit| {
+        converted.or_else(|bad_value| {
             // The settings say in which zone a time without one is, so the time column may come either way.
-            let DataType::Timestamp(_, zone) = wanted else { return Err(misfit) };
+            let DataType::Timestamp(_, zone) = wanted else { return Err(bad_value) };
             if self.layout.time != Some(at) {
-                return Err(misfit);
+                return Err(bad_value);
             }
             let moments =
                 TimeAxis { kind: TimeType::Timestamp, ..axis }.read(&in_own_type(column, array)?)?;
@@ -255,7 +256,8 @@ impl<'a> DropReader<'a> {
         )
     }
 
-    /// The columns that a row group's file lacks and that keep their values, as [`Layout::missing`] holds them.
+    /// The columns that a row group's file lacks and that keep their values, as [`Layout::missing`] holds
+    /// them.
     fn missing(&self, group_id: u32) -> Option<String> {
         let (part, _) = self.drop.locate(group_id);
         let lacked: Vec<&str> = self
@@ -269,17 +271,21 @@ impl<'a> DropReader<'a> {
             .then(|| serde_json::json!(lacked).to_string())
     }
 
-    /// `remedy` is for a misfit that has none of its own.
-    pub fn misfit(
+    /// The rejection for a bad value, naming its column and row. `remedy` is used unless the value has a more
+    /// specific one.
+    pub fn bad_value(
         &self,
         group_id: u32,
         offset: usize,
         column: &str,
-        misfit: &BadValue,
+        bad_value: &BadValue,
         remedy: &str,
     ) -> Error {
-        let row = self.drop.show_row(group_id, offset + misfit.row);
-        Error::rejected(format!("column `{column}`, {row}: {misfit}. {}", misfit.remedy.unwrap_or(remedy)))
+        let row = self.drop.show_row(group_id, offset + bad_value.row);
+        Error::rejected(format!(
+            "column `{column}`, {row}: {bad_value}. {}",
+            bad_value.remedy.unwrap_or(remedy)
+        ))
     }
 }
 

@@ -1,5 +1,5 @@
-//! The form in which a cluster sends a drop's rows to the task of their shard: checked, in the table's types, and each
-//! with its time and its place in the drop.
+//! The form in which a cluster sends a drop's rows to the task of their shard: checked, in the table's types,
+//! and each with its time and its place in the drop.
 
 use std::sync::Arc;
 
@@ -46,8 +46,8 @@ pub fn schema(layout: &Layout) -> SchemaRef {
     Arc::new(Schema::new([&layout.values.fields()[..], &added].concat()))
 }
 
-/// The observations of a batch as rows of [`schema`]. `values` has a row for each of them. Their row group is in
-/// the drop's file number `file`, after `rows_before` rows.
+/// The observations of a batch as rows of [`schema`]. `values` has a row for each of them. Their row group is
+/// in the drop's file number `file`, after `rows_before` rows.
 pub fn encode_rows(
     values: &RecordBatch,
     digests: &[DropRowDigest],

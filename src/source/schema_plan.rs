@@ -66,7 +66,7 @@ impl SchemaBuilder<'_> {
         let arriving =
             delta_type(name, &column.data_type).or_else(|error| known.map(|_| None).ok_or(error))?;
         match (known, arriving) {
-            (Some(at), Some(arriving)) if self.gives_way(&self.fields[at], part, column, &arriving) => {
+            (Some(at), Some(arriving)) if self.should_retype(&self.fields[at], part, column, &arriving) => {
                 self.fields[at] = types::field(self.fields[at].name(), arriving);
                 self.retyped.push(name.clone());
             }
@@ -105,8 +105,15 @@ impl SchemaBuilder<'_> {
         Ok(())
     }
 
-    /// Writers give an all-NULL column some type or other, which yields to that of its first values.
-    fn gives_way(&self, field: &FieldRef, part: &DropFile, column: &DropColumn, arriving: &DataType) -> bool {
+    /// Whether the table's column should change to the arriving type. Writers give an all-NULL column an
+    /// arbitrary type, so the type of its first real values replaces that.
+    fn should_retype(
+        &self,
+        field: &FieldRef,
+        part: &DropFile,
+        column: &DropColumn,
+        arriving: &DataType,
+    ) -> bool {
         let family = |of: &DataType| (of.is_numeric(), of.is_temporal(), *of == DataType::Boolean);
         let is_other = match column.origin {
             ColumnOrigin::File(_) => field.data_type() != arriving,
@@ -175,7 +182,7 @@ impl SchemaPlan {
         fields.extend(awaited.map(|(name, data_type)| types::field(name.as_str(), data_type)));
         let schema = match base {
             Some(_) => Arc::new(Schema::new(fields)),
-            None => HistoryColumns::new(&config.columns, kind)?.around(fields),
+            None => HistoryColumns::new(&config.columns, kind)?.schema_with(fields),
         };
         let mut hidden = hidden_tiebreaks(drop, config, manifest, &schema)?;
         if config.missing_columns == MissingColumns::Keep
@@ -191,7 +198,8 @@ impl SchemaPlan {
         Ok(Self { layout, missing, present, inferred, backfilled, retypes: !retyped.is_empty(), warnings })
     }
 
-    /// For a drop that has values, not deletions alone. `latest` is the time of its newest data.
+    /// Rejects a drop that lacks columns which it must have. It is not called for a drop of deletions alone.
+    /// `latest` is the time of the drop's newest data.
     pub fn check_missing(
         &self,
         drop: &OpenDrop,
@@ -231,8 +239,8 @@ impl SchemaPlan {
         )))
     }
 
-    /// Records the drop's columns, and the types that only `_annals/` holds. `has_values` is asked about columns
-    /// of the layout's values.
+    /// Records the drop's columns, and the types that only `_annals/` holds. `has_values` is asked about
+    /// columns of the layout's values.
     pub fn record(
         &self,
         manifest: &mut Manifest,

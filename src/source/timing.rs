@@ -128,7 +128,8 @@ pub fn check_lateness(config: &TableConfig, manifest: &Manifest, time: Time) -> 
     }
 }
 
-/// The times that would freeze a key, since every real observation would come before them.
+/// The limit on how late a time may be. A time at or past `open_end`, or far in the future, would freeze its
+/// key, since every real observation would come before it.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct TimeLimit {
     kind: TimeType,
@@ -148,8 +149,8 @@ impl TimeLimit {
         self.open_end.is_some_and(|end| time >= end) || self.latest.is_some_and(|latest| time > latest)
     }
 
-    /// Why an excluded time is, as the end of a sentence about it.
-    pub fn objection(&self, time: Time) -> String {
+    /// Says why `time` is excluded, as the end of a sentence whose subject is that time.
+    pub fn why_excluded(&self, time: Time) -> String {
         let shown = self.kind.show(time);
         match self.open_end.filter(|end| time >= *end) {
             Some(end) => format!(

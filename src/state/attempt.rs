@@ -83,8 +83,8 @@ impl Attempt {
         self.written.lock().clear();
     }
 
-    /// Deletes the files that bear its number but that it has not adopted: those of tasks that died, or ran twice.
-    /// Fails if one of its own files is not there.
+    /// Deletes the files that have this attempt's number but were not adopted: those of tasks that died or
+    /// ran twice. Fails if an adopted file is not there.
     pub fn remove_strays(&self) -> Result<()> {
         let mut unseen: HashSet<String> =
             self.written().into_iter().filter(|path| !path.starts_with(HASHES_FOLDER)).collect();

@@ -16,7 +16,7 @@ pub struct ForgottenKeys {
 }
 
 impl ForgottenKeys {
-    fn disguise(&self, key: u128) -> String {
+    fn salted_hash(&self, key: u128) -> String {
         let hash = digest(&SHA256, &[self.salt.as_bytes(), &key.to_be_bytes()].concat());
         format!("{:032x}", hash.as_ref().first_chunk().map_or(0, |half| u128::from_be_bytes(*half)))
     }
@@ -26,12 +26,12 @@ impl ForgottenKeys {
             self.salt = uuid::Uuid::new_v4().simple().to_string();
         }
         self.until = self.until.max(Some(until));
-        let known = self.keys.entry(self.disguise(key)).or_insert(until);
+        let known = self.keys.entry(self.salted_hash(key)).or_insert(until);
         *known = until.max(*known);
     }
 
     #[inline]
-    pub fn keeps_out(&self, key: u128, time: Time) -> bool {
-        Some(time) <= self.until && self.keys.get(&self.disguise(key)).is_some_and(|until| time <= *until)
+    pub fn is_forgotten_at(&self, key: u128, time: Time) -> bool {
+        Some(time) <= self.until && self.keys.get(&self.salted_hash(key)).is_some_and(|until| time <= *until)
     }
 }

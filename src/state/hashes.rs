@@ -1,5 +1,5 @@
-//! The tracked hashes of a data file's rows, as its cache stores them. They are used where they lie, since a
-//! small drop needs few of the many that it reads.
+//! The tracked hashes of a data file's rows, as its hash cache stores them. They are read from the bytes
+//! without being decoded first, since a small drop needs only a few of them.
 
 use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_128;

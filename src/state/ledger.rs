@@ -1,7 +1,7 @@
-//! The record of applied drops.
+//! The ledger: which drops have been applied, and as which Delta version.
 //!
-//! The newest few are in the manifest. Older ones are in segments that merge like the digits of a
-//! binary counter, so a commit costs about the same however many drops came before.
+//! The newest few are in the manifest. Older ones are in segments, and two segments of equal size are merged,
+//! like carries in a binary counter. So a commit costs about the same however many drops came before.
 
 use std::collections::HashMap;
 

@@ -150,7 +150,7 @@ impl Manifest {
         self.drops.paths().chain(self.records.iter().map(|segment| segment.path.as_str()))
     }
 
-    /// The counts to which each shard adds its own.
+    /// The counts that each shard of a cluster changes: rows, live keys and edited rows.
     pub fn totals(&mut self) -> [&mut u64; 3] {
         [&mut self.rows, &mut self.live_keys, &mut self.edited_rows]
     }

@@ -1,4 +1,5 @@
-//! Everything under `_annals/`, and the names of the files that annals writes. `docs/format.md` describes both.
+//! Everything under `_annals/`, and the names of the files that annals writes. `docs/format.md` describes
+//! both.
 
 mod attempt;
 mod forgotten;

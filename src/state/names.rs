@@ -1,10 +1,11 @@
 //! The names of the files that annals writes, and what can be read back from a name.
 //!
-//! Each name holds the number of the attempt that wrote it, and that number holds the version that the attempt
-//! aimed at. So once another attempt has taken that version, whatever a crash left behind is known to be garbage.
+//! Each name holds the number of the attempt that wrote it, and that number holds the version that the
+//! attempt aimed at. So once another attempt has taken that version, whatever a crash left behind is known to
+//! be garbage.
 //!
-//! A data file's name also holds a *rows id*. A splice that changes only history columns keeps the id, and with it
-//! the file's hash cache.
+//! A data file's name also holds a *rows id*. A splice that changes only history columns keeps the id, and
+//! with it the file's hash cache.
 
 use uuid::Uuid;
 use xxhash_rust::xxh3::xxh3_64;

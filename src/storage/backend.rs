@@ -1,4 +1,5 @@
-//! The seam for a kind of storage: what [`Store`](super::Store) cannot get from `object_store` alone.
+//! The traits that a kind of storage implements: what [`Store`](super::Store) cannot get from `object_store`
+//! alone.
 
 use std::io;
 use std::sync::Arc;
@@ -12,8 +13,8 @@ use crate::base::{BoxedError, Result};
 pub trait Backend: Send + Sync {
     fn objects(&self) -> Arc<dyn ObjectStore>;
 
-    /// Whether it is a server. Calls to a server run on the I/O runtime, large files are sent in parts, and its
-    /// conditional writes are tested before the first commit.
+    /// Whether it is a server. Calls to a server run on the I/O runtime, large files are sent in parts, and
+    /// its conditional writes are tested before the first commit.
     fn is_remote(&self) -> bool;
 
     /// What a user should check when a call fails.
@@ -33,8 +34,8 @@ pub trait Backend: Send + Sync {
     fn evict(&self, _path: &Path) {}
 }
 
-/// The two calls that an object store needs before it can be a staging folder, which `object_store` cannot make
-/// conditional.
+/// The two calls that an object store needs before it can be a staging folder, which `object_store` cannot
+/// make conditional.
 pub trait ConditionalCalls: Send + Sync {
     /// Copies within the server. False if `from` no longer has this ETag, or `to` exists.
     fn copy_if(&self, from: &str, tag: &str, to: &str) -> Result<bool, BoxedError>;

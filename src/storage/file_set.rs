@@ -116,8 +116,9 @@ impl FileSet {
         Ok(PortableFileSet { name, store, path, is_folder, files, modified })
     }
 
-    /// Fails if one of these files has changed. On disk, other machines can check only its size and modification
-    /// time, so this is asked once they have read it. An object store has checked each of their reads in full.
+    /// Fails if one of these files has changed. On disk, other machines can check only its size and
+    /// modification time, so this is asked once they have read it. An object store has checked each of their
+    /// reads in full.
     pub fn check_unchanged(&self, files: &[&FileStamp]) -> Result<()> {
         files.iter().try_for_each(|stamp| self.blob(stamp).read(0..0).map(drop))
     }

@@ -1,4 +1,5 @@
-//! The seam for a folder in which others put files: listing them, and taking them away safely.
+//! The trait behind a staging folder: listing the files that others put there, and moving or deleting them
+//! safely.
 
 use std::path::Path;
 
@@ -42,19 +43,20 @@ pub trait LandingFolder: Send + Sync {
     /// were no longer there: another worker took them, or they were replaced by a new drop.
     fn remove(&self, source: &FileSet, disposal: Disposal) -> Result<bool>;
 
-    /// Calls `on_change` when something lands. `None` if this storage has no events, so that it must be polled.
+    /// Calls `on_change` when something lands. `None` if this storage has no events, so that it must be
+    /// polled.
     fn subscribe(&self, _on_change: Box<dyn Fn() + Send>) -> Result<Option<Subscription>> {
         Ok(None)
     }
 }
 
 /// Names under which to keep a drop, best first: `a.parquet`, `a~2.parquet`, and so on.
-pub fn spare_names(name: &str) -> impl Iterator<Item = String> {
+pub fn candidate_names(name: &str) -> impl Iterator<Item = String> {
     let extension = Path::new(name).extension().and_then(|text| text.to_str()).filter(|text| text.len() < 12);
     let extension = extension.map(|text| format!(".{text}")).unwrap_or_default();
     let stem = &name[..name.len() - extension.len()];
     let stem = stem[..stem.floor_char_boundary(LONGEST_NAME - extension.len())].to_owned();
-    // A name that arrives every day must not be searched for from the start each time.
+    // After `~9` the suffix is random, so that a name that arrives every day does not need ever more tries.
     let random = std::iter::repeat_with(|| format!("~{:08x}", uuid::Uuid::new_v4().as_fields().0));
     let numbers = [String::new()].into_iter().chain((2..10).map(|number| format!("~{number}"))).chain(random);
     numbers.map(move |number| format!("{stem}{number}{extension}"))

@@ -217,8 +217,8 @@ impl Store {
         Ok(self.call("list", folder, files)?.unwrap_or_default())
     }
 
-    /// Refuses a server that lets an existing file be created, since two writers would overwrite each other there.
-    /// `existing` must be a file with exactly these bytes.
+    /// Refuses a server that lets an existing file be created, since two writers would overwrite each other
+    /// there. `existing` must be a file with exactly these bytes.
     pub fn check_conditional_writes(&self, existing: &str, its_bytes: Bytes) -> Result<()> {
         if !self.is_trusted.load(Ordering::Relaxed) && self.create(existing, its_bytes)? {
             return Err(Error::config(format!(

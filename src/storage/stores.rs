@@ -29,7 +29,8 @@ impl Stores {
         Ok(self.store(location, backend))
     }
 
-    /// `largest_copy` is the size above which an object is copied through this process, and not by its server.
+    /// `largest_copy` is the size above which an object is copied through this process, and not by its
+    /// server.
     pub fn open_landing(&self, location: &Location, largest_copy: u64) -> Result<Box<dyn LandingFolder>> {
         Ok(match location {
             Location::Disk(folder) => Box::new(DiskLanding::new(folder)),

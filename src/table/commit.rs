@@ -45,12 +45,12 @@ pub struct CommitSummary {
 
 /// What is known once a commit has been tried.
 pub enum Published {
-    /// It is the table's next version, whose state this is unless only the kernel can work that out.
+    /// The commit is the table's next version. Holds the new state, or `None` if the kernel has to load it.
     Landed(Option<Arc<TableState>>),
     /// Another writer took the version, and nothing is left of the attempt.
     Overtaken,
-    /// The entry was written, but a vacuum has taken the one before it, so the version may only have been free because
-    /// it was vacuumed too. Loading the table anew tells whether the commit counts.
+    /// The entry was written, but a vacuum has taken the one before it, so the version may only have been
+    /// free because it was vacuumed too. Loading the table anew tells whether the commit counts.
     Unsure,
 }
 
@@ -71,7 +71,8 @@ impl PendingCommit {
             return Ok(Published::Overtaken);
         }
         attempt.sync()?;
-        // A vacuum deletes log entries and then looks for this manifest, so one of the two sees the other.
+        // A rollback must not restore a version that is being vacuumed. A vacuum deletes log entries and then
+        // looks for this manifest, so at least one of the two notices the other.
         if let Some(restored) = self.manifest.restores
             && !log.has(restored)?
         {
@@ -85,7 +86,7 @@ impl PendingCommit {
         // After an error the entry may be there all the same, so its files must stay.
         attempt.keep();
         written?;
-        if !log.follows_on(snapshot)? {
+        if !log.base_is_intact(snapshot)? {
             return Ok(Published::Unsure);
         }
         let next = Snapshot::after(snapshot, &entry);

@@ -18,7 +18,7 @@ pub struct DataFiles<'a> {
     pub tuning: Tuning,
     /// Whether not even a missing cache may be stored.
     pub is_read_only: bool,
-    /// The keys that are worked on. What is written is named for them.
+    /// The shard being worked on. New files carry it in their names.
     pub shard: Shard,
 }
 
@@ -31,7 +31,7 @@ impl<'a> DataFiles<'a> {
         RecordWriter { reader: self.records(), attempt, shard: self.shard, tuning: self.tuning }
     }
 
-    /// For writing the rows of a file again, which keep to its shard.
+    /// For rewriting `file`. The new file is named for the same shard, if that lies within [`Self::shard`].
     pub fn in_place_of(&self, file: &DataFile) -> Self {
         let shard = Some(Shard::of_path(&file.path)).filter(|named| self.shard.contains(*named));
         Self { shard: shard.unwrap_or(self.shard), ..*self }
@@ -42,11 +42,11 @@ impl<'a> DataFiles<'a> {
         self.log
             .open_file(file, &self.layout.schema)
             .and_then(|parquet| work(parquet.renamed(&self.layout.former_names)))
-            .map_err(|error| self.blame(file, error))
+            .map_err(|error| self.file_error(file, error))
     }
 
-    pub fn blame(&self, file: &DataFile, error: Error) -> Error {
-        self.log.blame(file, error)
+    pub fn file_error(&self, file: &DataFile, error: Error) -> Error {
+        self.log.file_error(file, error)
     }
 
     pub fn cache_path(&self, path: &str) -> String {

@@ -23,9 +23,9 @@ pub struct Table {
     pub clock: Clock,
     pub tuning: Tuning,
     pub blooms: Arc<BloomCache>,
-    /// How often another writer has committed first, since this was last taken.
+    /// How often another writer has committed first, since the worker last moved this count to its metrics.
     pub conflicts: u64,
-    /// The newest state seen, from which the next is a step or two away.
+    /// The newest state seen, kept so that a refresh reads only the log entries after it.
     known: Option<Arc<TableState>>,
     ledger: LedgerCache,
     warned: HashSet<String>,
@@ -110,14 +110,14 @@ impl Table {
             .map_err(|error| error.about(format!("table `{}`", self.config.name)))?;
         let manifest = match snapshot.txn_version {
             Some(number) => Manifest::read(&self.store, number)?,
-            None => self.stand_in(&snapshot),
+            None => self.placeholder_manifest(&snapshot),
         };
         manifest.check_settings(&self.config.after_migrations(manifest.migrations.len()))?;
         Ok(TableState { snapshot, manifest })
     }
 
     /// The manifest of a version that another tool made: enough to read it by, but without its totals.
-    fn stand_in(&self, snapshot: &Snapshot) -> Manifest {
+    fn placeholder_manifest(&self, snapshot: &Snapshot) -> Manifest {
         let (config, fields) = (self.config.after_migrations(0), snapshot.schema.fields());
         let found =
             config.columns.valid_from.position(fields).and_then(|at| TimeType::of(fields[at].data_type()));
@@ -160,7 +160,8 @@ impl Table {
         Attempt::after(base.map(|base| &base.snapshot), &self.store)
     }
 
-    /// Returns the new version, or `None` if another writer was first, so that the work has to be planned again.
+    /// Returns the new version, or `None` if another writer was first, so that the work has to be planned
+    /// again.
     pub fn commit(
         &mut self,
         base: Option<&TableState>,
@@ -193,8 +194,9 @@ impl Table {
             match try_once(self) {
                 Ok(Some(done)) => return Ok(done),
                 Ok(None) => {}
-                // The version in hand was overtaken, and a vacuum may have taken its files.
-                Err(error) if error.kind() == ErrorKind::Failed && self.has_moved_on() => {}
+                // Another writer has committed since, and a vacuum may have deleted the files of the version
+                // that was being read.
+                Err(error) if error.kind() == ErrorKind::Failed && self.has_newer_version() => {}
                 Err(error) => return Err(error),
             }
             tracing::debug!(table = %self.config.name, "another writer committed first; planning again");
@@ -202,7 +204,7 @@ impl Table {
         }
     }
 
-    fn has_moved_on(&mut self) -> bool {
+    fn has_newer_version(&mut self) -> bool {
         let Some(seen) = self.last_seen() else { return false };
         self.newest()
             .is_ok_and(|newest| newest.is_some_and(|newest| newest.snapshot.version > seen.snapshot.version))

@@ -70,13 +70,13 @@ impl HistoryColumns {
     }
 
     /// A new table's columns: the surrogate, the data, and then the span.
-    pub fn around(&self, data: impl IntoIterator<Item = FieldRef>) -> SchemaRef {
+    pub fn schema_with(&self, data: impl IntoIterator<Item = FieldRef>) -> SchemaRef {
         let fields = self.surrogate.iter().cloned().chain(data).chain(self.spans.fields().iter().cloned());
         Arc::new(Schema::new(fields.collect::<Vec<_>>()))
     }
 
     /// What `current` holds for yes and for no.
-    fn current_marks(&self) -> Option<[Scalar<ArrayRef>; 2]> {
+    fn current_scalars(&self) -> Option<[Scalar<ArrayRef>; 2]> {
         let both: ArrayRef = match self.current.as_ref()? {
             CurrentValues::Boolean => Arc::new(BooleanArray::from(vec![true, false])),
             CurrentValues::Integers(yes, no) => {
@@ -93,9 +93,9 @@ impl HistoryColumns {
     }
 
     /// The rows of a `current` column that say neither yes nor no.
-    pub fn unmarked(&self, current: &ArrayRef) -> Vec<usize> {
+    pub fn invalid_current_rows(&self, current: &ArrayRef) -> Vec<usize> {
         let differs = self
-            .current_marks()
+            .current_scalars()
             .and_then(|[yes, no]| cmp::distinct(current, &yes).ok().zip(cmp::distinct(current, &no).ok()));
         differs.map(|(yes, no)| (yes.values() & no.values()).set_indices().collect()).unwrap_or_default()
     }
@@ -129,7 +129,7 @@ impl HistoryColumns {
 
     /// Reads the columns of [`Self::current_columns`].
     pub fn read_current(&self, columns: &[ArrayRef]) -> Result<BooleanBuffer> {
-        Ok(match self.current_marks() {
+        Ok(match self.current_scalars() {
             Some([yes, _]) => cmp::not_distinct(&columns[0], &yes)?.into_parts().0,
             None => self.read(columns)?.iter().map(|span| span.current).collect(),
         })
@@ -142,7 +142,7 @@ impl HistoryColumns {
         let ends = spans.clone().map(|span| span.end.map(|end| end.saturating_sub(end_offset)).or(open_end));
         let flags = |flag: fn(Span) -> bool| BooleanArray::new(spans.clone().map(flag).collect(), None);
         let mut columns = vec![self.kind.column(starts), self.kind.column(ends.collect())];
-        match self.current_marks() {
+        match self.current_scalars() {
             Some(_) if self.current == Some(CurrentValues::Boolean) => {
                 columns.push(Arc::new(flags(|span| span.current)))
             }

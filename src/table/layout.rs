@@ -46,7 +46,8 @@ pub struct Layout {
     /// For reading files from before a migration: the renames since, in order.
     pub former_names: Vec<(ColumnName, ColumnName)>,
     pub tracked: Vec<usize>,
-    /// Untracked columns in which a snapshot's difference still calls for work.
+    /// Untracked columns whose change in a snapshot must still be processed: the `overwrite` columns, and the
+    /// time column if `repeats` is `keep_all` or `keep_last`.
     pub watched: Vec<usize>,
     pub history: HistoryColumns,
     pub rules: Rules,
@@ -193,11 +194,12 @@ impl Layout {
     }
 
     /// Hashes the key or the scope of a batch of [`Self::values`].
-    pub fn identify(columns: &[usize], values: &RecordBatch) -> Vec<u128> {
+    pub fn hash_key_or_scope(columns: &[usize], values: &RecordBatch) -> Vec<u128> {
         hash::positional(columns.iter().map(|at| values.column(*at)), values.num_rows())
     }
 
-    /// Tells one choice of tracked columns from another.
+    /// A hash of the tracked columns' names and types. It is part of a hash cache's name, so that a cache
+    /// made for other columns is never used.
     pub fn tracked_recipe(&self) -> u64 {
         let describe = |at: &usize| {
             let field = self.values.field(*at);

@@ -51,7 +51,8 @@ impl WaveChanges {
         }
     }
 
-    /// Brings the table's totals up to date. `copied_rows` are added beside these changes, all as current versions.
+    /// Brings the table's totals up to date. `copied_rows` are added beside these changes, all as current
+    /// versions.
     pub fn count_into(&self, manifest: &mut Manifest, copied_rows: u64) {
         let versions = || self.added.iter().chain(self.edits.iter().flat_map(|edit| &edit.becomes));
         let are_current = copied_rows + versions().filter(|version| version.span.current).count() as u64;

@@ -74,7 +74,8 @@ impl KeyMerger<'_> {
             }
         };
         let mut records: Vec<Record> = self.records.of(key).iter().map(record).collect();
-        // An imported row that shows `first_start` has no record of its real start, so its time column stands in.
+        // An imported row that shows `first_start` has no record of its real start, so its time column stands
+        // in.
         if let Some(StoredVersion { span, row, .. }) =
             first_row.filter(|first| Some(first.span.start) == self.context.imported_start)
             && records.iter().all(|record| record.kind != RecordKind::FirstStart)

@@ -83,8 +83,8 @@ impl<'a> ObservedBucket<'a> {
     }
 }
 
-/// A key also needs its whole history if it has a record at or after its earliest observation. For a drop in time
-/// order no segment is that new, and nothing is read.
+/// A key also needs its whole history if it has a record at or after its earliest observation. For a drop in
+/// time order no segment is that new, and nothing is read.
 pub fn find_late_keys(buckets: &mut [ObservedBucket], context: &FoldContext) -> Result<()> {
     let checks_scope = context.snapshot.is_some_and(|snapshot| snapshot.may_be_late_for_scope);
     let undecided = || {

@@ -45,8 +45,8 @@ impl Tally {
         }
     }
 
-    /// After the last wave. A whole drop is judged here. A shard only names its deleted keys, since its deletions are
-    /// judged together with those of the others.
+    /// After the last wave. A whole drop is judged here. A shard only names its deleted keys, since its
+    /// deletions are judged together with those of the others.
     pub fn finish(&mut self, context: &FoldContext) -> Result<()> {
         let MergeInput { reader, arrival, data, .. } = context.input;
         let is_whole = data.shard == Shard::ALL;

@@ -26,8 +26,8 @@ pub struct Waves {
 }
 
 impl Waves {
-    /// Matches as many buckets as fit in `memory`, and at least one. That is the first wave, which it returns. Hashes
-    /// are uniform, so as many buckets fit in each later wave.
+    /// Matches as many buckets as fit in `memory`, and at least one. That is the first wave, which it
+    /// returns. Hashes are uniform, so as many buckets fit in each later wave.
     pub fn first(input: MergeInput, scans: &Scans, memory: usize) -> Result<(Self, Vec<MatchedBucket>)> {
         let (buckets, row_bytes) = (scans.bucketer.buckets().len(), bytes_per_touched_row(input.reader.drop));
         let records_per_key = records_per_key(input, &scans.drop.stats);

@@ -11,7 +11,8 @@ pub enum FileAction {
     Splice,
     /// As `Splice`, but into several files, since it is too large to hold as one.
     Split,
-    /// It stays, and a deletion vector marks its edited rows. What those become goes into the first appended file.
+    /// It stays, and a deletion vector marks its edited rows. What those become goes into the first appended
+    /// file.
     Mark,
     /// All its rows, as edited, are written again in the first appended file.
     Rewrite,
@@ -24,7 +25,8 @@ pub enum SurrogateOrder {
     None,
     /// All new rows are numbered together, in order of key and time.
     Together,
-    /// Their keys don't fit in memory together, so each copied file is numbered by itself, and then the other rows.
+    /// Their keys don't fit in memory together, so each copied file is numbered by itself, and then the other
+    /// rows.
     ByFile,
 }
 

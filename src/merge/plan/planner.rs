@@ -14,7 +14,8 @@ pub struct FileSummary {
     pub bytes: usize,
     pub marked_rows: usize,
     pub edited_rows: usize,
-    /// Whether it has to be written again whatever its edits: a column changes its type, or it is not stored yet.
+    /// Whether it has to be written again whatever its edits: a column changes its type, or it is not stored
+    /// yet.
     pub must_be_written: bool,
 }
 
@@ -35,8 +36,8 @@ pub struct Planner {
     pub has_surrogates: bool,
     /// The bytes that one wave may hold.
     pub wave_memory: usize,
-    /// Whether the drop takes several waves. Each then has a plan for its new rows alone, and a last plan is for the
-    /// files, so that each file is written once.
+    /// Whether the drop takes several waves. Each then has a plan for its new rows alone, and a last plan is
+    /// for the files, so that each file is written once.
     pub has_several_waves: bool,
 }
 
@@ -78,8 +79,8 @@ impl Planner {
         }
     }
 
-    /// A small file is cheap to splice, and one that is half marked is mostly waste. Several waves' edited rows would not
-    /// fit in one appended file.
+    /// A small file is cheap to splice, and one that is half marked is mostly waste. Several waves' edited
+    /// rows would not fit in one appended file.
     fn is_worth_marking(&self, file: &FileSummary) -> bool {
         self.deletion_vectors
             && !self.has_several_waves
@@ -88,8 +89,9 @@ impl Planner {
             && 2 * (file.marked_rows + file.edited_rows) <= file.rows
     }
 
-    /// The small files that join a small drop's new rows, so that their number stays bounded. Each is at most twice as
-    /// large as what it joins, so the number of times that a row is rewritten grows only logarithmically.
+    /// The small files that join a small drop's new rows, so that their number stays bounded. Each is at most
+    /// twice as large as what it joins, so the number of times that a row is rewritten grows only
+    /// logarithmically.
     fn small_files_to_rewrite(&self, files: &[FileSummary], new_rows: usize) -> Vec<usize> {
         let tuning = self.tuning;
         let is_small =

@@ -1,5 +1,5 @@
-//! A first drop's shortcut: a row group whose rows all become open versions is stored as it is, with its column
-//! chunks copied and not encoded again.
+//! A first drop's shortcut: a row group whose rows all become open versions is stored as it is, with its
+//! column chunks copied and not encoded again.
 
 use crate::base::{GroupSize, Result, SpillBudget, SpillVec, Tuning};
 use crate::delta::ColumnStats;
@@ -14,24 +14,26 @@ pub struct CopyableGroup {
     pub tracked: SpillVec<u128>,
     /// Each row's time. Empty if the rows start at the drop's time.
     pub starts: SpillVec<Time>,
-    /// For each of the table's columns, whether the statistics in the drop's footer are true. They would be copied too.
+    /// For each of the table's columns, whether the statistics in the drop's footer are correct. Copying a
+    /// column copies its statistics too.
     pub has_true_stats: Vec<bool>,
 }
 
-/// Whether a row group has a size at which it could be copied. Tiny ones would make a table that is slow to read, and a
-/// huge one a file that is too large to hold.
+/// Whether a row group has a size at which it could be copied. Tiny ones would make a table that is slow to
+/// read, and a huge one a file that is too large to hold.
 pub fn is_worth_copying(group: GroupSize, tuning: Tuning) -> bool {
     (group.rows >= tuning.large_file_rows || group.bytes >= tuning.file_bytes / 8)
         && group.rows <= 2 * tuning.file_rows()
         && group.bytes <= 2 * tuning.file_bytes
 }
 
-/// Follows a row group's batches, for as long as it may be copied.
+/// Checks, batch by batch, whether a row group can be copied as it is.
 pub struct CopyCheck<'a> {
     reader: &'a DropReader<'a>,
     tracked: Vec<u128>,
     starts: Vec<Time>,
-    /// For each of the table's columns, the footer's statistics while they hold, and the NULLs that were counted.
+    /// For each of the table's columns, the footer's statistics and the NULLs counted so far. `None` once the
+    /// statistics cannot be trusted.
     claims: Vec<Option<(ColumnStats, u64)>>,
 }
 

@@ -14,10 +14,11 @@ use crate::source::{CheckedBatch, DropRowDigest, DropStats, RowChecks};
 /// A longer row group is bucketed as several runs.
 const RUN_ROWS: usize = 1 << 17;
 
-/// If at most one row in so many is needed, it is cheaper to spill those than to decode the row group again.
+/// When memory is short and at most one row in this many is needed, spilling those rows is cheaper than
+/// decoding the row group again.
 const FEW: usize = 16;
 
-/// Takes out of a batch's digests those that need not go into the buckets, or stops the scan. It is given the group id.
+/// Given a group id and a batch's digests, removes the digests that need no matching. It may stop the scan.
 pub type Sift<'a> = &'a (dyn Fn(u32, &mut Vec<DropRowDigest>) -> ControlFlow<()> + Sync);
 
 #[derive(Clone, Copy)]
@@ -40,7 +41,8 @@ pub struct DropScan {
 
 #[derive(Default)]
 struct ScannedGroup {
-    /// The values of the rows in the buckets, with those rows' numbers. `None` if there was no room for them.
+    /// The values of the rows in the buckets, with their row numbers. `None` if they did not fit in memory,
+    /// or the row group is a candidate for copying.
     kept: Option<Vec<(Vec<u32>, KeptValues)>>,
     copyable: Option<CopyableGroup>,
     runs: Vec<BucketedRun<DropRowDigest>>,
@@ -84,7 +86,7 @@ impl DropScanner<'_> {
         } else {
             reader.drop.rows_in(group_id).min(RUN_ROWS)
         });
-        // Packed text pays where few rows' values are kept.
+        // With a sieve few rows' values are kept, so text is decoded packed, without a copy of each value.
         for checked in self.checks.read(group_id, self.sift.is_some())? {
             let mut checked = checked?;
             copy_check = copy_check.and_then(|check| check.and(&checked));

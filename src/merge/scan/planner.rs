@@ -20,7 +20,8 @@ use crate::state::KeySelection;
 use crate::table::scan::current;
 use crate::table::{ExactKeys, KeyFilter, ScanRequest, ScopeValues, TableRowDigest, TableScan};
 
-/// A drop of up to this many rows has its keys held against each row group, to pass over those that have none of them.
+/// For a drop of up to this many rows, the table scan tests each row group for the drop's keys, and skips
+/// those that have none.
 const FEW_KEYS: usize = 10_000;
 
 /// A drop that has been checked row by row, beside the table's rows that it may concern.
@@ -80,7 +81,9 @@ impl ScanPlanner<'_> {
         Ok(Scans { drop, table: TableScan::default(), bucketer, copied_groups, repeats: 0 })
     }
 
-    /// The same if each key comes once, which a sieve can tell without buckets. `None` if not, or if it has no room.
+    /// A faster [`Self::first_drop`] for a drop in which each key occurs once, which a sieve can check
+    /// without buckets. `None` if a key occurs twice, no row group or only some candidates can be copied, or
+    /// the sieve does not fit in memory.
     fn sifted_first_drop(self) -> Result<Option<Scans>> {
         let copied_groups = self.copy_candidates();
         let sieve =
@@ -132,8 +135,9 @@ impl ScanPlanner<'_> {
         Ok(Scans { drop, table, bucketer, copied_groups: Vec::new(), repeats: 0 })
     }
 
-    /// A snapshot in time order mostly repeats the table's current rows. A sieve takes those out on both sides, and only
-    /// the other keys are looked up in the table. `None` if that doesn't suit the table, has no room, or meets a key twice.
+    /// A snapshot in time order mostly repeats the table's current rows. A sieve removes those repeats on
+    /// both sides, and only the other keys are looked up in the table. `None` if the settings or the
+    /// snapshot's time rule that out, the sieve does not fit in memory, or a key occurs twice.
     fn sifted_snapshot(self, snapshot: SnapshotTiming) -> Result<Option<Scans>> {
         let MergeInput { data, base, .. } = self.input;
         let sieve = snapshot
@@ -148,7 +152,8 @@ impl ScanPlanner<'_> {
         let Some(drop) = planner.scan_drop(&bucketer, &[], Some(&|_, rows| sieve.sift_repeats(rows)))? else {
             return Ok(None);
         };
-        // The filter lets a few repeated keys through. Their rows are taken out of scope, or they would count as deleted.
+        // The filter lets a few repeated keys through. Their rows are taken out of scope, or they would count
+        // as deleted.
         let filter = key_filter(&drop, &sieve.unrepeated())?;
         let protect_repeats = |rows: &mut [TableRowDigest]| {
             for at in sieve.repeated_among(rows.iter().map(|row| (row.key, row.content()))) {
@@ -182,7 +187,7 @@ impl ScanPlanner<'_> {
         Ok((!has_key_twice && !sieve.has_given_up()).then_some(scans))
     }
 
-    /// A sieve for so many rows if there is room for one, and a planner with the memory that it leaves.
+    /// A sieve for `rows` rows, and a planner with the memory that is left. `None` if the sieve does not fit.
     fn with_sieve(self, rows: usize) -> Option<(Sieve, Self)> {
         let sieve = Sieve::new(rows, self.memory / 6 * 5)?;
         let memory = self.memory - sieve.bytes();

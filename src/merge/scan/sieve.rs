@@ -1,8 +1,8 @@
-//! A hash table that takes out the rows which need no fold: those of a snapshot that repeat the table, and those of a
-//! first drop that are the only ones of their key.
+//! The sieve: a hash table that removes the rows which need no fold. These are a snapshot's rows that repeat
+//! the table, and a first drop's rows whose key occurs only once.
 //!
-//! It takes 14 to 18 bytes a row, a fraction of what digests in lines take. It gives up as soon as a drop has a key
-//! twice, and the drop is then scanned without it.
+//! It takes 14 to 18 bytes a row, a fraction of what digests in buckets take. It gives up as soon as a drop
+//! has a key twice, and the drop is then scanned without it.
 
 use std::ops::ControlFlow;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,13 +14,13 @@ use crate::source::DropRowDigest;
 
 const SLOTS: usize = 5;
 
-/// No run of full lines comes near this.
+/// The most cache lines probed for one row before the sieve gives up. Real data never comes near it.
 const LONGEST_RUN: usize = 1 << 10;
 
-/// An odd number with bits all over.
+/// An odd multiplier with well-mixed bits, for choosing the next line to probe.
 const MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
 
-/// How many rows before its turn a line is fetched from memory.
+/// How many rows ahead a cache line is prefetched.
 const AHEAD: usize = 16;
 
 /// One cache line, since the time goes into fetching it. Its slots fill in order.
@@ -56,12 +56,12 @@ impl CacheLine {
     }
 }
 
-/// A row on its way through the lines.
+/// One row's search through the cache lines.
 #[derive(Clone, Copy)]
 struct Probe {
-    /// Its line, as a fraction of their number.
+    /// The line to look at, as a fraction of the sieve's length: 0 is the first, and `u64::MAX` the last.
     place: u64,
-    /// Of key and content, and never zero.
+    /// A hash of key and content. Never zero, which stands for a free slot.
     fingerprint: u64,
     /// The low bits of the key's hash.
     key: u32,
@@ -69,7 +69,8 @@ struct Probe {
 }
 
 impl Probe {
-    /// Not to the line beside it: in a sieve that is nearly full, those form long runs.
+    /// Jumps to a distant line. Stepping to the adjacent one would form long runs of full lines in a nearly
+    /// full sieve.
     #[inline]
     fn next(self) -> Self {
         Self { place: self.place.wrapping_add(self.fingerprint).wrapping_mul(MIXER), ..self }
@@ -83,7 +84,7 @@ pub struct Sieve {
 }
 
 impl Sieve {
-    /// `None` if it would take more than `room` bytes.
+    /// `None` if `rows` rows do not fit in `memory` bytes.
     pub fn new(rows: usize, memory: usize) -> Option<Self> {
         let filled_to = |percent: usize| rows.saturating_mul(100) / (SLOTS * percent) + 1;
         let lines = filled_to(70).min(memory / size_of::<CacheLine>());
@@ -107,8 +108,8 @@ impl Sieve {
         self.sifted.load(Relaxed)
     }
 
-    /// Shows each row, as its key and content, one line after another for as long as `goes_on` says.
-    /// Rows that go on wait for the next round, so that their lines too are fetched ahead.
+    /// For each row, given as key and content, calls `goes_on` with one line after another until it returns
+    /// false. Rows that need another line wait for the next round, so that those lines are prefetched too.
     #[inline]
     fn walk(
         &self,
@@ -141,7 +142,8 @@ impl Sieve {
         self.has_given_up.store(true, Relaxed);
     }
 
-    /// Adds rows by their key and content. It gives up at what may be the same row again.
+    /// Adds rows by their key and content. The sieve gives up if a fingerprint is already there, since that
+    /// may be a duplicate.
     pub fn add(&self, rows: impl Iterator<Item = (u128, u128)>) {
         self.walk(rows, |line, probe| {
             loop {
@@ -195,7 +197,7 @@ impl Sieve {
         if self.has_given_up() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 
-    /// The positions of those of these keys and contents that the drop has repeated.
+    /// The positions in `rows` of the (key, content) pairs that the drop has repeated.
     pub fn repeated_among(&self, rows: impl Iterator<Item = (u128, u128)>) -> Vec<usize> {
         let mut repeated = Vec::new();
         self.walk(rows, |line, probe| {

@@ -21,7 +21,7 @@ struct CachedBatch {
     tracked: OnceLock<Vec<u128>>,
     tiebreaks: Option<Rows>,
     times: OnceLock<Option<Int64Array>>,
-    /// The columns that each list in [`Layout::missing`] names.
+    /// For each distinct list in the [`Layout::missing`] column, the positions of the columns that it names.
     lacked: OnceLock<HashMap<String, Vec<usize>>>,
 }
 
@@ -175,7 +175,8 @@ impl<'a> ValueCache<'a> {
         Ok(if cells.is_empty() { null.slice(0, 0) } else { interleave(&sources, &cells)? })
     }
 
-    /// Rows of the layout's values. `cell` says which row holds an item's cell of a column.
+    /// Builds a batch of the layout's values with one row for each item. `cell` gives the cached row from
+    /// which an item takes a column.
     pub fn assemble<T>(&self, items: &[T], cell: impl Fn(&T, usize) -> RowRef) -> Result<RecordBatch> {
         let column = |at: usize| self.column(at, items.iter().map(|item| cell(item, at)));
         let columns = (0..self.layout.values.fields().len()).map(column).collect::<Result<_>>()?;

@@ -1,7 +1,7 @@
 //! Fetches the values of a wave's rows from the drop and from the table.
 //!
-//! One wave decodes just the rows that it needs. Several waves would each decode the same pages, so for them all rows
-//! that may be needed are decoded once, and spilled sorted by wave.
+//! One wave decodes just the rows that it needs. Several waves would each decode the same pages, so for them
+//! all rows that may be needed are decoded once, and spilled sorted by wave.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -134,7 +134,7 @@ impl<'a> WaveValues<'a> {
         });
         let wave_of = |key| bucketer.bucket_of(key) / self.waves.buckets_per_wave;
         regroup(numbered, &bucketer.budget, |batch| {
-            Ok(Layout::identify(&layout.key, batch).into_iter().map(wave_of).collect())
+            Ok(Layout::hash_key_or_scope(&layout.key, batch).into_iter().map(wave_of).collect())
         })
     }
 }

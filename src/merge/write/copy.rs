@@ -1,4 +1,5 @@
-//! Stores row groups of a first drop as they are, copying their column chunks wherever the table can use them.
+//! Stores row groups of a first drop as they are, copying their column chunks wherever the table can use
+//! them.
 
 use std::sync::Arc;
 

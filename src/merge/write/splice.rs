@@ -1,7 +1,7 @@
 //! Replaces a data file whose rows change, encoding only the columns that do.
 //!
-//! Closing a version changes only history columns, so every other column chunk is copied byte for byte. Only a row group
-//! that loses a row is encoded anew in full. One row group's edits are in memory at a time.
+//! Closing a version changes only history columns, so every other column chunk is copied byte for byte. Only
+//! a row group that loses a row is encoded anew in full. One row group's edits are in memory at a time.
 
 use super::edits::Edits;
 use super::patch::GroupPatch;
@@ -45,7 +45,7 @@ impl<'a> Splicer<'a> {
         }
         self.data.put(self.attempt, encoded, || {
             let before =
-                self.data.hashes(file, parquet, false).map_err(|error| self.data.blame(file, error))?;
+                self.data.hashes(file, parquet, false).map_err(|error| self.data.file_error(file, error))?;
             Ok(changes.apply(before.starting_at(0).collect()))
         })
     }
@@ -72,7 +72,8 @@ impl<'a> Splicer<'a> {
         Ok(files)
     }
 
-    /// So that the new file is cached in the original's place, and not at the expense of what is still in use.
+    /// So that the new file is cached in the original's place, and not at the expense of what is still in
+    /// use.
     fn evict_original(&self) {
         let OpenFile { file, parquet, .. } = self.original;
         if parquet.rows() >= self.data.tuning.large_file_rows && file.uncommitted.is_none() {
@@ -88,7 +89,7 @@ impl<'a> Splicer<'a> {
             let source = parquet.fetch_named(group, &self.data.layout.schema);
             source
                 .and_then(|source| self.copy_and_patch(writer, &source, &patch))
-                .map_err(|error| self.data.blame(file, error))
+                .map_err(|error| self.data.file_error(file, error))
         })
     }
 

@@ -73,7 +73,8 @@ impl<'a> PlanWriter<'a> {
         let surrogates = self.number_new_rows(&mut manifest.highest_surrogate)?;
         let mut jobs: Vec<(FileJob, usize)> =
             self.jobs().into_iter().map(|job| (job, self.rows_of(job))).collect();
-        // The longest first, so that no core is left waiting for the last. Encoding takes longer than copying.
+        // The longest first, so that no core is left waiting for the last. Encoding takes longer than
+        // copying.
         jobs.sort_by_key(|(job, rows)| Reverse((matches!(job, FileJob::Append(..)), *rows)));
         let bar = progress::bar("writing", jobs.iter().map(|(_, rows)| rows).sum());
         let run = |(job, rows)| self.run(job, &surrogates, attempt).inspect(|_| bar.inc(rows as u64));
@@ -161,7 +162,7 @@ impl<'a> PlanWriter<'a> {
                 FileAction::Mark => append::edited_rows(file, self.edits, self.data.layout),
                 FileAction::Keep | FileAction::Splice | FileAction::Split => Ok(Vec::new()),
             };
-            rows.map_err(|error| self.data.blame(&file.file, error))
+            rows.map_err(|error| self.data.file_error(&file.file, error))
         };
         Ok(self.files.par_iter().zip(&self.plan.files).map(of_file).collect::<Result<Vec<_>>>()?.concat())
     }
@@ -189,7 +190,8 @@ impl<'a> PlanWriter<'a> {
         })
     }
 
-    /// A surrogate for each row of these copied row groups and then each of these versions, counting on from `highest`.
+    /// A surrogate for each row of these copied row groups and then each of these versions, counting on from
+    /// `highest`.
     fn number(&self, group_ids: &[u32], versions: &[RowVersion], highest: &mut i64) -> Result<Vec<i64>> {
         let mut numbering = SurrogateNumbering::new(self.data.layout)?;
         self.copier.add_to_numbering(group_ids, &mut numbering)?;

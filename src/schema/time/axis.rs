@@ -80,7 +80,7 @@ impl TimeAxis {
         if column.logical_null_count() == column.len() {
             return Ok(Int64Array::new_null(column.len()));
         }
-        let misfit = |row| BadValue::at(column, row, self.kind.example());
+        let bad_value = |row| BadValue::at(column, row, self.kind.example());
         let times: Int64Array = match (column.data_type(), self.kind) {
             (DataType::Utf8, _) => column.as_string::<i32>().iter().map(|text| self.parse(text?)).collect(),
             (_, TimeType::Integer) => convert(column, &DataType::Int64)?.as_primitive().clone(),
@@ -103,7 +103,7 @@ impl TimeAxis {
         };
         let is_sound = |row: usize| times.is_valid(row) && self.kind.is_in_calendar(times.value(row));
         match (0..column.len()).find(|row| column.is_valid(*row) && !is_sound(*row)) {
-            Some(row) => Err(misfit(row)),
+            Some(row) => Err(bad_value(row)),
             None => Ok(times),
         }
     }

@@ -1,4 +1,5 @@
-//! Who may see rows: anyone with the token, and on a loopback address anyone who asks for this machine.
+//! Who may see rows: anyone with the token and, if the server listens on a loopback address, any request
+//! whose Host header names this machine.
 
 use std::net::IpAddr;
 

@@ -75,7 +75,7 @@ fn tables(catalog: &Catalog, site: &PageState) -> Result<Value> {
         };
         let health = site.metrics.health(&config.name);
         if json["problem"].is_null() {
-            json["problem"] = json!(health.trouble);
+            json["problem"] = json!(health.last_error);
         }
         (json["held"], json["oldest_waiting"]) = (json!(health.is_held), json!(health.oldest_waiting));
         json["key"] = config.key.iter().map(ColumnName::as_str).collect();

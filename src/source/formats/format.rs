@@ -1,4 +1,5 @@
-//! The seam for a file format: bytes in, and out come record batches with each row's place in the file.
+//! The trait that a file format implements: it turns bytes into record batches, and gives each row's place in
+//! the file for messages.
 
 use std::sync::Arc;
 

@@ -1,4 +1,5 @@
-//! Collects a format's batches in a temporary Parquet file, so that a file of any size can be read again by row group.
+//! Collects a format's batches in a temporary Parquet file, so that a file of any size can be read again by
+//! row group.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! What all the cells of a column could be, from which its type and its spelling follow.
+//! Profiles a text column's cells, to infer its type, its decimal mark and its order of day and month.
 
 use std::sync::Arc;
 
@@ -69,8 +69,8 @@ impl ColumnProfile {
         self.is_boolean = self.is_boolean
             && (["true", "false"].iter().any(|word| word.eq_ignore_ascii_case(text))
                 || configured.any(|word| word == text));
-        for (extent, mark) in self.numbers.iter_mut().zip(MARKS) {
-            *extent = extent.and_then(|extent| extent.with(text, mark));
+        for (profile, mark) in self.numbers.iter_mut().zip(MARKS) {
+            *profile = profile.and_then(|profile| profile.with(text, mark));
         }
         self.calendar =
             self.calendar.and_then(|calendar| calendar.with(Moment::read(text, &settings.date_formats)?));
@@ -79,8 +79,8 @@ impl ColumnProfile {
     /// The decimal mark that the column proves, by a fraction that the other mark cannot read.
     pub fn proven_mark(&self) -> Option<u8> {
         match self.numbers {
-            [Some(extent), None] if extent.places > 0 => Some(MARKS[0]),
-            [None, Some(extent)] if extent.places > 0 => Some(MARKS[1]),
+            [Some(profile), None] if profile.places > 0 => Some(MARKS[0]),
+            [None, Some(profile)] if profile.places > 0 => Some(MARKS[1]),
             _ => None,
         }
     }
@@ -98,8 +98,9 @@ impl ColumnProfile {
         mark: Option<u8>,
         order: Option<usize>,
     ) -> Spelling {
-        // Where semicolons separate, 1.234 is as likely over a thousand as not.
-        let has_points = self.numbers[0].is_some_and(|extent| extent.places > 0);
+        // In a file separated by semicolons, the point in 1.234 is as likely to group thousands as to be a
+        // decimal mark.
+        let has_points = self.numbers[0].is_some_and(|profile| profile.places > 0);
         let usual = (has_points && separator != b';').then_some(MARKS[0]);
         Spelling {
             settings: settings.clone(),
@@ -115,12 +116,14 @@ impl ColumnProfile {
             .iter()
             .zip(MARKS)
             .filter(|(_, mark)| spelling.mark.is_none_or(|chosen| chosen == *mark));
-        let number =
-            fitting.filter_map(|(extent, _)| *extent).max_by_key(|extent| extent.places).and_then(|extent| {
+        let number = fitting
+            .filter_map(|(profile, _)| *profile)
+            .max_by_key(|profile| profile.places)
+            .and_then(|profile| {
                 // 192.168.100.200 and 555 123 456 are no numbers.
                 let is_code =
-                    extent.is_grouped && extent.places == 0 && self.numbers.iter().any(Option::is_none);
-                extent.data_type().filter(|_| !is_code || spelling.settings.decimal.is_some())
+                    profile.is_grouped && profile.places == 0 && self.numbers.iter().any(Option::is_none);
+                profile.data_type().filter(|_| !is_code || spelling.settings.decimal.is_some())
             });
         match calendar {
             _ if !self.has_values && self.soft_nulls.iter().all(Option::is_none) => DataType::Null,

@@ -120,7 +120,7 @@ impl Spelling {
         }
     }
 
-    /// 007 would come out as 7.
+    /// Refuses leading zeros, since 007 would come out as 7.
     fn integer<T: TryFrom<i128>>(&self, text: &str) -> Parsed<T> {
         let number = self.number(text)?;
         let loses_zeros = number.is_padded && text.starts_with('0');

@@ -108,8 +108,8 @@ pub struct RecordReader<'a> {
 }
 
 impl RecordReader<'_> {
-    /// Finds the records of `keys`. Segments with nothing from `since` on are not opened, so only what
-    /// it finds from that time on is complete.
+    /// Finds the records of `keys`. Segments with no record at or after `since` are skipped, so the result is
+    /// complete only from that time on.
     pub fn find(&self, segments: &[RecordSegment], keys: KeySelection, since: Time) -> Result<FoundRecords> {
         let wanted = segments.par_iter().filter(|segment| {
             let (least, most) = segment.shard().keys();
@@ -192,9 +192,9 @@ fn still_valid(records: &[FoundRecord]) -> Vec<FoundRecord> {
     let reset = newest(records, |kind| kind == RecordKind::Reset);
     let first_start = newest(records, |kind| kind == RecordKind::FirstStart);
     let mut kept = Vec::with_capacity(records.len());
-    for instant in records.chunk_by(|a, b| a.header.time == b.header.time) {
-        let latest = newest(instant, RecordKind::is_observation);
-        kept.extend(instant.iter().filter(|record| {
+    for same_time in records.chunk_by(|a, b| a.header.time == b.header.time) {
+        let latest = newest(same_time, RecordKind::is_observation);
+        kept.extend(same_time.iter().filter(|record| {
             let version = Some(record.version);
             match record.header.kind {
                 RecordKind::Scope => true,

@@ -52,7 +52,8 @@ impl RecordWriter<'_> {
         })
     }
 
-    /// Writes all valid records anew, in segments whose keys don't overlap. It leaves out those of `erased_key`.
+    /// Writes all valid records anew, in segments whose keys don't overlap. It leaves out those of
+    /// `erased_key`.
     pub fn consolidate(
         &self,
         segments: &[RecordSegment],

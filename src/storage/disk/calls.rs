@@ -7,7 +7,8 @@ use std::path::Path;
 
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 
-/// Fewer bytes if the file ends first. Unlike `object_store`, this doesn't clear the buffer before filling it.
+/// Fewer bytes if the file ends first. Unlike `object_store`, this doesn't clear the buffer before filling
+/// it.
 pub fn read_range(mut file: &File, range: Range<u64>) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::with_capacity((range.end - range.start) as usize);
     file.seek(SeekFrom::Start(range.start))?;

@@ -3,8 +3,8 @@
 //! A file is written under a temporary name, synced and renamed, and then its folder is synced. After a crash
 //! it is therefore whole or absent, and it is on disk before anything that refers to it is written.
 //!
-//! A write that comes with [`PendingSyncs`] is synced in the background, after the rename. A power cut can leave
-//! such a file incomplete, so the caller must wait for the syncs before it commits the file.
+//! A write that comes with [`PendingSyncs`] is synced in the background, after the rename. A power cut can
+//! leave such a file incomplete, so the caller must wait for the syncs before it commits the file.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};

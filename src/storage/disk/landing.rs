@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::calls::{create_folder, rename_new, sync_folder};
 use crate::base::{Error, Result};
 use crate::storage::file_set::FileSet;
-use crate::storage::landing::{Disposal, LandingFolder, REASON_SUFFIX, Subscription, spare_names};
+use crate::storage::landing::{Disposal, LandingFolder, REASON_SUFFIX, Subscription, candidate_names};
 use crate::storage::stamp::FileStamp;
 
 /// A drop is renamed to this before it is deleted, to be sure of what is being deleted.
@@ -62,8 +62,8 @@ impl DiskLanding {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
             other => other?,
         };
-        // The file may have been replaced since the last look, but now nothing can replace it. A link
-        // that points nowhere from its new place has nothing to compare.
+        // The drop may have been replaced just before the move, so compare it now that nothing can replace
+        // it. A symbolic link that the move has broken has nothing to compare.
         let content = |stamp: &FileStamp| FileStamp { touched: None, ..stamp.clone() };
         let found = FileSet::on_disk(&moved)?;
         let is_same =
@@ -97,7 +97,8 @@ impl LandingFolder for DiskLanding {
         for (_, path) in self.entries(&self.root)?.into_iter().filter(|(name, _)| is_wanted(name)) {
             match FileSet::on_disk(&path) {
                 Ok(source) => sources.extend(source),
-                // The system's own errors may pass, and to skip the drop would put later ones before it.
+                // An operating system error may be temporary, and skipping the drop would apply later ones
+                // before it.
                 Err(error)
                     if error.kind() != ErrorKind::PermissionDenied
                         && error.raw_os_error().is_some()
@@ -161,7 +162,7 @@ fn move_to(path: &Path, folder: &Path, name: &str, reason: Option<&[u8]>) -> io:
         moved.as_ref().is_err_and(|error| error.kind() == ErrorKind::AlreadyExists)
     };
     let mut tries =
-        spare_names(name).map(|name| folder.join(name)).map(|target| try_name(&target).map(|()| target));
+        candidate_names(name).map(|name| folder.join(name)).map(|target| try_name(&target).map(|()| target));
     tries.find(|moved| !is_taken(moved)).unwrap_or_else(|| Err(ErrorKind::AlreadyExists.into()))
 }
 

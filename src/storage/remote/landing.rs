@@ -1,7 +1,8 @@
 //! A prefix in an object store as a [`LandingFolder`]. A move is a copy and then a delete.
 //!
-//! A folder's objects cannot be deleted at once, and what a crash left of one would look like a smaller drop. So
-//! their names are first written to a deletion list, and a listing counts only once it has finished any such list.
+//! A folder's objects cannot be deleted atomically, and a half-deleted folder would look like a smaller drop.
+//! So their names are first written to a deletion list, and a listing that finds such a list finishes those
+//! deletions and starts again.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use super::tagged::TaggedObject;
 use crate::base::{Error, Result};
 use crate::storage::backend::ConditionalCalls;
 use crate::storage::file_set::FileSet;
-use crate::storage::landing::{Disposal, LandingFolder, REASON_SUFFIX, spare_names};
+use crate::storage::landing::{Disposal, LandingFolder, REASON_SUFFIX, candidate_names};
 use crate::storage::stamp::FileStamp;
 use crate::storage::store::Store;
 
@@ -60,7 +61,7 @@ impl RemoteLanding {
 
     /// Copies the drop into a folder under a free name, and returns that path. `None` if it has changed.
     fn copy(&self, source: &FileSet, folder: &str) -> Result<Option<String>> {
-        for name in spare_names(&source.name) {
+        for name in candidate_names(&source.name) {
             let target = format!("{folder}/{name}");
             // What is there may be this very drop, from a crashed move or another worker's.
             let there = FileSet::in_store(&self.store, &target, source.is_folder)?

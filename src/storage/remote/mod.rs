@@ -1,4 +1,5 @@
-//! What all object stores have in common: objects that are told apart by their ETags, and that cannot be renamed.
+//! What all object stores have in common: objects that are told apart by their ETags, and that cannot be
+//! renamed.
 
 mod landing;
 mod tagged;

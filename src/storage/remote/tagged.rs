@@ -38,7 +38,8 @@ impl TaggedObject {
         Ok(self.store.call("read", &self.path, read)?.flatten())
     }
 
-    /// Copies it through this process, for when it is too large for the server's own copy. False if it has changed.
+    /// Copies it through this process, for when it is too large for the server's own copy. False if it has
+    /// changed.
     pub fn stream_to(&self, to: &str) -> Result<bool> {
         let (store, size) = (&self.store, self.stamp.size);
         let no_bucket = || store.no_bucket("write", to);

@@ -57,7 +57,8 @@ impl S3Client {
                 StatusCode::PRECONDITION_FAILED | StatusCode::NOT_FOUND | StatusCode::CONFLICT => {
                     return Ok(false);
                 }
-                // Older servers refuse these conditions. The caller has looked just before, which must do.
+                // Older servers refuse conditional headers, so retry without them. The caller's check just
+                // before has to be enough.
                 StatusCode::NOT_IMPLEMENTED
                     if headers.pop_if(|(name, _)| name.starts_with("if-")).is_some() => {}
                 // A long copy reports its failure in the body of a 200.

@@ -88,7 +88,7 @@ impl S3Settings {
     }
 }
 
-/// The library's own reading of the `AWS_*` variables takes an empty one for a value.
+/// Reads the `AWS_*` variables, skipping empty ones, which `object_store` would treat as set.
 fn from_variables() -> AmazonS3Builder {
     let settings = std::env::vars_os().filter_map(|(name, value)| {
         let key = name.to_str().filter(|name| name.starts_with("AWS_"))?.to_ascii_lowercase().parse().ok()?;

@@ -1,4 +1,5 @@
-//! A Bloom filter of the keys in each row group of a table's large files, kept in memory from one small drop to the next.
+//! A Bloom filter of the keys in each row group of a table's large files, kept in memory from one small drop
+//! to the next.
 //!
 //! Without them, a drop has to read the whole key column of a table whose keys are in no order.
 
@@ -16,7 +17,7 @@ use crate::delta::Snapshot;
 use crate::state::rows_id;
 use crate::table::layout::Layout;
 
-/// At least this much, with which about one absent key in 30,000 passes.
+/// The least size of a filter for each key, at which about one absent key in 30,000 passes.
 const BYTES_PER_KEY: usize = 4;
 
 /// Identifies a row group's keys, which stay the same when its file is spliced or marked.
@@ -47,8 +48,8 @@ pub struct BloomCache {
 }
 
 impl BloomCache {
-    /// The filters for a drop into this version. Those of other files are dropped. `None` the first time, so that a
-    /// process that applies one drop builds nothing.
+    /// The filters for a drop into this version. Those of other files are dropped. `None` the first time, so
+    /// that a process that applies one drop builds nothing.
     pub fn for_version(
         &self,
         snapshot: &Snapshot,
@@ -87,7 +88,7 @@ impl TableBlooms<'_> {
         filter.is_some_and(|filter| !keys.iter().any(|key| filter.keys.check(&(*key as u64))))
     }
 
-    /// An empty filter, if a row group lacks one, is worth one and there is room.
+    /// An empty filter for a row group. `None` if it already has one, its file is small, or memory is short.
     pub fn new_filter(&self, file: &OpenFile, group: usize) -> Option<GroupBloom> {
         let is_known = self.cache.filters.lock().contains_key(&self.identity(file, group));
         if is_known || file.parquet.rows() < self.tuning.large_file_rows {

@@ -11,10 +11,12 @@ use crate::state::RowHashes;
 use crate::table::data_files::DataFiles;
 use crate::table::layout::Layout;
 
-/// Is shown some rows' keys, each with what [`TableRowDigest::content`](super::Held::content) would give.
+/// Receives a batch of rows, each as its key's hash and its
+/// [`TableRowDigest::content`](super::TableRowDigest::content).
 type ContentVisitor<'a> = &'a (dyn Fn(&[(u128, u128)]) + Sync);
 
-/// Shows all current rows to `visit`, in no order. It stores the hash caches that it finds missing, if it may.
+/// Shows all current rows to `visit`, in no order. It stores the hash caches that it finds missing, if it
+/// may.
 pub fn for_each(data: &DataFiles, files: &[&DataFile], visit: ContentVisitor) -> Result<()> {
     let bar = progress::bar("reading the table", files.iter().filter_map(|file| file.rows()).sum());
     files.par_iter().with_max_len(1).try_for_each(|file| {

@@ -22,7 +22,8 @@ impl KeyFilter {
 
     /// The positions of the keys that it may hold.
     pub fn passing(&self, keys: &[u128]) -> Vec<usize> {
-        // A loop this short lets many words be fetched at once, which counts when the filter outgrows the cache.
+        // A loop this short lets many words be fetched at once, which counts when the filter outgrows the
+        // cache.
         let words: Vec<u64> = keys.iter().map(|key| self.0[self.place(*key as u32).0]).collect();
         (0..keys.len()).filter(|at| self.place(keys[*at] as u32).1 & !words[*at] == 0).collect()
     }

@@ -13,7 +13,7 @@ use crate::table::layout::Layout;
 
 /// The keys of a small drop, by which a scan passes over whole row groups.
 pub struct ExactKeys<'a> {
-    /// The values of the key's first column, to hold against each row group's bounds.
+    /// The values of the key's first column, to compare with each row group's minimum and maximum.
     pub first_column: ArrayRef,
     /// The keys' hashes, in order.
     pub hashes: Vec<u128>,
@@ -28,7 +28,7 @@ pub struct ScopeValues<'a> {
     pub newer: &'a HashSet<u128>,
 }
 
-/// Is shown rows as they are found, and may change them.
+/// A callback that may change digests before they go into the buckets.
 pub type Adjust<'a> = &'a (dyn Fn(&mut [TableRowDigest]) + Sync);
 
 /// The default asks for every row's key and span.

@@ -42,7 +42,7 @@ impl TableScan {
         let scan = |file: &OpenFile| {
             let runs = FileScan { data, file, request }.run(bucketer);
             bar.inc(file.parquet.rows() as u64);
-            runs.map_err(|error| data.blame(&file.file, error))
+            runs.map_err(|error| data.file_error(&file.file, error))
         };
         let runs = files.par_iter().with_max_len(1).map(scan).collect::<Result<Vec<_>>>()?;
         Ok(Self { files, rows: HashBuckets::new(runs.into_iter().flatten().collect()) })

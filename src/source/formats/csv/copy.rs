@@ -72,7 +72,8 @@ impl CsvCopier {
     pub fn add(&mut self, record: &CsvRecord) -> Result<()> {
         let width = self.names.len();
         let lacks_cells = self.names.iter().skip(record.len()).any(|name| !name.as_str().is_empty());
-        // Some writers end every row with a separator. In one row alone, it has shifted the cells.
+        // Some writers end every row with a separator, which is harmless. An extra one in only some rows
+        // means that their cells have shifted.
         let is_uneven = *self.widest.get_or_insert(record.len().max(width)) != record.len().max(width);
         if lacks_cells || is_uneven || record.texts().skip(width).any(|text| !text.trim().is_empty()) {
             let remedy = "Quote cells that hold the separator and remove any footer, or set `csv.separator` or `csv.skip_lines`";
@@ -160,7 +161,8 @@ impl CsvCopier {
     }
 }
 
-/// A word that is NULL in one of the file's columns may be either in a column of text.
+/// Rejects a word such as `NA` that is NULL in a typed column and also occurs in a text column, where it
+/// could be either NULL or text.
 fn check_nulls(columns: &[DropColumn], profiles: &[ColumnProfile], config: &TableConfig) -> Result<()> {
     for (at, word) in SOFT_NULLS.iter().enumerate() {
         let stored =
