@@ -168,7 +168,7 @@ fn what_is_ambiguous_or_broken_is_refused_with_its_place_and_remedy() {
         (edited(&[("09:05:00", "09:05:00Z")]), &["`seen`, line 4", "without a zone"]),
         (edited(&[(",,,,,,plain", ",NA,NA,,,,plain")]), &["`zip`, line 5", "csv.nulls"]),
         (edited(&[("Ben", "Ben, Jr")]), &["line 4 has 9 columns", "header has 8"]),
-        (edited(&[("plain\n", "plain\nTotal: 3\n")]), &["line 6 has 1 columns", "footer"]),
+        (edited(&[("plain\n", "plain\nTotal: 3\n")]), &["line 6 has 1 column,", "footer"]),
         (edited(&[("plain", "\"plain")]), &["line 5, column 8", "never closed"]),
         (edited(&[("Ben", "\"Big\" Ben")]), &["line 4, column 2", "closing quote"]),
         (edited(&[("\n3,", "\nname,id,zip,credit,born,seen,active,note\n3,")]), &["line 5", "another order"]),

@@ -16,7 +16,7 @@ Examples:
   annals apply customers 2026-03-01.parquet
   annals read customers --as-of 2026-02-01
 
-Exit codes: 0 done, 1 faults found or anything else, 2 usage, 65 a drop was rejected,
+Exit codes: 0 done, 1 verify found faults, or another failure, 2 usage, 65 a drop was rejected,
 75 storage is unavailable, 78 configuration.";
 
 /// Keeps slowly changing dimensions (SCD type 2) in Delta Lake, from files dropped in a folder
@@ -58,10 +58,10 @@ pub enum Command {
         /// Where to build it [default: annals-demo]
         dir: Option<PathBuf>,
     },
-    /// Write a commented configuration, proposing a key and a time from a sample drop
+    /// Write a commented configuration, proposing the key and the time settings from a sample drop
     #[command(after_help = "Example:\n  annals init customers_2026-03-01.csv --key customer_id")]
     Init {
-        /// A drop like those to come
+        /// A sample of the drops that the table will get
         sample: Option<PathBuf>,
         /// A column of the key, if you know it. Repeat it for a composite key
         #[arg(long, value_name = "COL")]
@@ -127,13 +127,13 @@ pub enum Command {
         #[arg(long)]
         dry_run: bool,
     },
-    /// Merge small files, put closed versions apart and order rows by key, changing no row
+    /// Merge small files, separate closed versions from current ones, and sort by key. No row changes
     #[command(after_help = "Example:\n  annals compact customers")]
     Compact {
         /// The table's name in the configuration
         table: String,
     },
-    /// Delete the files that no retained version needs; the history in the table stays whole
+    /// Delete the files that no retained version needs; no row of the history is removed
     #[command(after_help = "Example:\n  annals vacuum customers --retain 7d --dry-run")]
     Vacuum {
         /// The table's name in the configuration
@@ -145,7 +145,7 @@ pub enum Command {
         #[arg(long)]
         dry_run: bool,
     },
-    /// Erase a key from every file of the table, which ends all earlier time travel
+    /// Erase a key from every file of the table, after which time travel to earlier versions is impossible
     #[command(after_help = "Example:\n  annals forget customers --key customer_id=7 --yes")]
     Forget {
         /// The table's name in the configuration
@@ -166,7 +166,7 @@ pub enum Command {
         #[arg(long, value_name = "N")]
         to_version: u64,
     },
-    /// Accept another writer's DELETE, UPDATE or RESTORE, so that drops can go on
+    /// Accept another writer's DELETE, UPDATE or RESTORE, so that the table takes drops again
     #[command(after_help = "Example:\n  annals reconcile customers")]
     Reconcile {
         /// The table's name in the configuration
@@ -208,7 +208,7 @@ pub struct ApplyArgs {
     /// Parquet or CSV files, or folders that each count as one drop; paths or s3:// URLs
     #[arg(required = true, value_name = "DROP")]
     pub drops: Vec<PathBuf>,
-    /// The drop's time [default: the time in its name, else now]
+    /// The drop's time [default: the time in its name if time.name_format is set, else now]
     #[arg(long, value_name = "T", allow_negative_numbers = true)]
     pub as_of: Option<String>,
     /// Check and count each drop against the table as it is, and change nothing
@@ -235,7 +235,7 @@ pub struct ReadArgs {
     /// The table as it was at this Delta version
     #[arg(long, value_name = "N", conflicts_with = "timestamp")]
     version: Option<u64>,
-    /// The table as it was at this time
+    /// The table as of its last commit at or before this time
     #[arg(long, value_name = "T")]
     timestamp: Option<String>,
     /// Only rows with this value. Repeat it for a composite key, or for several keys
@@ -247,7 +247,7 @@ pub struct ReadArgs {
     /// At most this many rows
     #[arg(long, value_name = "N")]
     limit: Option<usize>,
-    /// [default: by the extension of --output, else table]
+    /// The output format [default: jsonl with --json, else by the extension of --output, else table]
     #[arg(long)]
     pub format: Option<OutputFormat>,
     /// Write to this file instead of standard output

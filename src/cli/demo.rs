@@ -38,7 +38,7 @@ const DROPS: [(&str, &str, &[Customer]); 4] = [
     ),
     (
         "samples/2025-02-01.parquet",
-        "a late one, put in its place",
+        "a late one, inserted at its own time",
         &[(1, "Ada", "Madrid"), (2, "Ben", "Oslo"), (3, "Chloe", "Paris")],
     ),
 ];

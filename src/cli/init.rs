@@ -92,7 +92,7 @@ fn toml(proposal: &Proposal, lines: &[SettingLine]) -> String {
     };
     let vectors = match proposal.is_changes.0 {
         true => {
-            "# Without this, even a small drop copies each file that it touches. Some readers lack support for it.\n# deletion_vectors = true\n"
+            "# Without this, even a small drop rewrites every data file in which it changes a row. Some readers lack support for it.\n# deletion_vectors = true\n"
         }
         false => "",
     };

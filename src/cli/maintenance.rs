@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 use serde_json::json;
 
 use super::console::Console;
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, counted};
 use crate::ops::{Catalog, VacuumOptions, compact, forget, vacuum};
 use crate::schema::printable;
 use crate::table::Table;
@@ -21,8 +21,8 @@ pub fn compact(table: &mut Table, out: &Console) -> Result<()> {
     let done = compact::compact(table)?;
     let text = done.version.map_or("already compact".to_owned(), |version| {
         format!(
-            "compacted {} files into {} ({}) as version {version}",
-            done.files_removed,
+            "compacted {} into {} ({}) as version {version}",
+            counted(done.files_removed, "file"),
             done.files_added,
             ByteSize(done.bytes_written)
         )
@@ -34,10 +34,10 @@ pub fn vacuum(table: &mut Table, retain: Option<Duration>, is_dry_run: bool, out
     let retain = retain.or(table.config.retain);
     let done = vacuum::vacuum(table, VacuumOptions { retain, is_dry_run, erases: false })?;
     let text = format!(
-        "{}: {} {} files ({}). Versions {} to {} stay{}",
+        "{}: {} {} ({}). Versions {} to {} stay{}",
         table.config.name,
         if is_dry_run { "would delete" } else { "deleted" },
-        done.files,
+        counted(done.files, "file"),
         ByteSize(done.bytes),
         done.oldest_version,
         done.newest_version,
@@ -66,7 +66,7 @@ pub fn forget(
         (&effects.unreadable_drops, "cannot be read, and may hold it"),
     ] {
         if !drops.is_empty() {
-            text += &format!("\nThese drops {what}. They are yours to delete:");
+            text += &format!("\nThese drops {what}. annals does not delete them, so delete them yourself:");
             text.extend(drops.iter().map(|drop| format!("\n  {}", printable(drop))));
         }
     }

@@ -117,7 +117,7 @@ pub fn diff(table: &mut Table, from: u64, to: u64, out: &Console) -> Result<()> 
         })?;
     }
     if diff.differences.is_empty() {
-        tracing::info!("every key has the same current version in both");
+        tracing::info!("no key's current version differs between versions {from} and {to}");
     }
     Ok(())
 }
@@ -169,8 +169,9 @@ pub fn verify(table: &mut Table, out: &Console) -> Result<()> {
     out.result(
         &json,
         format_args!(
-            "{name}: version {version} is sound: {} rows, {} live keys",
-            totals.rows, totals.live_keys
+            "{name}: version {version} is sound: {}, {}",
+            counted(totals.rows, "row"),
+            counted(totals.live_keys, "live key")
         ),
     )
 }
@@ -200,7 +201,7 @@ pub fn migrate(catalog: &Catalog, only: Option<&str>, is_dry_run: bool, out: &Co
         if count == 0 && !out.is_json() {
             let waits = base.is_none() && !config.migrations.is_empty();
             let why = if waits {
-                "its first drop will create it, migrations included"
+                "the table does not exist yet. Its first drop will create it, migrations included"
             } else {
                 "no migration is pending"
             };

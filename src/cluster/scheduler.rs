@@ -23,7 +23,10 @@ pub enum Stage {
 /// Each task's answer, in order.
 pub fn run<T: DeserializeOwned>(stage: Stage, job: &ClusterJob, tasks: &[Task]) -> Result<Vec<Result<T>>> {
     let unsendable = |error| {
-        Error::usage(format!("cannot send the work to the tasks: {error}. Rename the file")).caused_by(error)
+        Error::usage(format!(
+            "cannot send the work to the tasks: {error}. If a file's name is not UTF-8, rename it"
+        ))
+        .caused_by(error)
     };
     let texts = tasks.iter().map(serde_json::to_string).collect::<Result<Vec<_>, _>>().map_err(unsendable)?;
     let shards = job.preparation.as_ref().map(|preparation| preparation.shards);

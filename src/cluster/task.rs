@@ -224,7 +224,7 @@ fn not_in<'a>(
 
 fn other_version() -> Error {
     Error::config(format!(
-        "an executor has annals {VERSION}, and the driver another version. Install the same on all"
+        "an executor has annals {VERSION}, and the driver another version. Install the same version on the driver and every executor"
     ))
 }
 

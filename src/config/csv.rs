@@ -47,11 +47,13 @@ impl CsvSettings {
         let character = |text: &str| match text.as_bytes() {
             b"tab" | br"\t" => Ok(b'\t'),
             [byte] if !byte.is_ascii_alphanumeric() && !b"\r\n".contains(byte) => Ok(*byte),
-            _ => Err(format!("`{text}` is not one ASCII sign, such as \";\"")),
+            _ => Err(format!(
+                "`{text}` is not a single ASCII character other than a letter or digit, such as \";\""
+            )),
         };
         let date_format = |text: &String| {
             let invalid =
-                |_| section.error("date_format", format!("holds `{text}`, which is no strftime format"));
+                |_| section.error("date_format", format!("holds `{text}`, which is not a strftime format"));
             StrftimeItems::new(text).parse_to_owned().map_err(invalid)
         };
         let types = section.section("types")?;
@@ -65,8 +67,9 @@ impl CsvSettings {
                 None => section.parsed("quote", character)?.map(Some),
             },
             escape: section.parsed("escape", character)?,
-            skip_lines: section
-                .parsed("skip_lines", |text| text.parse().map_err(|_| format!("`{text}` is no count")))?,
+            skip_lines: section.parsed("skip_lines", |text| {
+                text.parse().map_err(|_| format!("`{text}` is not a number of lines"))
+            })?,
             columns: section.names("columns")?,
             trim: section.flag("trim")?,
             nulls: section.list("nulls")?,

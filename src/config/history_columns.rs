@@ -85,7 +85,7 @@ impl HistoryColumnSettings {
         }
         if names.current.is_none() && section.has("current_values") {
             return Err(section
-                .error("current_values", "has no column, since `current` is false. Remove one of them"));
+                .error("current_values", "has no effect, since `current` is false. Remove one of them"));
         }
         Ok(names)
     }
@@ -131,9 +131,7 @@ impl HistoryBounds {
         let end_offset = match (names.end_offset, kind) {
             (None, _) => Ok(0),
             (Some(EndOffset::Ticks(ticks)), _) => Ok(ticks),
-            (Some(EndOffset::Duration(_)), TimeType::Integer) => {
-                Err("must be a whole number, as the time is")
-            }
+            (Some(EndOffset::Duration(_)), TimeType::Integer) => Err("must be a whole number"),
             (Some(EndOffset::Duration(offset)), _) => {
                 let tick = if kind == TimeType::Date { MICROS_PER_DAY as u128 * 1_000 } else { 1_000 };
                 let whole = offset.as_nanos().is_multiple_of(tick).then(|| (offset.as_nanos() / tick) as i64);

@@ -50,9 +50,10 @@ pub fn check(table: &TableConfig, section: &Section) -> Result<()> {
     if let FillNulls::Only(names) = &table.fill_nulls
         && let Some(name) = names.iter().find(|name| table.key.contains(name) || table.exclude.contains(name))
     {
-        return Err(
-            section.error("fill_nulls", format!("names `{name}`, which is a key or excluded. Remove it"))
-        );
+        return Err(section.error(
+            "fill_nulls",
+            format!("names `{name}`, which is a key column or is excluded. Remove it"),
+        ));
     }
     check_bounds(table, section)
 }

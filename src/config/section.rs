@@ -48,7 +48,7 @@ impl<'a> TomlFile<'a> {
                 continue;
             }
             let (name, after) =
-                after.split_once('}').ok_or("has a `${` without its `}`. Write `$${` for the text itself")?;
+                after.split_once('}').ok_or("has a `${` without its `}`. Write `$${` for a literal `${`")?;
             let value = (self.environment)(name);
             expanded.push_str(
                 &value.ok_or_else(|| format!("needs the environment variable {name}, which is not set"))?,

@@ -48,7 +48,7 @@ impl StagingSettings {
             };
             let cron: Cron = text.parse().map_err(|error| invalid(&error))?;
             cron.find_next_occurrence(&chrono::DateTime::UNIX_EPOCH, true)
-                .map_err(|_| invalid(&"it never fires"))?;
+                .map_err(|_| invalid(&"it matches no future time"))?;
             Ok(cron)
         })?;
         let after_apply = [("archive", AfterApply::Archive), ("delete", AfterApply::Delete)];

@@ -121,7 +121,7 @@ fn refuse_used<const N: usize>(features: [(&str, bool); N]) -> Result<()> {
 
 fn refuse(feature: &str) -> Result<()> {
     Err(Error::failed(format!(
-        "it uses the Delta feature {feature}, which annals cannot honour. Turn that off with the tool that turned it on, or \
+        "it uses the Delta feature {feature}, which annals does not support. Turn that off with the tool that turned it on, or \
          `import` a copy of the rows at another `location`"
     )))
 }

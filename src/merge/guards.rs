@@ -13,8 +13,7 @@ const FEWEST_GUARDED_KEYS: u64 = 100;
 
 const DELETION_REMEDY: &str = "If it is one part of a snapshot, the parts belong together in one folder. If the keys are really gone, apply it with --allow-deletes";
 
-pub const LATE_REMEDY: &str =
-    "Leave it out, or `rollback` to before the later drops and apply them all in order";
+pub const LATE_REMEDY: &str = "Leave it out, or `rollback` to a version from before the later drops, and then apply all the drops in time order";
 
 pub fn check_not_empty(observations: u64, arrival: &Arrival) -> Result<()> {
     if observations > 0 || arrival.allow_deletes {

@@ -158,7 +158,7 @@ impl<'a> Importer<'a> {
         read: impl Fn(&ArrayRef) -> Result<T, BadValue>,
     ) -> Result<Option<T>> {
         let Some((column, name)) = batch.extra[at].as_ref().zip(self.history[at]) else { return Ok(None) };
-        let remedy = "Correct the value, or describe the column under `columns` (such as `current_values`) and `time.type`";
+        let remedy = "Correct the value, or make `time.type` and the settings under `columns` (such as `current_values`) match the column";
         read(column).map(Some).map_err(|bad_value| {
             self.reader.bad_value(group_id, batch.offset, name.as_str(), &bad_value, remedy)
         })
@@ -171,7 +171,7 @@ impl<'a> Importer<'a> {
         let start = |column: &ArrayRef| match (0..column.len())
             .find(|row| column.logical_null_count() > 0 && !column.is_valid(*row))
         {
-            Some(row) => Err(BadValue::at(column, row, "a start")),
+            Some(row) => Err(BadValue::at(column, row, "allowed as the start of a version")),
             None => times(axis, column, history.bounds.first_start),
         };
         let mut columns = Vec::new();

@@ -43,7 +43,7 @@ impl Proposal {
             table: "customers".to_owned(),
             key: (
                 if key.is_empty() { vec![ColumnName::new("id")] } else { key },
-                "the columns that tell one row's subject from another's".into(),
+                "the columns that identify an entity".into(),
             ),
             is_changes: (
                 false,
@@ -81,7 +81,7 @@ impl Proposal {
         let why = if is_unique {
             format!("never NULL, and different in each of {rows}")
         } else {
-            format!("never NULL in {rows}, where it repeats")
+            format!("never NULL in {rows}, but not unique")
         };
         Ok(Self {
             table: table_name(&source.name),

@@ -31,7 +31,7 @@ pub fn pending<'a>(config: &'a TableConfig, base: Option<&TableState>) -> Result
         let path = config.migrations_folder.join(format!("{}.toml", applied.name));
         let problem = match config.migrations.iter().position(|migration| migration.name == applied.name) {
             None => format!(
-                "{} has been applied, but is missing. Put it there (a running worker then needs SIGHUP)",
+                "{} has been applied, but is missing. Restore the file (a running worker then needs SIGHUP)",
                 path.display()
             ),
             Some(found) if found != at => {
@@ -190,7 +190,7 @@ impl AfterMigration {
             && let Some(name) = reused_name(config, applied)
         {
             return Err(invalid(format!(
-                "`{name}` was another column's name, which `missing_columns = \"keep\"` still knows it by. Choose another"
+                "`{name}` was another column's name, and cannot be reused with `missing_columns = \"keep\"`. Choose another name"
             )));
         }
         let (mut fields, sources): (Vec<FieldRef>, _) = editor.columns.into_iter().unzip();
@@ -241,7 +241,7 @@ fn time_type(migration: &Migration, config: &TableConfig) -> Result<TimeType, St
         _ => None,
     });
     added.ok_or_else(|| {
-        format!("it creates the table, but doesn't add the time column `{column}` as a time. Set `time.type`")
+        format!("it creates the table, but doesn't add the time column `{column}` as a timestamp, date or integer. Set `time.type`")
     })
 }
 
@@ -313,7 +313,7 @@ impl SchemaEditor<'_> {
                 if self.is_essential(at) || self.config.track.iter().flatten().any(|tracked| tracked == name)
                 {
                     return Err(format!(
-                        "`{name}` is a history column, or `key`, `scope`, `time` or `track` names it. Keep it"
+                        "`{name}` is a history column, or `key`, `scope`, `time` or `track` names it, so it cannot be dropped. Remove the step"
                     ));
                 }
                 self.columns.remove(at);
@@ -337,7 +337,7 @@ impl SchemaEditor<'_> {
         // Records know a key only by the hash of its value.
         if self.is_essential(at) && !types::hashes_alike(column.data_type(), to) {
             return Err(format!(
-                "the history rests on `{name}`, so it can gain digits but not become {to_name}. `read` the table into a file, \
+                "`{name}` is a key, scope, time, tiebreak or history column, so it can gain digits but not become {to_name}. `read` the table into a file, \
                  convert the column, and `import` it at another `location`"
             ));
         }

@@ -82,8 +82,7 @@ fn sound_totals(table: &Table, state: &TableState, layout: &Layout) -> Result<Ro
     let (name, last_sound) = (&table.config.name, state.manifest.version());
     SoundnessCheck::of(&table.data(layout), state.snapshot.files().collect())?.summary()?.map_err(|faults| {
         Error::failed(format!(
-            "the rows of table `{name}` are not sound: {faults}. Repair them (`annals verify {name}` lists all), or return \
-             with `annals rollback {name} --to-version {last_sound}`"
+            "the rows of table `{name}` are not sound: {faults}. Repair them (`annals verify {name}` lists all), or undo the change with `annals rollback {name} --to-version {last_sound}`"
         ))
     })
 }

@@ -49,7 +49,7 @@ fn check_restorable(table: &Table, base: &TableState, target: &TableState) -> Re
     let version = target.snapshot.version;
     if base.snapshot.metadata.partition_columns() != target.snapshot.metadata.partition_columns() {
         return Err(Error::usage(format!(
-            "version {version} was partitioned another way. Restore it with the tool that changed that"
+            "version {version} has different partition columns. Restore it with the tool that changed the partitioning"
         )));
     }
     if table.foreign_change(target)?.is_some() {

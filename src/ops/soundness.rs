@@ -258,9 +258,10 @@ fn span_fault(span: &Span, layout: &Layout) -> Option<(&'static str, &'static st
             "empty",
             "is empty: it ends at or before its start (if ends are inclusive, set `columns.end_offset`)",
         ),
-        (Some(_), true, _) => {
-            ("current_but_ended", "is current but has an end (if that means open, set `columns.open_end`)")
-        }
+        (Some(_), true, _) => (
+            "current_but_ended",
+            "is current but has an end (if that value means \"no end\", set `columns.open_end`)",
+        ),
         (None, true, true) => ("current_but_deleted", "is both current and deleted"),
         (None, false, false) => ("open_but_not_current", "has no end but is not current"),
         (None, false, true) if !may_stay_open => {

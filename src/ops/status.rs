@@ -54,8 +54,7 @@ pub fn bytes(table: &Table, state: &TableState) -> Result<(u64, u64)> {
 pub fn warning((live, old): (u64, u64), many: usize) -> Option<String> {
     (old >= many as u64 && old > live.saturating_mul(MANY_TIMES)).then(|| {
         format!(
-            "old versions hold {}, over {MANY_TIMES} times the live data. Set `deletion_vectors = true`, so that a small drop \
-             copies no files, or a shorter `maintenance.retain`",
+            "old versions hold {}, over {MANY_TIMES} times the live data. Set `deletion_vectors = true`, so that a small drop rewrites no files, or shorten `maintenance.retain`",
             bytesize::ByteSize(old)
         )
     })

@@ -1,7 +1,7 @@
 //! Checks a table: its history, its surrogates, and `_annals/` against its rows.
 
 use super::soundness::{Fault, RowFault, RowTotals, SoundnessCheck};
-use crate::base::{Error, ErrorKind, Result};
+use crate::base::{Error, ErrorKind, Result, counted};
 use crate::rules::{KeyHistory, Record, RecordKind, RowRef, StoredVersion, audit};
 use crate::schema::Time;
 use crate::state::KeySelection;
@@ -59,13 +59,13 @@ pub fn verify(table: &mut Table, report: FaultReporter) -> Result<(u64, RowTotal
         report(Fault::of_table("surrogate_unknown", detail))?;
     }
     if is_whole && (totals.rows, totals.live_keys) != (manifest.rows, manifest.live_keys) {
-        let (found, recorded) = (
-            format!("{} rows and {} live keys", totals.rows, totals.live_keys),
-            (manifest.rows, manifest.live_keys),
-        );
+        let show =
+            |rows, live_keys| format!("{} and {}", counted(rows, "row"), counted(live_keys, "live key"));
+        let (found, recorded) =
+            (show(totals.rows, totals.live_keys), show(manifest.rows, manifest.live_keys));
         report(Fault::of_table(
             "wrong_count",
-            format!("the table has {found}, but `_annals/` says {} and {}", recorded.0, recorded.1),
+            format!("the table has {found}, but `_annals/` says {recorded}"),
         ))?;
     }
     Ok((state.snapshot.version, totals))
@@ -106,10 +106,7 @@ fn check_records(
 /// The error with which a command ends after it has reported faults.
 pub fn failure(table: &str, faults: usize) -> Error {
     let remedy = format!(
-        "`annals history {table}` shows who wrote each version, and `annals rollback` returns to a sound one"
+        "`annals history {table}` shows who wrote each version, and `annals rollback` restores one without faults"
     );
-    Error::failed(format!(
-        "table `{table}` has {faults} {}. {remedy}",
-        if faults == 1 { "fault" } else { "faults" }
-    ))
+    Error::failed(format!("table `{table}` has {}. {remedy}", counted(faults, "fault")))
 }

@@ -125,7 +125,7 @@ pub fn page(bytes: &[u8]) -> Result<()> {
     const UNPACKED: i64 = 2;
     match ThriftReader(bytes).integers([UNPACKED]) {
         Some([unpacked]) if unpacked > limits::PAGE_BYTES => Err(Error::failed(format!(
-            "it has a page or a cell of over {} MiB, the limit. Write smaller ones",
+            "it has a page or a cell of over {} MiB, the limit. Write the file with smaller pages or values",
             limits::PAGE_BYTES >> 20
         ))),
         _ => Ok(()),

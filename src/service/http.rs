@@ -27,7 +27,7 @@ pub fn start(current: &Arc<RwLock<Catalog>>, metrics: Arc<Metrics>) -> Result<()
             if !catalog.config.service.is_default_address {
                 return Err(Error::config(problem).caused_by(error));
             }
-            tracing::warn!("going on without HTTP: {problem}");
+            tracing::warn!("running without HTTP: {problem}");
             return Ok(());
         }
     };

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 
-use crate::base::Result;
+use crate::base::{Result, counted};
 use crate::ops::{VacuumOptions, compact, status, vacuum};
 use crate::table::Table;
 
@@ -48,7 +48,7 @@ impl Maintenance {
         if config.compacts && self.seen != Some(version) && compact::is_worthwhile(&state, table.tuning) {
             let done = compact::compact_if_worthwhile(table)?;
             if let Some(compacted) = done.version {
-                tracing::info!(table = %config.name, "compacted {} files into {} as version {compacted}", done.files_removed, done.files_added);
+                tracing::info!(table = %config.name, "compacted {} into {} as version {compacted}", counted(done.files_removed, "file"), done.files_added);
                 version = compacted;
             }
         }
@@ -60,7 +60,7 @@ impl Maintenance {
                     vacuum::vacuum(table, VacuumOptions { retain: Some(retain), ..Default::default() })?;
                 self.vacuumed = Some((Instant::now(), done.oldest_version));
                 if done.files > 0 {
-                    tracing::info!(table = %config.name, "vacuumed {} files, {}; the oldest version is {}", done.files, ByteSize(done.bytes), done.oldest_version);
+                    tracing::info!(table = %config.name, "vacuumed {}, {}; the oldest version is {}", counted(done.files, "file"), ByteSize(done.bytes), done.oldest_version);
                 }
             }
         }

@@ -67,20 +67,20 @@ impl Metrics {
         }
         let histogram: fn() -> Histogram = || Histogram::new(exponential_buckets(0.005, 2.0, 18));
         Arc::new(Self {
-            drops: family!("drops", "Drops dealt with, by outcome"),
+            drops: family!("drops", "Drops processed, by outcome"),
             rows: family!("rows", "Observations in applied drops, by outcome"),
             seconds: family!(
                 "apply_seconds",
                 "Time to apply a drop",
                 Family::new_with_constructor(histogram)
             ),
-            conflicts: family!("conflicts", "Commits that another writer got in before"),
+            conflicts: family!("conflicts", "Commits redone because another writer committed first"),
             errors: family!("errors", "Faults after which the worker tried again"),
             backlog: family!("backlog_drops", "Drops in staging"),
             backlog_age: family!("backlog_age_seconds", "Age of the oldest drop in staging"),
             rejected: family!("rejected_drops", "Drops in _rejected/"),
             held: family!("held", "1 while later drops wait for _rejected/ to be emptied"),
-            ready: family!("table_ready", "1 unless the last look at the table ended in a fault"),
+            ready: family!("table_ready", "0 while the table has a fault, else 1"),
             version: family!("table_version", "The newest Delta version seen"),
             last_success: family!(
                 "last_success_timestamp_seconds",

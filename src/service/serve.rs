@@ -52,7 +52,9 @@ pub fn serve(catalog: Catalog, report: impl Fn(&Report) + Send + Sync + 'static)
     let mut outcome = Ok(());
     for event in inbox {
         match event {
-            Event::Stop => tracing::info!("stopping after the drops in hand; a second signal quits at once"),
+            Event::Stop => {
+                tracing::info!("stopping after the drops in hand; a second signal quits at once")
+            }
             Event::Refused(error) => outcome = Err(error),
             Event::Reload => {
                 let old = catalog.read().clone();

@@ -12,7 +12,7 @@ use rayon::ThreadPool;
 use super::maintenance::Maintenance;
 use super::metrics::TableMetrics;
 use super::once::DropReporter;
-use crate::base::{Error, Result, release_freed_memory};
+use crate::base::{Error, Result, counted, release_freed_memory};
 use crate::config::{OnReject, TableConfig};
 use crate::delta::entry_path;
 use crate::ops::{ApplyOptions, ArrivalClock, Catalog, Outcome, Report, apply, migrate, sweep};
@@ -167,7 +167,7 @@ impl TableWorker {
     fn sweep(&mut self) -> Result<()> {
         let deleted = sweep::sweep(&mut self.table)?;
         if deleted > 0 {
-            tracing::info!(table = %self.table.config.name, "deleted {deleted} files of attempts that never committed");
+            tracing::info!(table = %self.table.config.name, "deleted {} of attempts that never committed", counted(deleted, "file"));
         }
         Ok(())
     }
@@ -221,7 +221,7 @@ impl TableWorker {
                 return Ok(DropProgress::Waits);
             }
             Some(wait) => Err(Error::rejected(format!(
-                "{}: it has not changed for {} (`stale`), and is still {wait}. Deliver it again, whole",
+                "{}: it has not changed for {} (`stale`), and the worker is still {wait}. Deliver the complete drop again",
                 printable(&source.name),
                 humantime::format_duration(config.staging.stale)
             ))),

@@ -31,7 +31,7 @@ pub fn check_names(layout: &Layout) -> Result<()> {
         .find(|name| ColumnName::new(name).position(layout.values.fields()).is_some())
     {
         Some(name) => Err(Error::rejected(format!(
-            "a cluster keeps the column name {name:?} for itself. `rename` the column"
+            "the column name {name:?} is reserved when a drop is applied on a cluster. `rename` the column"
         ))),
         None => Ok(()),
     }

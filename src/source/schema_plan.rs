@@ -97,7 +97,7 @@ impl SchemaBuilder<'_> {
             }
             (None, None) => {
                 self.warnings.push(format!(
-                    "column `{name}` is all NULL and has no type; it joins the table once it has one"
+                    "column `{name}` is all NULL and has no type; it is left out until a drop has values in it"
                 ));
             }
             (Some(_), None) => {}

@@ -82,7 +82,7 @@ impl DropTimeSource {
             Self::Clock => {
                 let time = axis.at(arrived).ok_or_else(|| {
                     Error::rejected(
-                        "integer time has no clock. Apply the drop with --as-of, or set `time.name_format`",
+                        "an integer time cannot be taken from the clock. Apply the drop with --as-of, or set `time.name_format`",
                     )
                 })?;
                 let step = i64::from(axis.kind == TimeType::Timestamp);
@@ -102,7 +102,7 @@ pub fn check_lateness(config: &TableConfig, manifest: &Manifest, time: Time) -> 
             show(newer)
         ))
     };
-    let replay = "To take it, `rollback` to before the later drops and apply them all in order";
+    let replay = "To apply it, `rollback` to a version from before the later drops, and then apply all the drops in time order";
     let why = match config.mode {
         Mode::Snapshot if config.time.column.is_some() => {
             Some(format!("a snapshot with `time.column` must come in order. {replay}"))
@@ -116,13 +116,13 @@ pub fn check_lateness(config: &TableConfig, manifest: &Manifest, time: Time) -> 
         _ => None,
     };
     if let Some((newest, why)) = manifest.newest_drop.filter(|newest| time < *newest).zip(why) {
-        return Err(late(newest, "an earlier drop's", &why));
+        return Err(late(newest, "that of a drop already applied", &why));
     }
     match manifest.imported_until.filter(|newest| config.mode == Mode::Snapshot && time < *newest) {
         Some(newest) => Err(late(
             newest,
             "the newest time in imported history",
-            "a snapshot cannot be placed in that. Leave it out",
+            "a snapshot cannot be inserted into imported history. Leave it out",
         )),
         None => Ok(()),
     }
@@ -158,7 +158,7 @@ impl TimeLimit {
                 self.kind.show(end)
             ),
             None => format!(
-                "is {shown}, more than `time.max_future` past the clock. Correct the time, or raise that setting"
+                "is {shown}, more than `time.max_future` in the future. Correct the time, or raise that setting"
             ),
         }
     }

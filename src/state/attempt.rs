@@ -110,7 +110,9 @@ impl Attempt {
 impl Drop for Attempt {
     fn drop(&mut self) {
         if let Err(error) = self.written.get_mut().iter().try_for_each(|path| self.store.delete(path)) {
-            tracing::debug!("files of a failed attempt stay until the next sweep: {error}");
+            tracing::debug!(
+                "cannot delete the files of a failed commit now, so they will be deleted later: {error}"
+            );
         }
     }
 }

@@ -25,7 +25,7 @@ impl Location {
             Some(("file", _)) => {
                 let path = url::Url::parse(text).ok().and_then(|url| url.to_file_path().ok());
                 path.map(|path| Self::Disk(normalize(&path)))
-                    .ok_or_else(|| format!("`{text}` is no local path"))
+                    .ok_or_else(|| format!("`{text}` is not a local path"))
             }
             Some(("s3" | "s3a", rest)) => {
                 let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));

@@ -109,11 +109,11 @@ impl<'a> DataFiles<'a> {
         if !self.keeps_to_its_shard(file, parquet)? {
             problems.push((
                 "wrong_shard",
-                "it holds keys of another shard than its name says. Run `annals compact`",
+                "it holds keys of another shard, and not only of the one in its name. Run `annals compact`",
             ));
         }
         if file.rows().is_some_and(|rows| rows != hashes.len()) {
-            problems.push(("wrong_statistics", "it has another number of rows than the Delta log says"));
+            problems.push(("wrong_statistics", "its number of rows differs from that in the Delta log"));
         }
         Ok(problems)
     }

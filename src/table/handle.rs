@@ -199,7 +199,7 @@ impl Table {
                 Err(error) if error.kind() == ErrorKind::Failed && self.has_newer_version() => {}
                 Err(error) => return Err(error),
             }
-            tracing::debug!(table = %self.config.name, "another writer committed first; planning again");
+            tracing::debug!(table = %self.config.name, "another writer committed first, so the work is done again on top of that commit");
             self.conflicts += 1;
         }
     }

@@ -64,7 +64,7 @@ impl Layout {
     pub fn new(config: &TableConfig, schema: SchemaRef, hidden: &Fields, kind: TimeType) -> Result<Self> {
         let history = HistoryColumns::new(&config.columns, kind)?.fitted_to(&schema);
         let lacks = |name: &dyn std::fmt::Display| {
-            let remedy = "Describe its own with `key`, `time.type` and under `columns`";
+            let remedy = "Set `key`, `time.type` and `columns` to match the table";
             let has = schema
                 .fields()
                 .iter()

@@ -39,9 +39,9 @@ pub fn check_no_conflict(
         format!("{} ({first} and {second}, {how})", values.show_key(conflict.row))
     };
     let remedy = match layout.rules.has_tiebreak {
-        true => "Remove one of each, or add a column that tells them apart to `time.tiebreak`",
+        true => "Remove one row of each pair, or add a column that tells them apart to `time.tiebreak`",
         false => {
-            "Remove one of each, check `key`, or set `time.tiebreak` to a column whose highest value wins"
+            "Remove one row of each pair, check `key`, or set `time.tiebreak` to a column whose highest value wins"
         }
     };
     let shown = examples(conflicts.iter().map(show), conflicts.len());

@@ -24,7 +24,10 @@ pub fn refusal(headers: &HeaderMap, is_loopback: bool, token: Option<&str>) -> O
     Some(match (is_loopback, token) {
         (true, _) => (StatusCode::FORBIDDEN, "The Host header must be localhost or a loopback address.\n")
             .into_response(),
-        (false, None) => (StatusCode::FORBIDDEN, "This shows rows, so it needs `service.token` to be set.\n")
+        (false, None) => (
+            StatusCode::FORBIDDEN,
+            "This page shows table rows. Set `service.token` to open it on an address other than loopback.\n",
+        )
             .into_response(),
         (false, Some(_)) => {
             let how =

@@ -120,7 +120,7 @@ fn history(catalog: &Catalog, name: &str, query: &str) -> Result<Value> {
     };
     let state = match given("version").find(|text| !text.is_empty()) {
         Some(text) => table
-            .at(text.parse().map_err(|_| Error::usage(format!("`{text}` is not a version's number")))?)?,
+            .at(text.parse().map_err(|_| Error::usage(format!("`{text}` is not a version number")))?)?,
         None => table.existing()?,
     };
     let layout = table.layout(&state)?;

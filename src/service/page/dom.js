@@ -20,6 +20,8 @@ export function table(headings, rows) {
 
 export const count = (number) => number?.toLocaleString("en") ?? "";
 
+export const counted = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
+
 export const moment = (time) => time?.replace("T", " ").replace(/(\.\d+)?Z$/, "") ?? "";
 
 export function size(bytes) {

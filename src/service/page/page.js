@@ -1,6 +1,6 @@
 // The page's state is in its address: #table=NAME&key=VALUE&version=N.
 
-import { count, element, moment, size, table, withProperties } from "./dom.js";
+import { count, counted, element, moment, size, table, withProperties } from "./dom.js";
 import { timeline } from "./timeline.js";
 
 const REFRESH_MS = 10_000;
@@ -44,7 +44,7 @@ function summary(status) {
   const figure = (label, value, note) => element("div", element("dt", label), element("dd", value, note && element("small", note)));
   const figures = status.live_keys !== undefined && element("dl", [
     figure("Version", status.version === null ? "none" : count(status.version)),
-    figure("Live keys", count(status.live_keys), `${count(status.rows)} rows`),
+    figure("Live keys", count(status.live_keys), counted(status.rows, "row")),
     figure("Waiting", count(status.waiting), status.oldest_waiting && `since ${moment(status.oldest_waiting)} UTC`),
     figure("Rejected", count(status.rejected)),
     figure("Size", size(status.live_bytes), `${size(status.old_bytes)} in old versions`),
@@ -81,7 +81,7 @@ function chart(versions) {
   };
   const legend = KINDS.map((kind) => element("span", element(`span.dot.${kind}`), kind));
   return [
-    element("div.axis", `${count(top)} keys`, element("span.legend", legend)),
+    element("div.axis", counted(top, "key"), element("span.legend", legend)),
     element("div.columns", drops.map(column)),
     element("div.axis", element("span", `version ${drops[0].version}`), element("span", `version ${drops.at(-1).version}`)),
   ];

@@ -1,6 +1,6 @@
 // One key's versions: a time line, and under it their values with the changes marked.
 
-import { element, table, withProperties } from "./dom.js";
+import { counted, element, table, withProperties } from "./dom.js";
 
 // Shares of the line's width: the least that a version gets, and what an open one gets.
 const THINNEST = 0.03;
@@ -49,7 +49,7 @@ export function timeline(history) {
   if (history.versions.length === 0) {
     return [element("p.quiet", `Version ${history.version} of the table has no such key.`)];
   }
-  const earlier = history.earlier ? ` ${history.earlier} earlier versions are left out.` : "";
-  const note = element("p.quiet", `As version ${history.version} of the table has it. `, element("mark", "Marked"), ` values changed.${earlier}`);
+  const earlier = history.earlier ? ` Not shown: ${counted(history.earlier, "earlier version")}.` : "";
+  const note = element("p.quiet", `Shown as of table version ${history.version}. `, element("mark", "Marked"), ` values changed.${earlier}`);
   return [line(history), values(history), note];
 }

@@ -23,12 +23,11 @@ pub const SOFT_NULLS: [&str; 9] = ["NA", "N/A", "n/a", "#N/A", "<NA>", "None", "
 const TRUE: [&str; 5] = ["true", "t", "yes", "y", "1"];
 const FALSE: [&str; 5] = ["false", "f", "no", "n", "0"];
 
-const WHICH_MARK: &str =
-    "Its mark may be a decimal one or group thousands: set `csv.decimal` to \".\" or \",\"";
+const WHICH_MARK: &str = "The point or comma could be a decimal mark or a thousands separator: set `csv.decimal` to \".\" or \",\"";
 const WHICH_ORDER: &str =
     "Day and month could be either way round: set `csv.date_format`, such as \"%d/%m/%Y\"";
 const WHICH_FORMAT: &str = "Correct it, or describe it in `csv.date_format`, such as \"%d/%m/%y\"";
-const WHICH_ZONE: &str = "It names no zone: set `csv.zone`, such as \"UTC\"";
+const WHICH_ZONE: &str = "It has no time zone: set `csv.zone`, such as \"UTC\"";
 const WHICH_WORDS: &str = "Correct it, or list the spellings in `csv.true_values` and `csv.false_values`";
 
 /// How one column of one file is written. What is `None` is unknown, and a cell that needs it is refused.
@@ -172,7 +171,9 @@ impl Spelling {
                 let zone = self.settings.zone.ok_or(Some(WHICH_ZONE))?;
                 TimeAxis { kind: TimeType::Timestamp, zone }.at_local(local).ok_or(None)
             }
-            (Some(_), false) => Err(Some("The column holds times without a zone. Write them so")),
+            (Some(_), false) => {
+                Err(Some("The column holds times without a zone. Remove the zone from the value"))
+            }
         }
     }
 }

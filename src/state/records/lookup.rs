@@ -143,7 +143,7 @@ impl RecordReader<'_> {
                 let is_whole = file.rows() == segment.records;
                 is_whole
                     .then_some(())
-                    .ok_or_else(|| Error::failed("it lacks records. Restore it from a backup"))
+                    .ok_or_else(|| Error::failed("it has a different number of records than the manifest says. Restore it from a backup"))
             })
         })
     }

@@ -8,7 +8,7 @@ use arrow::array::{ArrayBuilder, RecordBatch, StringBuilder};
 use arrow::datatypes::{DataType, Schema, SchemaRef};
 
 use super::records::CsvRecord;
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, counted};
 use crate::config::{CsvSettings, TableConfig};
 use crate::schema::{ColumnName, printable, types};
 use crate::source::column::{ColumnOrigin, DropColumn};
@@ -82,7 +82,8 @@ impl CsvCopier {
                 .filter(|_| record.len() == width)
                 .map_or((record.line, record.len()), |first| (self.lines.of(0), first));
             return Err(Error::rejected(format!(
-                "line {line} has {cells} columns, but the header has {width}. {remedy}"
+                "line {line} has {}, but the header has {width}. {remedy}",
+                counted(cells, "column")
             )));
         }
         if self.is_decoration(record)? {
@@ -113,7 +114,7 @@ impl CsvCopier {
         let swallows_row = |text: &str| text.contains('\n') && text.contains('\t');
         if self.doubts_quotes && record.cells().any(|(text, is_quoted)| is_quoted && swallows_row(text)) {
             return Err(Error::rejected(format!(
-                "line {line}: a quote either starts a cell of several lines, or is just text. Set `csv.quote` to true or false"
+                "line {line}: a quote here could start a cell of several lines, or be plain text. Set `csv.quote` to true or false"
             )));
         }
         let texts = || record.texts().map(|text| text.trim_start_matches('\u{feff}').trim());
@@ -122,7 +123,7 @@ impl CsvCopier {
             let is_header = self.names.iter().all(|name| texts().any(|text| text == name.as_str()));
             if is_header && !is_same {
                 return Err(Error::rejected(format!(
-                    "line {line} is a header with another order. Deliver each export as a file of its own"
+                    "line {line} is a second header, with the columns in another order. Deliver each export as a file of its own"
                 )));
             }
             return Ok(is_same);
