@@ -108,7 +108,7 @@ fn forbids_inner_null(data_type: &DataType) -> bool {
     }
 }
 
-fn refuse_unknown(listed: Option<&[TableFeature]>) -> Result<()> {
+pub fn refuse_unknown(listed: Option<&[TableFeature]>) -> Result<()> {
     let unknown = listed.unwrap_or_default().iter().find(|feature| !ALLOWED.contains(feature));
     // The protocol's own spelling, which `Display` doesn't give for a feature that the kernel doesn't know.
     unknown.map_or(Ok(()), |feature| refuse(json!(feature).as_str().unwrap_or_default()))

@@ -16,6 +16,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::data_file::DataFile;
 use super::entry::{APP_ID, LAST_CHECKPOINT, entry_path};
+use super::features;
 use super::schema::arrow_schema;
 use super::snapshot::Snapshot;
 use super::vectors::DeletionVector;
@@ -48,6 +49,9 @@ impl Kernel {
 
     /// Replays the log of an opened version.
     pub fn replay(&self, opened: SnapshotRef) -> Result<Snapshot> {
+        // The kernel would refuse an unknown feature too, but without a remedy.
+        let listed = opened.table_configuration().protocol().reader_features();
+        features::refuse_unknown(listed).map_err(|error| error.about(self.store.location()))?;
         let (unreadable, mut files) = (|error| self.unreadable(error), BTreeMap::new());
         let scan = opened.clone().scan_builder().build().map_err(unreadable)?;
         for found in scan.scan_metadata(&*self.engine).map_err(unreadable)? {

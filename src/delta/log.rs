@@ -22,9 +22,6 @@ use crate::storage::Store;
 /// Past this many new commits, a checkpoint is the quicker way to the newest.
 const CATCH_UP: usize = 100;
 
-/// A log without a checkpoint is replayed here for up to this many entries. The kernel loads a longer one.
-const SHORT_LOG_ENTRIES: usize = 12;
-
 #[derive(Clone)]
 pub struct DeltaLog {
     pub store: Store,
@@ -38,15 +35,8 @@ impl DeltaLog {
 
     /// The newest version or a given one. `None` if there is no table.
     pub fn load(&self, version: Option<u64>) -> Result<Option<Snapshot>> {
-        if self.store.head(LAST_CHECKPOINT)?.is_none() {
-            // Reading a few entries directly is quicker than starting the kernel.
-            match self.follow(None, version, SHORT_LOG_ENTRIES)? {
-                Some(Some(snapshot)) if version.is_none_or(|wanted| wanted == snapshot.version) => {
-                    return Ok(Some(snapshot));
-                }
-                Some(None) if self.versions()?.is_empty() => return Ok(None),
-                _ => {}
-            }
+        if self.store.head(LAST_CHECKPOINT)?.is_none() && !self.has(0)? && self.versions()?.is_empty() {
+            return Ok(None);
         }
         self.kernel.replay(self.open(version)?).map(Some)
     }
@@ -63,37 +53,20 @@ impl DeltaLog {
         })
     }
 
-    /// The newest version, reached without listing the log, which only grows.
+    /// The newest version. It reads the entries after `known` one by one, and so does not list the log, which only grows.
     pub fn advance(&self, known: &Snapshot) -> Result<Option<Snapshot>> {
         if !self.still_has(known)? {
             return self.load(None);
         }
-        self.follow(Some(known.clone()), None, CATCH_UP)?.map_or_else(|| self.load(None), Ok)
-    }
-
-    /// Applies the log entries after `snapshot`, up to version `until` or the newest. The outer `None` means
-    /// that there are too many entries or one cannot be parsed, so the kernel must load the version. The
-    /// inner `None` means that there is no first entry.
-    fn follow(
-        &self,
-        mut snapshot: Option<Snapshot>,
-        until: Option<u64>,
-        most: usize,
-    ) -> Result<Option<Option<Snapshot>>> {
-        for _ in 0..most {
-            let next = snapshot.as_ref().map_or(0, |snapshot| snapshot.version + 1);
-            let entry = if until.is_none_or(|until| next <= until) {
-                self.store.get(&entry_path(next))?
-            } else {
-                None
+        let mut snapshot = known.clone();
+        for _ in 0..CATCH_UP {
+            let Some(entry) = self.store.get(&entry_path(snapshot.version + 1))? else {
+                return Ok(Some(snapshot));
             };
-            let Some(entry) = entry else { return Ok(Some(snapshot)) };
-            snapshot = Snapshot::after(snapshot.as_ref(), &entry);
-            if snapshot.is_none() {
-                break;
-            }
+            let Some(next) = Snapshot::after(Some(&snapshot), &entry) else { break };
+            snapshot = next;
         }
-        Ok(None)
+        self.load(None)
     }
 
     pub fn has(&self, version: u64) -> Result<bool> {
