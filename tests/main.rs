@@ -17,6 +17,7 @@ mod formats;
 mod init;
 mod key_memory;
 mod late_cost;
+mod layers;
 mod maintenance;
 mod migrations;
 mod other_writers;

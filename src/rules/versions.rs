@@ -7,7 +7,7 @@ use super::timeline::{PointRole, TimePoint, Timeline};
 use super::values::{CellLookup, RowValues};
 use super::{roles, span_builder};
 
-type Edits = Vec<(usize, Option<RowVersion>)>;
+type RowEdits = Vec<(usize, Option<RowVersion>)>;
 
 /// A row that the timeline calls for.
 struct TargetRow {
@@ -22,10 +22,10 @@ pub fn reconcile(
     past: &KeyHistory,
     rules: &Rules,
     cells: &impl CellLookup,
-) -> (Edits, Vec<RowVersion>) {
+) -> (RowEdits, Vec<RowVersion>) {
     let points = &timeline.points;
     let mut wanted = wanted_rows(points, past, rules);
-    let mut edits = Edits::new();
+    let mut edits = RowEdits::new();
     for (position, point) in points.iter().enumerate() {
         let Some(stored) = point.stored.filter(|_| !keeps_its_row(point, position, &wanted)) else {
             continue;

@@ -4,13 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use super::metrics::Metrics;
-use super::table_worker::TableWorker;
+use super::table_worker::{DropReporter, TableWorker};
 use crate::base::{Error, Result};
 use crate::config::TableConfig;
-use crate::ops::{Catalog, Report};
-
-/// Told of each drop that has been dealt with.
-pub type DropReporter<'a> = &'a (dyn Fn(&Report) + Sync);
+use crate::ops::Catalog;
 
 /// The tables that have a staging folder.
 pub fn watched_tables(catalog: &Catalog) -> Result<Vec<&Arc<TableConfig>>> {

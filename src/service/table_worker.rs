@@ -11,7 +11,6 @@ use rayon::ThreadPool;
 
 use super::maintenance::Maintenance;
 use super::metrics::TableMetrics;
-use super::once::DropReporter;
 use crate::base::{Error, Result, counted, release_freed_memory};
 use crate::config::{OnReject, TableConfig};
 use crate::delta::entry_path;
@@ -273,3 +272,6 @@ impl TableWorker {
         DropProgress::Done
     }
 }
+
+/// Told of each drop that has been dealt with.
+pub type DropReporter<'a> = &'a (dyn Fn(&Report) + Sync);

@@ -8,8 +8,7 @@ use std::time::{Duration, Instant};
 use chrono::{DateTime, Utc};
 
 use super::metrics::TableMetrics;
-use super::once::DropReporter;
-use super::table_worker::TableWorker;
+use super::table_worker::{DropReporter, TableWorker};
 use crate::base::{Error, ErrorKind, Result};
 use crate::config::TableConfig;
 use crate::ops::Catalog;

@@ -5,23 +5,21 @@
 mod backend;
 mod disk;
 mod file_set;
+mod file_system;
 mod landing;
 mod location;
-mod remote;
 mod runtime;
 mod s3;
 mod secrets;
-mod stamp;
 mod store;
 mod stores;
 mod syncs;
 
-pub use file_set::{FileSet, PortableFileSet, find_local};
+pub use file_set::{FileSet, FileStamp, PortableFileSet, find_local};
 pub use landing::{Disposal, LandingFolder, REASON_SUFFIX, Subscription};
 pub use location::Location;
 pub use runtime::runtime;
 pub use s3::S3Settings;
-pub use stamp::FileStamp;
 pub use store::{Store, StoreLayer};
 pub use stores::Stores;
 pub use syncs::PendingSyncs;

@@ -13,7 +13,7 @@ use object_store::{
 };
 
 use super::backend::Backend;
-use super::disk::read_range;
+use super::file_system::read_range;
 use super::location::Location;
 use super::runtime::runtime;
 use super::secrets::redact;

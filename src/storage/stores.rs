@@ -4,11 +4,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::backend::Backend;
-use super::disk::{DiskFolder, DiskLanding};
+use super::disk::DiskFolder;
 use super::file_set::{FileSet, find_local};
-use super::landing::LandingFolder;
+use super::landing::{DiskLanding, LandingFolder, RemoteLanding};
 use super::location::Location;
-use super::remote::RemoteLanding;
 use super::s3::{S3Prefix, S3Settings};
 use super::store::{Store, StoreLayer};
 use crate::base::{Error, Result};

@@ -7,7 +7,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use serde_json::{Value, json};
 
-use super::routes::PageState;
+use super::state::PageState;
 use crate::base::{Error, ErrorKind, Result};
 use crate::config::TableConfig;
 use crate::ops::{Catalog, ReadOptions, TableVersion, read, status, versions};

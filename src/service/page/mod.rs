@@ -3,5 +3,6 @@
 mod access;
 mod api;
 pub mod routes;
+mod state;
 
-pub use routes::PageState;
+pub use state::PageState;

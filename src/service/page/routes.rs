@@ -1,18 +1,14 @@
 //! The page's routes and headers. They show rows, so every request passes the access check.
 
-use std::sync::Arc;
-
 use axum::Router;
 use axum::extract::{Request, State};
 use axum::http::{HeaderValue, header};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::Response;
 use axum::routing::get;
-use parking_lot::RwLock;
 
+use super::state::PageState;
 use super::{access, api};
-use crate::ops::Catalog;
-use crate::service::metrics::Metrics;
 
 /// Nothing is loaded from elsewhere, and nothing inline runs.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
@@ -25,14 +21,6 @@ const FILES: [(&str, &str, &str); 5] = [
     ("/dom.js", "text/javascript; charset=utf-8", include_str!("dom.js")),
     ("/timeline.js", "text/javascript; charset=utf-8", include_str!("timeline.js")),
 ];
-
-#[derive(Clone)]
-pub struct PageState {
-    /// Replaced by a reload.
-    pub catalog: Arc<RwLock<Catalog>>,
-    pub metrics: Arc<Metrics>,
-    pub is_loopback: bool,
-}
 
 pub fn routes(site: PageState) -> Router {
     let files = FILES.into_iter().fold(Router::new(), |routes, (path, kind, text)| {

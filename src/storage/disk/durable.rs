@@ -21,7 +21,7 @@ use object_store::{
     PutMultipartOptions, PutOptions, PutPayload, PutResult, Result, UploadPart,
 };
 
-use super::calls::{create_folder, rename_new, sync_folder};
+use crate::storage::file_system::{create_folder, rename_new, sync_folder};
 use crate::storage::syncs::PendingSyncs;
 
 #[derive(Debug, Default)]

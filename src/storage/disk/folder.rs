@@ -9,10 +9,10 @@ use object_store::path::Path;
 use object_store::prefix::PrefixStore;
 use rustix::fs::Access;
 
-use super::calls::sync_folder;
 use super::durable::DurableDisk;
 use crate::base::{Error, Result};
 use crate::storage::backend::Backend;
+use crate::storage::file_system::sync_folder;
 
 pub struct DiskFolder {
     root: PathBuf,

@@ -3,8 +3,8 @@
 
 use std::path::Path;
 
-use super::file_set::FileSet;
 use crate::base::Result;
+use crate::storage::file_set::FileSet;
 
 /// Ends the name of the file that says why a drop was moved.
 pub const REASON_SUFFIX: &str = ".error.json";

@@ -5,8 +5,8 @@ use std::ops::Range;
 use bytes::Bytes;
 use object_store::{GetOptions, ObjectStoreExt};
 
+use super::stamp::FileStamp;
 use crate::base::{Blob, Error, Result};
-use crate::storage::stamp::FileStamp;
 use crate::storage::store::{PART_BYTES, Store, store_path};
 
 /// S3 takes no more parts than this in one upload.

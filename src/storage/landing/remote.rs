@@ -9,12 +9,10 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use super::tagged::TaggedObject;
+use super::folder::{Disposal, LandingFolder, REASON_SUFFIX, candidate_names};
 use crate::base::{Error, Result};
 use crate::storage::backend::ConditionalCalls;
-use crate::storage::file_set::FileSet;
-use crate::storage::landing::{Disposal, LandingFolder, REASON_SUFFIX, candidate_names};
-use crate::storage::stamp::FileStamp;
+use crate::storage::file_set::{FileSet, FileStamp, TaggedObject};
 use crate::storage::store::Store;
 
 const DELETION_LIST: &str = ".annals-deleting-";

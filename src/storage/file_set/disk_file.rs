@@ -7,9 +7,9 @@ use std::path::PathBuf;
 
 use bytes::Bytes;
 
-use super::calls::read_range;
+use super::stamp::FileStamp;
 use crate::base::{Blob, Error, Result};
-use crate::storage::stamp::FileStamp;
+use crate::storage::file_system::read_range;
 
 /// Opened for each read, since a folder may hold more files than a process may keep open.
 pub struct DiskFile {

@@ -11,12 +11,12 @@ use object_store::ObjectMeta;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::disk::DiskFile;
-use super::location::Location;
-use super::remote::TaggedObject;
+use super::disk_file::DiskFile;
 use super::stamp::FileStamp;
-use super::store::Store;
+use super::tagged_object::TaggedObject;
 use crate::base::{Blob, Error, Result};
+use crate::storage::location::Location;
+use crate::storage::store::Store;
 
 /// Far beyond any partitioning, and an end to a loop of symbolic links.
 const DEEPEST: usize = 32;
@@ -95,7 +95,7 @@ impl FileSet {
         })
     }
 
-    pub(super) fn path_on_disk(&self) -> Option<&Path> {
+    pub(in crate::storage) fn path_on_disk(&self) -> Option<&Path> {
         match &self.origin {
             Origin::Disk(path) => Some(path),
             Origin::Remote(..) => None,

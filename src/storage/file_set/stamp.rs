@@ -8,8 +8,8 @@ use chrono::{DateTime, Utc};
 use object_store::ObjectMeta;
 use serde::{Deserialize, Serialize};
 
-use super::store::Store;
 use crate::base::Result;
+use crate::storage::store::Store;
 
 /// A file of a [`FileSet`](super::FileSet), as it was when it was listed.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -9,11 +9,10 @@ use notify::event::{AccessKind, AccessMode};
 use notify::{EventKind, RecursiveMode, Watcher};
 use parking_lot::Mutex;
 
-use super::calls::{create_folder, rename_new, sync_folder};
+use super::folder::{Disposal, LandingFolder, REASON_SUFFIX, Subscription, candidate_names};
 use crate::base::{Error, Result};
-use crate::storage::file_set::FileSet;
-use crate::storage::landing::{Disposal, LandingFolder, REASON_SUFFIX, Subscription, candidate_names};
-use crate::storage::stamp::FileStamp;
+use crate::storage::file_set::{FileSet, FileStamp};
+use crate::storage::file_system::{create_folder, rename_new, sync_folder};
 
 /// A drop is renamed to this before it is deleted, to be sure of what is being deleted.
 const DELETING: &str = ".annals-deleting-";

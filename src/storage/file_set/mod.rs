@@ -1,0 +1,11 @@
+//! Files that their owner may replace at any time, as those of a drop are: their state when they were listed, and
+//! reads that fail once it has changed.
+
+mod disk_file;
+mod set;
+mod stamp;
+mod tagged_object;
+
+pub use set::{FileSet, PortableFileSet, find_local};
+pub use stamp::FileStamp;
+pub use tagged_object::TaggedObject;
