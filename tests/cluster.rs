@@ -33,7 +33,7 @@ crate::on_disk_and_s3!(
 fn a_cluster_and_a_worker_take_turns(backend: Backend) {
     let (mut shared, alone) =
         (Sandbox::on(backend, &format!("{SNAPSHOTS}; deletion_vectors = true")), Sandbox::new(SNAPSHOTS));
-    shared.tuning = "large_file_rows=8 row_group_rows=16 file_bytes=4000 shard_rows=4";
+    shared.tuning = "large_file_rows=8 row_group_rows=16 file_bytes=4000 bucket_rows=4";
     for (turn, (time, shards)) in
         [(10, 4), (30, 0), (40, 8), (20, 2), (50, 0), (35, 4)].into_iter().enumerate()
     {

@@ -180,7 +180,7 @@ fn a_large_snapshot_changes_just_the_keys_that_differ() {
             .map(|id| format!("; {id} | {}", moved * u32::from(id % 5 == 0)));
         ["id:long | v".to_owned()].into_iter().chain(rows).collect()
     };
-    for tuning in ["", "spare_bytes=150000 shard_rows=100", "spare_bytes=50000 shard_rows=100"] {
+    for tuning in ["", "spare_bytes=150000 bucket_rows=100", "spare_bytes=50000 bucket_rows=100"] {
         let mut sandbox = Sandbox::new(SNAPSHOTS);
         sandbox.tuning = tuning;
         sandbox.apply("--as-of 1", &snapshot(0)).ok();
@@ -210,8 +210,8 @@ fn a_few_changed_rows_keep_their_values_in_any_number_of_waves() {
     let in_memory = history("");
     assert_eq!(in_memory.len(), 6000 + 2 * 299);
     // Without room for the sieve, and with room for it but not for the changed rows' values.
-    assert_eq!(history("spare_bytes=115000 shard_rows=100"), in_memory);
-    assert_eq!(history("spare_bytes=200000 shard_rows=100"), in_memory);
+    assert_eq!(history("spare_bytes=115000 bucket_rows=100"), in_memory);
+    assert_eq!(history("spare_bytes=200000 bucket_rows=100"), in_memory);
 }
 
 #[test]

@@ -47,7 +47,7 @@ fn a_first_drop_and_an_import_are_cut_by_rows() {
 
 #[test]
 fn another_writers_file_of_too_many_rows_is_cut_when_it_changes() {
-    for tuning in [TUNING, "large_file_rows=4 row_group_rows=4 shard_rows=4 spare_bytes=20000"] {
+    for tuning in [TUNING, "large_file_rows=4 row_group_rows=4 bucket_rows=4 spare_bytes=20000"] {
         let mut sandbox = sandbox();
         sandbox.tuning = tuning;
         sandbox.apply("--as-of 1", &rows("id:long | v", 80, "A")).ok();

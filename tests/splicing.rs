@@ -10,7 +10,7 @@ const SETTINGS: &str = "key = ['id']; mode = 'changes'; time.column = 't'; time.
 pub const HEADER: &str = "id:long | v | t:long | seq:long | op";
 
 pub const ONE_WAVE: &str = "large_file_rows=4 row_group_rows=4";
-const MANY_WAVES: &str = "large_file_rows=4 row_group_rows=4 shard_rows=1 spare_bytes=9000";
+const MANY_WAVES: &str = "large_file_rows=4 row_group_rows=4 bucket_rows=1 spare_bytes=9000";
 
 /// Keys 0 to 63 with the value A since 10, in two files. `tuning` is for the drops that follow.
 pub fn loaded(backend: Backend, settings: &str, tuning: &'static str) -> Sandbox {

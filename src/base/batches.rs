@@ -49,18 +49,21 @@ pub fn choose_rows(batch: &RecordBatch, numbers: &[u32], wanted: &[u32]) -> Resu
     Ok(filter_record_batch(batch, &BooleanArray::new(is_wanted.collect(), None))?)
 }
 
-/// The rows of all batches, in batches of `batch_rows`, sorted by what `rank` gives for a batch and a row in
-/// it. Rows of equal rank keep their order.
-pub fn sorted_batches<'a, K: Ord, R: Fn(usize, usize) -> K>(
-    batches: &'a [RecordBatch],
-    batch_rows: usize,
-    rank: R,
-) -> impl Iterator<Item = Result<RecordBatch>> + use<'a, K, R> {
-    let batches: Vec<&RecordBatch> = batches.iter().collect();
+/// Each row of the batches as its batch and its row there, sorted by what `rank` gives for those. Rows of
+/// equal rank keep their order.
+pub fn sorted_rows<K: Ord>(batches: &[RecordBatch], rank: impl Fn(usize, usize) -> K) -> Vec<(usize, usize)> {
     let mut order: Vec<(usize, usize)> =
         (0..batches.len()).flat_map(|at| (0..batches[at].num_rows()).map(move |row| (at, row))).collect();
-    order.sort_by_key(|(batch, row)| rank(*batch, *row));
-    (0..order.len()).step_by(batch_rows).map(move |from| {
-        Ok(interleave_record_batch(&batches, &order[from..order.len().min(from + batch_rows)])?)
-    })
+    order.sort_unstable_by_key(|&(batch, row)| (rank(batch, row), batch, row));
+    order
+}
+
+/// The rows that `order` names, each by its batch and its row there, in batches of `batch_rows`.
+pub fn in_batches<'a>(
+    batches: &'a [RecordBatch],
+    order: &'a [(usize, usize)],
+    batch_rows: usize,
+) -> impl Iterator<Item = Result<RecordBatch>> {
+    let batches: Vec<&RecordBatch> = batches.iter().collect();
+    order.chunks(batch_rows).map(move |rows| Ok(interleave_record_batch(&batches, rows)?))
 }

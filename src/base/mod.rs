@@ -15,7 +15,7 @@ mod spill_file;
 mod tuning;
 mod wording;
 
-pub use batches::{choose_rows, regroup, sorted_batches};
+pub use batches::{choose_rows, in_batches, regroup, sorted_rows};
 pub use blob::Blob;
 pub use buckets::{BucketedRun, Bucketer, HashBuckets, KeyHashed, RowAddress, RowSet, join_by_key};
 pub use clock::Clock;

@@ -111,19 +111,19 @@ fn forbids_inner_null(data_type: &DataType) -> bool {
 pub fn refuse_unknown(listed: Option<&[TableFeature]>) -> Result<()> {
     let unknown = listed.unwrap_or_default().iter().find(|feature| !ALLOWED.contains(feature));
     // The protocol's own spelling, which `Display` doesn't give for a feature that the kernel doesn't know.
-    unknown.map_or(Ok(()), |feature| refuse(json!(feature).as_str().unwrap_or_default()))
+    unknown.map_or(Ok(()), |feature| Err(refusal(json!(feature).as_str().unwrap_or_default())))
 }
 
 /// Takes features, each with whether the table uses it.
 fn refuse_used<const N: usize>(features: [(&str, bool); N]) -> Result<()> {
-    features.into_iter().find(|(_, is_used)| *is_used).map_or(Ok(()), |(feature, _)| refuse(feature))
+    features.into_iter().find(|(_, is_used)| *is_used).map_or(Ok(()), |(feature, _)| Err(refusal(feature)))
 }
 
-fn refuse(feature: &str) -> Result<()> {
-    Err(Error::failed(format!(
+pub fn refusal(feature: &str) -> Error {
+    Error::failed(format!(
         "it uses the Delta feature {feature}, which annals does not support. Turn that off with the tool that turned it on, or \
          `import` a copy of the rows at another `location`"
-    )))
+    ))
 }
 
 #[cfg(test)]
@@ -134,7 +134,7 @@ mod tests {
     use crate::base::ErrorKind;
     use crate::delta::testing;
 
-    fn refusal(snapshot: &Snapshot) -> String {
+    fn message(snapshot: &Snapshot) -> String {
         check_readable(snapshot)
             .and_then(|()| check_writable(snapshot))
             .err()
@@ -160,7 +160,7 @@ mod tests {
         for feature in ["rowTracking", "clustering", "inventedNextYear"] {
             let table = testing::new_table(listing(&[feature]), &[testing::column("id", "long")], json!({}));
             assert!(check_readable(&table).is_ok());
-            assert!(refusal(&table).contains(&format!("feature {feature},")), "{}", refusal(&table));
+            assert!(message(&table).contains(&format!("feature {feature},")), "{}", message(&table));
         }
     }
 
@@ -176,8 +176,8 @@ mod tests {
                     json!({ property: value }),
                 )
             };
-            assert_eq!(refusal(&table("false")), "");
-            assert!(refusal(&table("true")).contains(feature));
+            assert_eq!(message(&table("false")), "");
+            assert!(message(&table("true")).contains(feature));
         }
     }
 
@@ -190,13 +190,13 @@ mod tests {
             [(generated, "generatedColumns"), (required, "NOT NULL on or in a nested column")]
         {
             let list = json!({ "type": "array", "containsNull": true, "elementType": { "type": "struct", "fields": [inner] } });
-            assert!(refusal(&with_column(testing::column("list", list))).contains(feature));
+            assert!(message(&with_column(testing::column("list", list))).contains(feature));
         }
     }
 
     #[test]
     fn a_column_that_is_only_named_like_a_constraint_is_none() {
-        assert_eq!(refusal(&with_column(testing::column("delta.invariants", "long"))), "");
+        assert_eq!(message(&with_column(testing::column("delta.invariants", "long"))), "");
     }
 
     #[test]

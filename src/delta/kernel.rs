@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::json::writer::JsonArray;
+use delta_kernel::actions::deletion_vector::DeletionVectorDescriptor;
 use delta_kernel::engine::arrow_data::EngineDataArrowExt;
 use delta_kernel::snapshot::SnapshotRef;
 use deltalake_core::logstore::{StorageConfig, default_logstore};
@@ -20,7 +21,7 @@ use super::features;
 use super::schema::arrow_schema;
 use super::snapshot::Snapshot;
 use super::vectors::DeletionVector;
-use crate::base::{Error, Result};
+use crate::base::{BoxedError, Error, Result};
 use crate::storage::{Store, runtime};
 
 /// The store is rooted at the table, so no folder's name has to survive being a URL.
@@ -53,7 +54,7 @@ impl Kernel {
         let listed = opened.table_configuration().protocol().reader_features();
         features::refuse_unknown(listed).map_err(|error| error.about(self.store.location()))?;
         let (unreadable, mut files) = (|error| self.unreadable(error), BTreeMap::new());
-        let scan = opened.clone().scan_builder().build().map_err(unreadable)?;
+        let scan = opened.clone().scan_builder().without_row_transforms().build().map_err(unreadable)?;
         for found in scan.scan_metadata(&*self.engine).map_err(unreadable)? {
             let batch =
                 found.and_then(|found| found.scan_files.apply_selection_vector()?.try_into_record_batch());
@@ -80,33 +81,64 @@ impl Kernel {
     /// The positions of the rows that a deletion vector marks.
     pub fn deleted_rows(&self, vector: &DeletionVector) -> Result<RoaringTreemap> {
         let damaged = || Error::failed("its deletion vector is damaged. Restore the table from a backup");
-        let (descriptor, path) =
-            (vector.descriptor().ok_or_else(damaged)?, vector.object().unwrap_or_default());
-        match descriptor.read(self.engine.storage_handler(), &self.root) {
+        // The kernel would fetch any URL that the log puts in place of a folder's name.
+        let is_in_table = |descriptor: &DeletionVectorDescriptor| {
+            let is_within = |url: Url| url.as_str().starts_with(ROOT) && url.query().is_none();
+            descriptor.absolute_path(&self.root).is_ok_and(|url| url.is_none_or(is_within))
+        };
+        let descriptor = vector.descriptor().filter(is_in_table).ok_or_else(damaged)?;
+        let path = vector.object().unwrap_or_default();
+        match descriptor.read(self.engine.storage_handler(), &self.root).map_err(KernelFault::of) {
             Ok(rows) if rows.len() == vector.cardinality => Ok(rows),
             Ok(_) => Err(damaged()),
-            Err(error) if is_storage_fault(&error) => Err(self.store.fault("read", &path, error)),
-            Err(delta_kernel::Error::FileNotFound(_)) => Err(self.store.missing(&path)),
-            Err(error) => Err(damaged().caused_by(error)),
+            Err(KernelFault::Storage(cause)) => Err(self.store.fault("read", &path, cause)),
+            Err(KernelFault::Other(delta_kernel::Error::FileNotFound(_))) => Err(self.store.missing(&path)),
+            Err(KernelFault::Other(error)) => Err(damaged().caused_by(error)),
         }
     }
 
     fn unreadable(&self, error: delta_kernel::Error) -> Error {
-        if is_storage_fault(&error) {
-            return self.store.fault("read", "_delta_log", error);
+        let location = self.store.location();
+        match KernelFault::of(error) {
+            KernelFault::Storage(cause) => self.store.fault("read", "_delta_log", cause),
+            // The kernel opens such a table only with its catalog's help.
+            KernelFault::Other(delta_kernel::Error::MaxCatalogVersion(_)) => {
+                features::refusal("catalogManaged").about(location)
+            }
+            KernelFault::Other(error) => {
+                let remedy =
+                    "Repair the table with the tool that wrote it, or restore `_delta_log` from a backup";
+                Error::failed(format!("cannot read the Delta log at {location}: {error}. {remedy}"))
+                    .caused_by(error)
+            }
         }
-        Error::failed(format!("cannot read the Delta log at {}: {error}", self.store.location()))
-            .caused_by(error)
     }
 }
 
-/// Whether storage failed to answer, as opposed to the log being damaged.
-fn is_storage_fault(error: &(dyn std::error::Error + 'static)) -> bool {
-    match error.downcast_ref() {
-        // Neither of these gives what it wraps as its `source`.
-        Some(delta_kernel::Error::ObjectStore(_)) => true,
-        Some(delta_kernel::Error::Backtraced { source, .. }) => is_storage_fault(&**source),
-        _ => error.is::<object_store::Error>() || error.source().is_some_and(is_storage_fault),
+/// A kernel's error, by whether trying again may help.
+enum KernelFault {
+    /// Storage did not answer.
+    Storage(BoxedError),
+    Other(delta_kernel::Error),
+}
+
+impl KernelFault {
+    fn of(error: delta_kernel::Error) -> Self {
+        let is_of_storage = |cause: &(dyn std::error::Error + 'static)| {
+            cause.is::<object_store::Error>()
+                || cause.downcast_ref::<std::io::Error>().is_some_and(|io| io.raw_os_error().is_some())
+        };
+        match error {
+            // Neither of these gives what it wraps as its `source`.
+            delta_kernel::Error::Backtraced { source, .. } => Self::of(*source),
+            delta_kernel::Error::ObjectStore(cause) => Self::Storage(cause.into()),
+            _ if std::iter::successors(std::error::Error::source(&error), |cause| cause.source())
+                .any(is_of_storage) =>
+            {
+                Self::Storage(error.into())
+            }
+            _ => Self::Other(error),
+        }
     }
 }
 
@@ -130,7 +162,9 @@ fn scanned_files(batch: &RecordBatch) -> Result<impl Iterator<Item = DataFile> +
 
 #[cfg(test)]
 mod tests {
+    use arrow::error::ArrowError;
     use parquet::errors::ParquetError;
+    use serde_json::json;
     use uuid::Uuid;
 
     use super::*;
@@ -145,10 +179,16 @@ mod tests {
     #[test]
     fn a_storage_fault_is_told_from_damage_by_its_type() {
         let in_checkpoint = ParquetError::External(outage().into());
-        let faults: [delta_kernel::Error; 3] =
-            [outage().into(), delta_kernel::Error::from(outage()).with_backtrace(), in_checkpoint.into()];
-        assert!(faults.iter().all(|error| is_storage_fault(error)));
-        assert!(!is_storage_fault(&delta_kernel::Error::generic("the column `object store` is missing")));
+        let on_disk = ArrowError::from(std::io::Error::from_raw_os_error(5));
+        let is_storage_fault = |error| matches!(KernelFault::of(error), KernelFault::Storage(_));
+        let faults = [
+            outage().into(),
+            delta_kernel::Error::from(outage()).with_backtrace(),
+            in_checkpoint.into(),
+            on_disk.into(),
+        ];
+        assert!(faults.into_iter().all(is_storage_fault));
+        assert!(!is_storage_fault(delta_kernel::Error::generic("the column `object store` is missing")));
     }
 
     #[test]
@@ -164,6 +204,12 @@ mod tests {
 
         store.put(&vectors::file_name(id), bytes.clone()).unwrap();
         assert_eq!(kernel.deleted_rows(&written[1]).unwrap(), rows);
+        for outside in ["other://host/", "//host/", "x?signed="] {
+            let mut fields = json!(written[1]);
+            fields["pathOrInlineDv"] = format!("{outside}{}", z85::encode(id.as_bytes())).into();
+            let error = kernel.deleted_rows(&serde_json::from_value(fields).unwrap()).unwrap_err();
+            assert!(error.to_string().contains("is damaged"), "{outside}: {error}");
+        }
         for length in 0..bytes.len() {
             store.put(&vectors::file_name(id), bytes.slice(..length)).unwrap();
             assert_eq!(

@@ -53,7 +53,8 @@ impl DeltaLog {
         })
     }
 
-    /// The newest version. It reads the entries after `known` one by one, and so does not list the log, which only grows.
+    /// The newest version. It reads the entries after `known` one by one, and so does not list the log, which
+    /// only grows.
     pub fn advance(&self, known: &Snapshot) -> Result<Option<Snapshot>> {
         if !self.still_has(known)? {
             return self.load(None);

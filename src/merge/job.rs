@@ -80,10 +80,9 @@ impl<'a> MergeJob<'a> {
             let matched = first_wave.take().map_or_else(|| waves.later(wave, self.input, &self.scans), Ok)?;
             let (mut changes, values) = fold_wave(&context, wave, matched, &mut source)?;
             progress.tally.add_wave(&changes, &values);
-            changes
-                .edits
-                .iter()
-                .for_each(|edit| progress.edited_rows[self.scans.table.file_of(edit.at.group_id)] += 1);
+            for edits in changes.edits.chunk_by(|a, b| a.at.group_id == b.at.group_id) {
+                progress.edited_rows[self.scans.table.file_of(edits[0].at.group_id)] += edits.len();
+            }
             if wave + 1 == waves.count {
                 progress.tally.finish(&context)?;
                 self.record_scopes(&mut changes);

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 use serde::Serialize;
 
 use super::takeover;
-use crate::base::{Result, SpillBudget, SpilledBatch, Tuning, progress, regroup, sorted_batches};
+use crate::base::{Result, SpillBudget, SpilledBatch, Tuning, in_batches, progress, regroup, sorted_rows};
 use crate::delta::DataFile;
 use crate::parquet::{BATCH_ROWS, ParquetFile};
 use crate::schema::{ColumnName, hash};
@@ -254,7 +254,8 @@ impl<'a> ExternalSort<'a> {
     ) -> Result<Vec<DataFile>> {
         let orders = batches.iter().map(|batch| self.order_of(batch)).collect::<Result<Vec<_>>>()?;
         let size = BATCH_ROWS.min(self.data.tuning.row_group_rows);
-        let sorted = sorted_batches(batches, size, |at, row| (orders[at].0.row(row), orders[at].1[row]));
-        DataFiles { shard, ..*self.data }.append(attempt, sorted)
+        let order = sorted_rows(batches, |at, row| (orders[at].0.row(row), orders[at].1[row]));
+        drop(orders);
+        DataFiles { shard, ..*self.data }.append(attempt, in_batches(batches, &order, size))
     }
 }

@@ -135,7 +135,8 @@ impl RowGroup {
             Ok(builder
                 .with_row_selection(RowSelection::from_consecutive_ranges(ranges, self.rows()))
                 .build()?)
-        })?;
+        })
+        .map_err(|error| self.underlying_error(error))?;
         let (mut is_done, group) = (left == 0, self.clone());
         Ok(std::iter::from_fn(move || {
             if is_done {

@@ -22,7 +22,7 @@ use scenario::Scenario;
 
 /// Small files count as large.
 const SPLICING: [&str; 2] =
-    ["shard_rows=1 spare_bytes=5000 large_file_rows=2", "large_file_rows=1 merge_at=3 task_rows=3"];
+    ["bucket_rows=1 spare_bytes=5000 large_file_rows=2", "large_file_rows=1 merge_at=3 task_rows=3"];
 const TUNINGS: [&str; 5] = ["", "merge_at=2", SPLICING[0], SPLICING[1], TINY];
 
 fn read(sandbox: &Sandbox) -> RecordBatch {

@@ -14,7 +14,7 @@ pub use sandbox::{Backend, Ran, Sandbox};
 pub use worker::Worker;
 
 /// Sizes so small that a table of a few rows takes the paths of a large one.
-pub const TINY: &str = "large_file_rows=2 row_group_rows=3 file_bytes=1500 shard_rows=2 merge_at=2 spare_bytes=200 largest_copy=1";
+pub const TINY: &str = "large_file_rows=2 row_group_rows=3 file_bytes=1500 bucket_rows=2 merge_at=2 spare_bytes=200 largest_copy=1";
 
 /// Long enough for any loaded machine. Nothing that passes waits this long.
 const PATIENCE: Duration = Duration::from_secs(180);

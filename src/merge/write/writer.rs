@@ -17,7 +17,7 @@ use crate::merge::values::ValueCache;
 use crate::parquet::BATCH_ROWS;
 use crate::rules::{NewRecord, RowRef, RowVersion};
 use crate::state::{Attempt, Manifest, RecordHeader, RecordSegment};
-use crate::table::{DataFiles, OpenFile};
+use crate::table::{DataFiles, Layout, OpenFile};
 
 /// Where a merge writes, and the files that it has added and removed.
 pub struct MergeOutput<'a> {
@@ -154,17 +154,21 @@ impl<'a> PlanWriter<'a> {
         }
     }
 
-    /// The rows that leave rewritten and marked files.
+    /// The rows that leave rewritten files, and then those that leave marked ones.
     fn moved_rows(&self) -> Result<Vec<RecordBatch>> {
-        let of_file = |(file, action): (&OpenFile, &FileAction)| {
-            let rows = match action {
-                FileAction::Rewrite => append::rewritten_rows(file, self.edits, self.data.layout),
-                FileAction::Mark => append::edited_rows(file, self.edits, self.data.layout),
-                FileAction::Keep | FileAction::Splice | FileAction::Split => Ok(Vec::new()),
+        let rows_of = |action, read: fn(&OpenFile, Edits, &Layout) -> Result<Vec<RecordBatch>>| {
+            let of_file = |file: &OpenFile| {
+                read(file, self.edits, self.data.layout)
+                    .map_err(|error| self.data.file_error(&file.file, error))
             };
-            rows.map_err(|error| self.data.file_error(&file.file, error))
+            self.files_to(action).into_par_iter().map(of_file).collect::<Result<Vec<_>>>()
         };
-        Ok(self.files.par_iter().zip(&self.plan.files).map(of_file).collect::<Result<Vec<_>>>()?.concat())
+        Ok([
+            rows_of(FileAction::Rewrite, append::rewritten_rows)?,
+            rows_of(FileAction::Mark, append::edited_rows)?,
+        ]
+        .concat()
+        .concat())
     }
 
     fn number_new_rows(&self, highest: &mut i64) -> Result<Surrogates> {

@@ -66,7 +66,8 @@ impl FoundRecords {
         self.found.iter().for_each(|record| rows[record.group as usize].push(record.row));
         rows.iter_mut().for_each(|rows| rows.sort_unstable());
         let read = |(group, rows): (usize, &Vec<u32>)| {
-            Ok(concat_batches(values, &self.read(group as u32, rows, values)?)?)
+            let batches = if rows.is_empty() { Vec::new() } else { self.read(group as u32, rows, values)? };
+            Ok(concat_batches(values, &batches)?)
         };
         let batches: Vec<RecordBatch> = rows.par_iter().enumerate().map(read).collect::<Result<_>>()?;
         let place = |record: &FoundRecord| {

@@ -8,7 +8,7 @@ use rayon::prelude::*;
 
 use super::lookup::{KeySelection, RecordReader};
 use super::segment::{self, HEADER_COLUMNS, RecordHeader, RecordSegment};
-use crate::base::{Bucketer, Result, Tuning, sorted_batches};
+use crate::base::{Bucketer, Result, Tuning, in_batches, sorted_rows};
 use crate::parquet::{EncodedFile, ParquetFile, encode, rewrite};
 use crate::rules::RecordKind;
 use crate::schema::{ColumnName, Time};
@@ -129,9 +129,9 @@ impl RecordWriter<'_> {
         }
         batches.push(new);
         let keys: Vec<_> = batches.iter().map(|batch| batch.column(0).as_fixed_size_binary()).collect();
-        let groups = sorted_batches(&batches, GROUP_ROWS, |batch, row| keys[batch].value(row));
+        let order = sorted_rows(&batches, |batch, row| keys[batch].value(row));
         let newest = older.iter().map(|segment| segment.newest).max().max(newest);
-        self.put(self.shard, encode(&schema, groups)?, newest)
+        self.put(self.shard, encode(&schema, in_batches(&batches, &order, GROUP_ROWS))?, newest)
     }
 
     fn put(&self, shard: Shard, encoded: EncodedFile, newest: Option<Time>) -> Result<RecordSegment> {

@@ -1,5 +1,5 @@
-//! Files that their owner may replace at any time, as those of a drop are: their state when they were listed, and
-//! reads that fail once it has changed.
+//! Files that their owner may replace at any time, as those of a drop are: their state when they were listed,
+//! and reads that fail once it has changed.
 
 mod disk_file;
 mod set;
