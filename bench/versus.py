@@ -6,6 +6,7 @@ from datetime import datetime
 from functools import partial
 from pathlib import Path
 from statistics import mean, median
+from time import perf_counter
 
 from compare import EARLY, NOW, VECTORS, Bench
 from measure import ANNALS, Cost, Workspace, workspace
@@ -14,6 +15,8 @@ from workload import Shape, variations, write
 
 # A step's name, the table that it starts from, and how to run it on a copy of that.
 Step = tuple[str, Workspace, Callable[[Workspace], Cost]]
+
+SECONDS_PER_STEP = 20
 
 
 def small_drops(space: Workspace, shape: Shape) -> Cost:
@@ -65,20 +68,23 @@ def steps(bench: Bench, keys: int) -> Iterator[Step]:
         yield "small drops, deletion vectors", table, partial(small_drops, shape=medium)
 
 
-def seconds(step: Step, binaries: list[str], runs: int) -> list[float]:
-    """Each binary's median. The first turn is not counted: it pays for filling memory that the host had taken back."""
+def seconds(step: Step, binaries: list[str], runs: int) -> list[list[float]]:
+    """Each binary's times. A short step gets more turns than `runs`, since its times vary most."""
     _, start, run = step
-    times: dict[str, list[float]] = {binary: [] for binary in binaries}
-    for _ in range(1 + runs):
-        for binary in random.sample(binaries, len(binaries)):
+    times: list[list[float]] = [[] for _ in binaries]
+    began = perf_counter()
+    while len(times[0]) <= runs or perf_counter() - began < SECONDS_PER_STEP:
+        for at in random.sample(range(len(binaries)), len(binaries)):
             with start.copy() as copy:
-                copy.binary = binary
-                times[binary].append(run(copy).seconds)
-    return [median(times[binary][1:]) for binary in binaries]
+                copy.binary = binaries[at]
+                times[at].append(run(copy).seconds)
+    # The first turn pays for filling memory that the machine had handed back to its host.
+    return [of_binary[1:] for of_binary in times]
 
 
 def compare(bench: Bench, keys: int, other: Path) -> Iterator[str]:
-    yield "| Step | Other build | This build | Ratio |"
+    yield "| Step | Runs | Median: other, this, ratio | Fastest: other, this, ratio |"
     for step in steps(bench, keys):
         theirs, ours = seconds(step, [str(other), ANNALS], bench.runs)
-        yield f"| {step[0]} | {theirs:.3f} s | {ours:.3f} s | {ours / theirs:.2f} |"
+        cells = (f"{of(theirs):.3f} s, {of(ours):.3f} s, {of(ours) / of(theirs):.2f}" for of in (median, min))
+        yield f"| {step[0]} | {len(ours)} | {' | '.join(cells)} |"
