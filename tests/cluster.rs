@@ -219,9 +219,8 @@ fn verify_finds_a_file_in_the_wrong_shard() {
     write(&sandbox, "drop.parquet", &rows(0..20, |_| "Oslo"));
     Scheduler::new(&sandbox).apply("t drop.parquet --as-of 1").ok();
     let file = data_files(&sandbox).into_iter().find(|file| file.ends_with("0of2.parquet")).unwrap();
-    let (misnamed, entry) = (file.replace("0of2", "1of2"), "lake/_delta_log/00000000000000000000.json");
-    sandbox.put(&format!("lake/{misnamed}"), sandbox.get(&format!("lake/{file}")));
-    sandbox.put(entry, String::from_utf8(sandbox.get(entry)).unwrap().replace(&file, &misnamed));
+    let misnamed = file.replace("0of2", "1of2");
+    sandbox.delta().replace_files("OPTIMIZE", &misnamed, sandbox.get(&format!("lake/{file}")));
     sandbox.run("verify t").ends(1, &["another shard", &misnamed]);
 }
 

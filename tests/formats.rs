@@ -43,6 +43,6 @@ fn a_newer_format_asks_for_a_newer_annals() {
     let sandbox = copy_of("format-1");
     let path = format!("lake/_annals/manifests/{}", sandbox.list("lake/_annals/manifests").pop().unwrap());
     sandbox
-        .put(&path, String::from_utf8(sandbox.get(&path)).unwrap().replace("\"format\":1", "\"format\":2"));
-    sandbox.run("read t").ends(1, &["format 2", "Upgrade annals"]);
+        .put(&path, String::from_utf8(sandbox.get(&path)).unwrap().replace("\"format\":1", "\"format\":3"));
+    sandbox.run("read t").ends(1, &["format 3", "Upgrade annals"]);
 }

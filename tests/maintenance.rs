@@ -163,8 +163,9 @@ fn an_orphan_goes_only_once_no_writer_can_want_it() {
         )
         .unwrap();
     }
-    sandbox.run("vacuum t").ends(0, &["deleted 3 files", "Versions 0 to 3 stay"]);
-    assert!(young.iter().chain(&old[2..]).all(|name| sandbox.path("lake").join(name).exists()));
+    sandbox.run("vacuum t").ends(0, &["deleted 2 files", "Versions 0 to 3 stay"]);
+    // However old it is, an attempt at the next version may still commit.
+    assert!(young.iter().chain([&old[0], &old[2]]).all(|name| sandbox.path("lake").join(name).exists()));
 }
 
 /// Runs `command`, and `meanwhile` while the server holds back that command's first commit.

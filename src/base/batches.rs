@@ -1,41 +1,89 @@
-//! Rearranges the rows of Arrow batches: choosing some, sorting them, and spilling them by bucket.
+//! Sizes and rearranges Arrow batches: measuring, joining and dividing them, and choosing and sorting their rows.
 
-use arrow::array::{BooleanArray, RecordBatch, UInt32Array};
-use arrow::compute::{concat_batches, filter_record_batch, interleave_record_batch, take_record_batch};
+use std::ops::Range;
+
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch};
+use arrow::compute::{concat_batches, filter_record_batch, interleave_record_batch};
+use arrow::datatypes::Int32Type;
+use rayon::iter::Either;
 
 use super::error::Result;
-use super::spill::{SpillBudget, SpilledBatch};
 
-/// How many bytes are buffered before they are split by bucket, so that the pieces are not too small to read
-/// efficiently.
-const GATHERED_BYTES: usize = 16 << 20;
+/// About how large a batch may be.
+pub const BATCH_BYTES: usize = 8 << 20;
 
-/// Splits a stream of batches by bucket and spills the pieces. `bucket_of` gives each row's bucket. A
-/// bucket's pieces keep their order.
-pub fn regroup(
-    batches: impl Iterator<Item = Result<RecordBatch>>,
-    budget: &SpillBudget,
-    bucket_of: impl Fn(&RecordBatch) -> Result<Vec<usize>>,
-) -> Result<Vec<(usize, SpilledBatch)>> {
-    let (mut batches, mut gathered, mut bytes, mut pieces) = (batches.peekable(), Vec::new(), 0, Vec::new());
-    while let Some(batch) = batches.next().transpose()? {
-        bytes += batch.get_array_memory_size();
-        gathered.push(batch);
-        if bytes < GATHERED_BYTES && batches.peek().is_some() {
-            continue;
+/// Small enough that a batch's columns and hashes stay in the processor's cache.
+pub const BATCH_ROWS: usize = 8192;
+
+/// What a batch's own rows take as plain arrays. Arrow's own count is that of the buffers, which may be shared
+/// with other rows, or hold a repeated text only once.
+pub fn decoded_bytes(batch: &RecordBatch) -> usize {
+    let of_column = |column: &ArrayRef| {
+        if let Some(views) = column.as_string_view_opt() {
+            return views.total_bytes_len() + 4 * views.len();
         }
-        let all = concat_batches(&gathered[0].schema(), &std::mem::take(&mut gathered))?;
-        let mut rows: Vec<Vec<u32>> = Vec::new();
-        for (bucket, row) in bucket_of(&all)?.into_iter().zip(0..) {
-            rows.resize_with(rows.len().max(bucket + 1), Vec::new);
-            rows[bucket].push(row);
+        let coded = column.as_dictionary_opt::<Int32Type>();
+        match coded
+            .and_then(|coded| Some((coded.keys(), coded.values().as_string_opt::<i32>()?.value_offsets())))
+        {
+            Some((codes, offsets)) => {
+                let length =
+                    |code: &i32| offsets.get(*code as usize..).and_then(|ends| Some(ends.get(1)? - ends[0]));
+                codes.values().iter().map(|code| 4 + length(code).unwrap_or(0) as usize).sum()
+            }
+            None => {
+                column.to_data().get_slice_memory_size().unwrap_or_else(|_| column.get_array_memory_size())
+            }
         }
-        for (bucket, rows) in rows.into_iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
-            pieces.push((bucket, budget.spill_batch(&take_record_batch(&all, &UInt32Array::from(rows))?)?));
-        }
-        bytes = 0;
+    };
+    batch.columns().iter().map(of_column).sum()
+}
+
+/// The batches, or the error that stands in their way as the only item.
+pub fn or_error(
+    batches: Result<impl Iterator<Item = Result<RecordBatch>>>,
+) -> impl Iterator<Item = Result<RecordBatch>> {
+    match batches {
+        Ok(batches) => Either::Left(batches),
+        Err(error) => Either::Right(std::iter::once(Err(error))),
     }
-    Ok(pieces)
+}
+
+/// Joins small batches into ones of the usual size.
+pub fn coalesce(
+    mut batches: impl Iterator<Item = Result<RecordBatch>>,
+) -> impl Iterator<Item = Result<RecordBatch>> {
+    let mut next = move || {
+        let (mut gathered, mut rows, mut bytes) = (Vec::new(), 0, 0);
+        while rows < BATCH_ROWS
+            && bytes < BATCH_BYTES / 2
+            && let Some(batch) = batches.next().transpose()?
+        {
+            (rows, bytes) = (rows + batch.num_rows(), bytes + decoded_bytes(&batch));
+            gathered.push(batch);
+        }
+        Ok(gathered.first().map(|first| concat_batches(first.schema_ref(), &gathered)).transpose()?)
+    };
+    std::iter::from_fn(move || next().transpose())
+}
+
+/// Divides items into runs of at most `most_rows` that each make a batch of the usual size.
+pub fn batch_ranges<T>(
+    items: &[T],
+    most_rows: usize,
+    bytes_of: impl Fn(&T) -> usize,
+) -> impl Iterator<Item = Range<usize>> {
+    let mut start = 0;
+    std::iter::from_fn(move || {
+        let mut bytes = 0;
+        let fitting = items[start..].iter().take(most_rows).take_while(|item| {
+            let is_room = bytes < BATCH_BYTES;
+            bytes += bytes_of(item);
+            is_room
+        });
+        let end = start + fitting.count();
+        (start < end).then(|| std::mem::replace(&mut start, end)..end)
+    })
 }
 
 /// Keeps the rows of `batch` whose numbers are in `wanted`. `numbers` holds each row's number. Both lists are

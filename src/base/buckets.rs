@@ -6,13 +6,16 @@
 use std::borrow::Cow;
 
 use arrow::array::BooleanBufferBuilder;
-use arrow::buffer::BooleanBuffer;
 
 use super::error::Result;
+use super::memory;
 use super::spill::{FixedBytes, SpillBudget, SpillVec};
 
 /// More buckets would make each one's slice of a run too small to be worth a read.
 const MOST_BITS: u32 = 10;
+
+/// A longer row group is bucketed as several runs.
+pub const RUN_ROWS: usize = 1 << 17;
 
 /// A row of a drop or a table. A group id numbers the row groups of all its files in one sequence.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,16 +25,24 @@ pub struct RowAddress {
 }
 
 /// A set of rows, at a bit for each.
-pub struct RowSet(Vec<BooleanBuffer>);
+#[derive(Default)]
+pub struct RowSet(Vec<BooleanBufferBuilder>);
 
 impl RowSet {
+    pub fn insert(&mut self, RowAddress { group_id, row }: RowAddress) {
+        self.0.resize_with(self.0.len().max(group_id as usize + 1), || BooleanBufferBuilder::new(0));
+        let rows = &mut self.0[group_id as usize];
+        rows.append_n((row as usize + 1).saturating_sub(rows.len()), false);
+        rows.set_bit(row as usize, true);
+    }
+
     pub fn group_ids(&self) -> impl Iterator<Item = u32> {
         (0..).zip(&self.0).filter(|(_, rows)| !rows.is_empty()).map(|(group_id, _)| group_id)
     }
 
     /// In order, for one of [`Self::group_ids`].
     pub fn rows_in(&self, group_id: u32) -> Vec<u32> {
-        self.0[group_id as usize].set_indices().map(|row| row as u32).collect()
+        self.0[group_id as usize].finish_cloned().set_indices().map(|row| row as u32).collect()
     }
 }
 
@@ -119,16 +130,22 @@ impl<T: KeyHashed> HashBuckets<T> {
 
     /// The rows that the entries stand for.
     pub fn row_set(&self, position: impl Fn(&T) -> RowAddress) -> Result<RowSet> {
-        let mut group_ids: Vec<BooleanBufferBuilder> = Vec::new();
-        self.for_each(|entry| {
-            let RowAddress { group_id, row } = position(entry);
-            group_ids
-                .resize_with(group_ids.len().max(group_id as usize + 1), || BooleanBufferBuilder::new(0));
-            let rows = &mut group_ids[group_id as usize];
-            rows.append_n((row as usize + 1).saturating_sub(rows.len()), false);
-            rows.set_bit(row as usize, true);
-        })?;
-        Ok(RowSet(group_ids.iter_mut().map(BooleanBufferBuilder::finish).collect()))
+        let mut rows = RowSet::default();
+        self.for_each(|entry| rows.insert(position(entry))).map(|()| rows)
+    }
+
+    /// How many entries a bucket has.
+    pub fn len_of(&self, bucket: usize) -> usize {
+        self.0.iter().map(|run| (run.starts[bucket + 1] - run.starts[bucket]) as usize).sum()
+    }
+
+    /// Fails if a bucket is too large to be sorted in memory. Only one key's entries can make it so.
+    pub fn check_fit(&self, bucketer: &Bucketer) -> Result<()> {
+        let (buckets, all) = (bucketer.buckets(), self.len());
+        let usual = 2 * all / buckets.len();
+        let extra = buckets.map(|bucket| self.len_of(bucket)).max().unwrap_or(0).saturating_sub(usual);
+        let what = || format!("one key has over {extra} rows, which");
+        memory::check_fits(3 * extra * size_of::<T>(), 2, what, "Check `key`")
     }
 
     /// A bucket's entries in order of key. Those of one key keep the order in which they were split.

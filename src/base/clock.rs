@@ -14,6 +14,11 @@ impl Clock {
         Self(Arc::new(Utc::now))
     }
 
+    pub fn ahead_by(self, hours: usize) -> Self {
+        let shift = chrono::TimeDelta::try_hours(hours as i64).unwrap_or_default();
+        Self(Arc::new(move || self.now().checked_add_signed(shift).unwrap_or(DateTime::<Utc>::MAX_UTC)))
+    }
+
     pub fn now(&self) -> DateTime<Utc> {
         (self.0)()
     }

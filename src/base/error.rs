@@ -1,6 +1,7 @@
 //! Errors, classed by what the caller does next. Nothing tells errors apart by their text.
 
 use std::fmt::Display;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 /// The result of anything that annals does.
@@ -14,11 +15,23 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub struct Error {
     kind: ErrorKind,
     message: String,
-    /// Set while the message still lacks a remedy for bytes that cannot be decoded.
-    is_undecodable: bool,
+    diagnosis: Option<Diagnosis>,
     /// The stored file that the message already names.
     file: Option<String>,
     source: Option<Arc<dyn std::error::Error + Send + Sync>>,
+}
+
+/// What more is known of an error than its kind.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Diagnosis {
+    /// Bytes cannot be decoded, and the message still lacks the remedy for that.
+    Undecodable,
+    /// A file or a version is not there, as after a vacuum.
+    Gone,
+    /// The newest version's manifest or log entry is damaged, which a rollback can get past.
+    Damaged,
+    /// Nothing is known to be wrong with the input or the table: annals or a library is at fault.
+    Internal,
 }
 
 impl Display for Error {
@@ -81,7 +94,7 @@ impl Error {
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self { kind, message: message.to_string(), is_undecodable: false, file: None, source: None }
+        Self { kind, message: message.to_string(), diagnosis: None, file: None, source: None }
     }
 
     pub(crate) fn rejected(message: impl Display) -> Self {
@@ -106,12 +119,21 @@ impl Error {
 
     pub(crate) fn bug(what: impl Display) -> Self {
         Self::failed(format!("{what}. This is a bug in annals; please report it"))
+            .diagnosed(Diagnosis::Internal)
     }
 
     /// An error for bytes that cannot be decoded. The remedy differs between a drop's file and a table's, so
     /// [`Self::in_drop`] or [`Self::in_table_file`] adds it.
     pub(crate) fn undecodable(problem: impl Display) -> Self {
-        Self { is_undecodable: true, ..Self::failed(problem) }
+        Self::failed(problem).diagnosed(Diagnosis::Undecodable)
+    }
+
+    pub(crate) fn diagnosed(self, diagnosis: Diagnosis) -> Self {
+        Self { diagnosis: Some(diagnosis), ..self }
+    }
+
+    pub(crate) fn is(&self, diagnosis: Diagnosis) -> bool {
+        self.diagnosis == Some(diagnosis)
     }
 
     /// A failure whose whole message is that of a library's error.
@@ -157,27 +179,39 @@ impl Error {
     }
 
     fn remedied_by(self, remedy: &str) -> Self {
-        match self.is_undecodable {
-            true => Self { message: format!("{}. {remedy}", self.message), is_undecodable: false, ..self },
-            false => self,
+        match self.diagnosis {
+            Some(Diagnosis::Undecodable) => {
+                Self { message: format!("{}. {remedy}", self.message), diagnosis: None, ..self }
+            }
+            Some(Diagnosis::Internal) => Self { diagnosis: None, ..self },
+            _ => self,
         }
     }
 }
 
 impl From<arrow::error::ArrowError> for Error {
     fn from(error: arrow::error::ArrowError) -> Self {
-        Self::failed_by(error)
+        Self::failed_by(error).diagnosed(Diagnosis::Internal)
     }
 }
 
 impl From<parquet::errors::ParquetError> for Error {
     fn from(error: parquet::errors::ParquetError) -> Self {
-        Self::failed_by(error)
+        Self::failed_by(error).diagnosed(Diagnosis::Internal)
     }
 }
 
 pub fn thread_fault(error: impl Into<BoxedError>) -> Error {
     Error::failed_by(error).about("cannot start threads")
+}
+
+/// Runs `work`, and reports a panic in it as the bug that it is.
+pub fn catching_panics<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+        let text =
+            panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+        Err(Error::bug(format!("internal error ({})", text.unwrap_or("no message"))))
+    })
 }
 
 #[cfg(test)]

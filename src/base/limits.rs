@@ -10,7 +10,7 @@ pub const NESTING: usize = 32;
 pub const FOOTER_BYTES: u64 = 256 << 20;
 
 /// A Parquet page, unpacked. No cell is larger than its page.
-pub const PAGE_BYTES: i64 = 512 << 20;
+pub const PAGE_BYTES: usize = 512 << 20;
 
 /// A row of a text file, and so any of its cells.
 pub const TEXT_ROW_BYTES: usize = 32 << 20;

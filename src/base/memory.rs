@@ -1,6 +1,84 @@
-//! The memory that all tables of a process share, handed out as leases.
+//! The memory that all tables of a process share: its limit, leases that never wait, and turns that do.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::error::{Error, Result};
+
+/// `memory_limit`, which is the process's and no table's.
+static LIMIT: AtomicUsize = AtomicUsize::new(2 << 30);
+
+/// The least limit that is kept to whatever the shape of the data. Under a lower one, nothing more is refused.
+const LEAST_STRICT_LIMIT: usize = 256 << 20;
+
+pub fn set_limit(bytes: u64) {
+    LIMIT.store(usize::try_from(bytes).unwrap_or(usize::MAX), Ordering::Relaxed);
+}
+
+pub fn limit() -> usize {
+    LIMIT.load(Ordering::Relaxed).max(LEAST_STRICT_LIMIT)
+}
+
+/// Refuses something that must be in memory all at once, if it takes more than one `share` of the limit.
+/// `what` is the subject of a sentence, and `remedy` the way out that needs no more memory.
+pub fn check_fits(bytes: usize, share: usize, what: impl FnOnce() -> String, remedy: &str) -> Result<()> {
+    if bytes <= limit() / share {
+        return Ok(());
+    }
+    let [needed, allowed, enough] =
+        [bytes, limit() / share, bytes.saturating_mul(share)].map(|bytes| bytes.div_ceil(1 << 20));
+    Err(Error::failed(format!(
+        "{} would take {needed} MiB of memory, and the limit for that is {allowed} MiB. {remedy}, or raise `memory_limit` to {enough}MiB",
+        what()
+    )))
+}
+
+/// Memory for work that cannot make do with less, and so waits until others have given theirs back.
+struct Gate {
+    held: Mutex<usize>,
+    freed: Condvar,
+}
+
+/// A place at a gate, until it is dropped.
+pub struct MemoryTurn(&'static Gate, usize);
+
+impl Gate {
+    const fn new() -> Self {
+        Self { held: Mutex::new(0), freed: Condvar::new() }
+    }
+
+    /// Whoever is alone gets in, whatever they need.
+    fn enter(&'static self, bytes: usize, capacity: usize, patience: Duration) -> MemoryTurn {
+        let mut held = self.held.lock();
+        self.freed.wait_while_for(&mut held, |held| *held > 0 && *held + bytes > capacity, patience);
+        *held += bytes;
+        MemoryTurn(self, bytes)
+    }
+}
+
+impl MemoryTurn {
+    /// For what the threads of one table hold while they work on a drop or a compaction.
+    pub fn for_work(bytes: usize) -> Self {
+        static WORK: Gate = Gate::new();
+        WORK.enter(bytes, limit() / 3 * 2, Duration::MAX)
+    }
+
+    /// For the unpacked pages of a row group. The holder may be a reader that nobody reads from any more, or
+    /// may be waiting for this very thread, so the wait has an end.
+    pub fn for_pages(bytes: usize) -> Self {
+        static PAGES: Gate = Gate::new();
+        PAGES.enter(bytes, limit() / 3, Duration::from_secs(120))
+    }
+}
+
+impl Drop for MemoryTurn {
+    fn drop(&mut self) {
+        *self.0.held.lock() -= self.1;
+        self.0.freed.notify_all();
+    }
+}
 
 /// The bytes that are leased now, over all tables.
 static LEASED: AtomicUsize = AtomicUsize::new(0);

@@ -1,28 +1,34 @@
 //! What every layer uses: errors, the clock, limits and sizes, the memory budget, spilling to disk, and
 //! progress bars.
 
+pub mod backoff;
 mod batches;
 mod blob;
 mod buckets;
 mod clock;
 mod error;
 pub mod limits;
-mod memory;
+pub mod memory;
 mod parallel;
 pub mod progress;
+mod sorter;
 mod spill;
 mod spill_file;
 mod tuning;
 mod wording;
 
-pub use batches::{choose_rows, in_batches, regroup, sorted_rows};
+pub use batches::{
+    BATCH_BYTES, BATCH_ROWS, batch_ranges, choose_rows, coalesce, decoded_bytes, in_batches, or_error,
+    sorted_rows,
+};
 pub use blob::Blob;
-pub use buckets::{BucketedRun, Bucketer, HashBuckets, KeyHashed, RowAddress, RowSet, join_by_key};
+pub use buckets::{BucketedRun, Bucketer, HashBuckets, KeyHashed, RUN_ROWS, RowAddress, RowSet, join_by_key};
 pub use clock::Clock;
-pub use error::{BoxedError, Error, ErrorKind, Result, thread_fault};
-pub use memory::{CacheLease, MemoryLease, release_freed_memory};
+pub use error::{BoxedError, Diagnosis, Error, ErrorKind, Result, catching_panics, thread_fault};
+pub use memory::{CacheLease, MemoryLease, MemoryTurn, release_freed_memory};
 pub use parallel::in_order;
-pub use spill::{SpillBudget, SpillVec, SpilledBatch};
+pub use sorter::ByteSorter;
+pub use spill::{SpillBudget, SpillVec, SpilledBatch, regroup};
 pub use spill_file::SpillFile;
 pub use tuning::{GroupSize, Tuning};
 pub use wording::{EXAMPLES, counted, examples, nearest};

@@ -5,11 +5,13 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use arrow::array::RecordBatch;
+use arrow::array::{RecordBatch, UInt32Array};
+use arrow::compute::{concat_batches, take_record_batch};
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use super::batches::decoded_bytes;
 use super::blob::Blob;
 use super::error::{Error, Result};
 use super::spill_file::SpillFile;
@@ -50,7 +52,7 @@ impl SpillBudget {
     /// Writes a batch to the temporary file, whatever is left of the budget.
     pub fn spill_batch(&self, batch: &RecordBatch) -> Result<SpilledBatch> {
         let mut writer =
-            StreamWriter::try_new(Vec::with_capacity(batch.get_array_memory_size()), batch.schema_ref())?;
+            StreamWriter::try_new(Vec::with_capacity(decoded_bytes(batch) * 9 / 8), batch.schema_ref())?;
         writer.write(batch)?;
         let bytes = writer.into_inner()?;
         self.spill(&bytes)
@@ -98,10 +100,46 @@ pub struct SpilledBatch {
 }
 
 impl SpilledBatch {
+    pub fn bytes(&self) -> usize {
+        (self.range.end - self.range.start) as usize
+    }
+
     pub fn read(&self) -> Result<RecordBatch> {
         let bytes = self.file.read(self.range.clone())?;
         Ok(StreamReader::try_new(&bytes[..], None)?
             .next()
             .ok_or_else(|| Error::bug("a spilled batch is empty"))??)
     }
+}
+
+/// How many bytes are buffered before they are split by bucket, so that the pieces are not too small to read
+/// efficiently.
+const GATHERED_BYTES: usize = 16 << 20;
+
+/// Splits a stream of batches by bucket and spills the pieces. `bucket_of` gives each row's bucket. A
+/// bucket's pieces keep their order.
+pub fn regroup(
+    batches: impl Iterator<Item = Result<RecordBatch>>,
+    budget: &SpillBudget,
+    bucket_of: impl Fn(&RecordBatch) -> Result<Vec<usize>>,
+) -> Result<Vec<(usize, SpilledBatch)>> {
+    let (mut batches, mut gathered, mut bytes, mut pieces) = (batches.peekable(), Vec::new(), 0, Vec::new());
+    while let Some(batch) = batches.next().transpose()? {
+        bytes += decoded_bytes(&batch);
+        gathered.push(batch);
+        if bytes < GATHERED_BYTES && batches.peek().is_some() {
+            continue;
+        }
+        let all = concat_batches(&gathered[0].schema(), &std::mem::take(&mut gathered))?;
+        let mut rows: Vec<Vec<u32>> = Vec::new();
+        for (bucket, row) in bucket_of(&all)?.into_iter().zip(0..) {
+            rows.resize_with(rows.len().max(bucket + 1), Vec::new);
+            rows[bucket].push(row);
+        }
+        for (bucket, rows) in rows.into_iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
+            pieces.push((bucket, budget.spill_batch(&take_record_batch(&all, &UInt32Array::from(rows))?)?));
+        }
+        bytes = 0;
+    }
+    Ok(pieces)
 }

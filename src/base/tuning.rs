@@ -3,9 +3,13 @@
 use std::ops::Range;
 
 use super::error::{Error, Result, thread_fault};
+use super::memory::MemoryTurn;
 
 /// The memory that the process uses before it does any work.
 const BASE_BYTES: usize = 48 << 20;
+
+/// What even the smallest piece of work is taken to need.
+const LEAST_TURN: usize = 8 << 20;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Tuning {
@@ -27,14 +31,16 @@ pub struct Tuning {
     pub many_old_bytes: usize,
     /// The largest object that S3 copies on the server side.
     pub largest_copy: usize,
+    /// How many hours the clock is ahead. Only tests set it.
+    pub hours_ahead: usize,
 }
 
 impl Tuning {
     pub fn within(memory_limit: u64) -> Self {
         let limit = usize::try_from(memory_limit).unwrap_or(usize::MAX);
         let file_bytes = (limit / 16).min(32 << 20);
-        // A thread holds the file that it writes, and the parts that it makes it from.
-        let per_thread = 5 * file_bytes / 2;
+
+        let per_thread = bytes_per_thread(file_bytes);
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         // More threads than cores, so that some work while others wait for storage.
         let threads = (limit / 3 / per_thread).clamp(1, cores + cores.min(4));
@@ -49,6 +55,7 @@ impl Tuning {
             spare_bytes: limit.saturating_sub(BASE_BYTES + threads * per_thread).max(limit / 8),
             many_old_bytes: 1 << 30,
             largest_copy: 5_000_000_000,
+            hours_ahead: 0,
         }
     }
 
@@ -62,6 +69,19 @@ impl Tuning {
     /// file.
     pub fn rows_per_file(&self, bytes_per_row: usize) -> usize {
         (self.file_bytes * 2 / bytes_per_row.max(1)).clamp(1, self.file_rows())
+    }
+
+    /// Whether a data file is too large to be written again as one. annals never makes such a file, but another
+    /// tool may have.
+    pub fn is_oversized(&self, file: GroupSize) -> bool {
+        file.bytes > 4 * self.file_bytes || file.rows > 2 * self.file_rows()
+    }
+
+    /// Waits until a table's threads may work on so many bytes, beside those of other tables.
+    pub fn take_turn(&self, bytes: usize) -> MemoryTurn {
+        MemoryTurn::for_work(
+            bytes.saturating_add(LEAST_TURN).min(self.threads * bytes_per_thread(self.file_bytes)),
+        )
     }
 
     pub fn thread_pool(&self) -> Result<rayon::ThreadPool> {
@@ -86,6 +106,7 @@ impl Tuning {
                 "spare_bytes" => &mut self.spare_bytes,
                 "many_old_bytes" => &mut self.many_old_bytes,
                 "largest_copy" => &mut self.largest_copy,
+                "hours_ahead" => &mut self.hours_ahead,
                 _ => return Err(invalid()),
             } = value.parse::<std::num::NonZeroUsize>().map_err(|_| invalid())?.get();
         }
@@ -108,8 +129,13 @@ impl Tuning {
     }
 }
 
+/// A thread holds the file that it writes, and the parts that it makes it from.
+fn bytes_per_thread(file_bytes: usize) -> usize {
+    5 * file_bytes / 2
+}
+
 /// The size of a row group, with its bytes as they are in its file.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct GroupSize {
     pub rows: usize,
     pub bytes: usize,

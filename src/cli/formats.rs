@@ -9,19 +9,19 @@ use arrow::array::RecordBatch;
 use arrow::compute::{SortColumn, concat_batches, lexsort_to_indices, take_record_batch};
 use arrow::ipc::writer::{FileWriter, StreamWriter};
 use parquet::arrow::ArrowWriter;
-use parquet::basic::Compression;
-use parquet::file::properties::WriterProperties;
 
 use super::console::{Console, cannot_write};
 use super::csv::CsvWriter;
 use super::text_table::TextTable;
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, decoded_bytes};
 use crate::ops::Rows;
+use crate::parquet::writer_properties;
 use crate::schema::{ColumnName, JsonCells, JsonObject};
 
 /// Text output of up to this many rows is sorted by key and time. Longer output is not, and takes its column
 /// widths from its first rows.
 const SORTED_ROWS: usize = 10_000;
+const SORTED_BYTES: usize = 16 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum OutputFormat {
@@ -99,9 +99,7 @@ impl RowOutput<'_> {
                 }
             }
             OutputFormat::Parquet => {
-                let properties = WriterProperties::builder()
-                    .set_compression(Compression::SNAPPY)
-                    .set_max_row_group_bytes(Some(32 << 20));
+                let properties = writer_properties(&schema).set_max_row_group_bytes(Some(32 << 20));
                 let mut writer = ArrowWriter::try_new(&mut out, schema, Some(properties.build()))?;
                 rows.try_for_each(|batch| Ok::<_, Error>(writer.write(&batch?)?))?;
                 writer.close()?;
@@ -123,12 +121,18 @@ impl RowOutput<'_> {
     fn write_table(&self, mut rows: Rows, out: &mut impl Write) -> Result<()> {
         let schema = rows.schema().clone();
         let mut first = Vec::new();
-        while first.iter().map(RecordBatch::num_rows).sum::<usize>() <= SORTED_ROWS {
+        while first.iter().map(RecordBatch::num_rows).sum::<usize>() <= SORTED_ROWS
+            && first.iter().map(decoded_bytes).sum::<usize>() <= SORTED_BYTES
+        {
             let Some(batch) = rows.next().transpose()? else { break };
             first.push(batch);
         }
         let first = concat_batches(&schema, &first)?;
-        let first = texts(&if first.num_rows() <= SORTED_ROWS { self.sorted(first) } else { first });
+        let first = texts(&if first.num_rows() <= SORTED_ROWS && decoded_bytes(&first) <= SORTED_BYTES {
+            self.sorted(first)
+        } else {
+            first
+        });
         let header: Vec<String> = schema.fields().iter().map(|field| field.name().clone()).collect();
         let grid = TextTable::fitting(
             &header,

@@ -8,7 +8,7 @@ use super::text_table::TextTable;
 use crate::base::{Error, Result, counted};
 use crate::config::Migration;
 use crate::ops::{
-    Catalog, CheckReport, Difference, Outcome, Report, VersionInfo, check, diff, migrate, reconcile,
+    Catalog, CheckReport, Diff, Difference, Outcome, Report, VersionInfo, check, diff, migrate, reconcile,
     rollback, status, verify, versions,
 };
 use crate::rules::Counts;
@@ -98,9 +98,20 @@ pub fn history(table: &mut Table, out: &Console) -> Result<()> {
 }
 
 pub fn diff(table: &mut Table, from: u64, to: u64, out: &Console) -> Result<()> {
-    let diff = diff::diff(table, from, to)?;
+    let mut count = 0;
+    diff::diff(table, from, to, |diff| {
+        count += diff.differences.len();
+        print_differences(&diff, out)
+    })?;
+    if count == 0 {
+        tracing::info!("no key's current version differs between versions {from} and {to}");
+    }
+    Ok(())
+}
+
+fn print_differences(diff: &Diff, out: &Console) -> Result<()> {
     let (object, key): (_, Vec<usize>) = (JsonObject::of(&diff.keys), (0..diff.keys.num_columns()).collect());
-    for (row, difference) in &diff.differences {
+    for (row, difference) in diff.differences.iter().enumerate() {
         let (change, columns) = match difference {
             Difference::Inserted => ("inserted", &[][..]),
             Difference::Changed(columns) => ("changed", &columns[..]),
@@ -108,17 +119,14 @@ pub fn diff(table: &mut Table, from: u64, to: u64, out: &Console) -> Result<()> 
         };
         out.line(match out.is_json() {
             true => {
-                format!(r#"{{"change":"{change}","key":{},"columns":{}}}"#, object.json(*row), json!(columns))
+                format!(r#"{{"change":"{change}","key":{},"columns":{}}}"#, object.json(row), json!(columns))
             }
             false => printable(
-                format!("{change:8}  {}  {}", show_key(&diff.keys, &key, *row), columns.join(", "))
-                    .trim_end(),
+                format!("{change:8}  {}  {}", show_key(&diff.keys, &key, row), columns.join(", ")).trim_end(),
             ),
         })?;
     }
-    if diff.differences.is_empty() {
-        tracing::info!("no key's current version differs between versions {from} and {to}");
-    }
+
     Ok(())
 }
 

@@ -116,7 +116,17 @@ fn apply_all(engine: &dyn Engine, catalog: &Catalog, args: &ApplyArgs, out: &Con
         args.drops.iter().map(|path| catalog.stores.find(path)).collect::<Result<_>>()?;
     sources.iter().try_for_each(|source| {
         report_on(&args.table, source, out, || {
-            apply::apply_with(engine, &mut table, source, &options, ArrivalClock::Now)
+            let report = apply::apply_with(engine, &mut table, source, &options, ArrivalClock::Now)?;
+            if let (Outcome::Applied, Some(0), Some(staging)) =
+                (report.outcome, report.version, &table.config.staging.location)
+            {
+                // `apply` needs no staging, so one that cannot be reached is no fault.
+                catalog
+                    .staging(staging)
+                    .and_then(|staging| staging.warn_of_applied_drops(&table.config))
+                    .ok();
+            }
+            Ok(report)
         })
     })
 }

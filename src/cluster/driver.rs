@@ -39,7 +39,8 @@ impl Engine for Cluster<'_> {
                 )),
             }
         })?;
-        let (drop, content) = (OpenDrop::new(source, &table.config)?, DropContent::of(source, &table.config));
+        let (drop, content) =
+            (OpenDrop::new(source, &table.config, table.tuning)?, DropContent::of(source, &table.config));
         let tasks: Vec<Task> =
             self.divide(content.blocks(), |_| BLOCK_BYTES as usize).into_iter().map(Task::Hash).collect();
         let hashes = scheduler::run::<Vec<u128>>(
@@ -50,11 +51,7 @@ impl Engine for Cluster<'_> {
         Ok((drop, content.combine(hashes.into_iter().collect::<Result<Vec<_>>>()?.concat())))
     }
 
-    fn merge(
-        &self,
-        prepared: &PreparedDrop,
-        output: Option<&mut MergeOutput>,
-    ) -> Result<(Counts, DropStats)> {
+    fn merge(&self, prepared: &PreparedDrop, output: &mut MergeOutput) -> Result<(Counts, DropStats)> {
         let files: Vec<&DataFile> = prepared.base.iter().flat_map(|base| base.snapshot.files()).collect();
         let count = self.shard_count(prepared, &files);
         let (mut shard_files, mut spanning) = (vec![Vec::new(); count as usize], Vec::new());
@@ -77,7 +74,7 @@ impl Engine for Cluster<'_> {
         prepared.check(&stats)?;
         job.preparation.iter_mut().for_each(|preparation| preparation.scopes.clone_from(&stats.scopes));
         let shards = ShuffledDrop { prepared, job, shard_files };
-        let Some(output) = output else { return Ok((shards.sum_and_check(shards.count()?)?, stats)) };
+
         let written = shards.write(output);
         let settled = output.attempt.remove_strays();
         output.removed.extend(spanning);
@@ -190,7 +187,12 @@ impl ShuffledDrop<'_> {
             output.manifest.highest_surrogate =
                 highest_surrogate.saturating_add_unsigned(needed.as_ref().map_or(0, |all| all[shard]));
             let partition_columns = attempt.partition_columns().to_vec();
-            Some(ShardWrite { attempt: attempt.number(), partition_columns, highest_surrogate })
+            Some(ShardWrite {
+                attempt: attempt.number(),
+                partition_columns,
+                highest_surrogate,
+                is_dry_run: attempt.is_dry_run(),
+            })
         })?;
         // Adopt all files before raising any shard's failure, so that the failed attempt deletes the other
         // shards' files too.

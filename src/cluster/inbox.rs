@@ -8,7 +8,7 @@ use arrow::compute::concat_batches;
 use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
 
-use crate::base::{Blob, Result, SpillFile, Tuning};
+use crate::base::{Blob, Result, SpillFile, Tuning, decoded_bytes};
 use crate::parquet::{ParquetFile, encode};
 
 pub struct PieceInbox {
@@ -41,7 +41,7 @@ impl PieceInbox {
         let (batches, rows, bytes) = &mut self.small;
         for group in file.groups() {
             for batch in file.read_as(group, &self.schema, None)? {
-                (*rows, *bytes) = (*rows + batch.num_rows(), *bytes + batch.get_array_memory_size());
+                (*rows, *bytes) = (*rows + batch.num_rows(), *bytes + decoded_bytes(&batch));
                 batches.push(batch);
             }
         }

@@ -10,7 +10,7 @@ use crate::config::{PortableConfig, TableConfig};
 use crate::delta::{DataFile, arrow_schema, delta_schema};
 use crate::merge::{Arrival, Tally};
 use crate::ops::{Catalog, PreparedDrop};
-use crate::schema::ColumnName;
+use crate::schema::{ColumnName, TextLengths};
 use crate::source::ContentBlock;
 use crate::state::{Manifest, RecordSegment, Shard};
 use crate::storage::{FileSet, PortableFileSet};
@@ -41,6 +41,7 @@ impl ClusterJob {
 pub struct SharedPreparation {
     schema: StructType,
     backfilled: Vec<String>,
+    text_lengths: Vec<(usize, TextLengths)>,
     pub manifest: Manifest,
     pub arrival: Arrival,
     pub is_new_table: bool,
@@ -58,6 +59,7 @@ impl SharedPreparation {
         Ok(Self {
             schema: delta_schema(&prepared.schema_plan.layout.schema)?,
             backfilled: prepared.schema_plan.backfilled.iter().map(ColumnName::to_string).collect(),
+            text_lengths: prepared.schema_plan.layout.text_lengths.clone(),
             manifest,
             arrival: prepared.arrival.clone(),
             is_new_table: prepared.base.is_none(),
@@ -70,7 +72,8 @@ impl SharedPreparation {
     pub fn layout(&self, config: &TableConfig) -> Result<Layout> {
         let backfilled: Vec<ColumnName> = self.backfilled.iter().map(|name| ColumnName::new(name)).collect();
         let (schema, hidden) = (arrow_schema(&self.schema)?, self.manifest.hidden_fields()?);
-        Layout::new(&config.backfilling(&backfilled), schema, &hidden, self.manifest.time_type)
+        let layout = Layout::new(&config.backfilling(&backfilled), schema, &hidden, &self.manifest)?;
+        Ok(Layout { text_lengths: self.text_lengths.clone(), ..layout })
     }
 }
 
@@ -95,6 +98,7 @@ pub struct ShardWrite {
 
     /// The shard's new surrogates start just above this number.
     pub highest_surrogate: i64,
+    pub is_dry_run: bool,
 }
 
 /// What one shard adds to the commit.

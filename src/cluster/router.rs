@@ -7,7 +7,7 @@ use arrow::datatypes::SchemaRef;
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
-use crate::base::{Result, Tuning};
+use crate::base::{Result, Tuning, decoded_bytes};
 use crate::parquet::encode;
 use crate::state::Shard;
 
@@ -53,7 +53,7 @@ impl<'a> Router<'a> {
             .min(self.tuning.spare_bytes / (self.tuning.threads + 2));
         let shards = keys.map(|key| Shard::of_key(key, self.shards).index).collect();
         let mut gathered = self.gathered.lock();
-        gathered.bytes += batch.get_array_memory_size();
+        gathered.bytes += decoded_bytes(&batch);
         gathered.batches.push((batch, shards));
         if gathered.bytes < enough {
             return Ok(());

@@ -21,7 +21,6 @@ use crate::merge::{MergeBase, MergeInput, MergeJob, MergeOutput};
 use crate::ops::Catalog;
 use crate::parquet::ParquetFile;
 use crate::rules::Mode;
-use crate::schema::hash;
 use crate::source::{DropContent, DropReader, DropStats, OpenDrop, RowChecks, data_files, routed};
 use crate::state::{Attempt, RecordSegment, Shard};
 use crate::storage::FileSet;
@@ -84,7 +83,7 @@ impl TaskRunner<'_> {
     fn route(&self, places: &[(usize, usize)]) -> Result<DropStats> {
         let (SharedPreparation { arrival, manifest, shards, .. }, layout) =
             (self.preparation, self.data.layout);
-        let drop = OpenDrop::of_places(self.source, self.config, places)?;
+        let drop = OpenDrop::of_places(self.source, self.config, self.data.tuning, places)?;
         let router = Router::new(PieceOwner::Drop, routed::schema(layout), *shards, self.data.tuning, &send);
         let reader = &DropReader::new(&drop, self.config, layout);
         let checks = RowChecks {
@@ -126,12 +125,10 @@ impl TaskRunner<'_> {
         let key: Vec<usize> = layout.key.iter().filter_map(|at| layout.in_table(*at)).collect();
         let send_on = |file: ParquetFile| {
             for group in file.groups() {
-                for batch in file
-                    .fetch_named(group, &layout.schema)?
-                    .decode_as(&layout.schema, file.live(group, None).as_deref())?
-                {
+                for batch in file.stream_as(group, &layout.schema, file.live(group, None).as_deref())? {
                     let batch = batch?;
-                    let keys = hash::positional(key.iter().map(|at| batch.column(*at)), batch.num_rows());
+                    let keys =
+                        layout.hashing.positional(key.iter().map(|at| batch.column(*at)), batch.num_rows());
                     router.add(batch, keys.into_iter())?;
                 }
             }
@@ -174,18 +171,24 @@ impl TaskRunner<'_> {
         if self.config.mode == Mode::Changes && drop.rows() == 0 && rehomed.is_empty() && !rewrites_all {
             return answer(Ok(ShardResult::default()));
         }
-        let data = DataFiles { shard, is_read_only: writing.is_none(), ..self.data };
+        let data = DataFiles {
+            shard,
+            is_read_only: writing.as_ref().is_none_or(|writing| writing.is_dry_run),
+            ..self.data
+        };
         let files = (!self.preparation.is_new_table).then(|| files.iter().chain(&rehomed).collect());
         let reader = DropReader::new(&drop, self.config, data.layout);
         let base = &MergeBase { files, manifest, other_scopes: scopes.clone(), blooms: None, rewrites_all };
         // The driver has checked the drop as a whole.
         let job =
             MergeJob::scan(MergeInput { reader: &reader, arrival, data: &data, base, check: &|_| Ok(()) })?;
-        let Some(ShardWrite { attempt, partition_columns, highest_surrogate, .. }) = writing else {
+        let Some(ShardWrite { attempt, partition_columns, highest_surrogate, is_dry_run }) = writing else {
             return answer(Ok(ShardResult { tally: job.run(None)?, ..ShardResult::default() }));
         };
-        let (attempt, mut after) =
-            (Attempt::joining(attempt, partition_columns, &data.log.store), manifest.clone());
+        let (attempt, mut after) = (
+            Attempt::joining(attempt, partition_columns, &data.log.store).with_dry_run(is_dry_run),
+            manifest.clone(),
+        );
         after.highest_surrogate = highest_surrogate;
         // A task may merge only the segments that no other task reads.
         after.records.retain(|segment| shard.contains(segment.shard()));

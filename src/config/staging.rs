@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use chrono::{DateTime, Utc};
 use croner::Cron;
 
 use super::section::Section;
-use crate::base::Result;
+use crate::base::{Error, Result};
 use crate::storage::Location;
 
 #[derive(Debug, Clone)]
@@ -62,5 +63,17 @@ impl StagingSettings {
             stale: section.duration("stale")?.unwrap_or(Duration::from_secs(3600)),
             marker,
         })
+    }
+
+    /// Fails for a schedule that will never fire again, such as one in a year that is over.
+    pub fn check_schedule(&self, now: DateTime<Utc>) -> Result<()> {
+        match &self.schedule {
+            Some(schedule) if schedule.find_next_occurrence(&now, true).is_err() => {
+                Err(Error::config(format!(
+                    "the `schedule` \"{schedule}\" matches no future time, so no drop would be applied. Correct it"
+                )))
+            }
+            _ => Ok(()),
+        }
     }
 }

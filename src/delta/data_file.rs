@@ -52,6 +52,11 @@ impl DataFile {
         [self.object()].into_iter().chain(self.deletion_vector.as_ref().and_then(DeletionVector::object))
     }
 
+    /// Its rows, or without statistics a generous guess.
+    pub fn likely_rows(&self) -> usize {
+        self.rows().unwrap_or(self.size as usize / 8)
+    }
+
     /// Its rows, including those that a deletion vector marks. `None` if it has no statistics.
     pub fn rows(&self) -> Option<usize> {
         self.stats.as_deref().and_then(stats::rows)

@@ -22,6 +22,8 @@ pub struct LogEntry {
     /// With their paths and deletion vectors only.
     pub added: Vec<DataFile>,
     pub removed: Vec<DataFile>,
+    /// The files of its change data feed.
+    pub change_files: Vec<DataFile>,
     /// The version in annals' `txn` action, if this commit has one.
     pub txn_version: Option<i64>,
 }
@@ -41,11 +43,14 @@ impl LogEntry {
             changes_data: false,
             added: Vec::new(),
             removed: Vec::new(),
+            change_files: Vec::new(),
             txn_version: None,
         };
         for action in serde_json::Deserializer::from_slice(bytes).into_iter::<Value>() {
             let action = action?;
-            for (files, kind) in [(&mut entry.added, "add"), (&mut entry.removed, "remove")] {
+            for (files, kind) in
+                [(&mut entry.added, "add"), (&mut entry.removed, "remove"), (&mut entry.change_files, "cdc")]
+            {
                 let Some(file) = action.get(kind) else { continue };
                 entry.changes_data |= file["dataChange"] == true;
                 files.push(serde_json::from_value(
@@ -96,7 +101,8 @@ impl NewEntry<'_> {
         if let Some(version) = self.read_version {
             info["readVersion"] = version.into();
         }
-        let txn = Action::Txn(Transaction::new(APP_ID, self.txn_version));
+        let txn =
+            Action::Txn(Transaction::new_with_last_update(APP_ID, self.txn_version, Some(self.timestamp)));
         let removed = self.removed.iter().map(|file| {
             let mut action = json!(DataFile { stats: None, ..file.clone() });
             (action["dataChange"], action["deletionTimestamp"]) =

@@ -1,6 +1,7 @@
 //! Which Delta table features annals can honour. A table that uses any other is refused by name.
 
-use delta_kernel::schema::{ColumnMetadataKey, DataType, StructField, StructType};
+use arrow::datatypes::Schema;
+use delta_kernel::schema::{ColumnMetadataKey, DataType, MetadataValue, StructField, StructType};
 use delta_kernel::table_features::TableFeature;
 use serde_json::json;
 
@@ -9,6 +10,7 @@ use super::snapshot::Snapshot;
 use super::stats;
 use super::vectors::DeletionVector;
 use crate::base::{Error, Result};
+use crate::schema::{ColumnName, TextLengths};
 
 /// The features that a table's protocol may list. Each is supported, or needs nothing from annals, or is
 /// refused below only if the table really uses it.
@@ -28,7 +30,22 @@ const ALLOWED: [TableFeature; 13] = [
     TableFeature::V2Checkpoint,
 ];
 
+/// What Spark's DROP FEATURE leaves behind. The kernel does not know it, and only a vacuum has to heed it.
+const CHECKPOINT_PROTECTION: &str = "checkpointProtection";
+
+/// Where Spark keeps a column's type if that has a `VARCHAR(n)` or a `CHAR(n)` in it.
+pub const DECLARED_TYPE_KEY: &str = "__CHAR_VARCHAR_TYPE_STRING";
+
 pub fn check_readable(snapshot: &Snapshot) -> Result<()> {
+    let mut names = std::collections::HashSet::new();
+    if let Some(twin) =
+        snapshot.schema.fields().iter().find(|field| !names.insert(ColumnName::of(field).folded().to_owned()))
+    {
+        return Err(Error::failed(format!(
+            "it has two columns named `{}` but for outer spaces, which annals cannot tell apart. Rename one",
+            twin.name().trim()
+        )));
+    }
     refuse_unknown(snapshot.protocol.reader_features())?;
     let is_elsewhere = |file: &DataFile| {
         file.path.starts_with('/')
@@ -36,14 +53,20 @@ pub fn check_readable(snapshot: &Snapshot) -> Result<()> {
             || file.deletion_vector.as_ref().is_some_and(DeletionVector::is_elsewhere)
     };
     refuse_used([
-        ("columnMapping", snapshot.property("delta.columnMapping.mode").is_some_and(|mode| mode != "none")),
+        (
+            "columnMapping",
+            snapshot
+                .property("delta.columnMapping.mode")
+                .is_some_and(|mode| !mode.eq_ignore_ascii_case("none")),
+        ),
+        ("of a reader version above 3", snapshot.protocol.min_reader_version() > 3),
         ("of files outside its folder (a shallow clone)", snapshot.files().any(is_elsewhere)),
     ])
 }
 
 pub fn check_writable(snapshot: &Snapshot) -> Result<()> {
     refuse_unknown(snapshot.protocol.writer_features())?;
-    let (schema, properties) = (snapshot.delta_schema()?, snapshot.metadata.parse_table_properties());
+    let schema = snapshot.delta_schema()?;
     let fields: Vec<&StructField> = schema.fields().flat_map(with_nested_fields).collect();
     let any_field_has = |key| fields.iter().any(|field| field.get_config_value(&key).is_some());
     let has_nested_not_null = |column: &StructField| {
@@ -51,11 +74,16 @@ pub fn check_writable(snapshot: &Snapshot) -> Result<()> {
             && (!column.is_nullable() || forbids_inner_null(column.data_type()))
     };
     refuse_used([
-        ("appendOnly", properties.append_only == Some(true)),
-        ("changeDataFeed", properties.enable_change_data_feed == Some(true)),
+        ("of a writer version above 7", snapshot.protocol.min_writer_version() > 7),
+        ("appendOnly", snapshot.is_on("delta.appendOnly")),
+        ("changeDataFeed", snapshot.is_on("delta.enableChangeDataFeed")),
         (
             "checkConstraints",
-            snapshot.metadata.configuration().keys().any(|key| key.starts_with("delta.constraints.")),
+            snapshot
+                .metadata
+                .configuration()
+                .keys()
+                .any(|key| key.to_lowercase().starts_with("delta.constraints.")),
         ),
         ("invariants", any_field_has(ColumnMetadataKey::Invariants)),
         ("NOT NULL on or in a nested column", schema.fields().any(has_nested_not_null)),
@@ -76,6 +104,17 @@ pub fn check_not_null(base: &Snapshot, added: &[DataFile]) -> Result<()> {
         ))),
         None => Ok(()),
     }
+}
+
+/// The columns of `values` whose text the table limits in length, each by its position.
+pub fn text_lengths(base: &Snapshot, values: &Schema) -> Result<Vec<(usize, TextLengths)>> {
+    let limited = |field: &StructField| {
+        let MetadataValue::String(declared) = field.metadata.get(DECLARED_TYPE_KEY)? else { return None };
+        let (at, column) = values.column_with_name(field.name())?;
+        (base.schema.field_with_name(field.name()).ok()? == column)
+            .then(|| (at, TextLengths::of_type(declared)))
+    };
+    Ok(base.delta_schema()?.fields().filter_map(limited).collect())
 }
 
 pub fn not_null_columns(schema: &StructType) -> impl Iterator<Item = &String> {
@@ -109,7 +148,10 @@ fn forbids_inner_null(data_type: &DataType) -> bool {
 }
 
 pub fn refuse_unknown(listed: Option<&[TableFeature]>) -> Result<()> {
-    let unknown = listed.unwrap_or_default().iter().find(|feature| !ALLOWED.contains(feature));
+    let unknown = listed
+        .unwrap_or_default()
+        .iter()
+        .find(|feature| !ALLOWED.contains(feature) && json!(feature) != CHECKPOINT_PROTECTION);
     // The protocol's own spelling, which `Display` doesn't give for a feature that the kernel doesn't know.
     unknown.map_or(Ok(()), |feature| Err(refusal(json!(feature).as_str().unwrap_or_default())))
 }

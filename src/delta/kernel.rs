@@ -27,6 +27,9 @@ use crate::storage::{Store, runtime};
 /// The store is rooted at the table, so no folder's name has to survive being a URL.
 const ROOT: &str = "annals://table/";
 
+/// Fewer bytes hold no action, only a line end at most.
+const SHORTEST_ENTRY: u64 = 3;
+
 #[derive(Clone)]
 pub struct Kernel {
     store: Store,
@@ -62,8 +65,13 @@ impl Kernel {
                 scanned_files(&batch.map_err(unreadable)?)?.map(|file| (file.path.clone(), Arc::new(file))),
             );
         }
+        let entries = &opened.log_segment().listed.ascending_commit_files;
         Ok(Snapshot {
             version: opened.version(),
+            emptied_entry: entries
+                .iter()
+                .find(|entry| entry.location.size < SHORTEST_ENTRY)
+                .map(|entry| entry.version),
             metadata: opened.table_configuration().metadata().clone(),
             protocol: opened.table_configuration().protocol().clone(),
             schema: arrow_schema(&opened.schema())?,

@@ -15,7 +15,7 @@ use super::entry::{LAST_CHECKPOINT, LogEntry, entry_path};
 use super::kernel::Kernel;
 use super::partitions;
 use super::snapshot::Snapshot;
-use crate::base::{Error, Result};
+use crate::base::{Diagnosis, Error, Result};
 use crate::parquet::{ParquetFile, TableFileInfo};
 use crate::storage::Store;
 
@@ -47,6 +47,7 @@ impl DeltaLog {
             Err(match version.zip(oldest).filter(|(wanted, oldest)| wanted < oldest) {
                 Some((wanted, oldest)) => {
                     Error::usage(format!("version {wanted} is no longer in the log. The oldest is {oldest}"))
+                        .diagnosed(Diagnosis::Gone)
                 }
                 None => error,
             })
@@ -62,7 +63,8 @@ impl DeltaLog {
         let mut snapshot = known.clone();
         for _ in 0..CATCH_UP {
             let Some(entry) = self.store.get(&entry_path(snapshot.version + 1))? else {
-                return Ok(Some(snapshot));
+                // An entry after the missing one shows a gap, which the kernel refuses, or two very recent commits.
+                return if self.has(snapshot.version + 2)? { self.load(None) } else { Ok(Some(snapshot)) };
             };
             let Some(next) = Snapshot::after(Some(&snapshot), &entry) else { break };
             snapshot = next;

@@ -7,9 +7,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, StringArray};
+use arrow::array::{ArrayRef, AsArray, Decimal128Array, StringArray};
 use arrow::compute::{CastOptions, cast_with_options};
-use arrow::datatypes::{DataType, Fields, Schema};
+use arrow::datatypes::{DataType, Decimal128Type, Fields, Schema};
 
 use super::data_file::DataFile;
 use crate::base::{Error, Result};
@@ -24,10 +24,13 @@ pub fn constants(file: &DataFile, schema: &Schema) -> Result<Vec<(ColumnName, Ar
     let constant = |(name, text): (&String, &Option<String>)| {
         let name = ColumnName::new(name);
         let data_type = schema.field(name.position(schema.fields())?).data_type();
-        let text = StringArray::from(vec![text.as_deref().filter(|text| !text.is_empty())]);
-        let value =
-            cast_with_options(&text, data_type, &CastOptions { safe: false, ..CastOptions::default() });
-        Some(value.map(|value| (name, value)).map_err(Error::from))
+        let unreadable = |error| {
+            Error::failed(format!(
+                "its value for the partition column `{name}` cannot be read ({error}). Rewrite it with the tool that wrote it"
+            ))
+        };
+        let value = parse(text.as_deref().filter(|text| !text.is_empty()), data_type).map_err(unreadable);
+        Some(value.map(|value| (name, value)))
     };
     file.partition_values.iter().filter_map(constant).collect()
 }
@@ -51,22 +54,16 @@ pub fn split(
     for group in file.groups() {
         let (mut rows, mut next) = (BTreeMap::<Vec<Option<String>>, Vec<u32>>::new(), 0u32..);
         for batch in file.read_as(group, &partition_schema, None)? {
-            let printers: Vec<_> =
-                batch.columns().iter().map(|column| (CellPrinter::new(column), column.data_type())).collect();
+            let printers: Vec<_> = batch.columns().iter().map(CellPrinter::new).collect();
             for (at, row) in (0..batch.num_rows()).zip(&mut next) {
-                let values = printers
-                    .iter()
-                    .map(|(cells, data_type)| cells.text(at).map(|text| spell(text, data_type)));
-                rows.entry(values.collect()).or_default().push(row);
+                let columns = batch.columns().iter().zip(&printers).zip(partition_schema.fields());
+                let values = columns.map(|((column, cells), field)| {
+                    cells.text(at).map(|text| spell(text, column, at, field.name())).transpose()
+                });
+                rows.entry(values.collect::<Result<_>>()?).or_default().push(row);
             }
         }
         for (values, rows) in rows {
-            if let Some(at) = values.iter().position(|value| value.as_deref() == Some("")) {
-                return Err(Error::rejected(format!(
-                    "the partition column `{}` holds an empty string, which Delta would turn into NULL. Write NULL instead",
-                    partition_schema.field(at).name()
-                )));
-            }
             let writer = match writers.entry(values) {
                 std::collections::btree_map::Entry::Vacant(entry) => {
                     entry.insert(ParquetWriter::new(&data_schema, 0)?)
@@ -82,7 +79,39 @@ pub fn split(
     files.collect::<Result<_>>().map(|files| (data_schema, files))
 }
 
-/// Delta writes a timestamp without a zone with a space before its time.
-fn spell(text: String, data_type: &DataType) -> String {
-    if matches!(data_type, DataType::Timestamp(_, None)) { text.replace('T', " ") } else { text }
+/// A partition's value, as a column of one row.
+fn parse(text: Option<&str>, data_type: &DataType) -> Result<ArrayRef, arrow::error::ArrowError> {
+    if let (Some(text), DataType::Decimal128(precision, scale)) = (text, data_type) {
+        // Spark writes a small decimal with an exponent, which a cast does not read.
+        let unscaled =
+            arrow::compute::kernels::cast_utils::parse_decimal::<Decimal128Type>(text, *precision, *scale)?;
+        return Ok(Arc::new(Decimal128Array::from(vec![unscaled]).with_data_type(data_type.clone())));
+    }
+    cast_with_options(
+        &StringArray::from(vec![text]),
+        data_type,
+        &CastOptions { safe: false, ..CastOptions::default() },
+    )
+}
+
+/// A cell as the log spells it. `printed` is how annals shows it.
+fn spell(printed: String, column: &ArrayRef, row: usize, name: &str) -> Result<String> {
+    let refusal = |what: &str, remedy: &str| {
+        Error::rejected(format!("the partition column `{name}` holds {what}. {remedy}"))
+    };
+    let text = match column.data_type() {
+        DataType::Timestamp(_, None) => printed.replace('T', " "),
+        DataType::Float32 | DataType::Float64 => printed.replace("inf", "Infinity"),
+        DataType::Binary => {
+            String::from_utf8(column.as_binary::<i32>().value(row).to_vec()).map_err(|_| {
+                refusal("bytes that are not UTF-8, which the Delta log cannot hold", "Correct the value")
+            })?
+        }
+        _ => printed,
+    };
+    if text.is_empty() {
+        Err(refusal("an empty string, which Delta would turn into NULL", "Write NULL instead"))
+    } else {
+        Ok(text)
+    }
 }

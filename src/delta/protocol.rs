@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use arrow::datatypes::Schema;
+use delta_kernel::schema::DataType;
 use delta_kernel::table_features::TableFeature;
 use deltalake_core::kernel::{Action, Metadata, MetadataExt, Protocol, StructType, new_metadata};
 use serde_json::json;
@@ -36,8 +37,7 @@ fn new_protocol(
     schema: &Schema,
     settings: DeltaSettings,
 ) -> Result<Option<Protocol>> {
-    let mut readers = base.and_then(|base| base.protocol.reader_features()).unwrap_or_default().to_vec();
-    let mut writers = base.and_then(|base| base.protocol.writer_features()).unwrap_or_default().to_vec();
+    let [mut readers, mut writers] = base.map(|base| supported_features(&base.protocol)).unwrap_or_default();
     let is_unzoned = schema.fields().iter().any(|field| types::has_unzoned_timestamp(field.data_type()));
     let needed = [
         (TableFeature::TimestampWithoutTimezone, is_unzoned),
@@ -52,19 +52,39 @@ fn new_protocol(
         Some(_) if lacking.is_empty() => return Ok(None),
         None if lacking.is_empty() => json!({ "minReaderVersion": 1, "minWriterVersion": 2 }),
         _ => {
-            // An older protocol without a feature list implies `invariants`, which NOT NULL depends on, so
-            // list it now.
-            if let Some(base) = base.filter(|_| writers.is_empty())
-                && features::not_null_columns(&base.delta_schema()?).next().is_some()
-            {
-                writers.push(TableFeature::Invariants);
-            }
+            writers.retain(|feature| !lacking.contains(feature));
             readers.extend_from_slice(&lacking);
             writers.extend(lacking);
             json!({ "minReaderVersion": 3, "minWriterVersion": 7, "readerFeatures": readers, "writerFeatures": writers })
         }
     };
     serde_json::from_value(protocol).map(Some).map_err(Error::bug_by)
+}
+
+/// The features that a protocol supports, for readers and for writers. An older protocol implies them by its
+/// versions. They must all stay supported when they are listed, since the table's past may have used any.
+fn supported_features(protocol: &Protocol) -> [Vec<TableFeature>; 2] {
+    let maps_columns = protocol.min_reader_version() == 2;
+    let implied = [
+        (2, TableFeature::AppendOnly),
+        (2, TableFeature::Invariants),
+        (3, TableFeature::CheckConstraints),
+        (4, TableFeature::ChangeDataFeed),
+        (4, TableFeature::GeneratedColumns),
+        (6, TableFeature::IdentityColumns),
+    ];
+    let implied = implied
+        .into_iter()
+        .filter(|(since, _)| *since <= protocol.min_writer_version())
+        .map(|(_, feature)| feature);
+    let mut writers = protocol.writer_features().map_or_else(|| implied.collect(), <[_]>::to_vec);
+    let mut readers = protocol.reader_features().unwrap_or_default().to_vec();
+    for features in [&mut readers, &mut writers] {
+        if maps_columns && !features.contains(&TableFeature::ColumnMapping) {
+            features.push(TableFeature::ColumnMapping);
+        }
+    }
+    [readers, writers]
 }
 
 /// `None` if the table already has this schema and these properties.
@@ -96,16 +116,31 @@ fn changed_metadata(
     metadata.map(Some).map_err(Error::failed_by)
 }
 
-/// The new schema, with whatever other writers have noted on the columns that stay as they are.
+/// The new schema, with whatever other writers have noted on its columns and fields, such as comments and NOT
+/// NULL.
 fn keeping_comments(base: &Snapshot, schema: &Schema) -> Result<StructType> {
-    let old = base.delta_schema()?;
-    let new = delta_schema(schema)?;
+    with_notes_of(&base.delta_schema()?, &delta_schema(schema)?, &|name| {
+        base.schema.field_with_name(name).ok() == schema.field_with_name(name).ok()
+    })
+}
+
+fn with_notes_of(
+    old: &StructType,
+    new: &StructType,
+    is_unchanged: &dyn Fn(&str) -> bool,
+) -> Result<StructType> {
     let fields = new.fields().map(|field| {
-        let is_unchanged =
-            base.schema.field_with_name(field.name()).ok() == schema.field_with_name(field.name()).ok();
-        old.field(field.name()).filter(|_| is_unchanged).unwrap_or(field).clone()
+        let Some(mut noted) = old.field(field.name()).cloned() else { return Ok(field.clone()) };
+        if !is_unchanged(field.name()) {
+            noted.metadata.remove(features::DECLARED_TYPE_KEY);
+            noted.data_type = match (&noted.data_type, field.data_type()) {
+                (DataType::Struct(old), DataType::Struct(new)) => with_notes_of(old, new, &|_| false)?.into(),
+                (_, new) => new.clone(),
+            };
+        }
+        Ok(noted)
     });
-    StructType::try_new(fields).map_err(Error::failed_by)
+    StructType::try_new(fields.collect::<Result<Vec<_>>>()?).map_err(Error::failed_by)
 }
 
 fn interval(duration: Duration) -> String {
@@ -160,6 +195,9 @@ mod tests {
         let required = json!({ "name": "id", "type": "long", "nullable": false, "metadata": {} });
         let table = testing::new_table(testing::lowest_protocol(), &[required], json!({}));
         let upgraded = written(Some(&table), DataType::Int64, VECTORS);
-        assert_eq!(upgraded[0]["protocol"]["writerFeatures"], json!(["invariants", "deletionVectors"]));
+        assert_eq!(
+            upgraded[0]["protocol"]["writerFeatures"],
+            json!(["appendOnly", "invariants", "deletionVectors"])
+        );
     }
 }

@@ -12,7 +12,7 @@ use crate::schema::types;
 /// A Delta schema in the types that the engine works in.
 pub fn arrow_schema(schema: &StructType) -> Result<SchemaRef> {
     let schema: Schema = schema.try_into_arrow()?;
-    let fields = schema.fields().iter().map(|field| match types::for_delta(field.data_type()) {
+    let fields = schema.fields().iter().map(|field| match types::as_in_table(field.data_type()) {
         Ok(Some(data_type)) => Ok(types::field(field.name(), data_type)),
         _ => Err(Error::failed(format!(
             "the table's column `{}` has a type that annals cannot write",

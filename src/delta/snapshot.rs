@@ -21,8 +21,11 @@ pub struct Snapshot {
     pub protocol: Protocol,
     pub schema: SchemaRef,
     pub files: FilesByPath,
-    /// The version in annals' latest `txn` action.
+    /// The version in annals' latest `txn` action, unless that has expired.
     pub txn_version: Option<i64>,
+    /// A version since the last checkpoint whose entry holds nothing. Delta readers pass over such an entry,
+    /// and so lose its changes without a word.
+    pub emptied_entry: Option<u64>,
     /// A hash of this version's log entry, to notice a table that was deleted and created again in the same
     /// place.
     pub(super) entry_hash: Option<u128>,
@@ -68,6 +71,7 @@ impl Snapshot {
     /// The kernel can only load a version anew, which takes a listing of the log. A worker would pay that for
     /// each drop.
     pub fn after(previous: Option<&Self>, entry: &Bytes) -> Option<Self> {
+        entry.contains(&b'{').then_some(())?;
         let version = previous.map_or(0, |previous| previous.version + 1);
         let (mut metadata, mut protocol, mut txn_version) =
             (None, None, previous.and_then(|previous| previous.txn_version));
@@ -99,12 +103,32 @@ impl Snapshot {
             schema,
             files,
             txn_version,
+            emptied_entry: None,
             entry_hash: Some(xxh3_128(entry)),
         })
     }
 
+    /// Spark takes a property's name in any letter case, and other writers store it as it was typed.
     pub fn property(&self, name: &str) -> Option<&str> {
-        self.metadata.configuration().get(name).map(String::as_str)
+        let properties = self.metadata.configuration();
+        let in_other_case = || {
+            properties.iter().find(|(stored, _)| stored.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+        };
+        properties.get(name).or_else(in_other_case).map(String::as_str)
+    }
+
+    /// Whether a property is true under any spelling of its name and its value.
+    pub fn is_on(&self, name: &str) -> bool {
+        self.metadata.configuration().iter().any(|(stored, value)| {
+            stored.eq_ignore_ascii_case(name) && value.trim().eq_ignore_ascii_case("true")
+        })
+    }
+
+    /// The version before which the log may only be cleaned up all at once, since a feature was dropped there.
+    pub fn protected_until(&self) -> u64 {
+        self.property("delta.requireCheckpointProtectionBeforeVersion")
+            .and_then(|text| text.parse().ok())
+            .unwrap_or(0)
     }
 
     /// With the constraints and comments that [`Self::schema`] leaves out.

@@ -78,8 +78,7 @@ pub fn may_hold(file: &ParquetFile, group: usize, field: &Field, values: &ArrayR
         // Bounds pass over NaN, and writers disagree on the order of INT96 and of decimals.
         let kind = Some(field.data_type()).filter(|kind| *kind == file.schema().field(at).data_type())?;
         (kind.is_integer() || matches!(kind, DataType::Utf8 | DataType::Date32)).then_some(())?;
-        let footer =
-            ColumnStats::of(file.metadata(), &file.metadata().row_groups()[group..=group], at, field)?;
+        let footer = ColumnStats::in_group(file, group, at)?;
         let [min, max] = [BoundSide::Min, BoundSide::Max].map(|side| footer.bound(side).map(Scalar::new));
         let within =
             arrow::compute::and(&cmp::gt_eq(values, &min?).ok()?, &cmp::lt_eq(values, &max?).ok()?).ok()?;
@@ -97,6 +96,11 @@ pub struct ColumnStats {
 }
 
 impl ColumnStats {
+    pub fn in_group(file: &ParquetFile, group: usize, column: usize) -> Option<Self> {
+        Self::of(file.metadata(), file.stored_groups(group), column, file.schema().field(column))
+            .filter(|_| !file.is_rebased(column))
+    }
+
     pub fn of(
         metadata: &ParquetMetaData,
         groups: &[RowGroupMetaData],
@@ -104,7 +108,7 @@ impl ColumnStats {
         field: &Field,
     ) -> Option<Self> {
         let schema = metadata.file_metadata().schema_descr();
-        let leaf = (0..schema.num_columns()).find(|leaf| schema.get_column_root_idx(*leaf) == column)?;
+        let leaf = (column..schema.num_columns()).find(|leaf| schema.get_column_root_idx(*leaf) == column)?;
         let has_old_bounds = |group: &RowGroupMetaData| {
             group
                 .column(leaf)
@@ -133,7 +137,7 @@ impl ColumnStats {
         ((0..bounds.len()).all(is_known) && bound.null_count() < bound.len()).then_some(bound)
     }
 
-    /// Whether all of `values` lie within the minimum and maximum. For statistics of a single row group.
+    /// Whether all of `values` lie within the minimum and maximum. Never for several row groups.
     pub fn bounds(&self, values: &ArrayRef) -> bool {
         let holds = |compare: fn(&dyn arrow::array::Datum, &dyn arrow::array::Datum) -> _,
                      bound: &ArrayRef| {
@@ -145,7 +149,7 @@ impl ColumnStats {
                 bound.and_then(|bound| compare(values, &Scalar::new(bound)));
             within.is_ok_and(|within| within.true_count() == values.len() - values.null_count())
         };
-        holds(cmp::gt_eq, &self.mins) && holds(cmp::lt_eq, &self.maxes)
+        self.rows.len() == 1 && holds(cmp::gt_eq, &self.mins) && holds(cmp::lt_eq, &self.maxes)
     }
 
     pub fn nulls(&self) -> u64 {
@@ -229,7 +233,7 @@ mod tests {
 
     #[test]
     fn a_bound_that_could_mislead_is_left_out() {
-        assert_eq!(bounds(Float64Array::from(vec![1.0, f64::NAN])), (Value::Null, Value::Null, Value::Null));
+        assert_eq!(bounds(Float64Array::from(vec![1.0, f64::NAN])), (Value::Null, Value::Null, json!(0)));
         let decimals =
             Decimal128Array::from(vec![-150, 10i128.pow(17) + 1]).with_precision_and_scale(30, 2).unwrap();
         assert_eq!(bounds(decimals), (json!(-1.5), Value::Null, json!(0)));

@@ -2,7 +2,7 @@
 
 use super::fold::{FoldContext, Tally, WaveChanges, fold_wave};
 use super::input::MergeInput;
-use super::matching::{MatchedBucket, Waves, waves};
+use super::matching::{MatchedBucket, Waves};
 use super::plan::{FileSummary, NewRows, Planner};
 use super::scan::{ScanPlanner, Scans};
 use super::values::{ValueCache, WaveValues};
@@ -14,23 +14,37 @@ use crate::table::OpenFile;
 /// The least memory that a merge asks for, however small the drop.
 const LEAST_MEMORY: usize = 16 << 20;
 
+/// What a touched row takes in memory on its way through the fold, beside its values.
+const ROW_OVERHEAD_BYTES: usize = 300;
+
 /// A drop that has been scanned, and has passed the checks on its rows.
 pub struct MergeJob<'a> {
     input: MergeInput<'a>,
     scans: Scans,
     memory: MemoryLease,
+    /// About what a touched row takes in memory.
+    row_bytes: usize,
 }
 
 impl<'a> MergeJob<'a> {
     pub fn scan(input: MergeInput<'a>) -> Result<Self> {
         let drop = input.reader.drop;
         let rows = drop.rows().saturating_add(input.table_rows_concerned());
-        let wanted = rows
-            .saturating_mul(waves::bytes_per_touched_row(drop))
-            .saturating_mul(4)
-            .saturating_add(LEAST_MEMORY);
-        let memory = MemoryLease::of(wanted, input.data.tuning.spare_bytes);
-        Ok(Self { input, scans: ScanPlanner { input, memory: memory.0 }.run()?, memory })
+        let mut expected = drop.bytes_per_row().saturating_add(ROW_OVERHEAD_BYTES);
+        loop {
+            let wanted = rows.saturating_mul(expected).saturating_mul(4).saturating_add(LEAST_MEMORY);
+            let memory = MemoryLease::of(wanted, input.data.tuning.spare_bytes);
+            let scans =
+                ScanPlanner { input, memory: memory.0, wave_rows: wave_share(&memory) / expected }.run()?;
+            let found = (scans.drop.stats.bytes / drop.rows().max(1))
+                .max(scans.table.bytes_per_row())
+                .saturating_add(ROW_OVERHEAD_BYTES);
+            // A footer can understate the rows by far. The buckets are then too large, and are made again.
+            if found / 2 <= expected || rows.saturating_mul(found) <= wave_share(&memory) {
+                return Ok(Self { input, scans, memory, row_bytes: found.max(expected) });
+            }
+            expected = found;
+        }
     }
 
     pub fn stats(&self) -> &DropStats {
@@ -40,19 +54,20 @@ impl<'a> MergeJob<'a> {
     /// Works out what the drop does and, given an output, writes it. For one shard of several, the caller has
     /// to judge the deletions.
     pub fn run(mut self, mut output: Option<&mut MergeOutput>) -> Result<Tally> {
-        let (waves, first_wave) = Waves::first(self.input, &self.scans, self.wave_memory())?;
+        let (waves, first_wave) =
+            Waves::first(self.input, &self.scans, wave_share(&self.memory), self.row_bytes)?;
         let mut progress = WaveProgress {
-            waves,
+            waves: &waves,
             tally: Tally::new(self.scans.repeats, self.copier().rows_in(&self.scans.copied_groups) as u64),
             edited_rows: vec![0; self.scans.table.files.len()],
             backlog: EditBacklog::new(self.input.data.layout),
         };
-        match waves.count {
+        match waves.count() {
             1 => self.scans.free_digests(),
             count => tracing::debug!("the touched keys take {count} waves to fit in `memory_limit`"),
         }
         self.run_waves(first_wave, &mut progress, output.as_deref_mut())?;
-        if waves.count > 1 {
+        if waves.count() > 1 {
             self.scans.free_digests();
             let (nothing_new, no_values) = (WaveChanges::default(), ValueCache::new(self.input.data.layout)?);
             self.plan_and_write(
@@ -76,19 +91,19 @@ impl<'a> MergeJob<'a> {
         let (context, waves) = (FoldContext::new(self.input, &self.scans.table), progress.waves);
         let (mut source, mut first_wave) =
             (WaveValues::new(self.input, &self.scans, waves), Some(first_wave));
-        for wave in 0..waves.count {
+        for wave in 0..waves.count() {
             let matched = first_wave.take().map_or_else(|| waves.later(wave, self.input, &self.scans), Ok)?;
             let (mut changes, values) = fold_wave(&context, wave, matched, &mut source)?;
             progress.tally.add_wave(&changes, &values);
             for edits in changes.edits.chunk_by(|a, b| a.at.group_id == b.at.group_id) {
                 progress.edited_rows[self.scans.table.file_of(edits[0].at.group_id)] += edits.len();
             }
-            if wave + 1 == waves.count {
+            if wave + 1 == waves.count() {
                 progress.tally.finish(&context)?;
                 self.record_scopes(&mut changes);
             }
             let copied_groups = if wave == 0 { &self.scans.copied_groups[..] } else { &[] };
-            let edits = (waves.count == 1).then(|| Edits::InMemory(&changes.edits, &values));
+            let edits = (waves.count() == 1).then(|| Edits::InMemory(&changes.edits, &values));
             if let Some(output) = output.as_deref_mut() {
                 changes.count_into(output.manifest, self.copier().rows_in(copied_groups) as u64);
                 if edits.is_none() {
@@ -116,6 +131,7 @@ impl<'a> MergeJob<'a> {
         let summary = |(OpenFile { file, parquet, .. }, edited_rows): (&OpenFile, &usize)| FileSummary {
             rows: parquet.rows(),
             bytes: file.size as usize,
+            decoded_bytes: parquet.decoded_bytes(),
             marked_rows: parquet.deleted().len() as usize,
             edited_rows: *edited_rows,
             must_be_written: base.rewrites_all || file.uncommitted.is_some(),
@@ -147,23 +163,18 @@ impl<'a> MergeJob<'a> {
         .write(output)
     }
 
-    fn planner(&self, waves: Waves) -> Planner {
+    fn planner(&self, waves: &Waves) -> Planner {
         Planner {
             tuning: self.input.data.tuning,
             deletion_vectors: self.input.reader.config.deletion_vectors,
             has_surrogates: self.input.data.layout.history.surrogate.is_some(),
-            wave_memory: self.wave_memory(),
-            has_several_waves: waves.count > 1,
+            wave_memory: wave_share(&self.memory),
+            has_several_waves: waves.count() > 1,
         }
     }
 
     fn copier(&self) -> GroupCopier<'_> {
         GroupCopier { input: self.input, scan: &self.scans.drop }
-    }
-
-    /// The rest of the lease is for the digests and for the values that the scan kept.
-    fn wave_memory(&self) -> usize {
-        self.memory.0 / 5 * 2
     }
 
     /// Records the scope values that this snapshot covers, so that a late snapshot of the same scope can be
@@ -177,9 +188,15 @@ impl<'a> MergeJob<'a> {
     }
 }
 
+/// The bytes that one wave may hold. The rest of the lease is for the digests and for the values that the
+/// scan kept.
+fn wave_share(memory: &MemoryLease) -> usize {
+    memory.0 / 5 * 2
+}
+
 /// What is carried from one wave to the next.
 struct WaveProgress<'a> {
-    waves: Waves,
+    waves: &'a Waves,
     tally: Tally,
     /// For each of the table's files, how many of its rows are edited.
     edited_rows: Vec<usize>,

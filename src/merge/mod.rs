@@ -27,5 +27,5 @@ pub use arrival::Arrival;
 pub use fold::Tally;
 pub use input::{MergeBase, MergeInput};
 pub use job::MergeJob;
-pub use values::ValueCache;
+pub use plan::NUMBERING_BYTES;
 pub use write::{MergeOutput, SurrogateNumbering};

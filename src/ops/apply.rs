@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::engine::{Engine, PreparedDrop, ThisProcess};
 use super::migrate;
-use crate::base::{Error, ErrorKind, Result};
+use crate::base::{Error, ErrorKind, Result, catching_panics};
 use crate::merge::{Arrival, MergeOutput};
 use crate::rules::Counts;
 use crate::schema::{Time, TimeAxis, printable};
@@ -124,7 +124,7 @@ pub fn apply_with(
     arrived: ArrivalClock,
 ) -> Result<Report> {
     let started = Instant::now();
-    let mut run = || {
+    let run = || {
         // A table that cannot take any drop is no reason to reject this one, so it is checked first.
         let up_to_date = |table: &mut Table| migrate::up_to_date(table, options.dry_run);
         let mut base = Some(up_to_date(table)?);
@@ -135,7 +135,7 @@ pub fn apply_with(
             application.try_on(table, base.as_deref())
         })
     };
-    let (outcome, version, counts) = run().map_err(with_drop_name(source))?;
+    let (outcome, version, counts) = catching_panics(run).map_err(with_drop_name(source))?;
     Ok(Report { version, counts, ..Report::new(&table.config.name, &source.name, outcome, started) })
 }
 
@@ -184,14 +184,11 @@ impl DropApplication<'_> {
             schema_plan: &schema_plan,
             arrival: &arrival,
         };
-        if self.options.dry_run {
-            return Ok(Some((Outcome::DryRun, None, self.engine.merge(&prepared, None)?.0)));
-        }
 
         let mut manifest = manifest.clone();
-        let attempt = table.attempt(base);
+        let attempt = table.attempt(base).with_dry_run(self.options.dry_run);
         let mut output = MergeOutput::new(&attempt, &mut manifest);
-        let (counts, stats) = self.engine.merge(&prepared, Some(&mut output))?;
+        let (counts, stats) = self.engine.merge(&prepared, &mut output)?;
         let MergeOutput { added, removed, .. } = output;
         schema_plan.record(&mut manifest, prepared.times(&stats).map(|(earliest, _)| earliest), |at| {
             stats.filled.contains(&at)
@@ -212,6 +209,9 @@ impl DropApplication<'_> {
             removed,
             manifest,
         };
+        if self.options.dry_run {
+            return table.check_commit(base, &commit).map(|()| Some((Outcome::DryRun, None, counts)));
+        }
         Ok(table.commit(base, attempt, commit)?.map(|version| (Outcome::Applied, Some(version), counts)))
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::base::{Clock, Result, Tuning};
+use crate::base::{Clock, Result, Tuning, memory};
 use crate::config::{Config, TableConfig};
 use crate::source::Staging;
 use crate::storage::{Location, Stores};
@@ -30,12 +30,13 @@ impl Catalog {
     }
 
     pub fn of(config: Config) -> Result<Self> {
+        memory::set_limit(config.service.memory_limit);
         let tuning = Tuning::within(config.service.memory_limit)
             .with(&std::env::var("ANNALS_TUNING").unwrap_or_default())?;
         Ok(Self {
             stores: Stores { s3: config.storage.clone(), layer: None },
             config: Arc::new(config),
-            clock: Clock::system(),
+            clock: Clock::system().ahead_by(tuning.hours_ahead),
             tuning,
             blooms: Arc::default(),
         })

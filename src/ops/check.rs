@@ -4,9 +4,12 @@ use serde::Serialize;
 
 use super::catalog::Catalog;
 use super::{migrate, takeover};
-use crate::base::Result;
+use crate::base::{Error, Result};
 use crate::config::TableConfig;
+use crate::delta::features;
 use crate::schema::ColumnName;
+use crate::source::is_stored;
+use crate::table::{Layout, TableState};
 
 #[derive(Debug, Serialize)]
 pub struct CheckReport {
@@ -23,17 +26,21 @@ pub fn check(catalog: &Catalog, config: &std::sync::Arc<TableConfig>) -> Result<
     for location in [Some(&config.location), config.staging.location.as_ref()].into_iter().flatten() {
         catalog.stores.open(location)?.check_access()?;
     }
-    if let Some(location) = &config.staging.location {
-        catalog.staging(location)?.list()?;
-    }
+    config.staging.check_schedule(catalog.clock.now())?;
+    let staging = config.staging.location.as_ref().map(|location| catalog.staging(location)).transpose()?;
+    staging.iter().try_for_each(|staging| staging.list().map(drop))?;
     let mut table = catalog.open(config)?;
     let state = takeover::base(&mut table)?;
     for pending in migrate::plan(config, state.as_deref())? {
         tracing::info!(table = %config.name, "the migration {} is pending", pending.name);
     }
     table.check_store()?;
-    let Some(state) = state else { return Ok(None) };
+    let Some(state) = state else {
+        return staging.iter().try_for_each(|staging| staging.warn_of_applied_drops(config)).map(|()| None);
+    };
     let layout = table.layout(&state)?;
+    table.applied_drops(&state)?;
+    check_not_null_columns(config, &state, &layout)?;
     let is_known = |name: &ColumnName| {
         name.position(layout.schema.fields()).is_some()
             || state.manifest.columns_since.contains_key(name.folded())
@@ -44,4 +51,24 @@ pub fn check(catalog: &Catalog, config: &std::sync::Arc<TableConfig>) -> Result<
         .into_iter()
         .for_each(|warning| table.warn_once(warning));
     Ok(Some(state.snapshot.version))
+}
+
+/// Fails if the table forbids NULL in a column that every new row would leave NULL.
+fn check_not_null_columns(config: &TableConfig, state: &TableState, layout: &Layout) -> Result<()> {
+    let config = config.after_migrations(state.manifest.migrations.len());
+    for name in features::not_null_columns(&state.snapshot.delta_schema()?) {
+        let column = ColumnName::new(name);
+        let (why, remedy) = if column == config.columns.valid_to && layout.history.bounds.open_end.is_none() {
+            ("an open version has no end", "Set `columns.open_end`")
+        } else if !is_stored(&column, &config) && !config.columns.contains(&column) {
+            ("the settings leave it out", "Take it out of `exclude` and deliver its values")
+        } else {
+            continue;
+        };
+        return Err(Error::config(format!(
+            "table `{}` declares `{name}` NOT NULL, and new rows would have NULL there, since {why}. {remedy}, drop that constraint, or `import` the rows",
+            config.name
+        )));
+    }
+    Ok(())
 }

@@ -7,18 +7,26 @@ use rayon::prelude::*;
 use serde::Serialize;
 
 use super::takeover;
-use crate::base::{Result, SpillBudget, SpilledBatch, Tuning, in_batches, progress, regroup, sorted_rows};
+use crate::base::{
+    BATCH_BYTES, BATCH_ROWS, Result, SpillBudget, SpilledBatch, Tuning, decoded_bytes, in_batches, progress,
+    regroup, sorted_rows,
+};
 use crate::delta::DataFile;
-use crate::parquet::{BATCH_ROWS, ParquetFile};
-use crate::schema::{ColumnName, hash};
+use crate::parquet::ParquetFile;
+use crate::schema::ColumnName;
 use crate::state::{Attempt, Shard};
-use crate::table::{ColumnSlot, CommitSummary, DataFiles, OPTIMIZE, PendingCommit, Table, TableState};
+use crate::table::{
+    ColumnSlot, CommitSummary, DataFiles, OPTIMIZE, PendingCommit, Table, TableState, file_sink,
+};
 
 /// How many keys are sampled for each file, to find where one file's keys end and the next one's begin.
 const SAMPLES_PER_FILE: usize = 64;
 
 /// Everything is compacted once drops have edited one row for this many live keys.
 const KEYS_PER_EDIT: u64 = 10;
+
+/// Few, since each try is long, and a busy worker would overtake them all. That worker compacts between drops.
+const TRIES: u32 = 3;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Compacted {
@@ -81,7 +89,7 @@ fn run(
     choose: impl Fn(&TableState, Tuning) -> Option<CompactionScope>,
 ) -> Result<Compacted> {
     table.existing()?;
-    table.until_committed(|table| {
+    table.commit_within(TRIES, |table| {
         let chosen = table.writable()?.and_then(|base| Some((choose(&base, table.tuning)?, base)));
         let Some((extent, base)) = chosen else { return Ok(Some(Compacted::default())) };
         let base = takeover::complete(table, base)?;
@@ -89,8 +97,22 @@ fn run(
             (table.layout(&base)?, table.attempt(Some(&base)), base.manifest.clone());
         let data = table.data(&layout);
         // Small files are merged to be fewer, and splitting them by shard would undo that.
-        let (mut files, mut shards) = (small_files(&base, table.tuning), 1);
-        if extent == CompactionScope::Everything {
+        let mut shards = 1;
+        let files: Vec<&DataFile>;
+        let _turn = table.tuning.take_turn(base.snapshot.files().map(|file| 8 * file.size as usize).sum());
+        if extent == CompactionScope::SmallFiles {
+            // A file of repeated text is small and yet as full as memory allows.
+            let has_room = |file: &DataFile| {
+                data.with(file, |parquet| Ok(parquet.decoded_bytes() < table.tuning.file_bytes))
+            };
+            let small = small_files(&base, table.tuning)
+                .into_par_iter()
+                .map(|file| Ok(has_room(file)?.then_some(file)));
+            files = small.filter_map(Result::transpose).collect::<Result<_>>()?;
+            if files.len() < table.tuning.merge_at {
+                return Ok(Some(Compacted::default()));
+            }
+        } else {
             shards = Shard::count_for(base.snapshot.files(), manifest.rows as usize, table.tuning);
             let is_settled = |file: &&DataFile| {
                 manifest.settled_files.contains(&file.path)
@@ -172,15 +194,14 @@ impl<'a> ExternalSort<'a> {
         let groups: Vec<(&ParquetFile, usize)> =
             opened.iter().flat_map(|file| file.groups().map(move |group| (file, group))).collect();
         let rows: usize = opened.iter().map(|file| file.rows()).sum();
-        let bytes: usize =
-            groups.iter().map(|(file, group)| file.bytes_per_row(*group) * file.rows_in(*group)).sum();
+        let bytes = opened.iter().map(|file| file.decoded_bytes()).fold(0, usize::saturating_add);
         let shards = self.shards as usize;
         let ends = self.ends(&groups, shards * self.data.tuning.rows_per_file(bytes / rows.max(1)))?;
         let key: Vec<usize> = layout.key.iter().filter_map(|at| layout.in_table(*at)).collect();
         let bar = progress::bar("compacting", 2 * rows);
         let bucket_of = |batch: &RecordBatch| {
             let (keys, spans) = self.order_of(batch)?;
-            let hashes = hash::positional(key.iter().map(|at| batch.column(*at)), batch.num_rows());
+            let hashes = layout.hashing.positional(key.iter().map(|at| batch.column(*at)), batch.num_rows());
             let bucket = |row: usize| {
                 let side = usize::from(spans[row].1);
                 let range = ends[side].partition_point(|end| end.row() < keys.row(row));
@@ -191,8 +212,7 @@ impl<'a> ExternalSort<'a> {
         let spill = |(file, group): &(&ParquetFile, usize)| {
             bar.inc(file.rows_in(*group) as u64);
             regroup(
-                file.fetch_named(*group, &layout.schema)?
-                    .decode_as(&layout.schema, file.live(*group, None).as_deref())?,
+                file.stream_as(*group, &layout.schema, file.live(*group, None).as_deref())?,
                 &budget,
                 bucket_of,
             )
@@ -200,7 +220,15 @@ impl<'a> ExternalSort<'a> {
         let mut pieces: Vec<(usize, SpilledBatch)> =
             groups.par_iter().map(spill).collect::<Result<Vec<_>>>()?.into_iter().flatten().collect();
         pieces.sort_by_key(|(bucket, _)| *bucket);
-        let buckets: Vec<_> = pieces.chunk_by(|a, b| a.0 == b.0).collect();
+        // Large rows, or one key's many, can overfill a range. It then makes several files, each sorted by itself.
+        let (most_bytes, mut gathered) = ((3 * self.data.tuning.file_bytes).max(BATCH_BYTES), 0);
+        let belong_together = |a: &(usize, SpilledBatch), b: &(usize, SpilledBatch)| {
+            gathered += a.1.bytes();
+            let joins = a.0 == b.0 && gathered + b.1.bytes() <= most_bytes;
+            gathered *= usize::from(joins);
+            joins
+        };
+        let buckets: Vec<_> = pieces.chunk_by(belong_together).collect();
         let write = |pieces: &&[(usize, SpilledBatch)]| {
             let batches = pieces.iter().map(|(_, piece)| piece.read()).collect::<Result<Vec<_>>>()?;
             bar.inc(batches.iter().map(RecordBatch::num_rows).sum::<usize>() as u64);
@@ -253,9 +281,11 @@ impl<'a> ExternalSort<'a> {
         attempt: &Attempt,
     ) -> Result<Vec<DataFile>> {
         let orders = batches.iter().map(|batch| self.order_of(batch)).collect::<Result<Vec<_>>>()?;
-        let size = BATCH_ROWS.min(self.data.tuning.row_group_rows);
+        let row_bytes = batches.iter().map(decoded_bytes).sum::<usize>()
+            / batches.iter().map(RecordBatch::num_rows).sum::<usize>().max(1);
+        let size = (BATCH_BYTES / row_bytes.max(1)).clamp(1, BATCH_ROWS.min(self.data.tuning.row_group_rows));
         let order = sorted_rows(batches, |at, row| (orders[at].0.row(row), orders[at].1[row]));
         drop(orders);
-        DataFiles { shard, ..*self.data }.append(attempt, in_batches(batches, &order, size))
+        file_sink::append(&DataFiles { shard, ..*self.data }, attempt, in_batches(batches, &order, size))
     }
 }

@@ -1,106 +1,20 @@
-//! What two versions of the table say differently about each key.
+//! `annals diff`: the keys whose current version differs between two versions of the table.
+//!
+//! Each differing row is reduced to its key, its side and a short hash of each cell. Sorting those brings a
+//! key's two rows together, however many there are.
 
-use std::sync::Arc;
-
-use arrow::array::RecordBatch;
-use arrow::datatypes::{Fields, Schema};
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::row::RowConverter;
+use parking_lot::Mutex;
 use rayon::prelude::*;
 
-use crate::base::{Bucketer, Result, RowAddress, join_by_key};
-use crate::config::MigrationStep;
-use crate::merge::ValueCache;
-use crate::rules::{CellLookup, RowRef};
-use crate::schema::ColumnName;
-use crate::table::{DataFiles, Layout, ScanRequest, Table, TableRowDigest, TableScan, TableState};
+use super::comparison::VersionComparison;
+use crate::base::{BATCH_ROWS, ByteSorter, Result, RowSet};
+use crate::schema::hash;
+use crate::table::{Layout, Table, TableRowDigest};
 
-/// The rows of the files that one version has and the other lacks. Rows in shared files are the same.
-pub struct VersionComparison {
-    bucketer: Bucketer,
-    sides: [TableScan; 2],
-}
-
-impl VersionComparison {
-    /// The layout that holds the columns of both versions.
-    pub fn layout(table: &Table, [from, to]: [&TableState; 2]) -> Result<Layout> {
-        let age = |state: &TableState| (state.manifest.migrations.len(), state.snapshot.version);
-        let [older, newer] = if age(from) < age(to) { [from, to] } else { [to, from] };
-        let (old_fields, new_fields) = (older.snapshot.schema.fields(), newer.snapshot.schema.fields());
-        let only_older =
-            old_fields.iter().filter(|field| ColumnName::of(field).position(new_fields).is_none());
-        let migrations = table
-            .config
-            .migrations
-            .iter()
-            .take(newer.manifest.migrations.len())
-            .skip(older.manifest.migrations.len());
-        let renamed: Vec<(ColumnName, ColumnName)> = (migrations.flat_map(|migration| &migration.steps))
-            .filter_map(|step| {
-                if let MigrationStep::Rename(old, new) = step {
-                    Some((old.clone(), new.clone()))
-                } else {
-                    None
-                }
-            })
-            .collect();
-        let only_older =
-            only_older.filter(|field| renamed.iter().all(|(old, _)| *old != ColumnName::of(field)));
-        let fields: Fields = new_fields.iter().chain(only_older).cloned().collect();
-        let config = table.config.after_migrations(newer.manifest.migrations.len());
-        let layout =
-            Layout::new(&config, Arc::new(Schema::new(fields)), &Fields::empty(), newer.manifest.time_type)?;
-        Ok(Layout { former_names: renamed, ..layout })
-    }
-
-    pub fn new(data: &DataFiles, [from, to]: [&TableState; 2]) -> Result<Self> {
-        let layout = data.layout;
-        let untracked = |at: &usize| !layout.tracked.contains(at) && !layout.key.contains(at);
-        let untracked: Vec<usize> = (0..layout.values.fields().len()).filter(untracked).collect();
-        let request = ScanRequest { tracked: true, watched: &untracked, ..ScanRequest::default() };
-        let bucketer = Bucketer::new(
-            from.manifest.rows.max(to.manifest.rows) as usize,
-            data.tuning.bucket_rows,
-            data.tuning.spare_bytes,
-        );
-        let as_named_now = Layout { former_names: Vec::new(), ..layout.clone() };
-        let side = |state: &TableState, other: &TableState| {
-            let layout = if state.manifest.migrations.len() < other.manifest.migrations.len() {
-                layout
-            } else {
-                &as_named_now
-            };
-            TableScan::run(
-                &DataFiles { layout, ..*data },
-                &state.snapshot.files_not_in(&other.snapshot),
-                &request,
-                &bucketer,
-            )
-        };
-        let sides = [side(from, to)?, side(to, from)?];
-        Ok(Self { bucketer, sides })
-    }
-
-    /// What `compare` finds for each key, given its rows on either side, in order of key hash.
-    pub fn each_key<T: Send>(
-        &self,
-        compare: impl Fn(u128, &[TableRowDigest], &[TableRowDigest]) -> Option<T> + Sync,
-    ) -> Result<Vec<T>> {
-        let in_bucket = |bucket| {
-            let (from, to) = (self.sides[0].bucket(bucket)?, self.sides[1].bucket(bucket)?);
-            Ok(join_by_key(&from, &to)
-                .filter_map(|(key, from, to)| compare(key, from, to))
-                .collect::<Vec<T>>())
-        };
-        Ok(self
-            .bucketer
-            .buckets()
-            .into_par_iter()
-            .map(in_bucket)
-            .collect::<Result<Vec<_>>>()?
-            .into_iter()
-            .flatten()
-            .collect())
-    }
-}
+/// Of a cell's hash.
+const HASH_BYTES: usize = size_of::<u64>();
 
 pub enum Difference {
     Inserted,
@@ -109,55 +23,96 @@ pub enum Difference {
     Deleted,
 }
 
+/// Some of the differences, in order of key.
 pub struct Diff {
     /// The key's columns, with a row for each difference.
     pub keys: RecordBatch,
-    /// In order of key, each with its row in `keys`.
-    pub differences: Vec<(usize, Difference)>,
+    pub differences: Vec<Difference>,
 }
 
-/// Compares each key's current version.
-pub fn diff(table: &mut Table, from: u64, to: u64) -> Result<Diff> {
+/// Compares each key's current version, and reports the differences in order of key.
+pub fn diff(table: &mut Table, from: u64, to: u64, mut report: impl FnMut(Diff) -> Result<()>) -> Result<()> {
     let (from, to) = (table.at(from)?, table.at(to)?);
     let layout = VersionComparison::layout(table, [&from, &to])?;
     let comparison = VersionComparison::new(&table.data(&layout), [&from, &to])?;
-    let pairs: Vec<[Option<RowAddress>; 2]> = comparison.each_key(|_, from, to| {
+    let (keys, sorter) =
+        (layout.sorter(&layout.key)?, Mutex::new(ByteSorter::new(table.tuning.spare_bytes / 3)));
+    for (side, rows) in differing_rows(&comparison)?.iter().enumerate() {
+        rows.group_ids().collect::<Vec<_>>().into_par_iter().try_for_each(|group_id| {
+            comparison.sides[side].stream(group_id, &rows.rows_in(group_id), &layout.values)?.try_for_each(
+                |batch| {
+                    let reduced = reduce(&batch?, side as u8, &layout, &keys)?;
+                    sorter.lock().add(reduced)
+                },
+            )
+        })?;
+    }
+
+    let after_key = 1 + HASH_BYTES * layout.values.fields().len();
+    let mut rows = sorter.into_inner().finish()?.peekable();
+    while rows.peek().is_some() {
+        let (mut found, mut differences, parser) = (keys.empty_rows(0, 0), Vec::new(), keys.parser());
+        while differences.len() < BATCH_ROWS
+            && let Some(row) = rows.next().transpose()?
+        {
+            let (key, rest) = row.split_at(row.len() - after_key);
+            let later =
+                rows.next_if(|next| next.as_ref().is_ok_and(|next| next.starts_with(key))).transpose()?;
+            let difference = match later {
+                Some(later) => {
+                    Difference::Changed(differing_columns(&rest[1..], &later[key.len() + 1..], &layout))
+                }
+                None if rest[0] == 0 => Difference::Deleted,
+                None => Difference::Inserted,
+            };
+            // Two columns that swapped names leave cached hashes that differ.
+            if !matches!(&difference, Difference::Changed(columns) if columns.is_empty()) {
+                found.push(parser.parse(key));
+                differences.push(difference);
+            }
+        }
+        report(Diff {
+            keys: RecordBatch::try_new(layout.subset(&layout.key), keys.convert_rows(&found)?)?,
+            differences,
+        })?;
+    }
+    Ok(())
+}
+
+/// On each side, the current rows of the keys that differ.
+fn differing_rows(comparison: &VersionComparison) -> Result<[RowSet; 2]> {
+    let mut sides = [RowSet::default(), RowSet::default()];
+    let pairs = comparison.each_key(|_, from, to| {
         let current = [from, to].map(|rows| rows.iter().rfind(|row| row.span().current));
         (current[0].map(TableRowDigest::content) != current[1].map(TableRowDigest::content))
             .then(|| current.map(|row| row.map(TableRowDigest::address)))
-    })?;
-    let mut values = ValueCache::new(&layout)?;
-    let mut fetch = |side: usize| {
-        let rows = pairs.iter().filter_map(|pair| pair[side]).collect();
-        values.fetch(rows, |group_id, rows| comparison.sides[side].read(group_id, rows, &layout.values))
-    };
-    let fetched = [fetch(0)?, fetch(1)?];
-    let rows: Vec<[Option<RowRef>; 2]> =
-        pairs.iter().map(|pair| [0, 1].map(|side| pair[side].map(|at| fetched[side].row(at)))).collect();
-    let key_column =
-        |at: &usize| values.column(*at, rows.iter().map(|[from, to]| to.or(*from).unwrap_or(RowRef::UNREAD)));
-    let keys = RecordBatch::try_new(
-        layout.subset(&layout.key),
-        layout.key.iter().map(key_column).collect::<Result<_>>()?,
-    )?;
-    let difference = |pair: &[Option<RowRef>; 2]| match *pair {
-        [Some(from), Some(to)] => {
-            let differing = layout
-                .values
-                .fields()
-                .iter()
-                .enumerate()
-                .filter(|(at, _)| values.hash(from, *at) != values.hash(to, *at));
-            Difference::Changed(differing.map(|(_, field)| field.name().clone()).collect())
+    });
+    for pairs in pairs {
+        for (side, row) in pairs?.into_iter().flat_map(|pair| pair.into_iter().enumerate()) {
+            row.into_iter().for_each(|row| sides[side].insert(row));
         }
-        [None, _] => Difference::Inserted,
-        [_, None] => Difference::Deleted,
+    }
+    Ok(sides)
+}
+
+/// Each row as its key, in bytes that sort like it, then its side, and then its cells' hashes.
+fn reduce(values: &RecordBatch, side: u8, layout: &Layout, keys: &RowConverter) -> Result<Vec<Vec<u8>>> {
+    let key: Vec<ArrayRef> = layout.key.iter().map(|at| values.column(*at).clone()).collect();
+    let begin = |key: arrow::row::Row| {
+        let mut row = Vec::with_capacity(key.data().len() + 1 + HASH_BYTES * values.num_columns());
+        row.extend(key.data().iter().chain([&side]));
+        row
     };
-    let mut differences: Vec<(usize, Difference)> = rows.iter().map(difference).enumerate().collect();
-    // Two columns that swapped names leave cached hashes that differ.
-    differences
-        .retain(|(_, difference)| !matches!(difference, Difference::Changed(columns) if columns.is_empty()));
-    let order = layout.sorter(&layout.key)?.convert_columns(keys.columns())?;
-    differences.sort_unstable_by_key(|(row, _)| order.row(*row));
-    Ok(Diff { keys, differences })
+    let mut rows: Vec<Vec<u8>> = keys.convert_columns(&key)?.iter().map(begin).collect();
+    for column in values.columns() {
+        rows.iter_mut()
+            .zip(hash::cells(column))
+            .for_each(|(row, hash)| row.extend((hash as u64).to_le_bytes()));
+    }
+    Ok(rows)
+}
+
+fn differing_columns(from: &[u8], to: &[u8], layout: &Layout) -> Vec<String> {
+    let cells = from.chunks(HASH_BYTES).zip(to.chunks(HASH_BYTES)).zip(layout.values.fields());
+    cells.filter(|((from, to), _)| from != to).map(|(_, field)| field.name().clone()).collect()
 }

@@ -16,9 +16,8 @@ pub trait Engine {
     /// The drop, and the hash of its name and bytes.
     fn open(&self, source: &FileSet, table: &Table) -> Result<(OpenDrop, u128)>;
 
-    /// Checks the drop's rows, works out what they do and, given an output, writes it.
-    fn merge(&self, prepared: &PreparedDrop, output: Option<&mut MergeOutput>)
-    -> Result<(Counts, DropStats)>;
+    /// Checks the drop's rows, works out what they do, and writes that.
+    fn merge(&self, prepared: &PreparedDrop, output: &mut MergeOutput) -> Result<(Counts, DropStats)>;
 }
 
 /// What is settled about a drop before any row is read.
@@ -57,16 +56,22 @@ pub struct ThisProcess;
 
 impl Engine for ThisProcess {
     fn open(&self, source: &FileSet, table: &Table) -> Result<(OpenDrop, u128)> {
-        Ok((OpenDrop::new(source, &table.config)?, DropContent::of(source, &table.config).hash()?))
+        // Compressed text can take many times its size while it is read.
+        let _turn = table.tuning.take_turn(source.files.iter().map(|file| 16 * file.size as usize).sum());
+        Ok((
+            OpenDrop::new(source, &table.config, table.tuning)?,
+            DropContent::of(source, &table.config).hash()?,
+        ))
     }
 
-    fn merge(
-        &self,
-        prepared: &PreparedDrop,
-        output: Option<&mut MergeOutput>,
-    ) -> Result<(Counts, DropStats)> {
+    fn merge(&self, prepared: &PreparedDrop, output: &mut MergeOutput) -> Result<(Counts, DropStats)> {
         let PreparedDrop { table, base, manifest, drop, schema_plan, arrival, .. } = *prepared;
-        let data = &DataFiles { is_read_only: output.is_none(), ..table.data(&schema_plan.layout) };
+        let table_bytes: u64 = base.iter().flat_map(|base| base.snapshot.files()).map(|file| file.size).sum();
+        let _turn = table.tuning.take_turn(
+            drop.bytes_per_row().saturating_mul(4 * drop.rows()).saturating_add(2 * table_bytes as usize),
+        );
+        let data =
+            &DataFiles { is_read_only: output.attempt.is_dry_run(), ..table.data(&schema_plan.layout) };
         let reader = &DropReader::new(drop, &table.config, &schema_plan.layout);
         let base = &MergeBase {
             files: base.map(|base| base.snapshot.files().collect()),
@@ -79,6 +84,6 @@ impl Engine for ThisProcess {
         let check = &|stats: &DropStats| prepared.check(stats);
         let job = MergeJob::scan(MergeInput { reader, arrival, data, base, check })?;
         let stats = job.stats().clone();
-        Ok((job.run(output)?.counts, stats))
+        Ok((job.run(Some(output))?.counts, stats))
     }
 }

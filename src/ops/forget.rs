@@ -10,12 +10,12 @@ use super::takeover;
 use super::vacuum::{self, VacuumOptions};
 use crate::base::{Error, ErrorKind, Result};
 use crate::delta::DataFile;
-use crate::parquet::{ParquetFile, ParquetWriter};
-use crate::schema::{ColumnName, Time, hash};
+use crate::parquet::ParquetFile;
+use crate::schema::{ColumnName, Time};
 use crate::source::{APPLIED, OpenDrop, REJECTED, staging};
 use crate::state::Attempt;
 use crate::storage::FileSet;
-use crate::table::{CommitSummary, DataFiles, Layout, PendingCommit, Table, TableState};
+use crate::table::{CommitSummary, DataFiles, Layout, PendingCommit, Table, TableState, file_sink};
 
 /// What an erasure costs, and what it cannot reach.
 #[derive(Debug, Serialize)]
@@ -44,7 +44,7 @@ fn key_of(layout: &Layout, given: &[(String, String)]) -> Result<u128> {
         parse_value(text, field, layout.axis)
     };
     let values: Vec<ArrayRef> = fields.fields().iter().map(value).collect::<Result<_>>()?;
-    hash::positional(&values, 1).pop().filter(|_| given.len() == values.len()).ok_or_else(misuse)
+    layout.hashing.positional(&values, 1).pop().filter(|_| given.len() == values.len()).ok_or_else(misuse)
 }
 
 /// What one data file has of the key.
@@ -65,21 +65,25 @@ fn search<'a>(data: &DataFiles, state: &'a TableState, key: u128) -> Result<Vec<
         let mut found =
             KeyRows { file, parquet: parquet.clone(), rows: Vec::new(), live: [0; 2], newest: None };
         for group in parquet.groups() {
-            let keys = parquet
-                .read_as(group, &columns, None)?
-                .into_iter()
-                .flat_map(|batch| hash::positional(batch.columns(), batch.num_rows()));
-            let rows: Vec<u32> = keys.zip(0..).filter(|(hash, _)| *hash == key).map(|(_, row)| row).collect();
-            let spans = parquet.read_as(group, &layout.history.spans, None)?;
-            let spans = spans
-                .iter()
-                .map(|batch| layout.history.read(batch.columns()))
-                .collect::<Result<Vec<_>>>()?
-                .concat();
-            for row in parquet.live(group, Some(rows.clone())).unwrap_or_default() {
-                found.live = [found.live[0] + 1, found.live[1] + u64::from(spans[row as usize].current)];
+            let (mut rows, mut numbers) = (Vec::new(), 0..);
+            for batch in parquet.stream_as(group, &columns, None)? {
+                let batch = batch?;
+                let keys = layout
+                    .hashing
+                    .positional(batch.columns(), batch.num_rows())
+                    .into_iter()
+                    .zip(&mut numbers);
+                rows.extend(keys.filter(|(hash, _)| *hash == key).map(|(_, row)| row));
             }
-            found.newest = spans.iter().map(|span| span.newest()).max().max(found.newest);
+            let (live, mut numbers) = (parquet.live(group, Some(rows.clone())).unwrap_or_default(), 0..);
+            for batch in parquet.stream_as(group, &layout.history.spans, None)? {
+                for (span, row) in layout.history.read(batch?.columns())?.into_iter().zip(&mut numbers) {
+                    found.newest = found.newest.max(Some(span.newest()));
+                    if live.binary_search(&row).is_ok() {
+                        found.live = [found.live[0] + 1, found.live[1] + u64::from(span.current)];
+                    }
+                }
+            }
             found.rows.push(rows);
         }
         Ok(found)
@@ -132,17 +136,19 @@ pub fn erasure_effects(
 }
 
 fn holds(source: &FileSet, table: &Table, layout: &Layout, key: u128) -> Result<bool> {
-    let (drop, fields) = (OpenDrop::new(source, &table.config)?, layout.subset(&layout.key));
+    let (drop, fields) = (OpenDrop::new(source, &table.config, table.tuning)?, layout.subset(&layout.key));
     for group_id in drop.group_ids() {
         let column = |field: &arrow::datatypes::FieldRef| {
-            let parts = drop.column(group_id, &ColumnName::of(field), field.data_type())?;
+            let parts = drop
+                .column(group_id, &ColumnName::of(field), field.data_type())?
+                .collect::<Result<Vec<_>>>()?;
             let whole = arrow::compute::concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
             let is_read =
                 whole.data_type() == field.data_type() && drop.type_of(&ColumnName::of(field)).is_some();
             is_read.then_some(whole).ok_or_else(|| Error::rejected("its key cannot be read"))
         };
         let columns: Vec<ArrayRef> = fields.fields().iter().map(column).collect::<Result<_>>()?;
-        if hash::positional(&columns, drop.rows_in(group_id)).contains(&key) {
+        if layout.hashing.positional(&columns, drop.rows_in(group_id)).contains(&key) {
             return Ok(true);
         }
     }
@@ -197,11 +203,11 @@ fn without_the_key(data: &DataFiles, found: &KeyRows, attempt: &Attempt) -> Resu
     let (schema, parquet) = (&data.layout.schema, &found.parquet);
     let sources: Vec<Option<ColumnName>> =
         schema.fields().iter().map(|field| Some(ColumnName::of(field))).collect();
-    let mut writer = ParquetWriter::new(schema, found.file.size as usize)?;
+    let mut sink = file_sink::replacing(data, attempt, found.file, parquet.rows())?;
     for (group, erased) in found.rows.iter().enumerate() {
         let others =
             (0..parquet.rows_in(group) as u32).filter(|row| erased.binary_search(row).is_err()).collect();
-        writer.add_from(parquet, group, parquet.live(group, Some(others)).as_deref(), &sources)?;
+        sink.add_from(parquet, group, parquet.live(group, Some(others)).as_deref(), &sources)?;
     }
-    data.in_place_of(found.file).put_uncached(attempt, writer.finish()?)
+    sink.finish()
 }

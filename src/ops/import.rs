@@ -9,15 +9,15 @@ use rayon::prelude::*;
 
 use super::apply::{Outcome, Report, with_drop_name};
 use super::soundness::SoundnessCheck;
-use crate::base::{Error, GroupSize, Result, in_order, progress};
+use crate::base::{BATCH_BYTES, Error, GroupSize, Result, Tuning, in_order, or_error, progress};
 use crate::delta::{DataFile, stats};
-use crate::merge::SurrogateNumbering;
+use crate::merge::{NUMBERING_BYTES, SurrogateNumbering};
 use crate::rules::{Counts, Span};
 use crate::schema::{BadValue, ColumnName, Time, TimeAxis, convert};
 use crate::source::{DropBatch, DropPurpose, DropReader, OpenDrop, SchemaPlan, TimeLimit, timing};
 use crate::state::Manifest;
 use crate::storage::FileSet;
-use crate::table::{CommitSummary, PendingCommit, Table};
+use crate::table::{CommitSummary, PendingCommit, Table, file_sink};
 
 pub fn import(table: &mut Table, source: &FileSet) -> Result<Report> {
     let started = Instant::now();
@@ -36,25 +36,25 @@ fn try_import(table: &mut Table, source: &FileSet) -> Result<Option<(u64, u64)>>
             config.name, config.location
         )));
     }
-    let file = OpenDrop::new(source, &config)?;
+    let file = OpenDrop::new(source, &config, table.tuning)?;
     let kind = timing::time_type(&config, &file, Some(&config.columns.valid_from))?;
     let mut manifest = Manifest::of_new_table(&config, kind);
     let schema_plan = SchemaPlan::of(&file, &config, None, &manifest, DropPurpose::Import)?;
     let layout = &schema_plan.layout;
     let importer = Importer::new(DropReader::new(&file, &config, layout));
-    let numbers = importer.missing_surrogates(&mut manifest.highest_surrogate)?;
+    let numbers = importer.numbering(table.tuning)?;
 
     let (attempt, data) = (table.attempt(None), table.data(layout));
     let bar = progress::bar("importing", file.rows());
     let sizes: Vec<GroupSize> = file.group_ids().map(|group_id| file.size_of(group_id)).collect();
     let write = |groups: Range<usize>| {
-        let rows_before: usize = sizes[..groups.start].iter().map(|size| size.rows).sum();
-        let mut numbers = numbers.get(rows_before..).unwrap_or_default();
-        let batches = groups.flat_map(|group_id| match importer.rows(group_id as u32, &mut numbers) {
-            Ok(batches) => batches.into_iter().map(Ok).collect(),
-            Err(error) => vec![Err(error)],
+        let mut rows_before: usize = sizes[..groups.start].iter().map(|size| size.rows).sum();
+        let batches = groups.flat_map(|group_id| {
+            rows_before += sizes[group_id].rows;
+            or_error(importer.rows(group_id as u32, rows_before - sizes[group_id].rows, &numbers))
         });
-        data.append(
+        file_sink::append(
+            &data,
             &attempt,
             batches.inspect(|batch| bar.inc(batch.as_ref().map_or(0, RecordBatch::num_rows) as u64)),
         )
@@ -90,6 +90,16 @@ fn try_import(table: &mut Table, source: &FileSet) -> Result<Option<(u64, u64)>>
     Ok(table.commit(None, attempt, commit)?.map(|version| (version, totals.rows)))
 }
 
+/// Where the rows' surrogates come from.
+enum ImportedSurrogates {
+    /// The file has them, or the table has none.
+    InFile,
+    /// One for each row, numbered in order of key and time.
+    Sorted(Vec<i64>),
+    /// The keys don't fit in memory together, so the rows are numbered as they come.
+    InOrder,
+}
+
 struct Importer<'a> {
     reader: DropReader<'a>,
     /// `valid_from`, `valid_to`, `current`, `deleted` and the surrogate.
@@ -109,44 +119,56 @@ impl<'a> Importer<'a> {
         Self { reader, history }
     }
 
-    fn decode(&self, group_id: u32) -> Result<Vec<(DropBatch, Vec<Span>)>> {
+    fn decode(&self, group_id: u32) -> Result<impl Iterator<Item = Result<(DropBatch, Vec<Span>)>>> {
         let fetched = self.reader.fetch(group_id, &self.history)?;
-        let with_spans = |batch: Result<DropBatch>| {
+        let with_spans = move |batch: Result<DropBatch>| {
             batch.and_then(|batch| self.spans(group_id, &batch).map(|spans| (batch, spans)))
         };
-        self.reader.decode(group_id, &fetched, &self.history, None)?.map(with_spans).collect()
+        Ok(self.reader.decode(group_id, &fetched, &self.history, None)?.map(with_spans))
     }
 
-    /// A number for each row, if the table has surrogates and the file has none.
-    fn missing_surrogates(&self, highest: &mut i64) -> Result<Vec<i64>> {
+    fn numbering(&self, tuning: Tuning) -> Result<ImportedSurrogates> {
         let (drop, layout) = (self.reader.drop, self.reader.layout);
         if self.history[4].is_none_or(|name| drop.type_of(name).is_some()) {
-            return Ok(Vec::new());
+            return Ok(ImportedSurrogates::InFile);
+        }
+        if drop.rows() * NUMBERING_BYTES > tuning.spare_bytes.max(BATCH_BYTES) {
+            return Ok(ImportedSurrogates::InOrder);
         }
         let mut numbering = SurrogateNumbering::new(layout)?;
         for group_id in drop.group_ids() {
-            for (batch, spans) in self.decode(group_id)? {
+            for decoded in self.decode(group_id)? {
+                let (batch, spans) = decoded?;
                 let key: Vec<ArrayRef> =
                     layout.key.iter().map(|at| batch.values.column(*at).clone()).collect();
                 numbering.add(&key, spans.iter().map(|span| span.start))?;
             }
         }
-        numbering.finish(highest)
+        numbering.finish(&mut 0).map(ImportedSurrogates::Sorted)
     }
 
-    /// A row group as rows of the table. It takes what it needs from the start of `numbers`.
-    fn rows(&self, group_id: u32, numbers: &mut &[i64]) -> Result<Vec<RecordBatch>> {
+    /// A row group, which comes after so many rows, as rows of the table.
+    fn rows(
+        &self,
+        group_id: u32,
+        rows_before: usize,
+        numbers: &ImportedSurrogates,
+    ) -> Result<impl Iterator<Item = Result<RecordBatch>>> {
         let layout = self.reader.layout;
-        let rows = |(batch, spans): (DropBatch, Vec<Span>)| {
-            let surrogates = match numbers.split_off(..spans.len()) {
-                Some(taken) => Arc::new(Int64Array::from(taken.to_vec())),
-                None => self
+        Ok(self.decode(group_id)?.map(move |decoded| {
+            let (batch, spans) = decoded?;
+            let rows = rows_before + batch.offset..rows_before + batch.offset + spans.len();
+            let surrogates: ArrayRef = match numbers {
+                ImportedSurrogates::Sorted(numbers) => Arc::new(Int64Array::from(numbers[rows].to_vec())),
+                ImportedSurrogates::InOrder => {
+                    Arc::new(Int64Array::from_iter_values(rows.map(|row| row as i64 + 1)))
+                }
+                ImportedSurrogates::InFile => self
                     .read(group_id, &batch, 4, |column| convert(column, &arrow::datatypes::DataType::Int64))?
                     .unwrap_or_else(|| Arc::new(Int64Array::new_null(spans.len()))),
             };
             layout.rows(&batch.values, &layout.history.write(spans.into_iter())?, Some(surrogates))
-        };
-        self.decode(group_id)?.into_iter().map(rows).collect()
+        }))
     }
 
     /// Reads one of the history columns, if the file has it.

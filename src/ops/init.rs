@@ -8,9 +8,9 @@ use arrow::array::Array;
 use arrow::datatypes::DataType;
 
 use super::apply::with_drop_name;
-use crate::base::{Error, Result, nearest};
+use crate::base::{Error, Result, Tuning, memory, nearest};
 use crate::config::Config;
-use crate::schema::{ColumnName, NameFormat, TimeAxis, TimeType, hash, types};
+use crate::schema::{ColumnName, Hashing, NameFormat, TimeAxis, TimeType, hash, types};
 use crate::source::OpenDrop;
 use crate::storage::FileSet;
 
@@ -143,7 +143,7 @@ impl Sample {
         let mut config =
             Arc::unwrap_or_clone(Config::parse(settings, Path::new("/"), &|_| None)?.tables.remove(0));
         config.key = key.to_vec();
-        let drop = OpenDrop::new(source, &config)?;
+        let drop = OpenDrop::new(source, &config, Tuning::within(memory::limit() as u64))?;
         let names = drop.names();
         let rows = drop.rows().min(MOST_CELLS / names.len().max(1));
         let mut columns = Vec::new();
@@ -158,8 +158,9 @@ impl Sample {
                     break;
                 }
                 for cells in drop.column(group_id, name, &column.data_type)? {
+                    let cells = cells?;
                     column.has_nulls |= cells.logical_null_count() > 0;
-                    column.hashes.extend(hash::cells(&cells, hash::seed(name)));
+                    column.hashes.extend(Hashing::Weighted.sum([(&cells, hash::seed(name))], cells.len()));
                 }
             }
             column.hashes.truncate(rows);

@@ -1,5 +1,6 @@
 //! Applies migrations, each as one commit.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, FieldRef, Schema};
@@ -9,10 +10,11 @@ use super::takeover;
 use crate::base::{Error, Result, nearest};
 use crate::config::{Migration, MigrationStep, TableConfig};
 use crate::delta::DataFile;
-use crate::parquet::rewrite;
 use crate::schema::{ColumnName, Time, TimeType, type_names, types};
 use crate::state::Manifest;
-use crate::table::{CommitSummary, HistoryColumns, Layout, MISSING, PendingCommit, Table, TableState};
+use crate::table::{
+    CommitSummary, HistoryColumns, Layout, MISSING, PendingCommit, Table, TableState, file_sink,
+};
 
 /// The migrations that are still to be applied. Fails if an applied one has since been edited, removed or
 /// reordered.
@@ -75,11 +77,16 @@ pub fn migrate(
 ) -> Result<Option<Arc<TableState>>> {
     let config = table.config.clone();
     loop {
-        let base = takeover::base(table)?;
-        let Some(next) = plan(&config, base.as_deref())?.first() else { return Ok(base) };
-        match apply_one(table, base.as_deref(), next)? {
-            Some(version) => applied(next, version)?,
-            None => table.conflicts += 1,
+        let step = table.until_committed(|table| {
+            let base = takeover::base(table)?;
+            let Some(next) = plan(&config, base.as_deref())?.first() else {
+                return Ok(Some(ControlFlow::Break(base)));
+            };
+            Ok(apply_one(table, base.as_deref(), next)?.map(|version| ControlFlow::Continue((next, version))))
+        })?;
+        match step {
+            ControlFlow::Continue((migration, version)) => applied(migration, version)?,
+            ControlFlow::Break(base) => return Ok(base),
         }
     }
 }
@@ -112,11 +119,15 @@ fn apply_one(table: &mut Table, base: Option<&TableState>, migration: &Migration
         base.filter(|_| !migration.steps.iter().all(|step| matches!(step, MigrationStep::Add(..))))
     {
         removed = base.snapshot.files().cloned().collect();
+        let _turn = table.tuning.take_turn(usize::MAX);
         let write = |file: &DataFile| {
-            data.in_place_of(file).put_uncached(
-                &attempt,
-                data.with(file, |parquet| rewrite(&parquet, &layout.schema, &sources))?,
-            )
+            data.with(file, |parquet| {
+                let mut sink = file_sink::replacing(&data, &attempt, file, parquet.rows())?;
+                for group in parquet.groups() {
+                    sink.add_from(&parquet, group, parquet.live(group, None).as_deref(), &sources)?;
+                }
+                sink.finish()
+            })
         };
         let blame = |error: Error| error.about(format!("cannot apply {}", migration.path.display()));
         added = removed.par_iter().map(write).collect::<Result<Vec<_>>>().map_err(blame)?.concat();
@@ -201,7 +212,7 @@ impl AfterMigration {
             Arc::new(Schema::new(fields))
         };
         manifest.record_migration(migration, &later);
-        let layout = Layout::new(&later, schema, &manifest.hidden_fields()?, manifest.time_type);
+        let layout = Layout::new(&later, schema, &manifest.hidden_fields()?, &manifest);
         Ok(Self {
             layout: layout.map_err(|error| error.about(migration.path.display()))?,
             sources,

@@ -8,7 +8,7 @@ use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{DataType, FieldRef, Fields, Schema, SchemaRef, TimeUnit};
 
 use super::versions;
-use crate::base::{Bucketer, Error, Result, nearest};
+use crate::base::{Bucketer, Error, Result, nearest, or_error};
 use crate::delta::{DataFile, DeltaLog, stats};
 use crate::parquet::ParquetFile;
 use crate::rules::{DeletionStyle, KeyHistory, Record, RowRef, Span, StoredVersion, audit};
@@ -85,13 +85,6 @@ impl Iterator for Rows {
 
 type BatchStream = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
 
-fn or_error(batches: Result<impl Iterator<Item = Result<RecordBatch>> + Send + 'static>) -> BatchStream {
-    match batches {
-        Ok(batches) => Box::new(batches),
-        Err(error) => Box::new(std::iter::once(Err(error))),
-    }
-}
-
 pub fn read(table: &mut Table, options: &ReadOptions) -> Result<Rows> {
     let state = match &options.version {
         TableVersion::Newest => table.existing()?,
@@ -126,7 +119,7 @@ fn read_file(
         if rows.as_ref().is_some_and(Vec::is_empty) {
             return Ok(Box::new(std::iter::empty()));
         }
-        Ok(Box::new(parquet.fetch_named(group, &schema)?.decode_as(&schema, rows.as_deref())?))
+        Ok(Box::new(parquet.stream_as(group, &schema, rows.as_deref())?))
     };
     Ok(groups
         .flat_map(move |group| or_error(read_group(group)))
@@ -209,20 +202,21 @@ impl RowFilter {
             return Ok(None);
         }
         let (mut rows, mut next) = (Vec::new(), 0u32..);
-        for batch in parquet.read_as(group, &Arc::new(Schema::new(fields)), None)? {
+        for batch in parquet.stream_as(group, &Arc::new(Schema::new(fields)), None)? {
+            let batch = batch?;
             let (own_spans, rest) = batch.columns().split_at(spans.len());
             let (own_key, values) = rest.split_at(key.fields().len());
             let mut passes = vec![true; batch.num_rows()];
             if !own_spans.is_empty() {
                 let (spans, keys) =
-                    (layout.history.read(own_spans)?, hash::positional(own_key, batch.num_rows()));
+                    (layout.history.read(own_spans)?, layout.hashing.positional(own_key, batch.num_rows()));
                 passes = spans.iter().zip(keys).map(|(span, key)| self.is_live(span, key)).collect();
             }
             for (column, (_, allowed)) in values.iter().zip(&self.values) {
-                let allowed: Vec<u128> = allowed.iter().flat_map(|value| hash::cells(value, 0)).collect();
+                let allowed: Vec<u128> = allowed.iter().flat_map(hash::cells).collect();
                 passes
                     .iter_mut()
-                    .zip(hash::cells(column, 0))
+                    .zip(hash::cells(column))
                     .for_each(|(passes, cell)| *passes &= allowed.contains(&cell));
             }
             rows.extend(passes.into_iter().zip(&mut next).filter(|(passes, _)| *passes).map(|(_, row)| row));
@@ -249,8 +243,11 @@ fn flagged_after(data: &DataFiles, state: &TableState, time: Time) -> Result<Has
     if data.layout.rules.style != DeletionStyle::Flag {
         return Ok(keys);
     }
-    let bucketer =
-        Bucketer::new(state.manifest.rows as usize, data.tuning.bucket_rows * 8, data.tuning.spare_bytes / 2);
+    let bucketer = Bucketer::new(
+        state.snapshot.files().map(DataFile::likely_rows).sum(),
+        data.tuning.bucket_rows * 8,
+        data.tuning.spare_bytes / 2,
+    );
     let scan = TableScan::run(
         data,
         &state.snapshot.files().collect::<Vec<_>>(),

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use arrow::array::{RecordBatch, new_null_array};
 use serde::Serialize;
 
-use super::diff::VersionComparison;
+use super::comparison::VersionComparison;
 use super::soundness::{RowTotals, SoundnessCheck};
-use crate::base::{Error, ErrorKind, Result};
+use crate::base::{Diagnosis, Error, Result};
 use crate::rules::RecordKind;
 use crate::schema::Time;
-use crate::state::{RecordHeader, RecordSegment, RecordWriter};
+use crate::state::{Manifest, RecordHeader, RecordSegment, RecordWriter};
 use crate::table::{CommitSummary, Layout, PendingCommit, Table, TableRowDigest, TableState, foreign};
 
 #[derive(Debug, Serialize)]
@@ -38,27 +38,21 @@ fn try_reconcile(table: &mut Table) -> Result<Option<Reconciled>> {
     let layout = table.layout(&base)?;
     let totals = sound_totals(table, &base, &layout)?;
     let origin = if_still_there(origin(table, &base))?;
-    let changed = origin
-        .as_ref()
-        .map(|origin| if_still_there(changed_keys(table, origin, &base)))
-        .transpose()?
-        .flatten();
-    let mut manifest = origin.map_or_else(|| base.manifest.clone(), |origin| origin.manifest.clone());
+    let mut manifest = origin.as_ref().map_or(&base.manifest, |origin| &origin.manifest).clone();
+    // A RESTORE may go back to before the takeover, and the keys are hashed as the table has done since.
+    manifest.hashing = base.manifest.hashing;
     let attempt = table.attempt(Some(&base));
-    match &changed {
-        Some(keys) => {
-            void_records(
-                table.data(&layout).record_writer(&attempt),
-                &mut manifest.records,
-                keys.iter().map(|(key, _)| *key),
-            )?;
-            manifest.imported_until =
-                keys.iter().filter_map(|(_, newest)| *newest).max().max(manifest.imported_until);
-        }
-        None => {
-            manifest.records.clear();
-            manifest.imported_until = totals.newest.max(manifest.newest_time());
-        }
+    let writer = table.data(&layout).record_writer(&attempt);
+    let voided = origin
+        .map(|origin| if_still_there(void_changed_keys(table, [&origin, &base], writer, &mut manifest)));
+    let keys = voided.transpose()?.flatten();
+    if keys.is_none() {
+        manifest.records.clear();
+        manifest.imported_until = totals.newest.max(manifest.imported_until);
+    }
+    // A change to a value has no time of its own. Any snapshot that the table has passed could undo it.
+    if keys != Some(0) {
+        manifest.imported_until = manifest.newest_time();
     }
     // The other writer may have put values in these columns.
     manifest.empty_columns.clear();
@@ -73,7 +67,7 @@ fn try_reconcile(table: &mut Table) -> Result<Option<Reconciled>> {
         removed,
         manifest,
     };
-    let keys = changed.map(|keys| keys.len());
+
     Ok(table.commit(Some(&base), attempt, commit)?.map(|version| Reconciled { version: Some(version), keys }))
 }
 
@@ -105,7 +99,7 @@ fn void_records(
 /// `None` where a VACUUM has taken what was needed.
 fn if_still_there<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
-        Err(error) if matches!(error.kind(), ErrorKind::Failed | ErrorKind::Usage) => Ok(None),
+        Err(error) if error.is(Diagnosis::Gone) => Ok(None),
         other => other.map(Some),
     }
 }
@@ -145,16 +139,33 @@ fn with_same_files(table: &mut Table, version: u64) -> Result<Arc<TableState>> {
             return Ok(state);
         }
     }
-    Err(Error::failed("the restored version is no longer in the log"))
+    Err(Error::failed("the restored version is no longer in the log").diagnosed(Diagnosis::Gone))
 }
 
-/// The keys whose rows differ, in order of hash, each with the newest time that the change brought.
-fn changed_keys(table: &Table, origin: &TableState, now: &TableState) -> Result<Vec<(u128, Option<Time>)>> {
-    let layout = VersionComparison::layout(table, [origin, now])?;
+/// Voids the records of the keys whose rows differ between two versions, and returns how many they are.
+fn void_changed_keys(
+    table: &Table,
+    versions: [&TableState; 2],
+    writer: RecordWriter,
+    manifest: &mut Manifest,
+) -> Result<usize> {
+    let layout = Layout { hashing: manifest.hashing, ..VersionComparison::layout(table, versions)? };
+    let comparison = VersionComparison::new(&table.data(&layout), versions)?;
     let row = |row: &TableRowDigest| (row.span(), row.content());
-    VersionComparison::new(&table.data(&layout), [origin, now])?.each_key(|key, before, after| {
+    let changed = comparison.each_key(|key, before, after| {
         let differs = !before.iter().map(row).eq(after.iter().map(row));
-        let is_new = |row: &&TableRowDigest| before.iter().all(|old| old.span() != row.span());
-        differs.then(|| (key, after.iter().filter(is_new).map(|row| row.span().newest()).max()))
-    })
+        differs.then(|| (key, after.iter().map(|row| row.span().newest()).max()))
+    });
+    let (mut count, mut keys) = (0, Vec::new());
+    for some in changed {
+        for (key, newest) in some? {
+            manifest.imported_until = manifest.imported_until.max(newest);
+            keys.push(key);
+            count += 1;
+        }
+        if keys.len() >= table.tuning.file_rows() / 2 {
+            void_records(writer, &mut manifest.records, keys.drain(..))?;
+        }
+    }
+    void_records(writer, &mut manifest.records, keys.into_iter()).map(|()| count)
 }

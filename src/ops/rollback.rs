@@ -1,10 +1,13 @@
 //! A new commit that restores an earlier version, `_annals/` included.
 
+use std::sync::Arc;
+
 use rayon::prelude::*;
 
 use super::takeover;
-use crate::base::{Error, Result};
-use crate::delta::DataFile;
+use crate::base::{Diagnosis, Error, Result};
+use crate::delta::{DataFile, stats};
+use crate::state::Manifest;
 use crate::table::{CommitSummary, PendingCommit, Table, TableState};
 
 /// Returns the new version.
@@ -14,7 +17,9 @@ pub fn rollback(table: &mut Table, version: u64) -> Result<u64> {
 
 /// `None` if another writer committed first.
 fn try_rollback(table: &mut Table, version: u64) -> Result<Option<u64>> {
-    let (base, target) = (table.existing()?, table.at(version)?);
+    let (newest, target) = (table.existing(), table.at(version)?);
+    let is_damaged = newest.as_ref().is_err_and(|error| error.is(Diagnosis::Damaged));
+    let base = if is_damaged { stand_in(table, &target)? } else { newest? };
     table.check_writable(&base)?;
     check_restorable(table, &base, &target)?;
     let target = takeover::complete(table, target)?;
@@ -42,7 +47,32 @@ fn try_rollback(table: &mut Table, version: u64) -> Result<Option<u64>> {
         removed,
         manifest,
     };
-    table.commit(Some(&base), table.attempt(Some(&base)), commit)
+    let committed = table.commit(Some(&base), table.attempt(Some(&base)), commit)?;
+    // From a checkpoint on, no reader needs a damaged entry any more.
+    committed.filter(|_| is_damaged).map(|version| table.log.checkpoint(version)).transpose()?;
+    Ok(committed)
+}
+
+/// The newest version when its own state cannot be read. A rollback needs only its files, which the log has,
+/// and the highest surrogate ever given.
+fn stand_in(table: &mut Table, target: &TableState) -> Result<Arc<TableState>> {
+    let (snapshot, mut manifest) = (table.newest_snapshot()?, target.manifest.clone());
+    let mut highest = Vec::new();
+    if let Some(column) = &table.layout(target)?.history.surrogate {
+        let of_file =
+            |file: &DataFile| stats::of_column(file.stats.as_deref(), "maxValues", column.name())?.as_i64();
+        highest.extend(snapshot.files().filter_map(of_file));
+        let later =
+            Manifest::stored_numbers(&table.store)?.into_iter().filter(|number| *number > manifest.number);
+        for number in later {
+            match Manifest::read(&table.store, number) {
+                Err(error) if error.is(Diagnosis::Damaged) => {}
+                other => highest.push(other?.highest_surrogate),
+            }
+        }
+    }
+    manifest.highest_surrogate = highest.into_iter().fold(manifest.highest_surrogate, i64::max);
+    Ok(Arc::new(TableState { snapshot, manifest }))
 }
 
 fn check_restorable(table: &Table, base: &TableState, target: &TableState) -> Result<()> {

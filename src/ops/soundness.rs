@@ -8,7 +8,9 @@ use serde::Serialize;
 use xxhash_rust::xxh3::xxh3_128;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::base::{Bucketer, EXAMPLES, HashBuckets, KeyHashed, Result, RowAddress, examples};
+use crate::base::{
+    BucketedRun, Bucketer, EXAMPLES, HashBuckets, KeyHashed, RUN_ROWS, Result, RowAddress, examples,
+};
 use crate::delta::DataFile;
 use crate::rules::{DeletionStyle, Span};
 use crate::schema::{Time, show_key};
@@ -77,7 +79,12 @@ pub struct SoundnessCheck<'a> {
 
 impl<'a> SoundnessCheck<'a> {
     pub fn of(data: &'a DataFiles<'a>, files: Vec<&DataFile>) -> Result<Self> {
-        let rows = files.iter().map(|file| file.rows().unwrap_or(file.size as usize / 64)).sum();
+        Self::beside_records(data, files, 0)
+    }
+
+    /// With buckets that also have room for their share of so many records.
+    pub fn beside_records(data: &'a DataFiles<'a>, files: Vec<&DataFile>, records: usize) -> Result<Self> {
+        let rows = records + files.iter().map(|file| file.likely_rows()).sum::<usize>();
         let bucketer = Bucketer::new(rows, data.tuning.bucket_rows * 8, data.tuning.spare_bytes / 2);
         Ok(Self { data, scan: TableScan::run(data, &files, &ScanRequest::default(), &bucketer)?, bucketer })
     }
@@ -89,7 +96,8 @@ impl<'a> SoundnessCheck<'a> {
         report: &mut dyn FnMut(Fault) -> Result<()>,
     ) -> Result<RowTotals> {
         let mut totals = RowTotals::default();
-        let (mut faults, surrogates) = self.check_cells()?;
+        let mut faults = Vec::new();
+        let surrogates = self.check_cells(&mut faults, report)?;
         for bucket in self.bucketer.buckets() {
             let rows = self.scan.bucket(bucket)?;
             totals.rows += rows.len() as u64;
@@ -145,21 +153,35 @@ impl<'a> SoundnessCheck<'a> {
     }
 
     /// Checks the cells that digests leave out (NULL keys, `current` values and surrogates), and splits the
-    /// surrogates into buckets.
-    fn check_cells(&self) -> Result<(Vec<RowFault>, HashBuckets<SurrogateRow>)> {
-        let check = |(file, group): (&OpenFile, usize)| {
-            let (faults, numbered) = check_group(self.data.layout, file, group)
-                .map_err(|error| self.data.file_error(&file.file, error))?;
-            Ok((faults, self.bucketer.split(&numbered)?))
+    /// surrogates into buckets. Faults that are too many to hold are reported at once.
+    fn check_cells(
+        &self,
+        faults: &mut Vec<RowFault>,
+        report: &mut dyn FnMut(Fault) -> Result<()>,
+    ) -> Result<HashBuckets<SurrogateRow>> {
+        let check = |&(file, group): &(&OpenFile, usize)| {
+            check_group(self.data.layout, file, group, &self.bucketer)
+                .map_err(|error| self.data.file_error(&file.file, error))
         };
-        let groups = self
+        let groups: Vec<_> = self
             .scan
             .files
-            .par_iter()
-            .flat_map(|file| file.parquet.groups().into_par_iter().map(move |group| (file, group)));
-        let (faults, runs): (Vec<_>, Vec<_>) =
-            groups.map(check).collect::<Result<Vec<_>>>()?.into_iter().unzip();
-        Ok((faults.into_iter().flatten().collect(), HashBuckets::new(runs)))
+            .iter()
+            .flat_map(|file| file.parquet.groups().map(move |group| (file, group)))
+            .collect();
+        let mut runs = Vec::new();
+        for groups in groups.chunks(2 * rayon::current_num_threads()) {
+            for (found, numbered) in groups.par_iter().map(check).collect::<Result<Vec<_>>>()? {
+                runs.extend(numbered);
+                for (at, (kind, detail)) in found {
+                    faults.push((at, Fault::of_table(kind, detail)));
+                    if faults.len() >= NAMED_AT_ONCE {
+                        self.name(std::mem::take(faults), report)?;
+                    }
+                }
+            }
+        }
+        Ok(HashBuckets::new(runs))
     }
 }
 
@@ -179,14 +201,23 @@ impl KeyHashed for SurrogateRow {
     }
 }
 
-fn check_group(layout: &Layout, file: &OpenFile, group: usize) -> Result<(Vec<RowFault>, Vec<SurrogateRow>)> {
+/// A row, with its fault's word and detail.
+type CellFault = (RowAddress, &'static (&'static str, &'static str));
+
+fn check_group(
+    layout: &Layout,
+    file: &OpenFile,
+    group: usize,
+    bucketer: &Bucketer,
+) -> Result<(Vec<CellFault>, Vec<BucketedRun<SurrogateRow>>)> {
     let (history, group_id) = (&layout.history, file.first_group_id + group as u32);
     let key = layout.subset(&layout.key);
     let current = history.current_field();
     let fields: Fields = key.fields().iter().chain(current).chain(&history.surrogate).cloned().collect();
-    let (mut faults, mut numbered, mut offset) = (Vec::new(), Vec::new(), 0);
+    let (mut faults, mut numbered, mut runs, mut offset) = (Vec::new(), Vec::new(), Vec::new(), 0);
     let live = file.parquet.live(group, None);
-    for batch in file.parquet.read_as(group, &SchemaRef::new(Schema::new(fields)), live.as_deref())? {
+    for batch in file.parquet.stream_as(group, &SchemaRef::new(Schema::new(fields)), live.as_deref())? {
+        let batch = batch?;
         let (key, rest) = batch.columns().split_at(layout.key.len());
         let invalid_current_rows =
             current.map(|_| history.invalid_current_rows(&rest[0])).unwrap_or_default();
@@ -194,14 +225,12 @@ fn check_group(layout: &Layout, file: &OpenFile, group: usize) -> Result<(Vec<Ro
             history.surrogate.as_ref().and(rest.last()).map(|column| column.as_primitive::<Int64Type>());
         for at in 0..batch.num_rows() {
             let row = live.as_ref().map_or((offset + at) as u32, |live| live[offset + at]);
-            let mut fault = |kind, detail: &str| {
-                faults.push((RowAddress { group_id, row }, Fault::of_table(kind, detail)))
-            };
+            let mut fault = |fault| faults.push((RowAddress { group_id, row }, fault));
             if key.iter().any(|column| column.is_null(at)) {
-                fault("null_key", "the key holds a NULL");
+                fault(&("null_key", "the key holds a NULL"));
             }
             if invalid_current_rows.binary_search(&at).is_ok() {
-                fault("bad_current", "the current column holds neither of `columns.current_values`");
+                fault(&("bad_current", "the current column holds neither of `columns.current_values`"));
             }
             match surrogates.map(|numbers| numbers.is_valid(at).then(|| numbers.value(at))) {
                 Some(Some(number)) => numbered.push(SurrogateRow {
@@ -210,13 +239,17 @@ fn check_group(layout: &Layout, file: &OpenFile, group: usize) -> Result<(Vec<Ro
                     group_id,
                     row,
                 }),
-                Some(None) => fault("null_surrogate", "a version has no surrogate"),
+                Some(None) => fault(&("null_surrogate", "a version has no surrogate")),
                 None => {}
             }
         }
         offset += batch.num_rows();
+        if numbered.len() >= RUN_ROWS {
+            runs.push(bucketer.split(&std::mem::take(&mut numbered))?);
+        }
     }
-    Ok((faults, numbered))
+    runs.push(bucketer.split(&numbered)?);
+    Ok((faults, runs))
 }
 
 fn check_key(rows: &[TableRowDigest], layout: &Layout, faults: &mut Vec<RowFault>) {

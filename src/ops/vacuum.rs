@@ -10,12 +10,12 @@ use object_store::ObjectMeta;
 use rayon::prelude::*;
 use serde::Serialize;
 
-use crate::base::{Error, Result};
+use crate::base::{Diagnosis, Error, Result};
 use crate::delta::DataFile;
-use crate::state::{HASHES_FOLDER, MANIFESTS_FOLDER, Manifest, attempt_of, cached_id, rows_id, version_of};
-use crate::table::Table;
+use crate::state::{HASHES_FOLDER, Manifest, attempt_of, cached_id, rows_id, version_of};
+use crate::table::{Table, manifests};
 
-/// A file that no commit names may be a running writer's, unless it is this old.
+/// Another tool's file that no commit names may be a running writer's, unless it is this old.
 const ORPHAN_AGE: TimeDelta = TimeDelta::days(1);
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -45,6 +45,11 @@ pub fn vacuum(table: &mut Table, options: VacuumOptions) -> Result<Vacuumed> {
     } else {
         oldest_retained(table, &versions, options.retain, now)?
     };
+    let oldest = if oldest < newest.snapshot.protected_until() {
+        versions.first().copied().unwrap_or(oldest)
+    } else {
+        oldest
+    };
     let expired: Vec<u64> = versions.iter().copied().filter(|version| *version <= oldest).collect();
 
     // Listed before the log is read, so that any file here that a commit names is seen to be needed.
@@ -60,6 +65,7 @@ pub fn vacuum(table: &mut Table, options: VacuumOptions) -> Result<Vacuumed> {
         removed.collect::<Result<Vec<_>>>()?.iter().flatten().flat_map(DataFile::objects).collect();
     log.retain(|file| log_version(file).is_some_and(|version| version < oldest));
     log.sort_by_key(log_version);
+    log.retain(|_| oldest >= newest.snapshot.protected_until());
     if (options.erases || !log.is_empty()) && !options.is_dry_run {
         table.log.checkpoint(oldest)?;
         if options.erases {
@@ -76,8 +82,8 @@ pub fn vacuum(table: &mut Table, options: VacuumOptions) -> Result<Vacuumed> {
         let name = file.location.filename().unwrap_or_default();
         match attempt_of(name).map(version_of) {
             _ if needed.contains(path) => false,
-            // An attempt at a version that has been taken cannot commit any more.
-            Some(version) => version <= last || is_old,
+            // An attempt can commit for as long as its version is free, however long its writer has stalled.
+            Some(version) => version <= last,
             // A cache is written after its data file, whose name holds the same id.
             None if path.starts_with(HASHES_FOLDER) => {
                 cached_id(name).is_none_or(|id| !in_flight.contains(&id))
@@ -113,14 +119,13 @@ fn oldest_retained(
 
 /// The files of every version from `oldest` on, and the last of those versions.
 fn needed_since(table: &mut Table, oldest: u64) -> Result<(HashSet<String>, u64)> {
-    let in_flight = table.store.list(MANIFESTS_FOLDER)?;
-    let (newest, first) = (table.existing()?, table.at(oldest)?);
+    let (attempts, newest) = (Manifest::stored_numbers(&table.store)?, table.existing()?);
+    let first = match oldest == newest.snapshot.version {
+        true => newest.snapshot.clone(),
+        false => table.log.load(Some(oldest))?.ok_or_else(|| table.store.missing("_delta_log"))?,
+    };
     let last = newest.snapshot.version;
-    for number in in_flight
-        .iter()
-        .filter_map(|file| attempt_of(file.location.filename()?))
-        .filter(|number| version_of(*number) > last)
-    {
+    for number in attempts.into_iter().filter(|number| version_of(*number) > last) {
         if Manifest::read(&table.store, number)
             .is_ok_and(|manifest| manifest.restores.is_some_and(|version| version < oldest))
         {
@@ -130,25 +135,30 @@ fn needed_since(table: &mut Table, oldest: u64) -> Result<(HashSet<String>, u64)
         }
     }
     let of_manifest = |number: i64| -> Result<Vec<String>> {
-        Ok(Manifest::read(&table.store, number)?
-            .paths()
-            .map(str::to_owned)
-            .chain([Manifest::path(number)])
-            .collect())
+        let listed = match Manifest::read(&table.store, number) {
+            // A rollback has got past it. That version is lost, which must not keep all others for ever.
+            Err(error) if error.is(Diagnosis::Damaged) && number != newest.manifest.number => Vec::new(),
+            other => other?.paths().map(str::to_owned).collect(),
+        };
+        Ok([listed, vec![Manifest::path(number)]].concat())
     };
     let of_version = |version: u64| {
         let entry = table
             .log
             .entry(version)?
             .ok_or_else(|| Error::unavailable("another vacuum is under way. Try again"))?;
-        Ok((entry.added, entry.txn_version.map(of_manifest).transpose()?.unwrap_or_default()))
+        let mut others = entry.txn_version.map(of_manifest).transpose()?.unwrap_or_default();
+        others.extend(entry.change_files.iter().map(DataFile::object));
+        Ok((entry.added, others))
     };
-    let (added, state_files): (Vec<_>, Vec<_>) =
+    let (added, other_files): (Vec<_>, Vec<_>) =
         (oldest..=last).into_par_iter().map(of_version).collect::<Result<Vec<_>>>()?.into_iter().unzip();
     let layout = table.layout(&newest).ok();
-    let mut needed: HashSet<String> = state_files.into_iter().flatten().collect();
-    needed.extend(first.snapshot.txn_version.map(of_manifest).transpose()?.into_iter().flatten());
-    for file in first.snapshot.files().chain(added.iter().flatten()) {
+    let mut needed: HashSet<String> = other_files.into_iter().flatten().collect();
+    needed.extend(
+        manifests::number_at(&table.log, &first)?.map(of_manifest).transpose()?.into_iter().flatten(),
+    );
+    for file in first.files().chain(added.iter().flatten()) {
         needed.extend(
             file.objects().chain(layout.as_ref().map(|layout| table.data(layout).cache_path(&file.path))),
         );

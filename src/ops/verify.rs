@@ -41,7 +41,11 @@ pub fn verify(table: &mut Table, report: FaultReporter) -> Result<(u64, RowTotal
     let is_whole = readable.len() == state.snapshot.files.len();
     let has_records =
         damage(data.records().check(&state.manifest.records), "damaged_file", report)?.is_some();
-    let inspection = SoundnessCheck::of(&data, readable)?;
+    let inspection = SoundnessCheck::beside_records(
+        &data,
+        readable,
+        state.manifest.records.iter().map(|segment| segment.records).sum(),
+    )?;
     let against_records = |bucket, rows: &[TableRowDigest]| match has_records && is_whole {
         true => check_records(&data, &state, inspection.bucketer.keys_of(bucket), rows),
         false => Ok(Vec::new()),

@@ -26,7 +26,7 @@ pub struct VersionInfo {
 
 /// The versions that are still in the log, oldest first. Each is read when it is asked for.
 pub fn history(table: &mut Table) -> Result<impl DoubleEndedIterator<Item = Result<VersionInfo>>> {
-    table.existing()?;
+    table.newest_snapshot()?;
     let log = &table.log;
     let commit = move |version| {
         let Some(entry) = log.entry(version)? else { return Ok(None) };
@@ -51,7 +51,7 @@ pub fn at_time(table: &mut Table, text: &str) -> Result<u64> {
     let axis = TimeAxis { kind: TimeType::Timestamp, zone: table.config.time.zone };
     let invalid = || Error::usage(format!("--timestamp is `{text}`, but must be {}", axis.kind.example()));
     let time = axis.parse(text).ok_or_else(invalid)?;
-    table.existing()?;
+    table.newest_snapshot()?;
     let versions = table.log.versions()?;
     if let Some(last) = table.log.committed_by(&versions, time)?.checked_sub(1) {
         return Ok(versions[last]);

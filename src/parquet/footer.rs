@@ -7,13 +7,16 @@ use arrow::array::ArrayRef;
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef, TimeUnit};
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::basic::Type as PhysicalType;
-use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, ParquetMetaDataReader};
+use parquet::file::metadata::{
+    ColumnChunkMetaData, ParquetMetaData, ParquetMetaDataReader, RowGroupMetaData,
+};
 use parquet::schema::types::ColumnDescPtr;
 use roaring::RoaringTreemap;
 
+use super::calendar::LegacyCalendar;
 use super::damage::decoding;
-use super::precheck;
-use crate::base::{Error, Result};
+use super::{precheck, weight};
+use crate::base::{Error, GroupSize, Result, Tuning};
 use crate::schema::{ColumnName, EITHER_ZONE};
 
 /// What a Delta log says of a file, beside what is in it.
@@ -33,6 +36,21 @@ pub struct FileFooter {
     pub(super) in_table: Arc<TableFileInfo>,
     /// The renames since the file was written, in order.
     pub(super) renames: Arc<[(ColumnName, ColumnName)]>,
+    pub(super) calendar: Option<LegacyCalendar>,
+    groups: Arc<[GroupExtent]>,
+    /// For each top-level column, its leaves.
+    leaves: Arc<[Range<usize>]>,
+}
+
+/// A row group as the engine sees it: one of the file's, or several tiny ones that are read as one.
+#[derive(Clone)]
+struct GroupExtent {
+    stored: Range<usize>,
+    /// How many rows of the file come before it.
+    offset: usize,
+    size: GroupSize,
+    /// About what its rows take in memory, going by the footer.
+    decoded_bytes: usize,
 }
 
 impl FileFooter {
@@ -40,7 +58,54 @@ impl FileFooter {
     pub(super) fn decode(bytes: &[u8], size: u64) -> Result<Self> {
         precheck::footer(bytes)?;
         let metadata = decoding(|| arrow_metadata(ParquetMetaDataReader::decode_metadata(bytes)?, size))?;
-        Ok(Self { metadata, in_table: Arc::default(), renames: Arc::default() })
+        let (schema, mut leaves) = (metadata.parquet_schema(), vec![0..0; metadata.schema().fields().len()]);
+        for leaf in 0..schema.num_columns() {
+            if let Some(of_column) = leaves.get_mut(schema.get_column_root_idx(leaf)) {
+                *of_column = leaf - of_column.len()..leaf + 1;
+            }
+        }
+        let mut offset = 0;
+        let extent = |(at, group): (usize, &RowGroupMetaData)| {
+            let size = GroupSize {
+                rows: group.num_rows() as usize,
+                bytes: group.compressed_size().unsigned_abs() as usize,
+            };
+            let decoded_bytes = group.columns().iter().map(claimed_bytes).fold(0, usize::saturating_add);
+            offset += size.rows;
+            GroupExtent { stored: at..at + 1, offset: offset - size.rows, size, decoded_bytes }
+        };
+        Ok(Self {
+            groups: metadata.metadata().row_groups().iter().enumerate().map(extent).collect(),
+            calendar: LegacyCalendar::of(metadata.metadata().file_metadata()),
+            leaves: leaves.into(),
+            metadata,
+            in_table: Arc::default(),
+            renames: Arc::default(),
+        })
+    }
+
+    /// Joins runs of tiny row groups, each of which would otherwise cost as much as a large one.
+    pub(super) fn join_small_groups(&mut self, tuning: Tuning) {
+        let is_small = |group: &GroupExtent| {
+            group.size.rows < tuning.large_file_rows && group.decoded_bytes < tuning.file_bytes / 8
+        };
+        let mut groups = self.groups.to_vec();
+        groups.dedup_by(|next, run| {
+            let joins = is_small(next)
+                && (run.stored.len() > 1 || is_small(run))
+                && run.size.rows + next.size.rows <= tuning.row_group_rows
+                && run.decoded_bytes < tuning.file_bytes / 2;
+            if joins {
+                run.stored.end = next.stored.end;
+                run.size = GroupSize {
+                    rows: run.size.rows + next.size.rows,
+                    bytes: run.size.bytes + next.size.bytes,
+                };
+                run.decoded_bytes += next.decoded_bytes;
+            }
+            joins
+        });
+        self.groups = groups.into();
     }
 
     pub fn deleted(&self) -> &RoaringTreemap {
@@ -49,7 +114,7 @@ impl FileFooter {
 
     /// How many rows come before a row group.
     pub fn offset_of(&self, group: usize) -> usize {
-        (0..group).map(|earlier| self.rows_in(earlier)).sum()
+        self.groups[group].offset
     }
 
     /// The rows of a row group that the deletion vector marks, in order. Reads do not skip them unless the
@@ -89,51 +154,91 @@ impl FileFooter {
         self.metadata.metadata()
     }
 
+    /// None of them is empty.
     pub fn groups(&self) -> Range<usize> {
-        0..self.metadata().num_row_groups()
+        0..self.groups.len()
     }
 
     pub fn rows_in(&self, group: usize) -> usize {
-        self.metadata().row_group(group).num_rows() as usize
+        self.groups[group].size.rows
+    }
+
+    pub fn size_of(&self, group: usize) -> GroupSize {
+        self.groups[group].size
     }
 
     pub fn rows(&self) -> usize {
-        self.groups().map(|group| self.rows_in(group)).sum()
+        self.groups.last().map_or(0, |last| last.offset + last.size.rows)
     }
 
-    /// About what a row of a row group takes in memory, going by the footer.
-    pub fn bytes_per_row(&self, group: usize) -> usize {
-        let unpacked = |chunk: &ColumnChunkMetaData| {
-            chunk.unencoded_byte_array_data_bytes().unwrap_or(0).max(chunk.uncompressed_size())
-        };
-        let chunks = self.metadata().row_group(group).columns().iter();
-        chunks
-            .map(|chunk| 8 + unpacked(chunk).unsigned_abs() as usize / self.rows_in(group).max(1))
-            .fold(1, usize::saturating_add)
+    /// About what its rows take in memory, going by the footer. Text from a dictionary may take far more.
+    pub fn decoded_bytes(&self) -> usize {
+        self.groups.iter().map(|group| group.decoded_bytes).fold(0, usize::saturating_add)
+    }
+
+    /// How many column chunks the footer lists.
+    pub fn chunk_count(&self) -> usize {
+        self.metadata().num_row_groups() * self.metadata.parquet_schema().num_columns()
+    }
+
+    /// The numbers of the file's own row groups that make up a group.
+    pub(super) fn stored_numbers(&self, group: usize) -> Range<usize> {
+        self.groups[group].stored.clone()
+    }
+
+    pub fn stored_groups(&self, group: usize) -> &[RowGroupMetaData] {
+        &self.metadata().row_groups()[self.stored_numbers(group)]
+    }
+
+    pub(super) fn leaves_of(&self, column: usize) -> Range<usize> {
+        self.leaves[column].clone()
+    }
+
+    /// Whether a column's stored numbers differ from its values, so that neither its bytes nor its bounds can be
+    /// used as they are.
+    pub fn is_rebased(&self, column: usize) -> bool {
+        self.calendar.is_some_and(|calendar| calendar.concerns(self.schema().field(column).data_type()))
     }
 
     /// The column chunks that make up a top-level column.
     pub fn chunks(&self, group: usize, column: usize) -> impl Iterator<Item = &ColumnChunkMetaData> {
-        let schema = self.metadata.parquet_schema();
-        let chunks = self.metadata().row_group(group).columns().iter().enumerate();
-        chunks.filter(move |(leaf, _)| schema.get_column_root_idx(*leaf) == column).map(|(_, chunk)| chunk)
+        self.stored_groups(group).iter().flat_map(move |stored| &stored.columns()[self.leaves_of(column)])
     }
 
-    /// Where the file has each column of `schema`, if it has it.
-    pub(super) fn positions(&self, schema: &Schema) -> Vec<Option<usize>> {
+    /// Where the file has each column of `schema`, if it has it. A partition's value is the log's, even if the
+    /// file has the column too.
+    pub fn positions(&self, schema: &Schema) -> Vec<Option<usize>> {
         let position = |field: &FieldRef| {
             let former =
                 self.renames.iter().rev().try_fold(ColumnName::of(field), |name, (old, new)| match name {
                     name if name == *new => Some(old.clone()),
                     name => (name != *old).then_some(name),
                 });
-            former?.position(self.schema().fields())
+            let name = former
+                .filter(|name| self.in_table.constants.iter().all(|(partition, _)| partition != name))?;
+            name.position(self.schema().fields())
         };
         schema.fields().iter().map(position).collect()
     }
 }
 
+fn claimed_bytes(chunk: &ColumnChunkMetaData) -> usize {
+    let text = match chunk.column_type() {
+        PhysicalType::BYTE_ARRAY => {
+            chunk.unencoded_byte_array_data_bytes().unwrap_or(chunk.uncompressed_size())
+        }
+        _ => 0,
+    };
+    (chunk.num_values().unsigned_abs() as usize)
+        .saturating_mul(weight::value_bytes(chunk))
+        .saturating_add(text.unsigned_abs() as usize)
+}
+
 fn arrow_metadata(metadata: ParquetMetaData, size: u64) -> Result<ArrowReaderMetadata> {
+    let mut builder = metadata.into_builder();
+    let mut groups = builder.take_row_groups();
+    groups.retain(|group| group.num_rows() != 0);
+    let metadata = builder.set_row_groups(groups).build();
     for group in metadata.row_groups() {
         let fits = |chunk: &ColumnChunkMetaData| {
             let (start, length) = chunk.byte_range();

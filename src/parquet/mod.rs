@@ -1,17 +1,22 @@
 //! Parquet files, a row group at a time: reading chosen columns and rows, and writing files whose
 //! columns are each either encoded or copied byte for byte from another file.
 
+mod calendar;
 mod damage;
 mod footer;
 mod packed;
 mod precheck;
 mod reader;
 mod row_group;
+mod weight;
 mod writer;
 
 pub use damage::is_expected_panic;
 pub use footer::TableFileInfo;
 pub use packed::{can_unpack, is_packed, unpack};
+pub use precheck::{CHUNK_FOOTER_BYTES, check_footers_fit};
 pub use reader::ParquetFile;
-pub use row_group::{BATCH_ROWS, RowGroup};
-pub use writer::{ColumnData, EncodedFile, ParquetWriter, encode, rewrite};
+pub use row_group::RowGroup;
+pub use writer::{
+    ColumnData, EncodedFile, ParquetWriter, as_named_before, encode, rewrite, writer_properties,
+};

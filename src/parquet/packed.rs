@@ -60,7 +60,9 @@ pub fn footer_for(footer: &FileFooter, group: usize, columns: &[usize]) -> Resul
     let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields)));
     let metadata =
         decoding(|| Ok(ArrowReaderMetadata::try_new(footer.metadata.metadata().clone(), options)?))?;
-    Ok(FileFooter { metadata, ..footer.clone() })
+    let mut packed = footer.clone();
+    packed.metadata = metadata;
+    Ok(packed)
 }
 
 #[cfg(test)]

@@ -1,10 +1,13 @@
 //! Looks over a file's Thrift structures before the decoder does, which trusts the sizes and depths that
 //! they claim: a wrong one would overflow its stack or exhaust memory, and neither can be caught.
 
-use crate::base::{Error, Result, limits};
+use crate::base::{Error, Result, limits, memory};
 
 /// Parquet's own structures nest only a few levels deep.
 const DEEPEST_STRUCT: u8 = 16;
+
+/// What the footer's entry for one column of one row group takes once it is decoded.
+pub const CHUNK_FOOTER_BYTES: usize = 450;
 
 const I32: u8 = 5;
 const LIST: u8 = 9;
@@ -88,10 +91,15 @@ impl ThriftReader<'_> {
 
 pub fn footer(bytes: &[u8]) -> Result<()> {
     const SCHEMA: i64 = 2;
+    const ROW_GROUPS: i64 = 4;
     const CHILDREN: i64 = 5;
+    let mut row_groups = 0;
     // For each group that is open, how many of its children are still to come.
     let (mut open, mut deepest, mut leaves) = (Vec::<i64>::new(), 0, 0);
     let is_sound = ThriftReader(bytes).fields(|thrift, id, kind| {
+        if id == ROW_GROUPS {
+            row_groups = ThriftReader(thrift.0).list()?.0 as usize;
+        }
         if id != SCHEMA {
             return thrift.skip(kind, DEEPEST_STRUCT);
         }
@@ -115,19 +123,52 @@ pub fn footer(bytes: &[u8]) -> Result<()> {
             beyond(format!("its columns nest more than {} deep", limits::NESTING))
         }
         _ if leaves > limits::COLUMNS => beyond(format!("it has more than {} columns", limits::COLUMNS)),
-        Some(()) => Ok(()),
+        Some(()) => check_footers_fit(row_groups.saturating_mul(leaves)),
         None => Err(Error::undecodable("the Parquet file's footer is damaged")),
     }
 }
 
-/// Checks the header that `bytes` begin with. Damage that it cannot read past is the decoder's to report.
-pub fn page(bytes: &[u8]) -> Result<()> {
-    const UNPACKED: i64 = 2;
-    match ThriftReader(bytes).integers([UNPACKED]) {
-        Some([unpacked]) if unpacked > limits::PAGE_BYTES => Err(Error::failed(format!(
+/// Fails if the footers of so many column chunks would take too much memory.
+pub fn check_footers_fit(chunks: usize) -> Result<()> {
+    let what = || format!("a footer that lists {chunks} column chunks");
+    memory::check_fits(chunks.saturating_mul(CHUNK_FOOTER_BYTES), 2, what, "Write fewer, larger row groups")
+}
+
+/// What a page's header says.
+#[derive(Debug, Default)]
+pub struct PageSummary {
+    pub is_dictionary: bool,
+    /// The page's bytes in the file, with its header.
+    pub stored: u64,
+    pub unpacked: usize,
+    pub values: usize,
+    /// The encoding of its values, by Parquet's number for it.
+    pub encoding: i64,
+}
+
+/// Checks the header that `bytes` begin with. `None` for one that it cannot read past, whose damage is the
+/// decoder's to report.
+pub fn page(bytes: &[u8]) -> Result<Option<PageSummary>> {
+    let (mut thrift, mut page) = (ThriftReader(bytes), PageSummary::default());
+    let is_whole = thrift.fields(|thrift, id, kind| {
+        let size = |number: i64| usize::try_from(number).ok();
+        match (id, kind) {
+            (2, I32) => page.unpacked = size(thrift.signed()?)?,
+            (3, I32) => page.stored = size(thrift.signed()?)? as u64,
+            // The own header of a data page, a dictionary, and a data page of version 2.
+            (5 | 7 | 8, STRUCT) => {
+                let [values, encoding] = thrift.integers([1, if id == 8 { 4 } else { 2 }])?;
+                (page.is_dictionary, page.values, page.encoding) = (id == 7, size(values)?, encoding);
+            }
+            _ => thrift.skip(kind, DEEPEST_STRUCT)?,
+        }
+        Some(())
+    });
+    if page.unpacked > limits::PAGE_BYTES {
+        return Err(Error::failed(format!(
             "it has a page or a cell of over {} MiB, the limit. Write the file with smaller pages or values",
             limits::PAGE_BYTES >> 20
-        ))),
-        _ => Ok(()),
+        )));
     }
+    Ok(is_whole.map(|()| PageSummary { stored: page.stored + (bytes.len() - thrift.0.len()) as u64, ..page }))
 }

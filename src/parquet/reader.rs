@@ -10,12 +10,12 @@ use bytes::Buf;
 
 use super::footer::{FileFooter, TableFileInfo};
 use super::row_group::RowGroup;
-use crate::base::{Blob, Error, Result, limits};
+use crate::base::{Blob, Error, Result, Tuning, limits, memory};
 use crate::schema::ColumnName;
 
-/// If the wanted columns of a row group are larger than this, their pages are read as they are decoded and
-/// not fetched at once.
-const FETCHED_BYTES: u64 = 64 << 20;
+/// If the wanted columns of a row group are larger than this, or than an eighth of the memory limit, their
+/// pages are read as they are decoded and not fetched at once.
+const FETCHED_BYTES: usize = 64 << 20;
 
 /// Enough for most footers, and for the whole of a small file.
 const TAIL_BYTES: u64 = 64 << 10;
@@ -75,6 +75,11 @@ impl ParquetFile {
         Ok(u64::from(tail.get_u32_le()) + 4 <= start && (tail == MAGIC || tail == b"PARE"[..]))
     }
 
+    pub fn with_small_groups_joined(mut self, tuning: Tuning) -> Self {
+        self.footer.join_small_groups(tuning);
+        self
+    }
+
     pub fn in_table(mut self, info: TableFileInfo) -> Self {
         self.footer.in_table = Arc::new(info);
         self
@@ -97,12 +102,24 @@ impl ParquetFile {
             merged.end = if is_near { merged.end.max(next.end) } else { merged.end };
             is_near
         });
-        if ranges.iter().map(|range| range.end - range.start).sum::<u64>() > FETCHED_BYTES {
+        if ranges.iter().map(|range| range.end - range.start).sum::<u64>()
+            > FETCHED_BYTES.min(memory::limit() / 8) as u64
+        {
             return Ok(RowGroup::new(self.blob.clone(), self.footer.clone(), group, None));
         }
         let wanted = ranges.into_iter().filter(|range| !range.is_empty());
         let pieces = wanted.map(|range| Ok((range.start, self.blob.read(range)?))).collect::<Result<_>>()?;
         Ok(RowGroup::new(self.blob.clone(), self.footer.clone(), group, Some(pieces)))
+    }
+
+    /// Like [`Self::read_as`], but it decodes each batch when that is asked for.
+    pub fn stream_as(
+        &self,
+        group: usize,
+        schema: &SchemaRef,
+        rows: Option<&[u32]>,
+    ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
+        self.fetch_named(group, schema)?.decode_as(schema, rows)
     }
 
     /// Fetches and decodes the columns of `schema`; see [`RowGroup::decode_as`].
@@ -112,7 +129,7 @@ impl ParquetFile {
         schema: &SchemaRef,
         rows: Option<&[u32]>,
     ) -> Result<Vec<RecordBatch>> {
-        self.fetch_named(group, schema)?.decode_as(schema, rows)?.collect()
+        self.stream_as(group, schema, rows)?.collect()
     }
 
     /// Fetches those columns of `schema` that the file has.

@@ -9,23 +9,26 @@ use arrow::datatypes::SchemaRef;
 use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 use parquet::arrow::ProjectionMask;
-use parquet::arrow::arrow_reader::{ParquetRecordBatchReaderBuilder, RowSelection};
+use parquet::arrow::arrow_reader::{ParquetRecordBatchReaderBuilder, RowSelection, RowSelectionPolicy};
 use parquet::errors::ParquetError;
 use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::reader::{ChunkReader, Length};
+use rayon::iter::Either;
 use rayon::prelude::*;
 
 use super::damage::decoding;
 use super::footer::FileFooter;
-use super::{packed, precheck};
-use crate::base::{Blob, Error, Result};
-use crate::schema::{ColumnName, convert};
+use super::packed;
+use super::precheck::{self, PageSummary};
+use super::weight::{self, Weight};
+use crate::base::{BATCH_BYTES, BATCH_ROWS, Blob, Error, GroupSize, MemoryTurn, Result, coalesce, memory};
+use crate::schema::{ColumnName, convert_stored};
 
 /// Enough for a page's header.
 const WINDOW_BYTES: u64 = 16 << 10;
 
-/// Batches of wide rows are cut to about this size.
-const BATCH_BYTES: usize = 8 << 20;
+/// Decoders whose pages take more than this wait for their turn.
+const HEAVY_PAGES_BYTES: usize = 16 << 20;
 
 /// The fetched parts of one row group.
 #[derive(Clone)]
@@ -62,6 +65,60 @@ impl RowGroup {
         self.footer.chunks(self.group, column)
     }
 
+    pub fn footer(&self) -> &FileFooter {
+        &self.footer
+    }
+
+    pub fn size(&self) -> GroupSize {
+        self.footer.size_of(self.group)
+    }
+
+    /// What these fetched columns take in memory once they are decoded.
+    pub fn decoded_bytes(&self, columns: &[usize]) -> Result<usize> {
+        Ok(self.weigh(columns)?.iter().map(|leaf| leaf.total).fold(0, usize::saturating_add))
+    }
+
+    /// The weight of each leaf of these columns.
+    fn weigh(&self, columns: &[usize]) -> Result<Vec<Weight>> {
+        let of_leaf = |leaf: usize| {
+            self.footer.stored_groups(self.group).iter().try_fold(Weight::default(), |weight, stored| {
+                let chunk = stored.column(leaf);
+                Ok(weight.then(Weight::of(self, chunk, stored.num_rows() as usize, &self.pages_of(chunk)?)?))
+            })
+        };
+        let leaves = columns.iter().flat_map(|column| self.footer.leaves_of(*column));
+        decoding(|| leaves.map(of_leaf).collect()).map_err(|error| self.underlying_error(error))
+    }
+
+    fn pages_of(&self, chunk: &ColumnChunkMetaData) -> Result<Vec<PageSummary>> {
+        let ((mut at, length), mut pages) = (chunk.byte_range(), Vec::new());
+        let end = at + length;
+        while at < end {
+            // A header with long statistics takes a longer look.
+            let Some(page) = self
+                .page_at(at, WINDOW_BYTES)?
+                .1
+                .map_or_else(|| self.page_at(at, 1 << 22).map(|(_, page)| page), |page| Ok(Some(page)))?
+            else {
+                break;
+            };
+            at += page.stored;
+            pages.push(page);
+        }
+        Ok(pages)
+    }
+
+    /// Refuses a drop that cannot be decoded within the memory limit. A table's own file is always read.
+    fn check_fit(&self, weights: &[Weight]) -> Result<()> {
+        if self.footer.in_table.name.is_some() {
+            return Ok(());
+        }
+        let row = weights.iter().map(|leaf| leaf.densest).fold(0, usize::saturating_add);
+        memory::check_fits(row, 7, || "one row".to_owned(), "Leave its largest values out")?;
+        let what = || "a page and the dictionary of each column".to_owned();
+        memory::check_fits(held_pages(weights), 2, what, "Write the file with smaller pages or row groups")
+    }
+
     /// Makes these text columns decode [`packed`], without a copy of each value.
     pub fn packing(self, columns: &[usize]) -> Result<Self> {
         Ok(Self { footer: packed::footer_for(&self.footer, self.group, columns)?, ..self })
@@ -79,11 +136,11 @@ impl RowGroup {
         present.sort_unstable();
         present.dedup();
         let (schema, in_table) = (schema.clone(), self.footer.in_table.clone());
-        Ok(self.decode(&present, rows)?.map(move |batch| {
+        Ok(self.decode(&present, rows, positions.len() - present.len())?.map(move |batch| {
             let batch = batch?;
             let columns = schema.fields().iter().zip(&positions).map(|(field, position)| {
                 match position.and_then(|at| present.binary_search(&at).ok()) {
-                    Some(at) => convert(batch.column(at), field.data_type()).map_err(|bad_value| {
+                    Some(at) => convert_stored(batch.column(at), field.data_type()).map_err(|bad_value| {
                         Error::failed(format!("column `{}`: {bad_value}", field.name()))
                     }),
                     None => {
@@ -113,21 +170,34 @@ impl RowGroup {
     }
 
     /// Decodes fetched columns, which come in the file's order. `rows` are ascending positions.
+    /// Batches leave room for so many `added_columns`.
     pub fn decode(
         &self,
         columns: &[usize],
         rows: Option<&[u32]>,
+        added_columns: usize,
     ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
         let mut left = rows.map_or(self.rows(), <[u32]>::len);
+        let weights = if left == 0 { Vec::new() } else { self.weigh(columns)? };
+        self.check_fit(&weights)?;
+        let turn =
+            Some(held_pages(&weights)).filter(|bytes| *bytes > HEAVY_PAGES_BYTES).map(MemoryTurn::for_pages);
+        let batch_rows = weight::safe_batch_rows(&weights, 8 * added_columns);
         let mut reader = decoding(|| {
             let mask = ProjectionMask::roots(self.footer.metadata.parquet_schema(), columns.iter().copied());
             let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(
                 self.clone(),
                 self.footer.metadata.clone(),
             )
-            .with_row_groups(vec![self.group])
+            .with_row_groups(self.footer.stored_numbers(self.group).collect())
             .with_projection(mask)
-            .with_batch_size((BATCH_BYTES / self.footer.bytes_per_row(self.group)).clamp(1, BATCH_ROWS));
+            .with_batch_size(batch_rows.min(self.rows()));
+            // By default, rows that lie between wanted ones may be decoded too, which makes a batch larger.
+            let builder = if batch_rows < BATCH_ROWS {
+                builder.with_row_selection_policy(RowSelectionPolicy::Selectors)
+            } else {
+                builder
+            };
             let Some(rows) = rows.filter(|rows| rows.len() < self.rows()) else {
                 return Ok(builder.build()?);
             };
@@ -138,7 +208,8 @@ impl RowGroup {
         })
         .map_err(|error| self.underlying_error(error))?;
         let (mut is_done, group) = (left == 0, self.clone());
-        Ok(std::iter::from_fn(move || {
+        let batches = std::iter::from_fn(move || {
+            let _held = &turn;
             if is_done {
                 return None;
             }
@@ -151,12 +222,29 @@ impl RowGroup {
                         return Err(Error::failed("a row group does not have the rows that the footer says"));
                     }
                 }
-                Ok(batch)
+                batch
+                    .map(|batch| {
+                        group.footer.calendar.map_or(Ok(batch.clone()), |calendar| calendar.rebase(batch))
+                    })
+                    .transpose()
             });
             is_done = !matches!(batch, Ok(Some(_)));
             batch.map_err(|error| group.underlying_error(error)).transpose()
-        }))
+        });
+        // A few large rows make all batches short, and most of them tiny.
+        let usual_row = weights
+            .iter()
+            .map(|leaf| leaf.total / self.rows())
+            .fold(8 * added_columns, usize::saturating_add);
+        let is_uneven = batch_rows < BATCH_ROWS / 8 && usual_row.saturating_mul(batch_rows) < BATCH_BYTES / 8;
+        Ok(if is_uneven { Either::Left(coalesce(batches)) } else { Either::Right(batches) })
     }
+}
+
+/// What the decoders of these leaves hold together. One page at a time is also there packed.
+fn held_pages(leaves: &[Weight]) -> usize {
+    let pages = || leaves.iter().map(|leaf| leaf.pages);
+    pages().sum::<usize>() + pages().max().unwrap_or(0)
 }
 
 impl Length for RowGroup {
@@ -177,11 +265,20 @@ impl RowGroup {
                 outside()
             });
         };
-        let (at, bytes) = pieces
-            .iter()
-            .rfind(|(at, bytes)| (*at..=at + bytes.len() as u64).contains(&start))
-            .ok_or_else(outside)?;
+        let before = &pieces[..pieces.partition_point(|(at, _)| *at <= start)];
+        let (at, bytes) =
+            before.last().filter(|(at, bytes)| start <= at + bytes.len() as u64).ok_or_else(outside)?;
         Ok(bytes.slice((start - at) as usize..))
+    }
+
+    /// The bytes from the start of a page on, and what its header says.
+    fn page_at(&self, start: u64, wanted: u64) -> parquet::errors::Result<(Bytes, Option<PageSummary>)> {
+        let bytes = self.bytes_from(start, wanted)?;
+        let page = precheck::page(&bytes).map_err(|beyond| {
+            *self.fault.lock() = Some(self.named(beyond));
+            ParquetError::General("a page is too large".into())
+        })?;
+        Ok((bytes, page))
     }
 
     /// A storage fault, if one is what really caused this error.
@@ -213,11 +310,7 @@ impl ChunkReader for RowGroup {
 
     /// The decoder asks for a reader only at the start of a page.
     fn get_read(&self, start: u64) -> parquet::errors::Result<Self::T> {
-        let bytes = self.bytes_from(start, WINDOW_BYTES)?;
-        precheck::page(&bytes).map_err(|beyond| {
-            *self.fault.lock() = Some(self.named(beyond));
-            ParquetError::General("a page is too large".into())
-        })?;
+        let (bytes, _) = self.page_at(start, WINDOW_BYTES)?;
         if self.pieces.is_some() {
             return Ok(Box::new(bytes.reader()));
         }
@@ -229,6 +322,3 @@ impl ChunkReader for RowGroup {
         self.bytes_from(start, length as u64)?.get_bytes(0, length)
     }
 }
-
-/// Small enough that a batch's columns and hashes stay in the processor's cache.
-pub const BATCH_ROWS: usize = 8192;

@@ -3,22 +3,37 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch};
-use arrow::datatypes::{Fields, Float32Type, Float64Type, Schema, SchemaRef};
+use arrow::datatypes::{FieldRef, Fields, Float32Type, Float64Type, Schema, SchemaRef};
 use bytes::Bytes;
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_writer::{ArrowRowGroupWriterFactory, ArrowWriterOptions, compute_leaves};
 use parquet::basic::{Compression, Encoding};
 use parquet::column::writer::ColumnCloseResult;
 use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
-use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
 use parquet::file::statistics::Statistics;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::ColumnDescPtr;
 
+use super::calendar;
 use super::reader::ParquetFile;
 use super::row_group::RowGroup;
 use crate::base::{Error, Result};
 use crate::schema::{ColumnName, types};
+
+/// Each column's dictionary takes memory from the start, and the row groups of a wider table are too short to
+/// gain much from one.
+const MOST_DICTIONARIES: usize = 400;
+
+/// How annals writes Parquet, wherever it does.
+pub fn writer_properties(schema: &Schema) -> WriterPropertiesBuilder {
+    WriterProperties::builder()
+        .set_compression(Compression::SNAPPY)
+        .set_statistics_enabled(EnabledStatistics::Chunk)
+        .set_dictionary_enabled(schema.flattened_fields().len() <= MOST_DICTIONARIES)
+        .set_dictionary_page_size_limit(256 << 10)
+        .set_key_value_metadata(Some(vec![calendar::proleptic_mark()]))
+}
 
 /// What goes into one top-level column of a row group.
 pub enum ColumnData<'a> {
@@ -43,12 +58,7 @@ pub struct ParquetWriter {
 impl ParquetWriter {
     pub fn new(schema: &SchemaRef, expected_bytes: usize) -> Result<Self> {
         // No page indexes: parquet panics on a file in which only some chunks have one.
-        let properties = WriterProperties::builder()
-            .set_compression(Compression::SNAPPY)
-            .set_statistics_enabled(EnabledStatistics::Chunk)
-            .set_offset_index_disabled(true)
-            .set_dictionary_page_size_limit(256 << 10)
-            .build();
+        let properties = writer_properties(schema).set_offset_index_disabled(true).build();
         let options = ArrowWriterOptions::new().with_properties(properties).with_skip_arrow_metadata(true);
         let writer =
             ArrowWriter::try_new_with_options(Vec::with_capacity(expected_bytes), schema.clone(), options)?;
@@ -64,6 +74,7 @@ impl ParquetWriter {
     pub fn can_copy(&self, source: &RowGroup, from: usize, to: usize) -> bool {
         let chunks: Vec<_> = source.chunks(from).collect();
         source.schema().field(from).data_type() == self.schema.field(to).data_type()
+            && !source.footer().is_rebased(from)
             && chunks.len() == self.leaves[to].len()
             && chunks.iter().zip(&self.leaves[to]).all(|(chunk, leaf)| is_compatible(chunk, leaf))
     }
@@ -93,7 +104,14 @@ impl ParquetWriter {
                         // skip.
                         if arrays.iter().any(has_nan) {
                             let metadata = &mut chunk.close_mut().metadata;
-                            *metadata = metadata.clone().into_builder().clear_statistics().build()?;
+                            let nulls = metadata.statistics().and_then(Statistics::null_count_opt);
+                            let unbounded = match metadata.column_type() {
+                                parquet::basic::Type::FLOAT => {
+                                    Statistics::float(None, None, None, nulls, false)
+                                }
+                                _ => Statistics::double(None, None, None, nulls, false),
+                            };
+                            *metadata = metadata.clone().into_builder().set_statistics(unbounded).build()?;
                         }
                         chunk.append_to_row_group(&mut group)?;
                     }
@@ -117,15 +135,8 @@ impl ParquetWriter {
         if count == 0 {
             return Ok(());
         }
-        // No column has an empty name.
-        let as_named_there = |to: usize| {
-            types::field(
-                sources[to].as_ref().map_or("", ColumnName::as_str),
-                self.schema.field(to).data_type().clone(),
-            )
-        };
-        let source = file
-            .fetch_named(group, &Schema::new((0..sources.len()).map(as_named_there).collect::<Fields>()))?;
+        let named = as_named_before(&self.schema, sources);
+        let source = file.fetch_named(group, &named)?;
         let column = |to: usize| {
             let from = sources[to].as_ref().and_then(|name| name.position(file.schema().fields()));
             if let Some(from) =
@@ -133,7 +144,7 @@ impl ParquetWriter {
             {
                 return Ok(ColumnData::Copied(&source, from));
             }
-            let batches = source.decode_as(&Arc::new(Schema::new([as_named_there(to)])), rows)?;
+            let batches = source.decode_as(&Arc::new(named.project(&[to])?), rows)?;
             batches.map(|batch| Ok(batch?.column(0).clone())).collect::<Result<_>>().map(ColumnData::Encoded)
         };
         let columns = (0..sources.len()).map(column).collect::<Result<_>>()?;
@@ -153,6 +164,15 @@ impl ParquetWriter {
         let metadata = self.file.finish()?;
         Ok(EncodedFile { bytes: std::mem::take(self.file.inner_mut()).into(), metadata })
     }
+}
+
+/// The schema under the names that another file has for its columns. One that it lacks gets an empty name,
+/// which no column has.
+pub fn as_named_before(schema: &Schema, sources: &[Option<ColumnName>]) -> Schema {
+    let named = |(field, source): (&FieldRef, &Option<ColumnName>)| {
+        types::field(source.as_ref().map_or("", ColumnName::as_str), field.data_type().clone())
+    };
+    Schema::new(schema.fields().iter().zip(sources).map(named).collect::<Fields>())
 }
 
 /// The live rows of a file under another schema; see [`ParquetWriter::add_from`].
@@ -199,7 +219,16 @@ fn is_compatible(chunk: &ColumnChunkMetaData, leaf: &ColumnDescPtr) -> bool {
         && (source.max_def_level(), source.max_rep_level()) == (leaf.max_def_level(), leaf.max_rep_level())
         && matches!(chunk.compression(), Compression::SNAPPY | Compression::ZSTD(_))
         && chunk.encodings().all(is_universal)
+// A NULL in a NOT NULL column is found by this count.
+&& (leaf.path().parts().len() > 1 || sound_statistics(chunk).and_then(Statistics::null_count_opt).is_some())
         && chunk.dictionary_page_offset().is_none_or(|offset| 0 < offset && offset < chunk.data_page_offset())
+}
+
+/// Bounds in the old fields were sorted as signed bytes, and are wrong for text.
+fn sound_statistics(chunk: &ColumnChunkMetaData) -> Option<&Statistics> {
+    chunk
+        .statistics()
+        .filter(|statistics| !statistics.is_min_max_deprecated() || statistics.min_bytes_opt().is_none())
 }
 
 /// The chunk's metadata under this file's name for the column.
@@ -210,13 +239,10 @@ fn as_copied(chunk: &ColumnChunkMetaData, leaf: &ColumnDescPtr, rows: usize) -> 
         .set_total_compressed_size(chunk.compressed_size())
         .set_total_uncompressed_size(chunk.uncompressed_size())
         .set_num_values(chunk.num_values())
+        .set_unencoded_byte_array_data_bytes(chunk.unencoded_byte_array_data_bytes())
         .set_data_page_offset(chunk.data_page_offset())
         .set_dictionary_page_offset(chunk.dictionary_page_offset());
-    // Bounds in the old fields were sorted as signed bytes, and are wrong for text.
-    let is_sound = |statistics: &&Statistics| {
-        !statistics.is_min_max_deprecated() || statistics.min_bytes_opt().is_none()
-    };
-    if let Some(statistics) = chunk.statistics().filter(is_sound) {
+    if let Some(statistics) = sound_statistics(chunk) {
         metadata = metadata.set_statistics(statistics.clone());
     }
     Ok(ColumnCloseResult {

@@ -19,16 +19,16 @@ pub fn contradictions(past: &KeyHistory, style: DeletionStyle) -> Vec<Time> {
     let timeline = Timeline::of(past, style);
     let mut holding: Option<&StoredVersion> = None;
     let mut times = Vec::new();
+    let last_version = timeline.points.iter().rposition(|at| at.before == Some(PointRole::Version));
     for (position, point) in timeline.points.iter().enumerate() {
         let own_row = point.stored.map(|at| &past.rows[at]);
         holding = own_row.or(holding);
         let is_live = holding.is_some_and(|row| row.span.is_live_at(point.time, style));
-        let later_version =
-            || timeline.points[position..].iter().any(|at| at.before == Some(PointRole::Version));
+
         let flagged = holding.is_some_and(|row| style == DeletionStyle::Flag && row.span.is_flagged());
         let contradicts = match point.before {
             Some(PointRole::Gone) => is_live && point.recorded == RecordLevel::Whole,
-            Some(PointRole::Repeat) => !is_live && !flagged && !later_version(),
+            Some(PointRole::Repeat) => !is_live && !flagged && last_version < Some(position),
             _ => false,
         };
         if contradicts {

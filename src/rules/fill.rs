@@ -50,11 +50,12 @@ fn resolve_changes(
     counts: &mut Counts,
 ) -> PreviousState {
     let last = point.observations.len().saturating_sub(1);
+    let last_known = point.observations.iter().rposition(|(_, is_new)| !is_new);
     for (position, (observation, is_new)) in point.observations.iter().enumerate() {
         let shown_by = shown_by.filter(|_| position == last);
         let filled = fill(observation.values.clone(), *is_new, &previous, shown_by, rules, cells);
         // A new observation that loses the tie to an earlier drop's counts as unchanged.
-        if *is_new && point.observations[position..].iter().any(|(_, is_new)| !is_new) {
+        if *is_new && Some(position) < last_known {
             counts.unchanged += 1;
         } else if *is_new {
             counts.count(previous.values.as_ref(), filled.values.as_ref());

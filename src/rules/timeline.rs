@@ -73,7 +73,26 @@ impl TimePoint {
         self.values.as_ref().filter(|_| !self.is_deleted_afterwards)
     }
 
+    /// Merges a drop's observations, which are in order of tiebreak, with those that the point has.
+    fn add_new(&mut self, new: &[Observation], cells: &impl CellLookup) {
+        let merged = Vec::with_capacity(self.observations.len() + new.len());
+        let mut known = std::mem::replace(&mut self.observations, merged).into_iter().peekable();
+        for observation in new {
+            // An observation without a tiebreak is a plain correction, and outranks all before it.
+            let ours = cells.tiebreak(observation.tiebreak);
+            let is_outranked =
+                |(other, _): &(Observation, bool)| ours.is_none() || cells.tiebreak(other.tiebreak) <= ours;
+            self.observations.extend(std::iter::from_fn(|| known.next_if(is_outranked)));
+            self.observations.push((Observation { time: self.time, ..observation.clone() }, true));
+        }
+        self.observations.extend(known);
+    }
+
     fn remember(&mut self, values: Option<RowValues>, tiebreak: RowRef) {
+        // Most points have one observation, and a key may have millions of points.
+        if self.observations.is_empty() {
+            self.observations.reserve_exact(1);
+        }
         self.observations.push((Observation { time: self.time, values, tiebreak }, false));
     }
 }
@@ -81,11 +100,14 @@ impl TimePoint {
 #[derive(Debug)]
 pub struct Timeline {
     pub points: Vec<TimePoint>,
+    /// How many points are in their places. Newer ones follow them, in order among themselves, until
+    /// [`Self::sort`]: inserting each would move all later points.
+    placed: usize,
 }
 
 impl Timeline {
     pub fn of(past: &KeyHistory, style: DeletionStyle) -> Self {
-        let mut timeline = Self { points: Vec::with_capacity(past.rows.len() + 1) };
+        let mut timeline = Self { points: Vec::with_capacity(past.rows.len() + 1), placed: 0 };
         let records = past.records.unwrap_or_default();
         for record in
             records.iter().filter(|record| matches!(record.kind, RecordKind::Values | RecordKind::Gone))
@@ -96,7 +118,9 @@ impl Timeline {
             point.remember(values, record.row);
             point.recorded = RecordLevel::Whole;
         }
+        timeline.sort();
         timeline.add_rows(past, style);
+        timeline.sort();
         for point in &mut timeline.points {
             let is_gone = point.observations.last().is_none_or(|(winner, _)| winner.values.is_none());
             let role = match (is_gone, point.stored) {
@@ -155,11 +179,21 @@ impl Timeline {
     }
 
     fn point(&mut self, time: Time) -> &mut TimePoint {
-        let position = self.points.partition_point(|point| point.time < time);
+        if let Ok(position) = self.points[..self.placed].binary_search_by_key(&time, |point| point.time) {
+            return &mut self.points[position];
+        }
+        let position = self.placed + self.points[self.placed..].partition_point(|point| point.time < time);
         if self.points.get(position).is_none_or(|point| point.time != time) {
             self.points.insert(position, TimePoint::at(time));
         }
         &mut self.points[position]
+    }
+
+    fn sort(&mut self) {
+        if !self.points[self.placed.saturating_sub(1)..].is_sorted_by_key(|point| point.time) {
+            self.points.sort_by_key(|point| point.time);
+        }
+        self.placed = self.points.len();
     }
 
     /// Adds a drop's observations, and returns the rule for repeats that holds for them.
@@ -192,19 +226,11 @@ impl Timeline {
                 }
             }
         }
-        for observation in new {
-            let time = moved_to.unwrap_or(observation.time);
-            let ties = &mut self.point(time).observations;
-            // An observation without a tiebreak is a plain correction, and outranks all before it.
-            let outranked_by = cells.tiebreak(observation.tiebreak).and_then(|ours| {
-                ties.iter()
-                    .position(|(other, _)| cells.tiebreak(other.tiebreak).is_some_and(|theirs| theirs > ours))
-            });
-            ties.insert(
-                outranked_by.unwrap_or(ties.len()),
-                (Observation { time, ..observation.clone() }, true),
-            );
+        let time_of = |observation: &Observation| moved_to.unwrap_or(observation.time);
+        for tie in new.chunk_by(|a, b| time_of(a) == time_of(b)) {
+            self.point(time_of(&tie[0])).add_new(tie, cells);
         }
+        self.sort();
         repeats
     }
 
@@ -233,6 +259,7 @@ impl Timeline {
         let point = self.point(time);
         point.before = Some(if values.is_some() { PointRole::Repeat } else { PointRole::Gone });
         point.remember(values, tiebreak);
+        self.sort();
     }
 }
 

@@ -1,5 +1,7 @@
 //! Compares the rows that the timeline calls for with the stored ones, and returns the difference.
 
+use std::collections::BTreeMap;
+
 use super::history::{KeyHistory, RowVersion, StoredVersion};
 use super::settings::Rules;
 use super::span::Span;
@@ -25,13 +27,14 @@ pub fn reconcile(
 ) -> (RowEdits, Vec<RowVersion>) {
     let points = &timeline.points;
     let mut wanted = wanted_rows(points, past, rules);
-    let mut edits = RowEdits::new();
+    let (mut edits, mut candidates) = (RowEdits::new(), None);
     for (position, point) in points.iter().enumerate() {
         let Some(stored) = point.stored.filter(|_| !keeps_its_row(point, position, &wanted)) else {
             continue;
         };
-        match successor(points, position, &past.rows[stored], &mut wanted) {
-            Some(successor) => successor.stored = Some(stored),
+        let candidates = candidates.get_or_insert_with(|| Successors::new(points, &wanted));
+        match candidates.take(points, position, &past.rows[stored]) {
+            Some(successor) => wanted[successor].stored = Some(stored),
             None => edits.push((stored, None)),
         }
     }
@@ -125,26 +128,38 @@ fn moved(stored: Span, before: Span, after: Span) -> Span {
     }
 }
 
-/// The new row that carries on a stored one whose point no longer starts a row: the version that it
-/// merged into, or else the earliest part that is left of it.
-fn successor<'a>(
-    points: &[TimePoint],
-    position: usize,
-    row: &StoredVersion,
-    wanted: &'a mut [TargetRow],
-) -> Option<&'a mut TargetRow> {
-    let is_deletion = points[position].before == Some(PointRole::Gone);
-    wanted.iter_mut().filter(|successor| successor.stored.is_none()).find(|successor| {
-        let point = &points[successor.position];
-        let is_alike = (point.after == PointRole::Gone) == is_deletion
-            && (is_deletion || successor.version.values.tracked == row.tracked);
-        let merged = || {
-            roles::run_from(points, position.min(successor.position))
-                .contains(&position.max(successor.position))
+/// The new rows that continue no stored one yet.
+struct Successors {
+    /// By what a row says (its tracked hash, or `None` for a deletion) and its point's position: the row's
+    /// position among the wanted ones.
+    rows: BTreeMap<(Option<u128>, usize), usize>,
+    /// Where each run of points that say the same ends.
+    run_ends: Vec<usize>,
+}
+
+impl Successors {
+    fn new(points: &[TimePoint], wanted: &[TargetRow]) -> Self {
+        let entry = |(at, row): (usize, &TargetRow)| {
+            let says = (points[row.position].after != PointRole::Gone).then_some(row.version.values.tracked);
+            ((says, row.position), at)
         };
-        let is_part = successor.position > position && row.span.end.is_none_or(|end| point.time < end);
-        is_alike && (is_part || merged())
-    })
+        let next_end = |start: &usize| (*start < points.len()).then(|| roles::run_from(points, *start).end);
+        Self {
+            rows: wanted.iter().enumerate().filter(|(_, row)| row.stored.is_none()).map(entry).collect(),
+            run_ends: std::iter::successors(Some(0), next_end).collect(),
+        }
+    }
+
+    /// The new row that carries on a stored one whose point no longer starts a row: the version that it merged
+    /// into, or else the earliest part that is left of it.
+    fn take(&mut self, points: &[TimePoint], position: usize, row: &StoredVersion) -> Option<usize> {
+        let says = (points[position].before != Some(PointRole::Gone)).then_some(row.tracked);
+        let run = self.run_ends.partition_point(|end| *end <= position);
+        let within_row = points.partition_point(|point| row.span.end.is_none_or(|end| point.time < end));
+        let reach = (says, self.run_ends[run - 1])..(says, self.run_ends[run].max(within_row));
+        let first = *self.rows.range(reach).next()?.0;
+        self.rows.remove(&first)
+    }
 }
 
 /// `values` as changes to a stored row: it borrows just the cells that differ.

@@ -7,6 +7,7 @@ use arrow::array::{Array, ArrayRef, AsArray, ListArray, MapArray, StringArray, S
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Fields, Int64Type, TimeUnit, TimestampMicrosecondType};
 
+use super::leaves::{has_leaf, map_leaves};
 use super::name::ColumnName;
 use super::text::CellPrinter;
 use super::{hash, type_names, types};
@@ -40,7 +41,7 @@ impl BadValue {
 
     /// The same error, with `row` changed from the element's position to that of the list or map that holds
     /// it.
-    fn within(self, offsets: &[i32]) -> Self {
+    pub fn within(self, offsets: &[i32]) -> Self {
         Self { row: offsets.partition_point(|offset| *offset as usize <= self.row).saturating_sub(1), ..self }
     }
 }
@@ -111,6 +112,22 @@ pub fn convert(column: &ArrayRef, to: &DataType) -> Result<ArrayRef, BadValue> {
     Err(BadValue::of_type(column, lost.unwrap_or(0), to))
 }
 
+/// As [`convert`], for a column of a table's file. The table's schema says whether a timestamp has a zone,
+/// whatever the file's writer noted.
+pub fn convert_stored(column: &ArrayRef, to: &DataType) -> Result<ArrayRef, BadValue> {
+    let is_timestamp = |leaf: &DataType| matches!(leaf, DataType::Timestamp(..));
+    if column.data_type() == to || !has_leaf(to, &is_timestamp) {
+        return convert(column, to);
+    }
+    let in_either_zone = |leaf: &ArrayRef| match leaf.data_type() {
+        DataType::Timestamp(unit, _) => to_microseconds(leaf, *unit, Some(types::EITHER_ZONE.into()))
+            .filter(|micros| micros.null_count() == leaf.null_count())
+            .unwrap_or(leaf.clone()),
+        _ => leaf.clone(),
+    };
+    convert(&map_leaves(column, &in_either_zone).unwrap_or(column.clone()), to)
+}
+
 fn shared(array: impl Array + 'static) -> ArrayRef {
     Arc::new(array)
 }
@@ -164,8 +181,8 @@ fn round_trip(column: &ArrayRef, to: &DataType) -> Option<Result<ArrayRef, BadVa
     let converted = cast(column, to).ok()?;
     let returned = cast(&converted, column.data_type()).ok()?;
     let comparable = |array: &ArrayRef| match types::for_delta(array.data_type()) {
-        Ok(Some(wide)) => Some(hash::cells(&cast(array, &wide).ok()?, 0)),
-        _ => Some(hash::cells(&cast(array, &DataType::Utf8).ok()?, 0)),
+        Ok(Some(wide)) => Some(hash::cells(&cast(array, &wide).ok()?)),
+        _ => Some(hash::cells(&cast(array, &DataType::Utf8).ok()?)),
     };
     let (original, returned) = (comparable(column)?, comparable(&returned)?);
     Some(match original.iter().zip(&returned).position(|(original, returned)| original != returned) {

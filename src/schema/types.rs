@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, FieldRef, Fields, TimeUnit};
 
+use super::leaves::has_leaf;
 use super::name::ColumnName;
 use crate::base::Result;
 
@@ -34,6 +35,15 @@ pub fn map_parts(entry: &Field) -> Option<(&DataType, &DataType)> {
 /// The type in which Delta holds every value of `source`. It is `None` for a column that is all NULL and
 /// names no type, and the error says what Delta lacks.
 pub fn for_delta(source: &DataType) -> Result<Option<DataType>, String> {
+    in_delta(source, str::trim)
+}
+
+/// As [`for_delta`], for a table's own column. Its fields keep their names exactly, since readers go by those.
+pub fn as_in_table(source: &DataType) -> Result<Option<DataType>, String> {
+    in_delta(source, |name| name)
+}
+
+fn in_delta(source: &DataType, spell: fn(&str) -> &str) -> Result<Option<DataType>, String> {
     use DataType::*;
     Ok(Some(match source {
         Null => return Ok(None),
@@ -48,27 +58,31 @@ pub fn for_delta(source: &DataType) -> Result<Option<DataType>, String> {
             Decimal128(*precision, *scale)
         }
         Timestamp(_, zone) => Timestamp(TimeUnit::Microsecond, zone.as_ref().map(|_| "UTC".into())),
-        List(element) => return Ok(for_delta(element.data_type())?.map(list_of)),
+        List(element) => return Ok(in_delta(element.data_type(), spell)?.map(list_of)),
         Map(entry, _) => {
             let (key, value) = map_parts(entry).ok_or("is a map without values")?;
-            return Ok(for_delta(key)?.zip(for_delta(value)?).map(|(key, value)| map_of(key, value)));
+            return Ok(in_delta(key, spell)?
+                .zip(in_delta(value, spell)?)
+                .map(|(key, value)| map_of(key, value)));
         }
         Struct(fields) => {
-            let fields = fields_for_delta(fields)?;
+            let fields = fields_in_delta(fields, spell)?;
             return Ok((!fields.is_empty()).then_some(Struct(fields)));
         }
         other => return Err(format!("has the type {other}, which Delta lacks")),
     }))
 }
 
-fn fields_for_delta(fields: &Fields) -> Result<Fields, String> {
+fn fields_in_delta(fields: &Fields, spell: fn(&str) -> &str) -> Result<Fields, String> {
     let mut converted: Vec<FieldRef> = Vec::new();
     for source in fields {
         let name = ColumnName::of(source);
         if converted.iter().any(|earlier| ColumnName::of(earlier) == name) {
             return Err(format!("has two fields named `{name}`"));
         }
-        converted.extend(for_delta(source.data_type())?.map(|data_type| field(name.as_str(), data_type)));
+        converted.extend(
+            in_delta(source.data_type(), spell)?.map(|data_type| field(spell(source.name()), data_type)),
+        );
     }
     Ok(converted.into())
 }
@@ -122,12 +136,7 @@ pub fn extend(table: &DataType, arriving: &DataType, path: &str, changes: &mut F
 
 /// Whether the type, or one nested in it, is a timestamp without a zone.
 pub fn has_unzoned_timestamp(data_type: &DataType) -> bool {
-    match data_type {
-        DataType::Timestamp(_, zone) => zone.is_none(),
-        DataType::List(inner) | DataType::Map(inner, _) => has_unzoned_timestamp(inner.data_type()),
-        DataType::Struct(fields) => fields.iter().any(|field| has_unzoned_timestamp(field.data_type())),
-        _ => false,
-    }
+    has_leaf(data_type, &|leaf| matches!(leaf, DataType::Timestamp(_, None)))
 }
 
 /// Whether `to` holds every value of `from`, so that a column can be migrated to it.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 
-use crate::base::{Result, counted};
+use crate::base::{Result, catching_panics, counted};
 use crate::ops::{VacuumOptions, compact, status, vacuum};
 use crate::table::Table;
 
@@ -35,7 +35,7 @@ impl Maintenance {
         if self.failed.is_some_and(|failed| failed.elapsed() < RETRY_AFTER) {
             return;
         }
-        if let Err(error) = self.try_maintain(table) {
+        if let Err(error) = catching_panics(|| self.try_maintain(table)) {
             tracing::warn!(table = %table.config.name, "maintenance failed, and will be tried again: {error}");
             self.failed = Some(Instant::now());
         }

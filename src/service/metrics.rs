@@ -49,7 +49,7 @@ pub struct Health {
 }
 
 fn labels(table: &str) -> Labels {
-    vec![("table", table.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"))]
+    vec![("table", table.to_owned())]
 }
 
 impl Metrics {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use super::metrics::Metrics;
-use super::table_worker::{DropReporter, TableWorker};
+use super::table_worker::{DropReporter, PassOutcome, TableWorker};
 use crate::base::{Error, Result};
 use crate::config::TableConfig;
 use crate::ops::Catalog;
@@ -30,8 +30,15 @@ pub fn run_once(catalog: &Catalog, report: DropReporter) -> Result<()> {
     let (metrics, stop) = (Metrics::new(), AtomicBool::new(false));
     let drain = |config: &Arc<TableConfig>| {
         let mut worker = TableWorker::new(catalog, config, metrics.of_table(&config.name))?;
-        while worker.pass(true, &stop, report)?.has_more {}
-        Ok(())
+        loop {
+            match worker.pass(true, &stop, report)? {
+                PassOutcome { has_more: true, .. } => {}
+                PassOutcome { awaits_marked_folder: true, .. } => {
+                    std::thread::sleep(catalog.config.service.poll)
+                }
+                _ => return Ok(()),
+            }
+        }
     };
     let results: Vec<Result<()>> = std::thread::scope(|scope| {
         let threads: Vec<_> =

@@ -94,6 +94,7 @@ impl Service {
     /// stopped.
     fn prepare(&self, catalog: &Catalog, is_starting: bool) -> Result<Vec<Watch>> {
         let watch = |config: &Arc<TableConfig>| {
+            config.staging.check_schedule(catalog.clock.now())?;
             let ((control, woken), metrics) = (WatchControl::new(), self.metrics.of_table(&config.name));
             let worker = TableWorker::new(catalog, config, metrics.clone())?;
             Ok(Watch {

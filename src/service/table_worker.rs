@@ -1,7 +1,6 @@
 //! One pass over one table's staging folder.
 
 use std::collections::HashMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -11,7 +10,7 @@ use rayon::ThreadPool;
 
 use super::maintenance::Maintenance;
 use super::metrics::TableMetrics;
-use crate::base::{Error, Result, counted, release_freed_memory};
+use crate::base::{Diagnosis, Error, Result, backoff, catching_panics, counted, release_freed_memory};
 use crate::config::{OnReject, TableConfig};
 use crate::delta::entry_path;
 use crate::ops::{ApplyOptions, ArrivalClock, Catalog, Outcome, Report, apply, migrate, sweep};
@@ -26,6 +25,9 @@ const RELIST_AFTER: Duration = Duration::from_secs(2);
 /// How often an idle worker makes sure that its table can be reached.
 const CHECK_EVERY: Duration = Duration::from_secs(10);
 
+/// How often a drop is tried while it ends in an internal error, or while it cannot be moved.
+const TRIES: u32 = 3;
+
 pub struct TableWorker {
     table: Table,
     staging: Staging,
@@ -34,8 +36,7 @@ pub struct TableWorker {
     metrics: TableMetrics,
     maintenance: Maintenance,
     waiting: HashMap<String, WaitingDrop>,
-    /// Whether staging has been listed before. In the first listing, a file's modification time says how long
-    /// it has been unchanged.
+    /// Whether staging has been listed before. In the first listing, only a drop's own times say how long it has been unchanged.
     has_listed: bool,
     is_held: bool,
     /// When the table was last checked. `None` at the start and after an error, when a crash or a failed
@@ -51,16 +52,22 @@ struct WaitingDrop {
     since: DateTime<Utc>,
     /// What it was last logged as waiting for.
     logged: Option<Wait>,
+    /// How often staging has turned out not to hold it as it was listed.
+    misses: u32,
 }
 
 pub struct PassOutcome {
     /// Whether to look again at once.
     pub has_more: bool,
+    /// Whether a folder that has its marker is being given time to settle.
+    pub awaits_marked_folder: bool,
 }
 
 enum DropProgress {
     Done,
     Waits,
+    /// It was rejected, and holds up all later drops.
+    Holds,
     /// Staging is no longer as it was listed.
     Relist,
 }
@@ -91,35 +98,36 @@ impl TableWorker {
         stop: &AtomicBool,
         report: DropReporter,
     ) -> Result<PassOutcome> {
-        let passed = catch_unwind(AssertUnwindSafe(|| self.try_pass(applies_drops, stop, report)));
+        let passed = catching_panics(|| self.try_pass(applies_drops, stop, report));
         self.metrics.count_conflicts(std::mem::take(&mut self.table.conflicts));
-        passed.unwrap_or_else(|_| Err(Error::bug("the worker panicked"))).inspect_err(|_| self.checked = None)
+        let has_more = passed.inspect_err(|_| self.checked = None)?;
+        let is_marked = |drop: &WaitingDrop| matches!(drop.logged, Some(Wait::EarlyMarker(_)));
+        Ok(PassOutcome {
+            has_more,
+            awaits_marked_folder: !self.is_held && self.waiting.values().any(is_marked),
+        })
     }
 
     pub fn staging(&self) -> &Staging {
         &self.staging
     }
 
-    fn try_pass(
-        &mut self,
-        applies_drops: bool,
-        stop: &AtomicBool,
-        report: DropReporter,
-    ) -> Result<PassOutcome> {
+    /// Returns whether to look again at once.
+    fn try_pass(&mut self, applies_drops: bool, stop: &AtomicBool, report: DropReporter) -> Result<bool> {
         let config = self.table.config.clone();
         let (drops, listed_twice) = self.list()?;
         self.check()?;
         self.maintain(stop);
         if self.is_held()? || !applies_drops {
-            return Ok(PassOutcome { has_more: false });
+            return Ok(false);
         }
         let (started, mut has_more) = (Instant::now(), false);
         for (position, source) in drops.iter().enumerate() {
             if stop.load(Ordering::Relaxed) {
-                return Ok(PassOutcome { has_more: false });
+                return Ok(false);
             }
             if position >= listed_twice || (has_more && started.elapsed() > RELIST_AFTER) {
-                return Ok(PassOutcome { has_more: true });
+                return Ok(true);
             }
             let step = match self.take(source, report) {
                 Err(_) if matches!(self.staging.still_holds(source), Ok(false)) => DropProgress::Relist,
@@ -132,10 +140,24 @@ impl TableWorker {
                 }
                 DropProgress::Waits if config.is_clock_timed() => break,
                 DropProgress::Waits => {}
-                DropProgress::Relist => return Ok(PassOutcome { has_more: true }),
+                DropProgress::Holds => return Ok(true),
+                DropProgress::Relist => return self.note_miss(source).map(|()| true),
             }
         }
-        Ok(PassOutcome { has_more })
+        Ok(has_more)
+    }
+
+    /// Fails if a drop is listed again and again, and is never there to be moved.
+    fn note_miss(&mut self, source: &FileSet) -> Result<()> {
+        let Some(waiting) = self.waiting.get_mut(&source.name) else { return Ok(()) };
+        waiting.misses += 1;
+        if waiting.misses < TRIES {
+            return Ok(());
+        }
+        Err(Error::unavailable(format!(
+            "cannot move {} out of staging: storage lists it, and then says that it has changed. Move it by hand",
+            printable(&source.name)
+        )))
     }
 
     fn maintain(&mut self, stop: &AtomicBool) {
@@ -154,6 +176,9 @@ impl TableWorker {
             None => self.threads.install(|| migrate::up_to_date(&mut self.table, false))?,
             Some(_) => self.table.writable()?,
         };
+        if state.is_none() && self.checked.is_none() {
+            self.staging.warn_of_applied_drops(&self.table.config)?;
+        }
         state.inspect(|state| self.metrics.set_version(state.snapshot.version, state.manifest.delivered_at));
         if self.checked.is_none() {
             self.sweep()?;
@@ -184,8 +209,9 @@ impl TableWorker {
                 Some(waiting) if waiting.files == source.files => waiting,
                 other => WaitingDrop {
                     files: source.files.clone(),
-                    since: if self.has_listed { now } else { source.modified.min(now) },
+                    since: if self.has_listed { now } else { source.changed.min(now) },
                     logged: other.and_then(|waiting| waiting.logged),
+                    misses: 0,
                 },
             };
             self.waiting.insert(source.name.clone(), waiting);
@@ -224,9 +250,10 @@ impl TableWorker {
                 printable(&source.name),
                 humantime::format_duration(config.staging.stale)
             ))),
-            None => self.threads.install(|| {
-                apply::apply(&mut self.table, source, &ApplyOptions::default(), ArrivalClock::WhenModified)
-            }),
+            None => {
+                waiting.logged = None;
+                self.apply(source)
+            }
         };
         release_freed_memory(&self.threads);
         let outcome =
@@ -235,6 +262,30 @@ impl TableWorker {
             self.reject(source, &outcome, report)
         } else {
             self.archive(source, &outcome, report)
+        }
+    }
+
+    /// A drop that keeps ending in an internal error is rejected, so that it holds up no other for ever.
+    fn apply(&mut self, source: &FileSet) -> Result<Report> {
+        let mut tries = 0;
+        loop {
+            tries += 1;
+            let applied = self.threads.install(|| {
+                apply::apply(&mut self.table, source, &ApplyOptions::default(), ArrivalClock::WhenModified)
+            });
+            match applied {
+                Err(error) if error.is(Diagnosis::Internal) && tries < TRIES => {
+                    tracing::warn!(table = %self.table.config.name, drop = ?source.name, "trying again after: {error}");
+                    std::thread::sleep(backoff::pause_after(tries));
+                }
+                Err(error) if error.is(Diagnosis::Internal) => {
+                    return Err(Error::rejected(format!(
+                        "{}: set aside after {TRIES} tries: {error}",
+                        printable(&source.name)
+                    )));
+                }
+                other => return other,
+            }
         }
     }
 
@@ -261,7 +312,7 @@ impl TableWorker {
         self.metrics.count(outcome, self.table.clock.now());
         report(outcome);
         Ok(if self.table.config.staging.on_reject == OnReject::Hold {
-            DropProgress::Relist
+            DropProgress::Holds
         } else {
             self.done(source)
         })

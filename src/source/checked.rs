@@ -7,7 +7,7 @@ use super::digest::{DropRowDigest, DropStats};
 use super::reader::{DropBatch, DropReader};
 use super::routed;
 use super::timing::TimeLimit;
-use crate::base::{EXAMPLES, Error, Result, RowAddress, choose_rows, examples};
+use crate::base::{EXAMPLES, Error, Result, RowAddress, choose_rows, decoded_bytes, examples};
 use crate::schema::{ColumnName, Time};
 use crate::state::ForgottenKeys;
 use crate::table::Layout;
@@ -35,6 +35,26 @@ impl CheckedBatch {
     /// The numbers, in their row group, of the rows that [`Self::digests`] has.
     pub fn observed_rows(&self) -> Vec<u32> {
         self.digests.iter().map(|digest| digest.address().row).collect()
+    }
+
+    /// Takes out the digests of rows that are exact copies of an earlier one, and so count for nothing. It looks
+    /// only at recent keys, which is enough to keep one much repeated row from filling memory.
+    pub fn leave_out_copies(&mut self, layout: &Layout) {
+        const RECENT: usize = 256;
+        let (DropBatch { values, offset, .. }, mut of_all_columns) = (&self.batch, None);
+        let mut recent: Vec<Option<DropRowDigest>> = vec![None; RECENT];
+        self.digests.retain(|row| {
+            let said = |row: &DropRowDigest| (row.key, row.time, row.content, row.is_gone());
+            let Some(earlier) =
+                recent[row.key as usize % RECENT].replace(*row).filter(|earlier| said(earlier) == said(row))
+            else {
+                return true;
+            };
+            let hashes = of_all_columns.get_or_insert_with(|| {
+                layout.hash_in(&(0..values.num_columns()).collect::<Vec<_>>(), values)
+            });
+            hashes[earlier.address().row as usize - offset] != hashes[row.address().row as usize - offset]
+        });
     }
 
     /// The values of those rows.
@@ -87,11 +107,18 @@ impl GroupChecks<'_> {
                 self.check_no_null(&batch, role, name, column, &is_observed)?;
             }
         }
+        for (at, lengths) in &layout.text_lengths {
+            let remedy = "Shorten it, or widen the column with the tool that declared its length";
+            let name = layout.values.field(*at).name();
+            lengths.check(values.column(*at)).map_err(|bad_value| {
+                reader.bad_value(self.group_id, batch.offset, name, &bad_value, remedy)
+            })?;
+        }
         let times = self.read_times(&batch, &is_observed)?;
         let (keys, tracked) =
-            (Layout::hash_key_or_scope(&layout.key, values), layout.hash_in(&layout.tracked, values));
+            (layout.hash_key_or_scope(&layout.key, values), layout.hash_in(&layout.tracked, values));
         let watched = (!layout.watched.is_empty()).then(|| layout.hash_in(&layout.watched, values));
-        let scopes = (!layout.scope.is_empty()).then(|| Layout::hash_key_or_scope(&layout.scope, values));
+        let scopes = (!layout.scope.is_empty()).then(|| layout.hash_key_or_scope(&layout.scope, values));
         let (mut digests, mut stats) = (Vec::with_capacity(values.num_rows()), DropStats::default());
         for row in (0..values.num_rows()).filter(|row| is_observed(*row)) {
             let time = times.as_ref().map(|times| times.value(row)).or(drop_time).unwrap_or_default();
@@ -110,7 +137,7 @@ impl GroupChecks<'_> {
                 stats.add_time(time);
             }
         }
-        stats.observations = digests.len() as u64;
+        (stats.observations, stats.bytes) = (digests.len() as u64, decoded_bytes(values));
         let has_a_value = |at: &usize| values.column(*at).null_count() < values.num_rows();
         stats.filled = (0..values.num_columns()).filter(has_a_value).collect();
         Ok(CheckedBatch { batch, digests, tracked, stats })

@@ -54,6 +54,8 @@ impl KeyHashed for DropRowDigest {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct DropStats {
     pub observations: u64,
+    /// What all its rows take in memory.
+    pub bytes: usize,
     /// The hashes of its scope values.
     pub scopes: HashSet<u128>,
     /// The earliest and latest time of rows that have values. `None` for deletions alone.
@@ -65,6 +67,7 @@ pub struct DropStats {
 impl DropStats {
     pub fn and(mut self, other: Self) -> Self {
         self.observations += other.observations;
+        self.bytes += other.bytes;
         self.scopes.extend(other.scopes);
         other.times.into_iter().flat_map(<[Time; 2]>::from).for_each(|time| self.add_time(time));
         self.filled.extend(other.filled);

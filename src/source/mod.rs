@@ -27,6 +27,6 @@ pub use identity::{BLOCK_BYTES, ContentBlock, DropContent};
 pub use open::OpenDrop;
 pub use reader::{DropBatch, DropReader};
 pub use readiness::Wait;
-pub use schema_plan::{DropPurpose, SchemaPlan};
+pub use schema_plan::{DropPurpose, SchemaPlan, is_stored};
 pub use staging::{APPLIED, REJECTED, Staging};
 pub use timing::{DropTimeSource, TimeLimit};

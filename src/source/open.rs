@@ -1,9 +1,11 @@
 //! A drop whose files are open, with its row groups numbered across all of them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use arrow::array::{ArrayRef, StringArray, new_null_array};
 use arrow::datatypes::{DataType, FieldRef};
+use rayon::iter::Either;
 use rayon::prelude::*;
 
 use super::column::{ColumnOrigin, DropColumn};
@@ -11,59 +13,81 @@ use super::file::{self, DropFile};
 use super::files::data_files;
 use super::formats::RowPlaces;
 use super::{folder_columns, routed};
-use crate::base::{Error, GroupSize, Result, in_order};
+use crate::base::{Error, GroupSize, MemoryLease, Result, Tuning, in_order};
 use crate::config::TableConfig;
-use crate::parquet::ParquetFile;
+use crate::parquet::{CHUNK_FOOTER_BYTES, ParquetFile, check_footers_fit};
 use crate::schema::{ColumnName, convert};
 use crate::storage::{FileSet, FileStamp};
 
 /// A drop whose footers have been read.
 pub struct OpenDrop {
     pub parts: Vec<DropFile>,
-    /// By group id: each row group that has rows, as the position of its file and its number there.
+    /// By group id: each row group, as the position of its file and its number there.
     groups: Vec<(usize, usize)>,
     /// For a shard of [`routed`] rows, the labels of the files that they came from.
     routed_from: Option<Vec<String>>,
+    _footers: Option<MemoryLease>,
 }
 
 impl OpenDrop {
-    pub fn new(source: &FileSet, config: &TableConfig) -> Result<Self> {
-        Self::of_files(source, config, |_| true)
+    pub fn new(source: &FileSet, config: &TableConfig, tuning: Tuning) -> Result<Self> {
+        Self::of_files(source, config, tuning, |_| true)
     }
 
     /// Some row groups of a Parquet drop, as [`Self::place_of`] gives them, in order.
-    pub fn of_places(source: &FileSet, config: &TableConfig, places: &[(usize, usize)]) -> Result<Self> {
-        let mut drop = Self::of_files(source, config, |file| {
+    pub fn of_places(
+        source: &FileSet,
+        config: &TableConfig,
+        tuning: Tuning,
+        places: &[(usize, usize)],
+    ) -> Result<Self> {
+        let mut drop = Self::of_files(source, config, tuning, |file| {
             places.binary_search_by_key(&file, |place| place.0).is_ok()
         })?;
         drop.groups.retain(|(part, group)| places.binary_search(&(drop.parts[*part].number, *group)).is_ok());
         Ok(drop)
     }
 
-    fn of_files(source: &FileSet, config: &TableConfig, is_wanted: impl Fn(usize) -> bool) -> Result<Self> {
+    fn of_files(
+        source: &FileSet,
+        config: &TableConfig,
+        tuning: Tuning,
+        is_wanted: impl Fn(usize) -> bool,
+    ) -> Result<Self> {
         let stamps = data_files(source, config);
         if source.files.iter().any(|file| file.path.starts_with("_delta_log")) {
             return Err(Error::rejected(
                 "it is a Delta table, whose folder also holds rows that were replaced. Export its rows, or make it a table's `location` to take it over",
             ));
         }
+        if let Some(problem) = source.unreachable_part() {
+            return Err(Error::rejected(problem));
+        }
         if stamps.is_empty() {
             return Err(Error::rejected("the folder holds no data files. Put the drop's files in it"));
         }
         let folder_types = folder_columns::types(stamps.iter().map(|stamp| stamp.path.as_path()));
+        let chunks = AtomicUsize::new(0);
         let open = |(number, stamp): (usize, &FileStamp)| {
             let label = stamp.path.to_string_lossy().into_owned();
             let name = if source.is_folder { &label } else { &source.name };
             let folders = folder_columns::columns(&stamp.path, &folder_types, config);
-            DropFile::open(source.blob(stamp), name, label.clone(), folders, config)
-                .map(|part| DropFile { number, ..part })
-                .map_err(|error| error.in_drop(&label))
+            let count_chunks = |more: usize| {
+                check_footers_fit(chunks.fetch_add(more, Ordering::Relaxed) + more)
+                    .map_err(|error| error.in_drop(""))
+            };
+            count_chunks(0)?;
+            let part = DropFile::open(source.blob(stamp), name, label.clone(), folders, config)
+                .map_err(|error| error.in_drop(&label))?;
+            count_chunks(part.file.chunk_count())?;
+            Ok(DropFile { number, file: part.file.with_small_groups_joined(tuning), ..part })
         };
         let wanted: Vec<_> =
             stamps.into_iter().enumerate().filter(|(number, _)| is_wanted(*number)).collect();
         let mut parts = in_order(wanted.into_par_iter().map(open))?;
         file::agree_on_types(&mut parts);
-        Ok(Self::of_parts(parts))
+        let footers = MemoryLease::of(chunks.into_inner() * CHUNK_FOOTER_BYTES, tuning.spare_bytes);
+        Ok(Self { _footers: Some(footers), ..Self::of_parts(parts) })
     }
 
     /// One shard of a drop, from files of [`routed`] rows. `labels` name the files of the drop itself.
@@ -87,8 +111,7 @@ impl OpenDrop {
     fn of_parts(parts: Vec<DropFile>) -> Self {
         let groups =
             parts.iter().enumerate().flat_map(|(at, part)| part.file.groups().map(move |group| (at, group)));
-        let groups = groups.filter(|(part, group)| parts[*part].file.rows_in(*group) > 0).collect();
-        Self { parts, groups, routed_from: None }
+        Self { groups: groups.collect(), parts, routed_from: None, _footers: None }
     }
 
     /// A row group as the number of its file and its row group.
@@ -117,19 +140,13 @@ impl OpenDrop {
 
     pub fn bytes_in(&self, group_id: u32) -> usize {
         let (part, group) = self.locate(group_id);
-        part.file.metadata().row_group(group).compressed_size().unsigned_abs() as usize
+        part.file.size_of(group).bytes
     }
 
-    /// About what a row takes in memory.
+    /// About what a row takes in memory, going by the footers.
     pub fn bytes_per_row(&self) -> usize {
-        let bytes = |group_id| {
-            self.locate(group_id)
-                .0
-                .file
-                .bytes_per_row(self.locate(group_id).1)
-                .saturating_mul(self.rows_in(group_id))
-        };
-        self.group_ids().map(bytes).fold(0, usize::saturating_add) / self.rows().max(1)
+        self.parts.iter().map(|part| part.file.decoded_bytes()).fold(0, usize::saturating_add)
+            / self.rows().max(1)
     }
 
     /// A row of a row group as the user would find it: "row 12", or "line 13 of part-3.csv".
@@ -153,28 +170,37 @@ impl OpenDrop {
     }
 
     /// One column of a row group, a batch at a time, for a look at a drop that has no table yet.
-    pub fn column(&self, group_id: u32, name: &ColumnName, to: &DataType) -> Result<Vec<ArrayRef>> {
-        let (part, group) = self.locate(group_id);
-        let convert = |array: &ArrayRef| match part.column(name).map(|column| &column.origin) {
-            // What cannot be read without a setting still tells rows apart as text.
-            Some(ColumnOrigin::Text(_, spelling)) => {
-                spelling.read(array, to).unwrap_or_else(|_| array.clone())
-            }
-            _ => convert(array, to).unwrap_or_else(|_| array.clone()),
-        };
-        match part.column(name).map(|column| &column.origin) {
-            Some(ColumnOrigin::File(at) | ColumnOrigin::Text(at, _)) => {
-                let batches = part.file.fetch(group, [*at])?.decode(&[*at], None)?;
-                batches
-                    .map(|batch| Ok(convert(batch?.column(0))))
-                    .collect::<Result<_>>()
-                    .map_err(|error| error.in_drop(&part.label))
-            }
+    pub fn column<'a>(
+        &'a self,
+        group_id: u32,
+        name: &ColumnName,
+        to: &'a DataType,
+    ) -> Result<impl Iterator<Item = Result<ArrayRef>> + use<'a>> {
+        let ((part, group), rows) = (self.locate(group_id), self.rows_in(group_id));
+        let origin = part.column(name).map(|column| &column.origin);
+        let at = match origin {
+            Some(ColumnOrigin::File(at) | ColumnOrigin::Text(at, _)) => *at,
             Some(ColumnOrigin::Folder(Some(text))) => {
-                Ok(vec![Arc::new(StringArray::new_repeated(text, self.rows_in(group_id)))])
+                return Ok(Either::Left(std::iter::once(Ok(
+                    Arc::new(StringArray::new_repeated(text, rows)) as ArrayRef,
+                ))));
             }
-            _ => Ok(vec![new_null_array(to, self.rows_in(group_id))]),
-        }
+            _ => return Ok(Either::Left(std::iter::once(Ok(new_null_array(to, rows))))),
+        };
+        let batches = part
+            .file
+            .fetch(group, [at])?
+            .decode(&[at], None, 0)
+            .map_err(|error| error.in_drop(&part.label))?;
+        Ok(Either::Right(batches.map(move |batch| {
+            let cells = batch.map_err(|error| error.in_drop(&part.label))?.column(0).clone();
+            let converted = match origin {
+                Some(ColumnOrigin::Text(_, spelling)) => spelling.read(&cells, to),
+                _ => convert(&cells, to),
+            };
+            // What cannot be read without a setting still tells rows apart as text.
+            Ok(converted.unwrap_or(cells))
+        })))
     }
 
     /// The type of a column in the first file that gives it one.

@@ -78,8 +78,7 @@ impl<'a> DropReader<'a> {
     /// What the drop's footer claims about that column.
     pub fn footer(&self, group_id: u32, slot: ColumnSlot) -> Option<ColumnStats> {
         let (part, group) = self.drop.locate(group_id);
-        let (metadata, at) = (part.file.metadata(), self.position(group_id, slot)?);
-        ColumnStats::of(metadata, &metadata.row_groups()[group..=group], at, part.file.schema().field(at))
+        ColumnStats::in_group(&part.file, group, self.position(group_id, slot)?)
     }
 
     pub fn fetch(&self, group_id: u32, extra: &[Option<&ColumnName>]) -> Result<RowGroup> {
@@ -121,7 +120,9 @@ impl<'a> DropReader<'a> {
             self.arriving(group_id, self.sources.iter().map(Option::as_ref).chain(extra.iter().copied()));
         let decoded = file_columns(&wanted);
         let (mut offset, missing) = (0, self.missing(group_id));
-        let batches = fetched.decode(&decoded, rows).map_err(|error| error.in_drop(label))?;
+        let batches = fetched
+            .decode(&decoded, rows, wanted.len() - decoded.len())
+            .map_err(|error| error.in_drop(label))?;
         Ok(batches.map(move |batch| {
             let batch = batch.map_err(|error| error.in_drop(label))?;
             let (for_values, for_extra) = wanted.split_at(self.sources.len());
@@ -176,10 +177,6 @@ impl<'a> DropReader<'a> {
     }
 
     /// The values of a row group's rows, or of the chosen ones.
-    pub fn values(&self, group_id: u32, rows: Option<&[u32]>) -> Result<Vec<RecordBatch>> {
-        self.stream(group_id, rows)?.collect()
-    }
-
     pub fn stream(
         &self,
         group_id: u32,
@@ -188,13 +185,18 @@ impl<'a> DropReader<'a> {
         Ok(self.decode(group_id, &self.fetch(group_id, &[])?, &[], rows)?.map(|batch| Ok(batch?.values)))
     }
 
+    /// A reader that leaves all but these columns of the layout's values NULL.
+    pub fn only(&self, columns: &[usize]) -> Self {
+        let mut sources = vec![None; self.sources.len()];
+        columns.iter().for_each(|at| sources[*at].clone_from(&self.sources[*at]));
+        Self { sources, ..*self }
+    }
+
     /// The key columns of a row group's rows, a batch at a time.
     pub fn keys(&self, group_id: u32) -> Result<Vec<Vec<ArrayRef>>> {
-        let only_key =
-            |(at, name): (usize, &Option<ColumnName>)| name.clone().filter(|_| self.layout.key.contains(&at));
-        let narrow = Self { sources: self.sources.iter().enumerate().map(only_key).collect(), ..*self };
+        let narrow = self.only(&self.layout.key);
         let key = |batch: RecordBatch| self.layout.key.iter().map(|at| batch.column(*at).clone()).collect();
-        Ok(narrow.values(group_id, None)?.into_iter().map(key).collect())
+        narrow.stream(group_id, None)?.map(|batch| batch.map(key)).collect()
     }
 
     fn conform(&self, at: usize, column: &DropColumn, array: &ArrayRef) -> Result<ArrayRef, BadValue> {

@@ -4,11 +4,12 @@ use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
+use super::files::is_hidden;
 use super::formats::{Completeness, format_of};
 use crate::base::{ErrorKind, Result};
 use crate::config::{StagingSettings, TableConfig};
 use crate::schema::{TimeAxis, TimeType};
-use crate::storage::FileSet;
+use crate::storage::{FileSet, FileStamp};
 
 /// Oldest first: by the time in the name, else by modification time, and then by natural name order.
 pub fn sort(sources: Vec<FileSet>, config: &TableConfig) -> Vec<FileSet> {
@@ -29,6 +30,8 @@ pub fn sort(sources: Vec<FileSet>, config: &TableConfig) -> Vec<FileSet> {
 pub enum Wait {
     /// It must stay unchanged for this long.
     Settling(Duration),
+    /// Its marker file was not the last to come, so it proves nothing. It must stay unchanged for this long.
+    EarlyMarker(Duration),
     /// Something is missing, such as "its marker file `_SUCCESS`".
     For(String),
 }
@@ -38,6 +41,9 @@ impl fmt::Display for Wait {
         match self {
             Self::Settling(time) => {
                 write!(out, "waiting until it has not changed for {}", humantime::format_duration(*time))
+            }
+            Self::EarlyMarker(time) => {
+                write!(out, "{}, since its marker file came before its data", Self::Settling(*time))
             }
             Self::For(missing) => write!(out, "waiting for {missing}"),
         }
@@ -49,8 +55,11 @@ pub fn waits_for(source: &FileSet, settings: &StagingSettings, unchanged: Durati
     let settling = (unchanged < settings.settle).then_some(Wait::Settling(settings.settle));
     if source.is_folder {
         return Ok(match &settings.marker {
-            Some(marker) if source.files.iter().any(|file| file.path == Path::new(marker)) => None,
-            Some(marker) => Some(Wait::For(format!("its marker file `{marker}`"))),
+            Some(marker) => match source.files.iter().find(|file| file.path == Path::new(marker)) {
+                None => Some(Wait::For(format!("its marker file `{marker}`"))),
+                Some(marker) if came_last(marker, source) => None,
+                Some(_) => settling.map(|_| Wait::EarlyMarker(settings.settle)),
+            },
             None => settling,
         });
     }
@@ -64,4 +73,14 @@ pub fn waits_for(source: &FileSet, settings: &StagingSettings, unchanged: Durati
         }
         Err(error) => Err(error),
     }
+}
+
+/// A writer makes the marker last. A tool that copies the folder takes it in any order, often first.
+fn came_last(marker: &FileStamp, source: &FileSet) -> bool {
+    let data = source
+        .files
+        .iter()
+        .filter(|file| !is_hidden(&file.path.file_name().unwrap_or_default().to_string_lossy()));
+    let data = data.filter(|file| file.path != marker.path);
+    data.map(FileStamp::arrived).max().is_some_and(|newest| newest <= marker.arrived())
 }

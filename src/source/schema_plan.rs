@@ -9,6 +9,7 @@ use super::file::DropFile;
 use super::open::OpenDrop;
 use crate::base::{Error, Result, examples};
 use crate::config::{MissingColumns, NewColumns, TableConfig};
+use crate::delta::features;
 use crate::schema::{ColumnName, FieldChanges, Time, printable, types};
 use crate::state::Manifest;
 use crate::table::{HistoryColumns, Layout, MISSING, TableState};
@@ -192,7 +193,10 @@ impl SchemaPlan {
             hidden = hidden.iter().cloned().chain([types::field(MISSING, DataType::Utf8)]).collect();
         }
         let backfilled = if policy == NewColumns::Backfill { inferred.clone() } else { Vec::new() };
-        let layout = Layout::new(&config.backfilling(&backfilled), schema, &hidden, kind)?;
+        let mut layout = Layout::new(&config.backfilling(&backfilled), schema, &hidden, manifest)?;
+        if let Some(base) = base {
+            layout.text_lengths = features::text_lengths(&base.snapshot, &layout.values)?;
+        }
         let present = drop.names().into_iter().map(ColumnName::to_string).chain(changes.added).collect();
         warnings.extend(unknown_columns(drop, config, manifest, &layout));
         Ok(Self { layout, missing, present, inferred, backfilled, retypes: !retyped.is_empty(), warnings })

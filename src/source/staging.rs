@@ -1,8 +1,8 @@
 //! A table's staging folder, with its `_applied/` and `_rejected/`.
 
 use super::files::is_hidden;
-use crate::base::Result;
-use crate::config::AfterApply;
+use crate::base::{Result, counted};
+use crate::config::{AfterApply, TableConfig};
 use crate::storage::{Disposal, FileSet, LandingFolder, REASON_SUFFIX, Subscription};
 
 pub const APPLIED: &str = "_applied";
@@ -33,6 +33,15 @@ impl Staging {
     /// The names in `_rejected/`: those of drops, and of the files that say why they are there.
     pub fn rejected(&self) -> Result<Vec<String>> {
         self.0.names_in(REJECTED)
+    }
+
+    /// For a table that is created. Drops that have been applied before suggest that it is in the wrong place.
+    pub fn warn_of_applied_drops(&self, config: &TableConfig) -> Result<()> {
+        let applied = self.0.names_in(APPLIED)?.len();
+        if applied > 0 {
+            tracing::warn!(table = %config.name, "the table at {} is new, but {APPLIED}/ in its staging folder already holds {}. If they went to another table, check `location`", config.location, counted(applied, "drop"));
+        }
+        Ok(())
     }
 
     /// Takes an applied drop away. False if it was no longer there, or has been replaced.

@@ -146,7 +146,9 @@ impl TimeLimit {
     }
 
     pub fn excludes(&self, time: Time) -> bool {
-        self.open_end.is_some_and(|end| time >= end) || self.latest.is_some_and(|latest| time > latest)
+        !self.kind.can_store(time)
+            || self.open_end.is_some_and(|end| time >= end)
+            || self.latest.is_some_and(|latest| time > latest)
     }
 
     /// Says why `time` is excluded, as the end of a sentence whose subject is that time.
@@ -157,6 +159,9 @@ impl TimeLimit {
                 "is {shown}, at or after `columns.open_end` ({}). Correct the time",
                 self.kind.show(end)
             ),
+            None if !self.kind.can_store(time) => {
+                format!("is {shown}, outside the times that a table can store. Correct the time")
+            }
             None => format!(
                 "is {shown}, more than `time.max_future` in the future. Correct the time, or raise that setting"
             ),

@@ -1,6 +1,7 @@
 //! The files written for one try at a commit. Unless the commit lands, they are deleted again.
 
 use std::collections::HashSet;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -16,6 +17,8 @@ pub struct Attempt {
     partition_columns: Vec<String>,
     written: Mutex<Vec<String>>,
     syncs: PendingSyncs,
+    started: Instant,
+    is_dry_run: bool,
 }
 
 impl Attempt {
@@ -35,7 +38,23 @@ impl Attempt {
             partition_columns,
             written: Mutex::default(),
             syncs: PendingSyncs::default(),
+            started: Instant::now(),
+            is_dry_run: false,
         }
+    }
+
+    /// In a dry run, every file is made as usual and then thrown away.
+    pub fn with_dry_run(mut self, is_dry_run: bool) -> Self {
+        self.is_dry_run = is_dry_run;
+        self
+    }
+
+    pub fn is_dry_run(&self) -> bool {
+        self.is_dry_run
+    }
+
+    pub fn age(&self) -> Duration {
+        self.started.elapsed()
     }
 
     pub fn written(&self) -> Vec<String> {
@@ -63,6 +82,9 @@ impl Attempt {
     }
 
     pub fn put(&self, path: &str, bytes: Bytes) -> Result<()> {
+        if self.is_dry_run {
+            return Ok(());
+        }
         // Noted first, since a write that fails may still have taken effect.
         self.written.lock().push(path.to_owned());
         self.store.put_unsynced(path, bytes, &self.syncs)

@@ -4,6 +4,8 @@
 use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_128;
 
+use crate::base::Result;
+
 const WIDTH: usize = size_of::<u128>();
 
 /// A hash for each row, and then their checksum.
@@ -15,6 +17,14 @@ impl RowHashes {
         cells.extend(hashes.iter().map(|hash| hash.to_le_bytes()));
         cells.push(xxh3_128(cells.as_flattened()).to_le_bytes());
         Self(cells.into_flattened().into())
+    }
+
+    /// `fill` sets each row's hash, as little-endian bytes.
+    pub fn filled_by(rows: usize, fill: impl FnOnce(&mut [[u8; WIDTH]]) -> Result<()>) -> Result<Self> {
+        let mut cells = vec![[0; WIDTH]; rows + 1];
+        fill(&mut cells[..rows])?;
+        cells[rows] = xxh3_128(cells[..rows].as_flattened()).to_le_bytes();
+        Ok(Self(cells.into_flattened().into()))
     }
 
     /// `None` if they are damaged, or not those of so many rows.

@@ -8,6 +8,7 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::attempt::Attempt;
+use super::checksums::Checksums;
 use super::names::DROPS_FOLDER;
 use crate::base::{Error, Result};
 use crate::schema::Time;
@@ -34,6 +35,8 @@ pub struct LedgerEntry {
 struct LedgerSegment {
     path: String,
     drops: usize,
+    #[serde(default)]
+    checksums: Checksums,
 }
 
 impl DropLedger {
@@ -58,14 +61,12 @@ impl DropLedger {
             lines.push(b'\n');
         }
         while let Some(older) = self.segments.pop_if(|older| older.drops <= drops) {
-            let bytes =
-                attempt.store().get(&older.path)?.ok_or_else(|| attempt.store().missing(&older.path))?;
-            lines.splice(0..0, bytes);
+            lines.splice(0..0, older.checksums.read(attempt.store(), &older.path)?);
             drops += older.drops;
         }
-        let path = attempt.new_path(DROPS_FOLDER, ".jsonl");
+        let (path, checksums) = (attempt.new_path(DROPS_FOLDER, ".jsonl"), Checksums::of(&lines));
         attempt.put(&path, lines.into())?;
-        self.segments.push(LedgerSegment { path, drops });
+        self.segments.push(LedgerSegment { path, drops, checksums });
         Ok(())
     }
 }
@@ -106,7 +107,7 @@ impl LedgerCache {
 }
 
 fn read(store: &Store, segment: &LedgerSegment) -> Result<Vec<AppliedDrop>> {
-    let bytes = store.get(&segment.path)?.ok_or_else(|| store.missing(&segment.path))?;
+    let bytes = segment.checksums.read(store, &segment.path)?;
     let entries = serde_json::Deserializer::from_slice(&bytes).into_iter::<LedgerEntry>();
     let mut drops: Vec<AppliedDrop> = entries.map_while(|entry| AppliedDrop::of(&entry.ok()?)).collect();
     if drops.len() != segment.drops {

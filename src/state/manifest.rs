@@ -3,21 +3,26 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use arrow::datatypes::{Fields, Schema};
+use bytes::Bytes;
 use deltalake_core::kernel::StructType;
+use object_store::ObjectMeta;
 use serde::{Deserialize, Serialize};
 
 use super::forgotten::ForgottenKeys;
 use super::ledger::DropLedger;
-use super::names::{MANIFESTS_FOLDER, version_of};
+use super::names::{MANIFESTS_FOLDER, attempt_of, version_of};
 use super::records::RecordSegment;
 use super::settings;
-use crate::base::{Error, Result};
+use crate::base::{Diagnosis, Error, Result};
 use crate::config::{Migration, TableConfig};
 use crate::delta::{arrow_schema, delta_schema};
-use crate::schema::{Time, TimeType};
+use crate::schema::{Hashing, Time, TimeType};
 use crate::storage::Store;
 
-const FORMAT: u64 = 1;
+const FORMAT: u64 = 2;
+
+/// Begins a manifest's last field, whose value is the CRC-32 of all bytes before this.
+const CHECKSUM_FIELD: &str = r#","checksum":""#;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Manifest {
@@ -31,6 +36,8 @@ pub struct Manifest {
     /// The settings that give the rows their meaning, each in one spelling.
     settings: BTreeMap<String, String>,
     pub time_type: TimeType,
+    #[serde(default)]
+    pub hashing: Hashing,
     /// The columns that only records hold.
     hidden_columns: Option<StructType>,
     /// For each column that a drop has had, the earliest time of data that had it.
@@ -84,6 +91,7 @@ impl Manifest {
             delivered_at: 0,
             settings: settings::recorded(config, time_type),
             time_type,
+            hashing: Hashing::Weighted,
             hidden_columns: None,
             columns_since: BTreeMap::new(),
             empty_columns: BTreeSet::new(),
@@ -123,19 +131,52 @@ impl Manifest {
         format!("{MANIFESTS_FOLDER}/{number:019}.json")
     }
 
+    /// The numbers of all attempts that have a manifest, whether or not they were committed, in order.
+    pub fn stored_numbers(store: &Store) -> Result<Vec<i64>> {
+        let number = |file: &ObjectMeta| {
+            file.location.filename()?.strip_suffix(".json").and(attempt_of(file.location.filename()?))
+        };
+        let mut numbers: Vec<i64> = store.list(MANIFESTS_FOLDER)?.iter().filter_map(number).collect();
+        numbers.sort_unstable();
+        Ok(numbers)
+    }
+
+    /// As it is stored: in today's format, and ending with its checksum.
+    pub fn encode(&mut self) -> Result<Bytes> {
+        self.format = FORMAT;
+        let mut bytes = serde_json::to_vec(self).map_err(Error::bug_by)?;
+        bytes.pop();
+        bytes.extend(checksum_field(&bytes).as_bytes());
+        Ok(bytes.into())
+    }
+
     pub fn read(store: &Store, number: i64) -> Result<Self> {
         let path = Self::path(number);
         let damaged = |cause: &dyn std::fmt::Display| {
-            let remedy = "`_annals/` is part of the table: copy and restore it together with the rest";
+            let remedy = "`_annals/` is part of the table: copy and restore it together with the rest. Without a backup, `rollback` to an earlier version";
             Error::failed(format!("{}: {cause}. {remedy}", store.name_of(&path)))
+                .diagnosed(Diagnosis::Damaged)
         };
         let bytes = store.get(&path)?.ok_or_else(|| damaged(&"the file is missing"))?;
-        let json: serde_json::Value =
-            serde_json::from_slice(&bytes).map_err(|error| damaged(&error).caused_by(error))?;
-        if let Some(format) = json["format"].as_u64().filter(|format| *format > FORMAT) {
-            let found =
-                format!("{} has format {format}, and this annals reads up to {FORMAT}", store.location());
-            return Err(Error::failed(format!("{found}. Upgrade annals")));
+        let json: serde_json::Value = serde_json::from_slice(&bytes)
+            .map_err(|error| damaged(&format!("the file is damaged ({error})")).caused_by(error))?;
+        let (body, last_field) = bytes.split_at(bytes.len().saturating_sub(checksum_field(&[]).len()));
+        let has_checksum = json.get("checksum").is_some();
+        let is_intact = last_field == checksum_field(body).as_bytes();
+        match json["format"].as_u64().unwrap_or_default() {
+            format if format > FORMAT => {
+                let found = format!(
+                    "{} has format {format}, and this annals reads up to {FORMAT}. Upgrade annals",
+                    store.location()
+                );
+                return Err(match has_checksum && !is_intact {
+                    true => damaged(&format!("its checksum is wrong, or {found}")),
+                    false => Error::failed(found),
+                });
+            }
+            1 if !has_checksum => {}
+            _ if is_intact && json["number"] == number => {}
+            _ => return Err(damaged(&"the file is damaged: its checksum is wrong")),
         }
         serde_json::from_value(json).map_err(|error| damaged(&error).caused_by(error))
     }
@@ -192,4 +233,9 @@ impl Manifest {
             differences.join("; ")
         )))
     }
+}
+
+/// The end of a manifest that begins with these bytes.
+fn checksum_field(before: &[u8]) -> String {
+    format!("{CHECKSUM_FIELD}{:08x}\"}}", crc32fast::hash(before))
 }

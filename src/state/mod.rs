@@ -2,6 +2,7 @@
 //! both.
 
 mod attempt;
+mod checksums;
 mod forgotten;
 mod hashes;
 mod ledger;

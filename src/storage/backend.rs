@@ -9,6 +9,21 @@ use object_store::path::Path;
 
 use crate::base::{BoxedError, Result};
 
+/// In a listing, begins each part of an object's key that a path cannot have, such as the empty one in `a//b`.
+/// No call can reach such an object. Unicode sets this character aside for a program's own use.
+pub const UNREACHABLE: char = '\u{fdd0}';
+
+/// Ends the name of the empty object with which EMR and Glue mark a folder.
+pub const FOLDER_MARKER_SUFFIX: &str = "_$folder$";
+
+/// Says what is wrong with a listed key that has [`UNREACHABLE`] in it.
+pub fn unreachable_key(listed: &str) -> String {
+    format!(
+        "the key {:?} has `//`, a part that is `.` or `..`, or a control character, so annals cannot read it. Rename it",
+        listed.replace(UNREACHABLE, "")
+    )
+}
+
 /// One folder or prefix of one kind of storage. Paths are relative to it.
 pub trait Backend: Send + Sync {
     fn objects(&self) -> Arc<dyn ObjectStore>;
@@ -34,7 +49,7 @@ pub trait Backend: Send + Sync {
     fn evict(&self, _path: &Path) {}
 }
 
-/// The two calls that an object store needs before it can be a staging folder, which `object_store` cannot
+/// The calls that an object store needs before it can be a staging folder, which `object_store` cannot
 /// make conditional.
 pub trait ConditionalCalls: Send + Sync {
     /// Copies within the server. False if `from` no longer has this ETag, or `to` exists.
@@ -42,4 +57,10 @@ pub trait ConditionalCalls: Send + Sync {
 
     /// False if the object no longer has this ETag.
     fn delete_if(&self, path: &str, tag: &str) -> Result<bool, BoxedError>;
+
+    /// Deletes the empty objects that other tools may have made to stand for this folder.
+    fn delete_markers(&self, folder: &str) -> Result<(), BoxedError>;
+
+    /// Whether [`Self::copy_if`] can be used at all.
+    fn can_copy(&self) -> bool;
 }

@@ -15,6 +15,7 @@ mod store;
 mod stores;
 mod syncs;
 
+pub use backend::FOLDER_MARKER_SUFFIX;
 pub use file_set::{FileSet, FileStamp, PortableFileSet, find_local};
 pub use landing::{Disposal, LandingFolder, REASON_SUFFIX, Subscription};
 pub use location::Location;

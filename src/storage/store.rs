@@ -18,7 +18,7 @@ use super::location::Location;
 use super::runtime::runtime;
 use super::secrets::redact;
 use super::syncs::PendingSyncs;
-use crate::base::{Blob, BoxedError, Error, Result};
+use crate::base::{Blob, BoxedError, Diagnosis, Error, Result};
 
 /// Larger files go to S3 in parts of this size, several at a time.
 pub const PART_BYTES: usize = 16 << 20;
@@ -98,7 +98,16 @@ impl Store {
     pub fn missing(&self, path: &str) -> Error {
         let cause =
             "Another tool's VACUUM may have removed an old version's file; if not, restore it from a backup";
-        Error::failed(format!("{} is missing. {cause}", self.name_of(path))).naming(self.name_of(path))
+        Error::failed(format!("{} is missing. {cause}", self.name_of(path)))
+            .naming(self.name_of(path))
+            .diagnosed(Diagnosis::Gone)
+    }
+
+    /// The error for a file that is not as it was written.
+    pub fn damaged(&self, path: &str) -> Error {
+        let name = self.name_of(path);
+        Error::failed(format!("{name} is damaged: its checksum is wrong. Restore it from a backup"))
+            .naming(name)
     }
 
     /// The error for a call that found not even the place where its file should be.
@@ -123,7 +132,11 @@ impl Store {
     }
 
     pub fn head(&self, path: &str) -> Result<Option<ObjectMeta>> {
-        self.call("look up", path, self.objects.head(&store_path(path)?))
+        let location = store_path(path)?;
+        // Under a prefix, `object_store` answers with the path from the bucket's root.
+        Ok(self
+            .call("look up", path, self.objects.head(&location))?
+            .map(|found| ObjectMeta { location, ..found }))
     }
 
     pub fn put(&self, path: &str, bytes: Bytes) -> Result<()> {

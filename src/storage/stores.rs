@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::backend::Backend;
+use super::backend::{Backend, ConditionalCalls};
 use super::disk::DiskFolder;
 use super::file_set::{FileSet, find_local};
 use super::landing::{DiskLanding, LandingFolder, RemoteLanding};
@@ -37,8 +37,9 @@ impl Stores {
                 let backend = Arc::new(S3Prefix::connect(&self.s3, bucket, prefix)?);
                 Box::new(RemoteLanding {
                     store: self.store(location, backend.clone()),
+                    largest_copy: if backend.can_copy() { largest_copy } else { 0 },
                     calls: backend,
-                    largest_copy,
+                    reported: Default::default(),
                 })
             }
         })

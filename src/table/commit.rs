@@ -1,16 +1,18 @@
 //! Makes an attempt's files visible, as exactly one Delta version.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::foreign;
 use super::state::TableState;
-use crate::base::{Error, Result};
+use crate::base::Result;
 use crate::delta::{DataFile, DeltaLog, DeltaSettings, NewEntry, Snapshot, features, protocol};
 use crate::rules::Counts;
 use crate::state::{AppliedMigration, Attempt, Manifest};
@@ -47,14 +49,23 @@ pub struct CommitSummary {
 pub enum Published {
     /// The commit is the table's next version. Holds the new state, or `None` if the kernel has to load it.
     Landed(Option<Arc<TableState>>),
-    /// Another writer took the version, and nothing is left of the attempt.
+    /// Another writer took the version, or a file that the commit needs. Nothing is left of the attempt.
     Overtaken,
     /// The entry was written, but a vacuum has taken the one before it, so the version may only have been
     /// free because it was vacuumed too. Loading the table anew tells whether the commit counts.
     Unsure,
 }
 
+/// No other tool's VACUUM takes a file that is younger than this, unless the table's retention is shorter.
+const SAFE_AGE: Duration = Duration::from_secs(60);
+
 impl PendingCommit {
+    /// Fails wherever the table would refuse the commit, and writes nothing.
+    pub(super) fn check(&self, base: Option<&Snapshot>, settings: DeltaSettings) -> Result<()> {
+        base.map_or(Ok(()), |base| features::check_not_null(base, &self.added))?;
+        protocol::actions(base, &self.schema, settings).map(drop)
+    }
+
     /// Writes the manifest and then the log entry. `now` is in milliseconds since 1970.
     pub(super) fn publish(
         mut self,
@@ -65,7 +76,7 @@ impl PendingCommit {
         now: i64,
     ) -> Result<Published> {
         let snapshot = base.map(|base| &base.snapshot);
-        snapshot.map_or(Ok(()), |base| features::check_not_null(base, &self.added))?;
+        self.check(snapshot, settings)?;
         self.complete_manifest(base, attempt.number(), now);
         if !self.write_manifest(&attempt)? {
             return Ok(Published::Overtaken);
@@ -75,6 +86,11 @@ impl PendingCommit {
         // looks for this manifest, so at least one of the two notices the other.
         if let Some(restored) = self.manifest.restores
             && !log.has(restored)?
+        {
+            return Ok(Published::Overtaken);
+        }
+        if attempt.age() >= settings.retain.unwrap_or(SAFE_AGE).min(SAFE_AGE)
+            && self.has_lost_a_file(&attempt)?
         {
             return Ok(Published::Overtaken);
         }
@@ -91,6 +107,13 @@ impl PendingCommit {
         }
         let next = Snapshot::after(snapshot, &entry);
         Ok(Published::Landed(next.map(|snapshot| Arc::new(TableState { snapshot, manifest: self.manifest }))))
+    }
+
+    /// To another tool's VACUUM, the files of a writer that has stalled are orphans.
+    fn has_lost_a_file(&self, attempt: &Attempt) -> Result<bool> {
+        let is_lost = |path: String| Ok(attempt.store().head(&path)?.is_none());
+        let paths: HashSet<String> = self.added.iter().flat_map(DataFile::objects).collect();
+        paths.into_par_iter().map(is_lost).try_reduce(|| false, |a, b| Ok(a || b))
     }
 
     /// Fills in the fields that describe this commit.
@@ -116,9 +139,9 @@ impl PendingCommit {
     }
 
     /// False if another writer has drawn the same attempt number.
-    fn write_manifest(&self, attempt: &Attempt) -> Result<bool> {
+    fn write_manifest(&mut self, attempt: &Attempt) -> Result<bool> {
         let (store, path) = (attempt.store(), Manifest::path(attempt.number()));
-        let bytes = Bytes::from(serde_json::to_vec(&self.manifest).map_err(Error::bug_by)?);
+        let bytes = self.manifest.encode()?;
         // When a reply is lost, the client tries again and finds its own write.
         if !store.create(&path, bytes.clone())? && store.get(&path)?.as_ref() != Some(&bytes) {
             return Ok(false);

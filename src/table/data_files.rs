@@ -1,13 +1,13 @@
 //! Reads and writes a table's data files, and the caches of their rows' tracked hashes.
 
 use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
 use rayon::prelude::*;
 
 use super::layout::Layout;
 use crate::base::{Error, Result, Tuning};
 use crate::delta::{DataFile, DeltaLog, partitions, stats};
-use crate::parquet::{ColumnData, EncodedFile, ParquetFile, ParquetWriter};
-use crate::schema::hash;
+use crate::parquet::{EncodedFile, ParquetFile};
 use crate::state::{Attempt, RecordReader, RecordWriter, RowHashes, Shard, names, random_bits, rows_id};
 
 /// Reads and writes a table's data files under one layout.
@@ -41,7 +41,9 @@ impl<'a> DataFiles<'a> {
     pub fn with<T>(&self, file: &DataFile, work: impl FnOnce(ParquetFile) -> Result<T>) -> Result<T> {
         self.log
             .open_file(file, &self.layout.schema)
-            .and_then(|parquet| work(parquet.renamed(&self.layout.former_names)))
+            .and_then(|parquet| {
+                work(parquet.renamed(&self.layout.former_names).with_small_groups_joined(self.tuning))
+            })
             .map_err(|error| self.file_error(file, error))
     }
 
@@ -59,7 +61,10 @@ impl<'a> DataFiles<'a> {
         if is_large && let Some(hashes) = self.cached_hashes(file, parquet.rows())? {
             return Ok(hashes);
         }
-        let hashes = RowHashes::new(&self.computed_hashes(parquet)?);
+        let tracked = self.layout.subset(&self.layout.tracked);
+        let hashes = hash_rows(parquet, &tracked, |batch| {
+            self.layout.hash(&self.layout.tracked, batch.columns(), batch.num_rows())
+        })?;
         if is_large && stores_cache {
             // It belongs to no commit, so it stays whatever happens next.
             self.log.store.put(&self.cache_path(&file.path), hashes.bytes())?;
@@ -72,47 +77,26 @@ impl<'a> DataFiles<'a> {
         Ok(self.log.store.get(&self.cache_path(&file.path))?.and_then(|bytes| RowHashes::read(bytes, rows)))
     }
 
-    fn computed_hashes(&self, parquet: &ParquetFile) -> Result<Vec<u128>> {
-        let tracked = self.layout.subset(&self.layout.tracked);
-        let of_group = |group| {
-            let mut hashes = Vec::with_capacity(parquet.rows_in(group));
-            for batch in parquet.fetch_named(group, &tracked)?.decode_as(&tracked, None)? {
-                let batch: RecordBatch = batch?;
-                hashes.extend(self.layout.hash(&self.layout.tracked, batch.columns(), batch.num_rows()));
-            }
-            Ok(hashes)
-        };
-        Ok(parquet.groups().into_par_iter().map(of_group).collect::<Result<Vec<_>, Error>>()?.concat())
-    }
-
     /// Decodes the whole file, and returns what is wrong with its cache and its statistics.
     pub fn check_file(
         &self,
         file: &DataFile,
         parquet: &ParquetFile,
     ) -> Result<Vec<(&'static str, &'static str)>> {
-        let schema = &self.layout.schema;
-        let of_group = |group| {
-            let batches = parquet.fetch_named(group, schema)?.decode_as(schema, None)?;
-            batches.map(|batch| Ok(self.layout.tracked_in_table(&batch?))).collect::<Result<Vec<_>>>()
-        };
-        let hashes =
-            parquet.groups().into_par_iter().map(of_group).collect::<Result<Vec<_>>>()?.concat().concat();
+        let hashes = hash_rows(parquet, &self.layout.schema, |batch| self.layout.tracked_in_table(batch))?;
         let mut problems = Vec::new();
-        let cached = self.cached_hashes(file, hashes.len())?;
-        if cached.is_some_and(|cached| cached.starting_at(0).ne(hashes.iter().copied())) {
-            problems.push((
-                "stale_hashes",
-                "its rows are not those that `_annals/hashes` describes: the file was altered in place",
-            ));
-        }
+        match self.log.store.get(&self.cache_path(&file.path))?.map(|bytes| RowHashes::read(bytes, parquet.rows())) {
+    Some(None) => problems.push(("damaged_file", "its cache in `_annals/hashes` is damaged. Delete the cache, which is made again when a drop needs it")),
+    Some(Some(cached)) if cached.bytes() != hashes.bytes() => problems.push(("stale_hashes", "its rows are not those that `_annals/hashes` describes: the file was altered in place")),
+    _ => {}
+}
         if !self.keeps_to_its_shard(file, parquet)? {
             problems.push((
                 "wrong_shard",
                 "it holds keys of another shard, and not only of the one in its name. Run `annals compact`",
             ));
         }
-        if file.rows().is_some_and(|rows| rows != hashes.len()) {
+        if file.rows().is_some_and(|rows| rows != parquet.rows()) {
             problems.push(("wrong_statistics", "its number of rows differs from that in the Delta log"));
         }
         Ok(problems)
@@ -121,8 +105,12 @@ impl<'a> DataFiles<'a> {
     pub fn keeps_to_its_shard(&self, file: &DataFile, parquet: &ParquetFile) -> Result<bool> {
         let (shard, key) = (Shard::of_path(&file.path), self.layout.subset(&self.layout.key));
         for group in parquet.groups().filter(|_| shard != Shard::ALL) {
-            for batch in parquet.read_as(group, &key, None)? {
-                if !hash::positional(batch.columns(), batch.num_rows())
+            for batch in parquet.stream_as(group, &key, None)? {
+                let batch = batch?;
+                if !self
+                    .layout
+                    .hashing
+                    .positional(batch.columns(), batch.num_rows())
                     .into_iter()
                     .all(|key| shard.has_key(key))
                 {
@@ -184,29 +172,23 @@ impl<'a> DataFiles<'a> {
         };
         parts.into_iter().map(put).collect()
     }
+}
 
-    /// Encodes and stores rows of the table: as one file, or as one for each partition.
-    pub fn append(
-        &self,
-        attempt: &Attempt,
-        batches: impl Iterator<Item = Result<RecordBatch>>,
-    ) -> Result<Vec<DataFile>> {
-        let mut writer = ParquetWriter::new(&self.layout.schema, 0)?;
-        let (mut group, mut bytes, mut hashes) = (Vec::<RecordBatch>::new(), 0, Vec::new());
-        let mut batches = batches.peekable();
-        while let Some(batch) = batches.next().transpose()? {
-            hashes.extend(self.layout.tracked_in_table(&batch));
-            bytes += batch.get_array_memory_size();
-            group.push(batch);
-            let rows: usize = group.iter().map(RecordBatch::num_rows).sum();
-            let is_full = rows >= self.tuning.row_group_rows || bytes >= self.tuning.file_bytes * 3 / 4;
-            if rows > 0 && (is_full || batches.peek().is_none()) {
-                let column =
-                    |at| ColumnData::Encoded(group.iter().map(|batch| batch.column(at).clone()).collect());
-                writer.add_row_group(rows, (0..self.layout.slots.len()).map(column).collect())?;
-                (group, bytes) = (Vec::new(), 0);
+/// Decodes these columns of a whole file, and keeps only what `hash` gives for each row.
+fn hash_rows(
+    parquet: &ParquetFile,
+    columns: &SchemaRef,
+    hash: impl Fn(&RecordBatch) -> Vec<u128> + Sync,
+) -> Result<RowHashes> {
+    RowHashes::filled_by(parquet.rows(), |mut cells| {
+        let parts: Vec<_> =
+            parquet.groups().filter_map(|group| cells.split_off_mut(..parquet.rows_in(group))).collect();
+        parts.into_par_iter().enumerate().try_for_each(|(group, cells)| {
+            let mut cells = cells.iter_mut();
+            for batch in parquet.stream_as(group, columns, None)? {
+                hash(&batch?).into_iter().zip(&mut cells).for_each(|(hash, cell)| *cell = hash.to_le_bytes());
             }
-        }
-        self.put(attempt, writer.finish()?, || Ok(hashes))
-    }
+            Ok(())
+        })
+    })
 }

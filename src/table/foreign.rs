@@ -28,6 +28,9 @@ pub fn first_change(log: &DeltaLog, state: &TableState) -> Result<Option<(u64, S
             Some(entry) if entry.changes_data || entry.operation() == "RESTORE" => {
                 return Ok(Some((version, entry.operation().to_owned())));
             }
+            Some(entry) if entry.info.get("annals").is_some() && entry.txn_version.is_none() => {
+                return Ok(Some((version, "its log entry was cut short".to_owned())));
+            }
             None if !has_same_files() => return Ok(Some((version, "its log entry is gone".to_owned()))),
             _ => {}
         }

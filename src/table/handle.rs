@@ -5,16 +5,19 @@ use std::sync::Arc;
 
 use super::commit::{PendingCommit, Published};
 use super::data_files::DataFiles;
-use super::foreign;
 use super::layout::Layout;
 use super::scan::BloomCache;
 use super::state::TableState;
-use crate::base::{Clock, Error, ErrorKind, Result, Tuning};
+use super::{foreign, manifests};
+use crate::base::{Clock, Diagnosis, Error, ErrorKind, Result, Tuning, backoff};
 use crate::config::TableConfig;
 use crate::delta::{DeltaLog, DeltaSettings, Snapshot, features};
 use crate::schema::{ColumnName, Time, TimeType};
-use crate::state::{AppliedDrops, Attempt, LedgerCache, Manifest, Shard, random_bits};
+use crate::state::{AppliedDrops, Attempt, LedgerCache, Manifest, Shard, random_bits, version_of};
 use crate::storage::Store;
+
+/// How often a commit is tried while other writers keep committing first.
+const COMMIT_TRIES: u32 = 30;
 
 pub struct Table {
     pub config: Arc<TableConfig>,
@@ -27,6 +30,8 @@ pub struct Table {
     pub conflicts: u64,
     /// The newest state seen, kept so that a refresh reads only the log entries after it.
     known: Option<Arc<TableState>>,
+    /// The table's id and the highest version seen, which outlast a fault.
+    reached: Option<(String, u64)>,
     ledger: LedgerCache,
     warned: HashSet<String>,
 }
@@ -41,7 +46,19 @@ impl Table {
     ) -> Result<Self> {
         let log = DeltaLog::new(store.clone())?;
         let (ledger, warned) = Default::default();
-        Ok(Self { config, store, log, clock, tuning, blooms, conflicts: 0, known: None, ledger, warned })
+        Ok(Self {
+            config,
+            store,
+            log,
+            clock,
+            tuning,
+            blooms,
+            conflicts: 0,
+            known: None,
+            reached: None,
+            ledger,
+            warned,
+        })
     }
 
     /// The newest version, whoever wrote it. `None` until the first drop.
@@ -49,14 +66,52 @@ impl Table {
         let known = self.known.take();
         let snapshot = match &known {
             Some(state) => self.log.advance(&state.snapshot)?,
-            None => self.log.load(None)?,
+            None => self.load_newest()?,
         };
+        self.check_not_lost(snapshot.as_ref())?;
         let Some(snapshot) = snapshot else { return Ok(None) };
+        self.note_reached(&snapshot);
         self.known = Some(match known {
             Some(state) if state.snapshot.is_same_as(&snapshot) => state,
             _ => Arc::new(self.state_of(snapshot)?),
         });
         Ok(self.known.clone())
+    }
+
+    fn load_newest(&self) -> Result<Option<Snapshot>> {
+        let has_later_versions = || {
+            Ok::<_, Error>(
+                Manifest::stored_numbers(&self.store)?.into_iter().any(|number| version_of(number) > 0),
+            )
+        };
+        match self.log.load(None)? {
+        // Another writer may just have created it, so the log gets a second look.
+        None if has_later_versions()? => self.log.load(None)?.map(Some).ok_or_else(|| {
+            Error::failed(format!("{} holds `_annals/` but no Delta log. Restore `_delta_log` from a backup, or empty the folder to start anew", self.config.location))
+        }),
+        found => Ok(found),
+    }
+    }
+
+    /// A table that has vanished or gone back may be on a volume that is away. Drops that were applied in its
+    /// place would be lost when it returns.
+    fn check_not_lost(&self, found: Option<&Snapshot>) -> Result<()> {
+        let Some((id, reached)) = &self.reached else { return Ok(()) };
+        let now = match found {
+            None => "has vanished".to_owned(),
+            Some(found) if found.metadata.id() == id && found.version < *reached => {
+                format!("is now at version {}", found.version)
+            }
+            Some(_) => return Ok(()),
+        };
+        Err(Error::unavailable(format!(
+            "table `{}` at {} had version {reached}, and {now}. Check its mount or bucket. If it was deleted or restored on purpose, restart the worker",
+            self.config.name, self.config.location
+        )))
+    }
+
+    fn note_reached(&mut self, snapshot: &Snapshot) {
+        self.reached = Some((snapshot.metadata.id().to_owned(), snapshot.version));
     }
 
     /// What [`Self::newest`] last returned, or a later commit made, without asking storage.
@@ -72,6 +127,14 @@ impl Table {
                 "table `{name}` does not exist yet at {location}. Its first drop creates it"
             ))
         })
+    }
+
+    /// The newest version as the log has it, even if its manifest or its entry is damaged.
+    pub fn newest_snapshot(&mut self) -> Result<Snapshot> {
+        match self.existing() {
+            Err(error) if error.is(Diagnosis::Damaged) => self.log.load(None)?.ok_or(error),
+            other => Ok(other?.snapshot.clone()),
+        }
     }
 
     /// The newest version, once it is known to be safe to build on.
@@ -90,13 +153,12 @@ impl Table {
     }
 
     pub fn at(&mut self, version: u64) -> Result<Arc<TableState>> {
-        let newest = self.existing()?;
+        let newest = self.newest_snapshot()?.version;
         let name = &self.config.name;
-        if version == newest.snapshot.version {
-            return Ok(newest);
+        if let Some(state) = self.last_seen().filter(|_| version == newest) {
+            return Ok(state);
         }
-        if version > newest.snapshot.version {
-            let newest = newest.snapshot.version;
+        if version > newest {
             return Err(Error::usage(format!(
                 "table `{name}` has no version {version}. Its newest is {newest}"
             )));
@@ -108,10 +170,11 @@ impl Table {
     fn state_of(&self, snapshot: Snapshot) -> Result<TableState> {
         features::check_readable(&snapshot)
             .map_err(|error| error.about(format!("table `{}`", self.config.name)))?;
-        let manifest = match snapshot.txn_version {
+        let manifest = match manifests::number_at(&self.log, &snapshot)? {
             Some(number) => Manifest::read(&self.store, number)?,
             None => self.placeholder_manifest(&snapshot),
         };
+        manifests::check_log(&self.log, &snapshot, &manifest)?;
         manifest.check_settings(&self.config.after_migrations(manifest.migrations.len()))?;
         Ok(TableState { snapshot, manifest })
     }
@@ -131,7 +194,7 @@ impl Table {
     pub fn layout(&self, state: &TableState) -> Result<Layout> {
         let (manifest, schema) = (&state.manifest, state.snapshot.schema.clone());
         let config = self.config.after_migrations(manifest.migrations.len());
-        Layout::new(&config, schema, &manifest.hidden_fields()?, manifest.time_type)
+        Layout::new(&config, schema, &manifest.hidden_fields()?, manifest)
     }
 
     pub fn applied_drops(&mut self, state: &TableState) -> Result<AppliedDrops<'_>> {
@@ -160,6 +223,16 @@ impl Table {
         Attempt::after(base.map(|base| &base.snapshot), &self.store)
     }
 
+    fn delta_settings(&self) -> DeltaSettings {
+        DeltaSettings { retain: self.config.retain, deletion_vectors: self.config.deletion_vectors }
+    }
+
+    /// For a dry run: fails wherever [`Self::commit`] would be refused.
+    pub fn check_commit(&self, base: Option<&TableState>, commit: &PendingCommit) -> Result<()> {
+        self.store.check_access()?;
+        commit.check(base.map(|base| &base.snapshot), self.delta_settings())
+    }
+
     /// Returns the new version, or `None` if another writer was first, so that the work has to be planned
     /// again.
     pub fn commit(
@@ -168,11 +241,12 @@ impl Table {
         attempt: Attempt,
         commit: PendingCommit,
     ) -> Result<Option<u64>> {
-        let settings =
-            DeltaSettings { retain: self.config.retain, deletion_vectors: self.config.deletion_vectors };
-        let version = attempt.version();
+        let (settings, version) = (self.delta_settings(), attempt.version());
         match commit.publish(&self.log, base, attempt, settings, self.clock.now().timestamp_millis())? {
-            Published::Landed(state) => self.known = state,
+            Published::Landed(state) => {
+                state.iter().for_each(|state| self.note_reached(&state.snapshot));
+                self.known = state;
+            }
             Published::Overtaken => return Ok(None),
             Published::Unsure => {
                 self.known = None;
@@ -186,11 +260,17 @@ impl Table {
     }
 
     /// Runs `try_once` until its commit is not overtaken, which it says by returning `None`.
-    pub fn until_committed<T>(
+    pub fn until_committed<T>(&mut self, try_once: impl FnMut(&mut Self) -> Result<Option<T>>) -> Result<T> {
+        self.commit_within(COMMIT_TRIES, try_once)
+    }
+
+    /// Like [`Self::until_committed`], but it gives up after `most_tries`.
+    pub fn commit_within<T>(
         &mut self,
+        most_tries: u32,
         mut try_once: impl FnMut(&mut Self) -> Result<Option<T>>,
     ) -> Result<T> {
-        loop {
+        for tries in 1..=most_tries {
             match try_once(self) {
                 Ok(Some(done)) => return Ok(done),
                 Ok(None) => {}
@@ -199,9 +279,16 @@ impl Table {
                 Err(error) if error.kind() == ErrorKind::Failed && self.has_newer_version() => {}
                 Err(error) => return Err(error),
             }
-            tracing::debug!(table = %self.config.name, "another writer committed first, so the work is done again on top of that commit");
             self.conflicts += 1;
+            if tries < most_tries {
+                tracing::info!(table = %self.config.name, "another writer committed first, so the work is done again");
+                std::thread::sleep(backoff::pause_after(tries));
+            }
         }
+        Err(Error::unavailable(format!(
+            "other writers committed to table `{}` first, {most_tries} times in a row. Try again when it is less busy",
+            self.config.name
+        )))
     }
 
     fn has_newer_version(&mut self) -> bool {

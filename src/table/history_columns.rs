@@ -140,6 +140,15 @@ impl HistoryColumns {
         let HistoryBounds { open_end, end_offset, .. } = self.bounds;
         let starts = Int64Array::from_iter_values(spans.clone().map(|span| span.start));
         let ends = spans.clone().map(|span| span.end.map(|end| end.saturating_sub(end_offset)).or(open_end));
+        // A time that was moved on by a tick, to keep two versions apart, has passed no guard on the drop.
+        if let Some(open) = open_end.filter(|open| {
+            spans.clone().any(|span| span.end.is_some_and(|end| end.saturating_sub(end_offset) >= *open))
+        }) {
+            return Err(Error::rejected(format!(
+                "a version would end at `columns.open_end` ({}), which means no end. Correct the time",
+                self.kind.show(open)
+            )));
+        }
         let flags = |flag: fn(Span) -> bool| BooleanArray::new(spans.clone().map(flag).collect(), None);
         let mut columns = vec![self.kind.column(starts), self.kind.column(ends.collect())];
         match self.current_scalars() {

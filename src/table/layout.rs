@@ -11,7 +11,8 @@ use super::history_columns::{HistoryColumns, as_stored};
 use crate::base::{Error, Result};
 use crate::config::{FillNulls, TableConfig};
 use crate::rules::{Mode, Repeats, Rules};
-use crate::schema::{ColumnName, TimeAxis, TimeType, hash, type_names};
+use crate::schema::{ColumnName, Hashing, TextLengths, TimeAxis, hash, type_names};
+use crate::state::Manifest;
 
 /// The name of [`Layout::missing`].
 pub const MISSING: &str = "(missing)";
@@ -45,6 +46,8 @@ pub struct Layout {
     pub aliases: Vec<(ColumnName, ColumnName)>,
     /// For reading files from before a migration: the renames since, in order.
     pub former_names: Vec<(ColumnName, ColumnName)>,
+    /// The columns whose text the table limits in length.
+    pub text_lengths: Vec<(usize, TextLengths)>,
     pub tracked: Vec<usize>,
     /// Untracked columns whose change in a snapshot must still be processed: the `overwrite` columns, and the
     /// time column if `repeats` is `keep_all` or `keep_last`.
@@ -52,6 +55,7 @@ pub struct Layout {
     pub history: HistoryColumns,
     pub rules: Rules,
     pub axis: TimeAxis,
+    pub hashing: Hashing,
     pub seeds: Vec<u64>,
 }
 
@@ -61,7 +65,13 @@ impl Layout {
         ColumnName::new(&format!("{} (tiebreak)", tiebreak.folded()))
     }
 
-    pub fn new(config: &TableConfig, schema: SchemaRef, hidden: &Fields, kind: TimeType) -> Result<Self> {
+    pub fn new(
+        config: &TableConfig,
+        schema: SchemaRef,
+        hidden: &Fields,
+        manifest: &Manifest,
+    ) -> Result<Self> {
+        let kind = manifest.time_type;
         let history = HistoryColumns::new(&config.columns, kind)?.fitted_to(&schema);
         let lacks = |name: &dyn std::fmt::Display| {
             let remedy = "Set `key`, `time.type` and `columns` to match the table";
@@ -142,6 +152,7 @@ impl Layout {
             has_unstored_tiebreak: tiebreak.iter().any(|at| *at >= stored),
         };
         Ok(Self {
+            hashing: manifest.hashing,
             seeds: values.iter().map(|field| hash::seed(&ColumnName::of(field))).collect(),
             values: Arc::new(Schema::new(values)),
             axis: TimeAxis { kind, zone: config.time.zone },
@@ -154,6 +165,7 @@ impl Layout {
             missing,
             aliases: config.rename.clone(),
             former_names: Vec::new(),
+            text_lengths: Vec::new(),
             tracked,
             watched,
             history,
@@ -178,7 +190,7 @@ impl Layout {
         arrays: impl IntoIterator<Item = &'a ArrayRef>,
         rows: usize,
     ) -> Vec<u128> {
-        hash::sum(arrays.into_iter().zip(columns.iter().map(|at| self.seeds[*at])), rows)
+        self.hashing.sum(arrays.into_iter().zip(columns.iter().map(|at| self.seeds[*at])), rows)
     }
 
     /// Hashes some columns of a batch of [`Self::values`].
@@ -194,8 +206,8 @@ impl Layout {
     }
 
     /// Hashes the key or the scope of a batch of [`Self::values`].
-    pub fn hash_key_or_scope(columns: &[usize], values: &RecordBatch) -> Vec<u128> {
-        hash::positional(columns.iter().map(|at| values.column(*at)), values.num_rows())
+    pub fn hash_key_or_scope(&self, columns: &[usize], values: &RecordBatch) -> Vec<u128> {
+        self.hashing.positional(columns.iter().map(|at| values.column(*at)), values.num_rows())
     }
 
     /// A hash of the tracked columns' names and types. It is part of a hash cache's name, so that a cache
@@ -208,7 +220,7 @@ impl Layout {
                     .as_bytes(),
             )
         };
-        self.tracked.iter().map(describe).fold(0, u64::wrapping_add)
+        self.tracked.iter().map(describe).fold((self.hashing == Hashing::Weighted).into(), u64::wrapping_add)
     }
 
     /// The position in the table of a column of [`Self::values`].

@@ -2,15 +2,18 @@
 
 mod commit;
 mod data_files;
+pub mod file_sink;
 pub mod foreign;
 mod handle;
 mod history_columns;
 mod layout;
+pub mod manifests;
 pub mod scan;
 mod state;
 
 pub use commit::{CommitSummary, OPTIMIZE, PendingCommit};
 pub use data_files::DataFiles;
+pub use file_sink::{ColumnSource, FileSink};
 pub use handle::Table;
 pub use history_columns::HistoryColumns;
 pub use layout::{ColumnSlot, Layout, MISSING};

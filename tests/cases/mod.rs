@@ -90,10 +90,15 @@ fn run(file: &str, backend: Backend, tuning: &'static str, more: &str, shards: O
             let mut sandbox = Sandbox::on(backend, &format!("{more}\n{settings}"));
             sandbox.tuning = tuning;
             order.iter().for_each(|at| case.step[*at].run(&sandbox, *at, order.is_sorted(), shards));
-            // A cluster gives the same surrogates, but in order of shard before key.
-            match case.table.get("columns").and_then(|columns| columns.get("surrogate")?.as_str()).zip(shards)
+            // A cluster, or a drop in waves, gives the same surrogates, but in order of part before key.
+            let is_in_parts = shards.is_some() || tuning == TINY;
+            match case
+                .table
+                .get("columns")
+                .and_then(|columns| columns.get("surrogate")?.as_str())
+                .filter(|_| is_in_parts)
             {
-                Some((surrogate, _)) => {
+                Some(surrogate) => {
                     grid::assert_rows_and_apart(&sandbox.delta().rows(), &case.expect, surrogate)
                 }
                 None => sandbox.assert_rows(&case.expect),

@@ -7,10 +7,10 @@ use std::ops::Range;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum FileAction {
     Keep,
-    /// A new file replaces it. Columns that no edit changes are copied as bytes.
+    /// A new file replaces it, or several if it is too large to hold as one. Columns that no edit changes are
+    /// copied as bytes.
     Splice,
-    /// As `Splice`, but into several files, since it is too large to hold as one.
-    Split,
+
     /// It stays, and a deletion vector marks its edited rows. What those become goes into the first appended
     /// file.
     Mark,
@@ -45,13 +45,13 @@ pub struct Plan {
 
 impl fmt::Display for Plan {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        use FileAction::{Keep, Mark, Rewrite, Splice, Split};
-        let [keep, splice, split, mark, rewrite] = [Keep, Splice, Split, Mark, Rewrite]
+        use FileAction::{Keep, Mark, Rewrite, Splice};
+        let [keep, splice, mark, rewrite] = [Keep, Splice, Mark, Rewrite]
             .map(|action| self.files.iter().filter(|planned| **planned == action).count());
         let (copy, append) = (self.copied.len(), self.appended.len());
         write!(
             out,
-            "keep {keep}, splice {splice}, split {split}, mark {mark}, rewrite {rewrite}, copy {copy}, append {append}"
+            "keep {keep}, splice {splice},  mark {mark}, rewrite {rewrite}, copy {copy}, append {append}"
         )
     }
 }

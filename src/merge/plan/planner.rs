@@ -4,7 +4,7 @@ use super::files::{FileAction, Plan, SurrogateOrder};
 use crate::base::{GroupSize, Tuning};
 
 /// What numbering a row takes in memory, for a short key.
-const NUMBERING_BYTES: usize = 80;
+pub const NUMBERING_BYTES: usize = 80;
 
 /// What the planner knows of one of the table's data files.
 #[derive(Debug, Clone, Copy)]
@@ -12,6 +12,8 @@ pub struct FileSummary {
     /// Including those that a deletion vector marks.
     pub rows: usize,
     pub bytes: usize,
+    /// About what its rows take in memory.
+    pub decoded_bytes: usize,
     pub marked_rows: usize,
     pub edited_rows: usize,
     /// Whether it has to be written again whatever its edits: a column changes its type, or it is not stored
@@ -69,12 +71,10 @@ impl Planner {
     }
 
     fn action(&self, file: &FileSummary) -> FileAction {
-        // annals never makes a file this large, but another tool may have.
-        let is_too_large = file.bytes > 4 * self.tuning.file_bytes || file.rows > 2 * self.tuning.file_rows();
         match file {
             FileSummary { edited_rows: 0, must_be_written: false, .. } => FileAction::Keep,
             _ if self.is_worth_marking(file) => FileAction::Mark,
-            _ if is_too_large => FileAction::Split,
+
             _ => FileAction::Splice,
         }
     }
@@ -94,17 +94,22 @@ impl Planner {
     /// logarithmically.
     fn small_files_to_rewrite(&self, files: &[FileSummary], new_rows: usize) -> Vec<usize> {
         let tuning = self.tuning;
-        let is_small =
-            |at: &usize| files[*at].rows < tuning.large_file_rows && files[*at].bytes < tuning.file_bytes / 8;
+        let is_small = |at: &usize| {
+            files[*at].rows < tuning.large_file_rows
+                && files[*at].bytes.max(files[*at].decoded_bytes / 4) < tuning.file_bytes / 8
+        };
         let mut small: Vec<usize> = (0..files.len()).filter(is_small).collect();
         if small.len() < tuning.merge_at || !(1..tuning.large_file_rows).contains(&new_rows) {
             return Vec::new();
         }
         small.sort_by_key(|at| files[*at].rows);
-        let mut gathered = new_rows + files[small[0]].rows;
+        let (mut gathered, mut bytes) = (new_rows + files[small[0]].rows, 0);
         let joins = |at: &&usize| {
-            let fits = files[**at].rows <= 2 * gathered && gathered < tuning.row_group_rows;
+            let fits = files[**at].rows <= 2 * gathered
+                && gathered < tuning.row_group_rows
+                && bytes < tuning.file_bytes;
             gathered += files[**at].rows;
+            bytes += files[**at].decoded_bytes;
             fits
         };
         let joining = 1 + small[1..].iter().take_while(joins).count();
@@ -117,7 +122,7 @@ impl Planner {
 mod tests {
     use std::ops::Range;
 
-    use FileAction::{Keep, Mark, Rewrite, Splice, Split};
+    use FileAction::{Keep, Mark, Rewrite, Splice};
 
     use super::*;
 
@@ -140,7 +145,14 @@ mod tests {
     }
 
     fn file(rows: usize, edited_rows: usize) -> FileSummary {
-        FileSummary { rows, bytes: 10 * rows, marked_rows: 0, edited_rows, must_be_written: false }
+        FileSummary {
+            rows,
+            bytes: 10 * rows,
+            decoded_bytes: 20 * rows,
+            marked_rows: 0,
+            edited_rows,
+            must_be_written: false,
+        }
     }
 
     fn versions(count: usize) -> NewRows<'static> {
@@ -155,7 +167,7 @@ mod tests {
     #[test]
     fn only_files_with_an_edit_are_written_again() {
         let plan = planner().plan(&[file(1000, 0), file(1000, 1)], versions(1));
-        assert_eq!(plan.to_string(), "keep 1, splice 1, split 0, mark 0, rewrite 0, copy 0, append 1");
+        assert_eq!(plan.to_string(), "keep 1, splice 1,  mark 0, rewrite 0, copy 0, append 1");
         assert_eq!(plan.files, [Keep, Splice]);
     }
 
@@ -184,12 +196,10 @@ mod tests {
     }
 
     #[test]
-    fn another_tools_huge_file_is_split_when_it_changes() {
-        let wide = FileSummary { bytes: 4_000_001, ..file(10, 1) };
-        assert_eq!(
-            planner().plan(&[file(16_000, 1), file(16_001, 1), file(16_001, 0), wide], versions(0)).files,
-            [Splice, Split, Keep, Split]
-        );
+    fn a_small_file_that_is_large_in_memory_is_left_alone() {
+        let repeated_text = FileSummary { decoded_bytes: 1_000_000, ..file(3, 0) };
+        let files = [file(2, 0), file(2, 0), file(2, 0), repeated_text];
+        assert_eq!(planner().plan(&files, versions(1)).files, [Rewrite, Rewrite, Rewrite, Keep]);
     }
 
     #[test]

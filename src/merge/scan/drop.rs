@@ -7,12 +7,9 @@ use rayon::prelude::*;
 
 use super::copyable::{CopyCheck, CopyableGroup};
 use crate::base::{
-    BucketedRun, Bucketer, HashBuckets, Result, SpillBudget, SpilledBatch, choose_rows, progress,
+    BucketedRun, Bucketer, HashBuckets, RUN_ROWS, Result, SpillBudget, SpilledBatch, choose_rows, progress,
 };
 use crate::source::{CheckedBatch, DropRowDigest, DropStats, RowChecks};
-
-/// A longer row group is bucketed as several runs.
-const RUN_ROWS: usize = 1 << 17;
 
 /// When memory is short and at most one row in this many is needed, spilling those rows is cheaper than
 /// decoding the row group again.
@@ -89,6 +86,9 @@ impl DropScanner<'_> {
         // With a sieve few rows' values are kept, so text is decoded packed, without a copy of each value.
         for checked in self.checks.read(group_id, self.sift.is_some())? {
             let mut checked = checked?;
+            if self.sift.is_none() {
+                checked.leave_out_copies(reader.layout);
+            }
             copy_check = copy_check.and_then(|check| check.and(&checked));
             if self.sift.is_some_and(|sift| sift(group_id, &mut checked.digests).is_break()) {
                 return Ok(None);

@@ -14,7 +14,7 @@ use crate::merge::guards;
 use crate::merge::input::MergeInput;
 use crate::merge::snapshot::SnapshotTiming;
 use crate::rules::RecordKind;
-use crate::schema::{Time, hash};
+use crate::schema::Time;
 use crate::source::{DropRowDigest, RowChecks};
 use crate::state::KeySelection;
 use crate::table::scan::current;
@@ -49,6 +49,8 @@ pub struct ScanPlanner<'a> {
     pub input: MergeInput<'a>,
     /// The bytes that the scans may hold.
     pub memory: usize,
+    /// How many touched rows fit in a wave.
+    pub wave_rows: usize,
 }
 
 impl ScanPlanner<'_> {
@@ -197,7 +199,8 @@ impl ScanPlanner<'_> {
     fn bucketer(&self) -> Bucketer {
         let MergeInput { reader, data, .. } = self.input;
         let rows = reader.drop.rows().max(self.input.table_rows_concerned());
-        Bucketer::new(rows, data.tuning.bucket_rows, self.memory / 2).skipping(data.shard.bits())
+        Bucketer::new(rows, data.tuning.bucket_rows.min(self.wave_rows / 4), self.memory / 2)
+            .skipping(data.shard.bits())
     }
 
     fn copy_candidates(&self) -> Vec<u32> {
@@ -237,6 +240,7 @@ impl ScanPlanner<'_> {
         };
         let Some(mut scan) = scanner.run()? else { return Ok(None) };
         check(&scan.stats)?;
+        scan.rows.check_fit(bucketer).map_err(|error| error.in_drop(""))?;
         scan.stats.scopes.extend(&base.other_scopes);
         Ok(Some(scan))
     }
@@ -256,8 +260,11 @@ impl ScanPlanner<'_> {
         let keys =
             reader.drop.group_ids().map(|group_id| reader.keys(group_id)).collect::<Result<Vec<_>>>()?;
         let first: Vec<&dyn Array> = keys.iter().flatten().map(|key| key[0].as_ref()).collect();
-        let mut hashes: Vec<u128> =
-            keys.iter().flatten().flat_map(|key| hash::positional(key, key[0].len())).collect();
+        let mut hashes: Vec<u128> = keys
+            .iter()
+            .flatten()
+            .flat_map(|key| reader.layout.hashing.positional(key, key[0].len()))
+            .collect();
         hashes.sort_unstable();
         Ok(Some(ExactKeys {
             first_column: arrow::compute::concat(&first)?,

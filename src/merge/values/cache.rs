@@ -9,7 +9,7 @@ use arrow::compute::interleave;
 use arrow::row::{RowConverter, Rows};
 use rayon::prelude::*;
 
-use crate::base::{Error, Result, RowAddress};
+use crate::base::{Error, Result, RowAddress, decoded_bytes};
 use crate::rules::{CellLookup, RowRef, RowValues};
 use crate::schema::{ColumnName, Time, show_key};
 use crate::table::Layout;
@@ -17,6 +17,7 @@ use crate::table::Layout;
 /// A batch of the layout's values. What is derived from it is worked out when first asked for.
 struct CachedBatch {
     values: RecordBatch,
+    bytes: usize,
     cells: Vec<OnceLock<Vec<u128>>>,
     tracked: OnceLock<Vec<u128>>,
     tiebreaks: Option<Rows>,
@@ -114,6 +115,7 @@ impl<'a> ValueCache<'a> {
         let columns: Vec<ArrayRef> =
             self.layout.tiebreak.iter().map(|at| values.column(*at).clone()).collect();
         Ok(CachedBatch {
+            bytes: decoded_bytes(&values),
             cells: values.columns().iter().map(|_| OnceLock::new()).collect(),
             tracked: OnceLock::new(),
             tiebreaks: (!columns.is_empty()).then(|| self.tiebreaks.convert_columns(&columns)).transpose()?,
@@ -147,13 +149,14 @@ impl<'a> ValueCache<'a> {
     }
 
     pub fn bytes_per_row(&self) -> usize {
-        let batches = || self.batches.iter().map(|batch| &batch.values);
-        // The columns of a spilled batch share one buffer, which each would otherwise count in full.
-        let own_bytes = |column: &ArrayRef| {
-            column.to_data().get_slice_memory_size().unwrap_or_else(|_| column.get_array_memory_size())
-        };
-        let bytes: usize = batches().flat_map(RecordBatch::columns).map(own_bytes).sum();
-        bytes / batches().map(RecordBatch::num_rows).sum::<usize>().max(1)
+        let bytes: usize = self.batches.iter().map(|batch| batch.bytes).sum();
+        bytes / self.batches.iter().map(|batch| batch.values.num_rows()).sum::<usize>().max(1)
+    }
+
+    /// About what a row takes once it is put together. One large cell can be filled into many rows.
+    pub fn bytes_of(&self, row: &RowValues) -> usize {
+        let of_row = |row: RowRef| self.of(row).map_or(0, |(batch, _)| batch.bytes / batch.values.num_rows());
+        of_row(row.base) + row.borrowed.iter().map(|(_, source)| of_row(*source)).max().unwrap_or(0)
     }
 
     /// One column's cells from the given rows, with NULL for [`RowRef::UNREAD`].

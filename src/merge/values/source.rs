@@ -18,7 +18,6 @@ use crate::merge::matching::Waves;
 use crate::merge::scan::Scans;
 use crate::schema::types;
 use crate::source::DropRowDigest;
-use crate::table::Layout;
 
 /// Spilled rows, by wave and group id. A row's number in its row group is its last column.
 struct WaveSpill(HashMap<(usize, u32), Vec<SpilledBatch>>);
@@ -37,14 +36,14 @@ impl WaveSpill {
 pub struct WaveValues<'a> {
     input: MergeInput<'a>,
     scans: &'a Scans,
-    waves: Waves,
+    waves: &'a Waves,
     /// Each is made by the first wave that needs it.
     drop_spill: Option<WaveSpill>,
     table_spill: Option<WaveSpill>,
 }
 
 impl<'a> WaveValues<'a> {
-    pub fn new(input: MergeInput<'a>, scans: &'a Scans, waves: Waves) -> Self {
+    pub fn new(input: MergeInput<'a>, scans: &'a Scans, waves: &'a Waves) -> Self {
         Self { input, scans, waves, drop_spill: None, table_spill: None }
     }
 
@@ -62,7 +61,7 @@ impl<'a> WaveValues<'a> {
                 None => Either::Right(reader.stream(group_id, Some(rows))?),
             })
         };
-        if self.waves.count > 1 && self.drop_spill.is_none() {
+        if self.waves.count() > 1 && self.drop_spill.is_none() {
             self.drop_spill = Some(self.spill(
                 &scans.drop.rows.row_set(DropRowDigest::address)?,
                 &scans.copied_groups,
@@ -84,7 +83,7 @@ impl<'a> WaveValues<'a> {
     ) -> Result<FetchedRows> {
         let (table, schema) = (&self.scans.table, &self.input.data.layout.values);
         let decode = |group_id, rows: &[u32]| table.stream(group_id, rows, schema);
-        if self.waves.count > 1 && self.table_spill.is_none() && !rows.is_empty() {
+        if self.waves.count() > 1 && self.table_spill.is_none() && !rows.is_empty() {
             self.table_spill = Some(self.spill(&table.row_set()?, &[], decode)?);
         }
         cache.fetch(rows, |group_id, rows| match &self.table_spill {
@@ -132,9 +131,9 @@ impl<'a> WaveValues<'a> {
             let numbers = Arc::new(UInt32Array::from_iter_values(rows.by_ref().take(batch.num_rows())));
             Ok(RecordBatch::try_new(schema.clone(), [batch.columns(), &[numbers]].concat())?)
         });
-        let wave_of = |key| bucketer.bucket_of(key) / self.waves.buckets_per_wave;
+        let wave_of = |key| self.waves.of_bucket(bucketer.bucket_of(key));
         regroup(numbered, &bucketer.budget, |batch| {
-            Ok(Layout::hash_key_or_scope(&layout.key, batch).into_iter().map(wave_of).collect())
+            Ok(layout.hash_key_or_scope(&layout.key, batch).into_iter().map(wave_of).collect())
         })
     }
 }

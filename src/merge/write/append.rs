@@ -7,10 +7,9 @@ use rayon::prelude::*;
 
 use super::edits::Edits;
 use super::patch::GroupPatch;
-use crate::base::{Result, RowAddress, Tuning};
+use crate::base::{BATCH_ROWS, Result, RowAddress, Tuning, batch_ranges};
 use crate::merge::edit::Edit;
 use crate::merge::values::ValueCache;
-use crate::parquet::BATCH_ROWS;
 use crate::rules::RowVersion;
 use crate::table::{Layout, OpenFile};
 
@@ -22,11 +21,12 @@ pub fn new_rows<'a>(
     tuning: Tuning,
 ) -> impl Iterator<Item = Result<RecordBatch>> + 'a {
     let (layout, batch_rows) = (values.layout, BATCH_ROWS.min(tuning.row_group_rows));
-    versions.chunks(batch_rows).enumerate().map(move |(at, versions)| {
+    batch_ranges(versions, batch_rows, |version| values.bytes_of(&version.values)).map(move |range| {
+        let versions = &versions[range.clone()];
         versions.iter().try_for_each(|version| ValueCache::check_fetched(&version.values, true))?;
         let cells = values.assemble(versions, |version, column| version.values.source(column))?;
         let spans = layout.history.write(versions.iter().map(|version| version.span))?;
-        let numbers = surrogates.get(at * batch_rows..at * batch_rows + versions.len());
+        let numbers = surrogates.get(range);
         layout.rows(
             &cells,
             &spans,
@@ -41,7 +41,9 @@ pub fn rewritten_rows(file: &OpenFile, edits: Edits, layout: &Layout) -> Result<
     for group in file.parquet.groups() {
         batches.extend(edits.with_group(file.group_id(group), |edits, values| {
             let patch = GroupPatch::new(edits, file.parquet.deleted_in(group), values)?;
-            patch.decode(&file.parquet.fetch_named(group, &layout.schema)?, &all_columns)
+            patch
+                .decode(&file.parquet.fetch_named(group, &layout.schema)?, &all_columns)?
+                .collect::<Result<Vec<_>>>()
         })?);
     }
     Ok(batches)

@@ -1,21 +1,23 @@
 //! Stores row groups of a first drop as they are, copying their column chunks wherever the table can use
 //! them.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
+use rayon::iter::Either;
 use rayon::prelude::*;
 
 use super::surrogates::SurrogateNumbering;
-use crate::base::{Error, Result};
+use crate::base::{Error, GroupSize, Result};
 use crate::delta::DataFile;
 use crate::merge::input::MergeInput;
 use crate::merge::scan::{CopyableGroup, DropScan};
-use crate::parquet::{ColumnData, ParquetWriter};
 use crate::rules::Span;
 use crate::schema::Time;
+use crate::source::DropBatch;
 use crate::state::Attempt;
-use crate::table::ColumnSlot;
+use crate::table::{ColumnSlot, ColumnSource, FileSink};
 
 #[derive(Clone, Copy)]
 pub struct GroupCopier<'a> {
@@ -52,51 +54,58 @@ impl GroupCopier<'_> {
     ) -> Result<Vec<DataFile>> {
         let MergeInput { reader, data, .. } = self.input;
         let bytes: usize = group_ids.iter().map(|group_id| reader.drop.bytes_in(*group_id)).sum();
-        let (mut writer, mut hashes) =
-            (ParquetWriter::new(&data.layout.schema, bytes + bytes / 8)?, Vec::new());
+        let expected = GroupSize { rows: self.rows_in(group_ids), bytes };
+        let (mut sink, mut hashes) = (FileSink::new(*data, attempt, expected)?, Vec::new());
         for &group_id in group_ids {
             let numbers = surrogates
                 .split_off(..reader.drop.rows_in(group_id).min(surrogates.len()))
                 .unwrap_or_default();
-            self.add_group(&mut writer, group_id, numbers)?;
+            self.add_group(&mut sink, group_id, numbers)?;
             hashes.extend_from_slice(&self.copyable(group_id)?.tracked.all()?);
         }
-        data.put(attempt, writer.finish()?, || Ok(hashes))
+        sink.finish_with(|only| data.put(attempt, only, || Ok(hashes)))
     }
 
-    fn add_group(&self, writer: &mut ParquetWriter, group_id: u32, surrogates: &[i64]) -> Result<()> {
+    fn add_group(&self, sink: &mut FileSink, group_id: u32, surrogates: &[i64]) -> Result<()> {
         let (reader, layout, group) = (self.input.reader, self.input.data.layout, self.copyable(group_id)?);
-        let fetched = reader.fetch(group_id, &[])?;
-        let copyable = |(to, slot): (usize, &ColumnSlot)| {
-            reader
-                .position(group_id, *slot)
-                .filter(|from| group.has_true_stats[to] && writer.can_copy(&fetched, *from, to))
+        let (fetched, starts) = (reader.fetch(group_id, &[])?, self.starts(group_id)?);
+        let source = |(slot, is_unchanged): (&ColumnSlot, &bool)| ColumnSource {
+            position: reader.position(group_id, *slot),
+            is_unchanged: *is_unchanged,
         };
-        let copied: Vec<Option<usize>> = layout.slots.iter().enumerate().map(copyable).collect();
-        let mut values: Vec<RecordBatch> = Vec::new();
-        if layout
-            .slots
-            .iter()
-            .zip(&copied)
-            .any(|(slot, from)| matches!((slot, from), (ColumnSlot::Value(_), None)))
-        {
-            values = reader
-                .decode(group_id, &fetched, &[], None)?
-                .map(|batch| Ok(batch?.values))
-                .collect::<Result<_>>()?;
-        }
-        let spans = layout.history.write(self.starts(group_id)?.into_iter().map(Span::open))?;
-        let columns = layout.slots.iter().zip(copied).map(|(slot, from)| match (*slot, from) {
-            (_, Some(from)) => ColumnData::Copied(&fetched, from),
-            (ColumnSlot::Value(at), None) => {
-                ColumnData::Encoded(values.iter().map(|batch| batch.column(at).clone()).collect())
+        let sources: Vec<ColumnSource> = layout.slots.iter().zip(&group.has_true_stats).map(source).collect();
+        // Some of the table's columns, for these rows. `values` has them unless only history columns are wanted.
+        let assemble = |columns: &[usize], rows: Range<usize>, values: Option<&RecordBatch>| {
+            let spans = layout.history.write(starts[rows.clone()].iter().copied().map(Span::open))?;
+            let column = |at: &usize| match layout.slots[*at] {
+                ColumnSlot::Value(at) => values.map(|values| values.column(at).clone()),
+                ColumnSlot::Span(at) => Some(spans.column(at).clone()),
+                ColumnSlot::Surrogate => {
+                    Some(Arc::new(Int64Array::from(surrogates[rows.clone()].to_vec())) as ArrayRef)
+                }
+            };
+            Ok(RecordBatch::try_new(
+                layout.schema.project(columns)?.into(),
+                columns.iter().filter_map(column).collect(),
+            )?)
+        };
+        let mut narrow = None;
+        let narrow = &mut narrow;
+        sink.add_group(&fetched, starts.len(), &sources, |columns| {
+            let value =
+                |at: &usize| if let ColumnSlot::Value(at) = layout.slots[*at] { Some(at) } else { None };
+            let (values, columns): (Vec<usize>, _) =
+                (columns.iter().filter_map(value).collect(), columns.to_vec());
+            if values.is_empty() {
+                return Ok(Either::Left(std::iter::once(assemble(&columns, 0..starts.len(), None))));
             }
-            (ColumnSlot::Span(at), None) => ColumnData::Encoded(vec![spans.column(at).clone()]),
-            (ColumnSlot::Surrogate, None) => {
-                ColumnData::Encoded(vec![Arc::new(Int64Array::from(surrogates.to_vec())) as ArrayRef])
-            }
-        });
-        writer.add_row_group(reader.drop.rows_in(group_id), columns.collect())
+            let batches =
+                Option::insert(narrow, reader.only(&values)).decode(group_id, &fetched, &[], None)?;
+            Ok(Either::Right(batches.map(move |batch| {
+                let DropBatch { values, offset, .. } = batch?;
+                assemble(&columns, offset..offset + values.num_rows(), Some(&values))
+            })))
+        })
     }
 
     fn copyable(&self, group_id: u32) -> Result<&CopyableGroup> {

@@ -19,7 +19,7 @@ struct ColumnPatch {
 }
 
 impl ColumnPatch {
-    /// ColumnPatches a slice of the column that begins at `offset`.
+    /// Patches a slice of the column that begins at `offset`.
     fn apply(&self, column: &ArrayRef, offset: usize) -> Result<ArrayRef> {
         let position = |row| self.rows.partition_point(|patched| *patched < row);
         let within = position(offset)..position(offset + column.len());
@@ -67,27 +67,27 @@ impl<'a> GroupPatch<'a> {
     }
 
     /// Decodes some of the table's columns of a row group, and edits them.
-    pub fn decode(&self, source: &RowGroup, columns: &[usize]) -> Result<Vec<RecordBatch>> {
-        if columns.is_empty() {
-            return Ok(Vec::new());
-        }
-        let schema = SchemaRef::new(self.layout.schema.project(columns)?);
+    pub fn decode<'b>(
+        &'b self,
+        source: &RowGroup,
+        columns: &[usize],
+    ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<'a, 'b>> {
+        let (schema, columns) = (SchemaRef::new(self.layout.schema.project(columns)?), columns.to_vec());
         let kept = (!self.removed.is_empty()).then(|| {
             let mut kept = vec![true; source.rows()];
             self.removed.iter().for_each(|row| kept[*row as usize] = false);
             BooleanArray::from(kept)
         });
-        let (mut batches, mut offset) = (Vec::new(), 0);
-        for batch in source.decode_as(&schema, None)? {
-            let patched = self.apply(&batch?, columns, offset)?;
+        let mut end = 0;
+        Ok(source.decode_as(&schema, None)?.map(move |batch| {
+            let patched = self.apply(&batch?, &columns, end)?;
             let rows = patched.num_rows();
-            batches.push(match &kept {
-                Some(kept) => filter_record_batch(&patched, &kept.slice(offset, rows))?,
+            end += rows;
+            Ok(match &kept {
+                Some(kept) => filter_record_batch(&patched, &kept.slice(end - rows, rows))?,
                 None => patched,
-            });
-            offset += rows;
-        }
-        Ok(batches)
+            })
+        }))
     }
 
     /// Puts the new cells into a batch of these `columns`, whose first row is the row group's at `offset`.

@@ -8,17 +8,8 @@ use super::patch::GroupPatch;
 use crate::base::Result;
 use crate::delta::DataFile;
 use crate::merge::edit::Edit;
-use crate::parquet::{ColumnData, ParquetWriter, RowGroup};
-use crate::schema::ColumnName;
 use crate::state::Attempt;
-use crate::table::{DataFiles, OpenFile};
-
-pub struct Splicer<'a> {
-    data: DataFiles<'a>,
-    attempt: &'a Attempt,
-    original: &'a OpenFile,
-    edits: Edits<'a>,
-}
+use crate::table::{ColumnSource, DataFiles, OpenFile, file_sink};
 
 /// How the new file's tracked hashes differ from the original's, by the rows' positions in that.
 #[derive(Default)]
@@ -27,98 +18,51 @@ struct HashChanges {
     changed: Vec<(usize, u128)>,
 }
 
-impl<'a> Splicer<'a> {
-    pub fn new(data: &DataFiles<'a>, attempt: &'a Attempt, original: &'a OpenFile, edits: Edits<'a>) -> Self {
-        Self { data: data.in_place_of(&original.file), attempt, original, edits }
+/// Writes the file or files that take the original's place.
+pub fn splice(
+    data: &DataFiles,
+    attempt: &Attempt,
+    original: &OpenFile,
+    edits: Edits,
+) -> Result<Vec<DataFile>> {
+    let (OpenFile { file, parquet, .. }, schema) = (original, &data.layout.schema);
+    let (mut sink, mut changes) =
+        (file_sink::replacing(data, attempt, file, parquet.rows())?, HashChanges::default());
+    let positions = parquet.positions(schema);
+    for group in parquet.groups() {
+        edits.with_group(original.group_id(group), |edits, values| {
+            let patch = GroupPatch::new(edits, parquet.deleted_in(group), values)?;
+            if sink.is_one_file() {
+                changes.add(parquet.offset_of(group), edits, &patch);
+            }
+            let column = |(to, position): (usize, &Option<usize>)| ColumnSource {
+                position: *position,
+                is_unchanged: patch.leaves_alone(to),
+            };
+            let columns: Vec<ColumnSource> = positions.iter().enumerate().map(column).collect();
+            let rows = parquet.rows_in(group) - patch.removed().len();
+            let source = parquet.fetch_named(group, schema);
+            source
+                .and_then(|source| {
+                    sink.add_group(&source, rows, &columns, |columns| patch.decode(&source, columns))
+                })
+                .map_err(|error| data.file_error(file, error))
+        })?;
     }
-
-    /// Writes one file in the original's place.
-    pub fn splice(&self) -> Result<Vec<DataFile>> {
-        let (OpenFile { file, parquet, .. }, size) = (self.original, self.original.file.size as usize);
-        let (mut writer, mut changes) =
-            (ParquetWriter::new(&self.data.layout.schema, size + size / 16)?, HashChanges::default());
-        parquet.groups().try_for_each(|group| self.add_group(&mut writer, group, &mut changes))?;
-        let encoded = writer.finish()?;
-        self.evict_original();
+    // So that the new file is cached in the original's place, and not at the expense of what is still in use.
+    if parquet.rows() >= data.tuning.large_file_rows && file.uncommitted.is_none() {
+        data.log.store.evict(&file.object());
+    }
+    let data = data.in_place_of(file);
+    sink.finish_with(|encoded| {
         if changes.removed.is_empty() && changes.changed.is_empty() && file.uncommitted.is_none() {
-            return self.data.put_spliced(self.attempt, encoded, file);
+            return data.put_spliced(attempt, encoded, file);
         }
-        self.data.put(self.attempt, encoded, || {
-            let before =
-                self.data.hashes(file, parquet, false).map_err(|error| self.data.file_error(file, error))?;
+        data.put(attempt, encoded, || {
+            let before = data.hashes(file, parquet, false).map_err(|error| data.file_error(file, error))?;
             Ok(changes.apply(before.starting_at(0).collect()))
         })
-    }
-
-    /// Writes as many files of the usual size as it takes. Their hash caches are made when a drop needs them.
-    pub fn split(&self) -> Result<Vec<DataFile>> {
-        let (parquet, DataFiles { layout, tuning, .. }) = (&self.original.parquet, self.data);
-        let mut writer =
-            ParquetWriter::new(&layout.schema, tuning.file_bytes.min(self.original.file.size as usize))?;
-        let (mut files, mut rows) = (Vec::new(), 0);
-        for group in parquet.groups() {
-            self.add_group(&mut writer, group, &mut HashChanges::default())?;
-            rows += parquet.rows_in(group);
-            if writer.bytes() >= tuning.file_bytes || rows >= tuning.file_rows() {
-                let next = ParquetWriter::new(&layout.schema, writer.bytes())?;
-                files.extend(
-                    self.data.put_uncached(self.attempt, std::mem::replace(&mut writer, next).finish()?)?,
-                );
-                rows = 0;
-            }
-        }
-        self.evict_original();
-        files.extend(self.data.put_uncached(self.attempt, writer.finish()?)?);
-        Ok(files)
-    }
-
-    /// So that the new file is cached in the original's place, and not at the expense of what is still in
-    /// use.
-    fn evict_original(&self) {
-        let OpenFile { file, parquet, .. } = self.original;
-        if parquet.rows() >= self.data.tuning.large_file_rows && file.uncommitted.is_none() {
-            self.data.log.store.evict(&file.object());
-        }
-    }
-
-    fn add_group(&self, writer: &mut ParquetWriter, group: usize, changes: &mut HashChanges) -> Result<()> {
-        let OpenFile { file, parquet, .. } = self.original;
-        self.edits.with_group(self.original.group_id(group), |edits, values| {
-            let patch = GroupPatch::new(edits, parquet.deleted_in(group), values)?;
-            changes.add(parquet.offset_of(group), edits, &patch);
-            let source = parquet.fetch_named(group, &self.data.layout.schema);
-            source
-                .and_then(|source| self.copy_and_patch(writer, &source, &patch))
-                .map_err(|error| self.data.file_error(file, error))
-        })
-    }
-
-    fn copy_and_patch(
-        &self,
-        writer: &mut ParquetWriter,
-        source: &RowGroup,
-        patch: &GroupPatch,
-    ) -> Result<()> {
-        let (fields, rows) = (self.data.layout.schema.fields(), source.rows() - patch.removed().len());
-        if rows == 0 {
-            return Ok(());
-        }
-        let copyable = |to: usize| {
-            let from = ColumnName::of(&fields[to]).position(source.schema().fields())?;
-            (patch.leaves_alone(to) && writer.can_copy(source, from, to)).then_some(from)
-        };
-        let copied: Vec<Option<usize>> = (0..fields.len()).map(copyable).collect();
-        let encoded: Vec<usize> = (0..fields.len()).filter(|to| copied[*to].is_none()).collect();
-        let batches = patch.decode(source, &encoded)?;
-        let columns = copied.iter().enumerate().map(|(to, from)| match from {
-            Some(from) => ColumnData::Copied(source, *from),
-            None => {
-                let decoded_at = encoded.partition_point(|at| *at < to);
-                ColumnData::Encoded(batches.iter().map(|batch| batch.column(decoded_at).clone()).collect())
-            }
-        });
-        writer.add_row_group(rows, columns.collect())
-    }
+    })
 }
 
 impl HashChanges {

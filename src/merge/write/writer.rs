@@ -7,17 +7,15 @@ use rayon::prelude::*;
 
 use super::copy::GroupCopier;
 use super::edits::Edits;
-use super::splice::Splicer;
 use super::surrogates::SurrogateNumbering;
-use super::{append, mark};
-use crate::base::{Result, progress};
+use super::{append, mark, splice};
+use crate::base::{BATCH_ROWS, Result, progress};
 use crate::delta::DataFile;
 use crate::merge::plan::{FileAction, Plan, SurrogateOrder};
 use crate::merge::values::ValueCache;
-use crate::parquet::BATCH_ROWS;
 use crate::rules::{NewRecord, RowRef, RowVersion};
 use crate::state::{Attempt, Manifest, RecordHeader, RecordSegment};
-use crate::table::{DataFiles, Layout, OpenFile};
+use crate::table::{DataFiles, Layout, OpenFile, file_sink};
 
 /// Where a merge writes, and the files that it has added and removed.
 pub struct MergeOutput<'a> {
@@ -55,7 +53,6 @@ enum FileJob<'a> {
     /// With how many copied rows come before it.
     Copy(&'a [u32], usize),
     Splice(&'a OpenFile),
-    Split(&'a OpenFile),
 }
 
 /// The surrogates of the new rows. The lists are empty where there are none.
@@ -117,7 +114,7 @@ impl<'a> PlanWriter<'a> {
             rows_before += self.copier.rows_in(group_ids);
         }
         jobs.extend(self.files_to(FileAction::Splice).into_iter().map(FileJob::Splice));
-        jobs.extend(self.files_to(FileAction::Split).into_iter().map(FileJob::Split));
+
         jobs
     }
 
@@ -125,14 +122,13 @@ impl<'a> PlanWriter<'a> {
         match job {
             FileJob::Append(versions, _) => versions.len(),
             FileJob::Copy(group_ids, _) => self.copier.rows_in(group_ids),
-            FileJob::Splice(file) | FileJob::Split(file) => file.parquet.rows(),
+            FileJob::Splice(file) => file.parquet.rows(),
         }
     }
 
     fn run(&self, job: FileJob, surrogates: &Surrogates, attempt: &Attempt) -> Result<Vec<DataFile>> {
         match job {
-            FileJob::Splice(file) => Splicer::new(self.data, attempt, file, self.edits).splice(),
-            FileJob::Split(file) => Splicer::new(self.data, attempt, file, self.edits).split(),
+            FileJob::Splice(file) => splice::splice(self.data, attempt, file, self.edits),
             FileJob::Copy(group_ids, rows_before) => match surrogates.before_copied_files {
                 Some(before) => self.copier.write(
                     attempt,
@@ -149,7 +145,7 @@ impl<'a> PlanWriter<'a> {
                 let moved = if start == 0 { self.moved_rows()? } else { Vec::new() };
                 let numbers = surrogates.of_versions.get(start..).unwrap_or_default();
                 let new = append::new_rows(versions, numbers, self.values, self.data.tuning);
-                self.data.append(attempt, moved.into_iter().map(Ok).chain(new))
+                file_sink::append(self.data, attempt, moved.into_iter().map(Ok).chain(new))
             }
         }
     }

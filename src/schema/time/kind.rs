@@ -71,6 +71,11 @@ impl TimeType {
         }
     }
 
+    /// Whether a version can start or end then. The least and the greatest integer stand for "always" and "never".
+    pub fn can_store(self, time: Time) -> bool {
+        self.is_in_calendar(time) && time != Time::MIN && time != Time::MAX
+    }
+
     /// Times as a column of this type.
     pub fn column(self, times: Int64Array) -> ArrayRef {
         match self {

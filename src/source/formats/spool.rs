@@ -6,11 +6,9 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use parquet::arrow::ArrowWriter;
-use parquet::basic::Compression;
-use parquet::file::properties::{EnabledStatistics, WriterProperties};
 
-use crate::base::{Result, SpillFile};
-use crate::parquet::{BATCH_ROWS, ParquetFile};
+use crate::base::{BATCH_ROWS, Result, SpillFile};
+use crate::parquet::{ParquetFile, writer_properties};
 
 /// About how large a batch should be when it is added.
 pub const SPOOLED_BATCH_BYTES: usize = 8 << 20;
@@ -19,10 +17,7 @@ pub struct Spool(ArrowWriter<SpillFile>);
 
 impl Spool {
     pub fn new(schema: SchemaRef) -> Result<Self> {
-        let properties = WriterProperties::builder()
-            .set_compression(Compression::SNAPPY)
-            .set_statistics_enabled(EnabledStatistics::Chunk)
-            .set_dictionary_page_size_limit(256 << 10)
+        let properties = writer_properties(&schema)
             .set_max_row_group_row_count(Some(16 * BATCH_ROWS))
             .set_max_row_group_bytes(Some(2 * SPOOLED_BATCH_BYTES));
         Ok(Self(ArrowWriter::try_new(SpillFile::new()?, schema, Some(properties.build()))?))

@@ -140,7 +140,7 @@ impl RecordReader<'_> {
         let schema = segment::full_schema(self.values);
         segments.par_iter().try_for_each(|segment| {
             segment.with_file(self.store, |file| {
-                file.groups().try_for_each(|group| file.read_as(group, &schema, None).map(drop))?;
+                file.groups().try_for_each(|group| file.stream_as(group, &schema, None)?.try_for_each(|batch| batch.map(drop)))?;
                 let is_whole = file.rows() == segment.records;
                 is_whole
                     .then_some(())

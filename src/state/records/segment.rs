@@ -9,6 +9,7 @@ use crate::base::Result;
 use crate::parquet::{ParquetFile, TableFileInfo};
 use crate::rules::RecordKind;
 use crate::schema::{Time, types};
+use crate::state::checksums::Checksums;
 use crate::state::shard::Shard;
 use crate::storage::Store;
 
@@ -29,9 +30,18 @@ pub struct RecordSegment {
     pub records: usize,
     /// The latest time of any record in it.
     pub newest: Time,
+    #[serde(default)]
+    pub checksums: Checksums,
+    /// About what its records take in memory. Zero in format 1.
+    #[serde(default)]
+    pub decoded_bytes: u64,
 }
 
 impl RecordSegment {
+    pub fn bytes_in_memory(&self) -> usize {
+        self.decoded_bytes.max(2 * self.bytes) as usize
+    }
+
     pub fn shard(&self) -> Shard {
         Shard::of_path(&self.path)
     }
@@ -44,7 +54,7 @@ impl RecordSegment {
     ) -> Result<T> {
         let name = store.name_of(&self.path);
         let info = TableFileInfo { name: Some(name.clone()), ..TableFileInfo::default() };
-        let opened = ParquetFile::open(store.blob(&self.path, self.bytes));
+        let opened = ParquetFile::open(self.checksums.blob(store, &self.path, self.bytes));
         opened.and_then(|file| work(file.in_table(info))).map_err(|error| error.in_table_file(&name))
     }
 }

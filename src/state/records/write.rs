@@ -13,6 +13,7 @@ use crate::parquet::{EncodedFile, ParquetFile, encode, rewrite};
 use crate::rules::RecordKind;
 use crate::schema::{ColumnName, Time};
 use crate::state::attempt::Attempt;
+use crate::state::checksums::Checksums;
 use crate::state::names::RECORDS_FOLDER;
 use crate::state::shard::Shard;
 
@@ -60,8 +61,8 @@ impl RecordWriter<'_> {
         erased_key: Option<u128>,
     ) -> Result<Vec<RecordSegment>> {
         let records: usize = segments.iter().map(|segment| segment.records).sum();
-        let bytes: usize = segments.iter().map(|segment| segment.bytes as usize).sum();
-        let memory_per_record = 200 + 4 * bytes / records.max(1);
+        let bytes: usize = segments.iter().map(RecordSegment::bytes_in_memory).sum();
+        let memory_per_record = 200 + 3 * bytes / records.max(1);
         let bucketer = Bucketer::new(records, self.tuning.spare_bytes / 2 / memory_per_record, 0);
         let mut consolidated = Vec::new();
         for (least, most) in bucketer.buckets().map(|bucket| bucketer.keys_of(bucket)) {
@@ -140,6 +141,8 @@ impl RecordWriter<'_> {
             bytes: encoded.bytes.len() as u64,
             records: encoded.metadata.file_metadata().num_rows() as usize,
             newest: newest.unwrap_or(Time::MAX),
+            checksums: Checksums::of(&encoded.bytes),
+            decoded_bytes: ParquetFile::open(Arc::new(encoded.bytes.clone()))?.decoded_bytes() as u64,
         };
         self.attempt.put(&segment.path, encoded.bytes)?;
         Ok(segment)
@@ -147,8 +150,8 @@ impl RecordWriter<'_> {
 
     /// Takes the newest segments while each is not much larger than what is already being written.
     fn take_mergeable(&self, segments: &mut Vec<RecordSegment>, mut records: usize) -> Vec<RecordSegment> {
-        let full = self.tuning.file_bytes as u64 / 2;
-        let small = segments.iter().rev().take_while(|segment| segment.bytes < full).count();
+        let full = self.tuning.file_bytes;
+        let small = segments.iter().rev().take_while(|segment| segment.bytes_in_memory() < full).count();
         if small < self.tuning.merge_at || records > self.tuning.row_group_rows {
             return Vec::new();
         }
@@ -157,7 +160,8 @@ impl RecordWriter<'_> {
             if bytes >= full || (taken > 0 && segment.records > 2 * records) {
                 break;
             }
-            (taken, bytes, records) = (taken + 1, bytes + segment.bytes, records + segment.records);
+            (taken, bytes, records) =
+                (taken + 1, bytes + segment.bytes_in_memory(), records + segment.records);
         }
         segments.split_off(segments.len() - taken)
     }

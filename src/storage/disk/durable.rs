@@ -140,7 +140,14 @@ fn write(
         if later.is_none() {
             file.sync_all()?;
         }
-        if replaces { fs::rename(&temporary, path) } else { rename_new(&temporary, path) }.map(|()| file)
+        if replaces {
+            // Hadoop keeps a checksum beside each file that it writes, and would take the new bytes for damage.
+            fs::remove_file(folder.join(format!(".{}.crc", name.display()))).ok();
+            fs::rename(&temporary, path)
+        } else {
+            rename_new(&temporary, path)
+        }
+        .map(|()| file)
     });
     if written.is_err() {
         fs::remove_file(&temporary).ok();

@@ -7,5 +7,5 @@ mod stamp;
 mod tagged_object;
 
 pub use set::{FileSet, PortableFileSet, find_local};
-pub use stamp::FileStamp;
+pub use stamp::{FileStamp, has_tag};
 pub use tagged_object::TaggedObject;

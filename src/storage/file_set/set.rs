@@ -15,6 +15,7 @@ use super::disk_file::DiskFile;
 use super::stamp::FileStamp;
 use super::tagged_object::TaggedObject;
 use crate::base::{Blob, Error, Result};
+use crate::storage::backend::{UNREACHABLE, unreachable_key};
 use crate::storage::location::Location;
 use crate::storage::store::Store;
 
@@ -38,6 +39,8 @@ pub struct FileSet {
     pub files: Vec<FileStamp>,
     /// That of its newest file.
     pub modified: DateTime<Utc>,
+    /// When it last changed in this place. A folder can be growing by files that keep old modification times.
+    pub changed: DateTime<Utc>,
 }
 
 impl FileSet {
@@ -48,9 +51,9 @@ impl FileSet {
             other => other?,
         };
         let root = FileStamp::on_disk(PathBuf::new(), &metadata);
-        let mut files = Vec::new();
+        let (mut files, mut folders_changed) = (Vec::new(), root.modified);
         match (metadata.is_dir(), metadata.is_file()) {
-            (true, _) => walk(path, Path::new(""), &mut files)?,
+            (true, _) => walk(path, Path::new(""), &mut files, &mut folders_changed)?,
             (_, true) => files.push(root.clone()),
             _ => return Err(io::Error::other("it is neither a file nor a folder")),
         }
@@ -61,6 +64,11 @@ impl FileSet {
             origin: Origin::Disk(path.to_owned()),
             is_folder: metadata.is_dir(),
             modified: files.iter().map(|file| file.modified).max().unwrap_or(root.modified),
+            changed: files
+                .iter()
+                .filter(|_| metadata.is_dir())
+                .map(FileStamp::arrived)
+                .fold(folders_changed, Ord::max),
             files,
         }))
     }
@@ -71,7 +79,6 @@ impl FileSet {
             return store.head(path)?.map_or(Ok(None), |object| Self::of_object(store, &object));
         }
         let stamp = |object: &ObjectMeta| {
-            // Consoles make an empty object that stands for the folder itself.
             let within = object.location.as_ref().strip_prefix(path)?.strip_prefix('/')?;
             FileStamp::in_store(store, object, within.into()).transpose()
         };
@@ -86,13 +93,22 @@ impl FileSet {
 
     fn of_stamps(store: &Store, path: &str, mut files: Vec<FileStamp>, is_folder: bool) -> Option<Self> {
         files.sort_by(|a, b| a.path.cmp(&b.path));
+        let modified = files.iter().map(|file| file.modified).max()?;
         Some(Self {
             name: path.rsplit('/').next()?.to_owned(),
             origin: Origin::Remote(store.clone(), path.to_owned()),
             is_folder,
-            modified: files.iter().map(|file| file.modified).max()?,
+            modified,
+            changed: modified,
             files,
         })
+    }
+
+    /// Says why it cannot be read in full, if one of its objects has a key that no path can name.
+    pub fn unreachable_part(&self) -> Option<String> {
+        let key =
+            self.files.iter().map(|file| file.object(&self.name)).find(|key| key.contains(UNREACHABLE))?;
+        Some(unreachable_key(&key))
     }
 
     pub(in crate::storage) fn path_on_disk(&self) -> Option<&Path> {
@@ -104,7 +120,7 @@ impl FileSet {
 
     /// The set as another machine can open it.
     pub fn portable(&self) -> Result<PortableFileSet> {
-        let Self { name, origin, is_folder, files, modified } = self.clone();
+        let Self { name, origin, is_folder, files, modified, .. } = self.clone();
         let (store, path, files) = match origin {
             Origin::Remote(store, path) => (Some(store.location().clone()), path.into(), files),
             Origin::Disk(path) => {
@@ -135,7 +151,13 @@ impl FileSet {
     }
 }
 
-fn walk(root: &Path, folder: &Path, files: &mut Vec<FileStamp>) -> io::Result<()> {
+/// `changed` becomes the newest modification time of any folder.
+fn walk(
+    root: &Path,
+    folder: &Path,
+    files: &mut Vec<FileStamp>,
+    changed: &mut DateTime<Utc>,
+) -> io::Result<()> {
     if folder.iter().count() > DEEPEST {
         return Err(io::Error::other(format!("its folders nest more than {DEEPEST} deep")));
     }
@@ -148,7 +170,10 @@ fn walk(root: &Path, folder: &Path, files: &mut Vec<FileStamp>) -> io::Result<()
     for entry in entries {
         let path = folder.join(entry?.file_name());
         match fs::metadata(root.join(&path)) {
-            Ok(metadata) if metadata.is_dir() => walk(root, &path, files)?,
+            Ok(metadata) if metadata.is_dir() => {
+                *changed = FileStamp::on_disk(PathBuf::new(), &metadata).modified.max(*changed);
+                walk(root, &path, files, changed)?
+            }
             Ok(metadata) if metadata.is_file() => files.push(FileStamp::on_disk(path, &metadata)),
             Err(error) if !is_gone(&error) => return Err(error),
             _ => {}
@@ -176,7 +201,7 @@ impl PortableFileSet {
             Some(location) => Origin::Remote(open_store(&location)?, path.to_string_lossy().into_owned()),
             None => Origin::Disk(path),
         };
-        Ok(FileSet { name, origin, is_folder, files, modified })
+        Ok(FileSet { name, origin, is_folder, files, modified, changed: modified })
     }
 }
 

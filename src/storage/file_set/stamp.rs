@@ -9,6 +9,7 @@ use object_store::ObjectMeta;
 use serde::{Deserialize, Serialize};
 
 use crate::base::Result;
+use crate::storage::backend::UNREACHABLE;
 use crate::storage::store::Store;
 
 /// A file of a [`FileSet`](super::FileSet), as it was when it was listed.
@@ -36,6 +37,11 @@ impl FileStamp {
         }
     }
 
+    /// When it came to be as it is in this place, which a copy cannot backdate.
+    pub fn arrived(&self) -> DateTime<Utc> {
+        self.touched.unwrap_or(self.modified)
+    }
+
     /// Without what differs between the machines that mount one file system.
     pub fn portable(self) -> Self {
         Self { tag: String::new(), touched: None, ..self }
@@ -55,6 +61,7 @@ impl FileStamp {
     pub fn in_store(store: &Store, object: &ObjectMeta, path: PathBuf) -> Result<Option<Self>> {
         let tag = match &object.e_tag {
             Some(tag) => Some(tag.clone()),
+            None if object.location.as_ref().contains(UNREACHABLE) => Some(String::new()),
             None => store
                 .head(object.location.as_ref())?
                 .filter(|now| now.size == object.size)
@@ -64,8 +71,18 @@ impl FileStamp {
             path,
             size: object.size,
             modified: object.last_modified,
-            tag,
+            tag: quoted(&tag),
             touched: None,
         }))
     }
+}
+
+/// Whether an object has this tag of a [`FileStamp`].
+pub fn has_tag(object: &ObjectMeta, tag: &str) -> bool {
+    object.e_tag.as_deref().is_some_and(|own| quoted(own) == tag)
+}
+
+/// An ETag is any text. Some servers put it in quotes in a header, and not in a listing.
+fn quoted(tag: &str) -> String {
+    if tag.ends_with('"') { tag.to_owned() } else { format!("\"{tag}\"") }
 }

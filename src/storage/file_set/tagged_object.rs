@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use object_store::{GetOptions, ObjectStoreExt};
 
-use super::stamp::FileStamp;
+use super::stamp::{FileStamp, has_tag};
 use crate::base::{Blob, Error, Result};
 use crate::storage::store::{PART_BYTES, Store, store_path};
 
@@ -30,7 +30,7 @@ impl TaggedObject {
         let read = async {
             match self.store.objects().get_opts(&object, options).await {
                 // Not every server heeds the condition.
-                Ok(found) if found.meta.e_tag.as_deref() == Some(tag) => found.bytes().await.map(Some),
+                Ok(found) if has_tag(&found.meta, tag) => found.bytes().await.map(Some),
                 Ok(_) | Err(object_store::Error::Precondition { .. }) => Ok(None),
                 Err(error) => Err(error),
             }

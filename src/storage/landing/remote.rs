@@ -4,18 +4,23 @@
 //! So their names are first written to a deletion list, and a listing that finds such a list finishes those
 //! deletions and starts again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
+use object_store::ObjectMeta;
+use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use super::folder::{Disposal, LandingFolder, REASON_SUFFIX, candidate_names};
-use crate::base::{Error, Result};
-use crate::storage::backend::ConditionalCalls;
-use crate::storage::file_set::{FileSet, FileStamp, TaggedObject};
-use crate::storage::store::Store;
+use crate::base::{Error, Result, backoff};
+use crate::storage::backend::{ConditionalCalls, FOLDER_MARKER_SUFFIX, UNREACHABLE, unreachable_key};
+use crate::storage::file_set::{FileSet, FileStamp, TaggedObject, has_tag};
+use crate::storage::store::{PART_BYTES, Store};
 
 const DELETION_LIST: &str = ".annals-deleting-";
+
+/// How often staging is listed in a row while folders are being deleted from it.
+const LISTINGS: u32 = 10;
 
 /// Objects' paths with their ETags.
 type DeletionList = BTreeMap<String, String>;
@@ -25,6 +30,8 @@ pub struct RemoteLanding {
     pub calls: Arc<dyn ConditionalCalls>,
     /// The largest object that the server copies by itself.
     pub largest_copy: u64,
+    /// What cannot be read has been reported once.
+    pub reported: Mutex<HashSet<String>>,
 }
 
 /// The names of the files and the folders directly in a folder.
@@ -33,7 +40,69 @@ fn names(listing: &object_store::ListResult) -> impl Iterator<Item = &str> {
     paths.filter_map(|path| path.filename())
 }
 
+/// Whether each file of `copy` has the bytes of the same file in `source`. A copy has another ETag if its
+/// source was uploaded in parts or is encrypted with KMS, so only equal ETags settle it.
+fn is_part_of(copy: &FileSet, source: &FileSet) -> Result<bool> {
+    for file in &copy.files {
+        let found =
+            source.files.binary_search_by(|other| other.path.cmp(&file.path)).map(|at| &source.files[at]);
+        let Some(original) = found.ok().filter(|original| original.size == file.size) else {
+            return Ok(false);
+        };
+        for start in (0..file.size).step_by(PART_BYTES).filter(|_| original.tag != file.tag) {
+            let range = start..file.size.min(start + PART_BYTES as u64);
+            if copy.blob(file).read(range.clone())? != source.blob(original).read(range)? {
+                return Ok(false);
+            }
+        }
+    }
+    Ok(true)
+}
+
 impl RemoteLanding {
+    fn report_once(&self, problem: String) {
+        if self.reported.lock().insert(problem.clone()) {
+            tracing::warn!("skipping a drop in {}: {problem}", self.store.location());
+        }
+    }
+
+    /// The drops directly in the root that can be read.
+    fn drops_in(&self, root: &object_store::ListResult, is_wanted: fn(&str) -> bool) -> Result<Vec<FileSet>> {
+        let is_drop = |path: &object_store::path::Path| match path.filename() {
+            Some(name) if name.contains(UNREACHABLE) => {
+                self.report_once(unreachable_key(&format!("{}/{name}/", self.store.location())));
+                false
+            }
+            name => name.is_some_and(is_wanted),
+        };
+        // Some tools mark a folder with an empty object of the same name.
+        let is_marker = |file: &ObjectMeta| file.size == 0 && root.common_prefixes.contains(&file.location);
+        let files = root.objects.par_iter().filter(|file| is_drop(&file.location) && !is_marker(file));
+        let folders = root.common_prefixes.par_iter().filter(|path| is_drop(path));
+        let mut drops = (files.map(|file| FileSet::of_object(&self.store, file)))
+            .chain(folders.map(|path| FileSet::in_store(&self.store, path.as_ref(), true)))
+            .filter_map(Result::transpose)
+            .collect::<Result<Vec<_>>>()?;
+        drops.retain(|drop| drop.unreachable_part().map(|problem| self.report_once(problem)).is_none());
+        Ok(drops)
+    }
+
+    /// Deletes the markers of a folder and of the folders in it. They are no data, and would outlast its files.
+    fn delete_markers(&self, source: &FileSet) -> Result<()> {
+        let folders = source.files.iter().flat_map(|file| file.path.ancestors().skip(1));
+        let folders: HashSet<String> = folders
+            .map(|within| format!("{}/{}", source.name, within.display()).trim_end_matches('/').to_owned())
+            .collect();
+        folders.par_iter().try_for_each(|folder| {
+            self.calls.delete_markers(folder).map_err(|error| self.store.fault("delete", folder, error))
+        })?;
+        let is_marker = |file: &&ObjectMeta| file.size == 0 && file.location.as_ref() == source.name;
+        match self.root()?.objects.iter().find(is_marker) {
+            Some(marker) => self.store.delete(marker.location.as_ref()),
+            None => Ok(()),
+        }
+    }
+
     fn root(&self) -> Result<object_store::ListResult> {
         self.store.children("")?.ok_or_else(|| self.store.no_bucket("list", ""))
     }
@@ -62,16 +131,14 @@ impl RemoteLanding {
         for name in candidate_names(&source.name) {
             let target = format!("{folder}/{name}");
             // What is there may be this very drop, from a crashed move or another worker's.
-            let there = FileSet::in_store(&self.store, &target, source.is_folder)?
-                .map(|there| there.files)
-                .unwrap_or_default();
-            let is_same =
-                |a: &FileStamp, b: &FileStamp| (&a.path, a.size, &a.tag) == (&b.path, b.size, &b.tag);
-            if !there.iter().all(|there| source.files.iter().any(|file| is_same(file, there))) {
+            let there = FileSet::in_store(&self.store, &target, source.is_folder)?;
+            if !there.as_ref().map_or(Ok(true), |there| is_part_of(there, source))? {
                 continue;
             }
+            let copied: HashSet<&std::path::PathBuf> =
+                there.iter().flat_map(|there| &there.files).map(|file| &file.path).collect();
             let copy = |file: &FileStamp| match (file.object(&source.name), file.object(&target)) {
-                _ if there.iter().any(|there| is_same(file, there)) => Ok(true),
+                _ if copied.contains(&file.path) => Ok(true),
                 (from, to) if file.size > self.largest_copy => {
                     TaggedObject { store: self.store.clone(), path: from, stamp: file.clone() }.stream_to(&to)
                 }
@@ -89,7 +156,7 @@ impl RemoteLanding {
     /// False if the object is gone or has another ETag.
     fn delete_if(&self, path: &str, tag: &str) -> Result<bool> {
         // Not every server heeds the condition, so it is also tested just before.
-        if self.store.head(path)?.and_then(|found| found.e_tag).as_deref() != Some(tag) {
+        if !self.store.head(path)?.is_some_and(|found| has_tag(&found, tag)) {
             return Ok(false);
         }
         self.calls.delete_if(path, tag).map_err(|error| self.store.fault("delete", path, error))
@@ -102,20 +169,25 @@ impl LandingFolder for RemoteLanding {
     }
 
     fn list(&self, is_wanted: fn(&str) -> bool) -> Result<Vec<FileSet>> {
-        loop {
+        for tries in 1..=LISTINGS {
             let root = self.root()?;
-            let is_drop = |path: &object_store::path::Path| path.filename().is_some_and(is_wanted);
-            let files = root.objects.par_iter().filter(|file| is_drop(&file.location));
-            let folders: Vec<_> = root.common_prefixes.iter().filter(|path| is_drop(path)).collect();
-            let sources = (files.map(|file| FileSet::of_object(&self.store, file)))
-                .chain(folders.par_iter().map(|path| FileSet::in_store(&self.store, path.as_ref(), true)))
-                .filter_map(Result::transpose)
-                .collect::<Result<Vec<_>>>()?;
+            let drops = self.drops_in(&root, is_wanted)?;
+            let has_folders = root.common_prefixes.iter().any(|path| path.filename().is_some_and(is_wanted));
             // A deletion list is written before the first delete, so a folder seen in part has one by now.
-            if !self.finish_deletions(&if folders.is_empty() { root } else { self.root()? })? {
-                return Ok(sources);
+            if !self.finish_deletions(&if has_folders { self.root()? } else { root })? {
+                return Ok(drops);
             }
+            tracing::debug!(
+                "a folder was being deleted from {}, which is listed again",
+                self.store.location()
+            );
+            std::thread::sleep(backoff::pause_after(tries));
         }
+        Err(self.store.fault(
+            "list",
+            "",
+            format!("each listing shows a file {DELETION_LIST}…, although it has been deleted"),
+        ))
     }
 
     fn still_holds(&self, source: &FileSet) -> Result<bool> {
@@ -129,7 +201,10 @@ impl LandingFolder for RemoteLanding {
 
     fn names_in(&self, folder: &str) -> Result<Vec<String>> {
         let listing = self.store.children(folder)?;
-        let names = listing.iter().flat_map(names).filter(|name| !name.starts_with('.') && *name != folder);
+        let names = listing
+            .iter()
+            .flat_map(names)
+            .filter(|name| !name.starts_with('.') && !name.ends_with(FOLDER_MARKER_SUFFIX));
         Ok(names.map(str::to_owned).collect())
     }
 
@@ -142,6 +217,9 @@ impl LandingFolder for RemoteLanding {
             if let Some(reason) = reason {
                 self.store.create(&format!("{target}{REASON_SUFFIX}"), reason.to_vec().into())?;
             }
+        }
+        if source.is_folder {
+            self.delete_markers(source)?;
         }
         if let [only] = &source.files[..] {
             return self.delete_if(&only.object(&source.name), &only.tag);

@@ -8,19 +8,22 @@ use object_store::client::{HttpClient, HttpConnector, ReqwestConnector};
 use object_store::{BackoffConfig, ClientConfigKey, ClientOptions, RetryConfig};
 use parking_lot::Mutex;
 
-use super::client::S3Client;
+use super::client::{ENCRYPTION_HEADERS, MOST_RETRIES, RETRY_TIME, S3Client};
+use super::transport::Transport;
 use crate::base::{Error, Result};
 use crate::storage::secrets::redact;
 
-/// Short, so that a command reports an outage soon. The worker goes on retrying above this.
+/// The longest that a copy within the server may take.
+const COPY_TIME: Duration = Duration::from_secs(3600);
+
 const RETRIES: RetryConfig = RetryConfig {
     backoff: BackoffConfig {
         init_backoff: Duration::from_millis(100),
         max_backoff: Duration::from_secs(4),
         base: 2.0,
     },
-    max_retries: 6,
-    retry_timeout: Duration::from_secs(60),
+    max_retries: MOST_RETRIES,
+    retry_timeout: RETRY_TIME,
 };
 
 #[derive(Debug, Clone, Default)]
@@ -80,11 +83,20 @@ impl S3Settings {
         }
         let region =
             builder.get_config_value(&AmazonS3ConfigKey::Region).unwrap_or_else(|| "us-east-1".into());
+        let setting = |name: &str| builder.get_config_value(&name.parse().ok()?);
+        let values =
+            ["aws_server_side_encryption", "aws_sse_kms_key_id", "aws_sse_bucket_key_enabled"].map(setting);
+        let encryption = ENCRYPTION_HEADERS
+            .into_iter()
+            .zip(values)
+            .filter_map(|(name, value)| Some((name, value?)))
+            .collect();
         let objects = builder.build().map_err(|error| {
             Error::config(format!("cannot use s3://{bucket}: {}", redact(&error.to_string())))
         })?;
-        let client = connector.0.lock().take().ok_or_else(|| Error::bug("the S3 client did not connect"))?;
-        Ok(S3Client { name: bucket.to_owned(), region, objects, client })
+        let [client, patient_client] =
+            connector.0.lock().take().ok_or_else(|| Error::bug("the S3 client did not connect"))?;
+        Ok(S3Client { name: bucket.to_owned(), region, objects, client, patient_client, encryption })
     }
 }
 
@@ -97,12 +109,24 @@ fn from_variables() -> AmazonS3Builder {
     settings.fold(AmazonS3Builder::new(), |builder, (key, value)| builder.with_config(key, value))
 }
 
-/// Keeps the last client that it made, which is the bucket's, so that [`S3Client`] shares its settings.
+/// Keeps the last client that it made, which is the bucket's, and a patient twin of it, so that [`S3Client`] shares its settings.
 #[derive(Debug, Clone, Default)]
-struct KeepingConnector(Arc<Mutex<Option<HttpClient>>>);
+struct KeepingConnector(Arc<Mutex<Option<[HttpClient; 2]>>>);
 
 impl HttpConnector for KeepingConnector {
     fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
-        ReqwestConnector::default().connect(options).inspect(|client| *self.0.lock() = Some(client.clone()))
+        let timeout = options
+            .get_config_value(&ClientConfigKey::Timeout)
+            .and_then(|text| humantime::parse_duration(&text).ok());
+        let transport = Transport {
+            client: ReqwestConnector::default().connect(options)?,
+            timeout: timeout.unwrap_or(COPY_TIME),
+        };
+        let (client, patient) = (
+            HttpClient::new(transport),
+            ReqwestConnector::default().connect(&options.clone().with_timeout(COPY_TIME))?,
+        );
+        *self.0.lock() = Some([client.clone(), patient]);
+        Ok(client)
     }
 }

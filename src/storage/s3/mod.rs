@@ -2,7 +2,9 @@
 
 mod client;
 mod connect;
+mod listing;
 mod prefix;
+mod transport;
 
 pub use connect::S3Settings;
 pub use prefix::S3Prefix;

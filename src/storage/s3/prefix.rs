@@ -50,4 +50,13 @@ impl ConditionalCalls for S3Prefix {
     fn delete_if(&self, path: &str, tag: &str) -> Result<bool, BoxedError> {
         runtime()?.block_on(self.client.delete_if(&self.in_bucket(path)?, tag))
     }
+
+    fn delete_markers(&self, folder: &str) -> Result<(), BoxedError> {
+        runtime()?.block_on(self.client.delete_markers(&self.in_bucket(folder)?))
+    }
+
+    /// A key that the customer provides is known only to `object_store`.
+    fn can_copy(&self) -> bool {
+        self.client.encryption.iter().all(|(_, value)| value != "sse-c")
+    }
 }

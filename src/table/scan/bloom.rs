@@ -26,7 +26,8 @@ struct GroupIdentity {
     /// Stands for the table, and for the columns and types of its key.
     key_recipe: u64,
     rows_id: u64,
-    group: usize,
+    /// The first of its rows in the file, and how many it has. Its number can change in a splice.
+    rows: (usize, usize),
 }
 
 /// Holds the keys of deleted rows too, since a rollback can bring those back.
@@ -79,7 +80,8 @@ pub struct TableBlooms<'a> {
 
 impl TableBlooms<'_> {
     fn identity(&self, file: &OpenFile, group: usize) -> GroupIdentity {
-        GroupIdentity { key_recipe: self.key_recipe, rows_id: rows_id(&file.file.path), group }
+        let rows = (file.parquet.offset_of(group), file.parquet.rows_in(group));
+        GroupIdentity { key_recipe: self.key_recipe, rows_id: rows_id(&file.file.path), rows }
     }
 
     /// Whether a row group is known to have none of these keys.

@@ -6,7 +6,6 @@ use rayon::prelude::*;
 use crate::base::{Result, progress};
 use crate::delta::DataFile;
 use crate::parquet::ParquetFile;
-use crate::schema::hash;
 use crate::state::RowHashes;
 use crate::table::data_files::DataFiles;
 use crate::table::layout::Layout;
@@ -42,11 +41,11 @@ fn in_group(
         [layout.subset(&layout.key), layout.subset(&layout.watched), layout.history.current_columns()];
     let schema = SchemaRef::new(Schema::new(parts.each_ref().map(|part| &part.fields()[..]).concat()));
     let (mut deleted, mut offset) = (file.deleted_in(group).into_iter().peekable(), 0);
-    for batch in file.fetch_named(group, &schema)?.decode_as(&schema, None)? {
+    for batch in file.stream_as(group, &schema, None)? {
         let batch = batch?;
         let (key, rest) = batch.columns().split_at(layout.key.len());
         let (watched, current_columns) = rest.split_at(layout.watched.len());
-        let keys = hash::positional(key, batch.num_rows());
+        let keys = layout.hashing.positional(key, batch.num_rows());
         let watched = layout.hash(&layout.watched, watched, batch.num_rows());
         let contents = tracked
             .starting_at(file.offset_of(group) + offset)

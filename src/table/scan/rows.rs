@@ -7,10 +7,10 @@ use rayon::prelude::*;
 use super::digest::TableRowDigest;
 use super::open_file::OpenFile;
 use super::request::ScanRequest;
-use crate::base::{BucketedRun, Bucketer, HashBuckets, Result, RowAddress, RowSet, progress};
+use crate::base::{BucketedRun, Bucketer, HashBuckets, RUN_ROWS, Result, RowAddress, RowSet, progress};
 use crate::delta::DataFile;
 use crate::parquet::ParquetFile;
-use crate::schema::{hash, show_key};
+use crate::schema::show_key;
 use crate::state::RowHashes;
 use crate::table::data_files::DataFiles;
 
@@ -45,7 +45,18 @@ impl TableScan {
             runs.map_err(|error| data.file_error(&file.file, error))
         };
         let runs = files.par_iter().with_max_len(1).map(scan).collect::<Result<Vec<_>>>()?;
-        Ok(Self { files, rows: HashBuckets::new(runs.into_iter().flatten().collect()) })
+        let rows = HashBuckets::new(runs.into_iter().flatten().collect());
+        rows.check_fit(bucketer).map(|()| Self { files, rows })
+    }
+
+    /// About what one of the table's rows takes in memory.
+    pub fn bytes_per_row(&self) -> usize {
+        let bytes = self.files.iter().map(|file| file.parquet.decoded_bytes()).fold(0, usize::saturating_add);
+        bytes / self.files.iter().map(|file| file.parquet.rows()).sum::<usize>().max(1)
+    }
+
+    pub fn rows_in_bucket(&self, bucket: usize) -> usize {
+        self.rows.len_of(bucket)
     }
 
     /// A bucket's rows, in order of key and start.
@@ -85,9 +96,7 @@ impl TableScan {
         schema: &SchemaRef,
     ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
         let file = &self.files[self.file_of(group_id)];
-        file.parquet
-            .fetch_named((group_id - file.first_group_id) as usize, schema)?
-            .decode_as(schema, Some(rows))
+        file.parquet.stream_as((group_id - file.first_group_id) as usize, schema, Some(rows))
     }
 
     /// A row's key, for a message. `key` is the key's columns.
@@ -104,27 +113,29 @@ struct FileScan<'a> {
 }
 
 impl FileScan<'_> {
-    /// A run for each row group that has wanted rows.
+    /// The runs of the row groups that have wanted rows.
     fn run(&self, bucketer: &Bucketer) -> Result<Vec<BucketedRun<TableRowDigest>>> {
         let Self { data, file, request } = *self;
         let (mut hashes, mut runs) = (None, Vec::new());
         let groups: Vec<usize> =
             file.parquet.groups().filter(|group| request.needs_group(file, *group, data.layout)).collect();
         for groups in groups.chunks(if request.filter.is_some() { FILTERED_GROUPS_AT_ONCE } else { 1 }) {
-            let found = groups.par_iter().map(|group| self.digests(*group)).collect::<Result<Vec<_>>>()?;
-            for (group, mut rows) in groups.iter().zip(found).filter(|(_, rows)| !rows.is_empty()) {
-                if request.tracked {
-                    let hashes: &RowHashes = match &mut hashes {
-                        Some(hashes) => hashes,
-                        none => none.insert(data.hashes(&file.file, &file.parquet, request.stores_caches)?),
-                    };
-                    let offset = file.parquet.offset_of(*group);
-                    rows.iter_mut()
-                        .for_each(|row| row.tracked = hashes.of_row(offset + row.address().row as usize));
-                }
-                request.adjust.inspect(|adjust| adjust(&mut rows));
-                runs.push(bucketer.split(&rows)?);
+            let wanted =
+                groups.par_iter().map(|group| self.wanted_keys(*group)).collect::<Result<Vec<_>>>()?;
+            if request.tracked && hashes.is_none() && wanted.iter().any(|(keys, _)| !keys.is_empty()) {
+                hashes = Some(data.hashes(&file.file, &file.parquet, request.stores_caches)?);
             }
+            let of_group =
+                |(group, wanted): (&usize, _)| self.runs_of(*group, wanted, hashes.as_ref(), bucketer);
+            runs.extend(
+                groups
+                    .par_iter()
+                    .zip(wanted)
+                    .map(of_group)
+                    .collect::<Result<Vec<_>>>()?
+                    .into_iter()
+                    .flatten(),
+            );
         }
         Ok(runs)
     }
@@ -138,9 +149,9 @@ impl FileScan<'_> {
         let (mut keys, mut rows, mut offset) =
             (Vec::with_capacity(expected), Vec::with_capacity(expected), 0);
         let key_columns = layout.subset(&layout.key);
-        for batch in file.parquet.fetch_named(group, &key_columns)?.decode_as(&key_columns, None)? {
+        for batch in file.parquet.stream_as(group, &key_columns, None)? {
             let batch = batch?;
-            let hashes = hash::positional(batch.columns(), batch.num_rows());
+            let hashes = layout.hashing.positional(batch.columns(), batch.num_rows());
             new_bloom.iter_mut().for_each(|bloom| bloom.add(&hashes));
             for at in request.wanted_among(&hashes) {
                 keys.push(hashes[at]);
@@ -158,24 +169,31 @@ impl FileScan<'_> {
         Ok(keys.into_iter().zip(rows).filter(|(_, row)| deleted.binary_search(row).is_err()).unzip())
     }
 
-    /// The wanted rows of a row group, still without their tracked hashes.
-    fn digests(&self, group: usize) -> Result<Vec<TableRowDigest>> {
+    /// The digests of a row group's wanted rows, which [`Self::wanted_keys`] gave.
+    fn runs_of(
+        &self,
+        group: usize,
+        (keys, rows): (Vec<u128>, Vec<u32>),
+        tracked: Option<&RowHashes>,
+        bucketer: &Bucketer,
+    ) -> Result<Vec<BucketedRun<TableRowDigest>>> {
         let Self { data: DataFiles { layout, .. }, file, request } = *self;
-        let (keys, rows) = self.wanted_keys(group)?;
-        let mut digests = Vec::with_capacity(rows.len());
+        let (mut digests, mut runs, mut done) = (Vec::with_capacity(rows.len().min(RUN_ROWS)), Vec::new(), 0);
         if rows.is_empty() {
-            return Ok(digests);
+            return Ok(runs);
         }
+        let offset = file.parquet.offset_of(group);
         let scope = if request.scopes.is_some() { &layout.scope[..] } else { &[] };
         let parts = [layout.history.spans.clone(), layout.subset(request.watched), layout.subset(scope)];
         let schema = SchemaRef::new(Schema::new(parts.each_ref().map(|part| &part.fields()[..]).concat()));
-        for batch in file.parquet.fetch_named(group, &schema)?.decode_as(&schema, Some(&rows))? {
+        for batch in file.parquet.stream_as(group, &schema, Some(&rows))? {
             let batch = batch?;
             let (spans, rest) = batch.columns().split_at(parts[0].fields().len());
             let (watched, scope) = rest.split_at(request.watched.len());
             let watched =
                 (!watched.is_empty()).then(|| layout.hash(request.watched, watched, batch.num_rows()));
-            let scopes = request.scopes.map(|known| (known, hash::positional(scope, batch.num_rows())));
+            let scopes =
+                request.scopes.map(|known| (known, layout.hashing.positional(scope, batch.num_rows())));
             for (at, span) in layout.history.read(spans)?.into_iter().enumerate() {
                 let scope = match &scopes {
                     Some((known, hashes)) => {
@@ -183,11 +201,19 @@ impl FileScan<'_> {
                     }
                     None => [true, false],
                 };
-                let address = RowAddress { group_id: file.group_id(group), row: rows[digests.len()] };
+                let address = RowAddress { group_id: file.group_id(group), row: rows[done] };
                 let watched = watched.as_ref().map_or(0, |hashes| hashes[at]);
-                digests.push(TableRowDigest::new(keys[digests.len()], watched, span, address, scope));
+                let mut digest = TableRowDigest::new(keys[done], watched, span, address, scope);
+                digest.tracked = tracked.map_or(0, |hashes| hashes.of_row(offset + address.row as usize));
+                digests.push(digest);
+                done += 1;
+            }
+            if digests.len() >= RUN_ROWS || done == rows.len() {
+                request.adjust.inspect(|adjust| adjust(&mut digests));
+                runs.push(bucketer.split(&digests)?);
+                digests.clear();
             }
         }
-        Ok(digests)
+        Ok(runs)
     }
 }

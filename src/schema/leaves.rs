@@ -1,0 +1,38 @@
+//! The values inside a nested column.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, make_array};
+use arrow::datatypes::{DataType, FieldRef};
+
+use crate::base::Result;
+
+/// The column with `change` applied to each array in it that is not nested.
+pub fn map_leaves(column: &ArrayRef, change: &impl Fn(&ArrayRef) -> ArrayRef) -> Result<ArrayRef> {
+    if !column.data_type().is_nested() {
+        return Ok(change(column));
+    }
+    let data = column.to_data();
+    let children =
+        data.child_data().iter().map(|child| Ok(map_leaves(&make_array(child.clone()), change)?.to_data()));
+    let children = children.collect::<Result<Vec<_>>>()?;
+    let retyped = |(at, field): (usize, &FieldRef)| {
+        Arc::new(field.as_ref().clone().with_data_type(children[at].data_type().clone()))
+    };
+    let data_type = match column.data_type() {
+        DataType::Struct(fields) => DataType::Struct(fields.iter().enumerate().map(retyped).collect()),
+        DataType::List(element) => DataType::List(retyped((0, element))),
+        DataType::Map(entry, is_sorted) => DataType::Map(retyped((0, entry)), *is_sorted),
+        other => other.clone(),
+    };
+    Ok(make_array(data.into_builder().data_type(data_type).child_data(children).build()?))
+}
+
+/// Whether the type, or one nested in it, passes the test.
+pub fn has_leaf(data_type: &DataType, test: &impl Fn(&DataType) -> bool) -> bool {
+    match data_type {
+        DataType::List(inner) | DataType::Map(inner, _) => has_leaf(inner.data_type(), test),
+        DataType::Struct(fields) => fields.iter().any(|field| has_leaf(field.data_type(), test)),
+        leaf => test(leaf),
+    }
+}

@@ -1,0 +1,102 @@
+//! Carries every HTTP request to S3, and mends what `object_store` would stumble over: reset connections, a
+//! server that hangs, and the keys in a listing.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use object_store::client::{HttpClient, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService};
+use parking_lot::Mutex;
+
+use super::listing;
+use crate::base::Result;
+
+/// A server that has answered nothing for this long is taken to hang.
+const HANGS_AFTER: Duration = Duration::from_secs(25);
+
+/// Requests to it then fail at once for this long. Cleaning up after a fault takes further requests, and
+/// each would otherwise wait for its own timeout before the fault showed.
+const LEFT_ALONE: Duration = Duration::from_secs(5);
+
+/// By host and port.
+static SERVERS: Mutex<BTreeMap<String, Responsiveness>> = Mutex::new(BTreeMap::new());
+
+#[derive(Default)]
+struct Responsiveness {
+    answered: Option<Instant>,
+    /// Since when requests have been waiting in vain.
+    silent_since: Option<Instant>,
+    found_hanging: Option<Instant>,
+}
+
+#[derive(Debug)]
+pub struct Transport {
+    pub client: HttpClient,
+    /// The client's limit on a whole request.
+    pub timeout: Duration,
+}
+
+#[async_trait]
+impl HttpService for Transport {
+    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        let (server, sent) =
+            (request.uri().authority().map(ToString::to_string).unwrap_or_default(), Instant::now());
+        if SERVERS
+            .lock()
+            .get(&server)
+            .and_then(|known| known.found_hanging)
+            .is_some_and(|found| found.elapsed() < LEFT_ALONE)
+        {
+            return Err(no_answer(HttpErrorKind::Unknown));
+        }
+        let answer = self.send(request).await;
+        let mut servers = SERVERS.lock();
+        let known = servers.entry(server).or_default();
+        match answer {
+            Ok(response) => {
+                *known = Responsiveness { answered: Some(Instant::now()), ..Responsiveness::default() };
+                Ok(response)
+            }
+            Err(error) if error.kind() == HttpErrorKind::Timeout => {
+                let since = known
+                    .silent_since
+                    .get_or_insert(known.answered.map_or(sent, |answered| answered.max(sent)));
+                known.found_hanging = (since.elapsed() >= HANGS_AFTER).then(Instant::now);
+                Err(error)
+            }
+            // `object_store` would not repeat a conditional write whose connection was reset. That is safe here,
+            // since annals reads back what it then finds in its way.
+            Err(error) if error.kind() != HttpErrorKind::Connect => {
+                Err(HttpError::new(HttpErrorKind::Request, error))
+            }
+            Err(error) => Err(error),
+        }
+    }
+}
+
+impl Transport {
+    async fn send(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        if !request.method().is_safe() {
+            return self.client.execute(request).await;
+        }
+        let is_listing = request.uri().query().is_some_and(|query| query.contains("list-type="));
+        // Half the time, so that one stuck connection leaves time for a second try.
+        let response = tokio::time::timeout(self.timeout / 2, self.client.execute(request)).await;
+        let response = response.map_err(|_| no_answer(HttpErrorKind::Timeout))??;
+        if !is_listing || !response.status().is_success() {
+            return Ok(response);
+        }
+        let (head, body) = response.into_parts();
+        Ok(HttpResponse::from_parts(
+            head,
+            listing::tidy(&String::from_utf8_lossy(&body.bytes().await?)).into(),
+        ))
+    }
+}
+
+fn no_answer(kind: HttpErrorKind) -> HttpError {
+    HttpError::new(
+        kind,
+        std::io::Error::new(std::io::ErrorKind::TimedOut, "timed out: the server does not answer"),
+    )
+}
