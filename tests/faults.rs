@@ -58,8 +58,22 @@ impl Fuse {
     }
 }
 
-#[derive(Debug)]
-struct Faulty(Arc<dyn ObjectStore>, Arc<Fuse>);
+/// A store behind a fuse, which also shows the path of each write to a function.
+struct Faulty(Arc<dyn ObjectStore>, Arc<Fuse>, Arc<dyn Fn(&str) + Send + Sync>);
+
+type Layer = Arc<dyn Fn(Arc<dyn ObjectStore>) -> Arc<dyn ObjectStore> + Send + Sync>;
+
+pub fn before_each_write(look: impl Fn(&str) + Send + Sync + 'static) -> Layer {
+    let (fuse, look) =
+        (Arc::new(Fuse { calls: 0.into(), at: usize::MAX, fault: Fault::Before }), Arc::new(look));
+    Arc::new(move |store| Arc::new(Faulty(store, fuse.clone(), look.clone())))
+}
+
+impl std::fmt::Debug for Faulty {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        std::fmt::Debug::fmt(&self.0, out)
+    }
+}
 
 impl std::fmt::Display for Faulty {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
@@ -70,6 +84,7 @@ impl std::fmt::Display for Faulty {
 #[async_trait]
 impl ObjectStore for Faulty {
     async fn put_opts(&self, path: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
+        self.2(path.as_ref());
         self.1.call(self.0.put_opts(path, payload, options)).await
     }
 
@@ -128,8 +143,9 @@ fn staged(backend: Backend, earlier: usize) -> Sandbox {
 fn disturb(sandbox: &Sandbox, backend: Backend, fuse: &Arc<Fuse>) {
     let fuse = fuse.clone();
     if backend == Backend::Disk {
-        let project =
-            sandbox.project().with_store_layer(Arc::new(move |store| Arc::new(Faulty(store, fuse.clone()))));
+        let project = sandbox
+            .project()
+            .with_store_layer(Arc::new(move |store| Arc::new(Faulty(store, fuse.clone(), Arc::new(|_| ())))));
         let drained = project.run_once(|report| assert_eq!(report.error, None));
         return drained
             .unwrap_or_else(|error| assert_eq!(error.kind(), annals::ErrorKind::Unavailable, "{error}"));

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use crate::support::Sandbox;
 
-fn copy_of(fixture: &str) -> Sandbox {
+pub fn copy_of(fixture: &str) -> Sandbox {
     let (sandbox, folder) =
         (Sandbox::new(""), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(fixture));
     assert!(
@@ -45,4 +45,35 @@ fn a_newer_format_asks_for_a_newer_annals() {
     sandbox
         .put(&path, String::from_utf8(sandbox.get(&path)).unwrap().replace("\"format\":1", "\"format\":3"));
     sandbox.run("read t").ends(1, &["format 3", "Upgrade annals"]);
+}
+
+#[test]
+fn a_composite_key_of_format_1_keeps_its_hash() {
+    let sandbox = copy_of("format-1-composite-key");
+    // The first drop rewrites the manifest in today's format. The second needs the record of Oslo at 5, and
+    // must find that the key in the south was erased.
+    for (name, rows) in [("new.csv", "west,1,Pune,9"), ("late.csv", "north,1,Rome,3\nsouth,1,Erased,2")] {
+        sandbox.write(name, format!("region,id,city,t\n{rows}\n"));
+        sandbox.run(&format!("apply t {name}")).ok();
+    }
+    for command in ["compact t", "verify t"] {
+        sandbox.run(command).ok();
+    }
+    sandbox.assert_rows(
+        "region | id | city | valid_from | valid_to | is_current
+         north  | 1  | Oslo | 1          | 3        | false
+         north  | 1  | Rome | 3          | 5        | false
+         north  | 1  | Oslo | 5          | NULL     | true
+         west   | 1  | Pune | 9          | NULL     | true",
+    );
+}
+
+#[test]
+fn an_impossible_count_in_a_manifest_without_a_checksum_is_damage() {
+    let sandbox = copy_of("format-1");
+    let path = format!("lake/_annals/manifests/{}", sandbox.list("lake/_annals/manifests").pop().unwrap());
+    let mut manifest: serde_json::Value = serde_json::from_slice(&sandbox.get(&path)).unwrap();
+    manifest["rows"] = u64::MAX.into();
+    sandbox.put(&path, manifest.to_string());
+    sandbox.run("apply t first.csv --again").ends(1, &[&path, "damaged"]);
 }

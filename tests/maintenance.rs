@@ -1,14 +1,13 @@
 //! `compact`, `vacuum` and `forget`, and the worker's own upkeep.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use crate::support::stall::{overtaken, overtaken_at};
+
 use std::time::{Duration, SystemTime};
 
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use serde_json::json;
 
-use crate::support::s3::Fate;
-use crate::support::{Backend, Ran, Sandbox, TINY, grid, wait_until};
+use crate::support::{Backend, Sandbox, TINY, grid};
 
 const CHANGES: &str = "key = ['id']; mode = 'changes'; time.column = 't'; exclude = ['t']";
 const HEADER: &str = "id:long | v | t:long";
@@ -166,39 +165,6 @@ fn an_orphan_goes_only_once_no_writer_can_want_it() {
     sandbox.run("vacuum t").ends(0, &["deleted 2 files", "Versions 0 to 3 stay"]);
     // However old it is, an attempt at the next version may still commit.
     assert!(young.iter().chain([&old[0], &old[2]]).all(|name| sandbox.path("lake").join(name).exists()));
-}
-
-/// Runs `command`, and `meanwhile` while the server holds back that command's first commit.
-fn overtaken(sandbox: &Sandbox, command: &str, meanwhile: impl FnOnce()) -> Ran {
-    overtaken_at(sandbox, command, ("PUT", "_delta_log"), meanwhile)
-}
-
-/// The same at the first request of a method for a path.
-fn overtaken_at(
-    sandbox: &Sandbox,
-    command: &str,
-    (method, path): (&'static str, &'static str),
-    meanwhile: impl FnOnce(),
-) -> Ran {
-    let (is_held, is_first) = (Arc::new(AtomicBool::new(false)), AtomicBool::new(true));
-    let held = is_held.clone();
-    sandbox.server().intercept(move |request| {
-        if request.method == method
-            && request.uri.path().contains(path)
-            && is_first.swap(false, Ordering::SeqCst)
-        {
-            held.store(true, Ordering::SeqCst);
-            wait_until("the commit may go on", || !held.load(Ordering::SeqCst));
-        }
-        Fate::Served
-    });
-    std::thread::scope(|scope| {
-        let slow = scope.spawn(|| sandbox.run(command));
-        wait_until("it commits", || is_held.load(Ordering::SeqCst));
-        meanwhile();
-        is_held.store(false, Ordering::SeqCst);
-        slow.join().unwrap()
-    })
 }
 
 #[test]

@@ -29,11 +29,8 @@ fn optimize_checkpoint_and_vacuum_are_passed_over(backend: Backend) {
     let sandbox = table(backend);
     let delta = sandbox.delta();
     delta.rewrite("OPTIMIZE", &delta.rows());
-    block_on(deltalake_core::checkpoints::create_checkpoint(&delta.open(), None)).unwrap();
-    let vacuum = delta.open().vacuum().with_retention_period(chrono::Duration::zero());
-    let vacuum = vacuum.with_enforce_retention_duration(false);
-    let vacuum = vacuum.with_mode(deltalake_core::operations::vacuum::VacuumMode::Full);
-    assert_eq!(block_on(vacuum.into_future()).unwrap().1.files_deleted.len(), 2);
+    delta.checkpoint();
+    assert_eq!(delta.vacuum(), 2);
     change(&sandbox, "1|B|3").ok();
     sandbox.assert_rows(&format!(
         "{HEADER}; 1|A|1|3|false; 1|B|3|5|false; 1|A|5|NULL|true; 2|A|1|NULL|true; 3|A|5|NULL|true"
@@ -89,4 +86,71 @@ fn a_feature_that_annals_cannot_honour_is_refused_by_name() {
     let files = sandbox.list("lake");
     change(&sandbox, "1|B|9").ends(1, &["rowTracking"]);
     assert_eq!(sandbox.list("lake"), files);
+}
+
+#[test]
+fn an_expired_txn_action_loses_no_record_and_no_drop() {
+    for cleans_the_log in [false, true] {
+        let sandbox = table(Backend::Disk);
+        sandbox.delta().set_property("delta.setTransactionRetentionDuration", "interval 0 seconds");
+        sandbox.delta().checkpoint();
+        // An attempt that lost version 2 to the other writer, with records that were never committed.
+        sandbox.put(&format!("lake/_annals/manifests/{:019}.json", 2_000_000_007), "");
+        for version in (0..2).filter(|_| cleans_the_log) {
+            sandbox.delete(&format!("lake/_delta_log/{version:020}.json"));
+        }
+        sandbox.run("vacuum t --retain 0s").ok();
+        assert_eq!(sandbox.run("apply t drop1.parquet --json").json()[0]["outcome"], "already_applied");
+        change(&sandbox, "1|B|3").ok();
+        assert_eq!(sandbox.run("read t --key id=1 --current --json").json()[0]["v"], "A");
+    }
+}
+
+#[test]
+fn reconcile_takes_only_a_missing_file_for_a_vacuumed_one() {
+    let sandbox = table(Backend::Disk);
+    let old = format!("lake/{}", sandbox.delta().files()[0]);
+    sandbox.delta().rewrite("DELETE", &grid::parse(&format!("{HEADER}; 2|A|1|NULL|true")));
+    sandbox.put(&old, vec![0; sandbox.get(&old).len()]);
+    sandbox.run("reconcile t").ends(1, &[&old, "Restore it"]);
+    sandbox.delete(&old);
+    sandbox.run("reconcile t").ends(0, &["has been vacuumed"]);
+}
+
+#[test]
+fn no_late_snapshot_undoes_a_reconciled_change() {
+    for rows in ["1|mended|1|NULL|true; 2|A|1|NULL|true", "2|A|1|NULL|true"] {
+        let sandbox = Sandbox::new("key = ['id']; mode = 'snapshot'; time.type = 'integer'");
+        let snapshot = |time| sandbox.apply(&format!("--as-of {time}"), "id:long | v; 1|A; 2|A");
+        [1, 9].into_iter().for_each(|time| drop(snapshot(time).ok()));
+        sandbox.delta().rewrite("UPDATE", &grid::parse(&format!("{HEADER}; {rows}")));
+        sandbox.run("reconcile t").ok();
+        snapshot(5).ends(65, &["late", "imported history"]);
+        sandbox.assert_rows(&format!("{HEADER}; {rows}"));
+    }
+}
+
+#[test]
+fn a_protected_checkpoint_keeps_the_log_before_it_until_all_of_that_can_go() {
+    let sandbox = table(Backend::Disk);
+    sandbox.delta().set_property("delta.requireCheckpointProtectionBeforeVersion", "3");
+    sandbox.run("vacuum t --retain 0s").ends(0, &["Versions 0 to 2 stay"]);
+    let features = json!(["checkpointProtection"]);
+    sandbox.delta().commit(
+        "DROP FEATURE",
+        [json!({ "protocol": { "minReaderVersion": 1, "minWriterVersion": 7, "writerFeatures": features } })],
+    );
+    change(&sandbox, "1|B|9").ok();
+    sandbox.run("vacuum t --retain 0s").ends(0, &["Versions 4 to 4 stay"]);
+    sandbox.run("verify t").ok();
+}
+
+#[test]
+fn a_vacuum_keeps_the_entries_which_show_that_other_writers_changed_no_row() {
+    let sandbox = table(Backend::Disk);
+    for _ in 0..2 {
+        sandbox.delta().rewrite("OPTIMIZE", &sandbox.delta().rows());
+    }
+    sandbox.run("vacuum t --retain 0s").ends(0, &["Versions 1 to 3 stay"]);
+    change(&sandbox, "1|B|9").ok();
 }

@@ -169,3 +169,19 @@ fn a_second_sigterm_quits_at_once_and_loses_nothing() {
     sandbox.run("run --once").ok();
     assert_eq!(sandbox.delta().drops(), ["1.parquet", "2.parquet"]);
 }
+
+#[test]
+fn a_quote_in_a_tables_name_is_escaped_once_in_the_metrics() {
+    let sandbox = Sandbox::new("key = ['id']; mode = 'snapshot'");
+    let settings = std::fs::read_to_string(sandbox.path("annals.toml")).unwrap();
+    sandbox.write("annals.toml", settings.replace("[tables.t]", "[tables.'a\"b']"));
+    assert!(Worker::start(&sandbox).metric(r#"annals_errors_total{table="a\"b"}"#).is_some());
+}
+
+#[test]
+fn a_schedule_that_will_never_fire_again_is_refused() {
+    let sandbox = Sandbox::new("key = ['id']; mode = 'snapshot'; schedule = '0 0 2 * * * 2020'");
+    for command in ["check", "run"] {
+        sandbox.run(command).ends(78, &["no future time"]);
+    }
+}

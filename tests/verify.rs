@@ -105,6 +105,7 @@ fn a_damaged_hash_cache_is_only_a_cache() {
     let caches = sandbox.list("lake/_annals/hashes");
     assert_eq!(caches.len(), 1);
     sandbox.put(&format!("lake/_annals/hashes/{}", caches[0]), vec![1; 48]);
+    sandbox.run("verify t").ends(1, &["_annals/hashes", "Delete the cache"]);
     assert_eq!(sandbox.apply("", "id:long | v | t:long; 7 | B | 9").json()[0]["unchanged"], 1);
     sandbox.run("verify t").ok();
 }

@@ -106,12 +106,15 @@ pub fn sorted_rows<K: Ord>(batches: &[RecordBatch], rank: impl Fn(usize, usize) 
     order
 }
 
-/// The rows that `order` names, each by its batch and its row there, in batches of `batch_rows`.
+/// The rows that `order` names, each by its batch and its row there, in batches of at most `most_rows`.
 pub fn in_batches<'a>(
     batches: &'a [RecordBatch],
     order: &'a [(usize, usize)],
-    batch_rows: usize,
+    most_rows: usize,
 ) -> impl Iterator<Item = Result<RecordBatch>> {
+    let row_bytes: Vec<usize> =
+        batches.iter().map(|batch| decoded_bytes(batch) / batch.num_rows().max(1)).collect();
     let batches: Vec<&RecordBatch> = batches.iter().collect();
-    order.chunks(batch_rows).map(move |rows| Ok(interleave_record_batch(&batches, rows)?))
+    batch_ranges(order, most_rows, move |(batch, _)| row_bytes[*batch])
+        .map(move |rows| Ok(interleave_record_batch(&batches, &order[rows])?))
 }

@@ -1,7 +1,7 @@
 //! The memory that all tables of a process share: its limit, leases that never wait, and turns that do.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
@@ -127,9 +127,36 @@ impl Drop for CacheLease {
 
 /// Returns the memory that these threads have freed to the operating system. The allocator would otherwise
 /// keep it until the threads are busy again.
-#[allow(unsafe_code, reason = "the call takes no pointer, and any thread may make it at any time")]
 pub fn release_freed_memory(threads: &rayon::ThreadPool) {
-    threads.broadcast(|_| unsafe { libmimalloc_sys::mi_collect(true) });
+    threads.broadcast(|_| release());
+}
+
+/// The allocator keeps freed memory for a second, in case it is wanted again. That is quicker, but with large
+/// buffers it can double what the process takes. So work that handles those calls this between its steps.
+pub fn release_if_over_limit() {
+    const LOOK_EVERY: Duration = Duration::from_millis(2);
+    static LOOKED: Mutex<Option<Instant>> = Mutex::new(None);
+    let Some(mut looked) =
+        LOOKED.try_lock().filter(|looked| looked.is_none_or(|then| then.elapsed() > LOOK_EVERY))
+    else {
+        return;
+    };
+    if resident_bytes() > Some(limit()) {
+        release();
+    }
+    *looked = Some(Instant::now());
+}
+
+/// `None` on a system other than Linux.
+fn resident_bytes() -> Option<usize> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let kibibytes: usize = status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse().ok()?;
+    Some(kibibytes << 10)
+}
+
+#[allow(unsafe_code, reason = "the call takes no pointer, and any thread may make it at any time")]
+fn release() {
+    unsafe { libmimalloc_sys::mi_collect(true) }
 }
 
 #[cfg(test)]

@@ -14,6 +14,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::batches::decoded_bytes;
 use super::blob::Blob;
 use super::error::{Error, Result};
+use super::memory;
 use super::spill_file::SpillFile;
 
 /// A memory budget in bytes, and a temporary file for the data that exceeds it.
@@ -33,6 +34,7 @@ impl SpillBudget {
     }
 
     fn spill(&self, bytes: &[u8]) -> Result<(Arc<SpillFile>, u64)> {
+        memory::release_if_over_limit();
         let file = self.file.get_or_init(|| SpillFile::new().map(Arc::new)).clone()?;
         file.append(bytes).map(|offset| (file, offset))
     }
@@ -105,6 +107,7 @@ impl SpilledBatch {
     }
 
     pub fn read(&self) -> Result<RecordBatch> {
+        memory::release_if_over_limit();
         let bytes = self.file.read(self.range.clone())?;
         Ok(StreamReader::try_new(&bytes[..], None)?
             .next()

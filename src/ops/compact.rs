@@ -8,8 +8,8 @@ use serde::Serialize;
 
 use super::takeover;
 use crate::base::{
-    BATCH_BYTES, BATCH_ROWS, Result, SpillBudget, SpilledBatch, Tuning, decoded_bytes, in_batches, progress,
-    regroup, sorted_rows,
+    BATCH_BYTES, BATCH_ROWS, Result, SpillBudget, SpilledBatch, Tuning, in_batches, progress, regroup,
+    sorted_rows,
 };
 use crate::delta::DataFile;
 use crate::parquet::ParquetFile;
@@ -221,7 +221,7 @@ impl<'a> ExternalSort<'a> {
             groups.par_iter().map(spill).collect::<Result<Vec<_>>>()?.into_iter().flatten().collect();
         pieces.sort_by_key(|(bucket, _)| *bucket);
         // Large rows, or one key's many, can overfill a range. It then makes several files, each sorted by itself.
-        let (most_bytes, mut gathered) = ((3 * self.data.tuning.file_bytes).max(BATCH_BYTES), 0);
+        let (most_bytes, mut gathered) = ((5 * self.data.tuning.file_bytes / 2).max(BATCH_BYTES), 0);
         let belong_together = |a: &(usize, SpilledBatch), b: &(usize, SpilledBatch)| {
             gathered += a.1.bytes();
             let joins = a.0 == b.0 && gathered + b.1.bytes() <= most_bytes;
@@ -281,9 +281,7 @@ impl<'a> ExternalSort<'a> {
         attempt: &Attempt,
     ) -> Result<Vec<DataFile>> {
         let orders = batches.iter().map(|batch| self.order_of(batch)).collect::<Result<Vec<_>>>()?;
-        let row_bytes = batches.iter().map(decoded_bytes).sum::<usize>()
-            / batches.iter().map(RecordBatch::num_rows).sum::<usize>().max(1);
-        let size = (BATCH_BYTES / row_bytes.max(1)).clamp(1, BATCH_ROWS.min(self.data.tuning.row_group_rows));
+        let size = BATCH_ROWS.min(self.data.tuning.row_group_rows);
         let order = sorted_rows(batches, |at, row| (orders[at].0.row(row), orders[at].1[row]));
         drop(orders);
         file_sink::append(&DataFiles { shard, ..*self.data }, attempt, in_batches(batches, &order, size))

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 use super::takeover;
 use crate::base::{Diagnosis, Error, Result};
 use crate::delta::{DataFile, stats};
-use crate::state::Manifest;
+use crate::state::{Manifest, version_of};
 use crate::table::{CommitSummary, PendingCommit, Table, TableState};
 
 /// Returns the new version.
@@ -19,7 +19,13 @@ pub fn rollback(table: &mut Table, version: u64) -> Result<u64> {
 fn try_rollback(table: &mut Table, version: u64) -> Result<Option<u64>> {
     let (newest, target) = (table.existing(), table.at(version)?);
     let is_damaged = newest.as_ref().is_err_and(|error| error.is(Diagnosis::Damaged));
-    let base = if is_damaged { stand_in(table, &target)? } else { newest? };
+    // Of a version whose own state cannot be read, a rollback needs only the files, which the log has.
+    let base = match is_damaged {
+        true => {
+            Arc::new(TableState { snapshot: table.newest_snapshot()?, manifest: target.manifest.clone() })
+        }
+        false => newest?,
+    };
     table.check_writable(&base)?;
     check_restorable(table, &base, &target)?;
     let target = takeover::complete(table, target)?;
@@ -37,7 +43,7 @@ fn try_rollback(table: &mut Table, version: u64) -> Result<Option<u64>> {
 
     let mut manifest = target.manifest.clone();
     // Facts may already refer to the surrogates of undone versions.
-    manifest.highest_surrogate = manifest.highest_surrogate.max(base.manifest.highest_surrogate);
+    manifest.highest_surrogate = manifest.highest_surrogate.max(highest_surrogate(table, &base)?);
     let summary = CommitSummary { restored_version: Some(version), ..CommitSummary::default() };
     let commit = PendingCommit {
         operation: "ROLLBACK",
@@ -53,26 +59,26 @@ fn try_rollback(table: &mut Table, version: u64) -> Result<Option<u64>> {
     Ok(committed)
 }
 
-/// The newest version when its own state cannot be read. A rollback needs only its files, which the log has,
-/// and the highest surrogate ever given.
-fn stand_in(table: &mut Table, target: &TableState) -> Result<Arc<TableState>> {
-    let (snapshot, mut manifest) = (table.newest_snapshot()?, target.manifest.clone());
-    let mut highest = Vec::new();
-    if let Some(column) = &table.layout(target)?.history.surrogate {
+/// The highest surrogate ever given. If the newest commits are damaged, `base`'s manifest is an older one, and
+/// only their files and their own manifests can tell.
+fn highest_surrogate(table: &Table, base: &TableState) -> Result<i64> {
+    let unknown = base.manifest.version() + 1..=base.snapshot.version;
+    let mut highest = vec![base.manifest.highest_surrogate];
+    if let Some(column) = table.config.columns.surrogate.as_ref().filter(|_| !unknown.is_empty()) {
         let of_file =
-            |file: &DataFile| stats::of_column(file.stats.as_deref(), "maxValues", column.name())?.as_i64();
-        highest.extend(snapshot.files().filter_map(of_file));
-        let later =
-            Manifest::stored_numbers(&table.store)?.into_iter().filter(|number| *number > manifest.number);
-        for number in later {
+            |file: &DataFile| stats::of_column(file.stats.as_deref(), "maxValues", column.as_str())?.as_i64();
+        highest.extend(base.snapshot.files().filter_map(of_file));
+        for number in Manifest::stored_numbers(&table.store)?
+            .into_iter()
+            .filter(|number| unknown.contains(&version_of(*number)))
+        {
             match Manifest::read(&table.store, number) {
                 Err(error) if error.is(Diagnosis::Damaged) => {}
                 other => highest.push(other?.highest_surrogate),
             }
         }
     }
-    manifest.highest_surrogate = highest.into_iter().fold(manifest.highest_surrogate, i64::max);
-    Ok(Arc::new(TableState { snapshot, manifest }))
+    Ok(highest.into_iter().max().unwrap_or(0))
 }
 
 fn check_restorable(table: &Table, base: &TableState, target: &TableState) -> Result<()> {

@@ -10,10 +10,10 @@ use object_store::ObjectMeta;
 use rayon::prelude::*;
 use serde::Serialize;
 
-use crate::base::{Diagnosis, Error, Result};
+use crate::base::{Diagnosis, Error, ErrorKind, Result};
 use crate::delta::DataFile;
 use crate::state::{HASHES_FOLDER, Manifest, attempt_of, cached_id, rows_id, version_of};
-use crate::table::{Table, manifests};
+use crate::table::{Table, TableState, manifests};
 
 /// Another tool's file that no commit names may be a running writer's, unless it is this old.
 const ORPHAN_AGE: TimeDelta = TimeDelta::days(1);
@@ -36,20 +36,35 @@ pub struct Vacuumed {
 }
 
 pub fn vacuum(table: &mut Table, options: VacuumOptions) -> Result<Vacuumed> {
-    let (newest, now) = (table.existing()?, table.clock.now());
+    let newest = table.existing()?;
     table.check_writable(&newest)?;
-    let mut versions = table.log.versions()?;
+    let versions = table.log.versions()?;
+    let oldest_before = versions.first().copied();
+    delete_expired(table, &newest, versions, options).or_else(|error| {
+        let has_lost_versions = error.kind() != ErrorKind::Unavailable
+            && table.log.versions()?.first().copied() > oldest_before.min(Some(newest.snapshot.version));
+        Err(if has_lost_versions { another_vacuum().caused_by(error) } else { error })
+    })
+}
+
+fn another_vacuum() -> Error {
+    Error::unavailable("another vacuum is under way. Try again")
+}
+
+fn delete_expired(
+    table: &mut Table,
+    newest: &TableState,
+    mut versions: Vec<u64>,
+    options: VacuumOptions,
+) -> Result<Vacuumed> {
+    let now = table.clock.now();
     versions.retain(|version| *version <= newest.snapshot.version);
-    let oldest = if options.erases {
+    let retained = if options.erases {
         newest.snapshot.version
     } else {
         oldest_retained(table, &versions, options.retain, now)?
     };
-    let oldest = if oldest < newest.snapshot.protected_until() {
-        versions.first().copied().unwrap_or(oldest)
-    } else {
-        oldest
-    };
+    let oldest = oldest_needed(newest, retained).max(versions.first().copied().unwrap_or(retained));
     let expired: Vec<u64> = versions.iter().copied().filter(|version| *version <= oldest).collect();
 
     // Listed before the log is read, so that any file here that a commit names is seen to be needed.
@@ -100,6 +115,13 @@ pub fn vacuum(table: &mut Table, options: VacuumOptions) -> Result<Vacuumed> {
     Ok(Vacuumed { oldest_version: oldest, newest_version: last, files: log.len() + garbage.len(), bytes })
 }
 
+/// The oldest version that must stay, if the retention alone would keep them from `retained` on.
+fn oldest_needed(newest: &TableState, retained: u64) -> u64 {
+    // Only their entries tell that other writers' commits since annals' last have changed no row.
+    let oldest = if newest.manifest.is_foreign { retained } else { retained.min(newest.manifest.version()) };
+    if oldest < newest.snapshot.protected_until() { 0 } else { oldest }
+}
+
 /// The version that was the newest when the retained time began.
 fn oldest_retained(
     table: &Table,
@@ -143,10 +165,7 @@ fn needed_since(table: &mut Table, oldest: u64) -> Result<(HashSet<String>, u64)
         Ok([listed, vec![Manifest::path(number)]].concat())
     };
     let of_version = |version: u64| {
-        let entry = table
-            .log
-            .entry(version)?
-            .ok_or_else(|| Error::unavailable("another vacuum is under way. Try again"))?;
+        let entry = table.log.entry(version)?.ok_or_else(another_vacuum)?;
         let mut others = entry.txn_version.map(of_manifest).transpose()?.unwrap_or_default();
         others.extend(entry.change_files.iter().map(DataFile::object));
         Ok((entry.added, others))

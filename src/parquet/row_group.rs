@@ -75,19 +75,42 @@ impl RowGroup {
 
     /// What these fetched columns take in memory once they are decoded.
     pub fn decoded_bytes(&self, columns: &[usize]) -> Result<usize> {
-        Ok(self.weigh(columns)?.iter().map(|leaf| leaf.total).fold(0, usize::saturating_add))
+        Ok(self.weigh(columns)?.0.iter().map(|leaf| leaf.total).fold(0, usize::saturating_add))
     }
 
-    /// The weight of each leaf of these columns.
-    fn weigh(&self, columns: &[usize]) -> Result<Vec<Weight>> {
-        let of_leaf = |leaf: usize| {
-            self.footer.stored_groups(self.group).iter().try_fold(Weight::default(), |weight, stored| {
-                let chunk = stored.column(leaf);
-                Ok(weight.then(Weight::of(self, chunk, stored.num_rows() as usize, &self.pages_of(chunk)?)?))
+    /// The weight of each leaf of these columns, and what their decoders hold together. It refuses a drop that
+    /// cannot be decoded within the memory limit. A table's own file is always read.
+    fn weigh(&self, columns: &[usize]) -> Result<(Vec<Weight>, usize)> {
+        let (is_drop, stored) = (self.footer.in_table.name.is_none(), self.footer.stored_groups(self.group));
+        let leaves: Vec<usize> = columns.iter().flat_map(|column| self.footer.leaves_of(*column)).collect();
+        let pages_of_leaf =
+            |leaf: &usize| stored.iter().map(|group| self.pages_of(group.column(*leaf))).collect();
+        let pages: Vec<Vec<Vec<PageSummary>>> =
+            self.guarded(|| leaves.iter().map(pages_of_leaf).collect())?;
+        let held =
+            pages.iter().filter_map(|chunks| chunks.iter().map(|pages| weight::held_bytes(pages)).max());
+        // One page at a time is also there packed.
+        let held = held.clone().sum::<usize>() + held.max().unwrap_or(0);
+        if is_drop {
+            let what = || "a page and the dictionary of each column".to_owned();
+            memory::check_fits(held, 2, what, "Write the file with smaller pages or row groups")?;
+        }
+        let of_leaf = |(leaf, chunks): (&usize, &Vec<Vec<PageSummary>>)| {
+            stored.iter().zip(chunks).try_fold(Weight::default(), |weight, (group, pages)| {
+                Ok(weight.then(Weight::of(self, group.column(*leaf), group.num_rows() as usize, pages)?))
             })
         };
-        let leaves = columns.iter().flat_map(|column| self.footer.leaves_of(*column));
-        decoding(|| leaves.map(of_leaf).collect()).map_err(|error| self.underlying_error(error))
+        let weights: Vec<Weight> = self.guarded(|| leaves.iter().zip(&pages).map(of_leaf).collect())?;
+        if is_drop {
+            let row = weights.iter().map(|leaf| leaf.densest).fold(0, usize::saturating_add);
+            memory::check_fits(row, 7, || "one row".to_owned(), "Leave its largest values out")?;
+        }
+        Ok((weights, held))
+    }
+
+    /// Runs a part of the decoder, and says what is really behind its error or panic.
+    fn guarded<T>(&self, decode: impl FnOnce() -> Result<T>) -> Result<T> {
+        decoding(decode).map_err(|error| self.underlying_error(error))
     }
 
     fn pages_of(&self, chunk: &ColumnChunkMetaData) -> Result<Vec<PageSummary>> {
@@ -106,17 +129,6 @@ impl RowGroup {
             pages.push(page);
         }
         Ok(pages)
-    }
-
-    /// Refuses a drop that cannot be decoded within the memory limit. A table's own file is always read.
-    fn check_fit(&self, weights: &[Weight]) -> Result<()> {
-        if self.footer.in_table.name.is_some() {
-            return Ok(());
-        }
-        let row = weights.iter().map(|leaf| leaf.densest).fold(0, usize::saturating_add);
-        memory::check_fits(row, 7, || "one row".to_owned(), "Leave its largest values out")?;
-        let what = || "a page and the dictionary of each column".to_owned();
-        memory::check_fits(held_pages(weights), 2, what, "Write the file with smaller pages or row groups")
     }
 
     /// Makes these text columns decode [`packed`], without a copy of each value.
@@ -178,12 +190,10 @@ impl RowGroup {
         added_columns: usize,
     ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
         let mut left = rows.map_or(self.rows(), <[u32]>::len);
-        let weights = if left == 0 { Vec::new() } else { self.weigh(columns)? };
-        self.check_fit(&weights)?;
-        let turn =
-            Some(held_pages(&weights)).filter(|bytes| *bytes > HEAVY_PAGES_BYTES).map(MemoryTurn::for_pages);
+        let (weights, pages) = self.weigh(if left == 0 { &[] } else { columns })?;
+        let turn = (pages > HEAVY_PAGES_BYTES).then(|| MemoryTurn::for_pages(pages));
         let batch_rows = weight::safe_batch_rows(&weights, 8 * added_columns);
-        let mut reader = decoding(|| {
+        let mut reader = self.guarded(|| {
             let mask = ProjectionMask::roots(self.footer.metadata.parquet_schema(), columns.iter().copied());
             let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(
                 self.clone(),
@@ -205,15 +215,15 @@ impl RowGroup {
             Ok(builder
                 .with_row_selection(RowSelection::from_consecutive_ranges(ranges, self.rows()))
                 .build()?)
-        })
-        .map_err(|error| self.underlying_error(error))?;
+        })?;
         let (mut is_done, group) = (left == 0, self.clone());
         let batches = std::iter::from_fn(move || {
             let _held = &turn;
             if is_done {
                 return None;
             }
-            let batch = decoding(|| {
+            memory::release_if_over_limit();
+            let batch = group.guarded(|| {
                 let batch = reader.next().transpose()?;
                 match batch.as_ref().map(RecordBatch::num_rows) {
                     Some(count) if count <= left => left -= count,
@@ -229,7 +239,7 @@ impl RowGroup {
                     .transpose()
             });
             is_done = !matches!(batch, Ok(Some(_)));
-            batch.map_err(|error| group.underlying_error(error)).transpose()
+            batch.transpose()
         });
         // A few large rows make all batches short, and most of them tiny.
         let usual_row = weights
@@ -239,12 +249,6 @@ impl RowGroup {
         let is_uneven = batch_rows < BATCH_ROWS / 8 && usual_row.saturating_mul(batch_rows) < BATCH_BYTES / 8;
         Ok(if is_uneven { Either::Left(coalesce(batches)) } else { Either::Right(batches) })
     }
-}
-
-/// What the decoders of these leaves hold together. One page at a time is also there packed.
-fn held_pages(leaves: &[Weight]) -> usize {
-    let pages = || leaves.iter().map(|leaf| leaf.pages);
-    pages().sum::<usize>() + pages().max().unwrap_or(0)
 }
 
 impl Length for RowGroup {

@@ -32,8 +32,6 @@ pub struct Weight {
     pub total: usize,
     /// About its largest row.
     pub densest: usize,
-    /// What its decoder holds: the dictionary and the largest page, unpacked.
-    pub pages: usize,
 }
 
 impl Weight {
@@ -46,17 +44,19 @@ impl Weight {
     ) -> Result<Self> {
         let (dictionary, data): (Vec<_>, Vec<_>) = pages.iter().partition(|page| page.is_dictionary);
         let dictionary_bytes = dictionary.iter().map(|page| page.unpacked).sum::<usize>();
-        let held = dictionary_bytes + data.iter().map(|page| page.unpacked).max().unwrap_or(0);
+
         let fixed = (chunk.num_values().unsigned_abs() as usize).saturating_mul(value_bytes(chunk));
-        let even = |total: usize| Self { total, densest: total.div_ceil(rows), pages: held };
+        let even = |total: usize| Self { total, densest: total.div_ceil(rows) };
         let open = || SerializedPageReader::new(Arc::new(source.clone()), chunk, rows, None);
-        let measured = || Ok(Self { pages: held, ..measure(chunk, open()?, fixed / rows)? });
+        let measured = || measure(chunk, open()?, fixed / rows);
 
         let known_text = chunk.unencoded_byte_array_data_bytes().map(|bytes| bytes.unsigned_abs() as usize);
         let estimate = match known_text {
             _ if chunk.column_type() != PhysicalType::BYTE_ARRAY => even(fixed),
-            Some(text) if text <= LIGHT_BYTES => even(fixed.saturating_add(text)),
+            // For this encoding, pyarrow's footer counts only what is not shared.
             _ if data.iter().any(|page| page.encoding == SHARED_PREFIXES) => return measured(),
+            Some(text) if text <= LIGHT_BYTES => even(fixed.saturating_add(text)),
+
             _ => {
                 let (coded, plain): (Vec<&PageSummary>, Vec<_>) =
                     data.iter().partition(|page| DICTIONARY_CODES.contains(&page.encoding));
@@ -90,12 +90,16 @@ impl Weight {
 
     /// The same leaf column in two stored row groups that are read one after the other.
     pub fn then(self, next: Self) -> Self {
-        Self {
-            total: self.total.saturating_add(next.total),
-            densest: self.densest.max(next.densest),
-            pages: self.pages.max(next.pages),
-        }
+        Self { total: self.total.saturating_add(next.total), densest: self.densest.max(next.densest) }
     }
+}
+
+/// What the decoder of a column chunk holds: the dictionary and the largest other page, unpacked.
+pub fn held_bytes(pages: &[PageSummary]) -> usize {
+    let largest = |is_dictionary| {
+        pages.iter().filter(|page| page.is_dictionary == is_dictionary).map(|page| page.unpacked).max()
+    };
+    [true, false].into_iter().filter_map(largest).sum()
 }
 
 /// What a value takes beside the bytes of its text.
@@ -149,7 +153,7 @@ fn measure_values<T: parquet::data_type::DataType>(
             return Ok(weight);
         }
         let bytes = levels * width + values.iter().map(&text_bytes).sum::<usize>();
-        weight = weight.then(Weight { total: bytes, densest: bytes.div_ceil(rows), pages: 0 });
+        weight = weight.then(Weight { total: bytes, densest: bytes.div_ceil(rows) });
         step = step.min(BATCH_BYTES / weight.densest.max(1)).max(1);
         definitions.clear();
         repetitions.clear();

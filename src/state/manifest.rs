@@ -175,10 +175,21 @@ impl Manifest {
                 });
             }
             1 if !has_checksum => {}
-            _ if is_intact && json["number"] == number => {}
+            _ if is_intact => {}
             _ => return Err(damaged(&"the file is damaged: its checksum is wrong")),
         }
-        serde_json::from_value(json).map_err(|error| damaged(&error).caused_by(error))
+        let manifest: Self =
+            serde_json::from_value(json).map_err(|error| damaged(&error).caused_by(error))?;
+        // Format 1 has no checksum, and sums of these must not overflow.
+        let sizes = manifest.records.iter().flat_map(|segment| [segment.bytes, segment.records as u64]);
+        let is_sane = sizes
+            .chain([manifest.rows, manifest.live_keys, manifest.edited_rows])
+            .all(|count| count < 1 << 48);
+        if is_sane && manifest.number == number {
+            Ok(manifest)
+        } else {
+            Err(damaged(&"the file is damaged: one of its numbers is impossible"))
+        }
     }
 
     /// The Delta version that it was committed with.

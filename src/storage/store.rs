@@ -233,7 +233,13 @@ impl Store {
     /// Refuses a server that lets an existing file be created, since two writers would overwrite each other
     /// there. `existing` must be a file with exactly these bytes.
     pub fn check_conditional_writes(&self, existing: &str, its_bytes: Bytes) -> Result<()> {
-        if !self.is_trusted.load(Ordering::Relaxed) && self.create(existing, its_bytes)? {
+        // A vacuum may have deleted the file just before, so one success proves nothing.
+        let is_created_again = || self.create(existing, its_bytes.clone());
+        if !self.is_trusted.load(Ordering::Relaxed)
+            && is_created_again()?
+            && is_created_again()?
+            && is_created_again()?
+        {
             return Err(Error::config(format!(
                 "the store at {} ignores conditional writes (If-None-Match), so commits would not be safe. Upgrade \
                  the server, or use another",

@@ -4,7 +4,7 @@
 use arrow::array::RecordBatch;
 
 use super::data_files::DataFiles;
-use crate::base::{BATCH_BYTES, GroupSize, Result, decoded_bytes};
+use crate::base::{BATCH_BYTES, GroupSize, Result, decoded_bytes, memory};
 use crate::delta::DataFile;
 use crate::parquet::{ColumnData, EncodedFile, ParquetFile, ParquetWriter, RowGroup, as_named_before};
 use crate::schema::ColumnName;
@@ -123,6 +123,7 @@ impl<'a> FileSink<'a> {
     }
 
     fn write_group(&mut self, rows: usize, columns: Vec<ColumnData>) -> Result<()> {
+        memory::release_if_over_limit();
         if self.rows > 0 && (self.rows >= self.full.rows || self.writer.bytes() >= self.full.bytes) {
             let next = ParquetWriter::new(&self.data.layout.schema, 0)?;
             self.stored.extend(

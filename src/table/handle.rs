@@ -19,6 +19,9 @@ use crate::storage::Store;
 /// How often a commit is tried while other writers keep committing first.
 const COMMIT_TRIES: u32 = 30;
 
+/// How often the newest version is loaded while each time something else is missing.
+const LOOKS: u32 = 5;
+
 pub struct Table {
     pub config: Arc<TableConfig>,
     pub store: Store,
@@ -63,6 +66,24 @@ impl Table {
 
     /// The newest version, whoever wrote it. `None` until the first drop.
     pub fn newest(&mut self) -> Result<Option<Arc<TableState>>> {
+        let mut found = self.try_newest();
+        // While a version is read, others may commit and a vacuum take its files. So only a fault that a second
+        // look finds again is the table's.
+        for _ in 1..LOOKS {
+            let Some(fault) =
+                found.as_ref().err().filter(|error| error.kind() == ErrorKind::Failed).map(Error::to_string)
+            else {
+                break;
+            };
+            found = self.try_newest();
+            if found.as_ref().is_err_and(|again| again.to_string() == fault) {
+                break;
+            }
+        }
+        found
+    }
+
+    fn try_newest(&mut self) -> Result<Option<Arc<TableState>>> {
         let known = self.known.take();
         let snapshot = match &known {
             Some(state) => self.log.advance(&state.snapshot)?,

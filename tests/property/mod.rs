@@ -6,6 +6,7 @@
 
 mod model;
 mod scenario;
+mod simulation;
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -96,6 +96,26 @@ impl Delta {
             .unwrap();
     }
 
+    /// Sets a table property, as another writer.
+    pub fn set_property(&self, name: &str, value: &str) {
+        let mut metadata = json!(self.open().snapshot().unwrap().metadata());
+        metadata["configuration"][name] = value.into();
+        self.commit("SET TBLPROPERTIES", [json!({ "metaData": metadata })]);
+    }
+
+    pub fn checkpoint(&self) {
+        block_on(deltalake_core::checkpoints::create_checkpoint(&self.open(), None)).unwrap();
+    }
+
+    /// Another tool's VACUUM, with no retention at all. Returns how many files it deleted.
+    pub fn vacuum(&self) -> usize {
+        let vacuum = self.open().vacuum().with_retention_period(chrono::Duration::zero());
+        let vacuum = vacuum
+            .with_enforce_retention_duration(false)
+            .with_mode(deltalake_core::operations::vacuum::VacuumMode::Full);
+        block_on(vacuum.into_future()).unwrap().1.files_deleted.len()
+    }
+
     /// Replaces every data file by one that holds `rows`, as another writer would.
     pub fn rewrite(&self, operation: &str, rows: &RecordBatch) {
         let path = format!("other-{}.parquet", uuid::Uuid::new_v4());

@@ -5,6 +5,7 @@ pub mod delta;
 pub mod grid;
 pub mod s3;
 mod sandbox;
+pub mod stall;
 pub mod sts;
 mod worker;
 

@@ -136,10 +136,7 @@ impl S3Client {
         let folder = self.url_of(folder).await?;
         for suffix in ["/", FOLDER_MARKER_SUFFIX] {
             let marker = format!("{folder}{}", utf8_percent_encode(suffix, ESCAPED)).parse()?;
-            let found = self.send(&self.client, Method::HEAD, &marker, Vec::new()).await?;
-            if found.is_success() && found.headers.get("content-length").is_some_and(|size| size == "0") {
-                self.send(&self.client, Method::DELETE, &marker, Vec::new()).await?.outcome()?;
-            }
+            self.send(&self.client, Method::DELETE, &marker, Vec::new()).await?.outcome()?;
         }
         Ok(())
     }
