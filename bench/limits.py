@@ -12,6 +12,7 @@ from time import perf_counter
 from typing import Any
 from urllib.request import Request, urlopen
 
+import pyarrow.parquet as pq
 from compare import EARLY, LOADED, NOW
 from deltalake import DeltaTable
 from measure import Cost, Workspace, fingerprint, workspace
@@ -91,6 +92,35 @@ def every_key_changed(folder: Path, keys: int, limit: str) -> Iterator[str]:
                 cost = space.annals("apply", "t", drop, "--as-of", time)
             rows = DeltaTable(space.lake).count()
             yield f"| {keys:,} | {limit} | every key changed, {name} | {show(cost)} | {rows:,} rows |"
+
+
+def small_row_groups(folder: Path, keys: int, runs: int) -> Iterator[str]:
+    """The same drops in row groups of the usual size, and of 1,000 rows."""
+    shape = Shape("customers", keys)
+    for group_rows in [131_072, 1_000]:
+        with workspace(folder) as space:
+            space.configure("snapshot")
+            for step, drop, time in SEQUENCES["snapshot"]:
+                path = space.folder / f"{drop}.parquet"
+                pq.write_table(pq.read_table(shape.drop(folder, drop)), path, row_group_size=group_rows)
+                costs = [trial(space, "apply", "t", path, "--as-of", time) for _ in range(runs - 1)]
+                costs.append(space.annals("apply", "t", path, "--as-of", time))
+                yield f"| {step}, row groups of {group_rows:,} | {show(sorted(costs, key=lambda cost: cost.seconds)[runs // 2])} |"
+
+
+def one_long_key(folder: Path, most_rows: int) -> Iterator[str]:
+    """Rows of one key: ties that a tiebreak settles, and late rows that each fall between two versions."""
+    for rows in [most_rows // 10, most_rows]:
+        drops = {
+            "ties": f"SELECT 1 AS {KEY}, 0 AS t, i AS lsn, i AS v FROM range({rows}) r(i)",
+            "in order": f"SELECT 1 AS {KEY}, 2 * i + 2 AS t, 0::BIGINT AS lsn, i AS v FROM range({rows}) r(i)",
+            "late, each moving a version": f"SELECT 1 AS {KEY}, 2 * i + 1 AS t, 0::BIGINT AS lsn, i AS v FROM range({rows}) r(i)",
+        }
+        with workspace(folder) as space:
+            space.configure("changes", "time = { column = 't', tiebreak = ['lsn'] }", "exclude = ['t', 'lsn']")
+            for step, query in drops.items():
+                write(query, drop := space.folder / "drop.parquet")
+                yield f"| one key, {rows:,} rows, {step} | {show(space.annals('apply', 't', drop))} |"
 
 
 def s3(folder: Path, keys: int) -> Iterator[str]:

@@ -41,6 +41,10 @@ def main() -> None:
             limits.memory(folder, scaled(10_000_000), "512MiB", is_shuffled=True),
             limits.every_key_changed(folder, scaled(10_000_000), "512MiB"),
         ),
+        "awkward": lambda: chain(
+            limits.small_row_groups(folder, scaled(10_000_000), options.runs),
+            limits.one_long_key(folder, scaled(400_000)),
+        ),
         "large": lambda: limits.large(folder, scaled(100_000_000), options.runs),
         "drops": lambda: endurance.many_drops(folder, scaled(10_000)),
         "upkeep": lambda: endurance.upkeep(folder, scaled(1_000_000), scaled(2_000)),

@@ -81,7 +81,7 @@ fn a_rollback_gets_past_a_damaged_newest_version(backend: Backend) {
         assert_eq!(sandbox.run("read t --version 1 --json").json().len(), 2);
         sandbox.run("rollback t --to-version 1").ok();
         sandbox.run("apply t drop2.parquet").ends(0, &["applied drop2.parquet as version 4"]);
-        for command in ["vacuum t", "vacuum t --retain 0s", "verify t"] {
+        for command in ["verify t", "vacuum t", "vacuum t --retain 0s", "verify t"] {
             sandbox.run(command).ok();
         }
         let numbered = grid::lines(&grid::select(&sandbox.delta().rows(), &["sk", "v"]));
@@ -124,5 +124,30 @@ fn a_drop_that_keeps_causing_a_panic_is_set_aside() {
             let reason = String::from_utf8(sandbox.get("staging/_rejected/1.parquet.error.json")).unwrap();
             assert!(reason.contains("after 3 tries") && reason.contains("out of luck"), "{reason}");
         }
+    }
+}
+
+#[test]
+fn a_torn_entry_leaves_earlier_versions_readable_and_can_be_given_up() {
+    let sandbox = table(Backend::Disk, 3);
+    let entry = last_in(&sandbox, "_delta_log");
+    sandbox.put(&entry, &sandbox.get(&entry)[..100]);
+    assert_eq!(sandbox.run("read t --version 1 --json").json().len(), 2);
+    sandbox.run("rollback t --to-version 1").ends(1, &["empty its file and `rollback`"]);
+    sandbox.put(&entry, "");
+    sandbox.run("rollback t --to-version 1").ok();
+    sandbox.run("verify t").ok();
+}
+
+#[test]
+fn verify_finds_damage_that_only_an_earlier_version_has() {
+    for folder in ["manifests", "records"] {
+        let sandbox = table(Backend::Disk, 2);
+        let path = last_in(&sandbox, &format!("_annals/{folder}"));
+        sandbox.run("compact t").ok();
+        sandbox.put(&path, "{");
+        sandbox.run("verify t").ends(1, &[&path, "version 1 cannot be restored"]);
+        sandbox.run("vacuum t --retain 0s").ok();
+        sandbox.run("verify t").ok();
     }
 }

@@ -154,3 +154,18 @@ fn a_vacuum_keeps_the_entries_which_show_that_other_writers_changed_no_row() {
     sandbox.run("vacuum t --retain 0s").ends(0, &["Versions 1 to 3 stay"]);
     change(&sandbox, "1|B|9").ok();
 }
+
+#[test]
+fn reconcile_leaves_the_time_of_an_imported_deletion_alone() {
+    let sandbox = Sandbox::new(
+        "key = ['id']; mode = 'snapshot'; time.type = 'integer'; deletes.style = 'flag'; columns.deleted = 'gone'",
+    );
+    let history =
+        |value| format!("{HEADER} | gone:boolean; 1|A|1|NULL|false|true; 2|{value}|1|NULL|true|false");
+    sandbox.write("old.parquet", grid::parquet(&history("A")));
+    sandbox.run("import t old.parquet").ok();
+    sandbox.apply("--as-of 20", "id:long | v; 2|A").ok();
+    sandbox.delta().rewrite("UPDATE", &grid::parse(&history("mended")));
+    sandbox.run("reconcile t").ok();
+    assert_eq!(sandbox.run("read t --as-of 10 --columns id --json").json(), [json!({ "id": 2 })]);
+}

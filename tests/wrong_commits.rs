@@ -96,8 +96,8 @@ fn a_gap_in_the_log_is_not_written_into() {
     let sandbox = Sandbox::new(CHANGES);
     let worker = working(&sandbox);
     worker.signal("STOP");
-    ["1|B|5", "1|C|6"].into_iter().for_each(|row| drop(sandbox.apply("", &rows(row)).ok()));
-    sandbox.delete(&entry(2));
+    ["1|B|4", "1|C|5", "1|D|6"].into_iter().for_each(|row| drop(sandbox.apply("", &rows(row)).ok()));
+    [2, 3].into_iter().for_each(|version| sandbox.delete(&entry(version)));
     sandbox.apply("", &rows("1|D|7")).ends(1, &["gap", "restore"]);
     sandbox.stage("3.parquet", &rows("3|A|3"));
     worker.signal("CONT");
@@ -126,10 +126,10 @@ fn a_marker_that_was_copied_before_the_parts_proves_nothing() {
     let sandbox = Sandbox::new(&settings("1h"));
     sandbox.put("staging/export/_SUCCESS", "");
     let worker = Worker::start(&sandbox);
-    worker.wait_for("its marker file came before its data");
+    worker.wait_for("its marker file may have come before its data");
     drop(worker);
     sandbox.stage("export/part-0.parquet", "id:long; 1");
-    Worker::start(&sandbox).wait_for("its marker file came before its data");
+    Worker::start(&sandbox).wait_for("its marker file may have come before its data");
     sandbox.stage("export/part-1.parquet", "id:long; 2");
     sandbox.configure(&settings("1s"));
     sandbox.run("run --once").ends(0, &["2 inserted"]);
@@ -206,4 +206,18 @@ fn a_version_is_not_moved_onto_the_open_end() {
     let sandbox = Sandbox::new("key = ['id']; mode = 'snapshot'; time.column = 't'; columns.open_end = 100");
     sandbox.apply("--as-of 99", &rows("1|A|99")).ok();
     sandbox.apply("--as-of 99", &rows("1|B|99")).ends(65, &["columns.open_end"]);
+}
+
+#[test]
+fn a_marker_amid_a_copy_proves_nothing() {
+    for (name, age) in [(".part-1.parquet.Ab12Cd", 0), ("part-1.parquet.crc", 3600)] {
+        let sandbox = Sandbox::new("key = ['id']; mode = 'snapshot'; settle = '1h'");
+        sandbox.stage("export/part-0.parquet", "id:long; 1");
+        let marker = std::fs::File::open(sandbox.write("staging/export/_SUCCESS", "")).unwrap();
+        marker.set_modified(SystemTime::now() - Duration::from_secs(age)).unwrap();
+        // File times are only as fine as the kernel's tick.
+        std::thread::sleep(Duration::from_millis(20));
+        sandbox.write(&format!("staging/export/{name}"), "");
+        Worker::start(&sandbox).wait_for("its marker file may have come before its data");
+    }
 }

@@ -1,6 +1,8 @@
 //! The memory that all tables of a process share: its limit, leases that never wait, and turns that do.
 
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread::ThreadId;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
@@ -12,6 +14,9 @@ static LIMIT: AtomicUsize = AtomicUsize::new(2 << 30);
 
 /// The least limit that is kept to whatever the shape of the data. Under a lower one, nothing more is refused.
 const LEAST_STRICT_LIMIT: usize = 256 << 20;
+
+/// A longer wait for memory is logged.
+const QUIET_WAIT: Duration = Duration::from_secs(10);
 
 pub fn set_limit(bytes: u64) {
     LIMIT.store(usize::try_from(bytes).unwrap_or(usize::MAX), Ordering::Relaxed);
@@ -37,8 +42,14 @@ pub fn check_fits(bytes: usize, share: usize, what: impl FnOnce() -> String, rem
 
 /// Memory for work that cannot make do with less, and so waits until others have given theirs back.
 struct Gate {
-    held: Mutex<usize>,
-    freed: Condvar,
+    state: Mutex<GateState>,
+    changed: Condvar,
+}
+
+struct GateState {
+    held: usize,
+    /// The threads that wait, in the order in which they came.
+    queue: VecDeque<ThreadId>,
 }
 
 /// A place at a gate, until it is dropped.
@@ -46,14 +57,26 @@ pub struct MemoryTurn(&'static Gate, usize);
 
 impl Gate {
     const fn new() -> Self {
-        Self { held: Mutex::new(0), freed: Condvar::new() }
+        Self { state: Mutex::new(GateState { held: 0, queue: VecDeque::new() }), changed: Condvar::new() }
     }
 
-    /// Whoever is alone gets in, whatever they need.
+    /// Whoever is alone gets in, whatever they need. Only small work may pass the queue.
     fn enter(&'static self, bytes: usize, capacity: usize, patience: Duration) -> MemoryTurn {
-        let mut held = self.held.lock();
-        self.freed.wait_while_for(&mut held, |held| *held > 0 && *held + bytes > capacity, patience);
-        *held += bytes;
+        let (me, mut state) = (std::thread::current().id(), self.state.lock());
+        state.queue.push_back(me);
+        let must_wait = |state: &mut GateState| {
+            let is_next = state.queue.front() == Some(&me) || bytes <= capacity / 16;
+            !is_next || (state.held > 0 && state.held + bytes > capacity)
+        };
+        if self.changed.wait_while_for(&mut state, must_wait, QUIET_WAIT).timed_out() {
+            tracing::info!(
+                "waiting for other work to free memory. With a higher `memory_limit`, more runs side by side"
+            );
+            self.changed.wait_while_for(&mut state, must_wait, patience);
+        }
+        state.queue.retain(|waiting| *waiting != me);
+        state.held += bytes;
+        self.changed.notify_all();
         MemoryTurn(self, bytes)
     }
 }
@@ -75,8 +98,8 @@ impl MemoryTurn {
 
 impl Drop for MemoryTurn {
     fn drop(&mut self) {
-        *self.0.held.lock() -= self.1;
-        self.0.freed.notify_all();
+        self.0.state.lock().held -= self.1;
+        self.0.changed.notify_all();
     }
 }
 
@@ -162,6 +185,28 @@ fn release() {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn large_work_waits_in_order_and_small_work_passes() {
+        static GATE: Gate = Gate::new();
+        let (enter, order) = (|bytes| GATE.enter(bytes, 100, Duration::MAX), Mutex::new(Vec::new()));
+        let first = enter(60);
+        std::thread::scope(|scope| {
+            for (waiting, bytes) in (1..).zip([90, 20]) {
+                let order = &order;
+                scope.spawn(move || {
+                    let _turn = enter(bytes);
+                    order.lock().push(bytes);
+                });
+                while GATE.state.lock().queue.len() < waiting {
+                    std::thread::yield_now();
+                }
+            }
+            drop(enter(5));
+            drop(first);
+        });
+        assert_eq!(order.into_inner(), [90, 20]);
+    }
 
     #[test]
     fn cache_leases_share_a_quarter_and_leave_less_for_work() {

@@ -111,10 +111,15 @@ pub fn text_lengths(base: &Snapshot, values: &Schema) -> Result<Vec<(usize, Text
     let limited = |field: &StructField| {
         let MetadataValue::String(declared) = field.metadata.get(DECLARED_TYPE_KEY)? else { return None };
         let (at, column) = values.column_with_name(field.name())?;
-        (base.schema.field_with_name(field.name()).ok()? == column)
-            .then(|| (at, TextLengths::of_type(declared)))
+        Some(match base.schema.field_with_name(field.name()).ok()? == column {
+            true => Ok((at, TextLengths::of_type(declared))),
+            false => Err(Error::rejected(format!(
+                "column `{}` has new fields, and its declared type limits the length of its text. Add them with the tool that declared it",
+                field.name()
+            ))),
+        })
     };
-    Ok(base.delta_schema()?.fields().filter_map(limited).collect())
+    base.delta_schema()?.fields().filter_map(limited).collect()
 }
 
 pub fn not_null_columns(schema: &StructType) -> impl Iterator<Item = &String> {

@@ -8,6 +8,7 @@ use arrow::array::RecordBatch;
 use arrow::json::writer::JsonArray;
 use delta_kernel::actions::deletion_vector::DeletionVectorDescriptor;
 use delta_kernel::engine::arrow_data::EngineDataArrowExt;
+use delta_kernel::scan::StatsOptions;
 use delta_kernel::snapshot::SnapshotRef;
 use deltalake_core::logstore::{StorageConfig, default_logstore};
 use roaring::RoaringTreemap;
@@ -56,14 +57,14 @@ impl Kernel {
         // The kernel would refuse an unknown feature too, but without a remedy.
         let listed = opened.table_configuration().protocol().reader_features();
         features::refuse_unknown(listed).map_err(|error| error.about(self.store.location()))?;
-        let (unreadable, mut files) = (|error| self.unreadable(error), BTreeMap::new());
-        let scan = opened.clone().scan_builder().without_row_transforms().build().map_err(unreadable)?;
-        for found in scan.scan_metadata(&*self.engine).map_err(unreadable)? {
-            let batch =
-                found.and_then(|found| found.scan_files.apply_selection_vector()?.try_into_record_batch());
-            files.extend(
-                scanned_files(&batch.map_err(unreadable)?)?.map(|file| (file.path.clone(), Arc::new(file))),
-            );
+        let unreadable = |error| self.unreadable(error);
+        let mut files = self.files(&opened, StatsOptions::json_only())?;
+        // A checkpoint may keep statistics only as structs. The kernel makes JSON of those only if it is asked for
+        // both, which is slower. A file with a deletion vector must not be logged again without them.
+        if files.values().any(|file| file.stats.is_none())
+            && opened.log_segment().checkpoint_version.is_some()
+        {
+            files = self.files(&opened, StatsOptions::all())?;
         }
         let entries = &opened.log_segment().listed.ascending_commit_files;
         Ok(Snapshot {
@@ -79,6 +80,25 @@ impl Kernel {
             txn_version: opened.get_app_id_version(APP_ID, &*self.engine).map_err(unreadable)?,
             entry_hash: self.store.get(&entry_path(opened.version()))?.map(|entry| xxh3_128(&entry)),
         })
+    }
+
+    fn files(&self, opened: &SnapshotRef, stats: StatsOptions) -> Result<BTreeMap<String, Arc<DataFile>>> {
+        let (unreadable, mut files) = (|error| self.unreadable(error), BTreeMap::new());
+        let scan = opened
+            .clone()
+            .scan_builder()
+            .without_row_transforms()
+            .with_stats(stats)
+            .build()
+            .map_err(unreadable)?;
+        for found in scan.scan_metadata(&*self.engine).map_err(unreadable)? {
+            let batch =
+                found.and_then(|found| found.scan_files.apply_selection_vector()?.try_into_record_batch());
+            files.extend(
+                scanned_files(&batch.map_err(unreadable)?)?.map(|file| (file.path.clone(), Arc::new(file))),
+            );
+        }
+        Ok(files)
     }
 
     pub fn checkpoint(&self, opened: SnapshotRef) -> Result<()> {
@@ -114,8 +134,7 @@ impl Kernel {
                 features::refusal("catalogManaged").about(location)
             }
             KernelFault::Other(error) => {
-                let remedy =
-                    "Repair the table with the tool that wrote it, or restore `_delta_log` from a backup";
+                let remedy = "Repair the table with the tool that wrote it, or restore `_delta_log` from a backup. To give up a torn entry, empty its file and `rollback`";
                 Error::failed(format!("cannot read the Delta log at {location}: {error}. {remedy}"))
                     .caused_by(error)
             }

@@ -5,6 +5,7 @@ use arrow::datatypes::Schema;
 use bytes::Bytes;
 use chrono::{DateTime, Utc};
 use delta_kernel::snapshot::SnapshotRef;
+use object_store::ObjectMeta;
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use serde_json::json;
@@ -63,8 +64,7 @@ impl DeltaLog {
         let mut snapshot = known.clone();
         for _ in 0..CATCH_UP {
             let Some(entry) = self.store.get(&entry_path(snapshot.version + 1))? else {
-                // An entry after the missing one shows a gap, which the kernel refuses, or two very recent commits.
-                return if self.has(snapshot.version + 2)? { self.load(None) } else { Ok(Some(snapshot)) };
+                return Ok(Some(snapshot));
             };
             let Some(next) = Snapshot::after(Some(&snapshot), &entry) else { break };
             snapshot = next;
@@ -74,6 +74,14 @@ impl DeltaLog {
 
     pub fn has(&self, version: u64) -> Result<bool> {
         Ok(self.store.head(&entry_path(version))?.is_some())
+    }
+
+    /// Whether the log goes on past a version. If that has no entry, it is a gap and not the next to be written.
+    pub fn goes_beyond(&self, version: u64) -> Result<bool> {
+        let is_later_entry = |file: &ObjectMeta| {
+            file.location.filename().and_then(|name| name.strip_suffix(".json")?.parse().ok()) > Some(version)
+        };
+        Ok(self.store.list_after("_delta_log", &entry_path(version))?.iter().any(is_later_entry))
     }
 
     /// Whether an entry just written after `base` is sure to be part of the table. If a vacuum has deleted

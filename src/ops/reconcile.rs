@@ -48,11 +48,10 @@ fn try_reconcile(table: &mut Table) -> Result<Option<Reconciled>> {
     let keys = voided.transpose()?.flatten();
     if keys.is_none() {
         manifest.records.clear();
-        manifest.imported_until = totals.newest.max(manifest.imported_until);
+        manifest.imported_until = totals.newest.max(manifest.newest_time());
     }
-    // A change to a value has no time of its own. Any snapshot that the table has passed could undo it.
     if keys != Some(0) {
-        manifest.imported_until = manifest.newest_time();
+        manifest.reconciled_at = manifest.newest_time();
     }
     // The other writer may have put values in these columns.
     manifest.empty_columns.clear();
@@ -154,7 +153,8 @@ fn void_changed_keys(
     let row = |row: &TableRowDigest| (row.span(), row.content());
     let changed = comparison.each_key(|key, before, after| {
         let differs = !before.iter().map(row).eq(after.iter().map(row));
-        differs.then(|| (key, after.iter().map(|row| row.span().newest()).max()))
+        let is_new = |row: &&TableRowDigest| before.iter().all(|old| old.span() != row.span());
+        differs.then(|| (key, after.iter().filter(is_new).map(|row| row.span().newest()).max()))
     });
     let (mut count, mut keys) = (0, Vec::new());
     for some in changed {

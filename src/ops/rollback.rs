@@ -42,6 +42,8 @@ fn try_rollback(table: &mut Table, version: u64) -> Result<Option<u64>> {
         .map_err(|error| error.about(format!("cannot restore version {version}")))?;
 
     let mut manifest = target.manifest.clone();
+    // A version from before the takeover has no hashing of its own.
+    manifest.hashing = base.manifest.hashing;
     // Facts may already refer to the surrogates of undone versions.
     manifest.highest_surrogate = manifest.highest_surrogate.max(highest_surrogate(table, &base)?);
     let summary = CommitSummary { restored_version: Some(version), ..CommitSummary::default() };

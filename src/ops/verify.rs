@@ -1,10 +1,12 @@
 //! Checks a table: its history, its surrogates, and `_annals/` against its rows.
 
+use std::collections::HashSet;
+
 use super::soundness::{Fault, RowFault, RowTotals, SoundnessCheck};
-use crate::base::{Error, ErrorKind, Result, counted};
+use crate::base::{Diagnosis, Error, ErrorKind, Result, counted};
 use crate::rules::{KeyHistory, Record, RecordKind, RowRef, StoredVersion, audit};
 use crate::schema::Time;
-use crate::state::KeySelection;
+use crate::state::{KeySelection, Manifest, version_of};
 use crate::table::{DataFiles, Table, TableRowDigest, TableState};
 
 type FaultReporter<'a> = &'a mut dyn FnMut(Fault) -> Result<()>;
@@ -27,6 +29,7 @@ pub fn verify(table: &mut Table, report: FaultReporter) -> Result<(u64, RowTotal
         report(Fault::of_table("foreign_change", change))?;
     }
     damage(table.applied_drops(&state).map(drop), "damaged_file", report)?;
+    check_earlier_state(table, &state, report)?;
     let data = table.data(&layout);
     let mut readable = Vec::new();
     for file in state.snapshot.files() {
@@ -73,6 +76,33 @@ pub fn verify(table: &mut Table, report: FaultReporter) -> Result<(u64, RowTotal
         ))?;
     }
     Ok((state.snapshot.version, totals))
+}
+
+/// Tests the checksums of what only earlier versions have under `_annals/`, which a rollback would need.
+/// Versions that a rollback has undone are passed over.
+fn check_earlier_state(table: &Table, state: &TableState, report: FaultReporter) -> Result<()> {
+    let mut checked: HashSet<String> = state.manifest.paths().map(str::to_owned).collect();
+    let mut wanted_until = state.manifest.restores.unwrap_or(state.manifest.version());
+    let numbers = Manifest::stored_numbers(&table.store)?;
+    for number in numbers.into_iter().rev().filter(|number| version_of(*number) < state.manifest.version()) {
+        let mut check = || {
+            let manifest = Manifest::read(&table.store, number)?;
+            wanted_until = wanted_until.min(manifest.restores.unwrap_or(u64::MAX));
+            let mut segments = manifest.segments().filter(|(path, _)| checked.insert((*path).to_owned()));
+            segments.try_for_each(|(path, checksums)| checksums.read(&table.store, path).map(drop))
+        };
+        let Err(error) = check() else { continue };
+        // A vacuum may be deleting the version just now.
+        let is_vacuumed = error.is(Diagnosis::Gone) || table.store.head(&Manifest::path(number))?.is_none();
+        if !is_vacuumed && version_of(number) <= wanted_until {
+            let error = error.about(format!(
+                "version {} cannot be restored, and a vacuum of it clears this fault",
+                version_of(number)
+            ));
+            damage(Err::<(), _>(error), "damaged_file", report)?;
+        }
+    }
+    Ok(())
 }
 
 fn check_records(

@@ -194,6 +194,10 @@ impl FileFooter {
         self.leaves[column].clone()
     }
 
+    pub fn has_legacy_calendar(&self) -> bool {
+        self.calendar.is_some()
+    }
+
     /// Whether a column's stored numbers differ from its values, so that neither its bytes nor its bounds can be
     /// used as they are.
     pub fn is_rebased(&self, column: usize) -> bool {

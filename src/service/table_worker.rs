@@ -238,7 +238,10 @@ impl TableWorker {
             self.waiting.get_mut(&source.name).ok_or_else(|| Error::bug("a drop was not listed"))?;
         let unchanged = (self.table.clock.now() - waiting.since).to_std().unwrap_or_default();
         let applied = match readiness::waits_for(source, &config.staging, unchanged)? {
-            Some(wait) if unchanged < config.staging.stale.max(config.staging.settle) => {
+            Some(wait)
+                if matches!(wait, Wait::Renaming(_))
+                    || unchanged < config.staging.stale.max(config.staging.settle) =>
+            {
                 if waiting.logged.as_ref() != Some(&wait) {
                     tracing::info!(table = %config.name, drop = ?source.name, "{wait}");
                     waiting.logged = Some(wait);

@@ -4,7 +4,6 @@ use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
-use super::files::is_hidden;
 use super::formats::{Completeness, format_of};
 use crate::base::{ErrorKind, Result};
 use crate::config::{StagingSettings, TableConfig};
@@ -30,8 +29,10 @@ pub fn sort(sources: Vec<FileSet>, config: &TableConfig) -> Vec<FileSet> {
 pub enum Wait {
     /// It must stay unchanged for this long.
     Settling(Duration),
-    /// Its marker file was not the last to come, so it proves nothing. It must stay unchanged for this long.
+    /// Its marker file may not have been the last to come, so it proves nothing. It must stay unchanged for this long.
     EarlyMarker(Duration),
+    /// It cannot be read or moved until a part of it is renamed, which this explains.
+    Renaming(String),
     /// Something is missing, such as "its marker file `_SUCCESS`".
     For(String),
 }
@@ -43,8 +44,9 @@ impl fmt::Display for Wait {
                 write!(out, "waiting until it has not changed for {}", humantime::format_duration(*time))
             }
             Self::EarlyMarker(time) => {
-                write!(out, "{}, since its marker file came before its data", Self::Settling(*time))
+                write!(out, "{}, since its marker file may have come before its data", Self::Settling(*time))
             }
+            Self::Renaming(why) => write!(out, "waiting, since {why}"),
             Self::For(missing) => write!(out, "waiting for {missing}"),
         }
     }
@@ -53,6 +55,9 @@ impl fmt::Display for Wait {
 /// What a drop that has been the same for `unchanged` still waits for, if anything.
 pub fn waits_for(source: &FileSet, settings: &StagingSettings, unchanged: Duration) -> Result<Option<Wait>> {
     let settling = (unchanged < settings.settle).then_some(Wait::Settling(settings.settle));
+    if let Some(why) = source.unreachable_part() {
+        return Ok(Some(Wait::Renaming(why)));
+    }
     if source.is_folder {
         return Ok(match &settings.marker {
             Some(marker) => match source.files.iter().find(|file| file.path == Path::new(marker)) {
@@ -75,12 +80,13 @@ pub fn waits_for(source: &FileSet, settings: &StagingSettings, unchanged: Durati
     }
 }
 
-/// A writer makes the marker last. A tool that copies the folder takes it in any order, often first.
+/// A writer makes the marker last. A tool that copies the folder takes it in any order, and often keeps its
+/// old modification time.
 fn came_last(marker: &FileStamp, source: &FileSet) -> bool {
-    let data = source
-        .files
-        .iter()
-        .filter(|file| !is_hidden(&file.path.file_name().unwrap_or_default().to_string_lossy()));
-    let data = data.filter(|file| file.path != marker.path);
-    data.map(FileStamp::arrived).max().is_some_and(|newest| newest <= marker.arrived())
+    // Hadoop finishes the marker's checksum file after the marker.
+    let others = source.files.iter().filter(|file| {
+        file.path != marker.path && file.path.extension().is_none_or(|ending| ending != "crc")
+    });
+    let is_copy = marker.arrived() - marker.modified > chrono::TimeDelta::minutes(1);
+    !is_copy && others.map(FileStamp::arrived).max().is_some_and(|newest| newest <= marker.arrived())
 }

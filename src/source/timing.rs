@@ -118,10 +118,14 @@ pub fn check_lateness(config: &TableConfig, manifest: &Manifest, time: Time) -> 
     if let Some((newest, why)) = manifest.newest_drop.filter(|newest| time < *newest).zip(why) {
         return Err(late(newest, "that of a drop already applied", &why));
     }
-    match manifest.imported_until.filter(|newest| config.mode == Mode::Snapshot && time < *newest) {
+    match manifest
+        .imported_until
+        .max(manifest.reconciled_at)
+        .filter(|newest| config.mode == Mode::Snapshot && time < *newest)
+    {
         Some(newest) => Err(late(
             newest,
-            "the newest time in imported history",
+            "the newest time in reconciled or imported history",
             "a snapshot cannot be inserted into imported history. Leave it out",
         )),
         None => Ok(()),

@@ -40,8 +40,8 @@ struct LedgerSegment {
 }
 
 impl DropLedger {
-    pub fn paths(&self) -> impl Iterator<Item = &str> {
-        self.segments.iter().map(|segment| segment.path.as_str())
+    pub fn segments(&self) -> impl Iterator<Item = (&str, &Checksums)> {
+        self.segments.iter().map(|segment| (segment.path.as_str(), &segment.checksums))
     }
 
     pub fn append(&mut self, attempt: &Attempt, id: u128, name: &str, time: Option<Time>) -> Result<()> {

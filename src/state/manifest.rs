@@ -8,6 +8,7 @@ use deltalake_core::kernel::StructType;
 use object_store::ObjectMeta;
 use serde::{Deserialize, Serialize};
 
+use super::checksums::Checksums;
 use super::forgotten::ForgottenKeys;
 use super::ledger::DropLedger;
 use super::names::{MANIFESTS_FOLDER, attempt_of, version_of};
@@ -48,6 +49,10 @@ pub struct Manifest {
     pub newest_drop: Option<Time>,
     /// The newest time in rows that did not come from drops.
     pub imported_until: Option<Time>,
+    /// The table's newest time when another writer's change was last accepted. A change to a value has no time
+    /// of its own, so any earlier snapshot could undo it.
+    #[serde(default)]
+    pub reconciled_at: Option<Time>,
     pub highest_surrogate: i64,
     pub rows: u64,
     pub live_keys: u64,
@@ -99,6 +104,7 @@ impl Manifest {
             is_foreign: false,
             newest_drop: None,
             imported_until: None,
+            reconciled_at: None,
             highest_surrogate: 0,
             rows: 0,
             live_keys: 0,
@@ -197,9 +203,15 @@ impl Manifest {
         version_of(self.number)
     }
 
-    /// The files under `_annals/` that it refers to.
+    /// The files under `_annals/` that it refers to, with their checksums.
+    pub fn segments(&self) -> impl Iterator<Item = (&str, &Checksums)> {
+        self.drops
+            .segments()
+            .chain(self.records.iter().map(|segment| (segment.path.as_str(), &segment.checksums)))
+    }
+
     pub fn paths(&self) -> impl Iterator<Item = &str> {
-        self.drops.paths().chain(self.records.iter().map(|segment| segment.path.as_str()))
+        self.segments().map(|(path, _)| path)
     }
 
     /// The counts that each shard of a cluster changes: rows, live keys and edited rows.

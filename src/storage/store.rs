@@ -214,6 +214,13 @@ impl Store {
         Ok(self.children(folder)?.map(|listing| listing.objects).unwrap_or_default())
     }
 
+    /// The files in and below a folder whose paths sort after `path`.
+    pub fn list_after(&self, folder: &str, path: &str) -> Result<Vec<ObjectMeta>> {
+        let files =
+            self.objects.list_with_offset(Some(&store_path(folder)?), &store_path(path)?).try_collect();
+        Ok(self.call("list", folder, files)?.unwrap_or_default())
+    }
+
     /// A file that never changes, of a known size.
     pub fn blob(&self, path: &str, size: u64) -> Arc<dyn Blob> {
         Arc::new(StoredBlob { store: self.clone(), path: path.to_owned(), size })

@@ -51,8 +51,8 @@ pub enum Published {
     Landed(Option<Arc<TableState>>),
     /// Another writer took the version, or a file that the commit needs. Nothing is left of the attempt.
     Overtaken,
-    /// The entry was written, but a vacuum has taken the one before it, so the version may only have been
-    /// free because it was vacuumed too. Loading the table anew tells whether the commit counts.
+    /// The version may only have been free because its entry was vacuumed or lost. Loading the table anew tells
+    /// whether that is so, and whether the commit counts if it was written.
     Unsure,
 }
 
@@ -93,6 +93,9 @@ impl PendingCommit {
             && self.has_lost_a_file(&attempt)?
         {
             return Ok(Published::Overtaken);
+        }
+        if log.goes_beyond(attempt.version())? {
+            return Ok(Published::Unsure);
         }
         let entry = self.log_entry(snapshot, settings)?;
         let written = log.write_entry(attempt.version(), &entry);

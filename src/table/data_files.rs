@@ -57,7 +57,7 @@ impl<'a> DataFiles<'a> {
 
     /// Each row's tracked hash. With `stores_cache`, a cache that the file should have and lacks is stored.
     pub fn hashes(&self, file: &DataFile, parquet: &ParquetFile, stores_cache: bool) -> Result<RowHashes> {
-        let is_large = parquet.rows() >= self.tuning.large_file_rows && file.uncommitted.is_none();
+        let is_large = parquet.rows() >= self.tuning.large_file_rows && can_have_cache(file, parquet);
         if is_large && let Some(hashes) = self.cached_hashes(file, parquet.rows())? {
             return Ok(hashes);
         }
@@ -85,7 +85,7 @@ impl<'a> DataFiles<'a> {
     ) -> Result<Vec<(&'static str, &'static str)>> {
         let hashes = hash_rows(parquet, &self.layout.schema, |batch| self.layout.tracked_in_table(batch))?;
         let mut problems = Vec::new();
-        match self.log.store.get(&self.cache_path(&file.path))?.map(|bytes| RowHashes::read(bytes, parquet.rows())) {
+        match self.log.store.get(&self.cache_path(&file.path))?.filter(|_| can_have_cache(file, parquet)).map(|bytes| RowHashes::read(bytes, parquet.rows())) {
     Some(None) => problems.push(("damaged_file", "its cache in `_annals/hashes` is damaged. Delete the cache, which is made again when a drop needs it")),
     Some(Some(cached)) if cached.bytes() != hashes.bytes() => problems.push(("stale_hashes", "its rows are not those that `_annals/hashes` describes: the file was altered in place")),
     _ => {}
@@ -191,4 +191,10 @@ fn hash_rows(
             Ok(())
         })
     })
+}
+
+/// A file that is not stored yet has no name to keep a cache under. One in the legacy calendar may have a cache
+/// of format 1, which took its dates for others.
+pub fn can_have_cache(file: &DataFile, parquet: &ParquetFile) -> bool {
+    file.uncommitted.is_none() && !parquet.has_legacy_calendar()
 }

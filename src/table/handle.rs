@@ -174,7 +174,11 @@ impl Table {
     }
 
     pub fn at(&mut self, version: u64) -> Result<Arc<TableState>> {
-        let newest = self.newest_snapshot()?.version;
+        let newest = match self.existing() {
+            // Whatever is wrong with the newest version need not concern an earlier one.
+            Err(error) if error.kind() == ErrorKind::Failed => *self.log.versions()?.last().ok_or(error)?,
+            other => other?.snapshot.version,
+        };
         let name = &self.config.name;
         if let Some(state) = self.last_seen().filter(|_| version == newest) {
             return Ok(state);

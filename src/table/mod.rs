@@ -12,7 +12,7 @@ pub mod scan;
 mod state;
 
 pub use commit::{CommitSummary, OPTIMIZE, PendingCommit};
-pub use data_files::DataFiles;
+pub use data_files::{DataFiles, can_have_cache};
 pub use file_sink::{ColumnSource, FileSink};
 pub use handle::Table;
 pub use history_columns::HistoryColumns;

@@ -122,10 +122,8 @@ def test_every_kind_of_partition_value_stays(project, spark, sql, kind):
     assert sql(everything) == before
     project.run("compact", "t")
     assert sql("OPTIMIZE $t", everything) == before
-    own = project.read()
-    assert rows(
-        spark_reader(spark)(project.lake, 3 if DeltaTable(project.lake).version() == 3 else 2, "true"), own.schema
-    ) == rows(own)
+    own, newest = project.read(), DeltaTable(project.lake).version()
+    assert rows(spark_reader(spark)(project.lake, newest, "true"), own.schema) == rows(own)
 
 
 def test_a_partition_value_that_the_log_cannot_hold_is_rejected(project, sql):
@@ -140,6 +138,7 @@ def test_varchar_and_char_keep_their_lengths(project, sql):
     fitting = {"id": [1], "v": ["æøå"], "s": [{"note": "of any length", "codes": ["NO"]}]}
     assert_rejected(project, fitting | {"v": ["four"]}, "column `v`, row 1")
     assert_rejected(project, fitting | {"s": [{"note": "", "codes": ["NO", "SWE"]}]}, "SWE")
+    assert_rejected(project, fitting | {"s": [{"note": "", "codes": ["SWE"], "new": 1}]}, "has new fields")
     project.apply(fitting)
     project.apply(fitting | {"id": [2], "new": [1]})
     assert_rejected(project, fitting | {"v": ["four"]}, "3 characters")
@@ -156,6 +155,7 @@ def test_statistics_that_are_kept_only_as_structs_survive_a_rollback(project, sq
         f"INSERT INTO $t SELECT id, 'a', {OPEN} FROM range(0, 20000, 1, 1)",
         "DELETE FROM $t WHERE id = 0",
     )
+    project.configure("key = ['id']", "mode = 'changes'", "time.type = 'integer'", "deletion_vectors = true")
     for key in range(1, 10):
         project.apply({"id": [key], "v": ["b"]})
     assert (project.lake / f"_delta_log/{10:020}.checkpoint.parquet").exists()
@@ -195,9 +195,8 @@ def test_names_with_outer_spaces_keep_their_values(project):
     write_deltalake(project.lake, history(id=[1, 2], **{" v ": ["a", "b"], "s": [[{"x ": 1}], [{"x ": 2}]]}))
     assert project.apply({"id": [2], "v": ["c"], "s": [[{"x": 3, "y": 4}]]}) == (0, 1, 0, 0)
     project.run("compact", "t")
-    found = delta_rs(project.lake, 2, "true").sort_by(" v ")
-    assert found[" v "].to_pylist() == ["a", "b", "c"]
-    assert [cell[0]["x "] for cell in found["s"].to_pylist()] == [1, 2, 3]
+    found = delta_rs(project.lake, 2, "true").to_pylist()
+    assert sorted((row[" v "], row["s"][0]["x "]) for row in found) == [("a", 1), ("b", 2), ("c", 3)]
 
 
 def test_two_columns_that_differ_only_in_outer_spaces_are_refused(project):

@@ -110,6 +110,11 @@ def test_a_key_that_is_no_path_holds_up_only_its_own_drop(project, bucket):
     for key, body in (odd | {"z.parquet": parquet(9)}).items():
         bucket.put(key, body)
     bucket.client.put_object(Bucket=bucket.name, Key="lake//stray", Body=b"x")
+    # Drops that the clock times would wait for the folder, so as not to come before it.
+    settings = project.folder / "annals.toml"
+    project.run("run", "--once")
+    assert "z.parquet" in bucket.keys()
+    settings.write_text(settings.read_text() + "\ntime = { column = 'id' }")
     project.run("run", "--once")
     project.run("vacuum", "t")
     assert project.read()["id"].to_pylist() == [9]

@@ -9,7 +9,7 @@ use crate::base::Result;
 use crate::delta::DataFile;
 use crate::merge::edit::Edit;
 use crate::state::Attempt;
-use crate::table::{ColumnSource, DataFiles, OpenFile, file_sink};
+use crate::table::{ColumnSource, DataFiles, OpenFile, can_have_cache, file_sink};
 
 /// How the new file's tracked hashes differ from the original's, by the rows' positions in that.
 #[derive(Default)]
@@ -55,7 +55,7 @@ pub fn splice(
     }
     let data = data.in_place_of(file);
     sink.finish_with(|encoded| {
-        if changes.removed.is_empty() && changes.changed.is_empty() && file.uncommitted.is_none() {
+        if changes.removed.is_empty() && changes.changed.is_empty() && can_have_cache(file, parquet) {
             return data.put_spliced(attempt, encoded, file);
         }
         data.put(attempt, encoded, || {

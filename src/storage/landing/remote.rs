@@ -66,7 +66,7 @@ impl RemoteLanding {
         }
     }
 
-    /// The drops directly in the root that can be read.
+    /// The drops directly in the root, but for those whose own name cannot be reached.
     fn drops_in(&self, root: &object_store::ListResult, is_wanted: fn(&str) -> bool) -> Result<Vec<FileSet>> {
         let is_drop = |path: &object_store::path::Path| match path.filename() {
             Some(name) if name.contains(UNREACHABLE) => {
@@ -79,12 +79,10 @@ impl RemoteLanding {
         let is_marker = |file: &ObjectMeta| file.size == 0 && root.common_prefixes.contains(&file.location);
         let files = root.objects.par_iter().filter(|file| is_drop(&file.location) && !is_marker(file));
         let folders = root.common_prefixes.par_iter().filter(|path| is_drop(path));
-        let mut drops = (files.map(|file| FileSet::of_object(&self.store, file)))
+        (files.map(|file| FileSet::of_object(&self.store, file)))
             .chain(folders.map(|path| FileSet::in_store(&self.store, path.as_ref(), true)))
             .filter_map(Result::transpose)
-            .collect::<Result<Vec<_>>>()?;
-        drops.retain(|drop| drop.unreachable_part().map(|problem| self.report_once(problem)).is_none());
-        Ok(drops)
+            .collect()
     }
 
     /// Deletes the markers of a folder and of the folders in it. They are no data, and would outlast its files.

@@ -23,7 +23,7 @@ const BYTES_PER_KEY: usize = 4;
 /// Identifies a row group's keys, which stay the same when its file is spliced or marked.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct GroupIdentity {
-    /// Stands for the table, and for the columns and types of its key.
+    /// Stands for the table, and for the columns, types and hashing of its key.
     key_recipe: u64,
     rows_id: u64,
     /// The first of its rows in the file, and how many it has. Its number can change in a splice.
@@ -61,7 +61,8 @@ impl BloomCache {
             return None;
         }
         let key = layout.subset(&layout.key);
-        let key_recipe = xxh3_64(format!("{} {:?}", snapshot.metadata.id(), key.fields()).as_bytes());
+        let key_recipe =
+            xxh3_64(format!("{} {:?} {:?}", snapshot.metadata.id(), key.fields(), layout.hashing).as_bytes());
         let live: HashSet<u64> = snapshot.files.keys().map(|path| rows_id(path)).collect();
         self.filters
             .lock()
