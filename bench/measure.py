@@ -53,9 +53,10 @@ def size(folder: Path) -> int:
 class Workspace:
     """A folder with one table, `t`, at `lake`. The machine idles for `pause` seconds before each run in it."""
 
+    binary = ANNALS
+
     def __init__(self, folder: Path, pause: float) -> None:
         self.folder, self.lake, self.pause = folder, folder / "lake", pause
-        self.binary = ANNALS
 
     def configure(self, mode: str, *settings: str, service: str = "", location: str = "lake") -> None:
         lines = [

@@ -84,7 +84,10 @@ def seconds(step: Step, binaries: list[str], runs: int) -> list[list[float]]:
 
 def compare(bench: Bench, keys: int, other: Path) -> Iterator[str]:
     yield "| Step | Runs | Median: other, this, ratio | Fastest: other, this, ratio |"
+    # The other build makes the tables, since it may not read this one's format.
+    Workspace.binary = str(other)
     for step in steps(bench, keys):
         theirs, ours = seconds(step, [str(other), ANNALS], bench.runs)
         cells = (f"{of(theirs):.3f} s, {of(ours):.3f} s, {of(ours) / of(theirs):.2f}" for of in (median, min))
         yield f"| {step[0]} | {len(ours)} | {' | '.join(cells)} |"
+    Workspace.binary = ANNALS

@@ -5,7 +5,6 @@ use arrow::datatypes::Schema;
 use bytes::Bytes;
 use chrono::{DateTime, Utc};
 use delta_kernel::snapshot::SnapshotRef;
-use object_store::ObjectMeta;
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use serde_json::json;
@@ -78,10 +77,9 @@ impl DeltaLog {
 
     /// Whether the log goes on past a version. If that has no entry, it is a gap and not the next to be written.
     pub fn goes_beyond(&self, version: u64) -> Result<bool> {
-        let is_later_entry = |file: &ObjectMeta| {
-            file.location.filename().and_then(|name| name.strip_suffix(".json")?.parse().ok()) > Some(version)
-        };
-        Ok(self.store.list_after("_delta_log", &entry_path(version))?.iter().any(is_later_entry))
+        let is_later_entry =
+            |name: &String| name.strip_suffix(".json").and_then(|number| number.parse().ok()) > Some(version);
+        Ok(self.store.names_after("_delta_log", &format!("{version:020}.json"))?.iter().any(is_later_entry))
     }
 
     /// Whether an entry just written after `base` is sure to be part of the table. If a vacuum has deleted

@@ -45,6 +45,11 @@ pub trait Backend: Send + Sync {
         Ok(())
     }
 
+    /// The names in a folder, where getting all of them is quicker than a listing from some name on.
+    fn names_in(&self, _folder: &str) -> Option<io::Result<Vec<String>>> {
+        None
+    }
+
     /// Frees whatever memory caches a file.
     fn evict(&self, _path: &Path) {}
 }

@@ -214,11 +214,16 @@ impl Store {
         Ok(self.children(folder)?.map(|listing| listing.objects).unwrap_or_default())
     }
 
-    /// The files in and below a folder whose paths sort after `path`.
-    pub fn list_after(&self, folder: &str, path: &str) -> Result<Vec<ObjectMeta>> {
-        let files =
-            self.objects.list_with_offset(Some(&store_path(folder)?), &store_path(path)?).try_collect();
-        Ok(self.call("list", folder, files)?.unwrap_or_default())
+    /// The names in a folder that sort after `name`, in no order.
+    pub fn names_after(&self, folder: &str, name: &str) -> Result<Vec<String>> {
+        if let Some(names) = self.backend.names_in(folder) {
+            let names = names.map_err(|error| self.fault("list", folder, error))?;
+            return Ok(names.into_iter().filter(|other| other.as_str() > name).collect());
+        }
+        let (prefix, offset) = (store_path(folder)?, store_path(&format!("{folder}/{name}"))?);
+        let files: Option<Vec<ObjectMeta>> =
+            self.call("list", folder, self.objects.list_with_offset(Some(&prefix), &offset).try_collect())?;
+        Ok(files.iter().flatten().filter_map(|file| file.location.filename()).map(str::to_owned).collect())
     }
 
     /// A file that never changes, of a known size.

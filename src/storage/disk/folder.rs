@@ -62,6 +62,15 @@ impl Backend for DiskFolder {
         self.root.join(path).parent().map_or(Ok(()), sync_folder)
     }
 
+    fn names_in(&self, folder: &str) -> Option<io::Result<Vec<String>>> {
+        let name =
+            |entry: io::Result<std::fs::DirEntry>| Ok(entry?.file_name().into_string().unwrap_or_default());
+        Some(match std::fs::read_dir(self.root.join(folder)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+            entries => entries.and_then(|entries| entries.map(name).collect()),
+        })
+    }
+
     /// This is only advice to the kernel, so a failure doesn't matter.
     #[cfg(target_os = "linux")]
     fn evict(&self, path: &Path) {
