@@ -39,6 +39,25 @@ pub fn decoded_bytes(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(of_column).sum()
 }
 
+/// About what each row takes. Sorting can bring the few large rows of many batches together.
+fn row_sizes(batch: &RecordBatch) -> Vec<u32> {
+    let mut sizes = vec![0u32; batch.num_rows()];
+    for column in batch.columns() {
+        let bytes = column.to_data().get_slice_memory_size().unwrap_or(0);
+        let texts = column.as_string_opt::<i32>().map(|texts| texts.value_offsets());
+        let offsets = texts
+            .or(column.as_binary_opt::<i32>().map(|bytes| bytes.value_offsets()))
+            .or(column.as_list_opt::<i32>().map(|lists| lists.value_offsets()));
+        let units = offsets.map_or(column.len(), |offsets| (offsets[column.len()] - offsets[0]) as usize);
+        let unit_bytes = (bytes / units.max(1)) as u32;
+        for (row, size) in sizes.iter_mut().enumerate() {
+            let length = offsets.map_or(1, |offsets| (offsets[row + 1] - offsets[row]) as u32);
+            *size = size.saturating_add(length.saturating_mul(unit_bytes));
+        }
+    }
+    sizes
+}
+
 /// The batches, or the error that stands in their way as the only item.
 pub fn or_error(
     batches: Result<impl Iterator<Item = Result<RecordBatch>>>,
@@ -112,9 +131,8 @@ pub fn in_batches<'a>(
     order: &'a [(usize, usize)],
     most_rows: usize,
 ) -> impl Iterator<Item = Result<RecordBatch>> {
-    let row_bytes: Vec<usize> =
-        batches.iter().map(|batch| decoded_bytes(batch) / batch.num_rows().max(1)).collect();
+    let row_bytes: Vec<Vec<u32>> = batches.iter().map(row_sizes).collect();
     let batches: Vec<&RecordBatch> = batches.iter().collect();
-    batch_ranges(order, most_rows, move |(batch, _)| row_bytes[*batch])
+    batch_ranges(order, most_rows, move |(batch, row)| row_bytes[*batch][*row] as usize)
         .map(move |rows| Ok(interleave_record_batch(&batches, &order[rows])?))
 }

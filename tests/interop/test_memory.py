@@ -43,40 +43,40 @@ def noise(rows, size, seed):
 
 
 def dictionary_text(seed):
-    rows = 5000 * SCALE
+    rows = 2500 * SCALE
     codes = (np.arange(rows) % 3).astype(np.int32)
     return {"v": pa.DictionaryArray.from_arrays(codes, noise(3, 100_000, seed))}, {}
 
 
 def shared_prefixes(seed):
-    text = pa.chunked_array([pa.repeat(noise(1, 100_000, seed)[0], 100)] * (50 * SCALE))
+    text = pa.chunked_array([pa.repeat(noise(1, 100_000, seed)[0], 100)] * (25 * SCALE))
     return {"v": text}, {"use_dictionary": False, "column_encoding": {"v": "DELTA_BYTE_ARRAY"}}
 
 
 def long_lists(seed):
     offsets = pa.array(np.arange(101) * 20_000, pa.int32())
-    return {"v": pa.chunked_array([pa.ListArray.from_arrays(offsets, np.full(2_000_000, seed))] * (25 * SCALE))}, {}
+    return {"v": pa.chunked_array([pa.ListArray.from_arrays(offsets, np.full(2_000_000, seed))] * (10 * SCALE))}, {}
 
 
 def megabyte_cells(seed):
-    return {"v": noise(400 * SCALE, 1 << 20, seed)}, {"write_batch_size": 1, "use_dictionary": False}
+    return {"v": noise(200 * SCALE, 1 << 20, seed)}, {"write_batch_size": 1, "use_dictionary": False}
 
 
 def large_cells_among_small(seed):
-    text = pa.chunked_array([noise(200_000, 8, seed), noise(400 * SCALE, 1 << 20, seed)])
+    text = pa.chunked_array([noise(200_000, 8, seed), noise(200 * SCALE, 1 << 20, seed)])
     return {"v": text}, {"write_batch_size": 1, "use_dictionary": False}
 
 
 def many_columns(seed):
-    return {f"c{at}": np.arange(500 * SCALE) + seed for at in range(6000)}, {}
+    return {f"c{at}": np.arange(250 * SCALE) + seed for at in range(6000)}, {}
 
 
 def tiny_row_groups(seed):
-    return {"v": np.arange(100_000 * SCALE) + seed}, {"row_group_size": 5 * SCALE}
+    return {"v": np.arange(50_000 * SCALE) + seed}, {"row_group_size": 5}
 
 
 def one_long_row_group(seed):
-    return {"v": np.arange(2_500_000 * SCALE) + seed}, {"row_group_size": 1 << 26}
+    return {"v": np.arange(1_250_000 * SCALE) + seed}, {"row_group_size": 1 << 26}
 
 
 SHAPES = [

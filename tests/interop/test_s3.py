@@ -17,7 +17,7 @@ from moto.server import ThreadedMotoServer
 
 
 def parquet(*ids):
-    pq.write_table(pa.table({"id": ids}), buffer := io.BytesIO())
+    pq.write_table(pa.table({"id": ids, "t": ids}), buffer := io.BytesIO())
     return buffer.getvalue()
 
 
@@ -114,7 +114,7 @@ def test_a_key_that_is_no_path_holds_up_only_its_own_drop(project, bucket):
     settings = project.folder / "annals.toml"
     project.run("run", "--once")
     assert "z.parquet" in bucket.keys()
-    settings.write_text(settings.read_text() + "\ntime = { column = 'id' }")
+    settings.write_text(settings.read_text() + "\ntime = { column = 't' }")
     project.run("run", "--once")
     project.run("vacuum", "t")
     assert project.read()["id"].to_pylist() == [9]
