@@ -1,7 +1,7 @@
 """annals against its peers, step by step, with a check that all end with the same rows."""
 
 import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -23,9 +23,10 @@ class Result:
     step: str
     costs: dict[str, Cost] = field(default_factory=dict)
     rows: tuple[int, ...] = ()
+    peers: Sequence[str] = tuple(PEERS)
 
     def lead(self) -> float:
-        return min(cost.seconds for tool, cost in self.costs.items() if tool in PEERS) / self.costs["annals"].seconds
+        return min(cost.seconds for tool, cost in self.costs.items() if tool != "annals") / self.costs["annals"].seconds
 
     def __str__(self) -> str:
         def cell(tool: str) -> str:
@@ -33,7 +34,7 @@ class Result:
             return f"{own.seconds:.2f} / {own.peak_bytes / 1e9:.2f} / {own.written_bytes / 1e6:,.1f}" if own else ""
 
         lead = f"{self.lead():.1f}×" if len(self.costs) > 1 else ""
-        return f"| {self.step} | {' | '.join(map(cell, ['annals', *PEERS]))} | {lead} | {self.rows[0]:,} / {self.rows[1]:,} |"
+        return f"| {self.step} | {' | '.join(map(cell, ['annals', *self.peers]))} | {lead} | {self.rows[0]:,} / {self.rows[1]:,} |"
 
 
 @dataclass
@@ -41,16 +42,18 @@ class Bench:
     folder: Path
     runs: int
     peers: list[str]
+    read: Callable[[Path], tuple[int, ...]] = lambda lake: fingerprint(DeltaTable(lake))
+    """Gives a table's checksum."""
 
     def measure(self, result: Result, tool: str, start: Workspace, step: Callable[[Workspace], Cost]) -> None:
         """Takes the median. A peer is run once if that takes half as long again as the fastest peer's median."""
         costs: list[Cost] = []
-        fastest = min((cost.seconds for name, cost in result.costs.items() if name in PEERS), default=float("inf"))
-        while len(costs) < self.runs and not (tool in PEERS and costs and costs[0].seconds > 1.5 * fastest):
+        fastest = min((cost.seconds for name, cost in result.costs.items() if name != "annals"), default=float("inf"))
+        while len(costs) < self.runs and not (tool != "annals" and costs and costs[0].seconds > 1.5 * fastest):
             with start.copy() as copy:
                 costs.append(step(copy))
                 if len(costs) == 1:
-                    rows = fingerprint(DeltaTable(copy.lake))
+                    rows = self.read(copy.lake)
                     if result.rows not in ((), rows):
                         raise RuntimeError(f"{result.step}: {tool} ends with {rows}, and others with {result.rows}")
                     result.rows = rows

@@ -9,6 +9,7 @@ import compare
 import endurance
 import limits
 import on_spark
+import text
 import versus
 
 
@@ -36,6 +37,7 @@ def main() -> None:
     suites: dict[str, Callable[[], Iterable[object]]] = {
         "peers": peers,
         "shapes": lambda: chain(bench.other_shapes(scaled(10_000_000)), bench.late(scaled(10_000_000))),
+        "text": lambda: text.steps(folder, scaled(10_000_000), options.runs),
         "s3": lambda: limits.s3(folder, scaled(1_000_000)),
         "memory": lambda: chain(
             limits.memory(folder, scaled(10_000_000), "512MiB", is_shuffled=True),

@@ -98,9 +98,13 @@ class Workspace:
 
     @contextmanager
     def copy(self) -> Iterator["Workspace"]:
-        """Data files never change, so a copy of links is as good as one of bytes."""
+        """Data files never change, so links to them are as good as copies. DuckLake's catalog does change."""
+
+        def duplicate(source: str, target: str) -> None:
+            (shutil.copy if ".ducklake" in Path(source).name else os.link)(source, target)
+
         with workspace(self.folder.parent, self.pause) as copy:
-            shutil.copytree(self.folder, copy.folder, copy_function=os.link, dirs_exist_ok=True)
+            shutil.copytree(self.folder, copy.folder, copy_function=duplicate, dirs_exist_ok=True)
             yield copy
 
 
@@ -110,8 +114,14 @@ def workspace(parent: Path, pause: float = 0) -> Iterator[Workspace]:
         yield Workspace(Path(folder), pause)
 
 
-def fingerprint(table: DeltaTable) -> tuple[int, ...]:
-    """The rows, the current rows, and a sum of the rows' hashes, as delta-rs and DuckDB read them."""
+def checksum(rows: duckdb.DuckDBPyRelation) -> tuple[int, ...]:
+    """The rows, the current rows, and a sum of the rows' hashes."""
+    cells = ", ".join(f"epoch_us({name})" if name.startswith("valid_") else name for name in sorted(rows.columns))
+    return tuple(rows.aggregate(f"count(*), count_if(is_current), sum(hash({cells})::HUGEINT)").fetchall()[0])
+
+
+def fingerprint(table: DeltaTable, columns: str = "*") -> tuple[int, ...]:
+    """The checksum of a table as delta-rs and DuckDB read it."""
     with duckdb.connect() as connection:
         connection.sql("SET enable_progress_bar = false")
         if table.protocol().reader_features or "://" in table.table_uri.removeprefix("file://"):
@@ -119,5 +129,4 @@ def fingerprint(table: DeltaTable) -> tuple[int, ...]:
             rows = connection.from_arrow(pa.RecordBatchReader.from_stream(stream))
         else:
             rows = connection.sql(f"FROM read_parquet({table.file_uris()}, union_by_name = true)")
-        cells = ", ".join(f"epoch_us({name})" if name.startswith("valid_") else name for name in sorted(rows.columns))
-        return tuple(rows.aggregate(f"count(*), count_if(is_current), sum(hash({cells})::HUGEINT)").fetchall()[0])
+        return checksum(rows.project(columns))

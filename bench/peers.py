@@ -1,4 +1,4 @@
-"""What a user would write instead: one SCD2 step on a Delta table, in one commit, with each peer.
+"""What a user would write instead: one SCD2 step on a Delta table or a DuckLake, in one commit, with each peer.
 
 usage: peers.py PEER TABLE DROP MODE TIME
 
@@ -16,12 +16,17 @@ from pathlib import Path
 from typing import Any
 
 import duckdb
+import duckdb_extensions
 import polars as pl
+import pyarrow as pa
 import pyarrow.parquet as pq
-from deltalake import DeltaTable, write_deltalake
-from deltalake.transaction import AddAction
+from deltalake import DeltaTable, Schema, write_deltalake
+from deltalake.transaction import AddAction, create_table_with_add_actions
 from spark_cluster import DELTA, LOOPBACK
 from workload import KEY
+
+HISTORY = ["valid_from", "valid_to", "is_current"]
+CATALOG = "catalog.ducklake"
 
 
 @dataclass
@@ -33,10 +38,21 @@ class Step:
     time: datetime
     remote_drop: str | None = None
     """Where Spark reads the drop, if that is a copy."""
+    types: dict[str, str] | None = None
+    """The table's types in SQL, so that a text drop's need not be guessed."""
 
     @property
     def tracked(self) -> list[str]:
-        return [name for name in pq.read_schema(self.drop).names if name != KEY]
+        return [name for name in self.types or pq.read_schema(self.drop).names if name != KEY]
+
+    @property
+    def source(self) -> str:
+        """The drop, for DuckDB."""
+        if self.types and self.drop.endswith(".csv"):
+            return f"read_csv('{self.drop}', header = true, auto_detect = false, columns = {self.types})"
+        if self.types and self.drop.endswith(".jsonl"):
+            return f"read_json('{self.drop}', format = 'newline_delimited', columns = {self.types})"
+        return f"'{self.drop}'"
 
     @property
     def now(self) -> str:
@@ -52,9 +68,29 @@ class Step:
         return f"""SELECT s.*, t.{KEY} AS old_key FROM {{drop}} s {"FULL" if self.mode == "snapshot" else "LEFT"} JOIN
                    (SELECT * FROM {rows} WHERE is_current) t ON t.{KEY} = s.{KEY} WHERE {differs}"""
 
-    def stage_in_duckdb(self, target: DeltaTable) -> None:
-        query = self.differences(f"read_parquet({target.file_uris()})").replace("{drop}", f"'{self.drop}'")
-        duckdb.sql(f"CREATE TABLE diff AS {query}")
+    def stage_in_duckdb(self, rows: str) -> None:
+        table = duckdb.sql(f"SELECT * EXCLUDE ({', '.join(HISTORY)}) FROM {rows}")
+        self.types = dict(zip(table.columns, map(str, table.types), strict=True))
+        duckdb.sql(f"CREATE TABLE diff AS {self.differences(rows).replace('{drop}', self.source)}")
+
+    def new_folder(self) -> Path:
+        Path(self.table).mkdir(exist_ok=True)
+        return Path(self.table) / uuid.uuid4().hex
+
+
+def additions(folder: Path) -> list[AddAction]:
+    def add(file: Path) -> AddAction:
+        stats = json.dumps({"numRecords": pq.read_metadata(file).num_rows})
+        return AddAction(f"{folder.name}/{file.name}", file.stat().st_size, {}, int(time.time() * 1000), True, stats)
+
+    return [add(file) for file in folder.iterdir()]
+
+
+def create_table(folder: Path) -> None:
+    """Makes a Delta table of the files in one of its folders."""
+    stored = pq.read_metadata(next(folder.iterdir())).schema.to_arrow_schema()
+    schema = Schema.from_arrow(pa.schema(field.with_nullable(True) for field in stored))
+    create_table_with_add_actions(str(folder.parent), schema, additions(folder))
 
 
 def delta_rs(step: Step) -> None:
@@ -63,10 +99,10 @@ def delta_rs(step: Step) -> None:
         write_deltalake(step.table, duckdb.sql(f"SELECT *, {step.opened} FROM '{step.drop}'").to_arrow_reader())
         return
     target = DeltaTable(step.table)
-    step.stage_in_duckdb(target)
+    step.stage_in_duckdb(f"read_parquet({target.file_uris()})")
     staged = duckdb.sql(f"""SELECT *, {step.opened} FROM diff WHERE old_key IS NOT NULL UNION ALL
         SELECT * REPLACE (NULL AS old_key), {step.opened} FROM diff WHERE {KEY} IS NOT NULL""").to_arrow_table()
-    columns = [KEY, *step.tracked, "valid_from", "valid_to", "is_current"]
+    columns = [KEY, *step.tracked, *HISTORY]
     merge = target.merge(staged, f"t.{KEY} = s.old_key AND t.is_current", source_alias="s", target_alias="t")
     merge = merge.when_matched_update({"valid_to": "s.valid_from", "is_current": "false"})
     merge.when_not_matched_insert({name: f"s.{name}" for name in columns}).execute()
@@ -74,38 +110,77 @@ def delta_rs(step: Step) -> None:
 
 def duck(step: Step) -> None:
     """DuckDB finds the differences and rewrites the files; delta-rs only commits them."""
-    target = DeltaTable(step.table)
-    step.stage_in_duckdb(target)
-    expired, out = "(t.is_current AND d.old_key IS NOT NULL)", Path(step.table) / uuid.uuid4().hex
+    expired, out = "(t.is_current AND d.old_key IS NOT NULL)", step.new_folder()
     duckdb.sql("SET preserve_insertion_order = false")
+    if step.mode == "load":
+        duckdb.sql(f"COPY (SELECT *, {step.opened} FROM {step.source}) TO '{out}' (FORMAT parquet, PER_THREAD_OUTPUT)")
+        create_table(out)
+        return
+    target = DeltaTable(step.table)
+    step.stage_in_duckdb(f"read_parquet({target.file_uris()})")
     duckdb.sql(f"""COPY (
         SELECT t.* REPLACE (CASE WHEN {expired} THEN {step.now} ELSE t.valid_to END AS valid_to,
                             t.is_current AND NOT {expired} AS is_current)
         FROM read_parquet({target.file_uris()}) t LEFT JOIN diff d ON d.old_key = t.{KEY}
         UNION ALL SELECT * EXCLUDE (old_key), {step.opened} FROM diff WHERE {KEY} IS NOT NULL
     ) TO '{out}' (FORMAT parquet, PER_THREAD_OUTPUT)""")
+    target.create_write_transaction([*additions(out)], "overwrite", target.schema())
 
-    def add(file: Path) -> AddAction:
-        stats = json.dumps({"numRecords": pq.read_metadata(file).num_rows})
-        return AddAction(f"{out.name}/{file.name}", file.stat().st_size, {}, int(time.time() * 1000), True, stats)
 
-    target.create_write_transaction([add(file) for file in out.iterdir()], "overwrite", target.schema())
+def attach_ducklake(connection: duckdb.DuckDBPyConnection, folder: Path) -> None:
+    """As `lake`. The catalog may be a copy, which still names the folder of the original."""
+    folder.mkdir(exist_ok=True)
+    duckdb_extensions.import_extension("ducklake", con=connection)
+    connection.sql("SET autoinstall_known_extensions = false; LOAD ducklake")
+    connection.sql(f"ATTACH 'ducklake:{folder / CATALOG}' AS lake (DATA_PATH '{folder}/data', OVERRIDE_DATA_PATH true)")
+
+
+def ducklake(step: Step) -> None:
+    """DuckDB's own table format, which marks the closed rows and rewrites no file."""
+    duckdb.sql("SET preserve_insertion_order = false")
+    if step.mode == "load":
+        duckdb.sql("CALL lake.set_option('per_thread_output', true)")
+        duckdb.sql(f"CREATE TABLE lake.t AS SELECT *, {step.opened} FROM {step.source}")
+        return
+    step.stage_in_duckdb("lake.t")
+    duckdb.sql(f"""BEGIN;
+        UPDATE lake.t t SET valid_to = {step.now}, is_current = false FROM diff WHERE t.is_current AND t.{KEY} = old_key;
+        INSERT INTO lake.t SELECT * EXCLUDE (old_key), {step.opened} FROM diff WHERE {KEY} IS NOT NULL;
+        COMMIT""")
+
+
+def scan(drop: str, types: pl.Schema) -> pl.LazyFrame:
+    if drop.endswith(".csv"):
+        return pl.scan_csv(drop, schema=types)
+    if drop.endswith(".jsonl"):
+        # Polars reads no JSON number as a decimal.
+        decimals = {name: kind for name, kind in types.items() if kind.is_decimal()}
+        rows = pl.scan_ndjson(drop, schema={**types, **dict.fromkeys(decimals, pl.Float64)})
+        return rows.with_columns(pl.col(name).cast(kind) for name, kind in decimals.items())
+    return pl.scan_parquet(drop)
 
 
 def polars(step: Step) -> None:
-    """Polars joins and overwrites the table."""
-    rows, source = pl.scan_parquet(DeltaTable(step.table).file_uris()), pl.scan_parquet(step.drop)
+    """Polars joins and overwrites the table. A first load, which is of CSV, streams into a file that delta-rs commits."""
+    never = pl.lit(None, pl.Datetime("us", "UTC"))
+    span = {"valid_from": pl.lit(step.time), "valid_to": never, "is_current": pl.lit(True)}
+    if step.mode == "load":
+        out, first = step.new_folder(), pl.scan_csv(step.drop, try_parse_dates=True).with_columns(**span)
+        first.sink_parquet(out / "0.parquet", compression="snappy", maintain_order=False, mkdir=True)
+        create_table(out)
+        return
+    rows = pl.scan_parquet(DeltaTable(step.table).file_uris())
+    types = rows.drop(HISTORY).collect_schema()
+    source, tracked = scan(step.drop, types), [name for name in types if name != KEY]
     how: Any = "full" if step.mode == "snapshot" else "left"
     joined = source.join(rows.filter("is_current"), on=KEY, how=how, suffix="_t", coalesce=False)
-    differs = pl.any_horizontal(pl.col(name).ne_missing(pl.col(f"{name}_t")) for name in step.tracked)
+    differs = pl.any_horizontal(pl.col(name).ne_missing(pl.col(f"{name}_t")) for name in tracked)
     diff = joined.filter(differs).collect(engine="streaming")
     expired = pl.col("is_current") & pl.col(KEY).is_in(diff[f"{KEY}_t"].drop_nulls().implode())
     kept = rows.with_columns(
         valid_to=pl.when(expired).then(step.time).otherwise("valid_to"), is_current=pl.col("is_current") & ~expired
     )
-    never = pl.lit(None, pl.Datetime("us", "UTC"))
-    span = {"valid_from": pl.lit(step.time), "valid_to": never, "is_current": pl.lit(True)}
-    opened = diff.lazy().filter(pl.col(KEY).is_not_null()).select(KEY, *step.tracked, **span)
+    opened = diff.lazy().filter(pl.col(KEY).is_not_null()).select(KEY, *tracked, **span)
     pl.concat([kept, opened]).collect(engine="streaming").write_delta(step.table, mode="overwrite")
 
 
@@ -141,11 +216,13 @@ def main(peer: str, table: str, drop: str, mode: str, moment: str) -> None:
     step, jvm_bytes = Step(table, drop, mode, datetime.fromisoformat(moment)), 0
     duckdb.sql("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
     spark = start_spark() if peer == "Spark" else None
+    if peer == "DuckLake":
+        attach_ducklake(duckdb.default_connection(), Path(table))
     started = time.perf_counter()
     if spark:
         spark_merge(spark, step)
     else:
-        {"delta-rs": delta_rs, "DuckDB": duck, "Polars": polars}[peer](step)
+        {"delta-rs": delta_rs, "DuckDB": duck, "DuckLake": ducklake, "Polars": polars}[peer](step)
     seconds = time.perf_counter() - started
     if spark:
         status = Path(f"/proc/{spark._jvm.java.lang.ProcessHandle.current().pid()}/status").read_text()

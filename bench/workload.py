@@ -66,6 +66,14 @@ class Shape:
             write(self.query(drop), path)
         return path
 
+    def text(self, folder: Path, drop: str, suffix: str) -> Path:
+        """The same drop as `.csv` or `.jsonl`."""
+        parquet = self.drop(folder, drop)
+        path = parquet.with_suffix(suffix)
+        if not path.exists():
+            write(f"FROM '{parquet}'", path)
+        return path
+
 
 def variations(keys: int) -> list[Shape]:
     """Other shapes of table, sized beside one of so many keys."""
@@ -79,7 +87,8 @@ def variations(keys: int) -> list[Shape]:
 def write(query: str, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     unfinished = path.with_name(f".{path.name}")
+    form = {".csv": "csv", ".jsonl": "json"}.get(path.suffix, "parquet, COMPRESSION snappy")
     with duckdb.connect() as connection:
         connection.sql("SET enable_progress_bar = false")
-        connection.sql(f"COPY ({query}) TO '{unfinished}' (FORMAT parquet, COMPRESSION snappy)")
+        connection.sql(f"COPY ({query}) TO '{unfinished}' (FORMAT {form})")
     unfinished.rename(path)
