@@ -175,7 +175,7 @@ fn what_is_ambiguous_or_broken_is_refused_with_its_place_and_remedy() {
         (separated("\t", &[("Ben", "\"Ben"), ("Ann", "Ann 5\"")]), &["line 4", "csv.quote"]),
         (edited(&[("zip", "Name")]), &["two columns are named"]),
         (gzip(CLEAN.as_bytes())[..60].to_vec(), &["gzip", "damaged"]),
-        (b"PK\x03\x04rest".to_vec(), &["Excel"]),
+        (b"\xD0\xCF\x11\xE0rest".to_vec(), &["Excel", ".xlsx"]),
         (b"\n\n".to_vec(), &["blank"]),
     ];
     let sandbox = customers("");

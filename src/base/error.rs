@@ -26,6 +26,8 @@ pub struct Error {
 pub enum Diagnosis {
     /// Bytes cannot be decoded, and the message still lacks the remedy for that.
     Undecodable,
+    /// A drop's file ends too early, so its writer may still be at work.
+    CutShort,
     /// A file or a version is not there, as after a vacuum.
     Gone,
     /// The newest version's manifest or log entry is damaged, which a rollback can get past.
@@ -126,6 +128,14 @@ impl Error {
     /// [`Self::in_drop`] or [`Self::in_table_file`] adds it.
     pub(crate) fn undecodable(problem: impl Display) -> Self {
         Self::failed(problem).diagnosed(Diagnosis::Undecodable)
+    }
+
+    /// The rejection of a file that ends within `what`.
+    pub(crate) fn cut_short(what: impl Display) -> Self {
+        Self::rejected(format!(
+            "the file is cut short or damaged: it ends within {what}. Deliver the whole file"
+        ))
+        .diagnosed(Diagnosis::CutShort)
     }
 
     pub(crate) fn diagnosed(self, diagnosis: Diagnosis) -> Self {

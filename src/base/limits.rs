@@ -4,7 +4,7 @@
 /// Fields of nested columns count too.
 pub const COLUMNS: usize = 10_000;
 
-/// Levels of a Parquet schema. A struct takes one, and a list or a map two.
+/// Levels of a schema. A struct takes one, and a list or a map two.
 pub const NESTING: usize = 32;
 
 pub const FOOTER_BYTES: u64 = 256 << 20;
@@ -12,9 +12,12 @@ pub const FOOTER_BYTES: u64 = 256 << 20;
 /// A Parquet page, unpacked. No cell is larger than its page.
 pub const PAGE_BYTES: usize = 512 << 20;
 
-/// A row of a text file, and so any of its cells.
+/// A row of CSV or a JSON record, and so any of its values.
 pub const TEXT_ROW_BYTES: usize = 32 << 20;
 
-/// How many times its size a gzipped file may unpack to, once that is more than [`GZIP_FREE_BYTES`].
-pub const GZIP_RATIO: u64 = 250;
-pub const GZIP_FREE_BYTES: u64 = 64 << 20;
+/// The files in a ZIP archive or a workbook.
+pub const ARCHIVE_FILES: usize = 10_000;
+
+/// How many times its size a compressed file may unpack to, once that is more than [`FREELY_UNPACKED_BYTES`].
+pub const EXPANSION: u64 = 250;
+pub const FREELY_UNPACKED_BYTES: u64 = 64 << 20;

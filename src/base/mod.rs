@@ -6,6 +6,7 @@ mod batches;
 mod blob;
 mod buckets;
 mod clock;
+mod damage;
 mod error;
 pub mod limits;
 pub mod memory;
@@ -21,9 +22,10 @@ pub use batches::{
     BATCH_BYTES, BATCH_ROWS, batch_ranges, choose_rows, coalesce, decoded_bytes, in_batches, or_error,
     sorted_rows,
 };
-pub use blob::Blob;
+pub use blob::{Blob, BlobReader, WatchedBlob};
 pub use buckets::{BucketedRun, Bucketer, HashBuckets, KeyHashed, RUN_ROWS, RowAddress, RowSet, join_by_key};
 pub use clock::Clock;
+pub use damage::{decoding, is_expected_panic};
 pub use error::{BoxedError, Diagnosis, Error, ErrorKind, Result, catching_panics, thread_fault};
 pub use memory::{CacheLease, MemoryLease, MemoryTurn, release_freed_memory};
 pub use parallel::in_order;

@@ -9,6 +9,7 @@ use arrow::array::{RecordBatch, UInt32Array};
 use arrow::compute::{concat_batches, take_record_batch};
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
+use bytes::Bytes;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::batches::decoded_bytes;
@@ -49,6 +50,17 @@ impl SpillBudget {
             offset,
             len: entries.len(),
         })
+    }
+
+    /// Keeps a stream of bytes, which `next` gives a block at a time, as something to read by range.
+    pub fn keep_blocks(&self, mut next: impl FnMut() -> Result<Option<Vec<u8>>>) -> Result<Arc<dyn Blob>> {
+        let mut kept = KeptBlocks { ends: Vec::new(), blocks: Vec::new() };
+        while let Some(mut block) = next()? {
+            block.shrink_to_fit();
+            kept.ends.push(kept.size() + block.len() as u64);
+            kept.blocks.push(self.keep(block)?);
+        }
+        Ok(Arc::new(kept))
     }
 
     /// Writes a batch to the temporary file, whatever is left of the budget.
@@ -93,6 +105,31 @@ impl<T: FixedBytes> SpillVec<T> {
                 Ok(entries.into())
             }
         }
+    }
+}
+
+struct KeptBlocks {
+    ends: Vec<u64>,
+    blocks: Vec<SpillVec<u8>>,
+}
+
+impl Blob for KeptBlocks {
+    fn size(&self) -> u64 {
+        self.ends.last().copied().unwrap_or(0)
+    }
+
+    fn read(&self, range: Range<u64>) -> Result<Bytes> {
+        let mut bytes = Vec::with_capacity((range.end - range.start) as usize);
+        let first = self.ends.partition_point(|end| *end <= range.start);
+        for (block, end) in self.blocks[first..].iter().zip(&self.ends[first..]) {
+            let start = end - block.len() as u64;
+            if start >= range.end {
+                break;
+            }
+            let within = range.start.saturating_sub(start) as usize..(range.end.min(*end) - start) as usize;
+            bytes.extend_from_slice(&block.slice(within)?);
+        }
+        Ok(bytes.into())
     }
 }
 

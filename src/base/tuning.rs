@@ -65,6 +65,11 @@ impl Tuning {
         self.row_group_rows * 8
     }
 
+    /// About how much of a text file one thread parses at a time.
+    pub fn chunk_bytes(&self) -> u64 {
+        (self.file_bytes as u64 / 8).max(16)
+    }
+
     /// How many rows make one file. `bytes_per_row` is a row's size in memory, about twice its size in a
     /// file.
     pub fn rows_per_file(&self, bytes_per_row: usize) -> usize {

@@ -6,113 +6,137 @@ use std::path::Path;
 use serde_json::json;
 
 use super::console::Console;
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, examples};
 use crate::ops::Proposal;
 use crate::schema::{ColumnName, printable};
+use crate::source::Guess;
 use crate::storage::find_local;
 
-/// A setting as it is written, in its section, with its reason.
-struct SettingLine {
-    section: &'static str,
-    setting: String,
-    reason: String,
-}
-
 pub fn run(path: &Path, sample: Option<&Path>, key: &[String], out: &Console) -> Result<()> {
-    let taken =
-        || Error::usage(format!("{} exists. Edit it, or name another file with --config", path.display()));
     if path.exists() {
-        return Err(taken());
+        return Err(Error::usage(format!(
+            "{} exists. Edit it, or name another file with --config",
+            path.display()
+        )));
     }
     let key: Vec<ColumnName> = key.iter().map(|name| ColumnName::new(name)).collect();
-    let proposal = match sample {
-        Some(sample) => Proposal::from_sample(&find_local(sample)?, key)?,
+    let proposal = match sample.map(find_local).transpose()? {
+        Some(sample) => Proposal::from_sample(&sample, key)?.tried_on(&sample, as_toml)?,
         None => Proposal::without_sample(key),
     };
-    let lines = proposed(&proposal);
-    let written = std::fs::File::create_new(path)
-        .and_then(|mut file| file.write_all(toml(&proposal, &lines).as_bytes()));
+    let written =
+        std::fs::File::create_new(path).and_then(|mut file| file.write_all(as_toml(&proposal).as_bytes()));
     written.map_err(|error| {
         Error::failed(format!("cannot write {}: {error}. Check the path", path.display())).caused_by(error)
     })?;
-    let table = &proposal.table;
-    let shown = lines.iter().map(|line| {
-        printable(&format!("  {}{}: {}", prefix(line.section), line.setting, line.reason)) + "\n"
-    });
-    let next = sample.map_or("annals check".to_owned(), |_| format!("annals apply {table} SAMPLE --dry-run"));
-    let reasons = lines
+    let Proposal { table, settings, guesses, types } = &proposal;
+    let assignment = |guess: &Guess| format!("{} = {}", guess.setting, value(&guess.value));
+    let mut shown: Vec<String> = settings
         .iter()
-        .map(|line| json!({ "setting": prefix(line.section) + &line.setting, "reason": line.reason }));
+        .chain(guesses)
+        .map(|guess| format!("{}: {}", assignment(guess), guess.reason))
+        .collect();
+    if !types.is_empty() {
+        let listed = examples(types.iter().map(|(name, to, _)| format!("{name} {to}")), types.len());
+        shown.push(format!("types: {listed}. They are guesses, and the first drop fixes them"));
+    }
+    shown.extend(
+        types
+            .iter()
+            .filter(|(.., remark)| !remark.is_empty())
+            .map(|(name, to, remark)| format!("`{name}` is {to}, but {remark}")),
+    );
+    let next = sample.map_or("annals check".to_owned(), |_| format!("annals apply {table} SAMPLE --dry-run"));
+    let reasoned = |guesses: &[Guess]| -> Vec<_> {
+        guesses.iter().map(|guess| json!({ "setting": assignment(guess), "reason": guess.reason })).collect()
+    };
+    let types: serde_json::Map<_, _> =
+        types.iter().map(|(name, to, _)| (name.to_string(), json!(to))).collect();
     out.result(
-        &json!({ "config": path, "table": table, "proposed": reasons.collect::<Vec<_>>() }),
+        &json!({ "config": path, "table": table, "proposed": reasoned(settings), "guessed": reasoned(guesses), "types": types }),
         format_args!(
             "Wrote {} for the table `{table}`:\n{}Read it over, then try: {next}",
             path.display(),
-            shown.collect::<String>()
+            shown.iter().map(|line| format!("  {}\n", printable(line))).collect::<String>()
         ),
     )
 }
 
-fn prefix(section: &str) -> String {
-    if section.is_empty() { String::new() } else { format!("{section}.") }
+fn quoted(text: &str) -> String {
+    json!(text).to_string().replace('\x7f', "\\u007f")
 }
 
-/// A column's name as a TOML string, with `${` escaped so that it is not read as an environment variable.
-fn quoted(name: &ColumnName) -> String {
-    json!(name.as_str().replace("${", "$${")).to_string().replace('\x7f', "\\u007f")
+/// Text or a list of texts, with `${` escaped so that it is not read as an environment variable.
+fn value(text_or_list: &toml::Value) -> String {
+    match text_or_list.as_array() {
+        Some(items) => format!("[{}]", items.iter().map(value).collect::<Vec<_>>().join(", ")),
+        None => quoted(&text_or_list.as_str().unwrap_or_default().replace("${", "$${")),
+    }
 }
 
-fn proposed(proposal: &Proposal) -> Vec<SettingLine> {
-    let line =
-        |section, setting: String, reason: &String| SettingLine { section, setting, reason: reason.clone() };
-    let Proposal { key, is_changes, time_column, name_format, deletes_column, .. } = proposal;
-    let mut lines = vec![
-        line("", format!("key = [{}]", key.0.iter().map(quoted).collect::<Vec<_>>().join(", ")), &key.1),
-        line("", format!("mode = \"{}\"", if is_changes.0 { "changes" } else { "snapshot" }), &is_changes.1),
-    ];
-    lines.extend(
-        time_column.iter().map(|(name, why)| line("time", format!("column = {}", quoted(name)), why)),
-    );
-    let name_format = name_format.iter().filter(|_| !is_changes.0 || time_column.is_none());
-    lines.extend(name_format.map(|(format, why)| line("time", format!("name_format = \"{format}\""), why)));
-    lines.extend(
-        deletes_column.iter().map(|(name, why)| line("deletes", format!("column = {}", quoted(name)), why)),
-    );
-    lines
+fn line(name: &str, value: String, reason: &str) -> String {
+    if reason.is_empty() {
+        format!("{name} = {value}\n")
+    } else {
+        format!("{name} = {value}  # {}\n", printable(reason))
+    }
 }
 
-fn toml(proposal: &Proposal, lines: &[SettingLine]) -> String {
+fn as_toml(proposal: &Proposal) -> String {
     let table = &proposal.table;
-    let section = |name: &str| -> String {
-        let in_section = lines.iter().filter(|line| line.section == name);
-        in_section.map(|line| format!("{}  # {}\n", line.setting, printable(&line.reason))).collect()
+    let lines = |section: &str| -> String {
+        let of_section = |guess: &Guess| {
+            let (own, name) = guess.setting.split_once('.').unwrap_or(("", guess.setting));
+            (own == section).then(|| line(name, value(&guess.value), &guess.reason))
+        };
+        proposal.settings.iter().chain(&proposal.guesses).filter_map(of_section).collect()
     };
-    let or_hint = |name: &str, hint: &str| {
-        Some(section(name)).filter(|text| !text.is_empty()).unwrap_or_else(|| hint.to_owned())
+    let section = |name: &str, lines: String, hint: &str| match if lines.is_empty() { hint } else { &lines } {
+        "" => String::new(),
+        lines => format!("\n[tables.{table}.{name}]\n{lines}"),
     };
-    let vectors = match proposal.is_changes.0 {
-        true => {
-            "# Without this, even a small drop rewrites every data file in which it changes a row. Some readers lack support for it.\n# deletion_vectors = true\n"
-        }
-        false => "",
-    };
-    let time = or_hint(
-        "time",
-        "# name_format = \"%Y-%m-%d\"  # the time in a drop's name; without it, a drop's time is when it arrives\n",
-    );
-    let deletes = or_hint("deletes", "# column = \"op\"  # marks the rows that are deletions\n");
-    format!(
+    let mut text = format!(
         "# Written by `annals init`. docs/settings.md describes every setting.\n\n\
          [tables.{table}]\n\
          location = \"lake/{table}\"  # the Delta table: a folder, or s3://bucket/prefix\n\
-         staging = \"staging/{table}\"  # `annals run` applies what lands here\n\
-         {}\
-         # ignore = [\"loaded_at\"]  # stored, but a new value alone makes no version\n\
-         {vectors}\n\
-         [tables.{table}.time]\n{time}\n\
-         [tables.{table}.deletes]\n{deletes}\n\
-         [tables.{table}.maintenance]\n\
-         retain = \"30d\"  # how far back time travel reaches; the history in the table is never shortened\n",
-        section("")
+         staging = \"staging/{table}\"  # `annals run` applies what lands here\n{}",
+        lines("")
+    );
+    if proposal.settings.iter().all(|guess| guess.setting != "ignore") {
+        text += "# ignore = [\"loaded_at\"]  # stored, but a new value alone makes no version\n";
+    }
+    if proposal.is_changes() {
+        text += "# Without this, even a small drop rewrites every data file in which it changes a row. Some readers lack support for it.\n# deletion_vectors = true\n";
+    }
+    for (name, hint) in [
+        (
+            "time",
+            "# name_format = \"%Y-%m-%d\"  # the time in a drop's name; without it, a drop's time is when it arrives\n",
+        ),
+        ("deletes", "# column = \"op\"  # marks the rows that are deletions\n"),
+        ("columns", ""),
+        ("csv", ""),
+        ("xlsx", ""),
+    ] {
+        text += &section(name, lines(name), hint);
+    }
+    let is_bare = |name: &str| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+    let typed = |(name, to, remark): &(ColumnName, String, String)| {
+        line(
+            &if is_bare(name.as_str()) { name.to_string() } else { quoted(name.as_str()) },
+            value(&to.as_str().into()),
+            remark,
+        )
+    };
+    let note = proposal.types.first().map(|_| "# Guessed from the sample. Correct them now: after the first drop, only a migration changes a type.\n".to_owned());
+    text += &section("types", note.into_iter().chain(proposal.types.iter().map(typed)).collect(), "");
+    text + &section(
+        "maintenance",
+        line(
+            "retain",
+            quoted("30d"),
+            "how far back time travel reaches; the history in the table is never shortened",
+        ),
+        "",
     )
 }

@@ -4,8 +4,7 @@ use std::io::{self, IsTerminal, Write};
 
 use tracing_subscriber::EnvFilter;
 
-use crate::base::progress;
-use crate::parquet::is_expected_panic;
+use crate::base::{is_expected_panic, progress};
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum LogFormat {

@@ -12,7 +12,9 @@ use crate::delta::DataFile;
 use crate::merge::{MergeOutput, Tally};
 use crate::ops::{Catalog, Engine, PreparedDrop};
 use crate::rules::Counts;
-use crate::source::{BLOCK_BYTES, DropContent, DropStats, OpenDrop, data_files, format_of, routed};
+use crate::source::{
+    BLOCK_BYTES, DropContent, DropStats, OpenDrop, TableKnowledge, data_files, format_of, routed,
+};
 use crate::state::Shard;
 use crate::storage::FileSet;
 use crate::table::Table;
@@ -29,10 +31,10 @@ pub struct Cluster<'a> {
 }
 
 impl Engine for Cluster<'_> {
-    fn open(&self, source: &FileSet, table: &Table) -> Result<(OpenDrop, u128)> {
+    fn open(&self, source: &FileSet, table: &Table, _: TableKnowledge) -> Result<(OpenDrop, u128)> {
         data_files(source, &table.config).par_iter().try_for_each(|stamp| {
             let name = stamp.under(source.name.as_ref());
-            match format_of(&name.to_string_lossy(), &*source.blob(stamp))?.is_splittable() {
+            match format_of(&name.to_string_lossy(), source.blob(stamp))?.is_splittable() {
                 true => Ok(()),
                 false => Err(Error::rejected(
                     "a cluster takes only Parquet drops. Convert it, or apply it with `annals apply`",

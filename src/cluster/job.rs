@@ -42,6 +42,7 @@ pub struct SharedPreparation {
     schema: StructType,
     backfilled: Vec<String>,
     text_lengths: Vec<(usize, TextLengths)>,
+    raw_durations: Vec<usize>,
     pub manifest: Manifest,
     pub arrival: Arrival,
     pub is_new_table: bool,
@@ -60,6 +61,7 @@ impl SharedPreparation {
             schema: delta_schema(&prepared.schema_plan.layout.schema)?,
             backfilled: prepared.schema_plan.backfilled.iter().map(ColumnName::to_string).collect(),
             text_lengths: prepared.schema_plan.layout.text_lengths.clone(),
+            raw_durations: prepared.schema_plan.layout.raw_durations.clone(),
             manifest,
             arrival: prepared.arrival.clone(),
             is_new_table: prepared.base.is_none(),
@@ -73,7 +75,11 @@ impl SharedPreparation {
         let backfilled: Vec<ColumnName> = self.backfilled.iter().map(|name| ColumnName::new(name)).collect();
         let (schema, hidden) = (arrow_schema(&self.schema)?, self.manifest.hidden_fields()?);
         let layout = Layout::new(&config.backfilling(&backfilled), schema, &hidden, &self.manifest)?;
-        Ok(Layout { text_lengths: self.text_lengths.clone(), ..layout })
+        Ok(Layout {
+            text_lengths: self.text_lengths.clone(),
+            raw_durations: self.raw_durations.clone(),
+            ..layout
+        })
     }
 }
 

@@ -101,7 +101,7 @@ impl TaskRunner<'_> {
                     &values,
                     digests,
                     part.number,
-                    part.file.offset_of(group),
+                    part.rows.offset_of(group),
                     &router.schema,
                 )?;
                 router.add(rows, digests.iter().map(|digest| digest.key))?;

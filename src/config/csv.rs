@@ -7,10 +7,11 @@ use encoding_rs::Encoding;
 
 use super::section::{Section, parse_zone};
 use crate::base::Result;
-use crate::schema::{ColumnName, type_names};
+use crate::schema::ColumnName;
 
 #[derive(Debug, Clone, Default)]
 pub struct CsvSettings {
+    pub dialect: Option<CsvDialect>,
     pub encoding: Option<&'static Encoding>,
     pub separator: Option<u8>,
     /// `Some(None)` if no character quotes.
@@ -33,12 +34,24 @@ pub struct CsvSettings {
     pub types: Vec<(ColumnName, DataType)>,
 }
 
+/// A writer whose quotes, escapes and NULLs are known.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum CsvDialect {
+    Spark,
+    /// The text format of `COPY`.
+    Postgres,
+    /// `UNLOAD` with `ADDQUOTES ESCAPE`.
+    Redshift,
+    /// `SELECT … INTO OUTFILE`.
+    MySql,
+}
+
 impl CsvSettings {
     pub fn read(mut section: Section) -> Result<Self> {
         #[rustfmt::skip]
         section.allow(&[
             "encoding", "separator", "quote", "escape", "skip_lines", "columns", "trim", "nulls", "decimal",
-            "date_format", "zone", "true_values", "false_values", "types",
+            "date_format", "zone", "true_values", "false_values", "types", "dialect",
         ])?;
         let encoding = |label: &str| {
             let known = Encoding::for_label_no_replacement(label.as_bytes());
@@ -56,9 +69,12 @@ impl CsvSettings {
                 |_| section.error("date_format", format!("holds `{text}`, which is not a strftime format"));
             StrftimeItems::new(text).parse_to_owned().map_err(invalid)
         };
-        let types = section.section("types")?;
-        let typed =
-            |name: String| Ok(types.parsed(&name, type_names::parse)?.map(|to| (ColumnName::new(&name), to)));
+        let dialects = [
+            ("spark", CsvDialect::Spark),
+            ("postgres", CsvDialect::Postgres),
+            ("redshift", CsvDialect::Redshift),
+            ("mysql", CsvDialect::MySql),
+        ];
         let settings = Self {
             encoding: section.parsed("encoding", encoding)?,
             separator: section.parsed("separator", character)?,
@@ -83,11 +99,8 @@ impl CsvSettings {
             zone: section.parsed("zone", parse_zone)?,
             true_values: section.list("true_values")?,
             false_values: section.list("false_values")?,
-            types: types
-                .keys()
-                .into_iter()
-                .filter_map(|name| typed(name).transpose())
-                .collect::<Result<_>>()?,
+            types: section.types("types")?,
+            dialect: section.choice("dialect", &dialects)?,
         };
         match settings.separator.filter(|separator| {
             [settings.quote.unwrap_or(Some(b'"')), settings.escape].contains(&Some(*separator))

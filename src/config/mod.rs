@@ -13,7 +13,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-pub use csv::CsvSettings;
+pub use csv::{CsvDialect, CsvSettings};
 pub use history_columns::{CurrentValues, HistoryBounds, HistoryColumnSettings};
 pub use migrations::{Migration, MigrationStep};
 pub use portable::PortableConfig;

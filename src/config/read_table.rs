@@ -14,13 +14,13 @@ use super::table::{
 };
 use crate::base::Result;
 use crate::rules::{DeletionStyle, Mode, Repeats};
-use crate::schema::{ColumnName, NameFormat, TimeType};
+use crate::schema::{ClockChange, ColumnName, NameFormat, TimeType};
 
 #[rustfmt::skip]
 const SETTINGS: &[&str] = &[
     "location", "staging", "key", "mode", "scope", "rename", "exclude", "track", "ignore", "overwrite",
     "fill_nulls", "repeats", "new_columns", "missing_columns", "deletion_vectors", "schedule", "after_apply",
-    "on_reject", "settle", "stale", "marker", "time", "columns", "deletes", "csv", "maintenance",
+    "on_reject", "settle", "stale", "marker", "time", "columns", "deletes", "csv", "maintenance", "types", "xlsx",
 ];
 
 pub fn read(name: String, mut section: Section, migrations: &std::path::Path) -> Result<TableConfig> {
@@ -57,6 +57,8 @@ pub fn read(name: String, mut section: Section, migrations: &std::path::Path) ->
         [("reject", MissingColumns::Reject), ("null", MissingColumns::Null), ("keep", MissingColumns::Keep)];
     let mut maintenance = section.section("maintenance")?;
     maintenance.allow(&["retain", "compact"])?;
+    let mut xlsx = section.section("xlsx")?;
+    xlsx.allow(&["sheet"])?;
     let table = TableConfig {
         migrations_folder: migrations.join(&name),
         migrations: Vec::new(),
@@ -68,6 +70,8 @@ pub fn read(name: String, mut section: Section, migrations: &std::path::Path) ->
         scope: section.names("scope")?,
         rename: rename(&section.section("rename")?)?,
         exclude: section.names("exclude")?,
+        types: section.types("types")?,
+        sheet: xlsx.scalar("sheet")?,
         track: section.has("track").then(|| section.names("track")).transpose()?,
         ignore: section.names("ignore")?,
         overwrite: section.names("overwrite")?,
@@ -94,13 +98,43 @@ pub fn read(name: String, mut section: Section, migrations: &std::path::Path) ->
     Ok(table)
 }
 
+/// TOML reads `customer.id = "id"`, without quotes, as a section. It means the same as with them.
 fn rename(section: &Section) -> Result<Vec<(ColumnName, ColumnName)>> {
-    let pair = |from: String| Ok(section.name(&from)?.map(|to| (ColumnName::new(&from), to)));
-    section.keys().into_iter().filter_map(|from| pair(from).transpose()).collect()
+    let mut pairs = Vec::new();
+    for from in section.keys() {
+        match section.section(&from) {
+            Ok(fields) => pairs.extend(
+                rename(&fields)?
+                    .into_iter()
+                    .map(|(field, to)| (ColumnName::new(&format!("{from}.{field}")), to)),
+            ),
+            Err(_) => pairs.extend(section.name(&from)?.map(|to| (ColumnName::new(&from), to))),
+        }
+    }
+    Ok(pairs)
 }
 
 fn time(mut section: Section) -> Result<TimeSettings> {
-    section.allow(&["column", "name_format", "tiebreak", "type", "zone", "max_future"])?;
+    section.allow(&[
+        "column",
+        "name_format",
+        "tiebreak",
+        "type",
+        "zone",
+        "clock_change",
+        "ties",
+        "max_future",
+    ])?;
+    let readings = [
+        ("reject", ClockChange::Reject),
+        ("earlier", ClockChange::Earlier),
+        ("tiebreak", ClockChange::Tiebreak),
+    ];
+    let clock_change = section.choice("clock_change", &readings)?.unwrap_or(ClockChange::Reject);
+    if clock_change == ClockChange::Tiebreak && section.names("tiebreak")?.is_empty() {
+        return Err(section
+            .error("clock_change", "needs `time.tiebreak`, the column that orders the rows of that hour"));
+    }
     let kinds =
         [("timestamp", TimeType::Timestamp), ("date", TimeType::Date), ("integer", TimeType::Integer)];
     Ok(TimeSettings {
@@ -109,6 +143,8 @@ fn time(mut section: Section) -> Result<TimeSettings> {
         tiebreak: section.names("tiebreak")?,
         kind: section.choice("type", &kinds)?,
         zone: section.parsed("zone", parse_zone)?.unwrap_or(Tz::UTC),
+        clock_change,
+        last_tie_wins: section.choice("ties", &[("reject", false), ("last", true)])?.unwrap_or(false),
         max_future: section.duration("max_future")?.unwrap_or(Duration::from_secs(86_400)),
     })
 }

@@ -5,11 +5,12 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use arrow::datatypes::DataType;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::base::{Error, Result, nearest};
-use crate::schema::ColumnName;
+use crate::schema::{ColumnName, type_names};
 use crate::storage::Location;
 
 /// The configuration file.
@@ -253,6 +254,14 @@ impl<'a> Section<'a> {
     fn column_name(&self, key: &str, text: &str) -> Result<ColumnName> {
         let name = ColumnName::new(text);
         if name.as_str().is_empty() { Err(self.error(key, "holds an empty column name")) } else { Ok(name) }
+    }
+
+    /// A section that gives columns their types.
+    pub fn types(&self, key: &str) -> Result<Vec<(ColumnName, DataType)>> {
+        let types = self.section(key)?;
+        let typed =
+            |name: String| Ok(types.parsed(&name, type_names::parse)?.map(|to| (ColumnName::new(&name), to)));
+        types.keys().into_iter().filter_map(|name| typed(name).transpose()).collect()
     }
 
     pub fn location(&self, key: &str) -> Result<Option<Location>> {

@@ -12,7 +12,7 @@ use super::history_columns::HistoryColumnSettings;
 use super::migrations::{Migration, MigrationStep};
 use super::staging::StagingSettings;
 use crate::rules::{DeletionStyle, Mode, Repeats};
-use crate::schema::{ColumnName, NameFormat, TimeType};
+use crate::schema::{ClockChange, ColumnName, NameFormat, TimeType};
 use crate::storage::Location;
 
 #[derive(Debug, Clone)]
@@ -25,6 +25,8 @@ pub struct TableConfig {
     /// From the drop's name to the table's.
     pub rename: Vec<(ColumnName, ColumnName)>,
     pub exclude: Vec<ColumnName>,
+    /// The types of new columns.
+    pub types: Vec<(ColumnName, DataType)>,
     /// `None` for every column that has no other role.
     pub track: Option<Vec<ColumnName>>,
     pub ignore: Vec<ColumnName>,
@@ -38,6 +40,8 @@ pub struct TableConfig {
     pub deletes: DeleteSettings,
     pub staging: StagingSettings,
     pub csv: CsvSettings,
+    /// `xlsx.sheet`.
+    pub sheet: Option<String>,
     pub deletion_vectors: bool,
     pub retain: Option<Duration>,
     pub compacts: bool,
@@ -76,6 +80,9 @@ pub struct TimeSettings {
     pub tiebreak: Vec<ColumnName>,
     pub kind: Option<TimeType>,
     pub zone: Tz,
+    pub clock_change: ClockChange,
+    /// Whether, of rows in one drop that agree in key, time and tiebreak, the last in the file wins.
+    pub last_tie_wins: bool,
     pub max_future: Duration,
 }
 
@@ -130,6 +137,17 @@ impl TableConfig {
         self.rename.iter().find(|(from, _)| *from == name).map_or(name, |(_, to)| to.clone())
     }
 
+    /// Whether `rename` names a field within a drop's column.
+    pub fn lifts_from(&self, name: &ColumnName) -> bool {
+        self.rename.iter().any(|(from, _)| name.rest_of(from.folded()).is_some())
+    }
+
+    /// The type that `types` gives a column. For a column of text, `csv.types` counts too.
+    pub fn type_for(&self, name: &ColumnName, is_text: bool) -> Option<&DataType> {
+        let mut all = self.types.iter().chain(self.csv.types.iter().filter(|_| is_text));
+        all.find(|(typed, _)| typed == name).map(|(_, data_type)| data_type)
+    }
+
     /// Whether drops need a time of their own, beside any that their rows have.
     pub fn needs_drop_time(&self) -> bool {
         self.mode == Mode::Snapshot || self.time.column.is_none()
@@ -160,6 +178,7 @@ impl TableConfig {
         named.extend(
             self.rename.iter().filter(|(_, to)| !is_known(to)).map(|(from, _)| ("rename".to_owned(), from)),
         );
+        named.extend(self.types.iter().map(|(name, _)| ("types".to_owned(), name)));
         named.extend(self.csv.types.iter().map(|(name, _)| ("csv.types".to_owned(), name)));
         let unknown = named.into_iter().filter(|(_, name)| !is_known(name) && !self.retired.contains(name));
         unknown
@@ -254,6 +273,7 @@ impl TableConfig {
         (lists.into_iter().chain(&mut self.track).chain(filled).flatten())
             .chain(optional.into_iter().flatten())
             .chain([&mut columns.valid_from, &mut columns.valid_to])
+            .chain(self.types.iter_mut().map(|(typed, _)| typed))
             .chain(self.rename.iter_mut().map(|(_, target)| target))
             .filter(|name| *name == from)
             .for_each(|name| *name = to.clone());

@@ -1,7 +1,9 @@
 //! Applies one drop as one commit.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
+use arrow::datatypes::FieldRef;
 use serde::Serialize;
 
 use super::engine::{Engine, PreparedDrop, ThisProcess};
@@ -9,8 +11,8 @@ use super::migrate;
 use crate::base::{Error, ErrorKind, Result, catching_panics};
 use crate::merge::{Arrival, MergeOutput};
 use crate::rules::Counts;
-use crate::schema::{Time, TimeAxis, printable};
-use crate::source::{DropPurpose, DropTimeSource, OpenDrop, SchemaPlan, TimeLimit, timing};
+use crate::schema::{ColumnName, Time, TimeAxis, printable};
+use crate::source::{DropPurpose, DropTimeSource, OpenDrop, SchemaPlan, TableKnowledge, TimeLimit, timing};
 use crate::state::Manifest;
 use crate::storage::FileSet;
 use crate::table::{CommitSummary, PendingCommit, Table, TableState};
@@ -128,15 +130,36 @@ pub fn apply_with(
         // A table that cannot take any drop is no reason to reject this one, so it is checked first.
         let up_to_date = |table: &mut Table| migrate::up_to_date(table, options.dry_run);
         let mut base = Some(up_to_date(table)?);
-        let (drop, content) = engine.open(source, table)?;
-        let application = DropApplication { engine, source, content, drop, options, arrived };
-        table.until_committed(|table| {
-            let base = base.take().map_or_else(|| up_to_date(table), Ok)?;
-            application.try_on(table, base.as_deref())
-        })
+        let fixed = base.iter().flatten().flat_map(|base| fixed_columns(base)).collect();
+        let has_skimmed = AtomicBool::new(false);
+        let mut apply = |skims| {
+            let (drop, content) = engine.open(
+                source,
+                table,
+                TableKnowledge { fixed_columns: Some(&fixed), skims, guesses: None },
+            )?;
+            let application = DropApplication { engine, source, content, drop, options, arrived };
+            table.until_committed(|table| {
+                let base = base.take().map_or_else(|| up_to_date(table), Ok)?;
+                application.try_on(table, base.as_deref())
+            })
+        };
+        match apply(Some(&has_skimmed)) {
+            Err(error) if error.kind() == ErrorKind::Rejected && has_skimmed.load(Ordering::Relaxed) => {
+                tracing::debug!("reading all of the drop's text first, since: {error}");
+                apply(None)
+            }
+            outcome => outcome,
+        }
     };
     let (outcome, version, counts) = catching_panics(run).map_err(with_drop_name(source))?;
     Ok(Report { version, counts, ..Report::new(&table.config.name, &source.name, outcome, started) })
+}
+
+/// The columns whose types no drop can change.
+fn fixed_columns(base: &TableState) -> impl Iterator<Item = FieldRef> {
+    let is_fixed = |field: &&FieldRef| !base.manifest.empty_columns.contains(ColumnName::of(field).folded());
+    base.snapshot.schema.fields().iter().filter(is_fixed).cloned()
 }
 
 struct DropApplication<'a> {
@@ -163,7 +186,7 @@ impl DropApplication<'_> {
                 timing::time_type(&config, &self.drop, config.time.column.as_ref())?,
             ),
         };
-        let axis = TimeAxis { kind: manifest.time_type, zone: config.time.zone };
+        let axis = TimeAxis::new(manifest.time_type, config.time.zone);
         let when = DropTimeSource::of(&config, axis, &self.source.name, self.options.as_of.as_deref())?;
         let identity = when.identity(self.content, self.source);
         if let Some(base) = base.filter(|_| !self.options.again)

@@ -7,14 +7,14 @@ use crate::base::Result;
 use crate::merge::{Arrival, MergeBase, MergeInput, MergeJob, MergeOutput, guards};
 use crate::rules::{Counts, Mode};
 use crate::schema::Time;
-use crate::source::{DropContent, DropReader, DropStats, OpenDrop, SchemaPlan};
+use crate::source::{DropContent, DropReader, DropStats, OpenDrop, SchemaPlan, TableKnowledge};
 use crate::state::Manifest;
 use crate::storage::FileSet;
 use crate::table::{DataFiles, Table, TableState};
 
 pub trait Engine {
     /// The drop, and the hash of its name and bytes.
-    fn open(&self, source: &FileSet, table: &Table) -> Result<(OpenDrop, u128)>;
+    fn open(&self, source: &FileSet, table: &Table, knowledge: TableKnowledge) -> Result<(OpenDrop, u128)>;
 
     /// Checks the drop's rows, works out what they do, and writes that.
     fn merge(&self, prepared: &PreparedDrop, output: &mut MergeOutput) -> Result<(Counts, DropStats)>;
@@ -55,11 +55,11 @@ impl PreparedDrop<'_> {
 pub struct ThisProcess;
 
 impl Engine for ThisProcess {
-    fn open(&self, source: &FileSet, table: &Table) -> Result<(OpenDrop, u128)> {
+    fn open(&self, source: &FileSet, table: &Table, knowledge: TableKnowledge) -> Result<(OpenDrop, u128)> {
         // Compressed text can take many times its size while it is read.
         let _turn = table.tuning.take_turn(source.files.iter().map(|file| 16 * file.size as usize).sum());
         Ok((
-            OpenDrop::new(source, &table.config, table.tuning)?,
+            OpenDrop::knowing(source, &table.config, table.tuning, knowledge)?,
             DropContent::of(source, &table.config).hash()?,
         ))
     }

@@ -141,11 +141,15 @@ fn holds(source: &FileSet, table: &Table, layout: &Layout, key: u128) -> Result<
         let column = |field: &arrow::datatypes::FieldRef| {
             let parts = drop
                 .column(group_id, &ColumnName::of(field), field.data_type())?
+                .map(|batch| match batch? {
+                    (cells, None) => Ok(cells),
+                    _ => Err(Error::rejected("its key cannot be read")),
+                })
                 .collect::<Result<Vec<_>>>()?;
             let whole = arrow::compute::concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
-            let is_read =
-                whole.data_type() == field.data_type() && drop.type_of(&ColumnName::of(field)).is_some();
-            is_read.then_some(whole).ok_or_else(|| Error::rejected("its key cannot be read"))
+            drop.type_of(&ColumnName::of(field))
+                .and(Some(whole))
+                .ok_or_else(|| Error::rejected("it lacks the key"))
         };
         let columns: Vec<ArrayRef> = fields.fields().iter().map(column).collect::<Result<_>>()?;
         if layout.hashing.positional(&columns, drop.rows_in(group_id)).contains(&key) {

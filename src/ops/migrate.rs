@@ -313,6 +313,11 @@ impl SchemaEditor<'_> {
                         "the table already has a column `{to}`. Drop or rename that one first"
                     ));
                 }
+                if let Some(raw) = &mut self.manifest.raw_durations
+                    && raw.remove(name.folded())
+                {
+                    raw.insert(to.folded().to_owned());
+                }
                 let since = self.manifest.columns_since.remove(name.folded());
                 self.manifest.columns_since.extend(since.map(|since| (to.folded().to_owned(), since)));
                 self.settle(name);

@@ -297,7 +297,7 @@ fn value_of_type(text: &str, data_type: &DataType, axis: TimeAxis) -> Option<Arr
     match data_type {
         DataType::Timestamp(_, zone) => {
             let axis = if zone.is_some() {
-                TimeAxis { kind: TimeType::Timestamp, ..axis }
+                TimeAxis::new(TimeType::Timestamp, axis.zone)
             } else {
                 TimeAxis::utc(TimeType::Timestamp)
             };

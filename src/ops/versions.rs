@@ -48,7 +48,7 @@ pub fn history(table: &mut Table) -> Result<impl DoubleEndedIterator<Item = Resu
 
 /// The last version committed at or before a time.
 pub fn at_time(table: &mut Table, text: &str) -> Result<u64> {
-    let axis = TimeAxis { kind: TimeType::Timestamp, zone: table.config.time.zone };
+    let axis = TimeAxis::new(TimeType::Timestamp, table.config.time.zone);
     let invalid = || Error::usage(format!("--timestamp is `{text}`, but must be {}", axis.kind.example()));
     let time = axis.parse(text).ok_or_else(invalid)?;
     table.newest_snapshot()?;

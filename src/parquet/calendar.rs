@@ -9,7 +9,7 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch};
 use arrow::datatypes::{DataType, Date32Type, TimeUnit, TimestampMicrosecondType, TimestampMillisecondType};
 use chrono::{DateTime, NaiveDate, TimeDelta, TimeZone};
 use chrono_tz::{OffsetComponents, Tz};
-use parquet::file::metadata::{FileMetaData, KeyValue};
+use parquet::file::metadata::KeyValue;
 
 use crate::base::Result;
 use crate::schema::{MICROS_PER_DAY, TimeAxis, TimeType, has_leaf, map_leaves, types};
@@ -36,15 +36,13 @@ pub struct LegacyCalendar {
 }
 
 impl LegacyCalendar {
-    /// `None` for a file in today's calendar.
-    pub fn of(file: &FileMetaData) -> Option<Self> {
-        let pairs = file.key_value_metadata()?;
-        let find = |key: &str| pairs.iter().find(|pair| pair.key == key);
+    /// `None` for a file in today's calendar. `find` gives a value in the file's metadata.
+    pub fn of<'a>(find: impl Fn(&str) -> Option<&'a str>) -> Option<Self> {
         // Spark compares its versions as text.
-        let version = find(VERSION_KEY)?.value.as_deref()?;
+        let version = find(VERSION_KEY)?;
         let of_dates = version < "3.0.0" || find("org.apache.spark.legacyDateTime").is_some();
         let of_int96 = version < "3.1.0" || find("org.apache.spark.legacyINT96").is_some();
-        let zone = find("org.apache.spark.timeZone").and_then(|pair| pair.value.as_ref()?.parse().ok());
+        let zone = find("org.apache.spark.timeZone").and_then(|name| name.parse().ok());
         (of_dates || of_int96).then_some(Self { of_dates, of_int96, zone: zone.unwrap_or(Tz::UTC) })
     }
 
@@ -109,7 +107,7 @@ impl LegacyCalendar {
         let day = local.div_euclid(MICROS_PER_DAY);
         let local = DateTime::from_timestamp_micros(local)?
             .checked_add_signed(TimeDelta::days(same_date(day)? - day))?;
-        TimeAxis { kind: TimeType::Timestamp, zone: self.zone }.at_local(local.naive_utc())
+        TimeAxis::new(TimeType::Timestamp, self.zone).at_local(local.naive_utc())
     }
 }
 

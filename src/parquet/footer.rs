@@ -6,18 +6,18 @@ use std::sync::Arc;
 use arrow::array::ArrayRef;
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef, TimeUnit};
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
-use parquet::basic::Type as PhysicalType;
+use parquet::basic::{ConvertedType, Type as PhysicalType};
 use parquet::file::metadata::{
-    ColumnChunkMetaData, ParquetMetaData, ParquetMetaDataReader, RowGroupMetaData,
+    ColumnChunkMetaData, ParquetMetaData, ParquetMetaDataOptions, ParquetMetaDataReader, RowGroupMetaData,
 };
-use parquet::schema::types::ColumnDescPtr;
 use roaring::RoaringTreemap;
 
 use super::calendar::LegacyCalendar;
-use super::damage::decoding;
-use super::{precheck, weight};
-use crate::base::{Error, GroupSize, Result, Tuning};
-use crate::schema::{ColumnName, EITHER_ZONE};
+use super::durations::{self, DurationLeaves};
+use super::precheck::{self, PARQUET_FILE};
+use super::weight;
+use crate::base::{Error, GroupSize, Result, Tuning, decoding};
+use crate::schema::{ColumnName, EITHER_ZONE, map_leaf_types};
 
 /// What a Delta log says of a file, beside what is in it.
 #[derive(Default)]
@@ -40,6 +40,8 @@ pub struct FileFooter {
     groups: Arc<[GroupExtent]>,
     /// For each top-level column, its leaves.
     leaves: Arc<[Range<usize>]>,
+    /// The leaves that hold intervals.
+    intervals: Arc<[usize]>,
 }
 
 /// A row group as the engine sees it: one of the file's, or several tiny ones that are read as one.
@@ -57,7 +59,16 @@ impl FileFooter {
     /// `bytes` are the footer of a file of `size` bytes.
     pub(super) fn decode(bytes: &[u8], size: u64) -> Result<Self> {
         precheck::footer(bytes)?;
-        let metadata = decoding(|| arrow_metadata(ParquetMetaDataReader::decode_metadata(bytes)?, size))?;
+        let (metadata, intervals) = decoding(PARQUET_FILE, || {
+            let mut metadata = ParquetMetaDataReader::decode_metadata(bytes)?;
+            let schema = metadata.file_metadata().schema_descr_ptr();
+            let is_interval = |leaf: &usize| schema.column(*leaf).converted_type() == ConvertedType::INTERVAL;
+            if let Some(raw) = durations::with_raw_intervals(&schema)? {
+                let options = ParquetMetaDataOptions::new().with_schema(Arc::new(raw));
+                metadata = ParquetMetaDataReader::decode_metadata_with_options(bytes, Some(&options))?;
+            }
+            Ok((arrow_metadata(metadata, size)?, (0..schema.num_columns()).filter(is_interval).collect()))
+        })?;
         let (schema, mut leaves) = (metadata.parquet_schema(), vec![0..0; metadata.schema().fields().len()]);
         for leaf in 0..schema.num_columns() {
             if let Some(of_column) = leaves.get_mut(schema.get_column_root_idx(leaf)) {
@@ -76,8 +87,9 @@ impl FileFooter {
         };
         Ok(Self {
             groups: metadata.metadata().row_groups().iter().enumerate().map(extent).collect(),
-            calendar: LegacyCalendar::of(metadata.metadata().file_metadata()),
+            calendar: LegacyCalendar::of(|key| property(metadata.metadata(), key)),
             leaves: leaves.into(),
+            intervals,
             metadata,
             in_table: Arc::default(),
             renames: Arc::default(),
@@ -194,6 +206,24 @@ impl FileFooter {
         self.leaves[column].clone()
     }
 
+    /// For each top-level column, the durations in it.
+    pub fn durations(&self) -> Vec<Option<DurationLeaves>> {
+        DurationLeaves::of(self.metadata().file_metadata(), &self.intervals, &self.leaves)
+    }
+
+    /// A value that the writer has noted in the footer.
+    pub fn property(&self, key: &str) -> Option<&str> {
+        property(self.metadata(), key)
+    }
+
+    /// Whether the footer says that a column holds nothing but NULLs and empty lists.
+    pub fn is_all_null(&self, column: usize) -> bool {
+        let mut chunks = self.groups().flat_map(|group| self.chunks(group, column));
+        chunks.all(|chunk| {
+            chunk.statistics().and_then(|stats| stats.null_count_opt()) == Some(chunk.num_values() as u64)
+        })
+    }
+
     pub fn has_legacy_calendar(&self) -> bool {
         self.calendar.is_some()
     }
@@ -224,6 +254,11 @@ impl FileFooter {
         };
         schema.fields().iter().map(position).collect()
     }
+}
+
+fn property<'a>(metadata: &'a ParquetMetaData, key: &str) -> Option<&'a str> {
+    let pair = metadata.file_metadata().key_value_metadata()?.iter().find(|pair| pair.key == key)?;
+    Some(pair.value.as_deref().unwrap_or_default())
 }
 
 fn claimed_bytes(chunk: &ColumnChunkMetaData) -> usize {
@@ -260,24 +295,13 @@ fn arrow_metadata(metadata: ParquetMetaData, size: u64) -> Result<ArrowReaderMet
         return Ok(plain);
     }
     let mut leaves = leaves.iter();
+    // INT96 is read as nanoseconds by default, which overflow after the year 2262.
+    let mut as_micros = |field: &FieldRef| match leaves.next().map(|leaf| leaf.physical_type()) {
+        Some(PhysicalType::INT96) => DataType::Timestamp(TimeUnit::Microsecond, Some(EITHER_ZONE.into())),
+        _ => field.data_type().clone(),
+    };
     let fields: Vec<FieldRef> =
-        plain.schema().fields().iter().map(|field| int96_as_micros(field, &mut leaves)).collect();
+        plain.schema().fields().iter().map(|field| map_leaf_types(field, &mut as_micros)).collect();
     let schema = Arc::new(Schema::new(fields));
     Ok(ArrowReaderMetadata::try_new(metadata, ArrowReaderOptions::new().with_schema(schema))?)
-}
-
-/// INT96 is read as nanoseconds by default, which overflow after the year 2262.
-fn int96_as_micros<'a>(field: &FieldRef, leaves: &mut impl Iterator<Item = &'a ColumnDescPtr>) -> FieldRef {
-    let data_type = match field.data_type() {
-        DataType::Struct(fields) => {
-            DataType::Struct(fields.iter().map(|inner| int96_as_micros(inner, leaves)).collect())
-        }
-        DataType::List(inner) => DataType::List(int96_as_micros(inner, leaves)),
-        DataType::Map(inner, sorted) => DataType::Map(int96_as_micros(inner, leaves), *sorted),
-        _ if leaves.next().is_some_and(|leaf| leaf.physical_type() == PhysicalType::INT96) => {
-            DataType::Timestamp(TimeUnit::Microsecond, Some(EITHER_ZONE.into()))
-        }
-        other => other.clone(),
-    };
-    Arc::new(field.as_ref().clone().with_data_type(data_type))
 }

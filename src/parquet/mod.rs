@@ -2,7 +2,7 @@
 //! columns are each either encoded or copied byte for byte from another file.
 
 mod calendar;
-mod damage;
+mod durations;
 mod footer;
 mod packed;
 mod precheck;
@@ -11,7 +11,8 @@ mod row_group;
 mod weight;
 mod writer;
 
-pub use damage::is_expected_panic;
+pub use calendar::LegacyCalendar;
+pub use durations::DurationLeaves;
 pub use footer::TableFileInfo;
 pub use packed::{can_unpack, is_packed, unpack};
 pub use precheck::{CHUNK_FOOTER_BYTES, check_footers_fit};

@@ -10,9 +10,9 @@ use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::basic::Encoding;
 use parquet::file::metadata::ColumnChunkMetaData;
 
-use super::damage::decoding;
 use super::footer::FileFooter;
-use crate::base::Result;
+use super::precheck::PARQUET_FILE;
+use crate::base::{Result, decoding};
 
 /// Whether every page of a column chunk seems to be dictionary-encoded. A wrong answer costs only time.
 fn is_all_dictionary(chunk: &ColumnChunkMetaData) -> bool {
@@ -38,7 +38,7 @@ pub fn can_unpack(column: &ArrayRef) -> bool {
 /// The batch in `schema`, from which it differs only in that text is packed.
 pub fn unpack(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
     let plain = |column| if is_packed(column) { cast(column, &DataType::Utf8) } else { Ok(column.clone()) };
-    decoding(|| {
+    decoding(PARQUET_FILE, || {
         let columns = batch.columns().iter().map(plain).collect::<Result<_, _>>()?;
         Ok(RecordBatch::try_new(schema.clone(), columns)?)
     })
@@ -58,8 +58,9 @@ pub fn footer_for(footer: &FileFooter, group: usize, columns: &[usize]) -> Resul
     };
     let fields: Fields = footer.schema().fields().iter().enumerate().map(packed).collect();
     let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields)));
-    let metadata =
-        decoding(|| Ok(ArrowReaderMetadata::try_new(footer.metadata.metadata().clone(), options)?))?;
+    let metadata = decoding(PARQUET_FILE, || {
+        Ok(ArrowReaderMetadata::try_new(footer.metadata.metadata().clone(), options)?)
+    })?;
     let mut packed = footer.clone();
     packed.metadata = metadata;
     Ok(packed)

@@ -3,6 +3,9 @@
 
 use crate::base::{Error, Result, limits, memory};
 
+/// What messages call the file.
+pub const PARQUET_FILE: &str = "the Parquet file";
+
 /// Parquet's own structures nest only a few levels deep.
 const DEEPEST_STRUCT: u8 = 16;
 

@@ -16,12 +16,13 @@ use parquet::file::reader::{ChunkReader, Length};
 use rayon::iter::Either;
 use rayon::prelude::*;
 
-use super::damage::decoding;
 use super::footer::FileFooter;
 use super::packed;
-use super::precheck::{self, PageSummary};
+use super::precheck::{self, PARQUET_FILE, PageSummary};
 use super::weight::{self, Weight};
-use crate::base::{BATCH_BYTES, BATCH_ROWS, Blob, Error, GroupSize, MemoryTurn, Result, coalesce, memory};
+use crate::base::{
+    BATCH_BYTES, BATCH_ROWS, Blob, Error, GroupSize, MemoryTurn, Result, coalesce, decoding, memory,
+};
 use crate::schema::{ColumnName, convert_stored};
 
 /// Enough for a page's header.
@@ -110,7 +111,7 @@ impl RowGroup {
 
     /// Runs a part of the decoder, and says what is really behind its error or panic.
     fn guarded<T>(&self, decode: impl FnOnce() -> Result<T>) -> Result<T> {
-        decoding(decode).map_err(|error| self.underlying_error(error))
+        decoding(PARQUET_FILE, decode).map_err(|error| self.underlying_error(error))
     }
 
     fn pages_of(&self, chunk: &ColumnChunkMetaData) -> Result<Vec<PageSummary>> {

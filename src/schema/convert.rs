@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, ListArray, MapArray, StringArray, StructArray, new_null_array};
 use arrow::compute::cast;
-use arrow::datatypes::{DataType, Fields, Int64Type, TimeUnit, TimestampMicrosecondType};
+use arrow::datatypes::{DataType, Fields, Float64Type, Int64Type, TimeUnit, TimestampMicrosecondType};
 
 use super::leaves::{has_leaf, map_leaves};
 use super::name::ColumnName;
 use super::text::CellPrinter;
-use super::{hash, type_names, types};
+use super::{foreign_types, hash, micros, type_names, types};
 use crate::base::Result;
 
 /// A value that a type cannot hold.
@@ -60,6 +60,13 @@ pub fn convert(column: &ArrayRef, to: &DataType) -> Result<ArrayRef, BadValue> {
     if column.logical_null_count() == column.len() {
         return Ok(new_null_array(to, column.len()));
     }
+    if let Some(stand_in) = foreign_types::stand_in(column.data_type()) {
+        // A decimal of many digits may well have values that fit a narrower number.
+        if !(column.data_type().is_numeric() && to.is_numeric()) {
+            let refused = |(row, remedy)| BadValue::of_type(column, row, to).with_remedy(remedy);
+            return convert(&foreign_types::stored(column, &stand_in).map_err(refused)?, to);
+        }
+    }
     let refused =
         || BadValue::of_type(column, (0..column.len()).find(|row| column.is_valid(*row)).unwrap_or(0), to);
     let converted: Option<ArrayRef> = match (column.data_type(), to) {
@@ -100,6 +107,7 @@ pub fn convert(column: &ArrayRef, to: &DataType) -> Result<ArrayRef, BadValue> {
         }
         (from, _) if is_faithful(from, to) => cast(column, to).ok(),
         (from, _) if may_round_trip(from, to) => {
+            check_digits_kept(column, to)?;
             return round_trip(column, to).unwrap_or_else(|| Err(refused()));
         }
         _ => None,
@@ -141,17 +149,35 @@ fn convert_fields(source: &StructArray, fields: &Fields) -> Result<Vec<ArrayRef>
     fields.iter().map(convert_field).collect()
 }
 
-/// Finer times are cut towards the past; one that overflows becomes NULL.
+/// Infinity stays infinity, and any other time that overflows becomes NULL.
 fn to_microseconds(column: &ArrayRef, unit: TimeUnit, zone: Option<Arc<str>>) -> Option<ArrayRef> {
     let ticks = cast(column, &DataType::Int64).ok()?;
     let micros =
-        ticks.as_primitive::<Int64Type>().unary_opt::<_, TimestampMicrosecondType>(|ticks| match unit {
-            TimeUnit::Second => ticks.checked_mul(1_000_000),
-            TimeUnit::Millisecond => ticks.checked_mul(1_000),
-            TimeUnit::Microsecond => Some(ticks),
-            TimeUnit::Nanosecond => Some(ticks.div_euclid(1_000)),
+        ticks.as_primitive::<Int64Type>().unary_opt::<_, TimestampMicrosecondType>(|ticks| match ticks {
+            i64::MAX => Some(i64::MAX),
+            _ if ticks <= -i64::MAX => Some(ticks),
+            _ => micros::in_microseconds(ticks, unit),
         });
     Some(shared(micros.with_timezone_opt(zone)))
+}
+
+/// Refuses a float for an exact number where it is so large that its neighbours are whole numbers apart, as
+/// when pandas has made floats of a column of identifiers.
+fn check_digits_kept(column: &ArrayRef, to: &DataType) -> Result<(), BadValue> {
+    let bits = match column.data_type() {
+        _ if to.is_floating() => return Ok(()),
+        DataType::Float32 => f32::MANTISSA_DIGITS,
+        DataType::Float64 => f64::MANTISSA_DIGITS,
+        _ => return Ok(()),
+    };
+    let Ok(floats) = cast(column, &DataType::Float64) else { return Ok(()) };
+    let is_rounded = |value: f64| value.is_finite() && value.abs() >= (1u64 << bits) as f64;
+    match floats.as_primitive::<Float64Type>().iter().position(|value| value.is_some_and(is_rounded)) {
+        Some(row) => Err(BadValue::of_type(column, row, to).with_remedy(Some(
+            "A float of this size has lost its last digits. Export the column as an integer, a decimal or text",
+        ))),
+        None => Ok(()),
+    }
 }
 
 /// Casts that give either the same value or NULL.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, make_array};
+use arrow::array::{Array, ArrayRef, AsArray, make_array};
 use arrow::datatypes::{DataType, FieldRef};
 
 use crate::base::Result;
@@ -26,6 +26,28 @@ pub fn map_leaves(column: &ArrayRef, change: &impl Fn(&ArrayRef) -> ArrayRef) ->
         other => other.clone(),
     };
     Ok(make_array(data.into_builder().data_type(data_type).child_data(children).build()?))
+}
+
+/// Whether the column holds more than NULLs and empty lists or maps.
+pub fn has_values(column: &ArrayRef) -> bool {
+    match column.data_type() {
+        DataType::List(_) => has_values(column.as_list::<i32>().values()),
+        DataType::Map(..) => !column.as_map().entries().is_empty(),
+        _ => column.logical_null_count() < column.len(),
+    }
+}
+
+/// The type with `change` applied to each field in it that is not nested, in order.
+pub fn map_leaf_types(field: &FieldRef, change: &mut impl FnMut(&FieldRef) -> DataType) -> FieldRef {
+    let data_type = match field.data_type() {
+        DataType::Struct(fields) => {
+            DataType::Struct(fields.iter().map(|inner| map_leaf_types(inner, change)).collect())
+        }
+        DataType::List(inner) => DataType::List(map_leaf_types(inner, change)),
+        DataType::Map(inner, is_sorted) => DataType::Map(map_leaf_types(inner, change), *is_sorted),
+        _ => change(field),
+    };
+    Arc::new(field.as_ref().clone().with_data_type(data_type))
 }
 
 /// Whether the type, or one nested in it, passes the test.

@@ -1,10 +1,12 @@
 //! Columns of any Delta type: their names, types, conversion, hashes and text.
 
 mod convert;
+pub mod foreign_types;
 pub mod hash;
 mod json;
-mod leaves;
+pub mod leaves;
 mod lengths;
+pub mod micros;
 mod name;
 mod text;
 mod time;
@@ -14,9 +16,10 @@ pub mod types;
 pub use convert::{BadValue, convert, convert_stored};
 pub use hash::Hashing;
 pub use json::{JsonCells, JsonObject};
-pub use leaves::{has_leaf, map_leaves};
+pub use leaves::{has_leaf, map_leaf_types, map_leaves};
 pub use lengths::TextLengths;
+pub use micros::MICROS_PER_DAY;
 pub use name::ColumnName;
 pub use text::{CellPrinter, printable, show_key};
-pub use time::{MICROS_PER_DAY, NameFormat, Time, TimeAxis, TimeType};
+pub use time::{ClockChange, NameFormat, Time, TimeAxis, TimeType, WHICH_HOUR};
 pub use types::{EITHER_ZONE, FieldChanges};

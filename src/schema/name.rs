@@ -29,6 +29,11 @@ impl ColumnName {
         &self.folded
     }
 
+    /// The rest of a folded, dotted path that begins with this name.
+    pub fn rest_of<'a>(&self, path: &'a str) -> Option<&'a str> {
+        path.strip_prefix(&self.folded)?.strip_prefix('.')
+    }
+
     pub fn position(&self, fields: &Fields) -> Option<usize> {
         let exact = fields.iter().position(|field| *field.name() == self.spelled);
         exact.or_else(|| fields.iter().position(|field| Self::of(field) == *self))

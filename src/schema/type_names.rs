@@ -15,7 +15,7 @@ pub fn show(data_type: &DataType) -> String {
         Int64 => "long".into(),
         Float32 => "float".into(),
         Float64 => "double".into(),
-        Utf8 => "string".into(),
+        Utf8 | Utf8View => "string".into(),
         Date32 => "date".into(),
         Timestamp(_, Some(_)) => "timestamp".into(),
         Timestamp(_, None) => "timestamp_ntz".into(),

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, FieldRef, Fields, TimeUnit};
 
+use super::foreign_types;
 use super::leaves::has_leaf;
 use super::name::ColumnName;
 use crate::base::Result;
@@ -45,6 +46,9 @@ pub fn as_in_table(source: &DataType) -> Result<Option<DataType>, String> {
 
 fn in_delta(source: &DataType, spell: fn(&str) -> &str) -> Result<Option<DataType>, String> {
     use DataType::*;
+    if let Some(stand_in) = foreign_types::stand_in(source) {
+        return Ok(Some(stand_in));
+    }
     Ok(Some(match source {
         Null => return Ok(None),
         Boolean | Int8 | Int16 | Int32 | Int64 | Float32 | Float64 | Date32 | Utf8 | Binary => source.clone(),
@@ -54,16 +58,13 @@ fn in_delta(source: &DataType, spell: fn(&str) -> &str) -> Result<Option<DataTyp
         UInt64 => Decimal128(20, 0),
         Float16 => Float32,
         FixedSizeBinary(_) => Binary,
-        Decimal128(precision, scale) | Decimal256(precision, scale) if *precision <= 38 && *scale >= 0 => {
-            Decimal128(*precision, *scale)
-        }
+        Decimal128(precision, scale) | Decimal256(precision, scale) => Decimal128(*precision, *scale),
         Timestamp(_, zone) => Timestamp(TimeUnit::Microsecond, zone.as_ref().map(|_| "UTC".into())),
-        List(element) => return Ok(in_delta(element.data_type(), spell)?.map(list_of)),
+        // An empty list is a value, so its elements need some type until a drop has any.
+        List(element) => list_of(in_delta(element.data_type(), spell)?.unwrap_or(Utf8)),
         Map(entry, _) => {
             let (key, value) = map_parts(entry).ok_or("is a map without values")?;
-            return Ok(in_delta(key, spell)?
-                .zip(in_delta(value, spell)?)
-                .map(|(key, value)| map_of(key, value)));
+            map_of(in_delta(key, spell)?.unwrap_or(Utf8), in_delta(value, spell)?.unwrap_or(Utf8))
         }
         Struct(fields) => {
             let fields = fields_in_delta(fields, spell)?;
@@ -171,6 +172,37 @@ pub fn holding_both(known: &DataType, arriving: &DataType) -> Option<DataType> {
         _ => arriving.clone(),
     };
     (both != *known && is_wider(known, &both)).then_some(both)
+}
+
+/// The type for a column that has one type in one file of a drop, and another in the next. `None` if neither
+/// they nor a wider type hold both.
+pub fn common(a: &DataType, b: &DataType) -> Option<DataType> {
+    use DataType::*;
+    let stored = |source: &DataType| for_delta(source).ok().flatten();
+    Some(match (a, b) {
+        _ if a == b => a.clone(),
+        (Null, other) | (other, Null) => other.clone(),
+        (List(a), List(b)) => list_of(common(a.data_type(), b.data_type())?),
+        (Map(a, _), Map(b, _)) => {
+            let (a, b) = map_parts(a).zip(map_parts(b))?;
+            map_of(common(a.0, b.0)?, common(a.1, b.1)?)
+        }
+        (Struct(a), Struct(b)) => {
+            let both = |own: &FieldRef| match ColumnName::of(own).position(b) {
+                Some(at) => Some(field(own.name(), common(own.data_type(), b[at].data_type())?)),
+                None => Some(own.clone()),
+            };
+            let further = b.iter().filter(|other| ColumnName::of(other).position(a).is_none());
+            Struct(a.iter().map(both).chain(further.cloned().map(Some)).collect::<Option<_>>()?)
+        }
+        (Date32, time @ Timestamp(..)) | (time @ Timestamp(..), Date32) => time.clone(),
+        _ if a.is_numeric() && b.is_numeric() && (a.is_floating() || b.is_floating()) => Float64,
+        _ => {
+            let (a, b) = stored(a).zip(stored(b))?;
+            let is_alike = a == b || a.is_numeric() && b.is_numeric();
+            is_alike.then(|| holding_both(&a, &b).unwrap_or(a))?
+        }
+    })
 }
 
 /// Whether a value has the same hash in both types.

@@ -54,6 +54,8 @@ struct WaitingDrop {
     logged: Option<Wait>,
     /// How often staging has turned out not to hold it as it was listed.
     misses: u32,
+    /// Whether it was read as it is now, and ended too early.
+    is_cut_short: bool,
 }
 
 pub struct PassOutcome {
@@ -212,6 +214,7 @@ impl TableWorker {
                     since: if self.has_listed { now } else { source.changed.min(now) },
                     logged: other.and_then(|waiting| waiting.logged),
                     misses: 0,
+                    is_cut_short: false,
                 },
             };
             self.waiting.insert(source.name.clone(), waiting);
@@ -237,7 +240,10 @@ impl TableWorker {
         let waiting =
             self.waiting.get_mut(&source.name).ok_or_else(|| Error::bug("a drop was not listed"))?;
         let unchanged = (self.table.clock.now() - waiting.since).to_std().unwrap_or_default();
-        let applied = match readiness::waits_for(source, &config.staging, unchanged)? {
+        let rest = waiting.is_cut_short.then(|| Wait::For("the rest of the file".to_owned()));
+        let applied = match rest
+            .map_or_else(|| readiness::waits_for(source, &config.staging, unchanged), |rest| Ok(Some(rest)))?
+        {
             Some(wait)
                 if matches!(wait, Wait::Renaming(_))
                     || unchanged < config.staging.stale.max(config.staging.settle) =>
@@ -259,6 +265,14 @@ impl TableWorker {
             }
         };
         release_freed_memory(&self.threads);
+        // Packed text and JSON show only when they are read that their writer has stalled.
+        if applied.as_ref().is_err_and(|error| error.is(Diagnosis::CutShort))
+            && !source.is_folder
+            && unchanged < config.staging.stale
+        {
+            self.waiting.entry(source.name.clone()).and_modify(|waiting| waiting.is_cut_short = true);
+            return self.take(source, report);
+        }
         let outcome =
             applied.or_else(|error| Report::of_rejection(&config.name, &source.name, error, started))?;
         if outcome.outcome == Outcome::Rejected {

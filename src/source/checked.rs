@@ -8,7 +8,7 @@ use super::reader::{DropBatch, DropReader};
 use super::routed;
 use super::timing::TimeLimit;
 use crate::base::{EXAMPLES, Error, Result, RowAddress, choose_rows, decoded_bytes, examples};
-use crate::schema::{ColumnName, Time};
+use crate::schema::{ColumnName, Time, leaves};
 use crate::state::ForgottenKeys;
 use crate::table::Layout;
 
@@ -138,7 +138,7 @@ impl GroupChecks<'_> {
             }
         }
         (stats.observations, stats.bytes) = (digests.len() as u64, decoded_bytes(values));
-        let has_a_value = |at: &usize| values.column(*at).null_count() < values.num_rows();
+        let has_a_value = |at: &usize| leaves::has_values(values.column(*at));
         stats.filled = (0..values.num_columns()).filter(has_a_value).collect();
         Ok(CheckedBatch { batch, digests, tracked, stats })
     }

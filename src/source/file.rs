@@ -1,61 +1,81 @@
 //! One file of a drop, and the columns that it brings.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
+use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::DataType;
 
 use super::column::{ColumnOrigin, DropColumn};
-use super::formats::{DecodedFile, RowPlaces, format_of};
-use super::text::common_type;
-use crate::base::{Blob, Error, Result};
+use super::formats::{DecodedFile, FileGroup, FileRows, RowPlaces, pandas};
+use super::lift;
+use super::parts::DropPart;
+use super::text::{Notation, Proofs, Spelling, ValueProfile};
+use crate::base::{Error, Result};
 use crate::config::{CurrentValues, TableConfig};
-use crate::parquet::ParquetFile;
-use crate::schema::ColumnName;
-
-/// What pandas calls an index that has no name, in Parquet and after a round trip through CSV.
-const PANDAS_INDEX: [&str; 2] = ["__index_level_", "Unnamed: 0"];
+use crate::schema::{ColumnName, types};
 
 pub struct DropFile {
     /// Its place among the data files of the drop.
     pub number: usize,
     /// Its path in a folder, for messages. Empty for a drop that is one file.
     pub label: String,
-    pub file: ParquetFile,
+    pub rows: FileRows,
     pub columns: Vec<DropColumn>,
     pub places: RowPlaces,
+    pub warnings: Vec<String>,
 }
 
 impl DropFile {
-    /// `name` is the file's own, and `folders` the columns in its path.
-    pub fn open(
-        blob: Arc<dyn Blob>,
-        name: &str,
-        label: String,
+    /// `folders` are the columns in its path, and `proofs` what all the drop's text shows.
+    pub fn new(
+        part: &DropPart,
+        decoded: DecodedFile,
         folders: Vec<DropColumn>,
+        proofs: &Proofs,
         config: &TableConfig,
     ) -> Result<Self> {
-        if blob.size() == 0 {
-            return Err(Error::rejected("the file is empty (0 bytes). Write it again"));
-        }
-        let DecodedFile { batches, columns, places } = format_of(name, &*blob)?.read(blob, name, config)?;
-        let mut part = Self { number: 0, label, file: batches, columns: Vec::new(), places };
-        for (at, column) in columns.into_iter().enumerate() {
-            part.add(at, as_configured(column, config), config)?;
-        }
-        for column in folders {
-            if part.column(&column.name).is_none() {
-                part.columns.push(column);
+        let DecodedFile { rows, mut columns, places, warnings } = decoded;
+        let mut file =
+            Self { number: part.number, label: part.label(), rows, columns: Vec::new(), places, warnings };
+        let own_proofs = Proofs::of(columns.iter().filter_map(DropColumn::spelling));
+        for column in &mut columns {
+            if let ColumnOrigin::Text(_, spelling) = &mut column.origin {
+                spelling.settle(&own_proofs, proofs);
+                column.data_type = spelling.data_type();
             }
         }
-        Ok(part)
+        lift::lift_fields(&mut columns, config);
+        for (at, column) in columns.into_iter().enumerate() {
+            file.add(at, as_configured(column, config), config)?;
+        }
+
+        if file.columns.is_empty() && file.rows.count() == 0 {
+            // Without rows it lacks nothing.
+            let needed = config
+                .key
+                .iter()
+                .chain(&config.scope)
+                .chain(&config.time.column)
+                .chain(&config.time.tiebreak);
+            file.columns.extend(
+                needed.map(|name| DropColumn::new(name.clone(), DataType::Null, ColumnOrigin::Folder(None))),
+            );
+        }
+        for column in folders.into_iter().map(|column| as_configured(column, config)) {
+            if file.column(&column.name).is_none() {
+                file.columns.push(column);
+            }
+        }
+        Ok(file)
     }
 
     fn add(&mut self, at: usize, column: DropColumn, config: &TableConfig) -> Result<()> {
         let name = column.name.as_str();
         // pandas and R write row numbers under no name, and a spreadsheet adds empty columns.
-        let is_filler = (at == 0 && column.data_type == DataType::Int64 && column.is_text())
+        let is_filler = (at == 0 && column.data_type == DataType::Int64 && column.spelling().is_some())
             || column.data_type == DataType::Null;
-        if PANDAS_INDEX.iter().any(|index| name.starts_with(index)) || (name.is_empty() && is_filler) {
+        if pandas::is_unnamed_index(&column.name) || (name.is_empty() && is_filler) {
             return Ok(());
         }
         if name.is_empty() {
@@ -79,55 +99,110 @@ impl DropFile {
         self.columns.iter().find(|column| column.name == *name)
     }
 
-    /// Whether the file says, without being read, that a column of it holds no value.
-    pub fn is_all_null(&self, column: &DropColumn) -> bool {
-        match column.origin {
-            ColumnOrigin::File(at) | ColumnOrigin::Text(at, _) => {
-                let mut chunks = self.file.groups().flat_map(|group| self.file.chunks(group, at));
-                chunks.all(|chunk| {
-                    chunk.statistics().and_then(|stats| stats.null_count_opt())
-                        == Some(chunk.num_values() as u64)
-                })
-            }
-            ColumnOrigin::Folder(ref value) => value.is_none(),
-        }
+    pub fn fetch(&self, group: usize, columns: &[&DropColumn]) -> Result<FileGroup> {
+        self.rows.fetch(group, positions(columns))
+    }
+
+    /// Some columns of a fetched row group as they arrived, or their chosen `rows`, a batch at a time and each with
+    /// its length. Batches leave room for so many `added_columns`.
+    pub fn decode<'a>(
+        &'a self,
+        group: usize,
+        fetched: &FileGroup,
+        columns: Vec<&'a DropColumn>,
+        rows: Option<&[u32]>,
+        added_columns: usize,
+    ) -> Result<impl Iterator<Item = Result<(Vec<ArrayRef>, usize)>> + use<'a>> {
+        let (stored, first) = (positions(&columns), self.rows.offset_of(group));
+        let batches = fetched.decode(&stored, rows, added_columns + columns.len() - stored.len());
+        let (chosen, mut done) = (rows.map(<[u32]>::to_vec), 0);
+        let mut arrived = move |batch: Result<RecordBatch>| {
+            let batch = batch?;
+            let numbers = (done..done + batch.num_rows())
+                .map(|at| first + chosen.as_ref().map_or(at, |chosen| chosen[at] as usize));
+            done += batch.num_rows();
+            let cells = |column: &&DropColumn| {
+                let at = column.position().and_then(|at| stored.binary_search(&at).ok());
+                column.cells(at.map(|at| batch.column(at)), numbers.clone())
+            };
+            Ok((columns.iter().map(cells).collect::<Result<_>>()?, batch.num_rows()))
+        };
+        let in_drop = |error: Error| error.in_drop(&self.label);
+        Ok(batches.map_err(in_drop)?.map(move |batch| arrived(batch).map_err(in_drop)))
+    }
+
+    /// Fetches and decodes.
+    pub fn read<'a>(
+        &'a self,
+        group: usize,
+        columns: &[&'a DropColumn],
+        rows: Option<&[u32]>,
+    ) -> Result<impl Iterator<Item = Result<Vec<ArrayRef>>> + use<'a>> {
+        Ok(self
+            .decode(group, &self.fetch(group, columns)?, columns.to_vec(), rows, 0)?
+            .map(|batch| Ok(batch?.0)))
     }
 }
 
-/// A column under the name, and if it is text in the type, that the settings give it.
-fn as_configured(column: DropColumn, config: &TableConfig) -> DropColumn {
-    let name = config.renamed(column.name.clone());
-    let data_type = match configured_type(&name, config) {
-        _ if !column.is_text() => column.data_type,
-        Some(configured) => configured,
-        // A key that looks like a float is a long number that a spreadsheet has cut short.
-        None if column.data_type == DataType::Float64 && config.key.contains(&name) => DataType::Int64,
-        None => column.data_type,
-    };
-    DropColumn { name, data_type, origin: column.origin }
+fn positions(columns: &[&DropColumn]) -> Vec<usize> {
+    let mut positions: Vec<usize> = columns.iter().filter_map(|column| column.position()).collect();
+    positions.sort_unstable();
+    positions.dedup();
+    positions
 }
 
-/// The type that the settings give a column of text.
-fn configured_type(name: &ColumnName, config: &TableConfig) -> Option<DataType> {
+/// A column under the name and in the type that the settings give it.
+fn as_configured(mut column: DropColumn, config: &TableConfig) -> DropColumn {
+    column.name = config.renamed(column.name);
+    let name = &column.name;
+    if let ColumnOrigin::Text(_, spelling) = &mut column.origin {
+        spelling.is_key = config.key.contains(name);
+        column.data_type =
+            type_by_role(name, config).or_else(|| spelling.type_as_key()).unwrap_or(column.data_type);
+    }
+    let Some(configured) =
+        config.type_for(name, column.spelling().is_some()).filter(|_| type_by_role(name, config).is_none())
+    else {
+        return column;
+    };
+    // Text in a typed file is then read as a CSV cell is.
+    if let (ColumnOrigin::File(at), DataType::Utf8, true) =
+        (&column.origin, &column.data_type, column.path.is_empty() && configured.is_temporal())
+    {
+        let spelling = Spelling::new(
+            Notation::Csv { separator: b',' },
+            ValueProfile::default(),
+            Arc::new(config.csv.clone()),
+            config,
+        );
+        column.origin = ColumnOrigin::Text(*at, spelling);
+    }
+    DropColumn { data_type: configured.clone(), is_incidental: false, ..column }
+}
+
+/// The type that a column of text has by its role.
+fn type_by_role(name: &ColumnName, config: &TableConfig) -> Option<DataType> {
     let is = |setting: &Option<ColumnName>| setting.as_ref() == Some(name);
     match config.columns.current_values {
         _ if is(&config.deletes.column) => Some(DataType::Utf8),
         _ if is(&config.columns.deleted) => Some(DataType::Boolean),
         CurrentValues::Boolean if is(&config.columns.current) => Some(DataType::Boolean),
         CurrentValues::Texts(..) if is(&config.columns.current) => Some(DataType::Utf8),
-        _ => config.csv.types.iter().find(|(typed, _)| typed == name).map(|(_, data_type)| data_type.clone()),
+        _ => None,
     }
 }
 
-/// Gives a column of text one type in all the files of a folder.
+/// Gives a column one type in all the files of a folder, if some type holds them all. For text, one always does.
 pub fn agree_on_types(parts: &mut [DropFile]) {
-    let mut common: std::collections::HashMap<String, DataType> = Default::default();
-    for _ in 0..2 {
-        let columns = parts.iter_mut().flat_map(|part| &mut part.columns);
-        for column in columns.filter(|column| column.is_text()) {
-            let known = common.entry(column.name.folded().to_owned()).or_insert(DataType::Null);
-            *known = common_type(known, &column.data_type);
-            column.data_type = known.clone();
+    let mut common: HashMap<String, Option<DataType>> = HashMap::new();
+    for column in parts.iter().flat_map(|part| &part.columns).filter(|column| !column.is_all_null) {
+        let known = common.entry(column.name.folded().to_owned()).or_insert(Some(DataType::Null));
+        let as_text = column.spelling().and(Some(DataType::Utf8));
+        *known = known.as_ref().and_then(|known| types::common(known, &column.data_type).or(as_text));
+    }
+    for column in parts.iter_mut().flat_map(|part| &mut part.columns) {
+        if let Some(Some(agreed)) = common.get(column.name.folded()) {
+            column.data_type = agreed.clone();
         }
     }
 }

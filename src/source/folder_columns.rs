@@ -7,7 +7,6 @@ use chrono::NaiveDate;
 use percent_encoding::percent_decode_str;
 
 use super::column::{ColumnOrigin, DropColumn};
-use crate::config::TableConfig;
 use crate::schema::ColumnName;
 
 const NULL: &str = "__HIVE_DEFAULT_PARTITION__";
@@ -22,11 +21,11 @@ fn of(file: &Path) -> Vec<(ColumnName, Option<String>)> {
     file.parent().into_iter().flatten().filter_map(column).collect()
 }
 
-pub fn columns(file: &Path, types: &[(ColumnName, DataType)], config: &TableConfig) -> Vec<DropColumn> {
+pub fn columns(file: &Path, types: &[(ColumnName, DataType)]) -> Vec<DropColumn> {
     let column = |(name, value): (ColumnName, Option<String>)| {
         let data_type =
             types.iter().find(|(known, _)| *known == name).map_or(DataType::Utf8, |(_, found)| found.clone());
-        DropColumn { name: config.renamed(name), data_type, origin: ColumnOrigin::Folder(value) }
+        DropColumn::new(name, data_type, ColumnOrigin::Folder(value))
     };
     of(file).into_iter().map(column).collect()
 }

@@ -3,6 +3,7 @@
 
 mod checked;
 mod column;
+mod databricks;
 mod deletes;
 mod digest;
 mod file;
@@ -10,23 +11,27 @@ mod files;
 mod folder_columns;
 mod formats;
 mod identity;
+mod lift;
 mod open;
+mod parts;
 mod reader;
 pub mod readiness;
 pub mod routed;
 mod schema_plan;
 pub mod staging;
 mod text;
+mod text_file;
 pub mod timing;
 
 pub use checked::{CheckedBatch, RowChecks};
 pub use digest::{DropRowDigest, DropStats};
 pub use files::data_files;
-pub use formats::{NULLS, format_of};
+pub use formats::{FileGroup, Guess, TableKnowledge, format_of};
 pub use identity::{BLOCK_BYTES, ContentBlock, DropContent};
 pub use open::OpenDrop;
 pub use reader::{DropBatch, DropReader};
 pub use readiness::Wait;
 pub use schema_plan::{DropPurpose, SchemaPlan, is_stored};
 pub use staging::{APPLIED, REJECTED, Staging};
+pub use text::NULLS;
 pub use timing::{DropTimeSource, TimeLimit};

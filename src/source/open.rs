@@ -1,37 +1,48 @@
 //! A drop whose files are open, with its row groups numbered across all of them.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use arrow::array::{ArrayRef, StringArray, new_null_array};
+use arrow::array::{ArrayRef, new_null_array};
 use arrow::datatypes::{DataType, FieldRef};
 use rayon::iter::Either;
 use rayon::prelude::*;
 
 use super::column::{ColumnOrigin, DropColumn};
 use super::file::{self, DropFile};
-use super::files::data_files;
-use super::formats::RowPlaces;
-use super::{folder_columns, routed};
-use crate::base::{Error, GroupSize, MemoryLease, Result, Tuning, in_order};
+use super::formats::{DecodedFile, FileRows, ReadContext, RowPlaces, TableKnowledge};
+use super::parts::{self, DropPart};
+use super::text::Proofs;
+use super::{folder_columns, routed, text_file};
+use crate::base::{GroupSize, MemoryLease, Result, SpillBudget, Tuning, in_order};
 use crate::config::TableConfig;
 use crate::parquet::{CHUNK_FOOTER_BYTES, ParquetFile, check_footers_fit};
-use crate::schema::{ColumnName, convert};
-use crate::storage::{FileSet, FileStamp};
+use crate::schema::{BadValue, ColumnName, printable};
+use crate::storage::FileSet;
 
-/// A drop whose footers have been read.
+/// A drop whose columns and row groups are known.
 pub struct OpenDrop {
     pub parts: Vec<DropFile>,
     /// By group id: each row group, as the position of its file and its number there.
     groups: Vec<(usize, usize)>,
     /// For a shard of [`routed`] rows, the labels of the files that they came from.
     routed_from: Option<Vec<String>>,
-    _footers: Option<MemoryLease>,
+    pub warnings: Vec<String>,
+    /// For its footers, and for what it holds of unpacked files.
+    _memory: Vec<MemoryLease>,
 }
 
 impl OpenDrop {
     pub fn new(source: &FileSet, config: &TableConfig, tuning: Tuning) -> Result<Self> {
-        Self::of_files(source, config, tuning, |_| true)
+        Self::knowing(source, config, tuning, TableKnowledge::default())
+    }
+
+    pub fn knowing(
+        source: &FileSet,
+        config: &TableConfig,
+        tuning: Tuning,
+        knowledge: TableKnowledge,
+    ) -> Result<Self> {
+        Self::of_files(source, config, tuning, knowledge, |_| true)
     }
 
     /// Some row groups of a Parquet drop, as [`Self::place_of`] gives them, in order.
@@ -41,7 +52,7 @@ impl OpenDrop {
         tuning: Tuning,
         places: &[(usize, usize)],
     ) -> Result<Self> {
-        let mut drop = Self::of_files(source, config, tuning, |file| {
+        let mut drop = Self::of_files(source, config, tuning, TableKnowledge::default(), |file| {
             places.binary_search_by_key(&file, |place| place.0).is_ok()
         })?;
         drop.groups.retain(|(part, group)| places.binary_search(&(drop.parts[*part].number, *group)).is_ok());
@@ -52,54 +63,78 @@ impl OpenDrop {
         source: &FileSet,
         config: &TableConfig,
         tuning: Tuning,
+        knowledge: TableKnowledge,
         is_wanted: impl Fn(usize) -> bool,
     ) -> Result<Self> {
-        let stamps = data_files(source, config);
-        if source.files.iter().any(|file| file.path.starts_with("_delta_log")) {
-            return Err(Error::rejected(
-                "it is a Delta table, whose folder also holds rows that were replaced. Export its rows, or make it a table's `location` to take it over",
-            ));
-        }
-        if let Some(problem) = source.unreachable_part() {
-            return Err(Error::rejected(problem));
-        }
-        if stamps.is_empty() {
-            return Err(Error::rejected("the folder holds no data files. Put the drop's files in it"));
-        }
-        let folder_types = folder_columns::types(stamps.iter().map(|stamp| stamp.path.as_path()));
-        let chunks = AtomicUsize::new(0);
-        let open = |(number, stamp): (usize, &FileStamp)| {
-            let label = stamp.path.to_string_lossy().into_owned();
-            let name = if source.is_folder { &label } else { &source.name };
-            let folders = folder_columns::columns(&stamp.path, &folder_types, config);
-            let count_chunks = |more: usize| {
-                check_footers_fit(chunks.fetch_add(more, Ordering::Relaxed) + more)
-                    .map_err(|error| error.in_drop(""))
-            };
-            count_chunks(0)?;
-            let part = DropFile::open(source.blob(stamp), name, label.clone(), folders, config)
-                .map_err(|error| error.in_drop(&label))?;
-            count_chunks(part.file.chunk_count())?;
-            Ok(DropFile { number, file: part.file.with_small_groups_joined(tuning), ..part })
+        let bytes: u64 = source.files.iter().map(|file| file.size).sum();
+        let held =
+            MemoryLease::of((bytes as usize).saturating_mul(16).min(tuning.file_bytes), tuning.spare_bytes);
+        let context = &ReadContext {
+            config,
+            tuning,
+            knowledge,
+            is_part: source.is_folder,
+            spill: &SpillBudget::new(held.0),
         };
-        let wanted: Vec<_> =
-            stamps.into_iter().enumerate().filter(|(number, _)| is_wanted(*number)).collect();
-        let mut parts = in_order(wanted.into_par_iter().map(open))?;
-        file::agree_on_types(&mut parts);
+        let (parts, mut warnings) = parts::find(source, context, is_wanted)?;
+        let chunks = AtomicUsize::new(0);
+        let count_chunks = |more: usize| {
+            check_footers_fit(chunks.fetch_add(more, Ordering::Relaxed) + more)
+                .map_err(|error| error.in_drop(""))
+        };
+        let read = |part: &DropPart| {
+            count_chunks(0)?;
+            let file = part.read(context).map_err(|error| error.in_drop(&part.label()))?;
+            count_chunks(file.rows.as_parquet().map_or(file.columns.len(), |file| file.chunk_count()))
+                .map(|()| file)
+        };
+        let decoded = in_order(parts.par_iter().map(read))?;
+        let proofs =
+            Proofs::of(decoded.iter().flat_map(|file| &file.columns).filter_map(DropColumn::spelling));
+        let folder_types = folder_columns::types(parts.iter().map(|part| part.path.as_path()));
+        let open = |(part, decoded): (&DropPart, DecodedFile)| {
+            let folders = folder_columns::columns(&part.path, &folder_types);
+            let checked = |mut file| {
+                text_file::leave_out_totals(&mut file, context)?;
+                text_file::check_nulls(&mut file, context).map(|()| file)
+            };
+            DropFile::new(part, decoded, folders, &proofs, context.config)
+                .and_then(checked)
+                .map_err(|error| error.in_drop(&part.label()))
+        };
+        let mut files = in_order(parts.par_iter().zip(decoded).map(open))?;
+        // A writer need not give a part without rows the columns of the others.
+        if files.iter().any(|file| file.rows.count() > 0) {
+            files.retain(|file| file.rows.count() > 0);
+        }
+        file::agree_on_types(&mut files);
+        for file in &mut files {
+            let place = if file.label.is_empty() {
+                printable(&source.name)
+            } else {
+                format!("{}: {}", printable(&source.name), file.label)
+            };
+            warnings.extend(file.warnings.drain(..).map(|warning| format!("{place}: {warning}")));
+        }
         let footers = MemoryLease::of(chunks.into_inner() * CHUNK_FOOTER_BYTES, tuning.spare_bytes);
-        Ok(Self { _footers: Some(footers), ..Self::of_parts(parts) })
+        Ok(Self { warnings, _memory: vec![held, footers], ..Self::of_parts(files) })
     }
 
     /// One shard of a drop, from files of [`routed`] rows. `labels` name the files of the drop itself.
     pub fn of_routed(files: Vec<ParquetFile>, labels: Vec<String>) -> Self {
-        let column = |(at, field): (usize, &FieldRef)| DropColumn {
-            name: ColumnName::of(field),
-            data_type: field.data_type().clone(),
-            origin: ColumnOrigin::File(at),
+        let column = |(at, field): (usize, &FieldRef)| {
+            DropColumn::new(ColumnName::of(field), field.data_type().clone(), ColumnOrigin::File(at))
         };
         let part = |file: ParquetFile| {
             let columns = file.schema().fields().iter().enumerate().map(column).collect();
-            DropFile { number: 0, label: String::new(), file, columns, places: RowPlaces::new("row") }
+            DropFile {
+                number: 0,
+                label: String::new(),
+                rows: FileRows::Parquet(file),
+                columns,
+                places: RowPlaces::new("row"),
+                warnings: Vec::new(),
+            }
         };
         Self { routed_from: Some(labels), ..Self::of_parts(files.into_iter().map(part).collect()) }
     }
@@ -110,8 +145,8 @@ impl OpenDrop {
 
     fn of_parts(parts: Vec<DropFile>) -> Self {
         let groups =
-            parts.iter().enumerate().flat_map(|(at, part)| part.file.groups().map(move |group| (at, group)));
-        Self { groups: groups.collect(), parts, routed_from: None, _footers: None }
+            parts.iter().enumerate().flat_map(|(at, part)| part.rows.groups().map(move |group| (at, group)));
+        Self { groups: groups.collect(), parts, routed_from: None, warnings: Vec::new(), _memory: Vec::new() }
     }
 
     /// A row group as the number of its file and its row group.
@@ -121,7 +156,7 @@ impl OpenDrop {
     }
 
     pub fn rows(&self) -> usize {
-        self.parts.iter().map(|part| part.file.rows()).sum()
+        self.parts.iter().map(|part| part.rows.count()).sum()
     }
 
     pub fn group_ids(&self) -> std::ops::Range<u32> {
@@ -135,30 +170,39 @@ impl OpenDrop {
 
     pub fn rows_in(&self, group_id: u32) -> usize {
         let (part, group) = self.locate(group_id);
-        part.file.rows_in(group)
+        part.rows.size_of(group).rows
     }
 
     pub fn bytes_in(&self, group_id: u32) -> usize {
         let (part, group) = self.locate(group_id);
-        part.file.size_of(group).bytes
+        part.rows.size_of(group).bytes
     }
 
     /// About what a row takes in memory, going by the footers.
     pub fn bytes_per_row(&self) -> usize {
-        self.parts.iter().map(|part| part.file.decoded_bytes()).fold(0, usize::saturating_add)
+        self.parts.iter().map(|part| part.rows.decoded_bytes()).fold(0, usize::saturating_add)
             / self.rows().max(1)
+    }
+
+    /// The number of a row's file, and its own number there. For a routed row, those that it had in the drop.
+    pub fn origin_of(&self, group_id: u32, row: usize) -> (usize, usize) {
+        let (at, group) = self.groups[group_id as usize];
+        let routed = self.routed_from.as_ref().and(self.parts[at].rows.as_parquet());
+        routed
+            .and_then(|file| routed::origin_of(file, group, row))
+            .unwrap_or((at, self.parts[at].rows.offset_of(group) + row))
     }
 
     /// A row of a row group as the user would find it: "row 12", or "line 13 of part-3.csv".
     pub fn show_row(&self, group_id: u32, row: usize) -> String {
-        let (part, group) = self.locate(group_id);
-        let origin = || {
-            let labels = self.routed_from.as_ref()?;
-            let (file, row) = routed::origin_of(&part.file, group, row)?;
-            Some((labels.get(file)?, row))
-        };
-        let (label, row) = origin().unwrap_or((&part.label, part.file.offset_of(group) + row));
-        let place = part.places.show(row);
+        self.show_cell(group_id, row, None)
+    }
+
+    /// As [`Self::show_row`], but in a workbook it names the column's cell.
+    pub fn show_cell(&self, group_id: u32, row: usize, column: Option<&ColumnName>) -> String {
+        let (part, (file, row)) = (self.locate(group_id).0, self.origin_of(group_id, row));
+        let label = self.routed_from.as_ref().and_then(|labels| labels.get(file)).unwrap_or(&part.label);
+        let place = part.places.show(row, column.and_then(|name| part.column(name)?.position()));
         if label.is_empty() { place } else { format!("{place} of {label}") }
     }
 
@@ -169,37 +213,29 @@ impl OpenDrop {
         all.filter(|name| seen.insert(name.folded())).collect()
     }
 
-    /// One column of a row group, a batch at a time, for a look at a drop that has no table yet.
+    /// One column of a row group, a batch at a time, for a look at a drop that has no table yet. A batch that cannot be read as `to` comes as text,
+    /// which still tells rows apart, and with the reason.
     pub fn column<'a>(
         &'a self,
         group_id: u32,
         name: &ColumnName,
         to: &'a DataType,
-    ) -> Result<impl Iterator<Item = Result<ArrayRef>> + use<'a>> {
+    ) -> Result<impl Iterator<Item = Result<(ArrayRef, Option<BadValue>)>> + use<'a>> {
         let ((part, group), rows) = (self.locate(group_id), self.rows_in(group_id));
-        let origin = part.column(name).map(|column| &column.origin);
-        let at = match origin {
-            Some(ColumnOrigin::File(at) | ColumnOrigin::Text(at, _)) => *at,
-            Some(ColumnOrigin::Folder(Some(text))) => {
-                return Ok(Either::Left(std::iter::once(Ok(
-                    Arc::new(StringArray::new_repeated(text, rows)) as ArrayRef,
-                ))));
-            }
-            _ => return Ok(Either::Left(std::iter::once(Ok(new_null_array(to, rows))))),
+        let Some(column) = part.column(name) else {
+            return Ok(Either::Left(std::iter::once(Ok((new_null_array(to, rows), None)))));
         };
-        let batches = part
-            .file
-            .fetch(group, [at])?
-            .decode(&[at], None, 0)
-            .map_err(|error| error.in_drop(&part.label))?;
-        Ok(Either::Right(batches.map(move |batch| {
-            let cells = batch.map_err(|error| error.in_drop(&part.label))?.column(0).clone();
-            let converted = match origin {
-                Some(ColumnOrigin::Text(_, spelling)) => spelling.read(&cells, to),
-                _ => convert(&cells, to),
-            };
-            // What cannot be read without a setting still tells rows apart as text.
-            Ok(converted.unwrap_or(cells))
+        Ok(Either::Right(part.read(group, &[column], None)?.map(move |cells| {
+            let cells = cells?.remove(0);
+            Ok(match column.read(&cells, to) {
+                Ok(read) => (read, None),
+                Err(problem) => {
+                    let text = column
+                        .read(&cells, &DataType::Utf8)
+                        .or_else(|_| arrow::compute::cast(&cells, &DataType::Utf8));
+                    (text.unwrap_or(cells), Some(problem))
+                }
+            })
         })))
     }
 

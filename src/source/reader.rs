@@ -7,13 +7,15 @@ use arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema};
 use chrono::DateTime;
 
 use super::column::{ColumnOrigin, DropColumn};
+use super::formats::FileGroup;
 use super::open::OpenDrop;
 use super::schema_plan::is_stored;
+use super::text::columns;
 use crate::base::{Error, Result};
 use crate::config::{MissingColumns, TableConfig};
 use crate::delta::ColumnStats;
-use crate::parquet::{RowGroup, is_packed, unpack};
-use crate::schema::{BadValue, ColumnName, TimeAxis, TimeType, convert, type_names, types};
+use crate::parquet::{is_packed, unpack};
+use crate::schema::{BadValue, ColumnName, TimeAxis, TimeType, convert, foreign_types, type_names, types};
 use crate::table::{ColumnSlot, Layout};
 
 pub struct DropReader<'a> {
@@ -22,6 +24,11 @@ pub struct DropReader<'a> {
     pub layout: &'a Layout,
     /// For each column of the layout's values, the drop's column that fills it.
     sources: Vec<Option<ColumnName>>,
+}
+
+pub struct FetchedRowGroup {
+    pub group: FileGroup,
+    packs_text: bool,
 }
 
 /// Some consecutive rows of a row group, or chosen ones.
@@ -69,37 +76,43 @@ impl<'a> DropReader<'a> {
         names.into_iter().map(|name| part.column(name?)).collect()
     }
 
-    /// The position in its file of the column that fills one of the table's.
+    /// The position in its Parquet file of the column that fills one of the table's, if its values are the file's own.
     pub fn position(&self, group_id: u32, slot: ColumnSlot) -> Option<usize> {
         let ColumnSlot::Value(at) = slot else { return None };
-        file_columns(&self.arriving(group_id, [self.sources[at].as_ref()])).pop()
+        let column = self.arriving(group_id, [self.sources[at].as_ref()]).pop()??;
+        column.position().filter(|_| matches!(column.origin, ColumnOrigin::File(_)) && column.path.is_empty())
     }
 
     /// What the drop's footer claims about that column.
     pub fn footer(&self, group_id: u32, slot: ColumnSlot) -> Option<ColumnStats> {
         let (part, group) = self.drop.locate(group_id);
-        ColumnStats::in_group(&part.file, group, self.position(group_id, slot)?)
+        ColumnStats::in_group(part.rows.as_parquet()?, group, self.position(group_id, slot)?)
     }
 
-    pub fn fetch(&self, group_id: u32, extra: &[Option<&ColumnName>]) -> Result<RowGroup> {
+    fn wanted(&self, group_id: u32, extra: &[Option<&ColumnName>]) -> Vec<Option<&'a DropColumn>> {
+        self.arriving(group_id, self.sources.iter().map(Option::as_ref).chain(extra.iter().copied()))
+    }
+
+    pub fn fetch(&self, group_id: u32, extra: &[Option<&ColumnName>]) -> Result<FetchedRowGroup> {
         let (part, group) = self.drop.locate(group_id);
-        let wanted =
-            self.arriving(group_id, self.sources.iter().map(Option::as_ref).chain(extra.iter().copied()));
-        part.file.fetch(group, file_columns(&wanted))
+        let wanted: Vec<&DropColumn> = self.wanted(group_id, extra).into_iter().flatten().collect();
+        Ok(FetchedRowGroup { group: part.fetch(group, &wanted)?, packs_text: false })
     }
 
     /// As [`Self::fetch`], for values that are mostly just hashed. Those that are kept need [`Self::unpack`].
-    pub fn fetch_packed(&self, group_id: u32, extra: &[Option<&ColumnName>]) -> Result<RowGroup> {
-        let (fetched, part) = (self.fetch(group_id, extra)?, self.drop.locate(group_id).0);
-        let text = |(source, field): (&Option<ColumnName>, &FieldRef)| {
-            let column = part.column(source.as_ref().filter(|name| !extra.contains(&Some(name)))?)?;
-            let ColumnOrigin::File(at) = column.origin else { return None };
-            ([fetched.schema().field(at).data_type(), field.data_type()] == [&DataType::Utf8; 2])
-                .then_some(at)
-        };
-        let text: Vec<usize> =
-            self.sources.iter().zip(self.layout.values.fields()).filter_map(text).collect();
-        fetched.packing(&text).map_err(|error| error.in_drop(&part.label))
+    pub fn fetch_packed(&self, group_id: u32, extra: &[Option<&ColumnName>]) -> Result<FetchedRowGroup> {
+        let (mut group, part) = (self.fetch(group_id, extra)?.group, self.drop.locate(group_id).0);
+        if let FileGroup::Parquet(fetched) = group {
+            let text = |(at, field): (usize, &FieldRef)| {
+                let is_extra = extra.contains(&self.sources[at].as_ref());
+                let at = self.position(group_id, ColumnSlot::Value(at)).filter(|_| !is_extra)?;
+                ([fetched.schema().field(at).data_type(), field.data_type()] == [&DataType::Utf8; 2])
+                    .then_some(at)
+            };
+            let text: Vec<usize> = self.layout.values.fields().iter().enumerate().filter_map(text).collect();
+            group = FileGroup::Parquet(fetched.packing(&text).map_err(|error| error.in_drop(&part.label))?);
+        }
+        Ok(FetchedRowGroup { group, packs_text: true })
     }
 
     pub fn unpack(&self, group_id: u32, values: &RecordBatch) -> Result<RecordBatch> {
@@ -111,54 +124,45 @@ impl<'a> DropReader<'a> {
     pub fn decode(
         &self,
         group_id: u32,
-        fetched: &RowGroup,
+        fetched: &FetchedRowGroup,
         extra: &[Option<&ColumnName>],
         rows: Option<&[u32]>,
     ) -> Result<impl Iterator<Item = Result<DropBatch>> + use<'_, 'a>> {
-        let label = &self.drop.locate(group_id).0.label;
-        let wanted =
-            self.arriving(group_id, self.sources.iter().map(Option::as_ref).chain(extra.iter().copied()));
-        let decoded = file_columns(&wanted);
-        let (mut offset, missing) = (0, self.missing(group_id));
-        let batches = fetched
-            .decode(&decoded, rows, wanted.len() - decoded.len())
-            .map_err(|error| error.in_drop(label))?;
-        Ok(batches.map(move |batch| {
-            let batch = batch.map_err(|error| error.in_drop(label))?;
-            let (for_values, for_extra) = wanted.split_at(self.sources.len());
-            let values = for_values.iter().zip(self.layout.values.fields()).enumerate().map(
-                |(at, (column, field))| {
-                    let Some((column, array)) =
-                        column.and_then(|column| Some((column, as_it_arrived(column, &decoded, &batch)?)))
-                    else {
-                        return Ok(match missing.as_ref().filter(|_| self.layout.missing == Some(at)) {
-                            Some(names) => Arc::new(StringArray::new_repeated(names, batch.num_rows())),
-                            None => new_null_array(field.data_type(), batch.num_rows()),
-                        });
-                    };
-                    self.conform(at, column, &array).map_err(|bad_value| {
-                        self.bad_value(
-                            group_id,
-                            offset,
-                            column.name.as_str(),
-                            &bad_value,
-                            &self.widening(field, column),
-                        )
-                    })
-                },
-            );
-            let values = self.batch_of(values.collect::<Result<_>>()?)?;
-            let extra = for_extra.iter().map(|column| {
-                let (column, array) =
-                    column.and_then(|column| Some((column, as_it_arrived(column, &decoded, &batch)?)))?;
+        let ((part, group), wanted) = (self.drop.locate(group_id), self.wanted(group_id, extra));
+        let present: Vec<&DropColumn> = wanted.iter().flatten().copied().collect();
+        let (lacked, packs_text, mut offset) = (wanted.len() - present.len(), fetched.packs_text, 0);
+        Ok(part.decode(group, &fetched.group, present, rows, lacked)?.map(move |batch| {
+            let (cells, rows) = batch?;
+            let mut cells = cells.into_iter();
+            let arrived: Vec<Option<(&DropColumn, ArrayRef)>> =
+                wanted.iter().map(|column| Some(((*column)?, cells.next()?))).collect();
+            let (for_values, for_extra) = arrived.split_at(self.sources.len());
+            let value = |(at, field): (usize, &FieldRef)| match &for_values[at] {
+                Some((column, cells)) => self.conform(at, column, cells, packs_text).map_err(|bad_value| {
+                    self.bad_value(
+                        group_id,
+                        offset,
+                        column.name.as_str(),
+                        &bad_value,
+                        &self.widening(field, column),
+                    )
+                }),
+                None if self.layout.missing == Some(at) => Ok(self.missing(for_values, rows)),
+                None => Ok(new_null_array(field.data_type(), rows)),
+            };
+            let values = self.batch_of(
+                self.layout.values.fields().iter().enumerate().map(value).collect::<Result<_>>()?,
+            )?;
+            let extra = for_extra.iter().map(|arrived| {
+                let (column, cells) = arrived.as_ref()?;
                 let blame = |bad_value| {
                     self.bad_value(group_id, offset, column.name.as_str(), &bad_value, "Correct the value")
                 };
-                Some(in_own_type(column, &array).map_err(blame))
+                Some(in_own_type(column, cells).map_err(blame))
             });
             let conformed =
                 DropBatch { values, extra: extra.map(Option::transpose).collect::<Result<_>>()?, offset };
-            offset += batch.num_rows();
+            offset += rows;
             Ok(conformed)
         }))
     }
@@ -199,10 +203,20 @@ impl<'a> DropReader<'a> {
         narrow.stream(group_id, None)?.map(|batch| batch.map(key)).collect()
     }
 
-    fn conform(&self, at: usize, column: &DropColumn, array: &ArrayRef) -> Result<ArrayRef, BadValue> {
+    fn conform(
+        &self,
+        at: usize,
+        column: &DropColumn,
+        array: &ArrayRef,
+        packs_text: bool,
+    ) -> Result<ArrayRef, BadValue> {
         let (wanted, axis) = (self.layout.values.field(at).data_type(), self.layout.axis);
         let converted = match &column.origin {
-            ColumnOrigin::Text(_, spelling) => spelling.read(array, wanted),
+            ColumnOrigin::Text(_, spelling) if packs_text => columns::read_packed(spelling, array, wanted),
+            ColumnOrigin::Text(_, spelling) => columns::read(spelling, array, wanted),
+            _ if self.layout.raw_durations.contains(&at) => {
+                convert(&foreign_types::as_raw_durations(array), wanted)
+            }
             _ if is_packed(array) && *wanted == DataType::Utf8 => Ok(array.clone()),
             _ => convert(array, wanted),
         };
@@ -258,19 +272,26 @@ impl<'a> DropReader<'a> {
         )
     }
 
-    /// The columns that a row group's file lacks and that keep their values, as [`Layout::missing`] holds
-    /// them.
-    fn missing(&self, group_id: u32) -> Option<String> {
-        let (part, _) = self.drop.locate(group_id);
-        let lacked: Vec<&str> = self
-            .sources
-            .iter()
-            .flatten()
-            .filter(|name| part.column(name).is_none())
-            .map(ColumnName::as_str)
-            .collect();
-        (self.config.missing_columns == MissingColumns::Keep && !lacked.is_empty())
-            .then(|| serde_json::json!(lacked).to_string())
+    /// For each row, the columns that its file or its record lacks and that keep their values, as
+    /// [`Layout::missing`] holds them.
+    fn missing(&self, arrived: &[Option<(&DropColumn, ArrayRef)>], rows: usize) -> ArrayRef {
+        let of_row = |row: usize| {
+            let is_lacked = |arrived: &Option<(&DropColumn, ArrayRef)>| {
+                arrived.as_ref().is_none_or(|(column, cells)| column.is_optional() && cells.is_null(row))
+            };
+            let lacked = self.sources.iter().zip(arrived).filter(|(_, arrived)| is_lacked(arrived));
+            let lacked: Vec<&str> = lacked.filter_map(|(name, _)| Some(name.as_ref()?.as_str())).collect();
+            (self.config.missing_columns == MissingColumns::Keep && !lacked.is_empty())
+                .then(|| serde_json::json!(lacked).to_string())
+        };
+        let differs_by_row =
+            arrived.iter().flatten().any(|(column, cells)| column.is_optional() && cells.null_count() > 0);
+        match differs_by_row {
+            true => Arc::new((0..rows).map(of_row).collect::<StringArray>()),
+            false => of_row(0).map_or(new_null_array(&DataType::Utf8, rows), |names| {
+                Arc::new(StringArray::new_repeated(names, rows))
+            }),
+        }
     }
 
     /// The rejection for a bad value, naming its column and row. `remedy` is used unless the value has a more
@@ -283,7 +304,7 @@ impl<'a> DropReader<'a> {
         bad_value: &BadValue,
         remedy: &str,
     ) -> Error {
-        let row = self.drop.show_row(group_id, offset + bad_value.row);
+        let row = self.drop.show_cell(group_id, offset + bad_value.row, Some(&ColumnName::new(column)));
         Error::rejected(format!(
             "column `{column}`, {row}: {bad_value}. {}",
             bad_value.remedy.unwrap_or(remedy)
@@ -294,28 +315,7 @@ impl<'a> DropReader<'a> {
 /// Text in the type that it was inferred to have.
 fn in_own_type(column: &DropColumn, array: &ArrayRef) -> Result<ArrayRef, BadValue> {
     match &column.origin {
-        ColumnOrigin::Text(_, spelling) => spelling.read(array, &column.data_type),
+        ColumnOrigin::Text(_, spelling) => columns::read(spelling, array, &column.data_type),
         _ => Ok(array.clone()),
-    }
-}
-
-fn file_columns(columns: &[Option<&DropColumn>]) -> Vec<usize> {
-    let position = |column: &&DropColumn| match column.origin {
-        ColumnOrigin::File(at) | ColumnOrigin::Text(at, _) => Some(at),
-        ColumnOrigin::Folder(_) => None,
-    };
-    let mut positions: Vec<usize> = columns.iter().flatten().filter_map(position).collect();
-    positions.sort_unstable();
-    positions.dedup();
-    positions
-}
-
-fn as_it_arrived(column: &DropColumn, decoded: &[usize], batch: &RecordBatch) -> Option<ArrayRef> {
-    match &column.origin {
-        ColumnOrigin::File(at) | ColumnOrigin::Text(at, _) => {
-            Some(batch.column(decoded.binary_search(at).ok()?).clone())
-        }
-        ColumnOrigin::Folder(None) => Some(new_null_array(&DataType::Utf8, batch.num_rows())),
-        ColumnOrigin::Folder(Some(text)) => Some(Arc::new(StringArray::new_repeated(text, batch.num_rows()))),
     }
 }

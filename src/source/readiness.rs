@@ -4,7 +4,8 @@ use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
-use super::formats::{Completeness, format_of};
+use super::files::{self, TEMPORARY};
+use super::formats::{Completeness, completeness_of};
 use crate::base::{ErrorKind, Result};
 use crate::config::{StagingSettings, TableConfig};
 use crate::schema::{TimeAxis, TimeType};
@@ -12,7 +13,7 @@ use crate::storage::{FileSet, FileStamp};
 
 /// Oldest first: by the time in the name, else by modification time, and then by natural name order.
 pub fn sort(sources: Vec<FileSet>, config: &TableConfig) -> Vec<FileSet> {
-    let axis = TimeAxis { kind: TimeType::Timestamp, zone: config.time.zone };
+    let axis = TimeAxis::new(TimeType::Timestamp, config.time.zone);
     let time = |source: &FileSet| {
         let in_name = config.time.name_format.as_ref().and_then(|format| format.find(&source.name, axis));
         in_name.unwrap_or(source.modified.timestamp_micros())
@@ -58,6 +59,9 @@ pub fn waits_for(source: &FileSet, settings: &StagingSettings, unchanged: Durati
     if let Some(why) = source.unreachable_part() {
         return Ok(Some(Wait::Renaming(why)));
     }
+    if files::has_temporary(source) {
+        return Ok(Some(Wait::For(format!("its writer to remove `{TEMPORARY}/`"))));
+    }
     if source.is_folder {
         return Ok(match &settings.marker {
             Some(marker) => match source.files.iter().find(|file| file.path == Path::new(marker)) {
@@ -69,7 +73,7 @@ pub fn waits_for(source: &FileSet, settings: &StagingSettings, unchanged: Durati
         });
     }
     let Some(blob) = source.files.first().map(|file| source.blob(file)) else { return Ok(None) };
-    match format_of(&source.name, &*blob).and_then(|format| format.completeness(&*blob)) {
+    match completeness_of(&source.name, blob) {
         Ok(Completeness::Whole) => Ok(None),
         Ok(Completeness::Lacks(missing)) => Ok(Some(Wait::For(missing.to_owned()))),
         Ok(Completeness::Unknown) => Ok(settling),

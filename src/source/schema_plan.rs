@@ -1,5 +1,6 @@
 //! Matches a drop's columns to the table's, and gives the layout that the table has after it.
 
+use std::mem::discriminant;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, FieldRef, Fields, Schema};
@@ -10,7 +11,7 @@ use super::open::OpenDrop;
 use crate::base::{Error, Result, examples};
 use crate::config::{MissingColumns, NewColumns, TableConfig};
 use crate::delta::features;
-use crate::schema::{ColumnName, FieldChanges, Time, printable, types};
+use crate::schema::{ColumnName, FieldChanges, Time, has_leaf, printable, types};
 use crate::state::Manifest;
 use crate::table::{HistoryColumns, Layout, MISSING, TableState};
 
@@ -54,9 +55,15 @@ struct SchemaBuilder<'a> {
 }
 
 impl SchemaBuilder<'_> {
-    fn take(&mut self, part: &DropFile, column: &DropColumn) -> Result<()> {
+    fn take(&mut self, column: &DropColumn) -> Result<()> {
         let (name, grows) = (&column.name, matches!(self.policy, NewColumns::Add | NewColumns::Backfill));
         let known = self.fields.iter().position(|field| ColumnName::of(field) == *name);
+        if column.is_incidental
+            && known.is_none()
+            && self.config.roles().iter().all(|(_, named)| *named != name)
+        {
+            return Ok(());
+        }
         if let Some((_, declared)) =
             self.declared.iter().find(|(declared, _)| declared == name && known.is_none())
         {
@@ -67,13 +74,18 @@ impl SchemaBuilder<'_> {
         let arriving =
             delta_type(name, &column.data_type).or_else(|error| known.map(|_| None).ok_or(error))?;
         match (known, arriving) {
-            (Some(at), Some(arriving)) if self.should_retype(&self.fields[at], part, column, &arriving) => {
+            (Some(at), Some(arriving)) if self.should_retype(&self.fields[at], column, &arriving) => {
                 self.fields[at] = types::field(self.fields[at].name(), arriving);
                 self.retyped.push(name.clone());
             }
             (Some(at), Some(arriving)) => {
                 let field = &self.fields[at];
+                let lacked_before = self.changes.missing.len();
                 let extended = types::extend(field.data_type(), &arriving, field.name(), &mut self.changes);
+                // An object's fields are optional too, and what a file's few objects lack says little.
+                if column.is_optional() {
+                    self.changes.missing.truncate(lacked_before);
+                }
                 if self.policy == NewColumns::Backfill && extended != *field.data_type() {
                     return Err(Error::rejected(format!(
                         "column `{name}` has new fields, and only whole columns can be backfilled. Add them with a migration \
@@ -108,21 +120,21 @@ impl SchemaBuilder<'_> {
 
     /// Whether the table's column should change to the arriving type. Writers give an all-NULL column an
     /// arbitrary type, so the type of its first real values replaces that.
-    fn should_retype(
-        &self,
-        field: &FieldRef,
-        part: &DropFile,
-        column: &DropColumn,
-        arriving: &DataType,
-    ) -> bool {
+    fn should_retype(&self, field: &FieldRef, column: &DropColumn, arriving: &DataType) -> bool {
         let family = |of: &DataType| (of.is_numeric(), of.is_temporal(), *of == DataType::Boolean);
-        let is_other = match column.origin {
-            ColumnOrigin::File(_) => field.data_type() != arriving,
-            // Text has no type of its own, and takes any that it can.
-            _ => *field.data_type() != DataType::Utf8 && family(field.data_type()) != family(arriving),
+        // Text has no type of its own, and takes any that it can.
+        let is_other = match arriving.is_nested()
+            || matches!(column.origin, ColumnOrigin::File(_) | ColumnOrigin::Durations(..))
+        {
+            true => field.data_type() != arriving,
+            false => *field.data_type() != DataType::Utf8 && family(field.data_type()) != family(arriving),
         };
+        // Rows may hold empty lists, which only a list can take over.
+        let is_other = is_other
+            && (!matches!(field.data_type(), DataType::List(_) | DataType::Map(..))
+                || discriminant(field.data_type()) == discriminant(arriving));
         let is_empty = self.manifest.empty_columns.contains(column.name.folded());
-        is_other && is_empty && !self.retyped.contains(&column.name) && !part.is_all_null(column)
+        is_other && is_empty && !self.retyped.contains(&column.name) && !column.is_all_null
     }
 }
 
@@ -147,20 +159,16 @@ impl SchemaPlan {
             changes: FieldChanges::default(),
             inferred: Vec::new(),
             retyped: Vec::new(),
-            warnings: Vec::new(),
+            warnings: drop.warnings.clone(),
         };
         for part in &drop.parts {
             for column in part.columns.iter().filter(|column| is_stored(&column.name, config)) {
                 // In a folder, the type comes from a file that has values.
-                let has_values = |other: &DropFile| {
-                    other.column(&column.name).is_some_and(|column| !other.is_all_null(column))
-                };
-                let better = part
-                    .is_all_null(column)
-                    .then(|| drop.parts.iter().find(|other| has_values(other)))
-                    .flatten();
-                let part = better.unwrap_or(part);
-                table.take(part, part.column(&column.name).unwrap_or(column))?;
+                let has_values =
+                    |other: &DropFile| other.column(&column.name).is_some_and(|column| !column.is_all_null);
+                let better =
+                    column.is_all_null.then(|| drop.parts.iter().find(|other| has_values(other))).flatten();
+                table.take(better.and_then(|part| part.column(&column.name)).unwrap_or(column))?;
             }
         }
         let SchemaBuilder { policy, declared, mut fields, changes, inferred, retyped, mut warnings, .. } =
@@ -173,7 +181,12 @@ impl SchemaPlan {
             )));
         }
         let lacks = |name: &ColumnName| {
-            is_stored(name, config) && drop.parts.iter().any(|part| part.column(name).is_none())
+            // To the records of a JSON file, a field that only other files have is one more that they leave out.
+            let may_leave_out = |part: &DropFile| {
+                part.columns.iter().any(DropColumn::is_optional) && drop.type_of(name).is_some()
+            };
+            is_stored(name, config)
+                && drop.parts.iter().any(|part| part.column(name).is_none() && !may_leave_out(part))
         };
         let absent =
             fields.iter().map(|field| ColumnName::of(field)).filter(lacks).map(|name| name.to_string());
@@ -186,8 +199,9 @@ impl SchemaPlan {
             None => HistoryColumns::new(&config.columns, kind)?.schema_with(fields),
         };
         let mut hidden = hidden_tiebreaks(drop, config, manifest, &schema)?;
+        let has_optional = drop.parts.iter().flat_map(|part| &part.columns).any(DropColumn::is_optional);
         if config.missing_columns == MissingColumns::Keep
-            && !missing.is_empty()
+            && (has_optional || !missing.is_empty())
             && ColumnName::new(MISSING).position(&hidden).is_none()
         {
             hidden = hidden.iter().cloned().chain([types::field(MISSING, DataType::Utf8)]).collect();
@@ -197,6 +211,13 @@ impl SchemaPlan {
         if let Some(base) = base {
             layout.text_lengths = features::text_lengths(&base.snapshot, &layout.values)?;
         }
+        let is_raw = |at: &usize| {
+            let (field, name) = (layout.values.field(*at), ColumnName::of(layout.values.field(*at)));
+            let is_old =
+                || !inferred.contains(&name) && has_leaf(field.data_type(), &|leaf| *leaf == DataType::Int64);
+            manifest.raw_durations.as_ref().map_or_else(is_old, |raw| raw.contains(name.folded()))
+        };
+        layout.raw_durations = (0..layout.values.fields().len()).filter(is_raw).collect();
         let present = drop.names().into_iter().map(ColumnName::to_string).chain(changes.added).collect();
         warnings.extend(unknown_columns(drop, config, manifest, &layout));
         Ok(Self { layout, missing, present, inferred, backfilled, retypes: !retyped.is_empty(), warnings })
@@ -251,6 +272,9 @@ impl SchemaPlan {
         earliest: Option<Time>,
         has_values: impl Fn(usize) -> bool,
     ) -> Result<()> {
+        let values = self.layout.values.fields();
+        let raw = self.layout.raw_durations.iter().map(|at| ColumnName::of(&values[*at]).folded().to_owned());
+        manifest.raw_durations = Some(raw.collect());
         manifest.empty_columns.extend(self.inferred.iter().map(|name| name.folded().to_owned()));
         manifest.empty_columns.retain(|name| {
             !ColumnName::new(name).position(self.layout.values.fields()).is_some_and(&has_values)

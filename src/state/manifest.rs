@@ -45,6 +45,10 @@ pub struct Manifest {
     pub columns_since: BTreeMap<String, Time>,
     /// The columns that got their type from a drop, and have never held a value.
     pub empty_columns: BTreeSet<String>,
+    /// The columns that take a duration as the integer in its file, whatever its unit, since they may hold such
+    /// integers already. `None` in a manifest from before durations were read, where it is all columns of integers.
+    #[serde(default)]
+    pub raw_durations: Option<BTreeSet<String>>,
     pub migrations: Vec<AppliedMigration>,
     pub newest_drop: Option<Time>,
     /// The newest time in rows that did not come from drops.
@@ -100,6 +104,7 @@ impl Manifest {
             hidden_columns: None,
             columns_since: BTreeMap::new(),
             empty_columns: BTreeSet::new(),
+            raw_durations: Some(BTreeSet::new()),
             migrations: Vec::new(),
             is_foreign: false,
             newest_drop: None,

@@ -48,6 +48,8 @@ pub struct Layout {
     pub former_names: Vec<(ColumnName, ColumnName)>,
     /// The columns whose text the table limits in length.
     pub text_lengths: Vec<(usize, TextLengths)>,
+    /// The columns of [`Self::values`] that are in [`Manifest::raw_durations`].
+    pub raw_durations: Vec<usize>,
     pub tracked: Vec<usize>,
     /// Untracked columns whose change in a snapshot must still be processed: the `overwrite` columns, and the
     /// time column if `repeats` is `keep_all` or `keep_last`.
@@ -155,7 +157,7 @@ impl Layout {
             hashing: manifest.hashing,
             seeds: values.iter().map(|field| hash::seed(&ColumnName::of(field))).collect(),
             values: Arc::new(Schema::new(values)),
-            axis: TimeAxis { kind, zone: config.time.zone },
+            axis: TimeAxis { kind, zone: config.time.zone, clock_change: config.time.clock_change },
             schema,
             slots,
             key,
@@ -166,6 +168,7 @@ impl Layout {
             aliases: config.rename.clone(),
             former_names: Vec::new(),
             text_lengths: Vec::new(),
+            raw_durations: Vec::new(),
             tracked,
             watched,
             history,

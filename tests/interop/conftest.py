@@ -12,6 +12,7 @@ from spark_cluster import DELTA, LOOPBACK
 
 ANNALS = os.environ["ANNALS"]
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+pytest.register_assert_rewrite("formats")
 
 
 class Project:
@@ -19,7 +20,7 @@ class Project:
 
     def __init__(self, folder: Path):
         self.folder, self.lake, self.drops = folder, folder / "lake", 0
-        self.environment = {}
+        self.environment, self.log = {}, ""
         self.configure("key = ['id']", "mode = 'snapshot'", "time.type = 'integer'")
 
     def configure(self, *settings):
@@ -28,8 +29,9 @@ class Project:
     def run(self, *args, code=0):
         command = [ANNALS, *map(str, args)]
         done = subprocess.run(command, cwd=self.folder, env=self.environment, capture_output=True, timeout=300)
-        assert done.returncode == code, done.stderr.decode()
-        return done.stdout if code == 0 else done.stderr.decode()
+        self.log = done.stderr.decode()
+        assert done.returncode == code, self.log
+        return done.stdout if code == 0 else self.log
 
     def path(self, extension=".parquet"):
         self.drops += 1
@@ -58,10 +60,12 @@ def project(tmp_path):
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
     from delta import configure_spark_with_delta_pip
+    from pyspark import __version__
     from pyspark.sql import SparkSession
 
     settings = DELTA | LOOPBACK | {"spark.driver.memory": "2g", "spark.sql.shuffle.partitions": "2"}
     settings |= {"spark.sql.session.timeZone": "UTC", "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("spark"))}
-    session = configure_spark_with_delta_pip(SparkSession.builder.master("local[2]").config(map=settings)).getOrCreate()
+    builder = SparkSession.builder.master("local[2]").config(map=settings)
+    session = configure_spark_with_delta_pip(builder, [f"org.apache.spark:spark-avro_2.13:{__version__}"]).getOrCreate()
     yield session
     session.stop()

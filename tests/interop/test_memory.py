@@ -1,15 +1,18 @@
 """The peak memory of each command on drops of awkward shapes. $ANNALS_SCALE multiplies their rows."""
 
 import gzip
+import json
 import os
 import shutil
 import subprocess
 import sys
 
+import fastavro
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import xlsxwriter
 from conftest import ANNALS
 from deltalake import write_deltalake
 
@@ -136,6 +139,68 @@ def test_another_tools_file_is_continued_within_the_limit(project, shape):
     within_limit(project, "apply", "t", project.write({"id": gone, "gone": pa.repeat(True, len(gone))}), "--as-of", 2)
     within_limit(project, "compact", "t")
     assert project.read("--columns", "id", "--current").num_rows == rows - len(gone)
+    shutil.rmtree(project.folder)
+
+
+def json_lines(path, records):
+    with path.open("w") as file:
+        file.writelines(json.dumps(record) + "\n" for record in records)
+
+
+def json_array(path, records):
+    """All on one line."""
+    with path.open("w") as file:
+        file.writelines(("," if at else "[") + json.dumps(record) for at, record in enumerate(records))
+        file.write("]")
+
+
+def gzipped_csv(path, records):
+    with gzip.open(path, "wt", compresslevel=1) as file:
+        file.write("id,v\n")
+        file.writelines("{id},{v}\n".format(**record) for record in records)
+
+
+def avro(path, records):
+    fields = [{"name": "id", "type": "long"}, {"name": "v", "type": "string"}]
+    with path.open("wb") as file:
+        fastavro.writer(file, {"type": "record", "name": "row", "fields": fields}, records, codec="snappy")
+
+
+def arrow(path, records):
+    rows = pa.Table.from_pylist(list(records))
+    with pa.ipc.new_file(path, rows.schema, options=pa.ipc.IpcWriteOptions(compression="lz4")) as writer:
+        writer.write_table(rows, max_chunksize=1000)
+
+
+def workbook(path, records):
+    """With the text in the sheet, and not in the table of shared strings."""
+    with xlsxwriter.Workbook(path, {"constant_memory": True, "use_zip64": True, "tmpdir": path.parent}) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["id", "v"])
+        for at, record in enumerate(records, 1):
+            sheet.write_row(at, 0, record.values())
+
+
+@pytest.mark.parametrize(
+    ("write", "extension"),
+    [
+        (json_lines, ".jsonl"),
+        (json_array, ".json"),
+        (gzipped_csv, ".csv.gz"),
+        (avro, ".avro"),
+        (arrow, ".arrow"),
+        (workbook, ".xlsx"),
+    ],
+)
+def test_a_drop_larger_than_the_limit_streams_in_every_format(project, write, extension):
+    project.configure(*SETTINGS, *SERVICE)
+    # Cells that repeat themselves pack quickly, but not so well that the file passes for a bomb.
+    rows, path = 50_000 * SCALE, project.path(extension)
+    write(path, ({"id": at, "v": text * 40} for at, text in enumerate(noise(rows, 210, 0).to_pylist())))
+    # The second time, the table fixes the types.
+    for time in (1, 2):
+        within_limit(project, "apply", "t", path, "--as-of", time)
+    assert project.read("--columns", "id").num_rows == rows
     shutil.rmtree(project.folder)
 
 

@@ -133,11 +133,6 @@ def test_a_drop_without_rows_is_still_a_version(project):
     assert_all_agree(project, [delta_rs, duck, polars])
 
 
-def test_a_type_that_delta_lacks_is_named(project):
-    drop = project.write({"id": [1], "opens": pa.array([1], pa.time32("s"))})
-    assert "`opens`" in project.run("apply", "t", drop, "--as-of", 1, code=65)
-
-
 def test_nested_columns_are_read_by_all(project, spark):
     project.environment["ANNALS_TUNING"] = "large_file_rows=1"
     tags = pa.map_(pa.string(), pa.list_(pa.int32()))

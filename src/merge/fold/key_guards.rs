@@ -41,7 +41,7 @@ pub fn check_no_conflict(
     let remedy = match layout.rules.has_tiebreak {
         true => "Remove one row of each pair, or add a column that tells them apart to `time.tiebreak`",
         false => {
-            "Remove one row of each pair, check `key`, or set `time.tiebreak` to a column whose highest value wins"
+            "Remove one row of each pair, check `key`, set `time.tiebreak` to a column whose highest value wins, or set time.ties = \"last\""
         }
     };
     let shown = examples(conflicts.iter().map(show), conflicts.len());

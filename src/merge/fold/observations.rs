@@ -4,7 +4,7 @@ use crate::base::{Result, RowAddress};
 use crate::merge::snapshot::SnapshotTiming;
 use crate::merge::values::{FetchedRows, ValueCache};
 use crate::rules::{CellLookup, Observation, RowRef, RowValues};
-use crate::source::DropRowDigest;
+use crate::source::{DropReader, DropRowDigest};
 use crate::table::Layout;
 
 /// Two rows of one key and time that differ, with no tiebreak between them.
@@ -20,6 +20,7 @@ pub struct Observer<'a> {
     pub values: &'a ValueCache<'a>,
     pub fetched: &'a FetchedRows,
     pub snapshot: Option<SnapshotTiming>,
+    pub reader: &'a DropReader<'a>,
 }
 
 impl Observer<'_> {
@@ -54,6 +55,12 @@ impl Observer<'_> {
         let rank = |observation: &Observation| (observation.time, self.values.tiebreak(observation.tiebreak));
         rows.sort_by_key(|(_, observation)| rank(observation));
         for tie in rows.chunk_by(|a, b| rank(&a.1) == rank(&b.1)) {
+            if tie.len() > 1 && self.reader.config.time.last_tie_wins {
+                let last =
+                    tie.iter().max_by_key(|(at, _)| self.reader.drop.origin_of(at.group_id, at.row as usize));
+                all.extend(last.map(|(_, observation)| observation.clone()));
+                continue;
+            }
             let (at, first) = &tie[0];
             for (other_at, other) in &tie[1..] {
                 let differs = |column: &usize| {

@@ -28,7 +28,13 @@ pub fn fold_wave<'a>(
 
     let drop_rows = matched.iter().flat_map(|bucket| &bucket.drop_rows).map(DropRowDigest::address).collect();
     let drop_values = source.fetch_from_drop(wave, drop_rows, &mut values)?;
-    let observer = Observer { layout, values: &values, fetched: &drop_values, snapshot: context.snapshot };
+    let observer = Observer {
+        layout,
+        values: &values,
+        fetched: &drop_values,
+        snapshot: context.snapshot,
+        reader: context.input.reader,
+    };
     let (mut buckets, conflicts): (Vec<_>, Vec<_>) =
         matched.par_iter().map(|bucket| ObservedBucket::new(bucket, &observer, context)).unzip();
     key_guards::check_no_conflict(conflicts.into_iter().flatten().collect(), context, &values)?;

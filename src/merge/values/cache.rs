@@ -137,8 +137,10 @@ impl<'a> ValueCache<'a> {
     /// The time in a row's time column, if the table stores that.
     pub fn time(&self, row: RowRef) -> Option<Time> {
         let ((batch, index), column) = self.of(row).zip(self.layout.time)?;
-        let times =
-            batch.times.get_or_init(|| self.layout.axis.read(batch.values.column(column)).ok()).as_ref()?;
+        let times = batch
+            .times
+            .get_or_init(|| self.layout.axis.lenient().read(batch.values.column(column)).ok())
+            .as_ref()?;
         times.is_valid(index).then(|| times.value(index))
     }
 

@@ -15,7 +15,7 @@ use crate::merge::input::MergeInput;
 use crate::merge::scan::{CopyableGroup, DropScan};
 use crate::rules::Span;
 use crate::schema::Time;
-use crate::source::DropBatch;
+use crate::source::{DropBatch, FileGroup};
 use crate::state::Attempt;
 use crate::table::{ColumnSlot, ColumnSource, FileSink};
 
@@ -89,9 +89,16 @@ impl GroupCopier<'_> {
                 columns.iter().filter_map(column).collect(),
             )?)
         };
+        let FileGroup::Parquet(parquet) = &fetched.group else {
+            let all: Vec<usize> = (0..layout.slots.len()).collect();
+            return reader.decode(group_id, &fetched, &[], None)?.try_for_each(|batch| {
+                let DropBatch { values, offset, .. } = batch?;
+                sink.add_rows(assemble(&all, offset..offset + values.num_rows(), Some(&values))?)
+            });
+        };
         let mut narrow = None;
         let narrow = &mut narrow;
-        sink.add_group(&fetched, starts.len(), &sources, |columns| {
+        sink.add_group(parquet, starts.len(), &sources, |columns| {
             let value =
                 |at: &usize| if let ColumnSlot::Value(at) = layout.slots[*at] { Some(at) } else { None };
             let (values, columns): (Vec<usize>, _) =

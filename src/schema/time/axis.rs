@@ -5,20 +5,44 @@ use arrow::datatypes::{DataType, Date32Type, TimeUnit, TimestampMicrosecondType}
 use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime, Offset, TimeDelta, TimeZone, Utc};
 use chrono_tz::Tz;
 
-use super::kind::{MICROS_PER_DAY, Time, TimeType};
+use super::kind::{Time, TimeType};
 use crate::base::Result;
 use crate::schema::convert::{BadValue, convert};
+use crate::schema::micros::MICROS_PER_DAY;
 
 /// A type of time, with the zone of times that name none.
 #[derive(Debug, Clone, Copy)]
 pub struct TimeAxis {
     pub kind: TimeType,
     pub zone: Tz,
+    pub clock_change: ClockChange,
 }
+
+/// How a row's time is read in an hour that the zone repeats or skips.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ClockChange {
+    Reject,
+    /// By the offset from before the change.
+    Earlier,
+    /// As the moment of the change, so that the tiebreak alone orders the rows of that hour.
+    Tiebreak,
+}
+
+pub const WHICH_HOUR: &str =
+    "The zone's clocks repeat or skip that hour. Write the time with its offset, or set `time.clock_change`";
 
 impl TimeAxis {
     pub fn utc(kind: TimeType) -> Self {
-        Self { kind, zone: Tz::UTC }
+        Self::new(kind, Tz::UTC)
+    }
+
+    pub fn new(kind: TimeType, zone: Tz) -> Self {
+        Self { kind, zone, clock_change: ClockChange::Earlier }
+    }
+
+    /// For times that the table already holds, which are never refused.
+    pub fn lenient(self) -> Self {
+        if self.clock_change == ClockChange::Reject { Self::new(self.kind, self.zone) } else { self }
     }
 
     /// `None` for integer time, which has no clock.
@@ -46,6 +70,34 @@ impl TimeAxis {
         self.at(moment)
     }
 
+    /// As [`Self::at_local`], but by [`Self::clock_change`].
+    pub fn on_clock(&self, local: NaiveDateTime) -> Option<Time> {
+        let earlier = self.at_local(local)?;
+        let is_clear =
+            self.kind == TimeType::Date || self.zone.from_local_datetime(&local).single().is_some();
+        match self.clock_change {
+            _ if is_clear => Some(earlier),
+            ClockChange::Reject => None,
+            ClockChange::Earlier => Some(earlier),
+            ClockChange::Tiebreak => self.change_near(earlier),
+        }
+    }
+
+    /// The moment within a day of `time` at which the zone's offset changes.
+    fn change_near(&self, time: Time) -> Option<Time> {
+        let offset = |time| {
+            Some(
+                self.zone.offset_from_utc_datetime(&DateTime::from_timestamp_micros(time)?.naive_utc()).fix(),
+            )
+        };
+        let (mut before, mut after) = (time - MICROS_PER_DAY, time + MICROS_PER_DAY);
+        while after - before > 1 {
+            let middle = before.midpoint(after);
+            if offset(middle)? == offset(before)? { before = middle } else { after = middle }
+        }
+        Some(after)
+    }
+
     /// Reads ISO 8601, with or without a time of day and an offset, or an integer for integer time.
     pub fn parse(&self, text: &str) -> Option<Time> {
         let text = text.trim();
@@ -65,7 +117,7 @@ impl TimeAxis {
             .find_map(|format| NaiveTime::parse_and_remainder(rest, format).ok())?;
         let local = day.and_time(time);
         match zone.trim() {
-            "" => self.at_local(local),
+            "" => self.on_clock(local),
             "UTC" => self.at(local.and_utc()),
             offset => {
                 let epoch_there =
@@ -80,13 +132,19 @@ impl TimeAxis {
         if column.logical_null_count() == column.len() {
             return Ok(Int64Array::new_null(column.len()));
         }
-        let bad_value = |row| BadValue::at(column, row, self.kind.example());
+        let bad_value = |row| match self.clock_change == ClockChange::Reject
+            && self.lenient().read(&column.slice(row, 1)).is_ok()
+        {
+            true => BadValue::at(column, row, format!("one moment in {}", self.zone))
+                .with_remedy(Some(WHICH_HOUR)),
+            false => BadValue::at(column, row, self.kind.example()),
+        };
         let times: Int64Array = match (column.data_type(), self.kind) {
             (DataType::Utf8, _) => column.as_string::<i32>().iter().map(|text| self.parse(text?)).collect(),
             (_, TimeType::Integer) => convert(column, &DataType::Int64)?.as_primitive().clone(),
             (DataType::Date32, _) => {
                 let days = column.as_primitive::<Date32Type>();
-                days.unary_opt(|day| self.at_local_micros(i64::from(day).checked_mul(MICROS_PER_DAY)?))
+                days.unary_opt(|day| self.at_local(Date32Type::to_naive_date_opt(day)?.into()))
             }
             (DataType::Timestamp(_, zone), _) => {
                 let micros = convert(column, &DataType::Timestamp(TimeUnit::Microsecond, zone.clone()))?;
@@ -96,7 +154,9 @@ impl TimeAxis {
                     _ if zone.is_some() => {
                         micros.unary_opt(|at| self.at(DateTime::from_timestamp_micros(at)?))
                     }
-                    _ => micros.unary_opt(|at| self.at_local_micros(at)),
+                    _ => {
+                        micros.unary_opt(|at| self.on_clock(DateTime::from_timestamp_micros(at)?.naive_utc()))
+                    }
                 }
             }
             _ => Int64Array::new_null(column.len()),
@@ -106,10 +166,6 @@ impl TimeAxis {
             Some(row) => Err(bad_value(row)),
             None => Ok(times),
         }
-    }
-
-    fn at_local_micros(&self, micros: i64) -> Option<Time> {
-        self.at_local(DateTime::from_timestamp_micros(micros)?.naive_utc())
     }
 }
 
@@ -122,7 +178,7 @@ mod tests {
     use super::*;
 
     fn read(kind: TimeType, zone: Tz, text: &str) -> Option<String> {
-        TimeAxis { kind, zone }.parse(text).map(|time| kind.show(time))
+        TimeAxis::new(kind, zone).parse(text).map(|time| kind.show(time))
     }
 
     #[test]
@@ -134,6 +190,23 @@ mod tests {
         assert_eq!(berlin("2026-07-01 12:00:00-05"), "2026-07-01T17:00:00Z");
         assert_eq!(berlin("2026-03-29 02:30"), "2026-03-29T01:30:00Z");
         assert_eq!(berlin("2026-10-25 02:30"), "2026-10-25T00:30:00Z");
+    }
+
+    #[test]
+    fn an_hour_that_the_zone_repeats_or_skips_is_refused_or_left_to_the_tiebreak() {
+        let berlin = |clock_change, text| {
+            let axis = TimeAxis { clock_change, ..TimeAxis::new(TimeType::Timestamp, Tz::Europe__Berlin) };
+            axis.parse(text).map(|time| axis.kind.show(time))
+        };
+        for (text, change) in [
+            ("2026-03-29 02:30", "2026-03-29T01:00:00Z"),
+            ("2026-10-25 02:00", "2026-10-25T01:00:00Z"),
+            ("2026-10-25 02:59", "2026-10-25T01:00:00Z"),
+        ] {
+            assert_eq!(berlin(ClockChange::Reject, text), None);
+            assert_eq!(berlin(ClockChange::Tiebreak, text).unwrap(), change);
+        }
+        assert_eq!(berlin(ClockChange::Reject, "2026-10-25 03:00").unwrap(), "2026-10-25T02:00:00Z");
     }
 
     #[test]

@@ -8,11 +8,11 @@ use arrow::datatypes::{DataType, Date32Type, Int64Type, TimeUnit, TimestampMicro
 use chrono::DateTime;
 use serde::{Deserialize, Serialize};
 
+use crate::schema::micros::MICROS_PER_DAY;
+
 /// Microseconds since 1970 in UTC, days since 1970, or a plain integer, by the table's [`TimeType`].
 /// One tick is always 1.
 pub type Time = i64;
-
-pub const MICROS_PER_DAY: i64 = 86_400_000_000;
 
 /// The years 1 to 9999, which every Delta reader can hold.
 const CALENDAR_DAYS: std::ops::Range<i64> = -719_162..2_932_897;

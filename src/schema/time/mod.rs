@@ -4,6 +4,6 @@ mod axis;
 mod kind;
 mod name_format;
 
-pub use axis::TimeAxis;
-pub use kind::{MICROS_PER_DAY, Time, TimeType};
+pub use axis::{ClockChange, TimeAxis, WHICH_HOUR};
+pub use kind::{Time, TimeType};
 pub use name_format::NameFormat;

@@ -3,25 +3,31 @@
 
 use std::sync::Arc;
 
+use super::context::ReadContext;
+use super::places::RowPlaces;
+use super::rows::FileRows;
 use crate::base::{Blob, Result};
-use crate::config::TableConfig;
-use crate::parquet::ParquetFile;
 use crate::source::column::DropColumn;
 
 pub trait Format: Sync {
     /// Whether a file is meant to be of this format, even if it is damaged or still being written.
-    fn recognises(&self, name: &str, blob: &dyn Blob) -> Result<bool>;
+    fn recognises(&self, name: &str, blob: &Arc<dyn Blob>) -> Result<bool>;
 
     /// Whether a file in staging has been written to its end.
-    fn completeness(&self, blob: &dyn Blob) -> Result<Completeness>;
+    fn completeness(&self, blob: &Arc<dyn Blob>) -> Result<Completeness>;
 
     /// Whether a row group can be read without reading what comes before it, as the tasks of a cluster need.
     fn is_splittable(&self) -> bool {
         false
     }
 
+    /// Whether a file holds other files, which are read in its place.
+    fn is_folder(&self) -> bool {
+        false
+    }
+
     /// A format that can only be read from start to end puts its batches in a [`Spool`](super::spool::Spool).
-    fn read(&self, blob: Arc<dyn Blob>, name: &str, config: &TableConfig) -> Result<DecodedFile>;
+    fn read(&self, blob: Arc<dyn Blob>, name: &str, context: &ReadContext) -> Result<DecodedFile>;
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -34,41 +40,26 @@ pub enum Completeness {
 }
 
 pub struct DecodedFile {
-    /// The batches, as row groups that the engine can read in any order and more than once.
-    pub batches: ParquetFile,
-    /// One for each column of the batches, under the file's own name for it.
+    pub rows: FileRows,
+    /// Under the file's own names for them.
     pub columns: Vec<DropColumn>,
     pub places: RowPlaces,
+    pub warnings: Vec<String>,
 }
 
-/// Where a user would find each row in the file.
-pub struct RowPlaces {
-    /// What a place is called, such as "line".
-    unit: &'static str,
-    /// The rows whose place is not the one after the previous row's, each with its place.
-    jumps: Vec<(usize, usize)>,
-}
-
-impl RowPlaces {
-    /// Until told otherwise, the first row is at place 1, and each further row at the next.
-    pub fn new(unit: &'static str) -> Self {
-        Self { unit, jumps: vec![(0, 1)] }
-    }
-
-    /// Rows must be given in order.
-    pub fn set(&mut self, row: usize, place: usize) {
-        if self.of(row) != place {
-            self.jumps.push((row, place));
+impl DecodedFile {
+    /// One with neither rows nor a header.
+    pub fn blank() -> Self {
+        Self {
+            rows: FileRows::none(),
+            columns: Vec::new(),
+            places: RowPlaces::new("line"),
+            warnings: Vec::new(),
         }
     }
+}
 
-    pub fn of(&self, row: usize) -> usize {
-        let (from, place) = self.jumps[self.jumps.partition_point(|(from, _)| *from <= row) - 1];
-        place + row - from
-    }
-
-    /// Such as "line 12".
-    pub fn show(&self, row: usize) -> String {
-        format!("{} {}", self.unit, self.of(row))
-    }
+/// Whether a file's name ends in one of these, in any letter case.
+pub fn has_extension(name: &str, extensions: &[&str]) -> bool {
+    extensions.iter().any(|extension| name.to_lowercase().ends_with(extension))
 }

@@ -1,36 +1,45 @@
 //! The one list of formats.
 
+use std::sync::Arc;
+
+use super::arrow_ipc::ArrowIpc;
+use super::avro::Avro;
 use super::csv::Csv;
-use super::format::Format;
+use super::format::{Completeness, Format};
+use super::json::Json;
 use super::parquet::Parquet;
-use crate::base::{Blob, Error, Result};
+use super::xlsx::Workbook;
+use super::zip::Zip;
+use crate::base::{Blob, Error, Result, WatchedBlob};
 
 /// In the order in which they are asked whether they recognise a file.
-const FORMATS: [&dyn Format; 2] = [&Parquet, &Csv];
+const FORMATS: [&dyn Format; 7] = [&Parquet, &Avro, &ArrowIpc, &Workbook, &Zip, &Json, &Csv];
 
 /// `name` is the file's own.
-pub fn format_of(name: &str, blob: &dyn Blob) -> Result<&'static dyn Format> {
-    for format in FORMATS {
-        if format.recognises(name, blob)? {
-            return Ok(format);
+pub fn format_of(name: &str, blob: Arc<dyn Blob>) -> Result<&'static dyn Format> {
+    WatchedBlob::with(blob, |blob| {
+        for format in FORMATS {
+            if format.recognises(name, &blob)? {
+                return Ok(format);
+            }
         }
-    }
-    Err(Error::bug("no format took the file"))
+        Err(Error::bug("no format took the file"))
+    })
+}
+
+pub fn completeness_of(name: &str, blob: Arc<dyn Blob>) -> Result<Completeness> {
+    WatchedBlob::with(blob, |blob| format_of(name, blob.clone())?.completeness(&blob))
 }
 
 #[cfg(test)]
 mod tests {
-    use std::path::Path;
     use std::sync::Arc;
 
     use arrow::array::{ArrayRef, Int64Array, RecordBatch};
-    use arrow::datatypes::DataType;
     use bytes::Bytes;
 
     use super::*;
-    use crate::config::Config;
     use crate::parquet::encode;
-    use crate::source::formats::format::Completeness;
 
     const CSV: &str = "id,note\n1,\"two\nlines\"\n\n2,b\n";
 
@@ -41,7 +50,7 @@ mod tests {
     }
 
     fn completeness(name: &str, bytes: Bytes) -> Completeness {
-        format_of(name, &bytes).unwrap().completeness(&bytes).unwrap()
+        completeness_of(name, Arc::new(bytes)).unwrap()
     }
 
     #[test]
@@ -51,20 +60,5 @@ mod tests {
         assert_eq!(completeness("export", parquet().slice(..20)), unfinished);
         assert_eq!(completeness("export.PARQUET", CSV.into()), unfinished);
         assert_eq!(completeness("export", "PAR1,PAR2\n1,2".into()), Completeness::Unknown);
-    }
-
-    #[test]
-    fn every_format_gives_its_rows_with_their_places() {
-        let settings = "[tables.t]\nlocation = 'lake'\nkey = ['id']\nmode = 'snapshot'";
-        let config = Config::parse(settings, Path::new("/annals.toml"), &|_| None).unwrap();
-        for (bytes, places) in [(parquet(), ["row 1", "row 2"]), (CSV.into(), ["line 2", "line 5"])] {
-            let file =
-                format_of("drop", &bytes).unwrap().read(Arc::new(bytes), "drop", &config.tables[0]).unwrap();
-            assert_eq!(
-                (file.batches.rows(), file.columns[0].name.as_str(), &file.columns[0].data_type),
-                (2, "id", &DataType::Int64)
-            );
-            assert_eq!([0, 1].map(|row| file.places.show(row)), places);
-        }
     }
 }

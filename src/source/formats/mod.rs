@@ -1,11 +1,27 @@
 //! The file formats that a drop may have.
 
+mod arrow_ipc;
+mod avro;
+mod chunks;
+mod compression;
+mod context;
 mod csv;
-mod format;
+mod encoding;
+pub mod format;
+mod json;
 mod list;
+pub mod pandas;
 mod parquet;
+mod places;
+mod rows;
 mod spool;
+mod typed;
+mod xlsx;
+mod zip;
 
-pub use csv::NULLS;
-pub use format::{Completeness, DecodedFile, RowPlaces};
-pub use list::format_of;
+pub use context::{Guess, ReadContext, TableKnowledge};
+pub use format::{Completeness, DecodedFile, Format};
+pub use list::{completeness_of, format_of};
+pub use places::RowPlaces;
+pub use rows::{FileGroup, FileRows};
+pub use zip::{Archive, ArchivedFile};

@@ -1,11 +1,21 @@
-//! Values that arrive as text: character encodings, numbers, dates and booleans.
+//! Values that arrive as text: numbers, dates, booleans and JSON, and how their types are inferred.
 
+mod cells;
+pub mod columns;
 mod dates;
-mod decode;
+pub mod literals;
 mod numbers;
 mod profile;
+mod shape;
+mod spelling;
 mod values;
+pub mod words;
 
-pub use decode::TextDecoder;
-pub use profile::{ColumnProfile, common_type};
-pub use values::{SOFT_NULLS, Spelling};
+pub use cells::{Text, TextBuilder};
+pub use dates::Moment;
+pub use literals::{FieldIndex, Members, Scalar};
+pub use numbers::{Number, is_non_finite};
+pub use profile::{MARKS, ScalarProfile};
+pub use shape::{FieldProfiles, ShapeFault, ShapeSurveyor, ValueProfile};
+pub use spelling::{Notation, Proofs, Spelling};
+pub use words::NULLS;

@@ -1,19 +1,32 @@
 //! Profiles a text column's cells, to infer its type, its decimal mark and its order of day and month.
 
-use std::sync::Arc;
-
 use arrow::datatypes::{DataType, TimeUnit};
 
-use super::dates::Moment;
-use super::numbers::{Number, is_non_finite};
-use super::values::{MARKS, SOFT_NULLS, Spelling};
+use super::dates::{self, Moment};
+use super::literals::Scalar;
+use super::numbers::{Number, PlainNumber, is_non_finite};
+use super::words;
 use crate::config::CsvSettings;
+
+pub const MARKS: [u8; 2] = *b".,";
 
 /// A double tells apart all numbers of this many digits, and its own shortest spelling has up to two more.
 const DOUBLE_DIGITS: usize = 15;
 
 /// More places than money has. Such numbers are measurements, whose places vary from drop to drop.
 const MEASURED_PLACES: usize = 9;
+
+/// A number with more digits than this is a measurement, and no identifier.
+const LONGEST_IDENTIFIER: i64 = 21;
+
+/// What decides a column's type, beside its cells.
+#[derive(Clone, Copy)]
+pub struct TypeRules {
+    pub mark: Option<u8>,
+    pub is_mark_configured: bool,
+    /// Whether the file tells numbers and booleans from text.
+    pub has_literals: bool,
+}
 
 /// The size of a column's numbers under one decimal mark.
 #[derive(Debug, Clone, Copy, Default)]
@@ -25,6 +38,10 @@ struct NumberProfile {
     is_grouped: bool,
     is_padded: bool,
     exceeds_long: bool,
+    /// Whether a cell looks like an identifier that has lost digits. Such cells count for none of the above.
+    has_rounded: bool,
+    /// Whether text that is no bare number has a fraction.
+    has_written_fraction: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -36,32 +53,73 @@ struct DateProfile {
     is_configured: bool,
 }
 
-/// Each field is `None`, or false, once a cell has ruled it out.
+/// `is_boolean`, `numbers` and `calendar` are false or `None` once a cell has ruled them out.
 #[derive(Debug, Clone)]
-pub struct ColumnProfile {
+pub struct ScalarProfile {
     has_values: bool,
+    /// Whether it has cells that are values only if the column is text, such as `NA`.
+    has_words: bool,
+    has_bare: bool,
     is_boolean: bool,
     numbers: [Option<NumberProfile>; 2],
+    /// The only decimal mark that reads the first cell for which they differ.
+    first_mark: Option<u8>,
     calendar: Option<DateProfile>,
-    /// For each of [`SOFT_NULLS`], the first line that has it.
-    pub soft_nulls: [Option<usize>; SOFT_NULLS.len()],
+    /// Each unquoted [soft NULL](words::soft_null), with the first row that has it.
+    pub soft_nulls: Vec<(&'static str, usize)>,
 }
 
-impl ColumnProfile {
-    pub fn new() -> Self {
-        let (numbers, calendar) = ([Some(NumberProfile::default()); 2], Some(DateProfile::default()));
-        Self { has_values: false, is_boolean: true, numbers, calendar, soft_nulls: Default::default() }
+impl Default for ScalarProfile {
+    fn default() -> Self {
+        Self {
+            has_values: false,
+            has_words: false,
+            has_bare: false,
+            is_boolean: true,
+            numbers: [Some(NumberProfile::default()); 2],
+            first_mark: None,
+            calendar: Some(DateProfile::default()),
+            soft_nulls: Vec::new(),
+        }
+    }
+}
+
+impl ScalarProfile {
+    /// `row` is `None` for a cell whose quotes say that it is text.
+    #[inline]
+    pub fn add(&mut self, cell: &Scalar, row: Option<usize>, settings: &CsvSettings) {
+        let is_text = self.is_text();
+        // Only a word for NULL can still say something about a column of text.
+        if !is_text || cell.text.len() < 10 {
+            self.add_trimmed(cell.text.trim(), cell, row, settings, is_text);
+        }
     }
 
-    pub fn add(&mut self, text: &str, line: usize, settings: &CsvSettings) {
-        let text = text.trim();
-        if text.is_empty() {
+    fn add_trimmed(
+        &mut self,
+        text: &str,
+        cell: &Scalar,
+        row: Option<usize>,
+        settings: &CsvSettings,
+        is_text: bool,
+    ) {
+        if let Some(word) = words::soft_null(text).filter(|_| settings.nulls.is_none() && !cell.is_bare) {
+            self.has_words = true;
+            if self.soft_nulls.iter().all(|(known, _)| *known != word) {
+                self.soft_nulls.extend(row.map(|row| (word, row)));
+            }
             return;
         }
-        if let Some(at) =
-            SOFT_NULLS.iter().position(|word| *word == text).filter(|_| settings.nulls.is_none())
-        {
-            self.soft_nulls[at].get_or_insert(line);
+        if is_text {
+            return;
+        }
+        self.has_bare |= cell.is_bare;
+        let is_word =
+            || words::is_null(text, settings) || words::is_total(text) || dates::infinity(text).is_some();
+        if !text.starts_with(|first: char| first.is_ascii_digit()) && !cell.is_bare && is_word() {
+            self.has_words |= !text.is_empty() || cell.text.is_empty();
+            // Infinity is a float or a time, whichever the other cells are.
+            self.numbers.iter_mut().flatten().for_each(|numbers| numbers.is_float |= is_non_finite(text));
             return;
         }
         self.has_values = true;
@@ -69,20 +127,71 @@ impl ColumnProfile {
         self.is_boolean = self.is_boolean
             && (["true", "false"].iter().any(|word| word.eq_ignore_ascii_case(text))
                 || configured.any(|word| word == text));
-        for (profile, mark) in self.numbers.iter_mut().zip(MARKS) {
-            *profile = profile.and_then(|profile| profile.with(text, mark));
+        for (numbers, mark) in self.numbers.iter_mut().zip(MARKS) {
+            if numbers.as_mut().is_some_and(|numbers| !numbers.add(text, mark, cell.is_bare)) {
+                *numbers = None;
+            }
         }
-        self.calendar =
-            self.calendar.and_then(|calendar| calendar.with(Moment::read(text, &settings.date_formats)?));
+        self.note_first_mark();
+        if let Some(calendar) = self.calendar {
+            let moment = if cell.is_bare { Moment::iso(text) } else { Moment::read(text, settings) };
+            self.calendar = moment.and_then(|moment| calendar.and(DateProfile::of(moment)));
+        }
     }
 
-    /// The decimal mark that the column proves, by a fraction that the other mark cannot read.
-    pub fn proven_mark(&self) -> Option<u8> {
-        match self.numbers {
-            [Some(profile), None] if profile.places > 0 => Some(MARKS[0]),
-            [None, Some(profile)] if profile.places > 0 => Some(MARKS[1]),
+    fn note_first_mark(&mut self) {
+        self.first_mark = self.first_mark.or(match self.numbers {
+            [Some(_), None] => Some(MARKS[0]),
+            [None, Some(_)] => Some(MARKS[1]),
             _ => None,
+        });
+    }
+
+    /// Takes in the profile of later cells, which come after so many rows.
+    pub fn merge(&mut self, later: Self, rows_before: usize) {
+        self.has_values |= later.has_values;
+        self.has_words |= later.has_words;
+        self.has_bare |= later.has_bare;
+        self.is_boolean &= later.is_boolean;
+        self.numbers = [0, 1].map(|mark| Some(self.numbers[mark]?.and(later.numbers[mark]?)));
+        self.first_mark = self.first_mark.or(later.first_mark);
+        self.calendar = self.calendar.zip(later.calendar).and_then(|(own, later)| own.and(later));
+        for (word, row) in later.soft_nulls {
+            if self.soft_nulls.iter().all(|(known, _)| *known != word) {
+                self.soft_nulls.push((word, rows_before + row));
+            }
         }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        !self.has_values && !self.has_words
+    }
+
+    /// Whether a cell may be the label of a row of totals.
+    pub fn may_have_total(&self) -> bool {
+        self.has_words || self.is_text()
+    }
+
+    fn is_text(&self) -> bool {
+        !self.is_boolean && self.calendar.is_none() && self.numbers.iter().all(Option::is_none)
+    }
+
+    pub fn has_bare(&self) -> bool {
+        self.has_bare
+    }
+
+    /// The mark by which the column's own numbers are read, if they show it.
+    pub fn own_mark(&self) -> Option<u8> {
+        self.first_mark
+    }
+
+    /// The decimal mark that the column proves for its file, by a fraction that the other mark cannot read.
+    pub fn proven_mark(&self) -> Option<u8> {
+        self.first_mark.filter(|_| self.numbers.iter().flatten().any(|numbers| numbers.has_written_fraction))
+    }
+
+    pub fn has_points(&self) -> bool {
+        self.numbers[0].is_some_and(|numbers| numbers.has_written_fraction)
     }
 
     /// The order of day and month that the column proves, as a position in [`Moment::dates`].
@@ -90,32 +199,27 @@ impl ColumnProfile {
         self.calendar?.excludes.iter().position(|is_excluded| *is_excluded).map(|excluded| 1 - excluded)
     }
 
-    /// `mark` and `order` are what the file's columns prove, if they agree.
-    pub fn spelling(
-        &self,
-        settings: &Arc<CsvSettings>,
-        separator: u8,
-        mark: Option<u8>,
-        order: Option<usize>,
-    ) -> Spelling {
-        // In a file separated by semicolons, the point in 1.234 is as likely to group thousands as to be a
-        // decimal mark.
-        let has_points = self.numbers[0].is_some_and(|profile| profile.places > 0);
-        let usual = (has_points && separator != b';').then_some(MARKS[0]);
-        Spelling {
-            settings: settings.clone(),
-            mark: settings.decimal.or(self.proven_mark()).or(usual).or(mark),
-            order: self.proven_order().or(order),
-        }
+    /// Whether it holds whole numbers, but for any that have lost digits.
+    pub fn is_identifier(&self) -> bool {
+        self.has_values
+            && self.numbers.iter().flatten().any(|numbers| numbers.places == 0 && !numbers.is_float)
     }
 
-    pub fn data_type(&self, spelling: &Spelling) -> DataType {
+    /// Whether each of its numbers has just one spelling.
+    pub fn is_spelled_one_way(&self) -> bool {
+        self.numbers
+            .iter()
+            .flatten()
+            .all(|numbers| numbers.places == 0 && !numbers.is_float && !numbers.is_grouped)
+    }
+
+    pub fn data_type(&self, rules: TypeRules) -> DataType {
         let calendar = self.calendar.map(DateProfile::data_type);
         let fitting = self
             .numbers
             .iter()
             .zip(MARKS)
-            .filter(|(_, mark)| spelling.mark.is_none_or(|chosen| chosen == *mark));
+            .filter(|(_, mark)| rules.mark.is_none_or(|chosen| chosen == *mark));
         let number = fitting
             .filter_map(|(profile, _)| *profile)
             .max_by_key(|profile| profile.places)
@@ -123,11 +227,13 @@ impl ColumnProfile {
                 // 192.168.100.200 and 555 123 456 are no numbers.
                 let is_code =
                     profile.is_grouped && profile.places == 0 && self.numbers.iter().any(Option::is_none);
-                profile.data_type().filter(|_| !is_code || spelling.settings.decimal.is_some())
+                profile.data_type().filter(|_| !is_code || rules.is_mark_configured)
             });
         match calendar {
-            _ if !self.has_values && self.soft_nulls.iter().all(Option::is_none) => DataType::Null,
+            _ if self.is_empty() => DataType::Null,
             _ if !self.has_values => DataType::Utf8,
+            // A writer that has numbers and booleans, and quotes these, means text.
+            _ if rules.has_literals && !self.has_bare => calendar.unwrap_or(DataType::Utf8),
             _ if self.is_boolean => DataType::Boolean,
             Some(calendar) if self.calendar.is_some_and(|of_column| of_column.is_configured) => calendar,
             _ => number.or(calendar).unwrap_or(DataType::Utf8),
@@ -136,35 +242,69 @@ impl ColumnProfile {
 }
 
 impl NumberProfile {
-    fn with(self, text: &str, mark: u8) -> Option<Self> {
-        let Some(number) = Number::read(text, mark) else {
-            return is_non_finite(text).then_some(Self { is_float: true, ..self });
+    /// Returns whether the text is a number.
+    #[inline]
+    fn add(&mut self, text: &str, mark: u8, is_bare: bool) -> bool {
+        if let Some(plain) = PlainNumber::read(text, if is_bare { MARKS[0] } else { mark }) {
+            let digits = plain.value.unsigned_abs().checked_ilog10().map_or(0, |log| log as usize + 1);
+            self.whole_digits = self.whole_digits.max(plain.whole_digits);
+            self.places = self.places.max(plain.places);
+            self.significant_digits = self.significant_digits.max(digits);
+            self.has_written_fraction |= plain.places > 0 && !is_bare;
+            return true;
+        }
+        let Some(number) = (if is_bare { Number::read_bare(text) } else { Number::read(text, mark) }) else {
+            self.is_float = true;
+            return is_non_finite(text);
         };
+        if number.is_rounded() && number.magnitude() <= LONGEST_IDENTIFIER {
+            self.has_rounded = true;
+            return true;
+        }
         let is_long = || number.scaled(0).is_some_and(|whole| i64::try_from(whole).is_ok());
-        Some(Self {
-            whole_digits: self.whole_digits.max(number.whole_digits()),
-            places: self.places.max(number.fraction.len()),
-            significant_digits: self.significant_digits.max(number.significant_digits()),
-            is_float: self.is_float || number.exponent.is_some(),
-            is_grouped: self.is_grouped || number.is_grouped,
-            is_padded: self.is_padded || number.is_padded,
-            exceeds_long: self.exceeds_long || (number.whole_digits() > 18 && !is_long()),
-        })
+        *self = self.and(Self {
+            whole_digits: number.whole_digits(),
+            places: number.fraction.len(),
+            significant_digits: number.significant_digits(),
+            is_float: number.exponent.is_some(),
+            is_grouped: number.is_grouped,
+            is_padded: number.is_padded,
+            exceeds_long: number.whole_digits() > 18 && !is_long(),
+            has_rounded: false,
+            has_written_fraction: !number.fraction.is_empty() && !is_bare,
+        });
+        true
     }
 
-    /// `None` if only text keeps all that was written.
+    fn and(self, other: Self) -> Self {
+        Self {
+            whole_digits: self.whole_digits.max(other.whole_digits),
+            places: self.places.max(other.places),
+            significant_digits: self.significant_digits.max(other.significant_digits),
+            is_float: self.is_float || other.is_float,
+            is_grouped: self.is_grouped || other.is_grouped,
+            is_padded: self.is_padded || other.is_padded,
+            exceeds_long: self.exceeds_long || other.exceeds_long,
+            has_rounded: self.has_rounded || other.has_rounded,
+            has_written_fraction: self.has_written_fraction || other.has_written_fraction,
+        }
+    }
+
+    /// `None` if only text keeps all that was written. Among whole numbers, one that has lost digits makes no
+    /// float of the column, and is refused when it is read.
     fn data_type(self) -> Option<DataType> {
-        let is_measured = self.is_float || self.places >= MEASURED_PLACES;
+        let is_float = self.is_float || (self.has_rounded && self.places > 0);
+        let is_measured = is_float || self.places >= MEASURED_PLACES;
         let places = self.places.max(2);
         match self.places {
             _ if self.is_padded => None,
             _ if is_measured
                 && self.significant_digits <= DOUBLE_DIGITS + 2
-                && (self.is_float || self.significant_digits > DOUBLE_DIGITS - 2) =>
+                && (is_float || self.significant_digits > DOUBLE_DIGITS - 2) =>
             {
                 Some(DataType::Float64)
             }
-            _ if self.is_float || self.whole_digits + places > 38 => None,
+            _ if is_float || self.whole_digits + places > 38 => None,
             0 => (!self.exceeds_long).then_some(DataType::Int64),
             _ => Some(DataType::Decimal128(38, places as i8)),
         }
@@ -172,13 +312,22 @@ impl NumberProfile {
 }
 
 impl DateProfile {
-    fn with(self, moment: Moment) -> Option<Self> {
-        let excludes = [0, 1].map(|order| self.excludes[order] || moment.dates[order].is_none());
+    fn of(moment: Moment) -> Self {
+        Self {
+            excludes: moment.dates.map(|date| date.is_none()),
+            has_time: moment.time.is_some(),
+            has_zone: moment.offset.is_some(),
+            is_configured: moment.is_configured,
+        }
+    }
+
+    fn and(self, other: Self) -> Option<Self> {
+        let excludes = [0, 1].map(|order| self.excludes[order] || other.excludes[order]);
         excludes.contains(&false).then_some(Self {
             excludes,
-            has_time: self.has_time || moment.time.is_some(),
-            has_zone: self.has_zone || moment.offset.is_some(),
-            is_configured: self.is_configured || moment.is_configured,
+            has_time: self.has_time || other.has_time,
+            has_zone: self.has_zone || other.has_zone,
+            is_configured: self.is_configured || other.is_configured,
         })
     }
 
@@ -187,21 +336,5 @@ impl DateProfile {
             true => DataType::Timestamp(TimeUnit::Microsecond, self.has_zone.then(|| "UTC".into())),
             false => DataType::Date32,
         }
-    }
-}
-
-/// The type for a column that was inferred as one type in one file, and as another in the next.
-pub fn common_type(a: &DataType, b: &DataType) -> DataType {
-    use DataType::*;
-    match (a, b) {
-        _ if a == b => a.clone(),
-        (Null, other) | (other, Null) => other.clone(),
-        (Decimal128(_, a), Decimal128(_, b)) => Decimal128(38, *a.max(b)),
-        (Int64, wider @ (Decimal128(..) | Float64)) | (wider @ (Decimal128(..) | Float64), Int64) => {
-            wider.clone()
-        }
-        (Decimal128(..), Float64) | (Float64, Decimal128(..)) => Float64,
-        (Date32, time @ Timestamp(..)) | (time @ Timestamp(..), Date32) => time.clone(),
-        _ => Utf8,
     }
 }

@@ -1,107 +1,221 @@
-//! Reads a column of text as a type, and refuses what it would have to guess or round.
+//! Reads text as numbers, dates and booleans, and refuses what it would have to guess or round.
 
+use std::ops::Deref;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, BooleanArray, PrimitiveArray};
+use arrow::array::{ArrayRef, AsArray, BooleanArray, NullBufferBuilder, PrimitiveArray, new_null_array};
+use arrow::buffer::NullBuffer;
 use arrow::datatypes::{
-    DataType, Date32Type, Decimal128Type, Float32Type, Float64Type, Int8Type, Int64Type,
-    TimestampMicrosecondType, *,
+    ArrowPrimitiveType, DataType, Date32Type, Decimal128Type, DecimalType, Float32Type, Float64Type,
+    Int8Type, Int16Type, Int32Type, Int64Type, TimestampMicrosecondType,
 };
 use chrono::{NaiveDate, NaiveTime};
 
-use super::dates::Moment;
-use super::numbers::{Number, is_non_finite};
+use super::cells::TextBuilder;
+use super::dates::{self, Moment};
+use super::literals::{self, Scalar};
+use super::numbers::{Number, PlainNumber, is_non_finite};
+use super::profile::MARKS;
+use super::spelling::Spelling;
+use super::words;
 use crate::base::Result;
-use crate::config::CsvSettings;
-use crate::schema::{BadValue, TimeAxis, TimeType};
-
-pub const MARKS: [u8; 2] = *b".,";
-
-/// NULL among numbers, dates and booleans, but text among text: NA is also Namibia.
-pub const SOFT_NULLS: [&str; 9] = ["NA", "N/A", "n/a", "#N/A", "<NA>", "None", "nan", "NaN", "NaT"];
+use crate::schema::{BadValue, TimeAxis, TimeType, WHICH_HOUR};
 
 const TRUE: [&str; 5] = ["true", "t", "yes", "y", "1"];
 const FALSE: [&str; 5] = ["false", "f", "no", "n", "0"];
 
 const WHICH_MARK: &str = "The point or comma could be a decimal mark or a thousands separator: set `csv.decimal` to \".\" or \",\"";
+const OTHER_MARK: &str = "The file's other numbers, or `csv.decimal`, have the other decimal mark. Write all numbers with the same one";
 const WHICH_ORDER: &str =
     "Day and month could be either way round: set `csv.date_format`, such as \"%d/%m/%Y\"";
-const WHICH_FORMAT: &str = "Correct it, or describe it in `csv.date_format`, such as \"%d/%m/%y\"";
+const WHICH_FORMAT: &str = "Correct it, or describe all of it in `csv.date_format`, such as \"%d/%m/%y %I:%M %p\". A zone's name needs `csv.zone`";
 const WHICH_ZONE: &str = "It has no time zone: set `csv.zone`, such as \"UTC\"";
 const WHICH_WORDS: &str = "Correct it, or list the spellings in `csv.true_values` and `csv.false_values`";
-
-/// How one column of one file is written. What is `None` is unknown, and a cell that needs it is refused.
-#[derive(Debug, Clone)]
-pub struct Spelling {
-    pub settings: Arc<CsvSettings>,
-    pub mark: Option<u8>,
-    /// A position in [`Moment::dates`].
-    pub order: Option<usize>,
-}
+const LOST_DIGITS: &str = "A spreadsheet or a float has cut off its last digits. Export the column again with all its digits, as text if need be";
+const NO_TOTALS: &str =
+    "Remove the rows of totals. If it is a value, give a new column the type \"string\" in `types`";
 
 /// The error is a remedy, if there is a particular one.
 type Parsed<T> = Result<T, Option<&'static str>>;
 
-impl Spelling {
+/// Reads cells as a type that is not nested.
+pub struct ScalarReader<'a>(pub &'a Spelling);
+
+impl Deref for ScalarReader<'_> {
+    type Target = Spelling;
+
+    fn deref(&self) -> &Spelling {
+        self.0
+    }
+}
+
+impl ScalarReader<'_> {
+    /// Text stays where it is in the file's bytes.
     pub fn read(&self, column: &ArrayRef, to: &DataType) -> Result<ArrayRef, BadValue> {
-        match to {
+        let read = match to {
             DataType::Boolean => {
-                Ok(Arc::new(self.cells::<_, BooleanArray>(column, to, |text| self.boolean(text))?))
+                let (values, nulls) =
+                    self.cells(column, to, |text| self.plain_boolean(text), |cell| self.boolean(cell))?;
+                Arc::new(BooleanArray::new(values.into(), nulls))
             }
-            DataType::Int8 => self.primitives::<Int8Type>(column, to, |text| self.integer(text)),
-            DataType::Int16 => self.primitives::<Int16Type>(column, to, |text| self.integer(text)),
-            DataType::Int32 => self.primitives::<Int32Type>(column, to, |text| self.integer(text)),
-            DataType::Int64 => self.primitives::<Int64Type>(column, to, |text| self.integer(text)),
-            DataType::Float32 => self.primitives::<Float32Type>(column, to, |text| self.float(text)),
-            DataType::Float64 => self.primitives::<Float64Type>(column, to, |text| self.float(text)),
-            DataType::Decimal128(precision, scale) => self.primitives::<Decimal128Type>(column, to, |text| {
+            DataType::Int8 => self.integers::<Int8Type>(column, to)?,
+            DataType::Int16 => self.integers::<Int16Type>(column, to)?,
+            DataType::Int32 => self.integers::<Int32Type>(column, to)?,
+            DataType::Int64 => self.integers::<Int64Type>(column, to)?,
+            DataType::Float32 => {
+                self.primitives::<Float32Type>(column, to, |_| None, |cell| self.float(cell))?
+            }
+            DataType::Float64 => self.primitives::<Float64Type>(
+                column,
+                to,
+                |text| self.plain_double(text),
+                |cell| self.float(cell),
+            )?,
+            DataType::Decimal128(precision, scale) => {
                 let fits = |value: &i128| Decimal128Type::is_valid_decimal_precision(*value, *precision);
-                self.number(text)?.scaled(*scale).filter(fits).ok_or(None)
-            }),
-            DataType::Date32 => self.primitives::<Date32Type>(column, to, |text| self.date(text)),
-            DataType::Timestamp(_, zone) => self.primitives::<TimestampMicrosecondType>(column, to, |text| {
-                self.timestamp(text, zone.is_some())
-            }),
-            DataType::Utf8 => Ok(column.clone()),
-            _ => {
-                self.cells::<bool, BooleanArray>(column, to, |_| {
-                    Err(Some("Text cannot hold this type: deliver Parquet"))
-                })?;
-                Ok(arrow::array::new_null_array(to, column.len()))
+                let plain = |text: &str| {
+                    let number = self.plain_number(text)?;
+                    let zeros = 10i64.checked_pow((*scale as usize).checked_sub(number.places)? as u32)?;
+                    Some(i128::from(number.value) * i128::from(zeros)).filter(fits)
+                };
+                self.primitives::<Decimal128Type>(column, to, plain, |cell| {
+                    self.exact(cell)?.scaled(*scale).filter(fits).ok_or(None)
+                })?
             }
-        }
+            DataType::Date32 => self.primitives::<Date32Type>(
+                column,
+                to,
+                |text| self.plain_date(text),
+                |cell| self.date(cell),
+            )?,
+            DataType::Timestamp(_, zone) => self.primitives::<TimestampMicrosecondType>(
+                column,
+                to,
+                |_| None,
+                |cell| self.timestamp(cell, zone.is_some()),
+            )?,
+            DataType::Utf8 => self.texts(column)?,
+
+            _ => {
+                let refuse =
+                    |_: &Scalar| Err(Some("Text cannot hold this type: deliver Parquet, Avro or Arrow"));
+                self.cells::<bool>(column, to, |_| None, refuse)?;
+                new_null_array(to, column.len())
+            }
+        };
+        Ok(read)
+    }
+
+    fn integers<T: ArrowPrimitiveType<Native: TryFrom<i128>>>(
+        &self,
+        column: &ArrayRef,
+        to: &DataType,
+    ) -> Result<ArrayRef, BadValue> {
+        // A digit as the mark stands for none.
+        let plain = |text: &str| i128::from(PlainNumber::read(text, b'0')?.value).try_into().ok();
+        self.primitives::<T>(column, to, plain, |cell| self.integer(cell))
     }
 
     fn primitives<T: ArrowPrimitiveType>(
         &self,
         column: &ArrayRef,
         to: &DataType,
-        read: impl Fn(&str) -> Parsed<T::Native>,
+        plain: impl Fn(&str) -> Option<T::Native>,
+        read: impl Fn(&Scalar) -> Parsed<T::Native>,
     ) -> Result<ArrayRef, BadValue> {
-        Ok(Arc::new(self.cells::<_, PrimitiveArray<T>>(column, to, read)?.with_data_type(to.clone())))
+        let (values, nulls) = self.cells(column, to, plain, read)?;
+        Ok(Arc::new(PrimitiveArray::<T>::new(values.into(), nulls).with_data_type(to.clone())))
     }
 
-    fn cells<T, A: FromIterator<Option<T>>>(
+    /// `plain` is a quick reading of the usual spelling, and `read` gets the cells that it leaves.
+    #[inline]
+    fn cells<T: Default>(
         &self,
         column: &ArrayRef,
         to: &DataType,
-        read: impl Fn(&str) -> Parsed<T>,
-    ) -> Result<A, BadValue> {
-        // Among floats NaN is a value, as every writer that tells it from NULL spells it.
-        let is_soft_null =
-            |text: &str| SOFT_NULLS.contains(&text) && !(to.is_floating() && is_non_finite(text));
-        let is_null = |text: &str| text.is_empty() || (self.settings.nulls.is_none() && is_soft_null(text));
-        let cells = column.as_string::<i32>().iter().enumerate().map(|(row, text)| {
-            let value = text.map(str::trim).filter(|text| !is_null(text)).map(&read).transpose();
-            value.map_err(|remedy| BadValue::of_type(column, row, to).with_remedy(remedy))
-        });
-        cells.collect()
+        plain: impl Fn(&str) -> Option<T>,
+        read: impl Fn(&Scalar) -> Parsed<T>,
+    ) -> Result<(Vec<T>, Option<NullBuffer>), BadValue> {
+        let (mut values, mut nulls) =
+            (Vec::with_capacity(column.len()), NullBufferBuilder::new(column.len()));
+        // CSV's own words for NULL are gone by now, but a quoted one may be a number such as -999.
+        let is_plain = self.settings.nulls.is_none();
+        for (row, text) in column.as_string_view().iter().enumerate() {
+            let value = match text
+                .map(|text| (text, plain(text).filter(|_| is_plain || !words::is_null(text, &self.settings))))
+            {
+                None => None,
+                Some((_, Some(value))) => Some(value),
+                Some((text, None)) => self
+                    .cell(text, to, &read)
+                    .map_err(|remedy| BadValue::of_type(column, row, to).with_remedy(remedy))?,
+            };
+            nulls.append(value.is_some());
+            values.push(value.unwrap_or_default());
+        }
+        Ok((values, nulls.finish()))
     }
 
-    fn boolean(&self, text: &str) -> Parsed<bool> {
+    fn cell<T>(&self, text: &str, to: &DataType, read: &impl Fn(&Scalar) -> Parsed<T>) -> Parsed<Option<T>> {
+        let Some(whole) = self.scalar(text)? else { return Ok(None) };
+        let text = whole.text.trim();
+        // Among floats NaN is a value, as every writer that tells it from NULL spells it.
+        let is_soft_null = self.settings.nulls.is_none()
+            && words::soft_null(text).is_some()
+            && !(to.is_floating() && is_non_finite(text));
+        match is_soft_null {
+            // Only the whole file shows whether the word is also text somewhere.
+            true if self.is_skimmed => Err(None),
+            _ if is_soft_null || words::is_null(text, &self.settings) => Ok(None),
+            _ => read(&Scalar { text: text.into(), is_bare: whole.is_bare })
+                .map(Some)
+                .map_err(|remedy| if words::is_total(text) { Some(NO_TOTALS) } else { remedy }),
+        }
+    }
+
+    #[inline]
+    fn scalar<'a>(&self, text: &'a str) -> Parsed<Option<Scalar<'a>>> {
+        match self.notation.has_literals() {
+            true => Scalar::of_literal(text)
+                .map_err(|_| Some("It has an escape that stands for no character. Correct it")),
+            false => Ok(Some(Scalar::written(text))),
+        }
+    }
+
+    fn texts(&self, column: &ArrayRef) -> Result<ArrayRef, BadValue> {
+        let holds_identifiers = self.is_key || self.profile.scalars.is_identifier();
+        if !self.notation.has_literals() && !holds_identifiers {
+            return Ok(column.clone());
+        }
+        let mut texts = TextBuilder::within(column.as_string_view());
+        for (row, text) in column.as_string_view().iter().enumerate() {
+            let refused =
+                |remedy| BadValue::at(column, row, "the text that the source has").with_remedy(remedy);
+            match text.map(|text| self.scalar(text)).transpose().map_err(refused)?.flatten() {
+                Some(cell) if cell.is_bare && cell.text.starts_with(['{', '[']) => {
+                    texts.push(&literals::compact(&cell.text))
+                }
+                Some(cell) if (holds_identifiers || cell.is_bare) && is_cut_identifier(&cell) => {
+                    return Err(refused(Some(LOST_DIGITS)));
+                }
+                cell => texts.push_option(cell.as_ref().map(|cell| &*cell.text)),
+            }
+        }
+        Ok(texts.finish())
+    }
+
+    #[inline]
+    fn plain_boolean(&self, text: &str) -> Option<bool> {
+        let is_usual = self.settings.true_values.is_none() && self.settings.false_values.is_none();
+        (is_usual && (text == "true" || text == "false")).then_some(text.len() == 4)
+    }
+
+    fn boolean(&self, cell: &Scalar) -> Parsed<bool> {
         let is_among = |configured: &Option<Vec<String>>, usual: [&str; 5]| match configured {
-            Some(words) => words.iter().any(|word| word == text),
-            None => usual.iter().any(|word| word.eq_ignore_ascii_case(text)),
+            Some(words) => {
+                words.iter().any(|word| *word == cell.text) || (cell.is_bare && cell.text == usual[0])
+            }
+            None => usual.iter().any(|word| word.eq_ignore_ascii_case(&cell.text)),
         };
         match (is_among(&self.settings.true_values, TRUE), is_among(&self.settings.false_values, FALSE)) {
             (is_true, is_false) if is_true != is_false => Ok(is_true),
@@ -109,9 +223,23 @@ impl Spelling {
         }
     }
 
-    fn number<'a>(&self, text: &'a str) -> Parsed<Number<'a>> {
+    /// A literal without quotes is a bare number.
+    #[inline]
+    fn plain_number(&self, text: &str) -> Option<PlainNumber> {
+        let mark = if self.notation.has_literals() { Some(MARKS[0]) } else { self.mark };
+        PlainNumber::read(text, mark.unwrap_or(MARKS[0]))
+            .filter(|number| mark.is_some() || number.places != 3)
+    }
+
+    fn number<'a>(&self, cell: &'a Scalar) -> Parsed<Number<'a>> {
+        let text = &*cell.text;
+        if cell.is_bare {
+            return Number::read_bare(text).ok_or(None);
+        }
         if let Some(mark) = self.mark.or((!text.contains(['.', ','])).then_some(MARKS[0])) {
-            return Number::read(text, mark).ok_or(None);
+            return Number::read(text, mark).ok_or_else(|| {
+                MARKS.iter().find_map(|mark| Number::read(text, *mark)).and(Some(OTHER_MARK))
+            });
         }
         match MARKS.map(|mark| Number::read(text, mark)) {
             [Some(_), Some(_)] => Err(Some(WHICH_MARK)),
@@ -119,31 +247,45 @@ impl Spelling {
         }
     }
 
+    fn exact<'a>(&self, cell: &'a Scalar) -> Parsed<Number<'a>> {
+        Some(self.number(cell)?).filter(|number| !number.is_rounded()).ok_or(Some(LOST_DIGITS))
+    }
+
     /// Refuses leading zeros, since 007 would come out as 7.
-    fn integer<T: TryFrom<i128>>(&self, text: &str) -> Parsed<T> {
-        let number = self.number(text)?;
-        let loses_zeros = number.is_padded && text.starts_with('0');
+    fn integer<T: TryFrom<i128>>(&self, cell: &Scalar) -> Parsed<T> {
+        let number = self.exact(cell)?;
+        let loses_zeros = number.is_padded && cell.text.starts_with('0');
         number.scaled(0).filter(|_| !loses_zeros).and_then(|whole| whole.try_into().ok()).ok_or(None)
     }
 
-    fn float<T: std::str::FromStr + Into<f64> + Copy>(&self, text: &str) -> Parsed<T> {
-        if is_non_finite(text) {
-            return text.parse().map_err(|_| None);
+    /// Both the digits and the power of ten are exact as doubles, so their quotient is rounded as it should be.
+    #[inline]
+    fn plain_double(&self, text: &str) -> Option<f64> {
+        let number = self
+            .plain_number(text)
+            .filter(|number| (1..1 << f64::MANTISSA_DIGITS).contains(&number.value.abs()))?;
+        Some(number.value as f64 / 10i64.pow(number.places as u32) as f64)
+    }
+
+    fn float<T: std::str::FromStr + Into<f64> + Copy>(&self, cell: &Scalar) -> Parsed<T> {
+        if is_non_finite(&cell.text) {
+            return cell.text.parse().map_err(|_| None);
         }
-        let number = self.number(text)?;
+        let number = self.number(cell)?;
         // A fraction is rounded as any float is, but a whole number may be an identifier.
         let whole = number.scaled(0).filter(|_| number.fraction.is_empty() && number.exponent.is_none());
         let is_kept = |value: f64| value.is_finite() && whole.is_none_or(|whole| value as i128 == whole);
-        number.plain().parse().ok().filter(|value: &T| is_kept((*value).into())).ok_or(None)
+        let value = cell.text.parse().ok().filter(|_| cell.is_bare || self.mark == Some(MARKS[0]));
+        value.or_else(|| number.plain().parse().ok()).filter(|value: &T| is_kept((*value).into())).ok_or(None)
     }
 
-    fn moment(&self, text: &str) -> Parsed<(NaiveDate, Moment)> {
-        let compact = || {
-            let date = NaiveDate::parse_from_str(text, "%Y%m%d").ok().filter(|_| text.len() == 8)?;
-            Moment::read(&date.to_string(), &[])
-        };
+    fn moment(&self, cell: &Scalar) -> Parsed<(NaiveDate, Moment)> {
+        let text = &*cell.text;
+        let compact =
+            || NaiveDate::parse_from_str(text, "%Y%m%d").ok().filter(|_| text.len() == 8).map(Moment::of);
+        let bare = cell.is_bare.then(|| Moment::iso(text)).flatten();
         let moment =
-            Moment::read(text, &self.settings.date_formats).or_else(compact).ok_or(Some(WHICH_FORMAT))?;
+            bare.or_else(|| Moment::read(text, &self.settings)).or_else(compact).ok_or(Some(WHICH_FORMAT))?;
         match (moment.dates, self.order) {
             (dates, Some(order)) => dates[order].ok_or(Some(WHICH_FORMAT)),
             ([Some(one), Some(other)], None) if one == other => Ok(one),
@@ -152,28 +294,53 @@ impl Spelling {
         .map(|date| (date, moment))
     }
 
-    fn date(&self, text: &str) -> Parsed<i32> {
-        let (date, moment) = self.moment(text)?;
-        let is_midnight = moment.time.is_none_or(|time| time == NaiveTime::MIN)
-            && moment.offset.is_none_or(|offset| offset.local_minus_utc() == 0);
-        is_midnight.then(|| Date32Type::from_naive_date(date)).ok_or(None)
+    #[inline]
+    fn plain_date(&self, text: &str) -> Option<i32> {
+        let date = match text.as_bytes() {
+            _ if !self.settings.date_formats.is_empty() => return None,
+            [b'"', date @ .., b'"'] if self.notation.has_literals() => date,
+            date => date,
+        };
+        dates::iso_date(date).map(|date| date.to_epoch_days())
     }
 
-    fn timestamp(&self, text: &str, is_zoned: bool) -> Parsed<i64> {
-        let (date, moment) = self.moment(text)?;
+    fn date(&self, cell: &Scalar) -> Parsed<i32> {
+        if let Some(sign) = dates::infinity(&cell.text) {
+            return Ok(sign * i32::MAX);
+        }
+        let (date, moment) = self.moment(cell)?;
+        let is_midnight = moment.time.is_none_or(|time| time == NaiveTime::MIN)
+            && moment.offset.is_none_or(|offset| offset.local_minus_utc() == 0);
+        is_midnight.then(|| date.to_epoch_days()).ok_or(None)
+    }
+
+    fn timestamp(&self, cell: &Scalar, is_zoned: bool) -> Parsed<i64> {
+        if let Some(sign) = dates::infinity(&cell.text) {
+            return Ok(i64::from(sign) * i64::MAX);
+        }
+        let (date, moment) = self.moment(cell)?;
         let local = date.and_time(moment.time.unwrap_or(NaiveTime::MIN));
         match (moment.offset, is_zoned) {
-            (None, false) => Ok(local.and_utc().timestamp_micros()),
+            (Some(_), false) if !moment.has_named_zone => {
+                Err(Some("The column holds times without a zone. Remove the zone from the value"))
+            }
+            (_, false) => Ok(local.and_utc().timestamp_micros()),
             (Some(offset), true) => {
                 Ok(local.checked_sub_offset(offset).ok_or(None)?.and_utc().timestamp_micros())
             }
             (None, true) => {
-                let zone = self.settings.zone.ok_or(Some(WHICH_ZONE))?;
-                TimeAxis { kind: TimeType::Timestamp, zone }.at_local(local).ok_or(None)
-            }
-            (Some(_), false) => {
-                Err(Some("The column holds times without a zone. Remove the zone from the value"))
+                let axis = TimeAxis::new(TimeType::Timestamp, self.settings.zone.ok_or(Some(WHICH_ZONE))?);
+                let clock_change = if moment.time.is_some() { self.clock_change } else { axis.clock_change };
+                TimeAxis { clock_change, ..axis }.on_clock(local).ok_or(Some(WHICH_HOUR))
             }
         }
     }
+}
+
+/// Whether it is a long number that a spreadsheet has cut short, such as 4.00123E+15.
+fn is_cut_identifier(cell: &Scalar) -> bool {
+    let read =
+        |mark| if cell.is_bare { Number::read_bare(&cell.text) } else { Number::read(&cell.text, mark) };
+    matches!(cell.text.as_bytes(), [.., b'E', b'+', _, _])
+        && MARKS.into_iter().filter_map(read).any(|number| number.is_rounded())
 }

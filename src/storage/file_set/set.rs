@@ -37,6 +37,8 @@ pub struct FileSet {
     pub is_folder: bool,
     /// In order of path. A drop that is one file has one, with an empty path.
     pub files: Vec<FileStamp>,
+    /// Those that hold no file. An object store has none.
+    pub empty_folders: Vec<PathBuf>,
     /// That of its newest file.
     pub modified: DateTime<Utc>,
     /// When it last changed in this place. A folder can be growing by files that keep old modification times.
@@ -51,9 +53,9 @@ impl FileSet {
             other => other?,
         };
         let root = FileStamp::on_disk(PathBuf::new(), &metadata);
-        let (mut files, mut folders_changed) = (Vec::new(), root.modified);
+        let (mut files, mut empty_folders, mut folders_changed) = (Vec::new(), Vec::new(), root.modified);
         match (metadata.is_dir(), metadata.is_file()) {
-            (true, _) => walk(path, Path::new(""), &mut files, &mut folders_changed)?,
+            (true, _) => walk(path, Path::new(""), &mut files, &mut empty_folders, &mut folders_changed)?,
             (_, true) => files.push(root.clone()),
             _ => return Err(io::Error::other("it is neither a file nor a folder")),
         }
@@ -70,6 +72,7 @@ impl FileSet {
                 .map(FileStamp::arrived)
                 .fold(folders_changed, Ord::max),
             files,
+            empty_folders,
         }))
     }
 
@@ -101,6 +104,7 @@ impl FileSet {
             modified,
             changed: modified,
             files,
+            empty_folders: Vec::new(),
         })
     }
 
@@ -156,6 +160,7 @@ fn walk(
     root: &Path,
     folder: &Path,
     files: &mut Vec<FileStamp>,
+    empty_folders: &mut Vec<PathBuf>,
     changed: &mut DateTime<Utc>,
 ) -> io::Result<()> {
     if folder.iter().count() > DEEPEST {
@@ -172,7 +177,9 @@ fn walk(
         match fs::metadata(root.join(&path)) {
             Ok(metadata) if metadata.is_dir() => {
                 *changed = FileStamp::on_disk(PathBuf::new(), &metadata).modified.max(*changed);
-                walk(root, &path, files, changed)?
+                let found = files.len();
+                walk(root, &path, files, empty_folders, changed)?;
+                empty_folders.extend((files.len() == found).then_some(path));
             }
             Ok(metadata) if metadata.is_file() => files.push(FileStamp::on_disk(path, &metadata)),
             Err(error) if !is_gone(&error) => return Err(error),
@@ -201,7 +208,7 @@ impl PortableFileSet {
             Some(location) => Origin::Remote(open_store(&location)?, path.to_string_lossy().into_owned()),
             None => Origin::Disk(path),
         };
-        Ok(FileSet { name, origin, is_folder, files, modified, changed: modified })
+        Ok(FileSet { name, origin, is_folder, files, empty_folders: Vec::new(), modified, changed: modified })
     }
 }
 

@@ -63,6 +63,10 @@ impl TaggedObject {
 }
 
 impl Blob for TaggedObject {
+    fn is_far(&self) -> bool {
+        true
+    }
+
     fn size(&self) -> u64 {
         self.stamp.size
     }

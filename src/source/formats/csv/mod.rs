@@ -1,9 +1,11 @@
 //! CSV and TSV.
 
-mod copy;
 mod header;
+mod layout;
+mod marks;
 mod read;
 mod records;
+mod syntax;
 
-pub use copy::NULLS;
+pub use header::HEAD_LINES;
 pub use read::Csv;

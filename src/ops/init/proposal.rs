@@ -1,0 +1,240 @@
+//! The settings for a sample, each with its reason, and a trial of them on that sample.
+
+use super::sample::{Sample, SampleColumn};
+use crate::base::{Result, SpillFile};
+use crate::config::Config;
+use crate::ops::apply::{self, ApplyOptions, ArrivalClock, with_drop_name};
+use crate::ops::catalog::Catalog;
+use crate::schema::{ColumnName, NameFormat, TimeAxis, TimeType, type_names};
+use crate::source::Guess;
+use crate::storage::FileSet;
+
+const NAME_FORMATS: [&str; 5] = ["%Y-%m-%dT%H%M%S", "%Y%m%d%H%M%S", "%Y-%m-%d", "%Y_%m_%d", "%Y%m%d"];
+
+#[derive(Clone)]
+pub struct Proposal {
+    pub table: String,
+    /// What the table is.
+    pub settings: Vec<Guess>,
+    /// How the sample's text was read, but for its types.
+    pub guesses: Vec<Guess>,
+    /// The columns whose types were guessed, each with any remark.
+    pub types: Vec<(ColumnName, String, String)>,
+}
+
+fn names(columns: &[&SampleColumn]) -> Vec<String> {
+    columns.iter().map(|column| column.name.to_string()).collect()
+}
+
+/// The columns that say when and how each row changed.
+struct ChangeColumns<'a> {
+    operation: Option<&'a SampleColumn>,
+    time: Option<&'a SampleColumn>,
+    position: Option<&'a SampleColumn>,
+}
+
+impl<'a> ChangeColumns<'a> {
+    fn of(sample: &'a Sample, key: &[ColumnName]) -> Self {
+        let free = || sample.columns.iter().filter(|column| !key.contains(&column.name));
+        let operation = free().find(|column| column.words.is_operation() && !column.words.is_flag());
+        let is_time = |column: &&SampleColumn| {
+            let is_epoch = operation.is_some() && column.data_type.is_integer();
+            (column.data_type.is_temporal() || is_epoch)
+                && column.words.is_time_of_change()
+                && !column.has_nulls
+        };
+        // Debezium's own time is that of reading the log, and its source's that of the change.
+        let time = free()
+            .filter(is_time)
+            .min_by_key(|column| (!column.data_type.is_temporal(), !column.name.folded().contains("source")));
+        let is_position = |column: &&SampleColumn| {
+            column.words.is_position() && !column.has_nulls && !column.data_type.is_nested()
+        };
+        Self {
+            operation,
+            time,
+            position: free().filter(is_position).min_by_key(|column| !column.data_type.is_numeric()),
+        }
+    }
+
+    fn order(&self) -> Vec<&'a SampleColumn> {
+        self.time.into_iter().chain(self.position).collect()
+    }
+}
+
+impl Proposal {
+    pub fn without_sample(key: Vec<ColumnName>) -> Self {
+        let key = if key.is_empty() {
+            vec!["id".to_owned()]
+        } else {
+            key.iter().map(ColumnName::to_string).collect()
+        };
+        let settings = vec![
+            Guess::new("key", key, "the columns that identify an entity"),
+            Guess::new(
+                "mode",
+                "snapshot",
+                "each drop is the whole source; write \"changes\" if it holds only what changed",
+            ),
+        ];
+        Self { table: "customers".to_owned(), settings, guesses: Vec::new(), types: Vec::new() }
+    }
+
+    /// `key` is the user's choice, if they made one.
+    pub fn from_sample(source: &FileSet, mut key: Vec<ColumnName>) -> Result<Self> {
+        let read = |key: &[ColumnName]| Sample::read(source, key).map_err(with_drop_name(source));
+        if key.is_empty() {
+            let sample = read(&key)?;
+            let changes = ChangeColumns::of(&sample, &key);
+            key = sample.likeliest_key(&changes.order(), changes.operation)?;
+        }
+        // The key decides its own type, and may decide the header and the sheet.
+        let sample = read(&key)?;
+        let (changes, key) = (ChangeColumns::of(&sample, &key), sample.given_key(&key)?);
+        let typed = |column: &SampleColumn| {
+            let shown = type_names::show(&column.data_type);
+            let is_read_back = type_names::parse(&shown).as_ref() == Ok(&column.data_type);
+            let is_stored = changes.operation.is_none_or(|operation| operation.name != column.name);
+            Some((column.name.clone(), shown, column.guess.clone().filter(|_| is_read_back && is_stored)?))
+        };
+        Ok(Self {
+            table: table_name(&source.name),
+            settings: settings(&sample, &key, &changes, &source.name),
+            types: sample.columns.iter().filter_map(typed).collect(),
+            guesses: sample.guesses.clone(),
+        })
+    }
+
+    pub fn is_changes(&self) -> bool {
+        self.settings.iter().any(|guess| guess.setting == "mode" && guess.value.as_str() == Some("changes"))
+    }
+
+    /// The proposal, or the nearest to it under which a first `apply` takes the sample. A column may only be named like
+    /// a time or an operation. `write` gives a proposal's configuration file.
+    pub fn tried_on(self, source: &FileSet, write: impl Fn(&Self) -> String) -> Result<Self> {
+        const DOUBTFUL: [&str; 3] = ["time.name_format", "deletes.column", "time.column"];
+        let scratch = tempfile::tempdir().map_err(SpillFile::fault)?;
+        let try_out = |proposal: &Self| {
+            let catalog =
+                Catalog::of(Config::parse(&write(proposal), &scratch.path().join("annals.toml"), &|_| {
+                    None
+                })?)?;
+            let options = ApplyOptions { dry_run: true, allow_deletes: true, ..ApplyOptions::default() };
+            apply::apply(&mut catalog.table(&proposal.table)?, source, &options, ArrivalClock::Now)
+        };
+        let Err(refusal) = try_out(&self) else { return Ok(self) };
+        let without = |left_out: &[&str]| {
+            let mut lesser = self.clone();
+            lesser.settings.retain(|guess| !left_out.contains(&guess.setting));
+            Some(lesser)
+                .filter(|lesser| lesser.settings.len() < self.settings.len() && try_out(lesser).is_ok())
+        };
+        DOUBTFUL.chunks(1).chain([&DOUBTFUL[..]]).find_map(without).ok_or(refusal)
+    }
+}
+
+fn settings(sample: &Sample, key: &[&SampleColumn], changes: &ChangeColumns, file: &str) -> Vec<Guess> {
+    let rows =
+        format!("the {}{} rows of the sample", if sample.is_whole { "" } else { "first " }, sample.rows);
+    let is_unique = sample.is_unique(key);
+    let is_changes = changes.operation.is_some() || !is_unique;
+    let mut settings = vec![
+        Guess::new(
+            "key",
+            names(key),
+            match is_unique {
+                true => format!("never NULL, and different in each of {rows}"),
+                false => format!("never NULL in {rows}, but not unique"),
+            },
+        ),
+        Guess::new(
+            "mode",
+            if is_changes { "changes" } else { "snapshot" },
+            match changes.operation {
+                Some(column) => format!("`{}` says what happened to each row", column.name),
+                None if is_changes => "a key occurs more than once, so the rows are changes".to_owned(),
+                None => {
+                    "each key occurs once; write \"changes\" if a drop holds only what changed".to_owned()
+                }
+            },
+        ),
+    ];
+    let position = changes.position.filter(|_| is_changes);
+    let roles: Vec<&SampleColumn> = key.iter().copied().chain(changes.time).chain(position).collect();
+    let has_role =
+        |column: &SampleColumn| roles.iter().chain(&changes.operation).any(|other| other.name == column.name);
+    let delivery: Vec<&SampleColumn> = sample
+        .columns
+        .iter()
+        .filter(|column| {
+            column.words.is_about_delivery() && !column.words.is_operation() && !has_role(column)
+        })
+        .collect();
+    if !delivery.is_empty() {
+        settings.push(Guess::new(
+            "ignore",
+            names(&delivery),
+            "named like what a tool adds to each delivery: stored, but a new value alone makes no version",
+        ));
+    }
+    settings.extend(changes.time.map(|column| {
+        Guess::new(
+            "time.column",
+            column.name.as_str(),
+            "a time that is never NULL, named like the time of a change",
+        )
+    }));
+    settings.extend(position.map(|column| {
+        Guess::new(
+            "time.tiebreak",
+            names(&[column]),
+            "named like a position in a log; of a key's rows with one time, the highest wins",
+        )
+    }));
+    if !sample.is_unique(&roles) {
+        settings.push(Guess::new(
+            "time.ties",
+            "last",
+            "no column orders all of a key's rows, so the last in the file wins; check the key",
+        ));
+    }
+    let is_in_name = |format: &&str| {
+        NameFormat::new(format)
+            .is_ok_and(|parsed| parsed.find(file, TimeAxis::utc(TimeType::Timestamp)).is_some())
+    };
+    let name_format =
+        NAME_FORMATS.into_iter().find(is_in_name).filter(|_| !is_changes || changes.time.is_none());
+    settings.extend(
+        name_format.map(|format| {
+            Guess::new("time.name_format", format, "the sample's name has its time in this form")
+        }),
+    );
+    settings.extend(changes.operation.map(|column| {
+        Guess::new("deletes.column", column.name.as_str(), "named like a column that marks deletions")
+    }));
+    for (setting, name) in [
+        ("columns.valid_from", "valid_from"),
+        ("columns.valid_to", "valid_to"),
+        ("columns.current", "is_current"),
+    ] {
+        if sample.column(&ColumnName::new(name)).is_some() {
+            settings.push(Guess::new(
+                setting,
+                format!("scd_{name}"),
+                format!("the sample has a `{name}` of its own; if it is a history, `import` it"),
+            ));
+        }
+    }
+    settings
+}
+
+/// The words of the file's name, without its date and extension.
+fn table_name(file: &str) -> String {
+    let stem = file.split('.').next().unwrap_or_default().to_lowercase();
+    let words = stem
+        .split(|c: char| !c.is_ascii_alphanumeric())
+        .filter(|word| word.starts_with(|c: char| c.is_ascii_alphabetic()));
+    Some(words.collect::<Vec<_>>().join("_"))
+        .filter(|name| !name.is_empty())
+        .unwrap_or_else(|| "history".to_owned())
+}

@@ -1,0 +1,233 @@
+//! JSON: objects one after another, usually one on each line, or one array of objects.
+//!
+//! Each field's value stays the literal that it is in the file until the rows are read for the table.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use jiter::{JiterErrorType, JsonErrorType};
+
+use super::chunks::{self, Chunks, RecordSyntax, Survey};
+use super::context::ReadContext;
+use super::encoding::TextFile;
+use super::format::{Completeness, DecodedFile, Format};
+use super::places::RowPlaces;
+use super::rows::{self, Batches, GroupDecoder};
+use crate::base::{Blob, Error, Result, counted, limits};
+use crate::config::CsvSettings;
+use crate::schema::ColumnName;
+use crate::source::column::DropColumn;
+use crate::source::text::{
+    FieldProfiles, Members, Notation, ShapeFault, ShapeSurveyor, Spelling, Text, TextBuilder, ValueProfile,
+};
+
+/// How far from a file's start and end its brackets are looked for.
+const EDGE_BYTES: u64 = 64 << 10;
+
+pub struct Json;
+
+impl Format for Json {
+    fn recognises(&self, name: &str, blob: &Arc<dyn Blob>) -> Result<bool> {
+        let extensions = name
+            .split('.')
+            .skip(1)
+            .map(str::to_lowercase)
+            .filter(|part| !["gz", "zst", "zstd", "bz2"].contains(&part.as_str()));
+        if extensions.last().is_some_and(|last| ["json", "jsonl", "ndjson"].contains(&last.as_str())) {
+            return Ok(true);
+        }
+        let start: String =
+            TextFile::peek(blob)?.chars().filter(|character| !character.is_whitespace()).take(3).collect();
+        Ok(start.starts_with("{\"") || ["[{\"", "[]"].contains(&start.as_str()))
+    }
+
+    /// A file of lines may end after any of them. One that ends within a record is found out when it is read.
+    fn completeness(&self, _: &Arc<dyn Blob>) -> Result<Completeness> {
+        Ok(Completeness::Unknown)
+    }
+
+    fn read(&self, blob: Arc<dyn Blob>, _: &str, context: &ReadContext) -> Result<DecodedFile> {
+        let mut file = TextFile::open(blob, context)?;
+        let head = file.lossy(0..EDGE_BYTES)?;
+        let within_array = head.trim_ascii_start().strip_prefix('[');
+        if let Some(within) = within_array {
+            file.range.start += (head.len() - within.len()) as u64;
+            let tail = file.lossy(file.range.end.saturating_sub(EDGE_BYTES)..file.range.end)?;
+            let within =
+                tail.trim_ascii_end().strip_suffix(']').ok_or_else(|| Error::cut_short("its JSON array"))?;
+            file.range.end -= (tail.len() - within.len()) as u64;
+        }
+        let layout = JsonLayout { is_array: within_array.is_some() };
+        let records = JsonRecords { layout, settings: Arc::new(context.config.csv.clone()), context };
+        Chunks::cut(&records, file, 0, context, |chunks, fields| JsonDecoder { chunks, layout, fields })
+    }
+}
+
+#[derive(Clone, Copy)]
+struct JsonLayout {
+    is_array: bool,
+}
+
+impl JsonLayout {
+    /// The length of what stands between two records, with which the bytes begin.
+    #[inline]
+    fn gap(self, bytes: &[u8]) -> usize {
+        let rest = bytes.trim_ascii_start();
+        bytes.len()
+            - rest.strip_prefix(b",").filter(|_| self.is_array).map_or(rest, <[u8]>::trim_ascii_start).len()
+    }
+}
+
+struct JsonRecords<'a> {
+    layout: JsonLayout,
+    settings: Arc<CsvSettings>,
+    context: &'a ReadContext<'a>,
+}
+
+impl RecordSyntax for JsonRecords<'_> {
+    type Findings = FieldProfiles;
+
+    /// An array is often written on one line.
+    fn unit(&self) -> &'static str {
+        if self.layout.is_array { "record" } else { "line" }
+    }
+
+    fn next_start(&self, bytes: &[u8]) -> Option<usize> {
+        let mut after_objects =
+            memchr::memchr_iter(b'}', bytes).map(|at| at + 1 + self.layout.gap(&bytes[at + 1..]));
+        after_objects.find(|start| bytes.get(*start) == Some(&b'{'))
+    }
+
+    fn survey(&self, text: &str, is_last: bool, places_before: usize) -> Result<Survey<FieldProfiles>> {
+        let is_opaque = &|name: &ColumnName| self.context.is_opaque(name);
+        let mut surveyor = ShapeSurveyor { settings: &self.settings, is_opaque, fields: 0, row: 0 };
+        let (mut fields, mut places) = (FieldProfiles::default(), RowPlaces::new(self.unit()));
+        let lines = |text: &str| memchr::memchr_iter(b'\n', text.as_bytes()).count();
+        let mut at = self.layout.gap(text.as_bytes());
+        let mut taken = if self.layout.is_array { 0 } else { lines(&text[..at]) };
+        while at < text.len() {
+            let place = || format!("{} {}", self.unit(), places_before + taken + 1);
+            let length = match surveyor.add_object(&mut fields, &text[at..], 0) {
+                Ok(length) if length <= limits::TEXT_ROW_BYTES => length,
+                Err(ShapeFault::Syntax(error))
+                    if is_unfinished(&error.error_type) && text.len() - at <= limits::TEXT_ROW_BYTES =>
+                {
+                    match is_last {
+                        true => return Err(Error::cut_short(format!("the JSON object in {}", place()))),
+                        // The fields that it has so far are also there when it is surveyed in full.
+                        false => break,
+                    }
+                }
+                Err(ShapeFault::Syntax(error)) if !is_unfinished(&error.error_type) => {
+                    let problem = match error.error_type {
+                        JiterErrorType::WrongType { .. } => "it is no object".to_owned(),
+                        JiterErrorType::JsonError(problem) => format!(
+                            "it is not valid JSON ({problem}, after {})",
+                            counted(error.index, "byte")
+                        ),
+                    };
+                    return Err(Error::rejected(format!(
+                        "{}: {problem}. Write one object on each line, or one array of objects",
+                        place()
+                    )));
+                }
+                Err(ShapeFault::Refused(problem)) => {
+                    return Err(Error::rejected(format!("{}: {problem}", place())));
+                }
+                _ => return Err(chunks::too_long(&place())),
+            };
+            let end = at + length + self.layout.gap(&text.as_bytes()[at + length..]);
+            places.set(surveyor.row, taken + 1);
+            taken += if self.layout.is_array { 1 } else { lines(&text[at..end]) };
+            (at, surveyor.row) = (end, surveyor.row + 1);
+        }
+        Ok(Survey { bytes: at, rows: surveyor.row, places: (taken, places), findings: fields })
+    }
+
+    fn skim(&self, bytes: &[u8]) -> (usize, usize) {
+        (bytes.len(), memchr::memchr_iter(b'\n', bytes).count())
+    }
+
+    fn merge(&self, fields: &mut FieldProfiles, later: FieldProfiles, rows_before: usize) -> Result<()> {
+        fields.merge(later, rows_before);
+        ShapeSurveyor::check_width(fields.count()).map_err(Error::rejected)
+    }
+
+    fn columns(&self, fields: &FieldProfiles) -> Vec<DropColumn> {
+        let column = |(at, (name, profile)): (usize, (&ColumnName, &ValueProfile))| {
+            DropColumn::of_text(
+                at,
+                name.clone(),
+                Spelling::new(Notation::Json, profile.clone(), self.settings.clone(), self.context.config),
+            )
+        };
+        fields.index.names().iter().zip(&fields.profiles).enumerate().map(column).collect()
+    }
+}
+
+fn is_unfinished(error: &JiterErrorType) -> bool {
+    use JsonErrorType::*;
+    matches!(
+        error,
+        JiterErrorType::JsonError(
+            EofWhileParsingList | EofWhileParsingObject | EofWhileParsingString | EofWhileParsingValue
+        )
+    )
+}
+
+struct JsonDecoder {
+    chunks: Chunks,
+    layout: JsonLayout,
+    fields: FieldProfiles,
+}
+
+impl GroupDecoder for JsonDecoder {
+    fn decode(self: Arc<Self>, group: usize, columns: &[usize], batch_rows: usize) -> Result<Batches> {
+        let (decoder, columns) = (self.clone(), columns.to_vec());
+        self.chunks.decode(group, move |text, at| {
+            decoder.next_batch(text, at, &columns, batch_rows).ok_or_else(chunks::unlike_its_ends)?
+        })
+    }
+}
+
+impl JsonDecoder {
+    /// `None` for anything that a survey would have refused or noted.
+    fn next_batch(
+        &self,
+        text: &Text,
+        at: &mut usize,
+        columns: &[usize],
+        batch_rows: usize,
+    ) -> Option<Result<RecordBatch>> {
+        let FieldProfiles { index, profiles, .. } = &self.fields;
+        let mut builders: Vec<Option<TextBuilder>> = profiles.iter().map(|_| None).collect();
+        columns.iter().for_each(|column| builders[*column] = Some(text.builder(batch_rows)));
+        let (text, mut rows, mut last_rows) = (text.as_str(), 0, vec![usize::MAX; profiles.len()]);
+        *at += self.layout.gap(&text.as_bytes()[*at..]);
+        while rows < batch_rows && *at < text.len() {
+            let (mut members, mut expected, mut found) = (Members::of(&text[*at..]), 0, 0);
+            while let Some((name, literal)) = members.next_field().ok()? {
+                let field = index.find(&name, expected)?;
+                let is_unforeseen = literal.starts_with(['{', '['])
+                    && self.chunks.is_skimmed
+                    && !profiles[field].covers(literal);
+                if is_unforeseen || std::mem::replace(&mut last_rows[field], rows) == rows {
+                    return None;
+                }
+                builders[field].iter_mut().for_each(|builder| builder.push(literal));
+                (expected, found) = (field + 1, found + 1);
+            }
+            if found < profiles.len() {
+                builders
+                    .iter_mut()
+                    .flatten()
+                    .filter(|builder| builder.len() == rows)
+                    .for_each(|builder| builder.push_option(None));
+            }
+            *at += Some(members.position()).filter(|length| *length <= limits::TEXT_ROW_BYTES)?;
+            *at += self.layout.gap(&text.as_bytes()[*at..]);
+            rows += 1;
+        }
+        Some(rows::unnamed_batch(builders.into_iter().flatten().map(TextBuilder::finish).collect(), rows))
+    }
+}

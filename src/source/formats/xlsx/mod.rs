@@ -1,0 +1,7 @@
+//! Excel workbooks.
+
+mod cells;
+mod read;
+mod table;
+
+pub use read::Workbook;
