@@ -1,11 +1,11 @@
 //! A first drop's shortcut: a row group whose rows all become open versions is stored as it is, with its
 //! column chunks copied and not encoded again.
 
-use crate::base::{GroupSize, Result, SpillBudget, SpillVec, Tuning};
+use crate::base::{Result, SpillBudget, SpillVec, Tuning};
 use crate::delta::ColumnStats;
 use crate::parquet::can_unpack;
 use crate::schema::Time;
-use crate::source::{CheckedBatch, DropReader, DropRowDigest};
+use crate::source::{CheckedBatch, DropReader, DropRowDigest, OpenDrop};
 use crate::table::ColumnSlot;
 
 /// What it takes to store a row group without decoding it again.
@@ -20,9 +20,13 @@ pub struct CopyableGroup {
 }
 
 /// Whether a row group has a size at which it could be copied. Tiny ones would make a table that is slow to
-/// read, and a huge one a file that is too large to hold.
-pub fn is_worth_copying(group: GroupSize, tuning: Tuning) -> bool {
-    (group.rows >= tuning.large_file_rows || group.bytes >= tuning.file_bytes / 8)
+/// read, and a huge one a file that is too large to hold. Those of other formats than Parquet are encoded, and so
+/// can be joined.
+pub fn is_worth_copying(drop: &OpenDrop, group_id: u32, tuning: Tuning) -> bool {
+    let (group, rows) = (drop.size_of(group_id), &drop.locate(group_id).0.rows);
+    let joined = if rows.as_parquet().is_some() { group.rows } else { rows.count() };
+    (joined >= tuning.large_file_rows
+        || group.bytes.saturating_mul(joined) / group.rows >= tuning.file_bytes / 8)
         && group.rows <= 2 * tuning.file_rows()
         && group.bytes <= 2 * tuning.file_bytes
 }

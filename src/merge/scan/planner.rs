@@ -207,7 +207,7 @@ impl ScanPlanner<'_> {
         let (drop, data) = (self.input.reader.drop, self.input.data);
         let may_be_copied = |group_id: &u32| {
             data.layout.rules.first_version_is_plain()
-                && copyable::is_worth_copying(drop.size_of(*group_id), data.tuning)
+                && copyable::is_worth_copying(drop, *group_id, data.tuning)
         };
         drop.group_ids().filter(may_be_copied).collect()
     }

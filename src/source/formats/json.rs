@@ -224,7 +224,7 @@ impl JsonDecoder {
                     .filter(|builder| builder.len() == rows)
                     .for_each(|builder| builder.push_option(None));
             }
-            *at += Some(members.position()).filter(|length| *length <= limits::TEXT_ROW_BYTES)?;
+            *at += Some(members.position).filter(|length| *length <= limits::TEXT_ROW_BYTES)?;
             *at += self.layout.gap(&text.as_bytes()[*at..]);
             rows += 1;
         }

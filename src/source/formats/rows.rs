@@ -116,25 +116,27 @@ impl FileGroup {
             Self::Parquet(fetched) => return Ok(Box::new(fetched.decode(columns, rows, added_columns)?)),
             Self::Other { decoder, group, rows } => (decoder.clone(), *group, *rows as u32),
         };
-        let batch_rows = (BATCH_BYTES / (size_of::<u128>() * (columns.len() + added_columns + 1)))
-            .clamp(1, TEXT_BATCH_ROWS);
+
         let (chosen, mut next) = (rows.map(<[u32]>::to_vec), 0);
-        let batches = decoder.decode(group, columns, batch_rows)?.map(move |batch| {
-            memory::release_if_over_limit();
-            let batch = batch?;
-            let numbers = next.min(count)..count.min(next + batch.num_rows() as u32);
-            next += batch.num_rows() as u32;
-            let batch = batch.slice(0, numbers.len());
-            chosen
-                .as_ref()
-                .map_or(Ok(batch.clone()), |chosen| choose_rows(&batch, &numbers.collect::<Vec<_>>(), chosen))
-        });
+        let batches =
+            decoder.decode(group, columns, batch_rows(columns.len() + added_columns))?.map(move |batch| {
+                memory::release_if_over_limit();
+                let batch = batch?;
+                let numbers = next.min(count)..count.min(next + batch.num_rows() as u32);
+                next += batch.num_rows() as u32;
+                let batch = batch.slice(0, numbers.len());
+                chosen.as_ref().map_or(Ok(batch.clone()), |chosen| {
+                    choose_rows(&batch, &numbers.collect::<Vec<_>>(), chosen)
+                })
+            });
         Ok(Box::new(batches.filter(|batch| !batch.as_ref().is_ok_and(|batch| batch.num_rows() == 0))))
     }
 }
 
-/// Fewer than Parquet's, so that a batch's text stays in the processor's cache beside its columns.
-const TEXT_BATCH_ROWS: usize = BATCH_ROWS / 4;
+/// How many rows make a batch. Fewer than Parquet's, so that its text stays in the processor's cache beside its columns.
+pub fn batch_rows(columns: usize) -> usize {
+    (BATCH_BYTES / (size_of::<u128>() * (columns + 1))).clamp(1, BATCH_ROWS / 4)
+}
 
 /// A batch of columns whose names don't matter.
 pub fn unnamed_batch(columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {

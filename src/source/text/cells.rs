@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, NullBufferBuilder, StringViewArray, make_view};
-use arrow::buffer::Buffer;
+use arrow::buffer::{Buffer, NullBuffer};
 use bytes::Bytes;
 
 use crate::base::Result;
@@ -32,42 +32,72 @@ impl Text {
     }
 }
 
+/// For each length that a view holds itself, the bits of so many bytes.
+const INLINE_MASKS: [u128; INLINE_BYTES + 1] = {
+    let (mut masks, mut length) = ([0; INLINE_BYTES + 1], 0);
+    while length <= INLINE_BYTES {
+        masks[length] = (1 << (8 * length)) - 1;
+        length += 1;
+    }
+    masks
+};
+
 pub struct TextBuilder {
     source: Buffer,
+    /// Where the source's short texts are, if it is a column.
+    source_views: Buffer,
     copied: Vec<u8>,
     views: Vec<u128>,
     null_rows: Vec<u32>,
 }
 
+/// Where a text starts in a buffer, and the 16 bytes from there, if it lies within it.
+#[inline(always)]
+fn locate(text: &str, buffer: &[u8]) -> Option<(usize, u128)> {
+    let offset = (text.as_ptr() as usize).wrapping_sub(buffer.as_ptr() as usize);
+    let rest = buffer.get(offset..).filter(|rest| rest.len() >= text.len())?;
+    Some((offset, u128::from_le_bytes(*rest.first_chunk()?)))
+}
+
 impl TextBuilder {
     fn over(source: Buffer, rows: usize) -> Self {
-        Self { source, copied: Vec::new(), views: Vec::with_capacity(rows), null_rows: Vec::new() }
+        Self {
+            source,
+            source_views: Buffer::default(),
+            copied: Vec::new(),
+            views: Vec::with_capacity(rows),
+            null_rows: Vec::new(),
+        }
     }
 
     /// For parts of a column's cells.
     pub fn within(column: &StringViewArray) -> Self {
-        Self::over(column.data_buffers().first().cloned().unwrap_or_default(), column.len())
+        let source = column.data_buffers().first().cloned().unwrap_or_default();
+        Self { source_views: column.views().inner().clone(), ..Self::over(source, column.len()) }
     }
 
     pub fn len(&self) -> usize {
         self.views.len()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, text: &str) {
-        let offset = (text.as_ptr() as usize).wrapping_sub(self.source.as_ptr() as usize);
-        let start =
-            self.source.get(offset..).filter(|rest| rest.len() >= text.len()).and_then(<[u8]>::first_chunk);
-        let Some(start) = start else { return self.push_copy(text) };
+        let length = text.len();
+        let short = || locate(text, &self.source_views).filter(|_| length <= INLINE_BYTES);
+        let Some((offset, start)) = locate(text, &self.source).or_else(short) else {
+            return self.push_copy(text);
+        };
         // Both forms are made and one is chosen, since a branch on the length would often be mispredicted.
-        let (start, length) = (u128::from_le_bytes(*start), text.len());
-        let inline = start & ((1 << (8 * length.min(INLINE_BYTES))) - 1);
-        let pointer = u128::from(start as u32) | (offset as u128) << 64;
-        self.views.push(
-            std::hint::select_unpredictable(length <= INLINE_BYTES, inline, pointer) << 32 | length as u128,
+        let inline = start & INLINE_MASKS[length.min(INLINE_BYTES)];
+        let rest = std::hint::select_unpredictable(
+            length <= INLINE_BYTES,
+            (inline >> 32) as u64,
+            (offset as u64) << 32,
         );
+        self.views.push(u128::from(rest) << 64 | u128::from((inline as u64) << 32 | length as u64));
     }
 
+    #[cold]
     fn push_copy(&mut self, text: &str) {
         self.views.push(make_view(text.as_bytes(), 1, self.copied.len() as u32));
         if text.len() > INLINE_BYTES {
@@ -75,7 +105,7 @@ impl TextBuilder {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push_option(&mut self, text: Option<&str>) {
         match text {
             Some(text) => self.push(text),
@@ -91,12 +121,18 @@ impl TextBuilder {
         reason = "each view was made from a `str` in one of the two buffers, which are far below 4 GiB"
     )]
     pub fn finish(self) -> ArrayRef {
-        let mut nulls = NullBufferBuilder::new(self.views.len());
-        nulls.append_n_non_nulls(self.views.len());
-        self.null_rows.iter().for_each(|row| nulls.set_bit(*row as usize, false));
-        let buffers = vec![self.source, self.copied.into()];
-        Arc::new(unsafe { StringViewArray::new_unchecked(self.views.into(), buffers, nulls.finish()) })
+        let (nulls, buffers) =
+            (nulls_at(&self.null_rows, self.views.len()), vec![self.source, self.copied.into()]);
+        Arc::new(unsafe { StringViewArray::new_unchecked(self.views.into(), buffers, nulls) })
     }
+}
+
+/// For a column of so many rows.
+pub fn nulls_at(null_rows: &[u32], rows: usize) -> Option<NullBuffer> {
+    let mut nulls = NullBufferBuilder::new(rows);
+    nulls.append_n_non_nulls(rows);
+    null_rows.iter().for_each(|row| nulls.set_bit(*row as usize, false));
+    nulls.finish()
 }
 
 #[cfg(test)]
@@ -116,6 +152,14 @@ mod tests {
         parts.iter().for_each(|part| builder.push_option(*part));
         let column = builder.finish();
         column.to_data().validate_full().unwrap();
-        assert_eq!(column.as_string_view().iter().collect::<Vec<_>>(), parts);
+        let cells = column.as_string_view();
+        assert_eq!(cells.iter().collect::<Vec<_>>(), parts);
+
+        let mut builder = TextBuilder::within(cells);
+        let tails: Vec<Option<&str>> = cells.iter().map(|cell| cell?.get(1..)).collect();
+        tails.iter().for_each(|tail| builder.push_option(*tail));
+        let column = builder.finish();
+        column.to_data().validate_full().unwrap();
+        assert_eq!(column.as_string_view().iter().collect::<Vec<_>>(), tails);
     }
 }

@@ -6,9 +6,10 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 
 use arrow::array::{ArrayRef, AsArray};
-use jiter::{Jiter, JiterError, Peek};
+use jiter::{Jiter, JiterError, JiterErrorType, JsonType};
 
 use super::cells::TextBuilder;
+use super::marks;
 use crate::base::Result;
 use crate::schema::ColumnName;
 
@@ -29,7 +30,7 @@ impl<'a> Scalar<'a> {
     pub fn of_literal(literal: &'a str) -> Result<Option<Self>, JiterError> {
         Ok(Some(match literal.as_bytes() {
             b"null" => return Ok(None),
-            [b'"', inner @ .., _] if !has_escape(inner) => Self::written(&literal[1..literal.len() - 1]),
+            _ if let Some(text) = unquoted(literal) => Self::written(text),
             [b'"', ..] => {
                 Self { text: Jiter::new(literal.as_bytes()).next_str()?.to_owned().into(), is_bare: false }
             }
@@ -38,60 +39,124 @@ impl<'a> Scalar<'a> {
     }
 }
 
-#[inline]
-fn has_escape(text: &[u8]) -> bool {
-    text.iter().fold(false, |found, byte| found | (*byte == b'\\'))
+/// The text of a string that has no escape.
+#[inline(always)]
+pub fn unquoted(literal: &str) -> Option<&str> {
+    let text = literal.strip_prefix('"')?.strip_suffix('"')?;
+    memchr::memchr(b'\\', text.as_bytes()).is_none().then_some(text)
 }
 
 /// The fields of the object, or the elements of the array, with which a text begins.
+///
+/// It steps over the usual values by itself, which takes a third of the time. All others, and any error, are the
+/// parser's.
 pub struct Members<'a> {
     text: &'a str,
-    parser: Jiter<'a>,
-    is_first: bool,
+    /// How much of the text has been read.
+    pub position: usize,
 }
 
 impl<'a> Members<'a> {
     pub fn of(text: &'a str) -> Self {
-        // Python writes NaN and Infinity, although JSON has neither.
-        Self { text, parser: Jiter::new(text.as_bytes()).with_allow_inf_nan(), is_first: true }
-    }
-
-    /// How much of the text has been read.
-    pub fn position(&self) -> usize {
-        self.parser.current_index()
+        Self { text, position: 0 }
     }
 
     /// The next field's name and literal.
-    #[inline]
+    #[inline(always)]
     pub fn next_field(&mut self) -> Result<Option<(Cow<'a, str>, &'a str)>, JiterError> {
-        let is_first = std::mem::take(&mut self.is_first);
-        let Some(name) = (if is_first { self.parser.next_object()? } else { self.parser.next_key()? }) else {
-            return Ok(None);
+        let mut field = || {
+            if !self.has_next(*b"{}")? {
+                return Some(None);
+            }
+            let name = match self.plain_string() {
+                Some(quoted) => quoted[1..quoted.len() - 1].into(),
+                None => Scalar::of_literal(self.literal()?).ok()?.filter(|name| !name.is_bare)?.text,
+            };
+            (self.next_byte()? == b':').then(|| self.position += 1)?;
+            Some(Some((name, self.literal()?)))
         };
-        // A name without escapes is a part of the text, which outlives the parser's loan of it.
-        let offset = (name.as_ptr() as usize).wrapping_sub(self.text.as_ptr() as usize);
-        let in_text = self.text.get(offset..offset.wrapping_add(name.len()));
-        let name = in_text.map_or_else(|| name.to_owned().into(), Cow::from);
-        let first = self.parser.peek()?;
-        Ok(Some((name, self.literal(first)?)))
+        field().ok_or_else(|| self.error(JsonType::Object))
     }
 
     pub fn next_element(&mut self) -> Result<Option<&'a str>, JiterError> {
-        let is_first = std::mem::take(&mut self.is_first);
-        let first = if is_first { self.parser.next_array()? } else { self.parser.array_step()? };
-        first.map(|first| self.literal(first)).transpose()
+        let mut element = || if self.has_next(*b"[]")? { self.literal().map(Some) } else { Some(None) };
+        element().ok_or_else(|| self.error(JsonType::Array))
     }
 
-    #[inline]
-    fn literal(&mut self, first: Peek) -> Result<&'a str, JiterError> {
-        let start = self.position();
-        match first {
-            Peek::String => drop(self.parser.known_bytes()?),
-            _ if first.into_inner().is_ascii_digit() => drop(self.parser.known_number_bytes(first)?),
-            _ => self.parser.known_skip(first)?,
+    /// Steps over spaces, but not over the byte after them.
+    #[inline(always)]
+    fn next_byte(&mut self) -> Option<u8> {
+        loop {
+            match *self.text.as_bytes().get(self.position)? {
+                b' ' | b'\n' | b'\r' | b'\t' => self.position += 1,
+                byte => return Some(byte),
+            }
         }
-        Ok(&self.text[start..self.position()])
     }
+
+    /// Steps over a bracket or a comma.
+    #[inline(always)]
+    fn has_next(&mut self, [open, close]: [u8; 2]) -> Option<bool> {
+        let (is_first, mark) = (self.position == 0, self.next_byte()?);
+        self.position += 1;
+        if !is_first {
+            return (mark == b',' || mark == close).then_some(mark == b',');
+        }
+        let is_empty = (mark == open).then(|| self.next_byte())?? == close;
+        self.position += usize::from(is_empty);
+        Some(!is_empty)
+    }
+
+    #[inline(always)]
+    fn take(&mut self, length: usize) -> Option<&'a str> {
+        self.position += length;
+        self.text.get(self.position - length..self.position)
+    }
+
+    #[inline(always)]
+    fn plain_string(&mut self) -> Option<&'a str> {
+        (self.next_byte()? == b'"').then_some(())?;
+        self.take(marks::plain_string(&self.text.as_bytes()[self.position + 1..])? + 2)
+    }
+
+    #[inline(always)]
+    fn literal(&mut self) -> Option<&'a str> {
+        if let Some(string) = self.plain_string() {
+            return Some(string);
+        }
+        let rest = &self.text.as_bytes()[self.position..];
+        let digits_from = |at: usize| at + rest[at..].iter().take_while(|byte| byte.is_ascii_digit()).count();
+        let length = match rest {
+            [b't', b'r', b'u', b'e', ..] | [b'n', b'u', b'l', b'l', ..] => Some(4),
+            [b'f', b'a', b'l', b's', b'e', ..] => Some(5),
+            [b'1'..=b'9', ..] => {
+                let whole = digits_from(1);
+                let end =
+                    if let [b'.', b'0'..=b'9', ..] = rest[whole..] { digits_from(whole + 1) } else { whole };
+                Some(end).filter(|end| !matches!(rest.get(*end), Some(b'.' | b'e' | b'E')))
+            }
+            _ => None,
+        };
+        let parsed = || {
+            let mut parser = parser(rest);
+            parser.next_skip().ok().map(|()| parser.current_index())
+        };
+        self.take(length.or_else(parsed)?)
+    }
+
+    #[cold]
+    fn error(&self, expected: JsonType) -> JiterError {
+        let other_type = || JiterError {
+            error_type: JiterErrorType::WrongType { expected, actual: JsonType::Null },
+            index: 0,
+        };
+        parser(self.text.as_bytes()).next_skip().err().unwrap_or_else(other_type)
+    }
+}
+
+/// Python writes NaN and Infinity, although JSON has neither.
+fn parser(text: &[u8]) -> Jiter<'_> {
+    Jiter::new(text).with_allow_inf_nan()
 }
 
 /// An object or array without the spaces between its parts, so that pretty printing changes no value.
@@ -131,7 +196,7 @@ impl FieldIndex {
         self.names.len() - 1
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, name: &str, expected: usize) -> Option<usize> {
         if self.names.get(expected).is_some_and(|known| known.as_str() == name) {
             return Some(expected);
@@ -190,4 +255,23 @@ pub fn flatten(column: &ArrayRef, of_objects: bool) -> Result<Flattened, usize> 
         offsets.push(literals.len() as i32);
     }
     Ok(Flattened { offsets, names: names.finish(), literals: literals.finish() })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn members_are_found_in_just_the_texts_that_the_parser_takes() {
+        let whole = r#"{"a":12.5,"long name, over a lane" : "b\"c","\u0064":[1,{"e":null}],"f":-0.1e3,"g":true,"h":{},"i":"text of more than a lane"}"#;
+        let changed = |(at, new): (usize, &str)| [&whole[..at], new, &whole[at + 1..]].concat();
+        let changes = (0..whole.len())
+            .flat_map(|at| ["", "\"", ",", "}", "0", ".", " ", "\n", "\\", "e"].map(|new| (at, new)));
+        for text in changes.map(changed).filter(|text| text.starts_with('{')) {
+            let (mut members, mut reference) = (Members::of(&text), parser(text.as_bytes()));
+            let read = std::iter::from_fn(|| members.next_field().transpose()).find_map(Result::err);
+            let expected = reference.next_skip().map(|()| reference.current_index());
+            assert_eq!(read.map_or(Ok(members.position), Err), expected, "{text}");
+        }
+    }
 }

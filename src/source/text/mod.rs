@@ -4,6 +4,7 @@ mod cells;
 pub mod columns;
 mod dates;
 pub mod literals;
+pub mod marks;
 mod numbers;
 mod profile;
 mod shape;

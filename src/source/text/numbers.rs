@@ -16,7 +16,7 @@ pub struct PlainNumber {
 }
 
 impl PlainNumber {
-    #[inline]
+    #[inline(always)]
     pub fn read(text: &str, decimal: u8) -> Option<Self> {
         let digits = text.as_bytes().strip_prefix(b"-").unwrap_or(text.as_bytes());
         let (mut value, mut whole_digits) = (0, digits.len());

@@ -86,23 +86,39 @@ impl Default for ScalarProfile {
 
 impl ScalarProfile {
     /// `row` is `None` for a cell whose quotes say that it is text.
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, cell: &Scalar, row: Option<usize>, settings: &CsvSettings) {
-        let is_text = self.is_text();
-        // Only a word for NULL can still say something about a column of text.
-        if !is_text || cell.text.len() < 10 {
-            self.add_trimmed(cell.text.trim(), cell, row, settings, is_text);
+        let text = &*cell.text;
+        // The usual cell is of the one kind that the column can still be, and says little that is new.
+        let is_taken = match (self.is_boolean, &mut self.numbers, self.calendar) {
+            (false, [None, None], None) => {
+                !matches!(text.as_bytes(), [b'N' | b'n' | b'#' | b'<' | b'E' | b' ', ..])
+            }
+            _ if cell.is_bare != self.has_bare => false,
+            (true, [None, None], None) => text == "true" || text == "false",
+            (false, [None, None], Some(_)) => {
+                settings.date_formats.is_empty() && dates::iso_date(text.as_bytes()).is_some()
+            }
+            (false, [Some(point), comma], None) => PlainNumber::read(text, MARKS[0]).is_some_and(|plain| {
+                let is_either = cell.is_bare || (plain.places == 0 && !text.ends_with('.'));
+                let is_taken = is_either || comma.is_none();
+                [Some(point), comma.as_mut()]
+                    .into_iter()
+                    .flatten()
+                    .filter(|_| is_taken)
+                    .for_each(|numbers| numbers.add_plain(plain, cell.is_bare));
+                is_taken
+            }),
+            _ => false,
+        };
+        if !is_taken {
+            self.add_any(cell, row, settings);
         }
     }
 
-    fn add_trimmed(
-        &mut self,
-        text: &str,
-        cell: &Scalar,
-        row: Option<usize>,
-        settings: &CsvSettings,
-        is_text: bool,
-    ) {
+    #[inline(never)]
+    fn add_any(&mut self, cell: &Scalar, row: Option<usize>, settings: &CsvSettings) {
+        let text = cell.text.trim();
         if let Some(word) = words::soft_null(text).filter(|_| settings.nulls.is_none() && !cell.is_bare) {
             self.has_words = true;
             if self.soft_nulls.iter().all(|(known, _)| *known != word) {
@@ -110,7 +126,7 @@ impl ScalarProfile {
             }
             return;
         }
-        if is_text {
+        if self.is_text() {
             return;
         }
         self.has_bare |= cell.is_bare;
@@ -242,15 +258,21 @@ impl ScalarProfile {
 }
 
 impl NumberProfile {
+    #[inline(always)]
+    fn add_plain(&mut self, plain: PlainNumber, is_bare: bool) {
+        self.whole_digits = self.whole_digits.max(plain.whole_digits);
+        self.places = self.places.max(plain.places);
+        if plain.whole_digits + plain.places > self.significant_digits {
+            let digits = plain.value.unsigned_abs().checked_ilog10().map_or(0, |log| log as usize + 1);
+            self.significant_digits = self.significant_digits.max(digits);
+        }
+        self.has_written_fraction |= plain.places > 0 && !is_bare;
+    }
+
     /// Returns whether the text is a number.
-    #[inline]
     fn add(&mut self, text: &str, mark: u8, is_bare: bool) -> bool {
         if let Some(plain) = PlainNumber::read(text, if is_bare { MARKS[0] } else { mark }) {
-            let digits = plain.value.unsigned_abs().checked_ilog10().map_or(0, |log| log as usize + 1);
-            self.whole_digits = self.whole_digits.max(plain.whole_digits);
-            self.places = self.places.max(plain.places);
-            self.significant_digits = self.significant_digits.max(digits);
-            self.has_written_fraction |= plain.places > 0 && !is_bare;
+            self.add_plain(plain, is_bare);
             return true;
         }
         let Some(number) = (if is_bare { Number::read_bare(text) } else { Number::read(text, mark) }) else {

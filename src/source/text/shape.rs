@@ -82,7 +82,7 @@ impl ShapeSurveyor<'_> {
             self.add_value(&mut fields.profiles[at], literal, depth + 1)?;
             expected = at + 1;
         }
-        Ok(members.position())
+        Ok(members.position)
     }
 
     #[inline]

@@ -3,7 +3,7 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, BooleanArray, NullBufferBuilder, PrimitiveArray, new_null_array};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, PrimitiveArray, new_null_array};
 use arrow::buffer::NullBuffer;
 use arrow::datatypes::{
     ArrowPrimitiveType, DataType, Date32Type, Decimal128Type, DecimalType, Float32Type, Float64Type,
@@ -11,7 +11,7 @@ use arrow::datatypes::{
 };
 use chrono::{NaiveDate, NaiveTime};
 
-use super::cells::TextBuilder;
+use super::cells::{self, TextBuilder};
 use super::dates::{self, Moment};
 use super::literals::{self, Scalar};
 use super::numbers::{Number, PlainNumber, is_non_finite};
@@ -129,33 +129,35 @@ impl ScalarReader<'_> {
 
     /// `plain` is a quick reading of the usual spelling, and `read` gets the cells that it leaves.
     #[inline]
-    fn cells<T: Default>(
+    fn cells<T: Default + Clone>(
         &self,
         column: &ArrayRef,
         to: &DataType,
         plain: impl Fn(&str) -> Option<T>,
         read: impl Fn(&Scalar) -> Parsed<T>,
     ) -> Result<(Vec<T>, Option<NullBuffer>), BadValue> {
-        let (mut values, mut nulls) =
-            (Vec::with_capacity(column.len()), NullBufferBuilder::new(column.len()));
+        let (mut values, mut null_rows) = (vec![T::default(); column.len()], Vec::new());
         // CSV's own words for NULL are gone by now, but a quoted one may be a number such as -999.
-        let is_plain = self.settings.nulls.is_none();
-        for (row, text) in column.as_string_view().iter().enumerate() {
-            let value = match text
-                .map(|text| (text, plain(text).filter(|_| is_plain || !words::is_null(text, &self.settings))))
-            {
-                None => None,
-                Some((_, Some(value))) => Some(value),
-                Some((text, None)) => self
+        let has_null_words = self.settings.nulls.is_some();
+        let cells = column.as_string_view();
+        for (row, slot) in values.iter_mut().enumerate() {
+            let text = cells.value(row);
+            let value = match plain(text) {
+                _ if cells.is_null(row) => None,
+                Some(value) if !has_null_words || !words::is_null(text, &self.settings) => Some(value),
+                _ => self
                     .cell(text, to, &read)
                     .map_err(|remedy| BadValue::of_type(column, row, to).with_remedy(remedy))?,
             };
-            nulls.append(value.is_some());
-            values.push(value.unwrap_or_default());
+            match value {
+                Some(value) => *slot = value,
+                None => null_rows.push(row as u32),
+            }
         }
-        Ok((values, nulls.finish()))
+        Ok((values, cells::nulls_at(&null_rows, column.len())))
     }
 
+    #[inline(never)]
     fn cell<T>(&self, text: &str, to: &DataType, read: &impl Fn(&Scalar) -> Parsed<T>) -> Parsed<Option<T>> {
         let Some(whole) = self.scalar(text)? else { return Ok(None) };
         let text = whole.text.trim();
@@ -189,6 +191,10 @@ impl ScalarReader<'_> {
         }
         let mut texts = TextBuilder::within(column.as_string_view());
         for (row, text) in column.as_string_view().iter().enumerate() {
+            if let Some(plain) = text.and_then(literals::unquoted).filter(|_| !holds_identifiers) {
+                texts.push(plain);
+                continue;
+            }
             let refused =
                 |remedy| BadValue::at(column, row, "the text that the source has").with_remedy(remedy);
             match text.map(|text| self.scalar(text)).transpose().map_err(refused)?.flatten() {

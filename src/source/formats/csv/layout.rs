@@ -78,26 +78,43 @@ impl CsvLayout {
         layout
     }
 
-    /// Reads the next record that is a row, or says that the text holds no further whole one.
+    /// Reads and keeps up to so many rows, in place of those kept before, and gives `note` the line of each.
     #[inline]
-    pub fn read_row(&self, record: &mut CsvReader) -> Result<bool> {
-        while record.read()? {
-            let first = record.cell(0).0.bytes().next().unwrap_or(0);
+    pub fn read_rows(
+        &self,
+        record: &mut CsvReader,
+        most: usize,
+        mut note: impl FnMut(usize),
+    ) -> Result<usize> {
+        let mut rows = 0;
+        record.forget_kept();
+        while rows < most && record.read()? {
+            let first = record.texts().next().and_then(|text| text.bytes().next()).unwrap_or(0);
             if self.is_suspect[usize::from(first)] && self.is_decoration(record)? {
                 continue;
             }
             if self.doubts_quotes || record.len() != self.names.len() || record.len() != self.widest.0 {
                 self.check_row(record)?;
             }
-            return Ok(true);
+            record.keep(self.names.len());
+            note(record.line);
+            rows += 1;
         }
-        Ok(false)
+        Ok(rows)
     }
 
-    /// A cell's text and whether it was quoted, or `None` for NULL.
+    /// A column of those rows: each cell's text and whether it was quoted, or `None` for NULL.
     #[inline]
-    pub fn cell<'a>(&self, record: &'a CsvReader, at: usize) -> Option<(&'a str, bool)> {
-        let (text, is_quoted) = record.cell(at);
+    pub fn column<'a>(
+        &self,
+        record: &'a CsvReader,
+        at: usize,
+    ) -> impl Iterator<Item = Option<(&'a str, bool)>> {
+        record.kept_column(at, self.names.len()).map(|(text, is_quoted)| self.cell(text, is_quoted))
+    }
+
+    #[inline(always)]
+    fn cell<'a>(&self, text: &'a str, is_quoted: bool) -> Option<(&'a str, bool)> {
         let text = if self.trims && !is_quoted { text.trim() } else { text };
         let may_be_null = || {
             !is_quoted
@@ -139,9 +156,7 @@ impl CsvLayout {
     /// Whether a record is no row: it is blank, a rule, or the header of a file that was joined on.
     fn is_decoration(&self, record: &CsvReader) -> Result<bool> {
         // `pg_dump` ends a table's rows with `\.`.
-        let is_end = self.syntax.dialect == Some(CsvDialect::Postgres)
-            && record.len() == 1
-            && record.cell(0) == (".", true);
+        let is_end = self.syntax.dialect == Some(CsvDialect::Postgres) && record.cells().eq([(".", true)]);
         if is_end || record.is_blank() || self.is_rule(record) {
             return Ok(true);
         }

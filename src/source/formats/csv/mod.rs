@@ -2,7 +2,6 @@
 
 mod header;
 mod layout;
-mod marks;
 mod read;
 mod records;
 mod syntax;

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use super::header::{self, HeaderPosition};
 use super::layout::CsvLayout;
-use super::marks;
 use super::records::CsvReader;
 use crate::base::{Blob, Error, Result};
 use crate::config::TableConfig;
@@ -16,7 +15,7 @@ use crate::source::formats::encoding::{self, TextFile};
 use crate::source::formats::format::{Completeness, DecodedFile, Format};
 use crate::source::formats::places::RowPlaces;
 use crate::source::formats::rows::{self, Batches, GroupDecoder};
-use crate::source::text::{Notation, Scalar, ScalarProfile, Spelling, Text, TextBuilder, ValueProfile};
+use crate::source::text::{Notation, Scalar, ScalarProfile, Spelling, Text, ValueProfile, marks};
 
 /// How much of a file is searched for its header.
 const HEAD_BYTES: u64 = 4 << 20;
@@ -101,17 +100,24 @@ impl RecordSyntax for CsvRecords<'_> {
         let (layout, mut places, mut rows) = (&*self.layout, RowPlaces::new(self.unit()), 0);
         let mut record = CsvReader::new(layout.syntax, text, is_last, lines_before);
         let mut profiles = vec![ScalarProfile::default(); layout.names.len()];
-        while layout.read_row(&mut record)? {
+        loop {
+            let first = rows;
+            let note = |line| {
+                places.set(rows, line - lines_before);
+                rows += 1;
+            };
+            if layout.read_rows(&mut record, rows::batch_rows(layout.names.len()), note)? == 0 {
+                break;
+            }
             for (at, profile) in profiles.iter_mut().enumerate() {
-                if let Some((text, is_quoted)) = layout.cell(&record, at) {
+                for (row, cell) in layout.column(&record, at).enumerate() {
+                    let Some((text, is_quoted)) = cell else { continue };
                     // A dialect has its own word for NULL, so among text any other is text.
                     let may_be_null =
                         layout.syntax.dialect.is_none() && (!is_quoted || layout.quotes_everything);
-                    profile.add(&Scalar::written(text), may_be_null.then_some(rows), &layout.settings);
+                    profile.add(&Scalar::written(text), may_be_null.then_some(first + row), &layout.settings);
                 }
             }
-            places.set(rows, record.line - lines_before);
-            rows += 1;
         }
         let (bytes, lines) = record.position;
         Ok(Survey { bytes, rows, places: (lines - lines_before, places), findings: profiles })
@@ -150,16 +156,18 @@ impl GroupDecoder for CsvDecoder {
     fn decode(self: Arc<Self>, group: usize, columns: &[usize], batch_rows: usize) -> Result<Batches> {
         let (layout, columns) = (self.layout.clone(), columns.to_vec());
         self.chunks.decode(group, move |text, at| {
-            let (mut record, mut rows) = (CsvReader::new(layout.syntax, &text.as_str()[*at..], true, 0), 0);
-            let mut builders: Vec<TextBuilder> = columns.iter().map(|_| text.builder(batch_rows)).collect();
-            while rows < batch_rows && layout.read_row(&mut record)? {
-                for (builder, column) in builders.iter_mut().zip(&columns) {
-                    builder.push_option(layout.cell(&record, *column).map(|(text, _)| text));
-                }
-                rows += 1;
-            }
+            let mut record = CsvReader::new(layout.syntax, &text.as_str()[*at..], true, 0);
+            let rows =
+                layout.read_rows(&mut record, batch_rows.min(rows::batch_rows(layout.names.len())), drop)?;
             *at += record.position.0;
-            rows::unnamed_batch(builders.into_iter().map(TextBuilder::finish).collect(), rows)
+            let build = |column: &usize| {
+                let mut builder = text.builder(rows);
+                layout
+                    .column(&record, *column)
+                    .for_each(|cell| builder.push_option(cell.map(|(text, _)| text)));
+                builder.finish()
+            };
+            rows::unnamed_batch(columns.iter().map(build).collect(), rows)
         })
     }
 }

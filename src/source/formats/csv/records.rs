@@ -1,22 +1,24 @@
 //! Splits text into records. It is strict where CSV libraries forgive: they read a stray quote as the start
 //! of a cell that swallows the following rows, and don't tell `""` from an empty cell.
 
-use super::marks;
 use super::syntax::CsvSyntax;
 use crate::base::{Error, Result, limits};
 use crate::source::formats::chunks;
+use crate::source::text::marks;
 
-#[derive(Clone, Copy)]
+/// A range of the file's text, or of [`CsvReader::unescaped`].
+#[derive(Clone, Copy, Default)]
 struct Cell {
     start: u32,
+    /// With the two flags.
     end: u32,
-    /// Whether it had quotes or escapes, and so is text whatever it says.
-    is_quoted: bool,
-    /// Whether its range is in [`CsvReader::unescaped`], and not in the file.
-    is_unescaped: bool,
 }
 
-/// Reads a text's records, and holds the one last read.
+/// It had quotes or escapes, and so is text whatever it says.
+const QUOTED: u32 = 1 << 31;
+const UNESCAPED: u32 = 1 << 30;
+
+/// Reads a text's records. It holds the one last read, and any before that which it was told to keep.
 pub struct CsvReader<'a> {
     syntax: CsvSyntax,
     text: &'a str,
@@ -26,43 +28,51 @@ pub struct CsvReader<'a> {
     pub position: (usize, usize),
     /// The line on which the record starts, from 1.
     pub line: usize,
+    /// Those of the kept records, and then those of the record.
     cells: Vec<Cell>,
+    kept_cells: usize,
     unescaped: String,
-    /// A block of 64 bytes by its start, with a bit for each of its marks.
-    block: (usize, u64),
+    block: MarkedBlock,
+}
+
+/// 64 bytes of the text.
+#[derive(Clone, Copy, Default)]
+struct MarkedBlock {
+    start: usize,
+    /// A bit for each separator, and for each line end, quote, escape or NUL.
+    separators: u64,
+    others: u64,
 }
 
 impl<'a> CsvReader<'a> {
     pub fn new(syntax: CsvSyntax, text: &'a str, is_last: bool, lines_before: usize) -> Self {
-        let mut reader = Self {
+        let block = MarkedBlock::at(0, text, syntax);
+        Self {
             syntax,
             text,
             is_last,
             position: (0, lines_before),
             line: 0,
             cells: Vec::new(),
+            kept_cells: 0,
             unescaped: String::new(),
-            block: (0, 0),
-        };
-        reader.block = reader.block_at(0);
-        reader
+            block,
+        }
     }
 
     pub fn len(&self) -> usize {
-        self.cells.len()
+        self.cells.len() - self.kept_cells
     }
 
     /// Each cell's text, and whether it was quoted.
     pub fn cells(&self) -> impl Iterator<Item = (&str, bool)> {
-        (0..self.len()).map(|at| self.cell(at))
+        self.cells[self.kept_cells..].iter().map(|cell| self.text_of(*cell))
     }
 
-    /// A cell that the record lacks is empty.
-    #[inline]
-    pub fn cell(&self, at: usize) -> (&str, bool) {
-        let Some(cell) = self.cells.get(at) else { return ("", false) };
-        let source = if cell.is_unescaped { &self.unescaped } else { self.text };
-        (&source[cell.start as usize..cell.end as usize], cell.is_quoted)
+    #[inline(always)]
+    fn text_of(&self, cell: Cell) -> (&str, bool) {
+        let source = if cell.end & UNESCAPED != 0 { &self.unescaped } else { self.text };
+        (&source[cell.start as usize..(cell.end % UNESCAPED) as usize], cell.end & QUOTED != 0)
     }
 
     pub fn texts(&self) -> impl Iterator<Item = &str> {
@@ -75,78 +85,102 @@ impl<'a> CsvReader<'a> {
             .all(|text| text.chars().all(|character| character.is_whitespace() || character == '\x1a'))
     }
 
+    /// Keeps the record as a row of so many cells. Any that it lacks are empty.
     #[inline]
-    fn block_at(&self, start: usize) -> (usize, u64) {
-        let CsvSyntax { separator, quote, escape, .. } = self.syntax;
-        let marks = [separator, b'\n', b'\r', 0, quote.unwrap_or(0), escape.unwrap_or(0)];
-        (start, marks::bits(&self.text.as_bytes()[start..], marks))
+    pub fn keep(&mut self, width: usize) {
+        self.kept_cells += width;
+        self.cells.resize(self.kept_cells, Cell::default());
     }
 
-    /// Where the first mark from `at` on is, or the text's end. `at` must not be before the last one found.
+    /// A column of the kept rows, as [`Self::cells`] gives a record.
     #[inline]
-    fn next_mark(&mut self, at: usize) -> usize {
-        let mut bits = self.block.1 & u64::MAX.unbounded_shl(at.saturating_sub(self.block.0) as u32);
-        while bits == 0 {
-            let start = at.max(self.block.0 + 64);
-            if start >= self.text.len() {
-                return self.text.len();
+    pub fn kept_column(&self, at: usize, width: usize) -> impl Iterator<Item = (&str, bool)> {
+        self.cells[..self.kept_cells].chunks_exact(width).map(move |row| self.text_of(row[at]))
+    }
+
+    pub fn forget_kept(&mut self) {
+        self.kept_cells = 0;
+        self.cells.clear();
+        self.unescaped.clear();
+    }
+
+    /// Where the first mark from `at` on is, or the text's end.
+    #[inline]
+    fn next_mark(&mut self, mut at: usize) -> usize {
+        while at < self.text.len() {
+            let block = self.block_from(at);
+            match block.separators | block.others {
+                0 => at = block.start + 64,
+                marks => return block.start + marks.trailing_zeros() as usize,
             }
-            self.block = self.block_at(start);
-            bits = self.block.1;
         }
-        self.block.0 + bits.trailing_zeros() as usize
+        self.text.len()
+    }
+
+    /// The block that holds `at`, without the marks before that.
+    #[inline(always)]
+    fn block_from(&mut self, at: usize) -> MarkedBlock {
+        if at.wrapping_sub(self.block.start) >= 64 {
+            self.block = MarkedBlock::at(at, self.text, self.syntax);
+        }
+        let (MarkedBlock { start, separators, others }, later) =
+            (self.block, u64::MAX << (at - self.block.start));
+        MarkedBlock { start, separators: separators & later, others: others & later }
+    }
+
+    /// Takes the cells from `start` on that a separator ends and that have no other mark. Returns where the next cell
+    /// starts, and where its first mark or the text's end is.
+    #[inline(always)]
+    fn read_plain_cells(&mut self, mut start: usize) -> (usize, usize) {
+        let mut at = start;
+        while at < self.text.len() && self.len() <= limits::COLUMNS {
+            let block = self.block_from(at);
+            let mut ends = block.separators & block.others.wrapping_sub(1) & !block.others;
+            self.cells.extend((0..ends.count_ones()).map(|_| {
+                let end = block.start + ends.trailing_zeros() as usize;
+                ends &= ends - 1;
+                Cell { start: std::mem::replace(&mut start, end + 1) as u32, end: end as u32 }
+            }));
+            if block.others != 0 {
+                return (start, block.start + block.others.trailing_zeros() as usize);
+            }
+            at = block.start + 64;
+        }
+        (start, self.text.len())
     }
 
     /// Reads the next record, or says that the text holds no further whole one.
+    #[inline]
     pub fn read(&mut self) -> Result<bool> {
         let (bytes, (first, mut lines)) = (self.text.as_bytes(), self.position);
-        self.cells.clear();
-        self.unescaped.clear();
+        self.cells.truncate(self.kept_cells);
         self.line = lines + 1;
         if first == bytes.len() {
             return Ok(false);
         }
-        let mut start = first;
+        let mut next = first;
         loop {
-            let mut end = self.next_mark(start);
-            match bytes.get(end) {
-                Some(byte)
-                    if *byte == self.syntax.separator
-                        || *byte == b'\n'
-                        || bytes[end..].starts_with(b"\r\n") =>
-                {
-                    self.cells.push(Cell {
-                        start: start as u32,
-                        end: end as u32,
-                        is_quoted: false,
-                        is_unescaped: false,
-                    });
-                }
-                _ => match self
-                    .read_marked_cell(start, end, &mut lines)
-                    .map_err(|problem| self.fault(&problem))?
-                {
-                    Some(after) => end = after,
-                    None if bytes.len() - first > limits::TEXT_ROW_BYTES => {
-                        return Err(chunks::too_long(&format!("line {}", self.line)));
-                    }
-                    None => return Ok(false),
-                },
-            }
-            if bytes.get(end) == Some(&self.syntax.separator) && self.len() <= limits::COLUMNS {
-                start = end + 1;
-                continue;
-            }
-            if self.len() > limits::COLUMNS {
+            let (start, mark) = self.read_plain_cells(next);
+            if self.len() >= limits::COLUMNS {
                 return Err(
                     self.fault(&format!("there are more than {} columns, the limit", limits::COLUMNS))
                 );
             }
-            if end - first > limits::TEXT_ROW_BYTES {
+            let end = if let [b'\n', ..] | [b'\r', b'\n', ..] = bytes[mark..] {
+                self.cells.push(Cell { start: start as u32, end: mark as u32 });
+                Some(mark)
+            } else {
+                self.read_marked_cell(start, mark, &mut lines).map_err(|problem| self.fault(&problem))?
+            };
+            if end.unwrap_or(bytes.len()) - first > limits::TEXT_ROW_BYTES {
                 return Err(chunks::too_long(&format!("line {}", self.line)));
             }
-            self.position = (end + self.syntax.line_end(&bytes[end..]), lines + 1);
-            return Ok(true);
+            let Some(end) = end else { return Ok(false) };
+            if bytes.get(end) != Some(&self.syntax.separator) {
+                self.position = (end + self.syntax.line_end(&bytes[end..]), lines + 1);
+                return Ok(true);
+            }
+            next = end + 1;
         }
     }
 
@@ -223,15 +257,26 @@ impl<'a> CsvReader<'a> {
         if !ends_cell(after) {
             return Err(r#"text follows a closing quote. Double the quotes within a cell, or set `csv.dialect`, `csv.escape = '\'` or `csv.quote = false`"#.to_owned());
         }
-        let mut cell = Cell { start: start as u32, end: end as u32, is_quoted, is_unescaped: false };
+        let mut cell = Cell { start: start as u32, end: end as u32 | if is_quoted { QUOTED } else { 0 } };
         if pending > start {
             own.extend_from_slice(&bytes[pending..end]);
             let start = self.unescaped.len() as u32;
             self.unescaped
                 .push_str(str::from_utf8(&own).map_err(|_| "its escapes make no UTF-8. Export it as UTF-8")?);
-            cell = Cell { start, end: self.unescaped.len() as u32, is_quoted: true, is_unescaped: true };
+            cell = Cell { start, end: self.unescaped.len() as u32 | QUOTED | UNESCAPED };
         }
         self.cells.push(cell);
         Ok(Some(after))
+    }
+}
+
+impl MarkedBlock {
+    #[inline(always)]
+    fn at(start: usize, text: &str, syntax: CsvSyntax) -> Self {
+        let (bytes, others) = (
+            &text.as_bytes()[start..],
+            [b'\n', b'\r', 0, syntax.quote.unwrap_or(0), syntax.escape.unwrap_or(0)],
+        );
+        Self { start, separators: marks::bits(bytes, [syntax.separator]), others: marks::bits(bytes, others) }
     }
 }
