@@ -9,6 +9,7 @@ use annals::{ApplyOptions, Project, ReadOptions};
 use parquet::file::properties::WriterProperties;
 use rand::prelude::*;
 
+use crate::containers;
 use crate::formats::copy_of;
 use crate::support::{Sandbox, grid, rounds};
 
@@ -103,6 +104,38 @@ fn text() {
     fuzz(make, |bytes| {
         sandbox.write("drop.csv", bytes);
         try_drop(&sandbox, "drop.csv")
+    });
+}
+
+#[test]
+fn json_and_containers() {
+    let words = [
+        "{",
+        "}",
+        "[",
+        "]",
+        "\"",
+        "\\",
+        ",",
+        ":",
+        "null",
+        "\\ud800",
+        "<",
+        ">",
+        "\u{7ff}\u{7ff}\x0f",
+        "\0\0\0\x7f",
+    ];
+    let (sandbox, samples) = (Sandbox::new("key = ['id']; mode = 'changes'"), containers::samples());
+    let make = |random: &mut StdRng| {
+        let is_sheet = random.random_ratio(1, 8);
+        let mut bytes =
+            if is_sheet { containers::SHEET_ROWS.into() } else { samples.choose(random).unwrap().1.clone() };
+        mutate(&mut bytes, &words, random);
+        if is_sheet { containers::workbook(&bytes) } else { bytes }
+    };
+    fuzz(make, |bytes| {
+        sandbox.write("drop", bytes);
+        try_drop(&sandbox, "drop")
     });
 }
 

@@ -40,6 +40,89 @@ fn changes_get_their_time_and_their_deletions() {
 }
 
 #[test]
+fn no_operation_position_time_or_sync_id_is_the_key() {
+    let key = "key = [\"id\"]";
+    let debezium = "__lsn,__source_ts_ms,id,city,__op\n11,1767607200000,1,Oslo,c\n12,1767607200000,2,Oslo,c\n13,1767607200000,1,Bern,u\n";
+    assert_eq!(
+        proposed("a.csv", debezium, "")[1..],
+        [
+            key,
+            "mode = \"changes\"",
+            "time.column = \"__source_ts_ms\"",
+            "time.tiebreak = [\"__lsn\"]",
+            "deletes.column = \"__op\""
+        ]
+    );
+    assert_eq!(
+        proposed("a.csv", "Op,id,v\nI,1,a\nI,2,a\nU,1,b\n", "")[1..],
+        [key, "mode = \"changes\"", "time.ties = \"last\"", "deletes.column = \"Op\""]
+    );
+    assert_eq!(
+        proposed(
+            "a.json",
+            r#"{"_airbyte_raw_id":"x","sync_id":1,"id":7} {"_airbyte_raw_id":"y","sync_id":2,"id":8}"#,
+            ""
+        )[1..],
+        [key, "mode = \"snapshot\"", "ignore = [\"_airbyte_raw_id\", \"sync_id\"]"]
+    );
+    for (sample, key) in [
+        ("op,txn_id,customer_id\nI,1,7\nU,2,7\n", "customer_id"),
+        ("action,id\nINSERT,7\nDELETE,7\n", "id"),
+        ("event_id,customer_id,updated_at\n1,7,2026-01-01\n2,7,2026-01-02\n", "customer_id"),
+        ("row_number,updated_date_key,email\n1,20260101,a\n2,20260102,b\n", "email"),
+        ("country_code,CUSTID\nNO,1\nSE,2\n", "CUSTID"),
+        (
+            "order_id,line_no,updated_at\n1,1,2026-01-01\n1,2,2026-01-02\n2,1,2026-01-02\n",
+            "order_id\", \"line_no",
+        ),
+    ] {
+        assert_eq!(proposed("a.csv", sample, "")[1], format!("key = [\"{key}\"]"));
+    }
+    assert_eq!(
+        proposed("a.csv", "op,shop_id,sku\nI,1,a\nI,1,b\nU,1,b\nI,2,a\n", "")[1],
+        "key = [\"shop_id\", \"sku\"]"
+    );
+}
+
+#[test]
+fn a_column_that_only_looks_like_a_setting_gets_none() {
+    assert_eq!(
+        proposed("a.csv", "id,operation\n1,hip\n2,knee\n", "")[1..],
+        ["key = [\"id\"]", "mode = \"snapshot\""]
+    );
+    assert_eq!(
+        proposed("a.csv", "id,effective\n1,2999-01-01\n", "")[1..],
+        ["key = [\"id\"]", "mode = \"snapshot\""]
+    );
+    assert_eq!(
+        proposed("a.csv", "id,valid_from\n1,2026-01-01\n", "")[3],
+        "columns.valid_from = \"scd_valid_from\""
+    );
+}
+
+#[test]
+fn guessed_types_and_the_encoding_are_written_out() {
+    let sandbox = Sandbox::new("");
+    let sample =
+        "code;full name;price;born;n\n1.5;Jürgen Müller;2,50;01/02/2001;NA\n1.50;NA;3,00;02/02/2001;7\n";
+    sandbox.write("t.csv", encoding_rs::WINDOWS_1252.encode(sample).0);
+    sandbox
+        .run("init t.csv --config new.toml")
+        .ends(0, &["`born` is string, but could be date", "csv.date_format"]);
+    let written: toml::Table = String::from_utf8(sandbox.get("new.toml")).unwrap().parse().unwrap();
+    let expected = toml::toml! {
+        csv = { encoding = "windows-1252", nulls = ["", "NULL", "null", "\\N", "NA"] }
+        types = { code = "string", "full name" = "string", price = "decimal(38,2)", born = "string", n = "long" }
+    };
+    expected.iter().for_each(|(section, expected)| assert_eq!(written["tables"]["t"][section], *expected));
+    sandbox.run("apply t t.csv --config new.toml").ok();
+
+    sandbox.write("lost.csv", "id\n4.00123E+15\n1\n");
+    sandbox.run("init lost.csv --config other.toml").ends(65, &["last digits"]);
+    assert!(!sandbox.path("other.toml").exists());
+}
+
+#[test]
 fn a_column_name_stays_text_in_the_file() {
     proposed("a.csv", "\"x\"\" ${HOME}\\ id\",v\n1,a\n2,a\n", "");
 }

@@ -3,9 +3,11 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::disallowed_methods)]
 
 mod cases;
+mod chunks;
 mod cluster;
 mod columns;
 mod commands;
+mod containers;
 mod crashes;
 mod credentials;
 mod csv;
@@ -17,11 +19,13 @@ mod file_sizes;
 mod formats;
 mod fuzz;
 mod init;
+mod json;
 mod key_memory;
 mod late_cost;
 mod layers;
 mod maintenance;
 mod migrations;
+mod misreads;
 mod other_writers;
 mod page;
 mod property;

@@ -70,6 +70,7 @@ fn in_delta(source: &DataType, spell: fn(&str) -> &str) -> Result<Option<DataTyp
             let fields = fields_in_delta(fields, spell)?;
             return Ok((!fields.is_empty()).then_some(Struct(fields)));
         }
+        Union(..) => return Err("is a union of several types, which Delta lacks".to_owned()),
         other => return Err(format!("has the type {other}, which Delta lacks")),
     }))
 }

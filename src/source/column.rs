@@ -76,9 +76,7 @@ impl DropColumn {
     ) -> Result<ArrayRef> {
         let whole = match (&self.origin, stored) {
             (ColumnOrigin::Durations(_, leaves), Some(stored)) => leaves.read(stored)?,
-            (ColumnOrigin::Text(..), Some(stored)) if *stored.data_type() == DataType::Utf8 => {
-                arrow::compute::cast(stored, &DataType::Utf8View)?
-            }
+
             (_, Some(stored)) => stored.clone(),
             (ColumnOrigin::Folder(Some(text)), _) => Arc::new(StringArray::new_repeated(text, rows.len())),
             (ColumnOrigin::Sequence { start, step }, _) => Arc::new(Int64Array::from_iter_values(
@@ -86,7 +84,12 @@ impl DropColumn {
             )),
             _ => new_null_array(&DataType::Utf8, rows.len()),
         };
-        self.path.iter().try_fold(whole, |parent, name| field_of(&parent, name))
+        // Text is converted from views, which a typed file or a spool may not have.
+        let as_views = |cells: ArrayRef| match self.spelling().is_some() && !cells.data_type().is_nested() {
+            true => Ok(arrow::compute::cast(&cells, &DataType::Utf8View)?),
+            false => Ok(cells),
+        };
+        self.path.iter().try_fold(whole, |parent, name| field_of(&parent, name)).and_then(as_views)
     }
 
     /// Converts cells that have arrived.

@@ -7,7 +7,7 @@ use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::DataType;
 
 use super::column::{ColumnOrigin, DropColumn};
-use super::formats::{DecodedFile, FileGroup, FileRows, RowPlaces, pandas};
+use super::formats::{DecodedFile, FileGroup, FileRows, ReadContext, RowPlaces, pandas};
 use super::lift;
 use super::parts::DropPart;
 use super::text::{Notation, Proofs, Spelling, ValueProfile};
@@ -33,12 +33,12 @@ impl DropFile {
         decoded: DecodedFile,
         folders: Vec<DropColumn>,
         proofs: &Proofs,
-        config: &TableConfig,
+        context: &ReadContext,
     ) -> Result<Self> {
-        let DecodedFile { rows, mut columns, places, warnings } = decoded;
+        let (DecodedFile { rows, mut columns, places, warnings }, config) = (decoded, context.config);
         let mut file =
             Self { number: part.number, label: part.label(), rows, columns: Vec::new(), places, warnings };
-        let own_proofs = Proofs::of(columns.iter().filter_map(DropColumn::spelling));
+        let own_proofs = context.proofs(&columns);
         for column in &mut columns {
             if let ColumnOrigin::Text(_, spelling) = &mut column.origin {
                 spelling.settle(&own_proofs, proofs);
@@ -46,6 +46,7 @@ impl DropFile {
             }
         }
         lift::lift_fields(&mut columns, config);
+        columns.retain(|column| column.data_type != DataType::Null || !config.lifts_from(&column.name));
         for (at, column) in columns.into_iter().enumerate() {
             file.add(at, as_configured(column, config), config)?;
         }
@@ -167,7 +168,7 @@ fn as_configured(mut column: DropColumn, config: &TableConfig) -> DropColumn {
     };
     // Text in a typed file is then read as a CSV cell is.
     if let (ColumnOrigin::File(at), DataType::Utf8, true) =
-        (&column.origin, &column.data_type, column.path.is_empty() && configured.is_temporal())
+        (&column.origin, &column.data_type, !matches!(configured, DataType::Utf8 | DataType::Binary))
     {
         let spelling = Spelling::new(
             Notation::Csv { separator: b',' },
@@ -194,14 +195,21 @@ fn type_by_role(name: &ColumnName, config: &TableConfig) -> Option<DataType> {
 
 /// Gives a column one type in all the files of a folder, if some type holds them all. For text, one always does.
 pub fn agree_on_types(parts: &mut [DropFile]) {
-    let mut common: HashMap<String, Option<DataType>> = HashMap::new();
-    for column in parts.iter().flat_map(|part| &part.columns).filter(|column| !column.is_all_null) {
-        let known = common.entry(column.name.folded().to_owned()).or_insert(Some(DataType::Null));
-        let as_text = column.spelling().and(Some(DataType::Utf8));
-        *known = known.as_ref().and_then(|known| types::common(known, &column.data_type).or(as_text));
+    let mut common: HashMap<String, (Option<DataType>, bool)> = HashMap::new();
+    let has_values = |column: &&DropColumn| {
+        !column.is_all_null
+            && column.spelling().is_none_or(|spelling| !spelling.profile.scalars.has_only_words())
+    };
+    for column in parts.iter().flat_map(|part| &part.columns).filter(has_values) {
+        let (known, has_text) =
+            common.entry(column.name.folded().to_owned()).or_insert((Some(DataType::Null), false));
+        *has_text |= column.spelling().is_some();
+        *known = known
+            .as_ref()
+            .and_then(|known| types::common(known, &column.data_type).or(has_text.then_some(DataType::Utf8)));
     }
     for column in parts.iter_mut().flat_map(|part| &mut part.columns) {
-        if let Some(Some(agreed)) = common.get(column.name.folded()) {
+        if let Some((Some(agreed), _)) = common.get(column.name.folded()) {
             column.data_type = agreed.clone();
         }
     }

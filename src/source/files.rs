@@ -3,38 +3,55 @@
 use std::collections::HashSet;
 use std::path::Path;
 
-use super::formats::format;
 use crate::config::TableConfig;
 use crate::storage::{FOLDER_MARKER_SUFFIX, FileSet, FileStamp};
 
-/// How the names end under which tools upload or write a file, before they rename it.
+/// The endings under which tools upload or download a file, before they rename it.
 #[rustfmt::skip]
-const UNFINISHED: [&str; 17] = [
-    ".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".download", ".opdownload", ".uploading",
-    ".inprogress", ".in-progress", ".incomplete", "._copying_", ".gstmp", ".aspera-ckpt", ".lftp-pget-status", ".!sync",
+const IN_TRANSIT: [&str; 17] = [
+    "partial", "filepart", "crdownload", "crswap", "download", "opdownload", "upload", "uploading", "writing", "inprogress",
+    "in-progress", "incomplete", "_copying_", "gstmp", "aspera-ckpt", "lftp-pget-status", "!sync",
 ];
+
+/// Those of scratch files too, which a writer may leave behind.
+const SCRATCH: [&str; 3] = ["tmp", "temp", "part"];
 
 /// Where Hadoop and Spark keep a job's files until they commit them.
 pub const TEMPORARY: &str = "_temporary";
 
+/// Whether it is the name of a file that will get another once it is whole.
+fn is_in_transit(name: &str) -> bool {
+    let Some((stem, ending)) = name.rsplit_once('.') else { return false };
+    // The AWS command line adds eight random hexadecimal digits, and Flink an identifier.
+    let is_random = ending.len() == 8
+        && ending.bytes().all(|byte| byte.is_ascii_hexdigit())
+        && ending.contains(char::is_alphabetic);
+    IN_TRANSIT.contains(&ending.to_lowercase().as_str())
+        || (is_random && stem.contains('.'))
+        || stem.ends_with(".inprogress")
+}
+
 pub fn is_unfinished(name: &str) -> bool {
-    // The AWS command line adds eight random hexadecimal digits to the name of a download.
-    let is_random = |ending: &str| {
-        ending.len() == 8
-            && ending.bytes().all(|byte| byte.is_ascii_hexdigit())
-            && ending.contains(char::is_uppercase)
-            && ending.contains(char::is_lowercase)
-    };
-    format::has_extension(name, &UNFINISHED)
-        || name.rsplit_once('.').is_some_and(|(_, ending)| is_random(ending))
+    let ending = name.rsplit_once('.').map(|(_, ending)| ending.to_lowercase()).unwrap_or_default();
+    let is_numbered = ending.strip_prefix("tmp").is_some_and(|number| number.parse::<u64>().is_ok());
+    is_in_transit(name) || SCRATCH.contains(&ending.as_str()) || is_numbered
 }
 
 /// Names that are no drop, nor data in one. Excel's lock files begin with `~$`.
 pub fn is_hidden(name: &str) -> bool {
-    name.starts_with(['.', '_'])
-        || name.starts_with("~$")
-        || name.ends_with(FOLDER_MARKER_SUFFIX)
-        || is_unfinished(name)
+    let is_desktops = ["Thumbs.db", "desktop.ini"].contains(&name) || name.starts_with("~$");
+    name.starts_with(['.', '_']) || is_desktops || name.ends_with(FOLDER_MARKER_SUFFIX) || is_unfinished(name)
+}
+
+/// A part of a folder that is still being uploaded, and of which there is no finished copy.
+pub fn part_in_transit<'a>(paths: &[&'a Path]) -> Option<&'a Path> {
+    let is_awaited = |path: &&Path| {
+        let is_visible = path.iter().all(|name| !name.to_string_lossy().starts_with(['.', '_']));
+        is_visible
+            && is_in_transit(&path.to_string_lossy())
+            && !paths.contains(&path.with_extension("").as_path())
+    };
+    paths.iter().copied().find(is_awaited)
 }
 
 /// Whether a path in a folder is that of data, and not of a marker, a checksum or a temporary file.

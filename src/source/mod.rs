@@ -4,7 +4,7 @@
 mod checked;
 mod column;
 mod databricks;
-mod deletes;
+pub mod deletes;
 mod digest;
 mod file;
 mod files;
@@ -12,6 +12,7 @@ mod folder_columns;
 mod formats;
 mod identity;
 mod lift;
+mod null_words;
 mod open;
 mod parts;
 mod reader;
@@ -20,8 +21,8 @@ pub mod routed;
 mod schema_plan;
 pub mod staging;
 mod text;
-mod text_file;
 pub mod timing;
+mod totals;
 
 pub use checked::{CheckedBatch, RowChecks};
 pub use digest::{DropRowDigest, DropStats};

@@ -11,8 +11,7 @@ use super::column::{ColumnOrigin, DropColumn};
 use super::file::{self, DropFile};
 use super::formats::{DecodedFile, FileRows, ReadContext, RowPlaces, TableKnowledge};
 use super::parts::{self, DropPart};
-use super::text::Proofs;
-use super::{folder_columns, routed, text_file};
+use super::{folder_columns, null_words, routed, totals};
 use crate::base::{GroupSize, MemoryLease, Result, SpillBudget, Tuning, in_order};
 use crate::config::TableConfig;
 use crate::parquet::{CHUNK_FOOTER_BYTES, ParquetFile, check_footers_fit};
@@ -89,23 +88,26 @@ impl OpenDrop {
                 .map(|()| file)
         };
         let decoded = in_order(parts.par_iter().map(read))?;
-        let proofs =
-            Proofs::of(decoded.iter().flat_map(|file| &file.columns).filter_map(DropColumn::spelling));
+        let proofs = context.proofs(decoded.iter().flat_map(|file| &file.columns));
         let folder_types = folder_columns::types(parts.iter().map(|part| part.path.as_path()));
         let open = |(part, decoded): (&DropPart, DecodedFile)| {
             let folders = folder_columns::columns(&part.path, &folder_types);
             let checked = |mut file| {
-                text_file::leave_out_totals(&mut file, context)?;
-                text_file::check_nulls(&mut file, context).map(|()| file)
+                totals::leave_out(&mut file, context)?;
+                null_words::check(&mut file, context).map(|()| file)
             };
-            DropFile::new(part, decoded, folders, &proofs, context.config)
+            DropFile::new(part, decoded, folders, &proofs, context)
                 .and_then(checked)
                 .map_err(|error| error.in_drop(&part.label()))
         };
         let mut files = in_order(parts.par_iter().zip(decoded).map(open))?;
-        // A writer need not give a part without rows the columns of the others.
+        // A writer need not give a part without rows the columns of the others. But one line of text that does not name the key is no header.
+        let has_no_header = |file: &DropFile| {
+            file.columns.iter().any(|column| column.spelling().is_some())
+                && config.key.iter().any(|key| file.column(key).is_none())
+        };
         if files.iter().any(|file| file.rows.count() > 0) {
-            files.retain(|file| file.rows.count() > 0);
+            files.retain(|file| file.rows.count() > 0 || has_no_header(file));
         }
         file::agree_on_types(&mut files);
         for file in &mut files {

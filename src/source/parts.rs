@@ -9,6 +9,7 @@ use super::databricks::CommitMarkers;
 use super::files::{self, TEMPORARY, data_files, is_unfinished};
 use super::formats::{Archive, ArchivedFile, DecodedFile, Format, ReadContext, format_of};
 use crate::base::{Blob, Error, Result, WatchedBlob, in_order};
+use crate::config::TableConfig;
 use crate::schema::printable;
 use crate::storage::{FileSet, FileStamp};
 
@@ -32,8 +33,9 @@ pub fn find(
         return Err(Error::rejected(problem));
     }
     let paths: Vec<&Path> = source.files.iter().map(|file| file.path.as_path()).collect();
-    let markers =
-        check_folder(&paths, files::has_temporary(source), |at| Ok(source.blob(&source.files[at])))?;
+    let markers = check_folder(&paths, files::has_temporary(source), context.config, |at| {
+        Ok(source.blob(&source.files[at]))
+    })?;
     let stamps = data_files(source, context.config).into_iter().enumerate();
     let wanted: Vec<_> =
         stamps.filter(|(number, stamp)| is_wanted(*number) && markers.is_committed(&stamp.path)).collect();
@@ -69,6 +71,7 @@ pub fn find(
 fn check_folder(
     paths: &[&Path],
     has_temporary: bool,
+    config: &TableConfig,
     read: impl Fn(usize) -> Result<Arc<dyn Blob>>,
 ) -> Result<CommitMarkers> {
     if paths.iter().any(|path| path.iter().any(|name| name == "_delta_log")) {
@@ -79,6 +82,13 @@ fn check_folder(
     if has_temporary {
         return Err(Error::rejected(format!(
             "it still has `{TEMPORARY}/`, so the job that writes it is running or has failed. Let it finish, or write the folder again"
+        )));
+    }
+    let has_marker = config.staging.marker.as_ref().is_some_and(|marker| paths.contains(&Path::new(marker)));
+    if let Some(part) = files::part_in_transit(paths).filter(|_| !has_marker) {
+        return Err(Error::rejected(format!(
+            "{} is an unfinished upload, so rows are missing. Let it finish, or remove it",
+            printable(&part.to_string_lossy())
         )));
     }
     CommitMarkers::read(paths, read)
@@ -112,7 +122,7 @@ impl DropPart {
             |file: &ArchivedFile| archive.unpack(file, |next_block| context.spill.keep_blocks(next_block));
         let paths: Vec<&Path> = files.iter().map(|file| file.path.as_path()).collect();
         let has_temporary = paths.iter().any(|path| path.iter().any(|name| name == TEMPORARY));
-        let markers = check_folder(&paths, has_temporary, |at| unpacked(&files[at]))?;
+        let markers = check_folder(&paths, has_temporary, context.config, |at| unpacked(&files[at]))?;
         let data: Vec<_> = files
             .iter()
             .filter(|file| files::is_data(&file.path, context.config) && markers.is_committed(&file.path))

@@ -245,7 +245,10 @@ impl<'a> DropReader<'a> {
 
     /// The remedy for a value that a column of the table cannot hold.
     fn widening(&self, field: &Field, column: &DropColumn) -> String {
-        let arriving = types::for_delta(&column.data_type).ok().flatten();
+        // A wider type would let in any numbers that have lost digits.
+        let has_cut_numbers =
+            column.spelling().is_some_and(|spelling| spelling.profile.scalars.has_cut_numbers());
+        let arriving = types::for_delta(&column.data_type).ok().flatten().filter(|_| !has_cut_numbers);
         let is_allowed = |wider: &DataType| {
             !self.config.identifies_versions(&column.name) || types::hashes_alike(field.data_type(), wider)
         };

@@ -8,7 +8,7 @@ use super::files::{self, TEMPORARY};
 use super::formats::{Completeness, completeness_of};
 use crate::base::{ErrorKind, Result};
 use crate::config::{StagingSettings, TableConfig};
-use crate::schema::{TimeAxis, TimeType};
+use crate::schema::{TimeAxis, TimeType, printable};
 use crate::storage::{FileSet, FileStamp};
 
 /// Oldest first: by the time in the name, else by modification time, and then by natural name order.
@@ -61,6 +61,13 @@ pub fn waits_for(source: &FileSet, settings: &StagingSettings, unchanged: Durati
     }
     if files::has_temporary(source) {
         return Ok(Some(Wait::For(format!("its writer to remove `{TEMPORARY}/`"))));
+    }
+    let paths: Vec<&Path> = source.files.iter().map(|file| file.path.as_path()).collect();
+    if let Some(part) = files::part_in_transit(&paths) {
+        return Ok(Some(Wait::For(format!(
+            "the upload of {} to finish",
+            printable(&part.to_string_lossy())
+        ))));
     }
     if source.is_folder {
         return Ok(match &settings.marker {

@@ -11,6 +11,7 @@ use super::open::OpenDrop;
 use crate::base::{Error, Result, examples};
 use crate::config::{MissingColumns, NewColumns, TableConfig};
 use crate::delta::features;
+use crate::rules::Mode;
 use crate::schema::{ColumnName, FieldChanges, Time, has_leaf, printable, types};
 use crate::state::Manifest;
 use crate::table::{HistoryColumns, Layout, MISSING, TableState};
@@ -180,17 +181,28 @@ impl SchemaPlan {
                 quoted(&changes.added)
             )));
         }
+        // JSON leaves out what is NULL. But a field that all records lack, where a new one has come, was probably renamed.
+        let is_json = |part: &DropFile| part.columns.iter().any(DropColumn::is_optional);
+        let has_new_column = drop.names().into_iter().any(|name| changes.added.contains(&name.to_string()));
+        let may_leave_out = |part: &DropFile, name: &ColumnName| {
+            is_json(part) && (!has_new_column || drop.type_of(name).is_some())
+        };
         let lacks = |name: &ColumnName| {
-            // To the records of a JSON file, a field that only other files have is one more that they leave out.
-            let may_leave_out = |part: &DropFile| {
-                part.columns.iter().any(DropColumn::is_optional) && drop.type_of(name).is_some()
-            };
             is_stored(name, config)
-                && drop.parts.iter().any(|part| part.column(name).is_none() && !may_leave_out(part))
+                && drop.parts.iter().any(|part| part.column(name).is_none() && !may_leave_out(part, name))
         };
         let absent =
             fields.iter().map(|field| ColumnName::of(field)).filter(lacks).map(|name| name.to_string());
         let missing: Vec<String> = absent.chain(changes.missing).collect();
+        if config.mode == Mode::Snapshot && config.missing_columns == MissingColumns::Reject {
+            let unnamed = fields
+                .iter()
+                .map(|field| ColumnName::of(field))
+                .filter(|name| is_stored(name, config) && drop.type_of(name).is_none() && !lacks(name));
+            warnings.extend(unnamed.map(|name| {
+                format!("no record of the snapshot has the field `{name}`, so it is NULL for every key")
+            }));
+        }
         let awaited =
             declared.into_iter().filter(|(name, _)| drop.type_of(name).is_none() && is_stored(name, config));
         fields.extend(awaited.map(|(name, data_type)| types::field(name.as_str(), data_type)));
@@ -199,7 +211,7 @@ impl SchemaPlan {
             None => HistoryColumns::new(&config.columns, kind)?.schema_with(fields),
         };
         let mut hidden = hidden_tiebreaks(drop, config, manifest, &schema)?;
-        let has_optional = drop.parts.iter().flat_map(|part| &part.columns).any(DropColumn::is_optional);
+        let has_optional = drop.parts.iter().any(is_json);
         if config.missing_columns == MissingColumns::Keep
             && (has_optional || !missing.is_empty())
             && ColumnName::new(MISSING).position(&hidden).is_none()

@@ -155,6 +155,17 @@ impl Sandbox {
         Ran::of(&mut self.command(args))
     }
 
+    /// Applies a file at the next integer time.
+    pub fn apply_file(&self, name: &str, bytes: impl AsRef<[u8]>) -> Ran {
+        self.write(name, bytes);
+        self.run(&format!("apply t {name} --json --as-of {}", self.drops.fetch_add(1, Ordering::Relaxed) + 1))
+    }
+
+    /// A column of the current rows, in order of key.
+    pub fn current(&self, column: &str) -> Vec<Value> {
+        self.run("read t --current --json").json().iter().map(|row| row[column].clone()).collect()
+    }
+
     /// Applies rows as a drop with a name of its own.
     pub fn apply(&self, flags: &str, rows: &str) -> Ran {
         let name = format!("drop{}.parquet", self.drops.fetch_add(1, Ordering::Relaxed));

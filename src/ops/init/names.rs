@@ -2,15 +2,17 @@
 
 use crate::schema::ColumnName;
 
-const KEY_WORDS: [&str; 9] = ["id", "key", "code", "no", "nr", "number", "sku", "uuid", "pk"];
+/// The likeliest first.
+const KEY_WORDS: [&[&str]; 3] = [&["id", "key", "uuid", "pk"], &["sku", "no", "nr", "number"], &["code"]];
+const COUNTED_WORDS: [&str; 4] = ["row", "line", "record", "pos"];
 #[rustfmt::skip]
 const CHANGE_WORDS: [&str; 9] = ["updated", "modified", "changed", "effective", "commit", "committed", "lastmodified", "ts", "timestamp"];
 const CLOCK_WORDS: [&str; 9] =
     ["at", "time", "date", "datetime", "ms", "epoch", "created", "loaded", "extracted"];
 #[rustfmt::skip]
-const OPERATIONS: [&str; 16] = [
-    "op", "operation", "_change_type", "__op", "__deleted", "_deleted", "deleted", "change_type", "op_type", "cdc_op",
-    "cdc_operation", "header__operation", "header__change_oper", "metadata$action", "_fivetran_deleted", "is_deleted",
+const OPERATIONS: [&str; 18] = [
+    "action", "dml", "event_type", "op", "operation", "_change_type", "__op", "__deleted", "_deleted", "deleted", "change_type", "op_type", "cdc_op",
+    "cdc_operation", "header__operation", "header__change_oper", "metadata$action", "_fivetran_deleted", 
 ];
 
 /// Each names a place in a database's log or in a stream.
@@ -20,16 +22,18 @@ const ORDER_WORDS: [&str; 5] = ["seq", "sequence", "pos", "position", "version"]
 #[rustfmt::skip]
 const ORDER_QUALIFIERS: [&str; 15] = ["no", "nr", "num", "number", "log", "change", "commit", "stream", "source", "event", "header", "ar", "h", "ab", "cdc"];
 
-/// The tools that add columns to what they deliver, and their words for a delivery.
+/// The tools that add columns to what they deliver.
+const TOOLS: [&str; 8] = ["airbyte", "fivetran", "sdc", "dlt", "dbt", "etl", "cdc", "kafka"];
+/// These are about a delivery if only a word for a key or a time follows.
 #[rustfmt::skip]
-const DELIVERY_WORDS: [&str; 13] = [
-    "airbyte", "fivetran", "sdc", "dlt", "dbt", "etl", "cdc", "kafka", "sync", "synced", "ingest", "ingested", "ingestion",
+const DELIVERY_WORDS: [&str; 12] = [
+    "sync", "synced", "ingest", "ingested", "ingestion", "batch", "load", "loaded", "run", "extract", "extracted", "exported",
 ];
-const DELIVERY_NAMES: [&str; 7] =
-    ["batch id", "load id", "run id", "extract id", "loaded at", "extracted at", "exported at"];
 /// In a feed of changes, these number the changes.
-const EVENT_NAMES: [&str; 7] =
-    ["event id", "change id", "message id", "transaction id", "tx id", "audit id", "log id"];
+#[rustfmt::skip]
+const EVENT_WORDS: [&str; 12] = [
+    "event", "change", "message", "transaction", "transact", "txn", "tx", "commit", "seq", "sequence", "audit", "log",
+];
 
 pub struct NameWords {
     folded: String,
@@ -53,21 +57,36 @@ impl NameWords {
         self.words.iter().any(|word| words.contains(&word.as_str()))
     }
 
-    fn is(&self, names: &[&str]) -> bool {
-        names.contains(&self.words.join(" ").as_str())
+    /// Whether it is one of these words, and then only such as "id" or "at".
+    fn is_of(&self, subjects: &[&str]) -> bool {
+        let is_suffix = |word: &String| {
+            KEY_WORDS
+                .concat()
+                .iter()
+                .chain(&CLOCK_WORDS)
+                .chain(&["ts", "timestamp", "num"])
+                .any(|known| known == word)
+        };
+        matches!(&self.words[..], [first, rest @ ..] if subjects.contains(&first.as_str()) && !rest.is_empty() && rest.iter().all(is_suffix))
     }
 
-    pub fn is_like_a_key(&self) -> bool {
-        self.has(&KEY_WORDS)
+    /// How unlike a key's its name is, if it is like one at all. CUSTID has no sign between its words.
+    pub fn key_rank(&self) -> Option<usize> {
+        let ends_with_id = self.folded.len() > 5 && self.folded.ends_with("id");
+        KEY_WORDS.iter().position(|words| self.has(words)).or(ends_with_id.then_some(1))
+    }
+
+    /// Whether it numbers the rows of the file, or those within some other key.
+    pub fn is_counter(&self) -> bool {
+        self.is_of(&COUNTED_WORDS) && !self.has(KEY_WORDS[0])
+    }
+
+    pub fn is_log_position(&self) -> bool {
+        self.has(&LOG_WORDS)
     }
 
     pub fn is_operation(&self) -> bool {
         OPERATIONS.contains(&self.folded.as_str())
-    }
-
-    /// Whether its operation may be just a flag that a snapshot's rows have.
-    pub fn is_flag(&self) -> bool {
-        self.folded == "is_deleted"
     }
 
     pub fn is_time_of_change(&self) -> bool {
@@ -77,25 +96,23 @@ impl NameWords {
     pub fn is_position(&self) -> bool {
         let is_about_order =
             |word: &String| ORDER_WORDS.iter().chain(&ORDER_QUALIFIERS).any(|known| known == word);
-        self.has(&LOG_WORDS) || (self.has(&ORDER_WORDS) && self.words.iter().all(is_about_order))
+        self.is_log_position() || (self.has(&ORDER_WORDS) && self.words.iter().all(is_about_order))
     }
 
     /// Whether it is about the delivery, and so differs in each one. MongoDB's `_id` is the source's own.
     pub fn is_about_delivery(&self) -> bool {
         let is_added = self.folded.starts_with('_') && self.folded != "_id";
-        is_added
-            || self.folded.starts_with("metadata$")
-            || self.has(&DELIVERY_WORDS)
-            || self.is(&DELIVERY_NAMES)
+        is_added || self.folded.starts_with("metadata$") || self.has(&TOOLS) || self.is_of(&DELIVERY_WORDS)
     }
 
     /// Whether it may identify an entity, and not a change to one or a delivery.
     pub fn may_be_key(&self, is_feed: bool) -> bool {
-        let is_time = (self.has(&CHANGE_WORDS) || self.has(&CLOCK_WORDS)) && !self.is_like_a_key();
+        let is_time = (self.has(&CHANGE_WORDS) && self.has(&CLOCK_WORDS))
+            || ((self.has(&CHANGE_WORDS) || self.has(&CLOCK_WORDS)) && self.key_rank().is_none());
         !(is_time
             || self.is_operation()
             || self.is_position()
             || self.is_about_delivery()
-            || (is_feed && self.is(&EVENT_NAMES)))
+            || (is_feed && self.is_of(&EVENT_WORDS)))
     }
 }

@@ -36,7 +36,7 @@ struct ChangeColumns<'a> {
 impl<'a> ChangeColumns<'a> {
     fn of(sample: &'a Sample, key: &[ColumnName]) -> Self {
         let free = || sample.columns.iter().filter(|column| !key.contains(&column.name));
-        let operation = free().find(|column| column.words.is_operation() && !column.words.is_flag());
+        let operation = free().find(|column| column.marks_deletions);
         let is_time = |column: &&SampleColumn| {
             let is_epoch = operation.is_some() && column.data_type.is_integer();
             (column.data_type.is_temporal() || is_epoch)
@@ -48,7 +48,9 @@ impl<'a> ChangeColumns<'a> {
             .filter(is_time)
             .min_by_key(|column| (!column.data_type.is_temporal(), !column.name.folded().contains("source")));
         let is_position = |column: &&SampleColumn| {
-            column.words.is_position() && !column.has_nulls && !column.data_type.is_nested()
+            let is_ordered = column.data_type.is_numeric()
+                || (column.words.is_log_position() && !column.data_type.is_nested());
+            column.words.is_position() && !column.has_nulls && is_ordered
         };
         Self {
             operation,
@@ -112,7 +114,7 @@ impl Proposal {
     /// The proposal, or the nearest to it under which a first `apply` takes the sample. A column may only be named like
     /// a time or an operation. `write` gives a proposal's configuration file.
     pub fn tried_on(self, source: &FileSet, write: impl Fn(&Self) -> String) -> Result<Self> {
-        const DOUBTFUL: [&str; 3] = ["time.name_format", "deletes.column", "time.column"];
+        const DOUBTFUL: [&str; 3] = ["time.name_format", "time.column", "deletes.column"];
         let scratch = tempfile::tempdir().map_err(SpillFile::fault)?;
         let try_out = |proposal: &Self| {
             let catalog =
@@ -217,7 +219,7 @@ fn settings(sample: &Sample, key: &[&SampleColumn], changes: &ChangeColumns, fil
         ("columns.valid_to", "valid_to"),
         ("columns.current", "is_current"),
     ] {
-        if sample.column(&ColumnName::new(name)).is_some() {
+        if sample.names.contains(&ColumnName::new(name)) {
             settings.push(Guess::new(
                 setting,
                 format!("scd_{name}"),

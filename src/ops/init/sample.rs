@@ -10,9 +10,9 @@ use parking_lot::Mutex;
 
 use super::names::NameWords;
 use crate::base::{Error, Result, Tuning, memory, nearest};
-use crate::config::Config;
+use crate::config::{Config, DeleteSettings, TableConfig};
 use crate::schema::{ColumnName, Hashing, hash, type_names, types};
-use crate::source::{Guess, OpenDrop, TableKnowledge};
+use crate::source::{Guess, OpenDrop, TableKnowledge, deletes};
 use crate::storage::FileSet;
 
 /// How many cells of the sample are looked at, which bounds the memory that it takes.
@@ -27,10 +27,14 @@ pub struct SampleColumn {
     /// For text, whose type is a guess: why it has this one, if that needs saying.
     pub guess: Option<String>,
     pub has_nulls: bool,
+    /// Whether it is named like an operation, and has only the usual values of one.
+    pub marks_deletions: bool,
     hashes: Vec<u128>,
 }
 
 pub struct Sample {
+    /// Of all its columns, also those without a type.
+    pub names: Vec<ColumnName>,
     pub columns: Vec<SampleColumn>,
     pub rows: usize,
     pub is_whole: bool,
@@ -45,21 +49,39 @@ impl Sample {
         config.key = key.to_vec();
         let guesses = Mutex::new(Vec::new());
         let knowledge = TableKnowledge { guesses: Some(&guesses), ..TableKnowledge::default() };
-        let drop = OpenDrop::knowing(source, &config, Tuning::within(memory::limit() as u64), knowledge)?;
+        let open = |config: &TableConfig| {
+            OpenDrop::knowing(source, config, Tuning::within(memory::limit() as u64), knowledge)
+        };
+        let mut drop = open(&config)?;
+        let nulls =
+            guesses.lock().iter().find(|guess| guess.setting == "csv.nulls").map(|guess| guess.value.clone());
+        if let Some(words) = nulls {
+            config.csv.nulls = words.try_into().ok();
+            drop = open(&config)?;
+        }
         let mut names = drop.names();
         names.retain(|name| {
             key.contains(name)
                 || drop.parts.iter().any(|part| part.column(name).is_some_and(|column| !column.is_incidental))
         });
         let rows = drop.rows().min(MOST_CELLS / names.len().max(1));
-        let columns = names.into_iter().filter_map(|name| SampleColumn::read(&drop, name, rows).transpose());
+        let columns = names
+            .iter()
+            .filter_map(|name| SampleColumn::read(&drop, name, rows, &config.deletes).transpose());
         let (columns, mut guesses) = (columns.collect::<Result<_>>()?, guesses.into_inner());
         // Of the files in a folder, any that is not UTF-8 decides.
         guesses.sort_by_key(|guess| {
             (guess.setting, guess.value.as_str() == Some("utf-8"), guess.value.to_string())
         });
         guesses.dedup_by_key(|guess| guess.setting);
-        Ok(Self { columns, rows, is_whole: rows == drop.rows(), guesses })
+        guesses.extend(date_format(&drop));
+        Ok(Self {
+            names: names.into_iter().cloned().collect(),
+            columns,
+            rows,
+            is_whole: rows == drop.rows(),
+            guesses,
+        })
     }
 
     pub fn column(&self, name: &ColumnName) -> Option<&SampleColumn> {
@@ -91,17 +113,30 @@ impl Sample {
         order: &[&SampleColumn],
         operation: Option<&SampleColumn>,
     ) -> Result<Vec<ColumnName>> {
+        let named_columns = self.columns.iter().filter(|column| column.words.key_rank() == Some(0)).count();
         let can_be_key = |column: &&SampleColumn| {
             let is_code = matches!(column.data_type, DataType::Decimal128(..))
                 && column.guess.is_some()
-                && column.words.is_like_a_key();
+                && column.words.key_rank().is_some();
             let is_exact = column.data_type.is_integer()
                 || matches!(column.data_type, DataType::Utf8 | DataType::Binary | DataType::Decimal128(_, 0));
-            (is_exact || is_code) && !column.has_nulls && column.words.may_be_key(operation.is_some())
+            (is_exact || is_code)
+                && !column.has_nulls
+                && column.words.may_be_key(operation.is_some() || (!order.is_empty() && named_columns > 1))
         };
         // In a small sample almost any column is unique by chance, so names and places count for more.
-        let (named, others): (Vec<&SampleColumn>, Vec<_>) =
-            self.columns.iter().filter(can_be_key).partition(|column| column.words.is_like_a_key());
+        let (counters, free): (Vec<&SampleColumn>, Vec<_>) =
+            self.columns.iter().filter(can_be_key).partition(|column| column.words.is_counter());
+        let (mut named, others): (Vec<&SampleColumn>, Vec<_>) =
+            free.into_iter().partition(|column| column.words.key_rank().is_some());
+        named.sort_by_key(|column| column.words.key_rank());
+        // An order's lines are numbered within it. A number that is unique by itself is the file's.
+        if let Some((first, line)) =
+            named.first().zip(counters.iter().find(|counter| !self.is_unique(&[counter])))
+            && self.is_unique(&[&[*first, *line], order].concat())
+        {
+            return Ok(vec![first.name.clone(), line.name.clone()]);
+        }
         let few: Vec<&SampleColumn> = named.iter().chain(&others).copied().take(6).collect();
         let singles =
             |columns: &[_]| columns.iter().map(|column| vec![*column]).collect::<Vec<Vec<&SampleColumn>>>();
@@ -120,14 +155,16 @@ impl Sample {
                 let inserts = operation.rows_with(&INSERTS);
                 let is_changing = |key: &Vec<&SampleColumn>| is_unique_among(key, inserts.iter().copied());
                 let is_named = |key: &Vec<&SampleColumn>| {
-                    named.is_empty() || key.iter().all(|column| column.words.is_like_a_key())
+                    named.is_empty() || key.iter().all(|column| column.words.key_rank().is_some())
                 };
                 candidates
                     .find(|key| is_named(key) && is_changing(key))
                     .or_else(|| few.first().map(|first| vec![*first]))
             }
             (None, Some(first)) if self.is_unique(&[&[*first], order].concat()) => Some(vec![*first]),
-            _ => candidates.find(|key| self.is_unique(key)),
+            _ => {
+                candidates.find(|key| self.is_unique(key)).or_else(|| named.first().map(|first| vec![*first]))
+            }
         };
         let found = found.ok_or_else(|| {
             Error::usage(
@@ -138,6 +175,24 @@ impl Sample {
     }
 }
 
+/// The order of day and month that the sample shows, and that a later drop may not.
+fn date_format(drop: &OpenDrop) -> Option<Guess> {
+    let dates =
+        drop.parts.iter().flat_map(|part| &part.columns).filter(|column| column.data_type.is_temporal());
+    let orders: HashSet<usize> = dates.filter_map(|column| column.spelling()?.order).collect();
+    let ([first, second], which) = match Vec::from_iter(orders)[..] {
+        [0] => (["%d", "%m"], "day"),
+        [1] => (["%m", "%d"], "month"),
+        _ => return None,
+    };
+    let formats = ["/", ".", "-"].map(|sign| [first, second, "%Y"].join(sign));
+    Some(Guess::new(
+        "csv.date_format",
+        formats.to_vec(),
+        format!("the sample's dates have the {which} first"),
+    ))
+}
+
 fn is_unique_among(columns: &[&SampleColumn], mut rows: impl Iterator<Item = usize>) -> bool {
     let mut seen = HashSet::new();
     rows.all(|row| seen.insert(columns.iter().map(|column| column.hashes[row]).fold(0, u128::wrapping_add)))
@@ -145,21 +200,34 @@ fn is_unique_among(columns: &[&SampleColumn], mut rows: impl Iterator<Item = usi
 
 impl SampleColumn {
     /// `None` for a column without a type.
-    fn read(drop: &OpenDrop, name: &ColumnName, rows: usize) -> Result<Option<Self>> {
+    fn read(
+        drop: &OpenDrop,
+        name: &ColumnName,
+        rows: usize,
+        settings: &DeleteSettings,
+    ) -> Result<Option<Self>> {
         let Some(data_type) = drop.type_of(name).and_then(|found| types::for_delta(found).ok()?) else {
             return Ok(None);
         };
-        let is_text =
-            drop.parts.iter().filter_map(|part| part.column(name)).all(|column| column.spelling().is_some());
-        let guess = is_text.then(String::new);
+        let is_text = drop
+            .parts
+            .iter()
+            .filter_map(|part| part.column(name))
+            .all(|column| column.spelling().is_some() && !column.is_all_null);
+        let (guess, words) = (is_text.then(String::new), NameWords::of(name));
         let mut column = Self {
             name: name.clone(),
-            words: NameWords::of(name),
+            marks_deletions: words.is_operation(),
+            words,
             data_type: data_type.clone(),
             guess,
             has_nulls: false,
             hashes: Vec::new(),
         };
+        // As a key, 345.1 and 345.10 would be two codes.
+        let may_be_code =
+            is_text && matches!(data_type, DataType::Decimal128(..)) && column.words.key_rank().is_some();
+        let data_type = if may_be_code { DataType::Utf8 } else { data_type };
         for group_id in drop.group_ids() {
             if column.hashes.len() >= rows {
                 break;
@@ -172,6 +240,7 @@ impl SampleColumn {
                     (column.data_type, column.guess) =
                         (DataType::Utf8, Some(format!("could be {wanted}. {remedy}")));
                 }
+                column.marks_deletions = column.marks_deletions && deletes::read(&cells, settings).is_ok();
                 column.has_nulls |= cells.logical_null_count() > 0;
                 column.hashes.extend(Hashing::Weighted.sum([(&cells, hash::seed(name))], cells.len()));
             }

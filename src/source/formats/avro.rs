@@ -247,7 +247,7 @@ impl Header {
         let builder = ReaderBuilder::new().with_tz(AvroZone::Utc).with_batch_size(block.records.max(1));
         let mut reader = decoding(AVRO_FILE, || Ok(builder.build(file)))?.map_err(|cause| {
             Error::rejected(format!(
-                "its Avro schema cannot be stored ({cause}). Write records that don't contain their own type"
+                "its Avro schema cannot be stored ({cause}). Write decimals of at most 76 digits, and records that don't contain their own type"
             ))
         })?;
         decoding(AVRO_FILE, || {

@@ -16,7 +16,7 @@ use super::format::DecodedFile;
 use super::places::RowPlaces;
 use super::rows::{Batches, FileRows, GroupDecoder};
 use crate::base::{Error, GroupSize, Result, limits, memory};
-use crate::source::column::{ColumnOrigin, DropColumn};
+use crate::source::column::DropColumn;
 use crate::source::text::Text;
 
 /// What a format has to know of its records to be cut.
@@ -125,11 +125,7 @@ impl Chunks {
             }
         }
         let mut columns = syntax.columns(&findings);
-        for column in &mut columns {
-            if let ColumnOrigin::Text(_, spelling) = &mut column.origin {
-                spelling.is_skimmed = is_skimmed;
-            }
-        }
+        columns.iter_mut().filter(|_| is_skimmed).for_each(|column| context.mark_as_skimmed(column));
         let size = |chunk: &Chunk| {
             let bytes = (chunk.range.end - chunk.range.start) as usize + 4 * chunk.rows * columns.len();
             GroupSize { rows: chunk.rows, bytes }
@@ -181,7 +177,7 @@ impl<S: RecordSyntax> Cutter<'_, S> {
         Ok(cuts.windows(2).map(|pair| pair[0]..pair[1]).collect())
     }
 
-    /// Whether skimming gives what a survey does on the first chunk, and the table fixes that chunk's types.
+    /// Whether skimming gives what a survey does on the first chunk, and the file's ends settle its types.
     fn may_skim(&self, guessed: &[Range<u64>], context: &ReadContext) -> Result<bool> {
         let [first, _, .., last] = guessed else { return Ok(false) };
         let (Ok(mut head), Ok(tail)) =

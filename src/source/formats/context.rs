@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 use crate::base::{SpillBudget, Tuning};
 use crate::config::TableConfig;
 use crate::schema::{ColumnName, FieldChanges, types};
-use crate::source::column::DropColumn;
+use crate::source::column::{ColumnOrigin, DropColumn};
+use crate::source::text::Proofs;
 
 pub struct ReadContext<'a> {
     pub config: &'a TableConfig,
@@ -25,7 +26,7 @@ pub struct ReadContext<'a> {
 pub struct TableKnowledge<'a> {
     /// The columns whose types no drop can change.
     pub fixed_columns: Option<&'a Fields>,
-    /// With this, a large text file is skimmed if the table fixes its types: only its first and last rows are
+    /// With this, a large text file may be skimmed: only its first and last rows are
     /// looked at before it is read. The flag is then set. Should the other rows turn out otherwise, the drop is
     /// rejected, and has to be opened again without this.
     pub skims: Option<&'a AtomicBool>,
@@ -59,29 +60,55 @@ impl ReadContext<'_> {
         !self.config.exclude.contains(&name) && self.config.deletes.column != Some(name)
     }
 
+    /// The type that the table or the settings give a column of text, by the file's name for it.
+    fn wanted_type(&self, name: &ColumnName) -> Option<&DataType> {
+        let name = self.config.renamed(name.clone());
+        self.fixed_type(&name).or(self.config.type_for(&name, true))
+    }
+
+    pub fn proofs<'c>(&self, columns: impl IntoIterator<Item = &'c DropColumn>) -> Proofs {
+        let mut proofs = Proofs::default();
+        for column in columns {
+            column.spelling().inspect(|spelling| {
+                proofs.add(spelling, self.wanted_type(&column.name), self.is_stored(&column.name))
+            });
+        }
+        proofs
+    }
+
     /// Whether the fields within a column's values make no difference to the table's columns.
     pub fn is_opaque(&self, name: &ColumnName) -> bool {
-        let renamed = self.config.renamed(name.clone());
-        let is_whole = matches!(
-            self.fixed_type(&renamed).or(self.config.type_for(&renamed, true)),
-            Some(DataType::Utf8 | DataType::Map(..))
-        );
+        let is_whole = matches!(self.wanted_type(name), Some(DataType::Utf8 | DataType::Map(..)));
         (is_whole || !self.is_stored(name)) && !self.config.lifts_from(name)
     }
 
-    /// Whether a file may be skimmed, given the columns of its first and last rows.
+    /// Whether a file may be skimmed, given the columns of its first and last rows. Each must have a type that the table or the
+    /// settings fix, or else one that its other cells can only confirm or fail to convert to.
     pub fn may_skim(&self, columns: &[DropColumn]) -> bool {
-        let is_fixed = |column: &DropColumn| {
-            let Some(fixed) = self.fixed_type(&self.config.renamed(column.name.clone())) else {
-                return !self.is_stored(&column.name);
+        let is_settled = |column: &DropColumn| {
+            let Some(profile) = column.spelling().map(|spelling| &spelling.profile.scalars) else {
+                return false;
             };
-            let has_soft_nulls =
-                column.spelling().is_some_and(|spelling| !spelling.profile.scalars.soft_nulls.is_empty());
             let arriving = types::for_delta(&column.data_type).ok().flatten().unwrap_or(DataType::Null);
-            (*fixed == DataType::Utf8 || !has_soft_nulls)
-                && types::extend(fixed, &arriving, "", &mut FieldChanges::default()) == *fixed
+            match self.wanted_type(&column.name) {
+                _ if !self.is_stored(&column.name) => true,
+                Some(DataType::Utf8) => true,
+                Some(wanted) => {
+                    profile.soft_nulls.is_empty()
+                        && types::extend(wanted, &arriving, "", &mut FieldChanges::default()) == *wanted
+                }
+                None => !arriving.is_nested() && profile.is_plain(&arriving),
+            }
         };
-        columns.iter().all(|column| is_fixed(column) && !self.config.lifts_from(&column.name))
+        columns.iter().all(|column| is_settled(column) && !self.config.lifts_from(&column.name))
+    }
+
+    /// Notes that a column's profile is only that of its file's ends.
+    pub fn mark_as_skimmed(&self, column: &mut DropColumn) {
+        let is_guessed = self.wanted_type(&column.name).is_none() && self.is_stored(&column.name);
+        if let ColumnOrigin::Text(_, spelling) = &mut column.origin {
+            (spelling.is_skimmed, spelling.is_guessed) = (true, is_guessed);
+        }
     }
 
     /// Returns false if guessing is not allowed.

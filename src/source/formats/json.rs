@@ -121,6 +121,9 @@ impl RecordSyntax for JsonRecords<'_> {
                 Err(ShapeFault::Syntax(error)) if !is_unfinished(&error.error_type) => {
                     let problem = match error.error_type {
                         JiterErrorType::WrongType { .. } => "it is no object".to_owned(),
+                        JiterErrorType::JsonError(JsonErrorType::RecursionLimitExceeded) => {
+                            format!("it nests more than {} levels deep, the limit", limits::NESTING)
+                        }
                         JiterErrorType::JsonError(problem) => format!(
                             "it is not valid JSON ({problem}, after {})",
                             counted(error.index, "byte")

@@ -7,7 +7,7 @@ mod compression;
 mod context;
 mod csv;
 mod encoding;
-pub mod format;
+mod format;
 mod json;
 mod list;
 pub mod pandas;

@@ -2,8 +2,8 @@
 
 use std::sync::LazyLock;
 
-use chrono::format::{Fixed, Item, Numeric, Parsed, StrftimeItems, parse_and_remainder};
-use chrono::{DateTime, FixedOffset, NaiveDate, NaiveDateTime, NaiveTime, Offset, TimeZone};
+use chrono::format::{Fixed, Item, Numeric, Pad, Parsed, StrftimeItems, parse_and_remainder};
+use chrono::{DateTime, Datelike, FixedOffset, NaiveDate, NaiveDateTime, NaiveTime, Offset, TimeZone};
 use chrono_tz::Tz;
 
 use crate::config::CsvSettings;
@@ -30,8 +30,8 @@ pub struct Moment {
     pub offset: Option<FixedOffset>,
     /// Whether `csv.date_format` read it.
     pub is_configured: bool,
-    /// Whether the offset comes from a name that `csv.date_format` read. A column without a zone takes its wall-clock time.
-    pub has_named_zone: bool,
+    /// Whether `csv.date_format` read a name of UTC, such as the Z in the format. A column without a zone takes that too.
+    pub is_named_utc: bool,
 }
 
 fn first_match<'a, T>(
@@ -59,7 +59,8 @@ fn date<'a>(text: &'a str, formats: &[Vec<Item>], year_is_first: bool) -> Option
 fn by_format<'a>(mut text: &'a str, format: &[Item]) -> Option<(Parsed, Option<&'a str>, &'a str)> {
     let (mut parsed, mut zone_name) = (Parsed::new(), None);
     let length_of = |text: &str, is_part: fn(&u8) -> bool| text.bytes().take_while(is_part).count();
-    for item in format {
+    let is_number = |at: usize| matches!(format.get(at), Some(Item::Numeric(..)));
+    for (at, item) in format.iter().enumerate() {
         let length = match item {
             Item::Numeric(Numeric::Nanosecond, _) => {
                 let digits = length_of(text, u8::is_ascii_digit);
@@ -74,6 +75,12 @@ fn by_format<'a>(mut text: &'a str, format: &[Item]) -> Option<(Parsed, Option<&
         let (read, rest) = text.split_at(length);
         match item {
             Item::Numeric(Numeric::Year | Numeric::IsoYear, _) if read.trim().len() != 4 => return None,
+            // With nothing between two numbers, only their widths say where one ends.
+            Item::Numeric(_, Pad::Zero)
+                if read.len() == 1 && (is_number(at + 1) || is_number(at.wrapping_sub(1))) =>
+            {
+                return None;
+            }
             Item::OwnedLiteral(name) if UTC_NAMES.contains(&&**name) => zone_name = Some(read),
             _ => {}
         }
@@ -126,7 +133,7 @@ impl Moment {
     }
 
     pub fn of(date: NaiveDate) -> Self {
-        Self { dates: [Some(date); 2], time: None, offset: None, is_configured: false, has_named_zone: false }
+        Self { dates: [Some(date); 2], time: None, offset: None, is_configured: false, is_named_utc: false }
     }
 
     /// ISO 8601 as programs write it, read without the cost of a format.
@@ -178,17 +185,19 @@ impl Moment {
         let local = parsed
             .to_naive_datetime_with_offset(parsed.offset().unwrap_or(0))
             .ok()
-            .filter(|_| rest.is_empty())?;
+            .filter(|local| rest.is_empty() && local.year() <= 9999)?;
         let offset = match (parsed.to_fixed_offset().ok(), zone_name) {
             (None, Some(name)) => Some(named_offset(name, local, zone)?),
             (offset, _) => offset,
         };
-        let has_named_zone = parsed.offset().is_none() && offset.is_some();
+        let is_named_utc =
+            parsed.offset().is_none() && zone_name.is_some_and(|name| UTC_NAMES.contains(&name));
         Some(Self {
             time: Some(local.time()),
             offset,
-            is_configured: true,
-            has_named_zone,
+            // Any integer would pass for seconds since 1970.
+            is_configured: parsed.timestamp().is_none(),
+            is_named_utc,
             ..Self::of(local.date())
         })
     }
@@ -255,6 +264,8 @@ mod tests {
             ("%d/%m/%Y %R %Z", "25/10/2026 02:30 CEST", Some("2026-10-25 02:30:00 +02:00")),
             ("%d/%m/%Y %R %Z", "20/02/2026 10:00 PST", None),
             ("%Y%m%dT%H%M%SZ", "20260220T100000Z", Some("2026-02-20 10:00:00 +00:00")),
+            ("%Y%m%d", "2026111", None),
+            ("%s", "1771581600000", None),
             ("%s", "1771581600", Some("2026-02-20 10:00:00 +00:00")),
         ] {
             assert_eq!(read(format, text).as_deref(), expected, "{text} as {format}");

@@ -131,7 +131,11 @@ impl<'a> Number<'a> {
     pub fn is_rounded(&self) -> bool {
         let is_beyond_doubles = || self.scaled(0).is_none_or(|whole| whole.abs() >= EXACT_DOUBLES);
         let Some(exponent) = self.exponent else {
-            return self.fraction == "0" && self.magnitude() == 16 && is_beyond_doubles();
+            let is_a_double = |whole: i128| {
+                whole as f64 as i128 == whole || (whole as f64).to_string() == whole.to_string()
+            };
+            return self.fraction == "0"
+                && self.scaled(0).is_some_and(|whole| whole.abs() >= EXACT_DOUBLES && is_a_double(whole));
         };
         let (written, magnitude) = (self.significant_digits(), self.magnitude());
         let adds_zeros = i64::from(exponent) > self.fraction.len() as i64 && written > 0;
@@ -143,6 +147,12 @@ impl<'a> Number<'a> {
             ExponentStyle::Java => magnitude > 15,
             ExponentStyle::Bare => false,
         }
+    }
+
+    /// Whether it is rounded, and likelier an identifier than a round amount or a measurement.
+    pub fn is_cut_identifier(&self) -> bool {
+        let zeros = self.fraction.len() - self.fraction.trim_end_matches('0').len();
+        self.is_rounded() && (8..=21).contains(&self.magnitude()) && self.significant_digits() - zeros > 2
     }
 
     /// The number times ten to the `scale`, if that is whole and fits.
@@ -216,6 +226,7 @@ mod tests {
             "4.00123E15",
             "9.007199254740992E15",
             "9007199254740992.0",
+            "1234567890123456768.0",
         ] {
             assert!(is_rounded(text), "{text}");
         }

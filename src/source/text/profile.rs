@@ -16,9 +16,6 @@ const DOUBLE_DIGITS: usize = 15;
 /// More places than money has. Such numbers are measurements, whose places vary from drop to drop.
 const MEASURED_PLACES: usize = 9;
 
-/// A number with more digits than this is a measurement, and no identifier.
-const LONGEST_IDENTIFIER: i64 = 21;
-
 /// What decides a column's type, beside its cells.
 #[derive(Clone, Copy)]
 pub struct TypeRules {
@@ -65,8 +62,10 @@ pub struct ScalarProfile {
     /// The only decimal mark that reads the first cell for which they differ.
     first_mark: Option<u8>,
     calendar: Option<DateProfile>,
-    /// Each unquoted [soft NULL](words::soft_null), with the first row that has it.
-    pub soft_nulls: Vec<(&'static str, usize)>,
+    /// Each unquoted [soft NULL](words::is_soft_null), with the first row that has it.
+    pub soft_nulls: Vec<(String, usize)>,
+    /// How many cells are labels of totals, as long as the others are not text.
+    pub totals: usize,
 }
 
 impl Default for ScalarProfile {
@@ -80,6 +79,7 @@ impl Default for ScalarProfile {
             first_mark: None,
             calendar: Some(DateProfile::default()),
             soft_nulls: Vec::new(),
+            totals: 0,
         }
     }
 }
@@ -119,21 +119,25 @@ impl ScalarProfile {
     #[inline(never)]
     fn add_any(&mut self, cell: &Scalar, row: Option<usize>, settings: &CsvSettings) {
         let text = cell.text.trim();
-        if let Some(word) = words::soft_null(text).filter(|_| settings.nulls.is_none() && !cell.is_bare) {
+        if settings.nulls.is_none() && !cell.is_bare && words::is_soft_null(text) {
             self.has_words = true;
-            if self.soft_nulls.iter().all(|(known, _)| *known != word) {
-                self.soft_nulls.extend(row.map(|row| (word, row)));
-            }
+            row.inspect(|row| self.note_soft_null(text, *row));
             return;
         }
         if self.is_text() {
             return;
         }
         self.has_bare |= cell.is_bare;
-        let is_word =
-            || words::is_null(text, settings) || words::is_total(text) || dates::infinity(text).is_some();
+        let is_word = || {
+            words::is_null(text, settings)
+                || words::is_total(text)
+                || words::is_spreadsheet_error(text)
+                || words::is_overflow(text)
+                || dates::infinity(text).is_some()
+        };
         if !text.starts_with(|first: char| first.is_ascii_digit()) && !cell.is_bare && is_word() {
             self.has_words |= !text.is_empty() || cell.text.is_empty();
+            self.totals += usize::from(words::is_total(text));
             // Infinity is a float or a time, whichever the other cells are.
             self.numbers.iter_mut().flatten().for_each(|numbers| numbers.is_float |= is_non_finite(text));
             return;
@@ -155,6 +159,13 @@ impl ScalarProfile {
         }
     }
 
+    fn note_soft_null(&mut self, word: &str, row: usize) {
+        const MOST_WORDS: usize = 32;
+        if self.soft_nulls.len() < MOST_WORDS && self.soft_nulls.iter().all(|(known, _)| known != word) {
+            self.soft_nulls.push((word.to_owned(), row));
+        }
+    }
+
     fn note_first_mark(&mut self) {
         self.first_mark = self.first_mark.or(match self.numbers {
             [Some(_), None] => Some(MARKS[0]),
@@ -172,11 +183,8 @@ impl ScalarProfile {
         self.numbers = [0, 1].map(|mark| Some(self.numbers[mark]?.and(later.numbers[mark]?)));
         self.first_mark = self.first_mark.or(later.first_mark);
         self.calendar = self.calendar.zip(later.calendar).and_then(|(own, later)| own.and(later));
-        for (word, row) in later.soft_nulls {
-            if self.soft_nulls.iter().all(|(known, _)| *known != word) {
-                self.soft_nulls.push((word, rows_before + row));
-            }
-        }
+        self.totals += later.totals;
+        later.soft_nulls.iter().for_each(|(word, row)| self.note_soft_null(word, rows_before + row));
     }
 
     pub fn is_empty(&self) -> bool {
@@ -190,6 +198,34 @@ impl ScalarProfile {
 
     fn is_text(&self) -> bool {
         !self.is_boolean && self.calendar.is_none() && self.numbers.iter().all(Option::is_none)
+    }
+
+    /// Whether it is text only for lack of anything but words such as `NA`.
+    pub fn has_only_words(&self) -> bool {
+        self.has_words && !self.has_values
+    }
+
+    /// Whether its cells have `found` as their type, and further plain cells of that type could not change that.
+    pub fn is_plain(&self, found: &DataType) -> bool {
+        let numbers = || self.numbers.iter().flatten();
+        match found {
+            DataType::Utf8 => {
+                !self.is_boolean && self.calendar.is_none() && numbers().all(|numbers| numbers.is_padded)
+            }
+            _ if self.has_words
+                || numbers().any(|numbers| numbers.is_grouped || numbers.places >= MEASURED_PLACES) =>
+            {
+                false
+            }
+            DataType::Date32 | DataType::Timestamp(..) => {
+                self.proven_order().is_none() && self.calendar.is_some_and(|calendar| !calendar.is_configured)
+            }
+            _ => !matches!(found, DataType::Null | DataType::Float64),
+        }
+    }
+
+    pub fn has_cut_numbers(&self) -> bool {
+        self.numbers.iter().flatten().any(|numbers| numbers.has_rounded)
     }
 
     pub fn has_bare(&self) -> bool {
@@ -279,7 +315,7 @@ impl NumberProfile {
             self.is_float = true;
             return is_non_finite(text);
         };
-        if number.is_rounded() && number.magnitude() <= LONGEST_IDENTIFIER {
+        if number.is_cut_identifier() {
             self.has_rounded = true;
             return true;
         }

@@ -33,6 +33,8 @@ pub struct Spelling {
     pub profile: Arc<ValueProfile>,
     /// Whether the profile is only that of the file's first and last rows.
     pub is_skimmed: bool,
+    /// Whether those rows alone gave the column its type. Any cell that is not plainly of that type is then refused.
+    pub is_guessed: bool,
     pub is_key: bool,
     pub mark: Option<u8>,
     /// A position in [`Moment::dates`].
@@ -49,13 +51,21 @@ pub struct Proofs {
 }
 
 impl Proofs {
-    pub fn of<'a>(columns: impl Iterator<Item = &'a Spelling>) -> Self {
-        let mut proofs = Self::default();
-        for profile in columns.flat_map(|spelling| spelling.profile.leaves()) {
-            proofs.marks.extend(profile.proven_mark());
-            proofs.orders.extend(profile.proven_order());
+    /// Takes in a column, and the type that the table or the settings give it.
+    pub fn add(&mut self, column: &Spelling, wanted: Option<&DataType>, is_stored: bool) {
+        for profile in column.profile.leaves().into_iter().filter(|_| wanted != Some(&DataType::Utf8)) {
+            let mark = if wanted.is_some_and(DataType::is_numeric) {
+                profile.own_mark()
+            } else {
+                profile.proven_mark()
+            };
+            match mark {
+                // What is left out may be no number at all, so it only casts doubt on the usual mark.
+                Some(b',') if !is_stored => self.marks.extend(MARKS),
+                _ => self.marks.extend(mark.filter(|_| is_stored)),
+            }
+            self.orders.extend(profile.proven_order());
         }
-        proofs
     }
 }
 
@@ -82,6 +92,7 @@ impl Spelling {
             notation,
             profile: profile.into(),
             is_skimmed: false,
+            is_guessed: false,
             is_key: false,
             mark,
             order,

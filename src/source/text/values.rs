@@ -16,7 +16,7 @@ use super::dates::{self, Moment};
 use super::literals::{self, Scalar};
 use super::numbers::{Number, PlainNumber, is_non_finite};
 use super::profile::MARKS;
-use super::spelling::Spelling;
+use super::spelling::{Notation, Spelling};
 use super::words;
 use crate::base::Result;
 use crate::schema::{BadValue, TimeAxis, TimeType, WHICH_HOUR};
@@ -31,9 +31,8 @@ const WHICH_ORDER: &str =
 const WHICH_FORMAT: &str = "Correct it, or describe all of it in `csv.date_format`, such as \"%d/%m/%y %I:%M %p\". A zone's name needs `csv.zone`";
 const WHICH_ZONE: &str = "It has no time zone: set `csv.zone`, such as \"UTC\"";
 const WHICH_WORDS: &str = "Correct it, or list the spellings in `csv.true_values` and `csv.false_values`";
-const LOST_DIGITS: &str = "A spreadsheet or a float has cut off its last digits. Export the column again with all its digits, as text if need be";
-const NO_TOTALS: &str =
-    "Remove the rows of totals. If it is a value, give a new column the type \"string\" in `types`";
+const LOST_DIGITS: &str = "A spreadsheet or a float has cut off its last digits. Export the column again with all its digits, as text if need be. If it holds measurements, `types` can make a new column a double";
+const NO_TOTALS: &str = "Remove the rows of totals. If it is a value, `types` can make a new column a string";
 
 /// The error is a remedy, if there is a particular one.
 type Parsed<T> = Result<T, Option<&'static str>>;
@@ -163,12 +162,20 @@ impl ScalarReader<'_> {
         let text = whole.text.trim();
         // Among floats NaN is a value, as every writer that tells it from NULL spells it.
         let is_soft_null = self.settings.nulls.is_none()
-            && words::soft_null(text).is_some()
+            && words::is_soft_null(text)
             && !(to.is_floating() && is_non_finite(text));
         match is_soft_null {
             // Only the whole file shows whether the word is also text somewhere.
             true if self.is_skimmed => Err(None),
             _ if is_soft_null || words::is_null(text, &self.settings) => Ok(None),
+            _ if self.is_guessed
+                && !to.is_floating()
+                && !(to.is_temporal()
+                    && Moment::iso(text)
+                        .is_some_and(|moment| moment.time.is_none() || *to != DataType::Date32)) =>
+            {
+                Err(None)
+            }
             _ => read(&Scalar { text: text.into(), is_bare: whole.is_bare })
                 .map(Some)
                 .map_err(|remedy| if words::is_total(text) { Some(NO_TOTALS) } else { remedy }),
@@ -185,7 +192,9 @@ impl ScalarReader<'_> {
     }
 
     fn texts(&self, column: &ArrayRef) -> Result<ArrayRef, BadValue> {
-        let holds_identifiers = self.is_key || self.profile.scalars.is_identifier();
+        let profile = &self.profile.scalars;
+        let holds_identifiers =
+            self.is_key || profile.is_identifier() || (self.is_skimmed && profile.is_empty());
         if !self.notation.has_literals() && !holds_identifiers {
             return Ok(column.clone());
         }
@@ -196,13 +205,23 @@ impl ScalarReader<'_> {
                 continue;
             }
             let refused =
-                |remedy| BadValue::at(column, row, "the text that the source has").with_remedy(remedy);
+                |remedy| BadValue::at(column, row, "a value that can be stored").with_remedy(remedy);
             match text.map(|text| self.scalar(text)).transpose().map_err(refused)?.flatten() {
                 Some(cell) if cell.is_bare && cell.text.starts_with(['{', '[']) => {
                     texts.push(&literals::compact(&cell.text))
                 }
                 Some(cell) if (holds_identifiers || cell.is_bare) && is_cut_identifier(&cell) => {
                     return Err(refused(Some(LOST_DIGITS)));
+                }
+                Some(cell)
+                    if self.is_key
+                        && self.notation != Notation::Json
+                        && (words::is_surely_total(&cell.text)
+                            || words::is_spreadsheet_error(&cell.text)) =>
+                {
+                    return Err(refused(Some(
+                        "It is no key. Remove the rows of totals, and mend the formulas that fail",
+                    )));
                 }
                 cell => texts.push_option(cell.as_ref().map(|cell| &*cell.text)),
             }
@@ -249,7 +268,8 @@ impl ScalarReader<'_> {
         }
         match MARKS.map(|mark| Number::read(text, mark)) {
             [Some(_), Some(_)] => Err(Some(WHICH_MARK)),
-            [point, comma] => point.or(comma).ok_or(None),
+            // Only the whole file shows whether the column has both marks.
+            [point, comma] => point.or(comma.filter(|_| !self.is_skimmed)).ok_or(None),
         }
     }
 
@@ -257,11 +277,12 @@ impl ScalarReader<'_> {
         Some(self.number(cell)?).filter(|number| !number.is_rounded()).ok_or(Some(LOST_DIGITS))
     }
 
-    /// Refuses leading zeros, since 007 would come out as 7.
+    /// Refuses leading zeros, since 007 would come out as 7, and a key such as 12E3, which is a code.
     fn integer<T: TryFrom<i128>>(&self, cell: &Scalar) -> Parsed<T> {
         let number = self.exact(cell)?;
-        let loses_zeros = number.is_padded && cell.text.starts_with('0');
-        number.scaled(0).filter(|_| !loses_zeros).and_then(|whole| whole.try_into().ok()).ok_or(None)
+        let is_code =
+            number.is_padded && (cell.text.starts_with('0') || (self.is_key && number.exponent.is_some()));
+        number.scaled(0).filter(|_| !is_code).and_then(|whole| whole.try_into().ok()).ok_or(None)
     }
 
     /// Both the digits and the power of ten are exact as doubles, so their quotient is rounded as it should be.
@@ -327,7 +348,7 @@ impl ScalarReader<'_> {
         let (date, moment) = self.moment(cell)?;
         let local = date.and_time(moment.time.unwrap_or(NaiveTime::MIN));
         match (moment.offset, is_zoned) {
-            (Some(_), false) if !moment.has_named_zone => {
+            (Some(_), false) if !moment.is_named_utc => {
                 Err(Some("The column holds times without a zone. Remove the zone from the value"))
             }
             (_, false) => Ok(local.and_utc().timestamp_micros()),
@@ -347,6 +368,6 @@ impl ScalarReader<'_> {
 fn is_cut_identifier(cell: &Scalar) -> bool {
     let read =
         |mark| if cell.is_bare { Number::read_bare(&cell.text) } else { Number::read(&cell.text, mark) };
-    matches!(cell.text.as_bytes(), [.., b'E', b'+', _, _])
-        && MARKS.into_iter().filter_map(read).any(|number| number.is_rounded())
+    matches!(cell.text.as_bytes(), [.., b'E' | b'e', b'+', _, _] | [.., b'.', b'0'])
+        && MARKS.into_iter().filter_map(read).any(|number| number.is_cut_identifier())
 }

@@ -8,32 +8,54 @@ pub const NULLS: [&str; 4] = ["", "NULL", "null", "\\N"];
 /// NULL among numbers, dates and booleans, but text among text: NA is also Namibia.
 const MISSING: [&str; 9] = ["NA", "N/A", "n/a", "#N/A", "<NA>", "None", "nan", "NaN", "NaT"];
 
-/// What a spreadsheet shows for a formula that failed. They count as [`MISSING`] does.
-#[rustfmt::skip]
-const ERRORS: [&str; 20] = [
-    "#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!", "#SPILL!", "#CALC!", "#FIELD!", "#BLOCKED!", "#ERROR!",
-    "#NV", "#WERT!", "#BEZUG!", "#ZAHL!", "#VALEUR!", "#NOM?", "#NOMBRE!", "Err:502", "Err:508",
-];
-
 #[rustfmt::skip]
 const TOTALS: [&str; 16] = [
     "total", "totals", "grand total", "subtotal", "sub total", "sum", "summe", "gesamt", "gesamtergebnis", "totaal",
     "totale", "totalt", "total général", "total general", "合計", "合计",
 ];
 
-/// The word, if the text is NULL in any column but one of text.
-#[inline]
-pub fn soft_null(text: &str) -> Option<&'static str> {
-    let may_be = text.len() < 10 && matches!(text.as_bytes(), [b'N' | b'n' | b'#' | b'<' | b'E', ..]);
-    may_be.then(|| MISSING.iter().chain(&ERRORS).find(|word| **word == text).copied()).flatten()
+/// Whether the text is NULL in any column but one of text, unless `csv.nulls` is set.
+pub fn is_soft_null(text: &str) -> bool {
+    MISSING.contains(&text) || is_spreadsheet_error(text)
 }
 
-pub fn is_spreadsheet_error(word: &str) -> bool {
-    ERRORS.contains(&word)
+/// What a spreadsheet shows for a formula that failed, in any language: `#DIV/0!`, `#NOM?`, `#NV`, `Err:502`.
+pub fn is_spreadsheet_error(text: &str) -> bool {
+    let is_shouted = |name: &str| {
+        name.len() < 14
+            && name.contains(char::is_uppercase)
+            && !name.contains(|letter: char| letter.is_lowercase() || letter == ' ')
+    };
+    match (text.strip_prefix('#'), text.strip_prefix("Err:")) {
+        (Some(name), _) => name == "NV" || name.strip_suffix(['!', '?']).is_some_and(is_shouted),
+        (_, Some(number)) => number.len() == 3 && number.parse::<u16>().is_ok(),
+        _ => false,
+    }
 }
 
+/// What a spreadsheet shows for a number in a column that is too narrow for it.
+pub fn is_overflow(text: &str) -> bool {
+    text.len() > 2 && text.bytes().all(|byte| byte == b'#')
+}
+
+/// Such as "Total", "Sum:" or "Total (3 rows)".
 pub fn is_total(text: &str) -> bool {
-    text.len() < 20 && TOTALS.contains(&text.trim().trim_end_matches(':').to_lowercase().as_str())
+    let label = text.split([':', '(']).next().unwrap_or(text).trim();
+    label.len() < 16 && TOTALS.contains(&label.to_lowercase().as_str())
+}
+
+/// A label that, unlike "Total", is nobody's name.
+#[inline]
+pub fn is_surely_total(text: &str) -> bool {
+    ["subtotal", "grand total", "gesamtergebnis"].iter().any(|label| label.eq_ignore_ascii_case(text))
+}
+
+/// The line with which `psql` and `sqlcmd` end: "(3 rows)" or "(3 rows affected)".
+pub fn is_row_count(text: &str) -> bool {
+    let words = text.trim().strip_prefix('(').and_then(|text| text.strip_suffix(')')?.split_once(' '));
+    words.is_some_and(|(count, noun)| {
+        count.parse::<u64>().is_ok() && ["row", "rows"].contains(&noun.trim_end_matches(" affected"))
+    })
 }
 
 /// Whether a cell is NULL in a column that is not text, even in quotes.

@@ -8,7 +8,7 @@ use super::syntax::CsvSyntax;
 use crate::base::{Error, Result, counted};
 use crate::config::{CsvDialect, CsvSettings};
 use crate::schema::ColumnName;
-use crate::source::text::NULLS;
+use crate::source::text::{NULLS, words};
 
 pub struct CsvLayout {
     pub syntax: CsvSyntax,
@@ -43,8 +43,9 @@ impl CsvLayout {
             syntax.dialect.map_or(is_all_quoted(&head), |dialect| dialect == CsvDialect::Redshift);
         let usual = syntax.dialect.map_or(NULLS.to_vec(), |dialect| vec![CsvSyntax::null_word(dialect)]);
         let nulls = settings.nulls.clone().unwrap_or_else(|| usual.into_iter().map(str::to_owned).collect());
-        let mut is_suspect: [bool; 256] =
-            std::array::from_fn(|byte| !(byte as u8).is_ascii_graphic() || b"-=+\\".contains(&(byte as u8)));
+        let mut is_suspect: [bool; 256] = std::array::from_fn(|byte| {
+            !(byte as u8).is_ascii_graphic() || b"-=+_:.(".contains(&(byte as u8))
+        });
         names
             .iter()
             .filter_map(|name| name.as_str().bytes().next())
@@ -153,11 +154,13 @@ impl CsvLayout {
         Ok(())
     }
 
-    /// Whether a record is no row: it is blank, a rule, or the header of a file that was joined on.
+    /// Whether a record is no row: it is blank, a rule, a count of the rows, or the header of a file that was joined on.
     fn is_decoration(&self, record: &CsvReader) -> Result<bool> {
         // `pg_dump` ends a table's rows with `\.`.
         let is_end = self.syntax.dialect == Some(CsvDialect::Postgres) && record.cells().eq([(".", true)]);
-        if is_end || record.is_blank() || self.is_rule(record) {
+        let is_count = record.len() == 1
+            && record.cells().all(|(text, is_quoted)| !is_quoted && words::is_row_count(text));
+        if is_end || is_count || record.is_blank() || self.is_rule(record) {
             return Ok(true);
         }
         let texts = || record.texts().map(|text| text.trim_start_matches('\u{feff}').trim());
@@ -179,11 +182,12 @@ impl CsvLayout {
 
     /// A lone dash in every cell is a row of unknown values, unless each column's name is that short.
     fn is_rule(&self, record: &CsvReader) -> bool {
-        let is_line =
-            |(text, is_quoted): (&str, bool)| !is_quoted && text.bytes().all(|byte| b"-=+ ".contains(&byte));
+        let is_line = |(text, is_quoted): (&str, bool)| {
+            (!is_quoted || self.quotes_text) && text.bytes().all(|byte| b"-=+_: ".contains(&byte))
+        };
         let underlines = |(text, name): (&str, &ColumnName)| text.trim().len() >= name.as_str().len().min(2);
         record.cells().all(is_line)
             && record.texts().zip(&self.names).all(underlines)
-            && record.texts().any(|text| text.contains(['-', '=']))
+            && record.texts().any(|text| text.contains(['-', '=', '_']))
     }
 }

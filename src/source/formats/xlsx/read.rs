@@ -139,10 +139,11 @@ fn choose_sheet(book: &mut Xlsx<BlobReader>, context: &ReadContext) -> Result<Op
     if filled.iter().any(|(.., names_key)| *names_key) {
         filled.retain(|(.., names_key)| *names_key);
     }
+    if filled.iter().any(|(sheet, ..)| sheet.visible == SheetVisible::Visible) {
+        filled.retain(|(sheet, ..)| sheet.visible == SheetVisible::Visible);
+    }
     if has_several && context.knowledge.guesses.is_some() {
-        filled.sort_by_key(|(sheet, header, _)| {
-            (sheet.visible != SheetVisible::Visible, header.cells.len() < 2)
-        });
+        filled.sort_by_key(|(_, header, _)| header.cells.len() < 2);
         filled.truncate(1);
         context.guess(
             "xlsx.sheet",
