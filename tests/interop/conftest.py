@@ -2,7 +2,10 @@
 
 import json
 import os
+import shutil
+import socket
 import subprocess
+import tempfile
 from pathlib import Path
 
 import pyarrow as pa
@@ -69,3 +72,29 @@ def spark(tmp_path_factory):
     session = configure_spark_with_delta_pip(builder, [f"org.apache.spark:spark-avro_2.13:{__version__}"]).getOrCreate()
     yield session
     session.stop()
+
+
+@pytest.fixture(scope="module")
+def postgres():
+    """Runs SQL on a server of its own, and returns the output. It also listens on loopback, for Debezium."""
+    programs = max(Path("/usr/lib/postgresql").glob("*/bin/initdb")).parent
+    # The server refuses to run as root, and its user cannot enter pytest's folders.
+    user = {"user": "postgres", "group": "postgres"} if os.geteuid() == 0 else {}
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    with tempfile.TemporaryDirectory() as folder:
+        if user:
+            shutil.chown(folder, **user)
+
+        def run(program, *args, **more):
+            command, environment = [programs / program, *args], {"PGDATA": f"{folder}/data", "PGTZ": "Asia/Kolkata"}
+            done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, timeout=60, **user, **more)
+            assert done.returncode == 0, done.stderr.decode()
+            return done.stdout
+
+        run("initdb", "--no-sync", "--auth=trust", "--encoding=UTF8", "--locale=C", "--username=test")
+        options = f"-k {folder} -h 127.0.0.1 -p {port} -c fsync=off -c wal_level=logical"
+        run("pg_ctl", "start", "--log=log", f"--options={options}")
+        client = ["psql", "-XqAt", "--set=ON_ERROR_STOP=1", f"host={folder} port={port} user=test dbname=postgres"]
+        yield lambda sql: run(*client, input=sql.encode())
+        run("pg_ctl", "stop", "--mode=immediate")

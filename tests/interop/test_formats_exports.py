@@ -1,11 +1,6 @@
 """Drops that Spark and PostgreSQL export."""
 
-import os
-import shutil
-import subprocess
-import tempfile
 from datetime import UTC, date, datetime
-from pathlib import Path
 
 import pyarrow as pa
 import pytest
@@ -95,29 +90,6 @@ def test_old_dates_keep_the_day_that_they_have_in_spark(project, spark, form, ca
     assert stored(project).to_pylist() == [
         {"id": 1, "day": date(1, 1, 1), "moment": noon.replace(tzinfo=UTC), "local": noon, "days": [date(1500, 3, 1)]}
     ]
-
-
-@pytest.fixture(scope="module")
-def postgres():
-    """Runs SQL on a server of its own, which listens only on a socket in its folder, and returns the output."""
-    programs = max(Path("/usr/lib/postgresql").glob("*/bin/initdb")).parent
-    # The server refuses to run as root, and its user cannot enter pytest's folders.
-    user = {"user": "postgres", "group": "postgres"} if os.geteuid() == 0 else {}
-    with tempfile.TemporaryDirectory() as folder:
-        if user:
-            shutil.chown(folder, **user)
-
-        def run(program, *args, **more):
-            command, environment = [programs / program, *args], {"PGDATA": f"{folder}/data", "PGTZ": "Asia/Kolkata"}
-            done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, timeout=60, **user, **more)
-            assert done.returncode == 0, done.stderr.decode()
-            return done.stdout
-
-        run("initdb", "--no-sync", "--auth=trust", "--encoding=UTF8", "--locale=C", "--username=test")
-        run("pg_ctl", "start", "--log=log", f"--options=-k {folder} -c listen_addresses='' -c fsync=off")
-        client = ["psql", "-Xq", "--set=ON_ERROR_STOP=1", f"host={folder} user=test dbname=postgres"]
-        yield lambda sql: run(*client, input=sql.encode())
-        run("pg_ctl", "stop", "--mode=immediate")
 
 
 def from_postgres(project, postgres, rows, types, options):
