@@ -23,7 +23,8 @@ impl Project {
     ///
     /// A rejected drop is an error of the kind [`Rejected`](crate::ErrorKind::Rejected).
     pub fn apply(&self, table: &str, drop: impl AsRef<Path>, options: &ApplyOptions) -> Result<Report> {
-        let (mut table, source) = (self.catalog.table(table)?, self.catalog.stores.find(drop.as_ref())?);
+        let mut table = self.catalog.table(table)?;
+        let source = self.catalog.find_drop(&table.config, drop.as_ref())?;
         self.catalog
             .tuning
             .thread_pool()?

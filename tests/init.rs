@@ -42,13 +42,13 @@ fn changes_get_their_time_and_their_deletions() {
 #[test]
 fn no_operation_position_time_or_sync_id_is_the_key() {
     let key = "key = [\"id\"]";
-    let debezium = "__lsn,__source_ts_ms,id,city,__op\n11,1767607200000,1,Oslo,c\n12,1767607200000,2,Oslo,c\n13,1767607200000,1,Bern,u\n";
+    let events = "__lsn,event_ts_ms,id,city,__op\n11,1767607200000,1,Oslo,c\n12,1767607200000,2,Oslo,c\n13,1767607200000,1,Bern,u\n";
     assert_eq!(
-        proposed("a.csv", debezium, "")[1..],
+        proposed("a.csv", events, "")[1..],
         [
             key,
             "mode = \"changes\"",
-            "time.column = \"__source_ts_ms\"",
+            "time.column = \"event_ts_ms\"",
             "time.tiebreak = [\"__lsn\"]",
             "deletes.column = \"__op\""
         ]

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::disallowed_methods)]
 
 mod cases;
+mod checks;
 mod chunks;
 mod cluster;
 mod columns;
@@ -15,12 +16,14 @@ mod damage;
 mod encodings;
 mod examples;
 mod faults;
+mod feeds;
 mod file_sizes;
 mod formats;
 mod fuzz;
 mod init;
 mod json;
 mod key_memory;
+mod landing;
 mod late_cost;
 mod layers;
 mod maintenance;

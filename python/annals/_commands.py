@@ -36,6 +36,7 @@ def apply(
     name: str | None = None,
     dry_run: bool = False,
     allow_deletes: bool = False,
+    allow_changes: bool = False,
     again: bool = False,
     config: StrPath | None = None,
 ) -> Report:
@@ -44,7 +45,8 @@ def apply(
     `drop` is a file, a folder or an s3:// URL, or a table in memory, which goes into the history as `name`. The
     same rows under the same `name` and `as_of` are `already_applied`, so a task that is retried does no harm.
     """
-    options = flags(json=True, as_of=as_of, dry_run=dry_run, allow_deletes=allow_deletes, again=again, config=config)
+    options = flags(json=True, as_of=as_of, dry_run=dry_run, again=again, config=config)
+    options += flags(allow_deletes=allow_deletes, allow_changes=allow_changes)
     with _as_path(drop, name) as path:
         return _reports.report(json.loads(output("apply", options, table, path)))
 

@@ -37,6 +37,7 @@ def apply(
     shards: int | None = None,
     dry_run: bool = False,
     allow_deletes: bool = False,
+    allow_changes: bool = False,
     again: bool = False,
     config: StrPath | None = None,
 ) -> Report:
@@ -49,7 +50,8 @@ def apply(
     if "connect" in type(spark).__module__.split("."):
         raise UsageError("Spark Connect cannot run annals' tasks. Use spark-submit, or a session with a master")
     stages = _Stages(spark.sparkContext)
-    options = flags(json=True, as_of=as_of, dry_run=dry_run, allow_deletes=allow_deletes, again=again, config=config)
+    options = flags(json=True, as_of=as_of, dry_run=dry_run, again=again, config=config)
+    options += flags(allow_deletes=allow_deletes, allow_changes=allow_changes)
     options += flags(shards=shards, slots=min(max(spark.sparkContext.defaultParallelism, 1), 0xFFFF))
     try:
         with running("drive", options, table, drop) as (answers, requests):

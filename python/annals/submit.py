@@ -23,6 +23,7 @@ def main() -> int:
     parser.add_argument("--shards", type=int, metavar="N", help="how many tasks merge; default: by the table's size")
     parser.add_argument("--dry-run", action="store_true", help="check and count, and change nothing")
     parser.add_argument("--allow-deletes", action="store_true", help="let through a snapshot that deletes most keys")
+    parser.add_argument("--allow-changes", action="store_true", help="let through a drop that changes many keys")
     parser.add_argument("--again", action="store_true", help="apply a drop that has been applied before")
     options = vars(parser.parse_args())
     table, drops = options.pop("table"), options.pop("drops")

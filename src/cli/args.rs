@@ -85,7 +85,7 @@ pub enum Command {
     Import {
         /// The table's name in the configuration
         table: String,
-        /// A Parquet or CSV file, or a folder of them
+        /// A file in any format that a drop may have, or a folder of them
         file: PathBuf,
     },
     /// Print or export rows
@@ -205,7 +205,7 @@ pub enum Command {
 pub struct ApplyArgs {
     /// The table's name in the configuration
     pub table: String,
-    /// Parquet or CSV files, or folders that each count as one drop; paths or s3:// URLs
+    /// Parquet, CSV, JSON, Avro, Arrow or xlsx files, or folders and ZIP archives that each count as one drop; paths or s3:// URLs
     #[arg(required = true, value_name = "DROP")]
     pub drops: Vec<PathBuf>,
     /// The drop's time [default: the time in its name if time.name_format is set, else now]
@@ -217,6 +217,9 @@ pub struct ApplyArgs {
     /// Let through a snapshot that is empty or deletes more than deletes.max_share
     #[arg(long)]
     pub allow_deletes: bool,
+    /// Let through a drop that changes more than checks.max_changed_share
+    #[arg(long)]
+    pub allow_changes: bool,
     /// Apply a drop that has been applied before
     #[arg(long)]
     pub again: bool,

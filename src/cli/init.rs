@@ -118,7 +118,8 @@ fn as_toml(proposal: &Proposal) -> String {
         ("csv", ""),
         ("xlsx", ""),
     ] {
-        text += &section(name, lines(name), hint);
+        let has_feed = proposal.settings.iter().any(|guess| guess.setting == "feed");
+        text += &section(name, lines(name), if has_feed { "" } else { hint });
     }
     let is_bare = |name: &str| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
     let typed = |(name, to, remark): &(ColumnName, String, String)| {

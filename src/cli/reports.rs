@@ -54,15 +54,23 @@ pub fn check(catalog: &Catalog, out: &Console) -> Result<()> {
     let mut first_error = None;
     for config in &catalog.config.tables {
         let (table, checked) = (config.name.clone(), check::check(catalog, config));
-        let text = match &checked {
+        let mut text = match &checked {
             Ok(Some(version)) => format!("{table}: ok, version {version} at {}", config.location),
             Ok(None) => format!("{table}: ok, its first drop will create it at {}", config.location),
             Err(_) if first_error.is_none() => format!("{table}: failed"),
             Err(error) => format!("{table}: failed: {error}"),
         };
+        let settings = check::settings_in_force(config);
+        text.extend(settings.iter().map(|(setting, value)| format!("\n  {setting} = {value}")));
         let (version, error) = (checked.clone().ok().flatten(), checked.err());
         out.result(
-            &CheckReport { table, ok: error.is_none(), version, error: error.as_ref().map(Error::to_string) },
+            &CheckReport {
+                table,
+                ok: error.is_none(),
+                version,
+                error: error.as_ref().map(Error::to_string),
+                settings,
+            },
             text,
         )?;
         first_error = first_error.or(error);

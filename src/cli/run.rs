@@ -13,11 +13,13 @@ use super::formats::{OutputFormat, RowOutput};
 use super::{demo, init, logging, maintenance, reports};
 use crate::base::{Error, Result, thread_fault};
 use crate::cluster::{Cluster, task};
+use crate::config::AfterApply;
 use crate::ops::{
     ApplyOptions, ArrivalClock, Catalog, Engine, Outcome, Report, ThisProcess, apply, import, read,
 };
 use crate::schema::printable;
 use crate::service::{run_once, serve};
+use crate::state::REJECTED_NOTES;
 use crate::storage::FileSet;
 
 pub fn main() -> ExitCode {
@@ -109,22 +111,20 @@ fn apply_all(engine: &dyn Engine, catalog: &Catalog, args: &ApplyArgs, out: &Con
         as_of: args.as_of.clone(),
         dry_run: args.dry_run,
         allow_deletes: args.allow_deletes,
+        allow_changes: args.allow_changes,
         again: args.again,
     };
     // A mistyped name should stop the command before any drop is applied.
     let sources: Vec<FileSet> =
-        args.drops.iter().map(|path| catalog.stores.find(path)).collect::<Result<_>>()?;
+        args.drops.iter().map(|path| catalog.find_drop(&table.config, path)).collect::<Result<_>>()?;
     sources.iter().try_for_each(|source| {
         report_on(&args.table, source, out, || {
             let report = apply::apply_with(engine, &mut table, source, &options, ArrivalClock::Now)?;
-            if let (Outcome::Applied, Some(0), Some(staging)) =
-                (report.outcome, report.version, &table.config.staging.location)
+            // `apply` needs no staging, so one that cannot be reached is no fault.
+            if (report.outcome, report.version) == (Outcome::Applied, Some(0))
+                && let Ok(Some(staging)) = catalog.staging(&table.config)
             {
-                // `apply` needs no staging, so one that cannot be reached is no fault.
-                catalog
-                    .staging(staging)
-                    .and_then(|staging| staging.warn_of_applied_drops(&table.config))
-                    .ok();
+                staging.warn_of_wrong_place(&table.config).ok();
             }
             Ok(report)
         })
@@ -153,11 +153,18 @@ fn drain(catalog: &Catalog, out: &Console) -> Result<()> {
         rejected.fetch_add((report.outcome == Outcome::Rejected).into(), Ordering::Relaxed);
         reports::print_drop(report, out);
     })?;
+    let mut tables = catalog.config.tables.iter();
+    let is_any_kept = tables.any(|table| table.staging.after_apply == AfterApply::Keep);
+    let notes =
+        format!(". With after_apply = \"keep\" only that file is written, in the table's {REJECTED_NOTES}/");
+    let notes = if is_any_kept { notes.as_str() } else { "" };
     match rejected.into_inner() {
         0 => Ok(()),
-        1 => Err(Error::rejected("a drop was rejected. It is in _rejected/, beside a file that says why")),
+        1 => Err(Error::rejected(format!(
+            "a drop was rejected. It is in _rejected/, beside a file that says why{notes}"
+        ))),
         count => Err(Error::rejected(format!(
-            "{count} drops were rejected. They are in _rejected/, each beside a file that says why"
+            "{count} drops were rejected. They are in _rejected/, each beside a file that says why{notes}"
         ))),
     }
 }

@@ -168,7 +168,7 @@ impl ShuffledDrop<'_> {
 
     fn sum_and_check(&self, tallies: Vec<Tally>) -> Result<Counts> {
         let all = tallies.into_iter().fold(Tally::default(), Tally::and);
-        all.check_deletions(&self.prepared.table.config, self.prepared.arrival).map(|()| all.counts)
+        all.check_shares(&self.prepared.table.config, self.prepared.arrival).map(|()| all.counts)
     }
 
     /// How many surrogates each shard needs, or `None` if the table has none. Surrogates have no gaps, so

@@ -25,6 +25,8 @@ pub struct CsvSettings {
     /// Whether spaces around text are padding.
     pub trim: Option<bool>,
     pub nulls: Option<Vec<String>>,
+    /// The table's `unchanged`, whose texts say nothing about a column's type.
+    pub unchanged: Vec<String>,
     pub decimal: Option<u8>,
     pub date_formats: Vec<Vec<Item<'static>>>,
     /// The zone of times that are written without one, when the column's type has a zone.
@@ -89,6 +91,7 @@ impl CsvSettings {
             columns: section.names("columns")?,
             trim: section.flag("trim")?,
             nulls: section.list("nulls")?,
+            unchanged: Vec::new(),
             decimal: section.choice("decimal", &[(".", b'.'), (",", b',')])?,
             date_formats: section
                 .list("date_format")?

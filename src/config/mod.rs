@@ -1,6 +1,8 @@
 //! The configuration file and the migrations, parsed once into values that cannot be invalid.
 
+mod checks;
 mod csv;
+mod feeds;
 mod history_columns;
 mod migrations;
 mod portable;
@@ -14,10 +16,13 @@ mod table;
 mod tests;
 
 pub use csv::{CsvDialect, CsvSettings};
+pub use feeds::{Envelope, FEEDS, Feed, FeedTime, PATH_COLUMN, TIES, Ties};
 pub use history_columns::{CurrentValues, HistoryBounds, HistoryColumnSettings};
 pub use migrations::{Migration, MigrationStep};
 pub use portable::PortableConfig;
 pub use project::Config;
 pub use section::parse_duration;
 pub use staging::{AfterApply, OnReject, StagingSettings};
-pub use table::{DeleteSettings, FillNulls, MODES, MissingColumns, NewColumns, STYLES, TableConfig};
+pub use table::{
+    DeleteSettings, FillNulls, MODES, MissingColumns, NewColumns, STYLES, TIME_UNITS, TableConfig,
+};

@@ -4,13 +4,16 @@ use std::time::Duration;
 
 use chrono_tz::Tz;
 
+use super::checks::CheckSettings;
 use super::csv::CsvSettings;
+use super::feeds::{FEEDS, Feed, FeedTime, TIES, Ties};
 use super::history_columns::HistoryColumnSettings;
 use super::roles;
 use super::section::{Section, parse_zone};
 use super::staging::{OnReject, StagingSettings};
 use super::table::{
-    DeleteSettings, FillNulls, MODES, MissingColumns, NewColumns, STYLES, TableConfig, TimeSettings,
+    DeleteSettings, FillNulls, MODES, MissingColumns, NewColumns, STYLES, TIME_UNITS, TableConfig,
+    TimeSettings,
 };
 use crate::base::Result;
 use crate::rules::{DeletionStyle, Mode, Repeats};
@@ -21,6 +24,7 @@ const SETTINGS: &[&str] = &[
     "location", "staging", "key", "mode", "scope", "rename", "exclude", "track", "ignore", "overwrite",
     "fill_nulls", "repeats", "new_columns", "missing_columns", "deletion_vectors", "schedule", "after_apply",
     "on_reject", "settle", "stale", "marker", "time", "columns", "deletes", "csv", "maintenance", "types", "xlsx",
+    "feed", "files", "null_keys", "unchanged", "checks",
 ];
 
 pub fn read(name: String, mut section: Section, migrations: &std::path::Path) -> Result<TableConfig> {
@@ -31,14 +35,24 @@ pub fn read(name: String, mut section: Section, migrations: &std::path::Path) ->
     let key = Some(section.names("key")?)
         .filter(|key| !key.is_empty())
         .ok_or_else(|| required("key", "[\"id\"]"))?;
-    let mode = section.choice("mode", &MODES)?.ok_or_else(|| {
+    let feed = section.choice("feed", &FEEDS.each_ref().map(|feed| (feed.name, feed)))?;
+    let mode = section.choice("mode", &MODES)?.or(feed.and(Some(Mode::Changes))).ok_or_else(|| {
         required(
             "mode",
             "\"snapshot\" if a drop is the whole source, or \"changes\" if it holds only what changed",
         )
     })?;
-    let time = time(section.section("time")?)?;
-    let deletes = deletes(section.section("deletes")?)?;
+    let is_keyless = key == [ColumnName::new("*")];
+    if is_keyless && mode != Mode::Snapshot {
+        return Err(section.error(
+            "key",
+            "is \"*\", which needs mode = \"snapshot\": a change cannot say which row it replaces",
+        ));
+    }
+    let time = time(section.section("time")?, feed, is_keyless)?;
+    let deletes = deletes(section.section("deletes")?, feed)?;
+    let unchanged =
+        section.list("unchanged")?.unwrap_or_else(|| texts(feed.map_or(&[], |feed| feed.unchanged)));
     let is_clock_timed = time.column.is_none() && time.name_format.is_none();
     let on_reject = if mode == Mode::Changes && is_clock_timed { OnReject::Hold } else { OnReject::Continue };
     let repeats = [
@@ -65,7 +79,9 @@ pub fn read(name: String, mut section: Section, migrations: &std::path::Path) ->
         retired: Vec::new(),
         name,
         location,
-        key,
+        key: if is_keyless { Vec::new() } else { key },
+        null_keys: is_keyless || section.flag("null_keys")?.unwrap_or(false),
+        feed,
         mode,
         scope: section.names("scope")?,
         rename: rename(&section.section("rename")?)?,
@@ -86,8 +102,14 @@ pub fn read(name: String, mut section: Section, migrations: &std::path::Path) ->
             .choice("missing_columns", &missing_columns)?
             .unwrap_or(MissingColumns::Reject),
         columns: HistoryColumnSettings::read(section.section("columns")?, deletes.style)?,
-        staging: StagingSettings::read(&section, on_reject)?,
-        csv: CsvSettings::read(section.section("csv")?)?,
+        staging: StagingSettings::read(
+            &section,
+            on_reject,
+            feed.and_then(|feed| feed.files).filter(|_| mode == Mode::Changes),
+        )?,
+        csv: CsvSettings { unchanged: unchanged.clone(), ..CsvSettings::read(section.section("csv")?)? },
+        unchanged,
+        checks: CheckSettings::read(section.section("checks")?)?,
         deletion_vectors: section.flag("deletion_vectors")?.unwrap_or(false),
         compacts: maintenance.flag("compact")?.unwrap_or(true),
         retain: maintenance.duration("retain")?,
@@ -114,7 +136,11 @@ fn rename(section: &Section) -> Result<Vec<(ColumnName, ColumnName)>> {
     Ok(pairs)
 }
 
-fn time(mut section: Section) -> Result<TimeSettings> {
+fn texts(words: &[&str]) -> Vec<String> {
+    words.iter().map(|word| (*word).to_owned()).collect()
+}
+
+fn time(mut section: Section, feed: Option<&Feed>, is_keyless: bool) -> Result<TimeSettings> {
     section.allow(&[
         "column",
         "name_format",
@@ -123,6 +149,7 @@ fn time(mut section: Section) -> Result<TimeSettings> {
         "zone",
         "clock_change",
         "ties",
+        "unit",
         "max_future",
     ])?;
     let readings = [
@@ -131,41 +158,66 @@ fn time(mut section: Section) -> Result<TimeSettings> {
         ("tiebreak", ClockChange::Tiebreak),
     ];
     let clock_change = section.choice("clock_change", &readings)?.unwrap_or(ClockChange::Reject);
-    if clock_change == ClockChange::Tiebreak && section.names("tiebreak")?.is_empty() {
+    let of_feed = feed.filter(|_| !section.has("tiebreak")).map_or(&[][..], |feed| feed.tiebreak);
+    let tiebreak: Vec<ColumnName> = section
+        .names("tiebreak")?
+        .into_iter()
+        .chain(of_feed.iter().map(|name| ColumnName::new(name)))
+        .collect();
+    let (column, unit) = match (section.name("column")?, feed.map(|feed| (feed.time, feed.time_unit))) {
+        (None, Some((FeedTime::Column(name), unit))) => (Some(ColumnName::new(name)), unit),
+        (None, Some((FeedTime::Chosen, _))) => {
+            return Err(section.error("column", "is required for this feed. Name the column of commit times, which is the task's `TimestampColumnName`"));
+        }
+        (Some(own), Some((FeedTime::Column(name), unit))) if own == ColumnName::new(name) => {
+            (Some(own), unit)
+        }
+        (own, _) => (own, None),
+    };
+    let unit = section.choice("unit", &TIME_UNITS)?.or(unit);
+    if section.has("unit") && column.is_none() {
+        return Err(section.error("unit", "needs `time.column`, the column whose integers it reads"));
+    }
+    // Rows of a table without a key can differ only in columns that are not tracked.
+    let usual_ties = feed.map_or(if is_keyless { Ties::Last } else { Ties::Reject }, |feed| feed.ties);
+    if clock_change == ClockChange::Tiebreak && tiebreak.is_empty() {
         return Err(section
             .error("clock_change", "needs `time.tiebreak`, the column that orders the rows of that hour"));
     }
     let kinds =
         [("timestamp", TimeType::Timestamp), ("date", TimeType::Date), ("integer", TimeType::Integer)];
     Ok(TimeSettings {
-        column: section.name("column")?,
+        column,
+        unit,
+        is_tiebreak_optional: !of_feed.is_empty(),
         name_format: section.parsed("name_format", NameFormat::new)?,
-        tiebreak: section.names("tiebreak")?,
+        tiebreak,
         kind: section.choice("type", &kinds)?,
         zone: section.parsed("zone", parse_zone)?.unwrap_or(Tz::UTC),
         clock_change,
-        last_tie_wins: section.choice("ties", &[("reject", false), ("last", true)])?.unwrap_or(false),
+        ties: section.choice("ties", &TIES)?.unwrap_or(usual_ties),
         max_future: section.duration("max_future")?.unwrap_or(Duration::from_secs(86_400)),
     })
 }
 
-fn deletes(mut section: Section) -> Result<DeleteSettings> {
+fn deletes(mut section: Section, feed: Option<&Feed>) -> Result<DeleteSettings> {
     section.allow(&["column", "values", "skip", "style", "max_share"])?;
+    let column = section.name("column")?.or(feed.map(|feed| ColumnName::new(feed.deletes_column)));
+    let feed = feed.filter(|feed| column == Some(ColumnName::new(feed.deletes_column)));
     let spellings = |key: &str| -> Result<Option<Vec<String>>> {
-        if section.has(key) && !section.has("column") {
+        if section.has(key) && column.is_none() {
             return Err(section.error(key, "needs `deletes.column`, the column that holds these values"));
         }
         Ok(section.list(key)?.map(|values| values.iter().map(|value| value.trim().to_lowercase()).collect()))
     };
-    let share = |text: &str| {
-        let share = text.parse().ok().filter(|share| (0.0..=1.0).contains(share));
-        share.ok_or_else(|| format!("`{text}` is not a share from 0 to 1"))
-    };
+
     Ok(DeleteSettings {
-        column: section.name("column")?,
-        values: spellings("values")?,
-        skip: spellings("skip")?.unwrap_or_else(|| vec!["update_preimage".to_owned()]),
+        values: spellings("values")?.or(feed.and_then(|feed| feed.deleted).map(texts)),
+        skip: spellings("skip")?
+            .unwrap_or_else(|| texts(feed.map_or(&["update_preimage"], |feed| feed.skipped))),
+        refused: feed.map_or(&[], |feed| feed.refused),
+        column,
         style: section.choice("style", &STYLES)?.unwrap_or(DeletionStyle::Close),
-        max_share: section.parsed("max_share", share)?.unwrap_or(0.5),
+        max_share: section.share("max_share")?.unwrap_or(0.5),
     })
 }

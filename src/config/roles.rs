@@ -44,6 +44,9 @@ pub fn check(table: &TableConfig, section: &Section) -> Result<()> {
     if table.mode == Mode::Changes && !table.scope.is_empty() {
         return Err(section.error("scope", "limits what a snapshot deletes, and needs mode = \"snapshot\""));
     }
+    if table.mode != Mode::Changes && table.staging.files.is_some() {
+        return Err(section.error("files", "makes each file a drop, and so needs mode = \"changes\": one part of a snapshot would delete the keys of the others"));
+    }
     if table.repeats != Repeats::First && table.time.column.is_none() {
         return Err(section.error("repeats", "needs `time.column`, unless it is \"keep_first\""));
     }

@@ -228,6 +228,13 @@ impl<'a> Section<'a> {
         })
     }
 
+    pub fn share(&self, key: &str) -> Result<Option<f64>> {
+        self.parsed(key, |text| {
+            let share = text.parse().ok().filter(|share| (0.0..=1.0).contains(share));
+            share.ok_or_else(|| format!("`{text}` is not a share from 0 to 1"))
+        })
+    }
+
     pub fn duration(&self, key: &str) -> Result<Option<Duration>> {
         self.parsed(key, parse_duration)
     }

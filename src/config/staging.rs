@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use croner::Cron;
+use globset::{GlobBuilder, GlobMatcher};
 
 use super::section::Section;
 use crate::base::{Error, Result};
@@ -12,6 +13,8 @@ use crate::storage::Location;
 #[derive(Debug, Clone)]
 pub struct StagingSettings {
     pub location: Option<Location>,
+    /// With this, each file under staging whose path it matches is a drop.
+    pub files: Option<GlobMatcher>,
     pub schedule: Option<Cron>,
     pub after_apply: AfterApply,
     pub on_reject: OnReject,
@@ -25,6 +28,8 @@ pub struct StagingSettings {
 pub enum AfterApply {
     Archive,
     Delete,
+    /// Staging is only read, and what became of each drop is noted under the table's folder.
+    Keep,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -34,7 +39,13 @@ pub enum OnReject {
 }
 
 impl StagingSettings {
-    pub fn read(section: &Section, default_on_reject: OnReject) -> Result<Self> {
+    pub fn read(section: &Section, default_on_reject: OnReject, default_files: Option<&str>) -> Result<Self> {
+        let glob = |pattern: &str| {
+            let glob = GlobBuilder::new(pattern).literal_separator(true).build();
+            glob.map(|glob| glob.compile_matcher()).map_err(|error| {
+                format!("`{pattern}` is not a pattern such as \"**/*.parquet\" ({})", error.kind())
+            })
+        };
         let marker = match section.as_flag("marker") {
             Some(false) => None,
             Some(true) => Some("_SUCCESS".to_owned()),
@@ -52,10 +63,12 @@ impl StagingSettings {
                 .map_err(|_| invalid(&"it matches no future time"))?;
             Ok(cron)
         })?;
-        let after_apply = [("archive", AfterApply::Archive), ("delete", AfterApply::Delete)];
+        let after_apply =
+            [("archive", AfterApply::Archive), ("delete", AfterApply::Delete), ("keep", AfterApply::Keep)];
         let on_reject = [("continue", OnReject::Continue), ("hold", OnReject::Hold)];
         Ok(Self {
             location: section.location("staging")?,
+            files: section.parsed("files", glob)?.or(default_files.and_then(|pattern| glob(pattern).ok())),
             schedule,
             after_apply: section.choice("after_apply", &after_apply)?.unwrap_or(AfterApply::Archive),
             on_reject: section.choice("on_reject", &on_reject)?.unwrap_or(default_on_reject),

@@ -4,10 +4,12 @@ use std::borrow::Cow;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, TimeUnit};
 use chrono_tz::Tz;
 
+use super::checks::CheckSettings;
 use super::csv::CsvSettings;
+use super::feeds::{Envelope, Feed, FeedTime, Ties};
 use super::history_columns::HistoryColumnSettings;
 use super::migrations::{Migration, MigrationStep};
 use super::staging::StagingSettings;
@@ -19,7 +21,12 @@ use crate::storage::Location;
 pub struct TableConfig {
     pub name: String,
     pub location: Location,
+    /// Empty for `key = "*"`, where the table records its key.
     pub key: Vec<ColumnName>,
+    pub null_keys: bool,
+    pub feed: Option<&'static Feed>,
+    /// The texts with which a cell keeps its key's previous value.
+    pub unchanged: Vec<String>,
     pub mode: Mode,
     pub scope: Vec<ColumnName>,
     /// From the drop's name to the table's.
@@ -42,6 +49,7 @@ pub struct TableConfig {
     pub csv: CsvSettings,
     /// `xlsx.sheet`.
     pub sheet: Option<String>,
+    pub checks: CheckSettings,
     pub deletion_vectors: bool,
     pub retain: Option<Duration>,
     pub compacts: bool,
@@ -81,8 +89,11 @@ pub struct TimeSettings {
     pub kind: Option<TimeType>,
     pub zone: Tz,
     pub clock_change: ClockChange,
-    /// Whether, of rows in one drop that agree in key, time and tiebreak, the last in the file wins.
-    pub last_tie_wins: bool,
+    pub ties: Ties,
+    /// For a time column of integers that count from 1970.
+    pub unit: Option<TimeUnit>,
+    /// Whether the tiebreak is a feed's, whose columns a drop may lack or leave NULL.
+    pub is_tiebreak_optional: bool,
     pub max_future: Duration,
 }
 
@@ -92,11 +103,20 @@ pub struct DeleteSettings {
     /// In lower case. `None` for the usual spellings.
     pub values: Option<Vec<String>>,
     pub skip: Vec<String>,
+    /// Values that reject the drop, each with the remedy.
+    pub refused: &'static [(&'static str, &'static str)],
     pub style: DeletionStyle,
     pub max_share: f64,
 }
 
 pub const MODES: [(&str, Mode); 2] = [("snapshot", Mode::Snapshot), ("changes", Mode::Changes)];
+
+pub const TIME_UNITS: [(&str, TimeUnit); 4] = [
+    ("s", TimeUnit::Second),
+    ("ms", TimeUnit::Millisecond),
+    ("us", TimeUnit::Microsecond),
+    ("ns", TimeUnit::Nanosecond),
+];
 
 pub const STYLES: [(&str, DeletionStyle); 4] = [
     ("close", DeletionStyle::Close),
@@ -132,14 +152,39 @@ impl TableConfig {
         self.columns.contains(name) || named.any(|column| column == name)
     }
 
+    /// Whether a whole row is its own key.
+    pub fn is_keyless(&self) -> bool {
+        self.key.is_empty() && self.null_keys
+    }
+
+    /// Whether a column is left out, by `exclude` or as one of the feed's own that no setting asks for.
+    pub fn excludes(&self, name: &ColumnName) -> bool {
+        let mut wanted =
+            self.key.iter().chain(self.track.iter().flatten()).chain(&self.ignore).chain(&self.overwrite);
+        let is_feeds = |feed: &Feed| {
+            feed.owns(name) || (feed.time == FeedTime::Chosen && self.time.column.as_ref() == Some(name))
+        };
+        self.exclude.contains(name) || (self.feed.is_some_and(is_feeds) && !wanted.any(|other| other == name))
+    }
+
+    /// Whether a drop's column of this name becomes one of the table's data columns.
+    pub fn stores(&self, name: &ColumnName) -> bool {
+        !self.excludes(name) && self.deletes.column.as_ref() != Some(name) && !self.columns.contains(name)
+    }
+
+    pub fn envelope(&self) -> Option<&'static Envelope> {
+        self.feed?.envelope.as_ref()
+    }
+
     /// The table's name for a drop's column.
     pub fn renamed(&self, name: ColumnName) -> ColumnName {
         self.rename.iter().find(|(from, _)| *from == name).map_or(name, |(_, to)| to.clone())
     }
 
-    /// Whether `rename` names a field within a drop's column.
+    /// Whether `rename` or the feed takes a field out of a drop's column.
     pub fn lifts_from(&self, name: &ColumnName) -> bool {
         self.rename.iter().any(|(from, _)| name.rest_of(from.folded()).is_some())
+            || self.envelope().is_some_and(|envelope| envelope.opens(name))
     }
 
     /// The type that `types` gives a column. For a column of text, `csv.types` counts too.
@@ -180,7 +225,12 @@ impl TableConfig {
         );
         named.extend(self.types.iter().map(|(name, _)| ("types".to_owned(), name)));
         named.extend(self.csv.types.iter().map(|(name, _)| ("csv.types".to_owned(), name)));
-        let unknown = named.into_iter().filter(|(_, name)| !is_known(name) && !self.retired.contains(name));
+        let unknown = named.into_iter().filter(|(_, name)| {
+            let is_feeds = self
+                .feed
+                .is_some_and(|feed| feed.owns(name) || ColumnName::new(feed.deletes_column) == **name);
+            !is_known(name) && !is_feeds && !self.retired.contains(name)
+        });
         unknown
             .map(|(setting, name)| {
                 format!("`{setting}` names the column `{name}`, which no drop has had. Check its spelling")

@@ -82,7 +82,7 @@ pub fn may_hold(file: &ParquetFile, group: usize, field: &Field, values: &ArrayR
         let [min, max] = [BoundSide::Min, BoundSide::Max].map(|side| footer.bound(side).map(Scalar::new));
         let within =
             arrow::compute::and(&cmp::gt_eq(values, &min?).ok()?, &cmp::lt_eq(values, &max?).ok()?).ok()?;
-        Some(within.true_count() == 0)
+        Some(within.true_count() == 0 && values.null_count() == 0)
     };
     excludes() != Some(true)
 }

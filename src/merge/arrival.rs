@@ -14,5 +14,8 @@ pub struct Arrival {
     /// The time of the first drop that the table has after it.
     pub next: Option<Time>,
     pub time_limit: TimeLimit,
+    /// How many keys the table has live before it.
+    pub live_keys: u64,
     pub allow_deletes: bool,
+    pub allow_changes: bool,
 }

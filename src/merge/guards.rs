@@ -1,4 +1,4 @@
-//! The guards on a snapshot as a whole. Those on single keys are in the fold.
+//! The guards on a drop as a whole. Those on single keys are in the fold.
 
 use std::collections::HashSet;
 
@@ -8,7 +8,7 @@ use crate::config::TableConfig;
 use crate::schema::Time;
 use crate::table::Layout;
 
-/// Among fewer keys, any share of deletions is plausible.
+/// Among fewer keys, any share of deletions or changes is plausible.
 const FEWEST_GUARDED_KEYS: u64 = 100;
 
 const DELETION_REMEDY: &str = "If it is one part of a snapshot, the parts belong together in one folder. If the keys are really gone, apply it with --allow-deletes";
@@ -58,5 +58,16 @@ pub fn check_deletions(
     let keys = examples(first_keys, deleted as usize);
     Err(Error::rejected(format!(
         "the snapshot would delete {deleted} of {live} live keys, more than `deletes.max_share` ({most}): {keys}. {DELETION_REMEDY}"
+    )))
+}
+
+/// Rejects a drop that changes too many of the keys that were `live`.
+pub fn check_changes(changed: u64, live: u64, config: &TableConfig, arrival: &Arrival) -> Result<()> {
+    let most =
+        config.checks.max_changed_share.filter(|_| !arrival.allow_changes && live >= FEWEST_GUARDED_KEYS);
+    let Some(most) = most.filter(|most| changed as f64 / live as f64 > *most) else { return Ok(()) };
+    Err(Error::rejected(format!(
+        "the drop would change {changed} of {live} live keys, more than `checks.max_changed_share` ({most}). Look for a column \
+         that is blank or written differently. If the changes are real, apply it with --allow-changes"
     )))
 }

@@ -27,6 +27,8 @@ pub struct ApplyOptions {
     pub dry_run: bool,
     /// Let through a snapshot that is empty, or deletes more than `max_share`.
     pub allow_deletes: bool,
+    /// Let through a drop that changes more than `max_changed_share`.
+    pub allow_changes: bool,
     /// Apply the drop even if it has been applied before.
     pub again: bool,
 }
@@ -259,7 +261,9 @@ impl DropApplication<'_> {
             corrects: false,
             next: None,
             time_limit,
+            live_keys: base.map_or(0, |base| base.manifest.live_keys),
             allow_deletes: self.options.allow_deletes,
+            allow_changes: self.options.allow_changes,
         };
         if let Some((base, time)) = base.zip(time).filter(|(_, time)| Some(*time) <= newest) {
             timing::check_lateness(&config, &base.manifest, time)?;

@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 
 use crate::base::{Clock, Result, Tuning, memory};
 use crate::config::{Config, TableConfig};
-use crate::source::Staging;
-use crate::storage::{Location, Stores};
+use crate::source::{APPLIED, REJECTED, Staging};
+use crate::storage::{FileSet, LandingFolder, Location, Stores};
 use crate::table::{BloomCache, Table};
 
 /// The tables of one `annals.toml`.
@@ -57,7 +57,27 @@ impl Catalog {
         )
     }
 
-    pub fn staging(&self, location: &Location) -> Result<Staging> {
-        self.stores.open_landing(location, self.tuning.largest_copy as u64).map(Staging::new)
+    /// `None` for a table without one.
+    pub fn staging(&self, config: &TableConfig) -> Result<Option<Staging>> {
+        let Some(location) = &config.staging.location else { return Ok(None) };
+        let (store, table) = (self.stores.open(location)?, self.stores.open(&config.location)?);
+        Ok(Some(Staging::new(self.landing(location)?, store, &config.staging, table)))
+    }
+
+    /// A drop that the user has named. Under `files`, one in staging gets the name that the worker would give it.
+    pub fn find_drop(&self, config: &TableConfig, path: &Path) -> Result<FileSet> {
+        let (source, settings) = (self.stores.find(path)?, &config.staging);
+        let root = settings.location.as_ref().filter(|_| settings.files.is_some() && !source.is_folder);
+        let within = root.and_then(|root| {
+            Location::parse(path.to_str()?, &std::env::current_dir().ok()?).ok()?.within(root)
+        });
+        let Some(within) = within else { return Ok(source) };
+        let name =
+            [APPLIED, REJECTED].iter().find_map(|folder| within.strip_prefix(folder)?.strip_prefix('/'));
+        Ok(source.named(name.unwrap_or(&within).to_owned()))
+    }
+
+    pub fn landing(&self, location: &Location) -> Result<Box<dyn LandingFolder>> {
+        self.stores.open_landing(location, self.tuning.largest_copy as u64)
     }
 }

@@ -1,14 +1,16 @@
 //! Checks that a table could take a drop, changing nothing.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
+use serde_json::json;
 
 use super::catalog::Catalog;
 use super::{migrate, takeover};
 use crate::base::{Error, Result};
-use crate::config::TableConfig;
+use crate::config::{FeedTime, MODES, TIES, TIME_UNITS, TableConfig};
 use crate::delta::features;
 use crate::schema::ColumnName;
-use crate::source::is_stored;
 use crate::table::{Layout, TableState};
 
 #[derive(Debug, Serialize)]
@@ -19,6 +21,41 @@ pub struct CheckReport {
     pub version: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
+    /// For a table with a `feed`, the settings that this may supply, as they are in force.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub settings: BTreeMap<&'static str, serde_json::Value>,
+}
+
+/// See [`CheckReport::settings`].
+pub fn settings_in_force(config: &TableConfig) -> BTreeMap<&'static str, serde_json::Value> {
+    fn label<T: PartialEq>(choices: &[(&'static str, T)], chosen: Option<T>) -> Option<&'static str> {
+        choices.iter().find(|(_, value)| Some(value) == chosen.as_ref()).map(|(name, _)| *name)
+    }
+    let (TableConfig { time, deletes, .. }, Some(feed)) = (config, config.feed) else {
+        return BTreeMap::new();
+    };
+    let chosen_time =
+        time.column.iter().filter(|name| feed.time == FeedTime::Chosen && config.excludes(name));
+    let excluded = config
+        .exclude
+        .iter()
+        .chain(chosen_time)
+        .map(ColumnName::as_str)
+        .chain(feed.own_columns.iter().copied());
+    let all = [
+        ("mode", json!(label(&MODES, Some(config.mode)))),
+        ("files", json!(config.staging.files.as_ref().map(|files| files.glob().glob()))),
+        ("exclude", json!(excluded.collect::<Vec<_>>())),
+        ("unchanged", json!(config.unchanged)),
+        ("time.column", json!(time.column.as_ref().map(ColumnName::as_str))),
+        ("time.unit", json!(label(&TIME_UNITS, time.unit))),
+        ("time.tiebreak", json!(time.tiebreak.iter().map(ColumnName::as_str).collect::<Vec<_>>())),
+        ("time.ties", json!(label(&TIES, Some(time.ties)))),
+        ("deletes.column", json!(deletes.column.as_ref().map(ColumnName::as_str))),
+        ("deletes.values", json!(deletes.values)),
+        ("deletes.skip", json!(deletes.skip)),
+    ];
+    all.into_iter().filter(|(_, value)| !value.is_null() && *value != json!([])).collect()
 }
 
 /// Returns the table's version.
@@ -27,7 +64,7 @@ pub fn check(catalog: &Catalog, config: &std::sync::Arc<TableConfig>) -> Result<
         catalog.stores.open(location)?.check_access()?;
     }
     config.staging.check_schedule(catalog.clock.now())?;
-    let staging = config.staging.location.as_ref().map(|location| catalog.staging(location)).transpose()?;
+    let staging = catalog.staging(config)?;
     staging.iter().try_for_each(|staging| staging.list().map(drop))?;
     let mut table = catalog.open(config)?;
     let state = takeover::base(&mut table)?;
@@ -36,7 +73,7 @@ pub fn check(catalog: &Catalog, config: &std::sync::Arc<TableConfig>) -> Result<
     }
     table.check_store()?;
     let Some(state) = state else {
-        return staging.iter().try_for_each(|staging| staging.warn_of_applied_drops(config)).map(|()| None);
+        return staging.iter().try_for_each(|staging| staging.warn_of_wrong_place(config)).map(|()| None);
     };
     let layout = table.layout(&state)?;
     table.applied_drops(&state)?;
@@ -60,7 +97,7 @@ fn check_not_null_columns(config: &TableConfig, state: &TableState, layout: &Lay
         let column = ColumnName::new(name);
         let (why, remedy) = if column == config.columns.valid_to && layout.history.bounds.open_end.is_none() {
             ("an open version has no end", "Set `columns.open_end`")
-        } else if !is_stored(&column, &config) && !config.columns.contains(&column) {
+        } else if !config.stores(&column) && !config.columns.contains(&column) {
             ("the settings leave it out", "Take it out of `exclude` and deliver its values")
         } else {
             continue;

@@ -13,7 +13,7 @@ use crate::delta::DataFile;
 use crate::parquet::ParquetFile;
 use crate::schema::{ColumnName, Time};
 use crate::source::{APPLIED, OpenDrop, REJECTED, staging};
-use crate::state::Attempt;
+use crate::state::{Attempt, notes};
 use crate::storage::FileSet;
 use crate::table::{CommitSummary, DataFiles, Layout, PendingCommit, Table, TableState, file_sink};
 
@@ -120,13 +120,18 @@ pub fn erasure_effects(
         .iter()
         .flat_map(|root| [root.clone(), root.join(APPLIED), root.join(REJECTED)])
     {
-        let mut drops = catalog.staging(&location)?.list()?;
+        let mut drops = staging::list_drops(&*catalog.landing(&location)?, &table.config.staging)?;
         drops.retain(|drop| staging::is_drop(&drop.name));
         drops.sort_by(|a, b| natord::compare(&a.name, &b.name));
         for drop in drops {
             match holds(&drop, table, &layout, key) {
                 Ok(false) => {}
-                Ok(true) => effects.drops.push(format!("{location}/{}", drop.name)),
+                Ok(true) => {
+                    effects.drops.push(format!("{location}/{}", drop.name));
+                    // The reason for its rejection may name the key.
+                    let note = notes::rejection_path(&drop.name);
+                    effects.drops.extend(table.store.head(&note)?.map(|_| table.store.name_of(&note)));
+                }
                 Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
                 Err(_) => effects.unreadable_drops.push(format!("{location}/{}", drop.name)),
             }

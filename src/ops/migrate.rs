@@ -283,7 +283,9 @@ impl SchemaEditor<'_> {
     }
 
     fn is_essential(&self, at: usize) -> bool {
-        self.columns[at].1.as_ref().is_some_and(|name| self.config.identifies_versions(name))
+        let is_in_row_key =
+            self.manifest.row_key.iter().any(|name| name == ColumnName::of(&self.columns[at].0).folded());
+        is_in_row_key || self.columns[at].1.as_ref().is_some_and(|name| self.config.identifies_versions(name))
     }
 
     fn apply(&mut self, step: &MigrationStep) -> Result<(), String> {
@@ -318,6 +320,11 @@ impl SchemaEditor<'_> {
                 {
                     raw.insert(to.folded().to_owned());
                 }
+                self.manifest
+                    .row_key
+                    .iter_mut()
+                    .filter(|column| *column == name.folded())
+                    .for_each(|column| *column = to.folded().to_owned());
                 let since = self.manifest.columns_since.remove(name.folded());
                 self.manifest.columns_since.extend(since.map(|since| (to.folded().to_owned(), since)));
                 self.settle(name);

@@ -226,7 +226,7 @@ fn check_group(
         for at in 0..batch.num_rows() {
             let row = live.as_ref().map_or((offset + at) as u32, |live| live[offset + at]);
             let mut fault = |fault| faults.push((RowAddress { group_id, row }, fault));
-            if key.iter().any(|column| column.is_null(at)) {
+            if !layout.null_keys && key.iter().any(|column| column.is_null(at)) {
                 fault(&("null_key", "the key holds a NULL"));
             }
             if invalid_current_rows.binary_search(&at).is_ok() {

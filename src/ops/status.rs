@@ -62,8 +62,7 @@ pub fn warning((live, old): (u64, u64), many: usize) -> Option<String> {
 
 pub fn status(catalog: &Catalog, config: &Arc<TableConfig>) -> Result<Status> {
     let mut status = Status { table: config.name.clone(), ..Status::default() };
-    if let Some(location) = &config.staging.location {
-        let staging = catalog.staging(location)?;
+    if let Some(staging) = catalog.staging(config)? {
         (status.waiting, status.rejected) =
             (staging.list()?.len(), staging::count_drops(&staging.rejected()?));
     }

@@ -15,7 +15,7 @@ use crate::config::{OnReject, TableConfig};
 use crate::delta::entry_path;
 use crate::ops::{ApplyOptions, ArrivalClock, Catalog, Outcome, Report, apply, migrate, sweep};
 use crate::schema::printable;
-use crate::source::{REJECTED, Staging, Wait, readiness, staging};
+use crate::source::{Staging, Wait, readiness, staging};
 use crate::storage::{FileSet, FileStamp};
 use crate::table::Table;
 
@@ -76,11 +76,9 @@ enum DropProgress {
 
 impl TableWorker {
     pub fn new(catalog: &Catalog, config: &Arc<TableConfig>, metrics: TableMetrics) -> Result<Self> {
-        let location =
-            config.staging.location.as_ref().ok_or_else(|| Error::bug("a watched table has no staging"))?;
         Ok(Self {
             table: catalog.open(config)?,
-            staging: catalog.staging(location)?,
+            staging: catalog.staging(config)?.ok_or_else(|| Error::bug("a watched table has no staging"))?,
             threads: catalog.tuning.thread_pool()?,
             metrics,
             maintenance: Maintenance::default(),
@@ -179,7 +177,7 @@ impl TableWorker {
             Some(_) => self.table.writable()?,
         };
         if state.is_none() && self.checked.is_none() {
-            self.staging.warn_of_applied_drops(&self.table.config)?;
+            self.staging.warn_of_wrong_place(&self.table.config)?;
         }
         state.inspect(|state| self.metrics.set_version(state.snapshot.version, state.manifest.delivered_at));
         if self.checked.is_none() {
@@ -205,7 +203,10 @@ impl TableWorker {
     fn list(&mut self) -> Result<(Vec<FileSet>, usize)> {
         let drops = readiness::sort(self.staging.list()?, &self.table.config);
         let (now, mut known) = (self.table.clock.now(), std::mem::take(&mut self.waiting));
-        let listed_twice = drops.iter().take_while(|source| known.contains_key(&source.name)).count();
+        // A large tree takes long to list, and rows that have their own times need no order.
+        let is_order_free = self.table.config.staging.files.is_some() && !self.table.config.needs_drop_time();
+        let listed_twice =
+            drops.iter().take_while(|source| is_order_free || known.contains_key(&source.name)).count();
         for source in &drops {
             let waiting = match known.remove(&source.name) {
                 Some(waiting) if waiting.files == source.files => waiting,
@@ -228,7 +229,7 @@ impl TableWorker {
         let (config, rejected) = (&self.table.config, self.staging.rejected()?);
         let is_held = config.staging.on_reject == OnReject::Hold && !rejected.is_empty();
         if is_held && !self.is_held {
-            tracing::warn!(table = %config.name, "later drops wait until {REJECTED}/ is emptied, as `on_reject` is \"hold\"");
+            tracing::warn!(table = %config.name, "later drops wait until {}/ is emptied, as `on_reject` is \"hold\"", self.staging.rejections_folder());
         }
         self.is_held = is_held;
         self.metrics.set_rejected(staging::count_drops(&rejected), is_held);
@@ -313,7 +314,7 @@ impl TableWorker {
             // Whoever committed it may have died before the commit was synced.
             self.table.store.sync(&entry_path(version))?;
         }
-        let was_there = self.staging.finish(source, self.table.config.staging.after_apply)?;
+        let was_there = self.staging.finish(source)?;
         if outcome.outcome == Outcome::Applied && std::mem::take(&mut self.sweeps_after_commit) {
             self.sweep()?;
         }
@@ -323,7 +324,7 @@ impl TableWorker {
     fn reject(&mut self, source: &FileSet, outcome: &Report, report: DropReporter) -> Result<DropProgress> {
         let mut reason = serde_json::json!(outcome);
         reason["time"] = serde_json::json!(self.table.clock.now());
-        if !self.staging.reject(source, &format!("{reason:#}\n"))? {
+        if !self.staging.reject(source, reason)? {
             return Ok(DropProgress::Relist);
         }
         self.metrics.count(outcome, self.table.clock.now());

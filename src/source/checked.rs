@@ -95,12 +95,21 @@ impl GroupChecks<'_> {
     fn check(&self, batch: DropBatch) -> Result<CheckedBatch> {
         let RowChecks { reader, drop_time, forgotten, .. } = self.checks;
         let (config, layout, values) = (reader.config, reader.layout, &batch.values);
-        let meanings = self.read_deletes(&batch)?;
+        let mut meanings = self.read_deletes(&batch)?;
+        if config.feed.is_some() && !reader.drop.is_routed() {
+            skip_tombstones(&batch, layout, &mut meanings);
+        }
         let meaning = |row: usize| meanings.as_ref().map_or(RowMeaning::Values, |meanings| meanings[row]);
         let is_observed = |row: usize| meaning(row) != RowMeaning::Skipped;
-        for (role, names, columns) in
-            [("key", &config.key, &layout.key), ("tiebreak", &config.time.tiebreak, &layout.tiebreak)]
-        {
+        let roles = [
+            (!config.null_keys).then_some(("key", &config.key, &layout.key)),
+            (!config.time.is_tiebreak_optional).then_some((
+                "tiebreak",
+                &config.time.tiebreak,
+                &layout.tiebreak,
+            )),
+        ];
+        for (role, names, columns) in roles.into_iter().flatten() {
             for (at, name) in names.iter().enumerate() {
                 let column =
                     columns.get(at).filter(|_| columns.len() == names.len()).map(|at| values.column(*at));
@@ -114,7 +123,7 @@ impl GroupChecks<'_> {
                 reader.bad_value(self.group_id, batch.offset, name, &bad_value, remedy)
             })?;
         }
-        let times = self.read_times(&batch, &is_observed)?;
+        let times = self.read_times(&batch, &meaning)?;
         let (keys, tracked) =
             (layout.hash_key_or_scope(&layout.key, values), layout.hash_in(&layout.tracked, values));
         let watched = (!layout.watched.is_empty()).then(|| layout.hash_in(&layout.watched, values));
@@ -122,7 +131,7 @@ impl GroupChecks<'_> {
         let (mut digests, mut stats) = (Vec::with_capacity(values.num_rows()), DropStats::default());
         for row in (0..values.num_rows()).filter(|row| is_observed(*row)) {
             let time = times.as_ref().map(|times| times.value(row)).or(drop_time).unwrap_or_default();
-            let is_gone = meaning(row) == RowMeaning::Gone;
+            let is_gone = matches!(meaning(row), RowMeaning::Gone(_));
             if let Some(scopes) = &scopes {
                 // A deletion need not say where its key was.
                 stats.scopes.extend(Some(scopes[row]).filter(|scope| !is_gone || *scope != 0));
@@ -145,7 +154,7 @@ impl GroupChecks<'_> {
 
     fn read_deletes(&self, batch: &DropBatch) -> Result<Option<Vec<RowMeaning>>> {
         if let Some(gone) = batch.extra[1].as_ref().filter(|_| self.checks.reader.drop.is_routed()) {
-            let meaning = |is_gone| if is_gone { RowMeaning::Gone } else { RowMeaning::Values };
+            let meaning = |is_gone| if is_gone { RowMeaning::Gone(None) } else { RowMeaning::Values };
             return Ok(Some(gone.as_boolean().values().iter().map(meaning).collect()));
         }
         let settings = &self.checks.reader.config.deletes;
@@ -153,7 +162,7 @@ impl GroupChecks<'_> {
             return Ok(None);
         };
         let remedy = "Correct it, or list the values that mean deleted in `deletes.values` and any to leave out in `deletes.skip`";
-        let meaning = deletes::read(column, settings);
+        let meaning = deletes::read(column, settings, self.checks.reader.layout.axis);
         meaning.map(Some).map_err(|bad_value| {
             self.checks.reader.bad_value(self.group_id, batch.offset, name.as_str(), &bad_value, remedy)
         })
@@ -162,8 +171,9 @@ impl GroupChecks<'_> {
     fn read_times(
         &self,
         batch: &DropBatch,
-        is_observed: &impl Fn(usize) -> bool,
+        meaning: &impl Fn(usize) -> RowMeaning,
     ) -> Result<Option<Int64Array>> {
+        let is_observed = &|row| meaning(row) != RowMeaning::Skipped;
         let Some((column, name)) =
             batch.extra[0].as_ref().zip(self.checks.reader.config.time.column.as_ref())
         else {
@@ -174,7 +184,7 @@ impl GroupChecks<'_> {
         }
         self.check_no_null(batch, "time", name, Some(column), is_observed)?;
         let times = self.checks.reader.layout.axis.read(column);
-        let times = times.map_err(|bad_value| {
+        let mut times = times.map_err(|bad_value| {
             self.checks.reader.bad_value(
                 self.group_id,
                 batch.offset,
@@ -183,6 +193,12 @@ impl GroupChecks<'_> {
                 "Correct the value",
             )
         })?;
+        if (0..times.len()).any(|row| matches!(meaning(row), RowMeaning::Gone(Some(_)))) {
+            let later = |(row, time): (usize, &Time)| {
+                if let RowMeaning::Gone(Some(mark)) = meaning(row) { mark.max(*time) } else { *time }
+            };
+            times = times.values().iter().enumerate().map(later).collect();
+        }
         let mut too_late = (0..times.len())
             .filter(|row| self.checks.time_limit.excludes(times.value(*row)) && is_observed(*row))
             .peekable();
@@ -217,7 +233,8 @@ impl GroupChecks<'_> {
         }
         let rows = self.show_rows(batch, rows);
         Err(Error::rejected(format!(
-            "the {role} column `{name}` is NULL in {rows}. Give every row a {role}, or leave such rows out"
+            "the {role} column `{name}` is NULL in {rows}. Give every row a {role}, or leave such rows out{}",
+            if role == "key" { ". If NULL is a value of the key, set null_keys = true" } else { "" }
         )))
     }
 
@@ -227,5 +244,19 @@ impl GroupChecks<'_> {
                 .map(|row| self.checks.reader.drop.show_row(self.group_id, batch.offset + row)),
             0,
         )
+    }
+}
+
+/// A feed may follow a deletion with an event that has nothing in it, for Kafka's compaction.
+fn skip_tombstones(batch: &DropBatch, layout: &Layout, meanings: &mut Option<Vec<RowMeaning>>) {
+    let telling = layout.key.iter().map(|at| batch.values.column(*at)).chain(batch.extra.iter().flatten());
+    let Some(nulls) = telling.map(|column| column.logical_nulls()).collect::<Option<Vec<_>>>() else {
+        return;
+    };
+    let rows = batch.values.num_rows();
+    for row in (0..rows).filter(|row| {
+        nulls.iter().all(|nulls| nulls.is_null(*row)) && batch.extra.iter().any(Option::is_some)
+    }) {
+        meanings.get_or_insert_with(|| vec![RowMeaning::Values; rows])[row] = RowMeaning::Skipped;
     }
 }

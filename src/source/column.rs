@@ -1,12 +1,11 @@
 //! A column of a drop, and where its values are.
 
-use std::sync::Arc;
+use arrow::array::ArrayRef;
+use arrow::datatypes::{DataType, Field};
 
-use arrow::array::{ArrayRef, AsArray, Int64Array, StringArray, new_null_array};
-use arrow::datatypes::DataType;
-
-use super::text::{FieldIndex, Notation, Spelling, columns, literals};
-use crate::base::{Error, Result};
+use super::connect::ConnectEncoding;
+use super::text::{Notation, Spelling, columns};
+use crate::base::Result;
 use crate::parquet::DurationLeaves;
 use crate::schema::{BadValue, ColumnName, convert};
 
@@ -18,6 +17,10 @@ pub struct DropColumn {
     pub origin: ColumnOrigin,
     /// For a field that `rename` has lifted, the way to it through the origin's structs.
     pub path: Vec<ColumnName>,
+    /// Where its value is in the rows in which it is NULL.
+    pub fallback: Option<Box<DropColumn>>,
+    /// What its literals stand for, if a schema says that they are not what they seem.
+    pub encoding: Option<ConnectEncoding>,
     /// Whether the file says, without being read, that it holds nothing but NULLs and empty lists.
     pub is_all_null: bool,
     /// Whether it is probably a writer's row numbers, and so is read only if the table asks for it.
@@ -41,7 +44,16 @@ pub enum ColumnOrigin {
 impl DropColumn {
     pub fn new(name: ColumnName, data_type: DataType, origin: ColumnOrigin) -> Self {
         let is_all_null = matches!(origin, ColumnOrigin::Folder(None));
-        Self { name, data_type, origin, path: Vec::new(), is_all_null, is_incidental: false }
+        Self {
+            name,
+            data_type,
+            origin,
+            path: Vec::new(),
+            fallback: None,
+            encoding: None,
+            is_all_null,
+            is_incidental: false,
+        }
     }
 
     pub fn of_text(at: usize, name: ColumnName, spelling: Spelling) -> Self {
@@ -67,48 +79,26 @@ impl DropColumn {
         self.spelling().is_some_and(|spelling| spelling.notation == Notation::Json)
     }
 
-    /// Its cells as they arrived, given those at its [position](Self::position) and the numbers of their rows
-    /// in the file.
-    pub fn cells(
-        &self,
-        stored: Option<&ArrayRef>,
-        rows: impl ExactSizeIterator<Item = usize>,
-    ) -> Result<ArrayRef> {
-        let whole = match (&self.origin, stored) {
-            (ColumnOrigin::Durations(_, leaves), Some(stored)) => leaves.read(stored)?,
+    /// The column for a field of its structs.
+    pub fn field(&self, field: &Field) -> Option<Self> {
+        let name = ColumnName::of(field);
+        let mut child = Self { name: name.clone(), data_type: field.data_type().clone(), ..self.clone() };
+        if let ColumnOrigin::Text(_, spelling) = &mut child.origin {
+            *spelling = spelling.of_field(&name)?;
+            child.is_all_null = spelling.profile.leaves().iter().all(|leaf| leaf.is_empty());
+        }
+        child.path.push(name);
+        Some(child)
+    }
 
-            (_, Some(stored)) => stored.clone(),
-            (ColumnOrigin::Folder(Some(text)), _) => Arc::new(StringArray::new_repeated(text, rows.len())),
-            (ColumnOrigin::Sequence { start, step }, _) => Arc::new(Int64Array::from_iter_values(
-                rows.map(|row| start.wrapping_add(step.wrapping_mul(row as i64))),
-            )),
-            _ => new_null_array(&DataType::Utf8, rows.len()),
-        };
-        // Text is converted from views, which a typed file or a spool may not have.
-        let as_views = |cells: ArrayRef| match self.spelling().is_some() && !cells.data_type().is_nested() {
-            true => Ok(arrow::compute::cast(&cells, &DataType::Utf8View)?),
-            false => Ok(cells),
-        };
-        self.path.iter().try_fold(whole, |parent, name| field_of(&parent, name)).and_then(as_views)
+    /// One for each field, if it holds structs.
+    pub fn fields(&self) -> Vec<Self> {
+        let DataType::Struct(fields) = &self.data_type else { return Vec::new() };
+        fields.iter().filter_map(|field| self.field(field)).collect()
     }
 
     /// Converts cells that have arrived.
     pub fn read(&self, cells: &ArrayRef, to: &DataType) -> Result<ArrayRef, BadValue> {
         self.spelling().map_or_else(|| convert(cells, to), |spelling| columns::read(spelling, cells, to))
-    }
-}
-
-fn field_of(parent: &ArrayRef, name: &ColumnName) -> Result<ArrayRef> {
-    if *parent.data_type() == DataType::Utf8View {
-        let fields = literals::fields(parent, &FieldIndex::of([name.clone()]));
-        let no_object =
-            |_| Error::rejected(format!("`rename` lifts the field `{name}` of a value that is no object"));
-        return Ok(fields.map_err(no_object)?.remove(0));
-    }
-    match parent.as_struct_opt().and_then(|parent| Some((parent, name.position(parent.fields())?))) {
-        Some((parent, at)) => {
-            Ok(arrow::compute::nullif(parent.column(at), &arrow::compute::is_null(parent)?)?)
-        }
-        None => Ok(new_null_array(&DataType::Null, parent.len())),
     }
 }

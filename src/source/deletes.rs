@@ -1,6 +1,7 @@
 //! Reads `deletes.column`: which rows are deletions, and which are left out.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 
 use arrow::array::{ArrayRef, AsArray};
 use arrow::compute::cast;
@@ -9,7 +10,7 @@ use arrow::datatypes::DataType;
 use crate::base::Result;
 use crate::config::DeleteSettings;
 use crate::rules::DeletionStyle;
-use crate::schema::{BadValue, convert};
+use crate::schema::{BadValue, Time, TimeAxis, TimeType, convert};
 
 const DELETED: [&str; 9] = ["true", "t", "1", "1.0", "y", "yes", "d", "delete", "deleted"];
 
@@ -24,39 +25,59 @@ const NOT_DELETED: [&str; 20] = [
 pub enum RowMeaning {
     /// The key had these values.
     Values,
-    /// The key was deleted.
-    Gone,
+    /// The key was deleted, with the time if the mark is one.
+    Gone(Option<Time>),
     /// Nothing: the row is left out.
     Skipped,
 }
 
-pub fn read(column: &ArrayRef, settings: &DeleteSettings) -> Result<Vec<RowMeaning>, BadValue> {
+pub fn read(
+    column: &ArrayRef,
+    settings: &DeleteSettings,
+    axis: TimeAxis,
+) -> Result<Vec<RowMeaning>, BadValue> {
+    let gone = |time| {
+        if settings.style == DeletionStyle::Ignore { RowMeaning::Skipped } else { RowMeaning::Gone(time) }
+    };
+    // With integers for times, a mark only says that the key is gone.
+    let calendar = TimeAxis {
+        kind: if axis.kind == TimeType::Integer { TimeType::Timestamp } else { axis.kind },
+        ..axis
+    };
+    let gone_at = |time| gone(Some(time).filter(|_| axis.kind != TimeType::Integer));
+    if settings.values.is_none() && column.data_type().is_temporal() {
+        return Ok(calendar
+            .read(column)?
+            .iter()
+            .map(|time| time.map_or(RowMeaning::Values, gone_at))
+            .collect());
+    }
     let unknown = |row| BadValue::at(column, row, "a usual spelling of deleted or of not deleted");
     // pandas writes a column of 1, 0 and NULL as floats.
     let whole = column.data_type().is_floating().then(|| convert(column, &DataType::Int64).ok()).flatten();
     let texts = cast(whole.as_ref().unwrap_or(column), &DataType::Utf8).map_err(|_| unknown(0))?;
-    let mut known: HashMap<&str, Option<RowMeaning>> = HashMap::new();
-    let rows = texts.as_string::<i32>().iter().enumerate().map(|(row, text)| match text {
-        None => Ok(RowMeaning::Values),
-        Some(text) => {
-            known.entry(text).or_insert_with(|| meaning(text, settings)).ok_or_else(|| unknown(row))
+    let meaning = |row: usize, written: &str| {
+        let text = written.trim().to_lowercase();
+        let is_deleted =
+            match (&settings.values, settings.refused.iter().find(|(refused, _)| *refused == text)) {
+                _ if settings.skip.contains(&text) => return Ok(RowMeaning::Skipped),
+                (_, Some((_, remedy))) => {
+                    return Err(BadValue::at(column, row, "a change to one row").with_remedy(Some(remedy)));
+                }
+                (Some(values), _) => values.contains(&text),
+                _ if DELETED.contains(&text.as_str()) => true,
+                _ if NOT_DELETED.contains(&text.as_str()) => false,
+                _ => return calendar.parse(written).map(gone_at).ok_or_else(|| unknown(row)),
+            };
+        Ok(if is_deleted { gone(None) } else { RowMeaning::Values })
+    };
+    let mut known: HashMap<&str, RowMeaning> = HashMap::new();
+    let rows = texts.as_string::<i32>().iter().enumerate().map(|(row, text)| {
+        match text.map(|text| known.entry(text)) {
+            None => Ok(RowMeaning::Values),
+            Some(Entry::Occupied(known)) => Ok(*known.get()),
+            Some(Entry::Vacant(new)) => meaning(row, new.key()).map(|found| *new.insert(found)),
         }
     });
     rows.collect()
-}
-
-fn meaning(text: &str, settings: &DeleteSettings) -> Option<RowMeaning> {
-    let text = text.trim().to_lowercase();
-    let is_deleted = match &settings.values {
-        _ if settings.skip.contains(&text) => return Some(RowMeaning::Skipped),
-        Some(values) => values.contains(&text),
-        None if DELETED.contains(&text.as_str()) => true,
-        None if NOT_DELETED.contains(&text.as_str()) => false,
-        None => return None,
-    };
-    Some(match (is_deleted, settings.style) {
-        (false, _) => RowMeaning::Values,
-        (true, DeletionStyle::Ignore) => RowMeaning::Skipped,
-        (true, _) => RowMeaning::Gone,
-    })
 }

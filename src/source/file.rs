@@ -3,16 +3,17 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch};
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
 use arrow::datatypes::DataType;
 
 use super::column::{ColumnOrigin, DropColumn};
+use super::connect::ConnectFields;
 use super::formats::{DecodedFile, FileGroup, FileRows, ReadContext, RowPlaces, pandas};
-use super::lift;
 use super::parts::DropPart;
 use super::text::{Notation, Proofs, Spelling, ValueProfile};
+use super::{envelope, lift, origins};
 use crate::base::{Error, Result};
-use crate::config::{CurrentValues, TableConfig};
+use crate::config::{CurrentValues, PATH_COLUMN, TableConfig};
 use crate::schema::{ColumnName, types};
 
 pub struct DropFile {
@@ -45,22 +46,39 @@ impl DropFile {
                 column.data_type = spelling.data_type();
             }
         }
+        let schema = envelope::open(&mut columns, config);
+        match &schema {
+            Some(schema) => file.apply_schemas(schema, &mut columns)?,
+            None if config.envelope().is_some_and(|envelope| envelope.is_connect) && context.is_first_drop() => file.warnings.push(
+                "its events have no `schema`, so dates, times and decimals are stored as the numbers and Base64 that stand for them. \
+                 Set `value.converter.schemas.enable=true` before this drop fixes their types".to_owned(),
+            ),
+            None => {}
+        }
         lift::lift_fields(&mut columns, config);
         columns.retain(|column| column.data_type != DataType::Null || !config.lifts_from(&column.name));
         for (at, column) in columns.into_iter().enumerate() {
             file.add(at, as_configured(column, config), config)?;
         }
 
-        if file.columns.is_empty() && file.rows.count() == 0 {
-            // Without rows it lacks nothing.
+        // Without rows it lacks nothing, and nor do a feed's events that are no rows.
+        if file.columns.iter().all(|column| config.feed.is_some() && !config.stores(&column.name))
+            && (file.rows.count() == 0 || config.envelope().is_some())
+        {
             let needed = config
                 .key
                 .iter()
                 .chain(&config.scope)
                 .chain(&config.time.column)
                 .chain(&config.time.tiebreak);
+            let lacked: Vec<_> = needed
+                .filter(|name| file.column(name).is_none() && name.as_str() != PATH_COLUMN)
+                .cloned()
+                .collect();
             file.columns.extend(
-                needed.map(|name| DropColumn::new(name.clone(), DataType::Null, ColumnOrigin::Folder(None))),
+                lacked
+                    .into_iter()
+                    .map(|name| DropColumn::new(name, DataType::Null, ColumnOrigin::Folder(None))),
             );
         }
         for column in folders.into_iter().map(|column| as_configured(column, config)) {
@@ -69,6 +87,27 @@ impl DropFile {
             }
         }
         Ok(file)
+    }
+
+    /// Gives columns the types and encodings that the file's Kafka Connect schemas name. Each event has one.
+    fn apply_schemas(&self, schemas: &DropColumn, columns: &mut [DropColumn]) -> Result<()> {
+        let (mut fields, mut last) = (ConnectFields::default(), String::new());
+        for group in self.rows.groups() {
+            for batch in self.read(group, &[schemas], None)? {
+                for schema in batch?[0].as_string_view_opt().into_iter().flatten().flatten() {
+                    if schema != last {
+                        fields.add(schema)?;
+                        schema.clone_into(&mut last);
+                    }
+                }
+            }
+        }
+        for column in columns {
+            if let Some((data_type, encoding)) = fields.find(&column.name) {
+                (column.data_type, column.encoding) = (data_type, encoding);
+            }
+        }
+        Ok(())
     }
 
     fn add(&mut self, at: usize, column: DropColumn, config: &TableConfig) -> Result<()> {
@@ -85,9 +124,7 @@ impl DropFile {
                 at + 1
             )));
         }
-        if self.columns.iter().any(|earlier| earlier.name == column.name)
-            && !config.exclude.contains(&column.name)
-        {
+        if self.columns.iter().any(|earlier| earlier.name == column.name) && !config.excludes(&column.name) {
             return Err(Error::rejected(format!(
                 "two columns are named `{name}` (letter case and outer spaces don't count). Rename or remove one"
             )));
@@ -101,7 +138,7 @@ impl DropFile {
     }
 
     pub fn fetch(&self, group: usize, columns: &[&DropColumn]) -> Result<FileGroup> {
-        self.rows.fetch(group, positions(columns))
+        self.rows.fetch(group, origins::positions(columns))
     }
 
     /// Some columns of a fetched row group as they arrived, or their chosen `rows`, a batch at a time and each with
@@ -114,19 +151,16 @@ impl DropFile {
         rows: Option<&[u32]>,
         added_columns: usize,
     ) -> Result<impl Iterator<Item = Result<(Vec<ArrayRef>, usize)>> + use<'a>> {
-        let (stored, first) = (positions(&columns), self.rows.offset_of(group));
-        let batches = fetched.decode(&stored, rows, added_columns + columns.len() - stored.len());
+        let (stored, first) = (origins::positions(&columns), self.rows.offset_of(group));
+        let batches =
+            fetched.decode(&stored, rows, (added_columns + columns.len()).saturating_sub(stored.len()));
         let (chosen, mut done) = (rows.map(<[u32]>::to_vec), 0);
         let mut arrived = move |batch: Result<RecordBatch>| {
             let batch = batch?;
             let numbers = (done..done + batch.num_rows())
                 .map(|at| first + chosen.as_ref().map_or(at, |chosen| chosen[at] as usize));
             done += batch.num_rows();
-            let cells = |column: &&DropColumn| {
-                let at = column.position().and_then(|at| stored.binary_search(&at).ok());
-                column.cells(at.map(|at| batch.column(at)), numbers.clone())
-            };
-            Ok((columns.iter().map(cells).collect::<Result<_>>()?, batch.num_rows()))
+            Ok((origins::cells(&columns, &stored, &batch, numbers)?, batch.num_rows()))
         };
         let in_drop = |error: Error| error.in_drop(&self.label);
         Ok(batches.map_err(in_drop)?.map(move |batch| arrived(batch).map_err(in_drop)))
@@ -145,21 +179,20 @@ impl DropFile {
     }
 }
 
-fn positions(columns: &[&DropColumn]) -> Vec<usize> {
-    let mut positions: Vec<usize> = columns.iter().filter_map(|column| column.position()).collect();
-    positions.sort_unstable();
-    positions.dedup();
-    positions
-}
-
 /// A column under the name and in the type that the settings give it.
 fn as_configured(mut column: DropColumn, config: &TableConfig) -> DropColumn {
     column.name = config.renamed(column.name);
     let name = &column.name;
     if let ColumnOrigin::Text(_, spelling) = &mut column.origin {
         spelling.is_key = config.key.contains(name);
-        column.data_type =
-            type_by_role(name, config).or_else(|| spelling.type_as_key()).unwrap_or(column.data_type);
+        // Dates and times mark deletions by themselves.
+        let is_mark = config.deletes.column.as_ref() == Some(name)
+            && config.deletes.values.is_none()
+            && column.data_type.is_temporal();
+        column.data_type = type_by_role(name, config)
+            .filter(|_| !is_mark)
+            .or_else(|| spelling.type_as_key())
+            .unwrap_or(column.data_type);
     }
     let Some(configured) =
         config.type_for(name, column.spelling().is_some()).filter(|_| type_by_role(name, config).is_none())

@@ -7,6 +7,8 @@ use chrono::NaiveDate;
 use percent_encoding::percent_decode_str;
 
 use super::column::{ColumnOrigin, DropColumn};
+use super::parts::DropPart;
+use crate::config::{PATH_COLUMN, TableConfig};
 use crate::schema::ColumnName;
 
 const NULL: &str = "__HIVE_DEFAULT_PARTITION__";
@@ -54,4 +56,11 @@ pub fn types<'a>(files: impl Iterator<Item = &'a Path>) -> Vec<(ColumnName, Data
         }
     }
     types
+}
+
+/// The [`PATH_COLUMN`] of a part of a drop, if the table orders ties by it. DMS names a full load's files LOAD….
+pub fn path_column(drop: &str, part: &DropPart, config: &TableConfig) -> Option<DropColumn> {
+    let name = config.time.tiebreak.iter().find(|name| name.as_str() == PATH_COLUMN)?;
+    let rank = format!("{}{drop}/{}", u8::from(!part.name.starts_with("LOAD")), part.path.display());
+    Some(DropColumn::new(name.clone(), DataType::Utf8, ColumnOrigin::Folder(Some(rank))))
 }

@@ -2,7 +2,7 @@
 
 use arrow::datatypes::{DataType, FieldRef};
 
-use super::column::{ColumnOrigin, DropColumn};
+use super::column::DropColumn;
 use crate::config::TableConfig;
 use crate::schema::{ColumnName, types};
 
@@ -25,6 +25,16 @@ pub fn lift_fields(columns: &mut Vec<DropColumn>, config: &TableConfig) {
     }
 }
 
+/// The field at a dotted path among the columns, or the column of that name.
+pub fn find(columns: &[DropColumn], path: &str) -> Option<DropColumn> {
+    let within = |column: &DropColumn| Some(split(column, column.name.rest_of(path)?)?.0);
+    columns
+        .iter()
+        .find(|column| column.name.folded() == path)
+        .cloned()
+        .or_else(|| columns.iter().find_map(within))
+}
+
 /// The field at a path in the column, and the column's type without it.
 fn split(column: &DropColumn, path: &str) -> Option<(DropColumn, Option<DataType>)> {
     let fields = match &column.data_type {
@@ -35,13 +45,10 @@ fn split(column: &DropColumn, path: &str) -> Option<(DropColumn, Option<DataType
     };
     let child = |field: &FieldRef| {
         let name = ColumnName::of(field);
-        let mut child = DropColumn { data_type: field.data_type().clone(), ..column.clone() };
-        if let ColumnOrigin::Text(_, spelling) = &mut child.origin {
-            *spelling = spelling.of_field(&name)?;
+        match name.folded() == path {
+            true => Some((column.field(field)?, None)),
+            false => name.rest_of(path).and_then(|rest| split(&column.field(field)?, rest)),
         }
-        child.is_all_null |= child.data_type == DataType::Null;
-        child.path.push(name.clone());
-        if name.folded() == path { Some((child, None)) } else { split(&child, name.rest_of(path)?) }
     };
     let (at, (lifted, rest)) = fields.iter().enumerate().find_map(|(at, field)| Some((at, child(field)?)))?;
     let mut fields = fields.to_vec();

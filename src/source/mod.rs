@@ -3,9 +3,11 @@
 
 mod checked;
 mod column;
+mod connect;
 mod databricks;
 pub mod deletes;
 mod digest;
+mod envelope;
 mod file;
 mod files;
 mod folder_columns;
@@ -14,6 +16,7 @@ mod identity;
 mod lift;
 mod null_words;
 mod open;
+mod origins;
 mod parts;
 mod reader;
 pub mod readiness;
@@ -23,6 +26,7 @@ pub mod staging;
 mod text;
 pub mod timing;
 mod totals;
+mod unchanged;
 
 pub use checked::{CheckedBatch, RowChecks};
 pub use digest::{DropRowDigest, DropStats};
@@ -32,7 +36,7 @@ pub use identity::{BLOCK_BYTES, ContentBlock, DropContent};
 pub use open::OpenDrop;
 pub use reader::{DropBatch, DropReader};
 pub use readiness::Wait;
-pub use schema_plan::{DropPurpose, SchemaPlan, is_stored};
+pub use schema_plan::{DropPurpose, SchemaPlan};
 pub use staging::{APPLIED, REJECTED, Staging};
 pub use text::NULLS;
 pub use timing::{DropTimeSource, TimeLimit};

@@ -13,14 +13,14 @@ use crate::schema::printable;
 /// Rejects a word such as `NA` that is NULL in a typed column and also occurs in a text column, where it
 /// could be either NULL or text. Warns of spreadsheet errors.
 pub fn check(file: &mut DropFile, context: &ReadContext) -> Result<()> {
-    let stored = file.columns.iter().filter(|column| !context.config.exclude.contains(&column.name));
+    let stored = file.columns.iter().filter(|column| !context.config.excludes(&column.name));
     let (mut as_null, mut as_text) = (Vec::new(), Vec::new());
     for (column, spelling) in stored.filter_map(|column| Some((column, column.spelling()?))) {
         let (data_type, name) =
             (context.fixed_type(&column.name).unwrap_or(&column.data_type), printable(column.name.as_str()));
         for (word, row) in &spelling.profile.scalars.soft_nulls {
             let (is_text, place) = (*data_type == DataType::Utf8, file.places.show(*row, column.position()));
-            if words::is_spreadsheet_error(word) {
+            if words::is_spreadsheet_error(word) && !spelling.is_key {
                 let fate =
                     if is_text { "is stored as text, unless `csv.nulls` lists it" } else { "counts as NULL" };
                 file.warnings.push(format!(

@@ -91,7 +91,8 @@ impl OpenDrop {
         let proofs = context.proofs(decoded.iter().flat_map(|file| &file.columns));
         let folder_types = folder_columns::types(parts.iter().map(|part| part.path.as_path()));
         let open = |(part, decoded): (&DropPart, DecodedFile)| {
-            let folders = folder_columns::columns(&part.path, &folder_types);
+            let mut folders = folder_columns::columns(&part.path, &folder_types);
+            folders.extend(folder_columns::path_column(&source.name, part, config));
             let checked = |mut file| {
                 totals::leave_out(&mut file, context)?;
                 null_words::check(&mut file, context).map(|()| file)

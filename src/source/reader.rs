@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, StringArray, TimestampMicrosecondArray, new_null_array};
+use arrow::array::{ArrayRef, RecordBatch, TimestampMicrosecondArray, new_null_array};
 use arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema};
 use chrono::DateTime;
 
 use super::column::{ColumnOrigin, DropColumn};
 use super::formats::FileGroup;
 use super::open::OpenDrop;
-use super::schema_plan::is_stored;
 use super::text::columns;
+use super::unchanged::{self, ArrivedColumn};
 use crate::base::{Error, Result};
-use crate::config::{MissingColumns, TableConfig};
+use crate::config::TableConfig;
 use crate::delta::ColumnStats;
 use crate::parquet::{is_packed, unpack};
 use crate::schema::{BadValue, ColumnName, TimeAxis, TimeType, convert, foreign_types, type_names, types};
@@ -57,7 +57,7 @@ impl<'a> DropReader<'a> {
                     .find(|tiebreak| **tiebreak == name || Layout::hidden_name(tiebreak) == name)
                     .cloned();
             }
-            (layout.in_table(at).is_some() && is_stored(&name, config)).then_some(name)
+            (layout.in_table(at).is_some() && config.stores(&name)).then_some(name)
         };
         Self {
             drop,
@@ -134,27 +134,34 @@ impl<'a> DropReader<'a> {
         Ok(part.decode(group, &fetched.group, present, rows, lacked)?.map(move |batch| {
             let (cells, rows) = batch?;
             let mut cells = cells.into_iter();
-            let arrived: Vec<Option<(&DropColumn, ArrayRef)>> =
-                wanted.iter().map(|column| Some(((*column)?, cells.next()?))).collect();
+            let arrive = |column: &Option<&'a DropColumn>| {
+                Some(ArrivedColumn::new((*column)?, cells.next()?, self.config))
+            };
+            let arrived: Vec<Option<ArrivedColumn>> =
+                wanted.iter().map(arrive).map(Option::transpose).collect::<Result<_>>()?;
             let (for_values, for_extra) = arrived.split_at(self.sources.len());
             let value = |(at, field): (usize, &FieldRef)| match &for_values[at] {
-                Some((column, cells)) => self.conform(at, column, cells, packs_text).map_err(|bad_value| {
-                    self.bad_value(
-                        group_id,
-                        offset,
-                        column.name.as_str(),
-                        &bad_value,
-                        &self.widening(field, column),
-                    )
-                }),
-                None if self.layout.missing == Some(at) => Ok(self.missing(for_values, rows)),
+                Some(ArrivedColumn { column, cells, .. }) => {
+                    self.conform(at, column, cells, packs_text).map_err(|bad_value| {
+                        self.bad_value(
+                            group_id,
+                            offset,
+                            column.name.as_str(),
+                            &bad_value,
+                            &self.widening(field, column),
+                        )
+                    })
+                }
+                None if self.layout.missing == Some(at) => {
+                    Ok(unchanged::list(&self.sources, for_values, rows, self.config))
+                }
                 None => Ok(new_null_array(field.data_type(), rows)),
             };
             let values = self.batch_of(
                 self.layout.values.fields().iter().enumerate().map(value).collect::<Result<_>>()?,
             )?;
             let extra = for_extra.iter().map(|arrived| {
-                let (column, cells) = arrived.as_ref()?;
+                let ArrivedColumn { column, cells, .. } = arrived.as_ref()?;
                 let blame = |bad_value| {
                     self.bad_value(group_id, offset, column.name.as_str(), &bad_value, "Correct the value")
                 };
@@ -273,28 +280,6 @@ impl<'a> DropReader<'a> {
             toml::Value::from(field.name().as_str()),
             toml::Value::from(type_names::show(&wider))
         )
-    }
-
-    /// For each row, the columns that its file or its record lacks and that keep their values, as
-    /// [`Layout::missing`] holds them.
-    fn missing(&self, arrived: &[Option<(&DropColumn, ArrayRef)>], rows: usize) -> ArrayRef {
-        let of_row = |row: usize| {
-            let is_lacked = |arrived: &Option<(&DropColumn, ArrayRef)>| {
-                arrived.as_ref().is_none_or(|(column, cells)| column.is_optional() && cells.is_null(row))
-            };
-            let lacked = self.sources.iter().zip(arrived).filter(|(_, arrived)| is_lacked(arrived));
-            let lacked: Vec<&str> = lacked.filter_map(|(name, _)| Some(name.as_ref()?.as_str())).collect();
-            (self.config.missing_columns == MissingColumns::Keep && !lacked.is_empty())
-                .then(|| serde_json::json!(lacked).to_string())
-        };
-        let differs_by_row =
-            arrived.iter().flatten().any(|(column, cells)| column.is_optional() && cells.null_count() > 0);
-        match differs_by_row {
-            true => Arc::new((0..rows).map(of_row).collect::<StringArray>()),
-            false => of_row(0).map_or(new_null_array(&DataType::Utf8, rows), |names| {
-                Arc::new(StringArray::new_repeated(names, rows))
-            }),
-        }
     }
 
     /// The rejection for a bad value, naming its column and row. `remedy` is used unless the value has a more

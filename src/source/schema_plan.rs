@@ -34,6 +34,8 @@ pub struct SchemaPlan {
     present: Vec<String>,
     /// The columns whose type this drop chose.
     inferred: Vec<ColumnName>,
+    /// See [`Manifest::row_key`].
+    row_key: Vec<String>,
     /// The new columns that this one drop writes in place.
     pub backfilled: Vec<ColumnName>,
     /// Whether a column changes its type, so that every file has to be written again.
@@ -74,7 +76,12 @@ impl SchemaBuilder<'_> {
         // A type that Delta lacks is no obstacle where the table's own type holds the values.
         let arriving =
             delta_type(name, &column.data_type).or_else(|error| known.map(|_| None).ok_or(error))?;
-        match (known, arriving) {
+        // A key's column has to be there from the start. Its first values may still change its type.
+        let may_be_null_key = self.config.null_keys
+            && known.is_none()
+            && (self.config.key.contains(name)
+                || self.config.is_keyless() && self.manifest.row_key.is_empty());
+        match (known, arriving.or(may_be_null_key.then_some(DataType::Utf8))) {
             (Some(at), Some(arriving)) if self.should_retype(&self.fields[at], column, &arriving) => {
                 self.fields[at] = types::field(self.fields[at].name(), arriving);
                 self.retyped.push(name.clone());
@@ -163,7 +170,7 @@ impl SchemaPlan {
             warnings: drop.warnings.clone(),
         };
         for part in &drop.parts {
-            for column in part.columns.iter().filter(|column| is_stored(&column.name, config)) {
+            for column in part.columns.iter().filter(|column| config.stores(&column.name)) {
                 // In a folder, the type comes from a file that has values.
                 let has_values =
                     |other: &DropFile| other.column(&column.name).is_some_and(|column| !column.is_all_null);
@@ -188,7 +195,7 @@ impl SchemaPlan {
             is_json(part) && (!has_new_column || drop.type_of(name).is_some())
         };
         let lacks = |name: &ColumnName| {
-            is_stored(name, config)
+            config.stores(name)
                 && drop.parts.iter().any(|part| part.column(name).is_none() && !may_leave_out(part, name))
         };
         let absent =
@@ -198,13 +205,13 @@ impl SchemaPlan {
             let unnamed = fields
                 .iter()
                 .map(|field| ColumnName::of(field))
-                .filter(|name| is_stored(name, config) && drop.type_of(name).is_none() && !lacks(name));
+                .filter(|name| config.stores(name) && drop.type_of(name).is_none() && !lacks(name));
             warnings.extend(unnamed.map(|name| {
                 format!("no record of the snapshot has the field `{name}`, so it is NULL for every key")
             }));
         }
         let awaited =
-            declared.into_iter().filter(|(name, _)| drop.type_of(name).is_none() && is_stored(name, config));
+            declared.into_iter().filter(|(name, _)| drop.type_of(name).is_none() && config.stores(name));
         fields.extend(awaited.map(|(name, data_type)| types::field(name.as_str(), data_type)));
         let schema = match base {
             Some(_) => Arc::new(Schema::new(fields)),
@@ -212,8 +219,9 @@ impl SchemaPlan {
         };
         let mut hidden = hidden_tiebreaks(drop, config, manifest, &schema)?;
         let has_optional = drop.parts.iter().any(is_json);
-        if config.missing_columns == MissingColumns::Keep
-            && (has_optional || !missing.is_empty())
+        let keeps_some =
+            config.missing_columns == MissingColumns::Keep && (has_optional || !missing.is_empty());
+        if (keeps_some || !config.unchanged.is_empty())
             && ColumnName::new(MISSING).position(&hidden).is_none()
         {
             hidden = hidden.iter().cloned().chain([types::field(MISSING, DataType::Utf8)]).collect();
@@ -223,6 +231,7 @@ impl SchemaPlan {
         if let Some(base) = base {
             layout.text_lengths = features::text_lengths(&base.snapshot, &layout.values)?;
         }
+        check_row_key(drop, config, &layout)?;
         let is_raw = |at: &usize| {
             let (field, name) = (layout.values.field(*at), ColumnName::of(layout.values.field(*at)));
             let is_old =
@@ -232,7 +241,22 @@ impl SchemaPlan {
         layout.raw_durations = (0..layout.values.fields().len()).filter(is_raw).collect();
         let present = drop.names().into_iter().map(ColumnName::to_string).chain(changes.added).collect();
         warnings.extend(unknown_columns(drop, config, manifest, &layout));
-        Ok(Self { layout, missing, present, inferred, backfilled, retypes: !retyped.is_empty(), warnings })
+        let row_key = layout
+            .key
+            .iter()
+            .filter(|_| config.is_keyless())
+            .map(|at| ColumnName::of(layout.values.field(*at)).folded().to_owned())
+            .collect();
+        Ok(Self {
+            layout,
+            row_key,
+            missing,
+            present,
+            inferred,
+            backfilled,
+            retypes: !retyped.is_empty(),
+            warnings,
+        })
     }
 
     /// Rejects a drop that lacks columns which it must have. It is not called for a drop of deletions alone.
@@ -287,6 +311,7 @@ impl SchemaPlan {
         let values = self.layout.values.fields();
         let raw = self.layout.raw_durations.iter().map(|at| ColumnName::of(&values[*at]).folded().to_owned());
         manifest.raw_durations = Some(raw.collect());
+        manifest.row_key = self.row_key.clone();
         manifest.empty_columns.extend(self.inferred.iter().map(|name| name.folded().to_owned()));
         manifest.empty_columns.retain(|name| {
             !ColumnName::new(name).position(self.layout.values.fields()).is_some_and(&has_values)
@@ -300,15 +325,22 @@ impl SchemaPlan {
     }
 }
 
-fn quoted(names: &[String]) -> String {
-    examples(names.iter().map(|name| format!("`{name}`")), names.len())
+/// For `key = "*"`, every tracked column is in the key, which the first drop has fixed.
+fn check_row_key(drop: &OpenDrop, config: &TableConfig, layout: &Layout) -> Result<()> {
+    let tracked = layout.tracked.iter().map(|at| ColumnName::of(layout.values.field(*at)));
+    match tracked.filter(|_| config.is_keyless()).find(|name| drop.type_of(name).is_some()) {
+        Some(name) => Err(Error::rejected(format!(
+            "column `{name}` is tracked, but is not among those that the first drop made the key of `key = \"*\"`. Add it to `ignore` or `exclude`, or start a new table"
+        ))),
+        None if layout.key.is_empty() => {
+            Err(Error::rejected("it has no tracked column, of which `key = \"*\"` makes the key. Track one"))
+        }
+        None => Ok(()),
+    }
 }
 
-/// Whether a drop's column of this name becomes one of the table's data columns.
-pub fn is_stored(name: &ColumnName, config: &TableConfig) -> bool {
-    !config.exclude.contains(name)
-        && config.deletes.column.as_ref() != Some(name)
-        && !config.columns.contains(name)
+fn quoted(names: &[String]) -> String {
+    examples(names.iter().map(|name| format!("`{name}`")), names.len())
 }
 
 fn delta_type(name: &ColumnName, source: &DataType) -> Result<Option<DataType>> {
@@ -333,7 +365,8 @@ fn check_names(drop: &OpenDrop, config: &TableConfig, purpose: DropPurpose) -> R
     let ends = [config.columns.valid_from.clone(), config.columns.valid_to.clone()];
     let by_purpose: [(&str, &[ColumnName]); 2] = match purpose {
         DropPurpose::Apply => {
-            [("time.column", config.time.column.as_slice()), ("time.tiebreak", &config.time.tiebreak)]
+            let tiebreak = if config.time.is_tiebreak_optional { &[] } else { &config.time.tiebreak[..] };
+            [("time.column", config.time.column.as_slice()), ("time.tiebreak", tiebreak)]
         }
         DropPurpose::Import => [("columns.valid_from", &ends[..1]), ("columns.valid_to", &ends[1..])],
     };
@@ -347,8 +380,7 @@ fn check_names(drop: &OpenDrop, config: &TableConfig, purpose: DropPurpose) -> R
         }
     }
     let has_other_role = |name: &ColumnName| {
-        config.exclude.contains(name)
-            || [&config.time.column, &config.deletes.column].contains(&&Some(name.clone()))
+        config.excludes(name) || [&config.time.column, &config.deletes.column].contains(&&Some(name.clone()))
     };
     let clash = config.columns.all().find(|(_, name)| drop.type_of(name).is_some() && !has_other_role(name));
     match clash.filter(|_| purpose == DropPurpose::Apply) {

@@ -19,6 +19,7 @@ pub fn time_type(config: &TableConfig, drop: &OpenDrop, from: Option<&ColumnName
     match (config.time.kind, column) {
         (Some(kind), _) => Ok(kind),
         (None, None) => Ok(TimeType::Timestamp),
+        (None, Some(_)) if config.time.unit.is_some() => Ok(TimeType::Timestamp),
         (None, Some((name, data_type))) => TimeType::of(data_type).ok_or_else(|| {
             Error::rejected(format!(
                 "the time column `{name}` has the type {}. Write it as a timestamp, a date or an integer, or set `time.type`",

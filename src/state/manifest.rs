@@ -49,6 +49,9 @@ pub struct Manifest {
     /// integers already. `None` in a manifest from before durations were read, where it is all columns of integers.
     #[serde(default)]
     pub raw_durations: Option<BTreeSet<String>>,
+    /// For `key = "*"`, the folded names of the key's columns.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub row_key: Vec<String>,
     pub migrations: Vec<AppliedMigration>,
     pub newest_drop: Option<Time>,
     /// The newest time in rows that did not come from drops.
@@ -105,6 +108,7 @@ impl Manifest {
             columns_since: BTreeMap::new(),
             empty_columns: BTreeSet::new(),
             raw_durations: Some(BTreeSet::new()),
+            row_key: Vec::new(),
             migrations: Vec::new(),
             is_foreign: false,
             newest_drop: None,

@@ -8,6 +8,7 @@ mod hashes;
 mod ledger;
 mod manifest;
 pub mod names;
+pub mod notes;
 mod records;
 mod settings;
 mod shard;
@@ -21,6 +22,7 @@ pub use names::{
     DROPS_FOLDER, HASHES_FOLDER, MANIFESTS_FOLDER, RECORDS_FOLDER, attempt_of, cached_id, random_bits,
     rows_id, version_of,
 };
+pub use notes::{REJECTED_NOTES, StagingNotes};
 pub use records::{
     FoundRecord, FoundRecords, KeySelection, RecordHeader, RecordReader, RecordSegment, RecordWriter,
 };

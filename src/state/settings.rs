@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::config::{CurrentValues, HistoryBounds, MODES, STYLES, TableConfig};
+use crate::config::{CurrentValues, HistoryBounds, MODES, STYLES, TIME_UNITS, TableConfig};
 use crate::schema::{ColumnName, TimeType};
 
 /// Each in one spelling, so that they can be compared as text.
@@ -34,7 +34,7 @@ pub fn recorded(config: &TableConfig, time_type: TimeType) -> BTreeMap<String, S
         CurrentValues::Texts(yes, no) => Some(format!("{:?}", [yes, no])),
     };
     let all = [
-        ("key", names(&config.key)),
+        ("key", if config.is_keyless() { "\"*\"".to_owned() } else { names(&config.key) }),
         ("mode", label(&MODES, config.mode)),
         ("scope", names(&config.scope)),
         ("time.column", name(config.time.column.as_ref())),
@@ -50,5 +50,7 @@ pub fn recorded(config: &TableConfig, time_type: TimeType) -> BTreeMap<String, S
         ("columns.end_offset", or_none(end_offset)),
         ("deletes.style", label(&STYLES, config.deletes.style)),
     ];
-    all.into_iter().map(|(setting, value)| (setting.to_owned(), value)).collect()
+    // A table from before this setting was made without it.
+    let unit = config.time.unit.map(|unit| ("time.unit", label(&TIME_UNITS, unit)));
+    all.into_iter().chain(unit).map(|(setting, value)| (setting.to_owned(), value)).collect()
 }

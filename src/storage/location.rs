@@ -52,16 +52,21 @@ impl Location {
         }
     }
 
+    /// Its path from a folder, if that holds it.
+    pub fn within(&self, folder: &Self) -> Option<String> {
+        let (path, folder): (&Path, &Path) = match (self, folder) {
+            (Self::Disk(path), Self::Disk(folder)) => (path, folder),
+            (Self::S3 { bucket, prefix }, Self::S3 { bucket: other, prefix: folder }) if bucket == other => {
+                (prefix.as_ref(), folder.as_ref())
+            }
+            _ => return None,
+        };
+        Some(path.strip_prefix(folder).ok()?.to_string_lossy().into_owned())
+    }
+
     /// Whether one holds the other.
     pub fn overlaps(&self, other: &Self) -> bool {
-        let nests = |a: &Path, b: &Path| a.starts_with(b) || b.starts_with(a);
-        match (self, other) {
-            (Self::Disk(path), Self::Disk(other)) => nests(path, other),
-            (Self::S3 { bucket, prefix }, Self::S3 { bucket: other_bucket, prefix: other }) => {
-                bucket == other_bucket && nests(prefix.as_ref(), other.as_ref())
-            }
-            _ => false,
-        }
+        self.within(other).or_else(|| other.within(self)).is_some()
     }
 }
 

@@ -37,8 +37,11 @@ pub struct Layout {
     /// holds. The lists below are positions in it.
     pub values: SchemaRef,
     pub key: Vec<usize>,
+    pub null_keys: bool,
     pub scope: Vec<usize>,
     pub tiebreak: Vec<usize>,
+    /// Whether a NULL in the tiebreak is its lowest value, and not a sign that the row has none.
+    pub is_tiebreak_optional: bool,
     pub time: Option<usize>,
     /// Once a drop has lacked columns that keep their values: a column that lists them, as JSON.
     pub missing: Option<usize>,
@@ -115,22 +118,32 @@ impl Layout {
         let required = |names: &[ColumnName]| -> Result<Vec<usize>> {
             names.iter().map(|name| name.position(&values).ok_or_else(|| lacks(name))).collect()
         };
-        let (key, scope) = (required(&config.key)?, required(&config.scope)?);
+        let recorded_key: Vec<ColumnName> =
+            manifest.row_key.iter().map(|name| ColumnName::new(name)).collect();
+        let (mut key, scope) = (
+            required(if config.is_keyless() { &recorded_key } else { &config.key })?,
+            required(&config.scope)?,
+        );
         let tiebreak = config.time.tiebreak.iter();
         let tiebreak: Vec<usize> = tiebreak
             .filter_map(|name| name.position(&values).or_else(|| Self::hidden_name(name).position(&values)))
             .collect();
         let time = config.time.column.as_ref().and_then(|name| name.position(&values));
-        let (overwrite, excluded) = (all(&config.overwrite), all(&config.exclude));
-        let is_fixed = |at: &usize| {
-            key.contains(at) || tiebreak.contains(at) || time == Some(*at) || excluded.contains(at)
+        let overwrite = all(&config.overwrite);
+        let has_other_role = |at: &usize| {
+            tiebreak.contains(at) || time == Some(*at) || config.excludes(&ColumnName::of(&values[*at]))
         };
         let untracked = [all(&config.ignore), overwrite.clone()].concat();
         let mut tracked = match &config.track {
             Some(names) => all(names),
-            None => (0..stored).filter(|at| !is_fixed(at) && !untracked.contains(at)).collect(),
+            None => (0..stored).filter(|at| !has_other_role(at) && !untracked.contains(at)).collect(),
         };
         tracked.sort_unstable();
+        if key.is_empty() {
+            key.clone_from(&tracked);
+        }
+        tracked.retain(|at| !key.contains(at));
+        let is_fixed = |at: &usize| key.contains(at) || has_other_role(at);
         let fill: Vec<usize> = match &config.fill_nulls {
             FillNulls::All => (0..stored).collect(),
             FillNulls::Only(names) => all(names),
@@ -157,12 +170,19 @@ impl Layout {
             hashing: manifest.hashing,
             seeds: values.iter().map(|field| hash::seed(&ColumnName::of(field))).collect(),
             values: Arc::new(Schema::new(values)),
-            axis: TimeAxis { kind, zone: config.time.zone, clock_change: config.time.clock_change },
+            axis: TimeAxis {
+                kind,
+                zone: config.time.zone,
+                clock_change: config.time.clock_change,
+                unit: config.time.unit,
+            },
             schema,
             slots,
             key,
+            null_keys: config.null_keys,
             scope,
             tiebreak,
+            is_tiebreak_optional: config.time.is_tiebreak_optional,
             time,
             missing,
             aliases: config.rename.clone(),

@@ -142,4 +142,4 @@ macro_rules! files {
     )*};
 }
 
-files!(conventions, rules, late, schema);
+files!(conventions, rules, late, schema, feeds);

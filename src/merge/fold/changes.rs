@@ -23,8 +23,14 @@ pub struct WaveChanges {
     pub new_records: Vec<(u128, NewRecord)>,
     /// How many keys were live in a snapshot's scope at its time.
     pub live_in_scope: u64,
+    /// How many keys have at least one change.
+    pub changed_keys: u64,
     /// The first few keys that were deleted.
     pub deleted: Vec<KeyPlace>,
+    /// Keys that lose a stored version to a deletion of that version's own time.
+    pub erased: Vec<KeyPlace>,
+    /// New keys with a cell that is `unchanged`, and so has no value to keep.
+    pub unfilled: Vec<KeyPlace>,
     /// Keys with a version that `end_offset` would end before its start.
     pub too_short: Vec<KeyPlace>,
 }
@@ -34,10 +40,13 @@ impl WaveChanges {
     pub fn and(mut self, later: Self) -> Self {
         self.counts.add(later.counts);
         self.live_in_scope += later.live_in_scope;
+        self.changed_keys += later.changed_keys;
         self.edits.extend(later.edits);
         self.added.extend(later.added);
         self.new_records.extend(later.new_records);
         self.deleted.extend(later.deleted);
+        self.erased.extend(later.erased);
+        self.unfilled.extend(later.unfilled);
         self.too_short.extend(later.too_short);
         self
     }

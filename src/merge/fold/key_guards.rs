@@ -1,10 +1,10 @@
-//! The guards that reject a drop for what it would do to single keys, and their messages.
+//! The guards that reject a drop, or warn, for what it would do to single keys, and their messages.
 
 use super::changes::KeyPlace;
 use super::context::FoldContext;
 use super::observations::RowConflict;
 use crate::base::{EXAMPLES, Error, Result, RowAddress, examples};
-use crate::config::HistoryColumnSettings;
+use crate::config::{HistoryColumnSettings, MissingColumns};
 use crate::merge::guards::LATE_REMEDY;
 use crate::merge::values::ValueCache;
 
@@ -54,11 +54,41 @@ pub fn check_none_too_short(keys: &[KeyPlace], context: &FoldContext, values: &V
         return Ok(());
     }
     let HistoryColumnSettings { valid_from, valid_to, .. } = &context.input.reader.config.columns;
-    let shown =
-        keys.iter().take(EXAMPLES).map(|key| context.show_key(*key, values)).collect::<Result<Vec<_>>>()?;
     Err(Error::rejected(format!(
         "`columns.end_offset` would put `{valid_to}` before `{valid_from}` for {}: two of its times are closer together than \
          the offset. Correct the times",
-        examples(shown, keys.len())
+        show_keys(keys, context, values)?
     )))
+}
+
+/// Some sources give a deletion the time of the row's last change. Since it then wins the tie, that version never held.
+pub fn warn_of_erased(keys: &[KeyPlace], context: &FoldContext, values: &ValueCache) -> Result<()> {
+    if !keys.is_empty() {
+        tracing::warn!(
+            table = %context.input.reader.config.name,
+            "a deletion has the very time at which the last version began, and so erases that version, for {}. If the source gives a \
+             deletion the time of the row's last change, name a column with the time of the deletion in `time.column` or `deletes.column`",
+            show_keys(keys, context, values)?
+        );
+    }
+    Ok(())
+}
+
+/// Under `missing_columns = "keep"` a new key's partial row is usual, and gets no warning.
+pub fn warn_of_unfilled(keys: &[KeyPlace], context: &FoldContext, values: &ValueCache) -> Result<()> {
+    let config = context.input.reader.config;
+    if !keys.is_empty() && config.missing_columns != MissingColumns::Keep {
+        tracing::warn!(
+            table = %config.name,
+            "a cell is `unchanged` but has no previous value, so it is NULL until earlier data arrives, for {}. If the row's key was \
+             changed, have the source send whole rows (in PostgreSQL, REPLICA IDENTITY FULL)",
+            show_keys(keys, context, values)?
+        );
+    }
+    Ok(())
+}
+
+fn show_keys(keys: &[KeyPlace], context: &FoldContext, values: &ValueCache) -> Result<String> {
+    let shown = keys.iter().take(EXAMPLES).map(|key| context.show_key(*key, values));
+    Ok(examples(shown.collect::<Result<Vec<_>>>()?, keys.len()))
 }

@@ -8,7 +8,8 @@ use crate::merge::edit::Edit;
 use crate::merge::matching::TouchedKey;
 use crate::merge::values::{FetchedRows, ValueCache};
 use crate::rules::{
-    DropTiming, KeyChanges, KeyHistory, Observation, Record, RecordKind, RowRef, StoredVersion, fold,
+    DropTiming, KeyChanges, KeyHistory, Observation, Record, RecordKind, RowRef, RowVersion, StoredVersion,
+    fold,
 };
 use crate::state::{FoundRecord, FoundRecords, RecordHeader};
 use crate::table::TableRowDigest;
@@ -119,10 +120,28 @@ impl KeyMerger<'_> {
         if of_key.counts.deleted > 0 && changes.deleted.len() < EXAMPLES {
             changes.deleted.push(place);
         }
+        let is_deleted_at =
+            |time| new.iter().any(|observation| observation.time == time && observation.values.is_none());
+        let is_erased = |(at, becomes): &(usize, Option<RowVersion>)| {
+            let span = rows[*at].span();
+            !span.is_deletion_record(layout.rules.style)
+                && becomes.as_ref().is_none_or(|version| version.span.is_deletion_record(layout.rules.style))
+                && is_deleted_at(span.start)
+        };
+        if self.context.snapshot.is_none() && of_key.edits.iter().any(is_erased) {
+            changes.erased.push(place);
+        }
         let mut versions = of_key.added.iter().chain(of_key.edits.iter().flat_map(|(_, version)| version));
         if versions.any(|version| layout.history.ends_before_start(&version.span)) {
             changes.too_short.push(place);
         }
+        let is_unfilled = |version: &RowVersion| {
+            version.values.borrowed.is_empty() && self.values.lacks_any(version.values.base)
+        };
+        if of_key.counts.inserted > 0 && of_key.added.iter().any(is_unfilled) {
+            changes.unfilled.push(place);
+        }
+        changes.changed_keys += u64::from(of_key.counts.changed > 0);
         changes.counts.add(of_key.counts);
         changes.edits.extend(of_key.edits.into_iter().map(|(at, becomes)| Edit::of(&rows[at], becomes)));
         changes.added.append(&mut of_key.added);

@@ -1,6 +1,7 @@
 //! Turns a key's rows in a drop into its observations: ordered, and with identical rows counted once.
 
 use crate::base::{Result, RowAddress};
+use crate::config::Ties;
 use crate::merge::snapshot::SnapshotTiming;
 use crate::merge::values::{FetchedRows, ValueCache};
 use crate::rules::{CellLookup, Observation, RowRef, RowValues};
@@ -55,14 +56,19 @@ impl Observer<'_> {
         let rank = |observation: &Observation| (observation.time, self.values.tiebreak(observation.tiebreak));
         rows.sort_by_key(|(_, observation)| rank(observation));
         for tie in rows.chunk_by(|a, b| rank(&a.1) == rank(&b.1)) {
-            if tie.len() > 1 && self.reader.config.time.last_tie_wins {
+            let ties = self.reader.config.time.ties;
+            if tie.len() > 1 && ties == Ties::Last {
                 let last =
                     tie.iter().max_by_key(|(at, _)| self.reader.drop.origin_of(at.group_id, at.row as usize));
                 all.extend(last.map(|(_, observation)| observation.clone()));
                 continue;
             }
-            let (at, first) = &tie[0];
-            for (other_at, other) in &tie[1..] {
+            let is_update =
+                ties == Ties::Update && tie.iter().any(|(_, observation)| observation.values.is_some());
+            let mut counted =
+                tie.iter().filter(|(_, observation)| !is_update || observation.values.is_some());
+            let Some((at, first)) = counted.next() else { continue };
+            for (other_at, other) in counted {
                 let differs = |column: &usize| {
                     self.values.hash(first.tiebreak, *column) != self.values.hash(other.tiebreak, *column)
                 };

@@ -10,7 +10,7 @@ use crate::merge::arrival::Arrival;
 use crate::merge::guards;
 use crate::merge::input::MergeInput;
 use crate::merge::values::ValueCache;
-use crate::rules::Counts;
+use crate::rules::{Counts, Mode};
 use crate::state::Shard;
 
 #[derive(Default, Serialize, Deserialize)]
@@ -19,6 +19,7 @@ pub struct Tally {
     /// How many rows the drop adds. Each takes a surrogate.
     pub new_rows: u64,
     live_in_scope: u64,
+    changed_keys: u64,
     /// The first few deleted keys, for a message.
     deleted: Vec<String>,
     /// More of them, as rows of the table that are read only if the message is needed.
@@ -36,6 +37,7 @@ impl Tally {
     pub fn add_wave(&mut self, changes: &WaveChanges, values: &ValueCache) {
         self.counts.add(changes.counts);
         self.new_rows += changes.added.len() as u64;
+        self.changed_keys += changes.changed_keys;
         self.live_in_scope += changes.live_in_scope;
         for key in changes.deleted.iter().take(EXAMPLES) {
             match key {
@@ -46,29 +48,32 @@ impl Tally {
     }
 
     /// After the last wave. A whole drop is judged here. A shard only names its deleted keys, since its
-    /// deletions are judged together with those of the others.
+    /// counts are judged together with those of the others.
     pub fn finish(&mut self, context: &FoldContext) -> Result<()> {
         let MergeInput { reader, arrival, data, .. } = context.input;
         let is_whole = data.shard == Shard::ALL;
-        if self.check_deletions(reader.config, arrival).is_ok() && (is_whole || arrival.allow_deletes) {
+        if self.check_shares(reader.config, arrival).is_ok() && (is_whole || arrival.allow_deletes) {
             return Ok(());
         }
         for at in self.unread.iter().take(EXAMPLES) {
             self.deleted.push(context.show_table_key(*at)?);
         }
-        if is_whole { self.check_deletions(reader.config, arrival) } else { Ok(()) }
+        if is_whole { self.check_shares(reader.config, arrival) } else { Ok(()) }
     }
 
     /// The sum of two shards' finished tallies.
     pub fn and(mut self, other: Self) -> Self {
         self.counts.add(other.counts);
         self.new_rows += other.new_rows;
+        self.changed_keys += other.changed_keys;
         self.live_in_scope += other.live_in_scope;
         self.deleted.extend(other.deleted);
         self
     }
 
-    pub fn check_deletions(&self, config: &TableConfig, arrival: &Arrival) -> Result<()> {
-        guards::check_deletions(self.counts.deleted, self.live_in_scope, &self.deleted, config, arrival)
+    pub fn check_shares(&self, config: &TableConfig, arrival: &Arrival) -> Result<()> {
+        guards::check_deletions(self.counts.deleted, self.live_in_scope, &self.deleted, config, arrival)?;
+        let live = if config.mode == Mode::Snapshot { self.live_in_scope } else { arrival.live_keys };
+        guards::check_changes(self.changed_keys, live, config, arrival)
     }
 }

@@ -194,6 +194,12 @@ impl<'a> ValueCache<'a> {
             || values.borrowed.iter().any(|(_, row)| *row == RowRef::UNREAD);
         if lacks { Err(Error::bug("a version needs values that were not read")) } else { Ok(()) }
     }
+
+    /// Whether any of the row's cells keeps its key's previous value.
+    pub fn lacks_any(&self, row: RowRef) -> bool {
+        let found = self.layout.missing.and_then(|missing| Some((missing, self.of(row)?)));
+        found.is_some_and(|(missing, (batch, index))| batch.values.column(missing).is_valid(index))
+    }
 }
 
 impl CellLookup for ValueCache<'_> {
@@ -228,7 +234,8 @@ impl CellLookup for ValueCache<'_> {
 
     fn tiebreak(&self, row: RowRef) -> Option<&[u8]> {
         let (batch, index) = self.of(row)?;
-        let is_whole = self.layout.tiebreak.iter().all(|at| batch.values.column(*at).is_valid(index));
+        let is_whole = self.layout.is_tiebreak_optional
+            || self.layout.tiebreak.iter().all(|at| batch.values.column(*at).is_valid(index));
         Some(batch.tiebreaks.as_ref().filter(|_| is_whole)?.row(index).data())
     }
 }

@@ -93,6 +93,10 @@ impl NameWords {
         self.has(&CHANGE_WORDS) && !self.is_position()
     }
 
+    pub fn is_commit_time(&self) -> bool {
+        self.has(&["commit", "dms", "cdc"])
+    }
+
     pub fn is_position(&self) -> bool {
         let is_about_order =
             |word: &String| ORDER_WORDS.iter().chain(&ORDER_QUALIFIERS).any(|known| known == word);

@@ -1,8 +1,8 @@
 //! The settings for a sample, each with its reason, and a trial of them on that sample.
 
 use super::sample::{Sample, SampleColumn};
-use crate::base::{Result, SpillFile};
-use crate::config::Config;
+use crate::base::{Result, SpillFile, counted};
+use crate::config::{Config, FeedTime};
 use crate::ops::apply::{self, ApplyOptions, ArrivalClock, with_drop_name};
 use crate::ops::catalog::Catalog;
 use crate::schema::{ColumnName, NameFormat, TimeAxis, TimeType, type_names};
@@ -84,19 +84,19 @@ impl Proposal {
 
     /// `key` is the user's choice, if they made one.
     pub fn from_sample(source: &FileSet, mut key: Vec<ColumnName>) -> Result<Self> {
-        let read = |key: &[ColumnName]| Sample::read(source, key).map_err(with_drop_name(source));
+        let mut sample = Sample::recognise(source, &key).map_err(with_drop_name(source))?;
         if key.is_empty() {
-            let sample = read(&key)?;
             let changes = ChangeColumns::of(&sample, &key);
             key = sample.likeliest_key(&changes.order(), changes.operation)?;
+            // The key decides its own type, and may decide the header and the sheet.
+            sample = Sample::read(source, &key, sample.feed).map_err(with_drop_name(source))?;
         }
-        // The key decides its own type, and may decide the header and the sheet.
-        let sample = read(&key)?;
         let (changes, key) = (ChangeColumns::of(&sample, &key), sample.given_key(&key)?);
         let typed = |column: &SampleColumn| {
             let shown = type_names::show(&column.data_type);
             let is_read_back = type_names::parse(&shown).as_ref() == Ok(&column.data_type);
-            let is_stored = changes.operation.is_none_or(|operation| operation.name != column.name);
+            let is_stored = changes.operation.is_none_or(|operation| operation.name != column.name)
+                && !sample.feed.is_some_and(|feed| feed.owns(&column.name));
             Some((column.name.clone(), shown, column.guess.clone().filter(|_| is_read_back && is_stored)?))
         };
         Ok(Self {
@@ -108,7 +108,7 @@ impl Proposal {
     }
 
     pub fn is_changes(&self) -> bool {
-        self.settings.iter().any(|guess| guess.setting == "mode" && guess.value.as_str() == Some("changes"))
+        self.settings.iter().any(|guess| guess.setting == "feed" || guess.value.as_str() == Some("changes"))
     }
 
     /// The proposal, or the nearest to it under which a first `apply` takes the sample. A column may only be named like
@@ -136,9 +136,35 @@ impl Proposal {
 }
 
 fn settings(sample: &Sample, key: &[&SampleColumn], changes: &ChangeColumns, file: &str) -> Vec<Guess> {
-    let rows =
-        format!("the {}{} rows of the sample", if sample.is_whole { "" } else { "first " }, sample.rows);
+    let rows = format!(
+        "the {}{} of the sample",
+        if sample.is_whole { "" } else { "first " },
+        counted(sample.rows, "row")
+    );
     let is_unique = sample.is_unique(key);
+    if let Some(feed) = sample.feed {
+        let time = sample.commit_time().filter(|_| feed.time == FeedTime::Chosen);
+        let time = time.map(|column| {
+            Guess::new(
+                "time.column",
+                column.name.as_str(),
+                "looks like the column of commit times that the tool adds",
+            )
+        });
+        let key =
+            Guess::new("key", names(key), format!("never NULL in {rows}, and the likeliest by its name"));
+        return [
+            key,
+            Guess::new(
+                "feed",
+                feed.name,
+                "the sample has this tool's columns; `annals check` shows what the setting stands for",
+            ),
+        ]
+        .into_iter()
+        .chain(time)
+        .collect();
+    }
     let is_changes = changes.operation.is_some() || !is_unique;
     let mut settings = vec![
         Guess::new(

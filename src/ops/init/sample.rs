@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 
 use super::names::NameWords;
 use crate::base::{Error, Result, Tuning, memory, nearest};
-use crate::config::{Config, DeleteSettings, TableConfig};
-use crate::schema::{ColumnName, Hashing, hash, type_names, types};
+use crate::config::{Config, DeleteSettings, FEEDS, Feed, FeedTime, TableConfig};
+use crate::schema::{ColumnName, Hashing, TimeAxis, TimeType, hash, type_names, types};
 use crate::source::{Guess, OpenDrop, TableKnowledge, deletes};
 use crate::storage::FileSet;
 
@@ -36,14 +36,55 @@ pub struct Sample {
     /// Of all its columns, also those without a type.
     pub names: Vec<ColumnName>,
     pub columns: Vec<SampleColumn>,
+    pub feed: Option<&'static Feed>,
     pub rows: usize,
     pub is_whole: bool,
     pub guesses: Vec<Guess>,
 }
 
 impl Sample {
-    pub fn read(source: &FileSet, key: &[ColumnName]) -> Result<Self> {
-        let settings = "[tables.sample]\nlocation = 'nowhere'\nkey = ['id']\nmode = 'snapshot'";
+    /// The sample as that of the feed that it looks like, if any.
+    pub fn recognise(source: &FileSet, key: &[ColumnName]) -> Result<Self> {
+        let plain = Self::read(source, key, None);
+        let has_signs = |feed: &&Feed| match &plain {
+            Ok(plain) => feed
+                .signs
+                .iter()
+                .any(|signs| signs.iter().all(|sign| plain.names.iter().any(|name| name.as_str() == *sign))),
+            // Tombstones are no JSON objects.
+            Err(_) => feed.envelope.as_ref().is_some_and(|envelope| envelope.is_connect),
+        };
+        let has_time = |sample: &Self| match sample.feed.map(|feed| feed.time) {
+            Some(FeedTime::Column(name)) => sample.column(&ColumnName::new(name)).is_some(),
+            Some(FeedTime::Chosen) => sample.commit_time().is_some(),
+            _ => true,
+        };
+        FEEDS
+            .iter()
+            .filter(has_signs)
+            .find_map(|feed| Self::read(source, key, Some(feed)).ok().filter(has_time))
+            .map_or(plain, Ok)
+    }
+
+    /// The column that DMS has added for the time. It puts that first, as text.
+    pub fn commit_time(&self) -> Option<&SampleColumn> {
+        let first = self.columns.iter().find(|column| !column.marks_deletions)?;
+        let is_time = |column: &&SampleColumn| {
+            matches!(column.data_type, DataType::Timestamp(..) | DataType::Utf8) && !column.has_nulls
+        };
+        let is_named =
+            |column: &&SampleColumn| column.words.is_time_of_change() || column.words.is_about_delivery();
+        let is_added = matches!(first.data_type, DataType::Timestamp(..)) || is_named(&first);
+        Some(first)
+            .filter(|first| is_added && is_time(first))
+            .or_else(|| self.columns.iter().filter(is_time).find(|column| column.words.is_commit_time()))
+    }
+
+    pub fn read(source: &FileSet, key: &[ColumnName], feed: Option<&'static Feed>) -> Result<Self> {
+        let kind = feed.map_or("mode = 'snapshot'".to_owned(), |feed| {
+            format!("feed = '{}'\ntime.column = '(unknown)'", feed.name)
+        });
+        let settings = &format!("[tables.sample]\nlocation = 'nowhere'\nkey = ['id']\n{kind}");
         let mut config =
             Arc::unwrap_or_clone(Config::parse(settings, Path::new("/"), &|_| None)?.tables.remove(0));
         config.key = key.to_vec();
@@ -78,6 +119,7 @@ impl Sample {
         Ok(Self {
             names: names.into_iter().cloned().collect(),
             columns,
+            feed,
             rows,
             is_whole: rows == drop.rows(),
             guesses,
@@ -240,7 +282,8 @@ impl SampleColumn {
                     (column.data_type, column.guess) =
                         (DataType::Utf8, Some(format!("could be {wanted}. {remedy}")));
                 }
-                column.marks_deletions = column.marks_deletions && deletes::read(&cells, settings).is_ok();
+                column.marks_deletions = column.marks_deletions
+                    && deletes::read(&cells, settings, TimeAxis::utc(TimeType::Timestamp)).is_ok();
                 column.has_nulls |= cells.logical_null_count() > 0;
                 column.hashes.extend(Hashing::Weighted.sum([(&cells, hash::seed(name))], cells.len()));
             }

@@ -1,14 +1,14 @@
 //! Reads times from text and from columns, in a table's time zone.
 
 use arrow::array::{Array, ArrayRef, AsArray, Int64Array};
-use arrow::datatypes::{DataType, Date32Type, TimeUnit, TimestampMicrosecondType};
+use arrow::datatypes::{DataType, Date32Type, Int64Type, TimeUnit, TimestampMicrosecondType};
 use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime, Offset, TimeDelta, TimeZone, Utc};
 use chrono_tz::Tz;
 
 use super::kind::{Time, TimeType};
 use crate::base::Result;
 use crate::schema::convert::{BadValue, convert};
-use crate::schema::micros::MICROS_PER_DAY;
+use crate::schema::micros::{self, MICROS_PER_DAY};
 
 /// A type of time, with the zone of times that name none.
 #[derive(Debug, Clone, Copy)]
@@ -16,6 +16,8 @@ pub struct TimeAxis {
     pub kind: TimeType,
     pub zone: Tz,
     pub clock_change: ClockChange,
+    /// In which integers count from 1970, if they are times.
+    pub unit: Option<TimeUnit>,
 }
 
 /// How a row's time is read in an hour that the zone repeats or skips.
@@ -37,12 +39,16 @@ impl TimeAxis {
     }
 
     pub fn new(kind: TimeType, zone: Tz) -> Self {
-        Self { kind, zone, clock_change: ClockChange::Earlier }
+        Self { kind, zone, clock_change: ClockChange::Earlier, unit: None }
     }
 
     /// For times that the table already holds, which are never refused.
     pub fn lenient(self) -> Self {
-        if self.clock_change == ClockChange::Reject { Self::new(self.kind, self.zone) } else { self }
+        if self.clock_change == ClockChange::Reject {
+            Self { clock_change: ClockChange::Earlier, ..self }
+        } else {
+            self
+        }
     }
 
     /// `None` for integer time, which has no clock.
@@ -127,6 +133,10 @@ impl TimeAxis {
         }
     }
 
+    fn since_1970(&self, ticks: i64) -> Option<Time> {
+        self.at(DateTime::from_timestamp_micros(micros::in_microseconds(ticks, self.unit?)?)?)
+    }
+
     /// Reads a column of any type that can say a time on this axis. NULLs stay NULL.
     pub fn read(&self, column: &ArrayRef) -> Result<Int64Array, BadValue> {
         if column.logical_null_count() == column.len() {
@@ -140,8 +150,18 @@ impl TimeAxis {
             false => BadValue::at(column, row, self.kind.example()),
         };
         let times: Int64Array = match (column.data_type(), self.kind) {
-            (DataType::Utf8, _) => column.as_string::<i32>().iter().map(|text| self.parse(text?)).collect(),
+            (DataType::Utf8, _) => {
+                let counted = |text: &str| self.since_1970(text.trim().parse().ok()?);
+                column
+                    .as_string::<i32>()
+                    .iter()
+                    .map(|text| self.parse(text?).or_else(|| counted(text?)))
+                    .collect()
+            }
             (_, TimeType::Integer) => convert(column, &DataType::Int64)?.as_primitive().clone(),
+            (counts, _) if counts.is_numeric() && self.unit.is_some() => convert(column, &DataType::Int64)?
+                .as_primitive::<Int64Type>()
+                .unary_opt(|ticks| self.since_1970(ticks)),
             (DataType::Date32, _) => {
                 let days = column.as_primitive::<Date32Type>();
                 days.unary_opt(|day| self.at_local(Date32Type::to_naive_date_opt(day)?.into()))

@@ -12,8 +12,7 @@ use crate::base::{Error, ErrorKind, Result};
 use crate::config::TableConfig;
 use crate::ops::{Catalog, ReadOptions, TableVersion, read, status, versions};
 use crate::schema::{ColumnName, JsonCells};
-use crate::source::{REJECTED, staging};
-use crate::storage::REASON_SUFFIX;
+use crate::source::staging;
 use crate::table::ColumnSlot;
 
 /// The most that one answer lists.
@@ -98,16 +97,13 @@ fn commits(catalog: &Catalog, name: &str) -> Result<Value> {
 }
 
 fn rejected(catalog: &Catalog, name: &str) -> Result<Value> {
-    let Some(location) = &catalog.config.table(name)?.staging.location else { return Ok(json!([])) };
-    let (mut names, store) = (catalog.staging(location)?.rejected()?, catalog.stores.open(location)?);
+    let Some(staging) = catalog.staging(catalog.config.table(name)?)? else { return Ok(json!([])) };
+    let mut names = staging.rejected()?;
     names.retain(|name| staging::is_drop(name));
     names.sort_by(|a, b| natord::compare(b, a));
-    let describe = |name: &String| {
-        let reason = store.get(&format!("{REJECTED}/{name}{REASON_SUFFIX}")).ok().flatten();
-        let reason: Value = reason.and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default();
-        json!({ "drop": name, "error": reason["error"], "time": reason["time"] })
-    };
-    Ok(names.iter().take(REJECTIONS).map(describe).collect())
+    names.truncate(REJECTIONS);
+    let describe = |(name, reason): (&String, Value)| json!({ "drop": name, "error": reason["error"], "time": reason["time"] });
+    Ok(names.iter().zip(staging.reasons(&names)?).map(describe).collect())
 }
 
 /// A key's versions, oldest first. The query has a `key` for each of its columns, and may have a `version`.

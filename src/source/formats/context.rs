@@ -50,6 +50,10 @@ impl Guess {
 }
 
 impl ReadContext<'_> {
+    pub fn is_first_drop(&self) -> bool {
+        self.knowledge.fixed_columns.is_none_or(|fields| fields.is_empty())
+    }
+
     /// The type that the table has fixed for a column.
     pub fn fixed_type(&self, name: &ColumnName) -> Option<&DataType> {
         self.knowledge.fixed_columns.and_then(|fields| Some(fields[name.position(fields)?].data_type()))
@@ -57,7 +61,7 @@ impl ReadContext<'_> {
 
     fn is_stored(&self, name: &ColumnName) -> bool {
         let name = self.config.renamed(name.clone());
-        !self.config.exclude.contains(&name) && self.config.deletes.column != Some(name)
+        !self.config.excludes(&name) && self.config.deletes.column != Some(name)
     }
 
     /// The type that the table or the settings give a column of text, by the file's name for it.
@@ -79,7 +83,9 @@ impl ReadContext<'_> {
     /// Whether the fields within a column's values make no difference to the table's columns.
     pub fn is_opaque(&self, name: &ColumnName) -> bool {
         let is_whole = matches!(self.wanted_type(name), Some(DataType::Utf8 | DataType::Map(..)));
-        (is_whole || !self.is_stored(name)) && !self.config.lifts_from(name)
+        let is_schema =
+            name.folded() == "schema" && self.config.envelope().is_some_and(|envelope| envelope.is_connect);
+        (is_whole || is_schema || !self.is_stored(name)) && !self.config.lifts_from(name)
     }
 
     /// Whether a file may be skimmed, given the columns of its first and last rows. Each must have a type that the table or the

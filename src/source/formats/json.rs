@@ -36,8 +36,13 @@ impl Format for Json {
         if extensions.last().is_some_and(|last| ["json", "jsonl", "ndjson"].contains(&last.as_str())) {
             return Ok(true);
         }
-        let start: String =
-            TextFile::peek(blob)?.chars().filter(|character| !character.is_whitespace()).take(3).collect();
+        // A feed's first events may be tombstones.
+        let start: String = TextFile::peek(blob)?
+            .trim_start_matches("null\n")
+            .chars()
+            .filter(|character| !character.is_whitespace())
+            .take(3)
+            .collect();
         Ok(start.starts_with("{\"") || ["[{\"", "[]"].contains(&start.as_str()))
     }
 
@@ -57,7 +62,10 @@ impl Format for Json {
                 tail.trim_ascii_end().strip_suffix(']').ok_or_else(|| Error::cut_short("its JSON array"))?;
             file.range.end -= (tail.len() - within.len()) as u64;
         }
-        let layout = JsonLayout { is_array: within_array.is_some() };
+        let layout = JsonLayout {
+            is_array: within_array.is_some(),
+            has_tombstones: context.config.envelope().is_some_and(|envelope| envelope.is_connect),
+        };
         let records = JsonRecords { layout, settings: Arc::new(context.config.csv.clone()), context };
         Chunks::cut(&records, file, 0, context, |chunks, fields| JsonDecoder { chunks, layout, fields })
     }
@@ -66,15 +74,22 @@ impl Format for Json {
 #[derive(Clone, Copy)]
 struct JsonLayout {
     is_array: bool,
+    /// Whether `null` may stand where a record does.
+    has_tombstones: bool,
 }
 
 impl JsonLayout {
     /// The length of what stands between two records, with which the bytes begin.
     #[inline]
     fn gap(self, bytes: &[u8]) -> usize {
-        let rest = bytes.trim_ascii_start();
-        bytes.len()
-            - rest.strip_prefix(b",").filter(|_| self.is_array).map_or(rest, <[u8]>::trim_ascii_start).len()
+        let mut rest = bytes.trim_ascii_start();
+        loop {
+            rest = rest.strip_prefix(b",").filter(|_| self.is_array).map_or(rest, <[u8]>::trim_ascii_start);
+            match rest.strip_prefix(b"null").filter(|_| self.has_tombstones) {
+                Some(after) => rest = after.trim_ascii_start(),
+                None => return bytes.len() - rest.len(),
+            }
+        }
     }
 }
 

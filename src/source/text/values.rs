@@ -3,12 +3,14 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, PrimitiveArray, new_null_array};
+use arrow::array::{Array, ArrayRef, AsArray, BinaryArray, BooleanArray, PrimitiveArray, new_null_array};
 use arrow::buffer::NullBuffer;
 use arrow::datatypes::{
     ArrowPrimitiveType, DataType, Date32Type, Decimal128Type, DecimalType, Float32Type, Float64Type,
     Int8Type, Int16Type, Int32Type, Int64Type, TimestampMicrosecondType,
 };
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
 use chrono::{NaiveDate, NaiveTime};
 
 use super::cells::{self, TextBuilder};
@@ -94,6 +96,22 @@ impl ScalarReader<'_> {
                 |cell| self.timestamp(cell, zone.is_some()),
             )?,
             DataType::Utf8 => self.texts(column)?,
+            DataType::Binary if self.notation == Notation::Json => {
+                let decode = |(row, literal): (usize, Option<&str>)| {
+                    let refused =
+                        || BadValue::of_type(column, row, to).with_remedy(Some("Write bytes in Base64"));
+                    let text = literal.map(Scalar::of_literal).transpose().map_err(|_| refused())?.flatten();
+                    text.map(|text| BASE64.decode(&*text.text).map_err(|_| refused())).transpose()
+                };
+                Arc::new(
+                    column
+                        .as_string_view()
+                        .iter()
+                        .enumerate()
+                        .map(decode)
+                        .collect::<Result<BinaryArray, _>>()?,
+                )
+            }
 
             _ => {
                 let refuse =

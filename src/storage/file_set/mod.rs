@@ -6,6 +6,6 @@ mod set;
 mod stamp;
 mod tagged_object;
 
-pub use set::{FileSet, PortableFileSet, find_local};
+pub use set::{DEEPEST, FileSet, PortableFileSet, find_local};
 pub use stamp::{FileStamp, has_tag};
 pub use tagged_object::TaggedObject;

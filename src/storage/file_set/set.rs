@@ -20,7 +20,7 @@ use crate::storage::location::Location;
 use crate::storage::store::Store;
 
 /// Far beyond any partitioning, and an end to a loop of symbolic links.
-const DEEPEST: usize = 32;
+pub const DEEPEST: usize = 32;
 
 #[derive(Clone)]
 enum Origin {
@@ -106,6 +106,10 @@ impl FileSet {
             files,
             empty_folders: Vec::new(),
         })
+    }
+
+    pub fn named(self, name: String) -> Self {
+        Self { name, ..self }
     }
 
     /// Says why it cannot be read in full, if one of its objects has a key that no path can name.

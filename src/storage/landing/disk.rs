@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::folder::{Disposal, LandingFolder, REASON_SUFFIX, Subscription, candidate_names};
 use crate::base::{Error, Result};
-use crate::storage::file_set::{FileSet, FileStamp};
+use crate::storage::file_set::{DEEPEST, FileSet, FileStamp};
 use crate::storage::file_system::{create_folder, rename_new, sync_folder};
 
 /// A drop is renamed to this before it is deleted, to be sure of what is being deleted.
@@ -43,6 +43,27 @@ impl DiskLanding {
         }
     }
 
+    /// `None` for a drop that is gone, or that can never be read.
+    fn look_at(&self, path: PathBuf) -> Result<Option<FileSet>> {
+        FileSet::on_disk(&path).or_else(|error| {
+            // An operating system error may be temporary, and skipping the drop would apply later ones before it.
+            if error.kind() != ErrorKind::PermissionDenied
+                && error.raw_os_error().is_some()
+                && !path.is_symlink()
+            {
+                return Err(self.fault("look at a drop", error));
+            }
+            self.skip(&path, &error.to_string());
+            Ok(None)
+        })
+    }
+
+    fn skip(&self, path: &Path, why: &str) {
+        if self.unreadable.lock().insert(path.to_owned()) {
+            tracing::warn!("skipping {path:?}: {why}. Repair or remove it");
+        }
+    }
+
     /// Returns where the drop went.
     fn put_away(&self, path: &Path, name: &str, disposal: Disposal) -> io::Result<PathBuf> {
         let (folder, reason) = match disposal {
@@ -51,6 +72,8 @@ impl DiskLanding {
                 return move_to(path, &self.root, &format!("{DELETING}{}", uuid::Uuid::new_v4()), None);
             }
         };
+        let (above, name) = name.rsplit_once('/').unwrap_or(("", name));
+        let folder = folder.join(above);
         create_folder(&folder)?;
         let moved = move_to(path, &folder, name, reason)?;
         sync_folder(&folder).map(|()| moved)
@@ -77,7 +100,7 @@ impl DiskLanding {
                 }
             }
         }
-        sync_folder(&self.root).map(|()| is_same)
+        sync_folder(path.parent().unwrap_or(&self.root)).map(|()| is_same)
     }
 }
 
@@ -92,23 +115,20 @@ impl LandingFolder for DiskLanding {
     }
 
     fn list(&self, is_wanted: fn(&str) -> bool) -> Result<Vec<FileSet>> {
-        let mut sources = Vec::new();
-        for (_, path) in self.entries(&self.root)?.into_iter().filter(|(name, _)| is_wanted(name)) {
-            match FileSet::on_disk(&path) {
-                Ok(source) => sources.extend(source),
-                // An operating system error may be temporary, and skipping the drop would apply later ones
-                // before it.
-                Err(error)
-                    if error.kind() != ErrorKind::PermissionDenied
-                        && error.raw_os_error().is_some()
-                        && !path.is_symlink() =>
-                {
-                    return Err(self.fault("look at a drop", error));
+        let wanted = self.entries(&self.root)?.into_iter().filter(|(name, _)| is_wanted(name));
+        wanted.filter_map(|(_, path)| self.look_at(path).transpose()).collect()
+    }
+
+    fn list_files(&self, folder: &str, is_wanted: fn(&str) -> bool) -> Result<Vec<FileSet>> {
+        let (mut sources, mut folders) = (Vec::new(), vec![(String::new(), self.root.join(folder))]);
+        while let Some((above, folder)) = folders.pop() {
+            for (name, path) in self.entries(&folder)?.into_iter().filter(|(name, _)| is_wanted(name)) {
+                let name = format!("{above}{name}");
+                match path.is_dir() {
+                    true if name.matches('/').count() < DEEPEST => folders.push((name + "/", path)),
+                    true => self.skip(&path, &format!("its folders nest more than {DEEPEST} deep")),
+                    false => sources.extend(self.look_at(path)?.map(|source| source.named(name))),
                 }
-                Err(error) if self.unreadable.lock().insert(path.clone()) => {
-                    tracing::warn!("skipping {path:?}: {error}. Repair or remove it");
-                }
-                Err(_) => {}
             }
         }
         Ok(sources)

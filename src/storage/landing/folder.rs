@@ -33,6 +33,10 @@ pub trait LandingFolder: Send + Sync {
     /// The files and folders directly in it whose names are wanted, in no order.
     fn list(&self, is_wanted: fn(&str) -> bool) -> Result<Vec<FileSet>>;
 
+    /// The files at any depth in a sub-folder, or in itself for "", each named by its path from there. A file or a folder
+    /// whose own name is not wanted is passed over.
+    fn list_files(&self, folder: &str, is_wanted: fn(&str) -> bool) -> Result<Vec<FileSet>>;
+
     /// Whether the drop is still there, just as it was listed.
     fn still_holds(&self, source: &FileSet) -> Result<bool>;
 
@@ -51,7 +55,8 @@ pub trait LandingFolder: Send + Sync {
 }
 
 /// Names under which to keep a drop, best first: `a.parquet`, `a~2.parquet`, and so on.
-pub fn candidate_names(name: &str) -> impl Iterator<Item = String> {
+pub fn candidate_names(path: &str) -> impl Iterator<Item = String> {
+    let (folders, name) = path.split_at(path.rfind('/').map_or(0, |at| at + 1));
     let extension = Path::new(name).extension().and_then(|text| text.to_str()).filter(|text| text.len() < 12);
     let extension = extension.map(|text| format!(".{text}")).unwrap_or_default();
     let stem = &name[..name.len() - extension.len()];
@@ -59,5 +64,5 @@ pub fn candidate_names(name: &str) -> impl Iterator<Item = String> {
     // After `~9` the suffix is random, so that a name that arrives every day does not need ever more tries.
     let random = std::iter::repeat_with(|| format!("~{:08x}", uuid::Uuid::new_v4().as_fields().0));
     let numbers = [String::new()].into_iter().chain((2..10).map(|number| format!("~{number}"))).chain(random);
-    numbers.map(move |number| format!("{stem}{number}{extension}"))
+    numbers.map(move |number| format!("{folders}{stem}{number}{extension}"))
 }

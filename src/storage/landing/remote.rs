@@ -188,6 +188,39 @@ impl LandingFolder for RemoteLanding {
         ))
     }
 
+    fn list_files(&self, folder: &str, is_wanted: fn(&str) -> bool) -> Result<Vec<FileSet>> {
+        let top = if folder.is_empty() { Some(self.root()?) } else { self.store.children(folder)? };
+        let Some(object_store::ListResult { mut objects, common_prefixes }) = top else {
+            return Ok(Vec::new());
+        };
+        // One by one, so that an archive beside them is never listed.
+        let wanted = common_prefixes.par_iter().filter(|path| path.filename().is_some_and(is_wanted));
+        objects.extend(
+            wanted
+                .map(|path| self.store.descendants(path.as_ref()))
+                .collect::<Result<Vec<_>>>()?
+                .into_iter()
+                .flatten(),
+        );
+        let paths =
+            objects.iter().flat_map(|file| std::path::Path::new(file.location.as_ref()).ancestors().skip(1));
+        let folders: HashSet<&str> = paths.filter_map(std::path::Path::to_str).collect();
+        let as_drop = |file: &ObjectMeta| {
+            let path = file.location.as_ref();
+            let name = path.strip_prefix(folder)?.trim_start_matches('/');
+            if name.contains(UNREACHABLE) {
+                self.report_once(unreachable_key(&format!("{}/{path}", self.store.location())));
+                return None;
+            }
+            // Some tools mark a folder with an empty object of the same name.
+            (name.split('/').all(is_wanted) && (file.size > 0 || !folders.contains(path))).then_some(())?;
+            FileSet::of_object(&self.store, file)
+                .map(|source| Some(source?.named(name.to_owned())))
+                .transpose()
+        };
+        objects.par_iter().filter_map(as_drop).collect()
+    }
+
     fn still_holds(&self, source: &FileSet) -> Result<bool> {
         let tags = |source: &FileSet| {
             source.files.iter().map(|file| (file.path.clone(), file.tag.clone())).collect()

@@ -55,7 +55,7 @@ impl<'a> SheetTable<'a> {
             let is_left_out = || {
                 self.names
                     .get(*column)
-                    .is_some_and(|name| self.context.config.exclude.contains(&ColumnName::new(name)))
+                    .is_some_and(|name| self.context.config.excludes(&ColumnName::new(name)))
             };
             match cell {
                 _ if *column >= literals.len() => {

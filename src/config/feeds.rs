@@ -1,0 +1,180 @@
+//! The feeds that annals knows. Each is only a set of values for the general settings.
+
+use arrow::datatypes::TimeUnit;
+
+use crate::schema::ColumnName;
+
+/// A column that every file of a drop has if `time.tiebreak` names it: its path, after a digit that puts a full load first.
+pub const PATH_COLUMN: &str = "(path)";
+
+#[derive(Debug)]
+pub struct Feed {
+    pub name: &'static str,
+    /// `init` recognises a sample that has all the columns of one of these lists.
+    pub signs: &'static [&'static [&'static str]],
+    pub envelope: Option<Envelope>,
+    /// Columns that stand in for another where a file lacks that.
+    pub stand_ins: &'static [(&'static str, &'static str)],
+    /// The tool's own columns, which are not stored. A final `*` stands for any ending.
+    pub own_columns: &'static [&'static str],
+    pub time: FeedTime,
+    pub time_unit: Option<TimeUnit>,
+    /// Each connector has some of them, and may leave them NULL in its first snapshot.
+    pub tiebreak: &'static [&'static str],
+    pub ties: Ties,
+    pub deletes_column: &'static str,
+    /// `None` for the usual spellings.
+    pub deleted: Option<&'static [&'static str]>,
+    pub skipped: &'static [&'static str],
+    /// Operations that no row can stand for, each with the remedy.
+    pub refused: &'static [(&'static str, &'static str)],
+    pub unchanged: &'static [&'static str],
+    pub files: Option<&'static str>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum FeedTime {
+    Column(&'static str),
+    /// The tool adds a column under a name of the user's choice.
+    Chosen,
+    /// Its rows have none.
+    OfDrop,
+}
+
+/// What becomes of rows in one drop that agree in key, time and tiebreak, and differ otherwise.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Ties {
+    Reject,
+    Last,
+    /// A deletion and an insertion are an update.
+    Update,
+}
+
+pub const TIES: [(&str, Ties); 3] =
+    [("reject", Ties::Reject), ("last", Ties::Last), ("update", Ties::Update)];
+
+/// Structs that a tool puts around each row.
+#[derive(Debug)]
+pub struct Envelope {
+    /// Whether Kafka Connect may have put `schema` and `payload` around that again.
+    pub is_connect: bool,
+    /// The columns by which it is known.
+    pub signs: &'static [&'static str],
+    pub row: &'static str,
+    /// Where a deletion has its key.
+    pub old_row: Option<&'static str>,
+    /// Dotted paths, each with its name as a column.
+    pub lifts: &'static [(&'static str, &'static str)],
+}
+
+const PLAIN: Feed = Feed {
+    name: "",
+    signs: &[],
+    envelope: None,
+    stand_ins: &[],
+    own_columns: &[],
+    time: FeedTime::OfDrop,
+    time_unit: None,
+    tiebreak: &[],
+    ties: Ties::Last,
+    deletes_column: "",
+    deleted: None,
+    skipped: &[],
+    refused: &[],
+    unchanged: &[],
+    files: None,
+};
+
+#[rustfmt::skip]
+pub static FEEDS: [Feed; 5] = [
+    Feed {
+        name: "debezium",
+        signs: &[&["__source_ts_ms"], &["op", "source", "after"], &["op", "source", "before"], &["schema", "payload"]],
+        envelope: Some(Envelope {
+            is_connect: true,
+            signs: &["op", "source"],
+            row: "after",
+            old_row: Some("before"),
+            // The names are those of the flattened form.
+            lifts: &[
+                ("op", "__op"), ("source.ts_ms", "__source_ts_ms"), ("source.lsn", "__lsn"), ("source.file", "__file"),
+                ("source.pos", "__pos"), ("source.row", "__row"), ("source.commit_lsn", "__commit_lsn"),
+                ("source.change_lsn", "__change_lsn"), ("source.event_serial_no", "__event_serial_no"),
+                ("source.scn", "__scn"), ("source.ord", "__ord"),
+            ],
+        }),
+        stand_ins: &[
+            ("__deleted", "__op"), ("__source_lsn", "__lsn"), ("__source_file", "__file"), ("__source_pos", "__pos"),
+            ("__source_row", "__row"), ("__source_commit_lsn", "__commit_lsn"), ("__source_change_lsn", "__change_lsn"),
+            ("__source_event_serial_no", "__event_serial_no"), ("__source_scn", "__scn"),
+        ],
+        own_columns: &["__*"],
+        time: FeedTime::Column("__source_ts_ms"),
+        time_unit: Some(TimeUnit::Millisecond),
+        tiebreak: &["__lsn", "__file", "__pos", "__row", "__commit_lsn", "__change_lsn", "__event_serial_no", "__scn", "__ord"], deletes_column: "__op",
+        deleted: Some(&["d", "true"]),
+        skipped: &["m"],
+        refused: &[("t", "It is a truncation, which does not say which keys are gone. Deliver a deletion for each key, and remove this event or list \"t\" in `deletes.skip`")],
+        // The second is the first in Base64, as a column of bytes has it.
+        unchanged: &["__debezium_unavailable_value", "X19kZWJleml1bV91bmF2YWlsYWJsZV92YWx1ZQ=="],
+        ..PLAIN
+    },
+    Feed {
+        name: "dms",
+        signs: &[&["Op"]],
+        own_columns: &["ar_h_*", "transact_id", PATH_COLUMN],
+        time: FeedTime::Chosen,
+        tiebreak: &[PATH_COLUMN],
+        deletes_column: "Op",
+        files: Some("**/*"),
+        ..PLAIN
+    },
+    Feed {
+        name: "airbyte",
+        signs: &[&["_ab_cdc_updated_at"], &["_airbyte_data"]],
+        envelope: Some(Envelope { is_connect: false, signs: &["_airbyte_data"], row: "_airbyte_data", old_row: None, lifts: &[] }),
+        own_columns: &["_airbyte_*", "_ab_cdc_*"],
+        time: FeedTime::Column("_ab_cdc_updated_at"),
+        tiebreak: &["_ab_cdc_lsn", "_ab_cdc_log_file", "_ab_cdc_log_pos", "_ab_cdc_event_serial_no", "_ab_cdc_cursor"],
+        deletes_column: "_ab_cdc_deleted_at",
+        ..PLAIN
+    },
+    Feed {
+        name: "delta_changes",
+        signs: &[&["_change_type", "_commit_version", "_commit_timestamp"]],
+        own_columns: &["_commit_version", "_commit_timestamp"],
+        time: FeedTime::Column("_commit_timestamp"),
+        tiebreak: &["_commit_version"],
+        ties: Ties::Update,
+        deletes_column: "_change_type",
+        // An update that changes the key deletes the old one.
+        deleted: Some(&["delete", "update_preimage"]),
+        ..PLAIN
+    },
+    Feed {
+        name: "snowflake_stream",
+        signs: &[&["METADATA$ACTION"]],
+        own_columns: &["metadata$*"],
+        ties: Ties::Update,
+        deletes_column: "METADATA$ACTION",
+        ..PLAIN
+    },
+];
+
+impl Feed {
+    pub fn owns(&self, name: &ColumnName) -> bool {
+        let matches = |own: &&str| {
+            own.strip_suffix('*').map_or(name.folded() == *own, |start| name.folded().starts_with(start))
+        };
+        self.own_columns.iter().any(matches)
+    }
+}
+
+impl Envelope {
+    /// Whether fields are taken out of a column of this name.
+    pub fn opens(&self, name: &ColumnName) -> bool {
+        let is_named = [Some(self.row), self.old_row, self.is_connect.then_some("payload")]
+            .contains(&Some(name.folded()));
+        is_named || self.lifts.iter().any(|(path, _)| name.rest_of(path).is_some())
+    }
+}

@@ -1,0 +1,94 @@
+//! What became of the drops in a staging folder that is only read. `docs/format.md` describes these notes.
+//!
+//! They only save reading: a drop whose note a crash has lost is read again, and the ledger then knows it.
+
+use std::collections::HashSet;
+
+use parking_lot::Mutex;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
+
+use crate::base::Result;
+use crate::storage::{FileSet, Store};
+
+const TAKEN_FOLDER: &str = "_annals/staging/taken";
+pub const REJECTED_NOTES: &str = "_annals/staging/rejected";
+
+pub struct StagingNotes {
+    store: Store,
+    /// The stamps of the drops that have been taken, once they have been listed.
+    taken: Mutex<Option<HashSet<u128>>>,
+}
+
+/// A hash of a drop's name, and of the paths, sizes and modification times of its files.
+fn stamp(source: &FileSet) -> u128 {
+    let files = source.files.iter().map(|file| {
+        format!("\0{}\0{}\0{}", file.path.display(), file.size, file.modified.timestamp_micros())
+    });
+    xxh3_128([source.name.clone()].into_iter().chain(files).collect::<String>().as_bytes())
+}
+
+/// The name is there for people, and its hash keeps names apart that look alike there.
+pub fn rejection_path(name: &str) -> String {
+    let plain: String = name
+        .chars()
+        .take(150)
+        .map(|letter| if letter.is_ascii_alphanumeric() || ".-".contains(letter) { letter } else { '_' })
+        .collect();
+    format!("{REJECTED_NOTES}/{plain}-{:016x}.json", xxh3_64(name.as_bytes()))
+}
+
+impl StagingNotes {
+    /// `store` is the table's.
+    pub fn new(store: Store) -> Self {
+        Self { store, taken: Mutex::default() }
+    }
+
+    /// Keeps the drops that have been neither taken nor rejected as they are now.
+    pub fn retain_new(&self, sources: &mut Vec<FileSet>) -> Result<()> {
+        let mut known = self.taken.lock();
+        let taken = match &mut *known {
+            Some(taken) => taken,
+            None => {
+                let listed = self.store.list(TAKEN_FOLDER)?;
+                known.insert(
+                    listed
+                        .iter()
+                        .filter_map(|note| u128::from_str_radix(note.location.filename()?, 16).ok())
+                        .collect(),
+                )
+            }
+        };
+        let rejections = self.rejections()?;
+        let rejected: HashSet<&str> =
+            rejections.iter().filter_map(|reason| reason["stamp"].as_str()).collect();
+        sources.retain(|source| {
+            let stamp = stamp(source);
+            !taken.contains(&stamp) && !rejected.contains(format!("{stamp:032x}").as_str())
+        });
+        Ok(())
+    }
+
+    /// The reasons, as they were given to [`Self::reject`].
+    pub fn rejections(&self) -> Result<Vec<serde_json::Value>> {
+        let notes = self.store.list(REJECTED_NOTES)?;
+        let visible = notes.iter().filter(|note| note.location.extension() == Some("json"));
+        let texts = visible
+            .filter_map(|note| self.store.get(note.location.as_ref()).transpose())
+            .collect::<Result<Vec<_>>>()?;
+        Ok(texts.iter().filter_map(|text| serde_json::from_slice(text).ok()).collect())
+    }
+
+    /// Also ends the rejection of an earlier drop of the same name.
+    pub fn take(&self, source: &FileSet) -> Result<()> {
+        self.store.delete(&rejection_path(&source.name))?;
+        self.store.put(&format!("{TAKEN_FOLDER}/{:032x}", stamp(source)), source.name.clone().into())?;
+        self.taken.lock().iter_mut().for_each(|taken| taken.extend([stamp(source)]));
+        Ok(())
+    }
+
+    /// `reason` is a JSON object.
+    pub fn reject(&self, source: &FileSet, mut reason: serde_json::Value) -> Result<()> {
+        reason["stamp"] = format!("{:032x}", stamp(source)).into();
+        self.store.put(&rejection_path(&source.name), format!("{reason:#}\n").into())
+    }
+}
