@@ -139,11 +139,12 @@ fn import_refuses_unsound_history_and_an_existing_table() {
 }
 
 #[test]
-fn a_delta_table_is_no_drop() {
+fn a_delta_table_is_no_drop_in_staging() {
     let sandbox = Sandbox::new(SNAPSHOTS);
-    sandbox.write("other/part-0.parquet", grid::parquet("id:long; 1"));
-    sandbox.write("other/_delta_log/00000000000000000000.json", "{}");
-    sandbox.run("import t other").ends(65, &["is a Delta table", "`location`"]);
+    sandbox.stage("other/part-0.parquet", "id:long; 1");
+    sandbox.put("staging/other/_delta_log/00000000000000000000.json", "{}");
+    sandbox.put("staging/other/_SUCCESS", "");
+    sandbox.run("run --once").ends(65, &["is a Delta table", "`source`", "`location`"]);
 }
 
 #[test]

@@ -50,7 +50,9 @@ fn each_pages_example_prints_what_the_page_says_and_stores_none_of_the_tools_col
     for feed in FEEDS {
         let Example { sandbox, commands, output, .. } = Example::of(feed);
         let printed: Vec<String> = commands.iter().map(|command| sandbox.run(command).ok()).collect();
-        assert_eq!(printed.last(), Some(&output), "{feed}");
+        let mut lines: Vec<&str> = printed.last().unwrap().lines().collect();
+        lines[1..].sort_by_key(|line| (line.split(',').next(), line.rsplit(',').nth(1)));
+        assert_eq!(lines, output.lines().collect::<Vec<_>>(), "{feed}");
         let all = sandbox.run("read customers --format csv").ok();
         assert_eq!(all.lines().next().unwrap(), format!("{},is_current", output.lines().next().unwrap()));
         sandbox.run("verify customers").ok();
@@ -63,11 +65,11 @@ fn init_recognises_each_feed_and_its_table_takes_the_sample() {
         let Example { sandbox, files, .. } = Example::of(feed);
         std::fs::remove_file(sandbox.path("annals.toml")).unwrap();
         let sample = files.last().unwrap();
-        sandbox.run(&format!("init {sample} --table t")).ok();
+        let table = sandbox.run(&format!("init {sample}")).ok().split('`').nth(1).unwrap().to_owned();
         let written = std::fs::read_to_string(sandbox.path("annals.toml")).unwrap().to_lowercase();
         assert!(written.contains(&format!("feed = \"{feed}\"")), "{written}");
         assert!(written.contains("key = [\"id\"]"), "{written}");
-        sandbox.run(&format!("apply t {sample}")).ok();
+        sandbox.run(&format!("apply {table} {sample}")).ok();
     }
 }
 

@@ -37,14 +37,14 @@ fn each_match_is_a_drop_named_by_its_path(backend: Backend) {
         "_rejected/2026/01/bad.parquet.error.json",
     ];
     assert_eq!(sandbox.list("staging"), [&others[..], &moved].concat());
-    sandbox.run("status t").ends(0, &["1 rejected"]);
+    sandbox.run("status").ends(0, &["1 rejected"]);
 }
 
 fn kept_files_stay_and_are_read_once(backend: Backend) {
     let sandbox = kept(backend, "");
     sandbox.stage("2026/a.parquet", &row(1));
     assert_eq!(sandbox.run("run --once --json").json().len(), 1);
-    sandbox.run("vacuum t --retain 0s --force").ok();
+    sandbox.run("vacuum t --retain 0s").ok();
     // A file that is read gets a report, even if it has been applied.
     assert_eq!(sandbox.run("run --once --json").ok(), "");
 

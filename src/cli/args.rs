@@ -205,12 +205,15 @@ pub enum Command {
 pub struct ApplyArgs {
     /// The table's name in the configuration
     pub table: String,
-    /// Parquet, CSV, JSON, Avro, Arrow or xlsx files, or folders and ZIP archives that each count as one drop; paths or s3:// URLs
+    /// Parquet, CSV, JSON, Avro, Arrow or xlsx files, or folders, ZIP archives and Delta tables that each count as one drop; paths or s3:// URLs
     #[arg(required = true, value_name = "DROP")]
     pub drops: Vec<PathBuf>,
     /// The drop's time [default: the time in its name if time.name_format is set, else now]
     #[arg(long, value_name = "T", allow_negative_numbers = true)]
     pub as_of: Option<String>,
+    /// Take the rows of each time in this column as one drop with that time
+    #[arg(long, value_name = "COL", conflicts_with = "as_of")]
+    pub split_by: Option<String>,
     /// Check and count each drop against the table as it is, and change nothing
     #[arg(long)]
     pub dry_run: bool,

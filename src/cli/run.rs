@@ -15,12 +15,13 @@ use crate::base::{Error, Result, thread_fault};
 use crate::cluster::{Cluster, task};
 use crate::config::AfterApply;
 use crate::ops::{
-    ApplyOptions, ArrivalClock, Catalog, Engine, Outcome, Report, ThisProcess, apply, import, read,
+    ApplyOptions, ArrivalClock, Catalog, Engine, Outcome, Report, SplitDrop, ThisProcess, apply, import, read,
 };
 use crate::schema::printable;
 use crate::service::{run_once, serve};
 use crate::state::REJECTED_NOTES;
 use crate::storage::FileSet;
+use crate::table::Table;
 
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
@@ -73,6 +74,9 @@ fn run(cli: &Cli, out: &Console) -> Result<()> {
         }
         Command::Check => reports::check(&catalog()?, out),
         Command::Apply(args) => apply_all(&ThisProcess, &catalog()?, args, out),
+        Command::Drive { apply: ApplyArgs { split_by: Some(_), .. }, .. } => {
+            Err(Error::usage("a cluster does not take --split-by. Use `annals apply`"))
+        }
         Command::Drive { apply, slots, shards } => {
             let catalog = catalog()?;
             apply_all(
@@ -118,6 +122,9 @@ fn apply_all(engine: &dyn Engine, catalog: &Catalog, args: &ApplyArgs, out: &Con
     let sources: Vec<FileSet> =
         args.drops.iter().map(|path| catalog.find_drop(&table.config, path)).collect::<Result<_>>()?;
     sources.iter().try_for_each(|source| {
+        if let Some(column) = &args.split_by {
+            return apply_split(&mut table, source, column, &options, out);
+        }
         report_on(&args.table, source, out, || {
             let report = apply::apply_with(engine, &mut table, source, &options, ArrivalClock::Now)?;
             // `apply` needs no staging, so one that cannot be reached is no fault.
@@ -128,6 +135,23 @@ fn apply_all(engine: &dyn Engine, catalog: &Catalog, args: &ApplyArgs, out: &Con
             }
             Ok(report)
         })
+    })
+}
+
+fn apply_split(
+    table: &mut Table,
+    source: &FileSet,
+    column: &str,
+    options: &ApplyOptions,
+    out: &Console,
+) -> Result<()> {
+    let name = table.config.name.clone();
+    let split = match SplitDrop::open(table, source, column, options) {
+        Ok(split) => split,
+        Err(error) => return report_on(&name, source, out, || Err(error)),
+    };
+    split.drops().try_for_each(|(time, drop)| {
+        report_on(&name, &drop, out, || split.apply(table, time, &drop, options))
     })
 }
 

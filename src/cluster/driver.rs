@@ -13,7 +13,7 @@ use crate::merge::{MergeOutput, Tally};
 use crate::ops::{Catalog, Engine, PreparedDrop};
 use crate::rules::Counts;
 use crate::source::{
-    BLOCK_BYTES, DropContent, DropStats, OpenDrop, TableKnowledge, data_files, format_of, routed,
+    BLOCK_BYTES, DeltaRows, DropContent, DropStats, OpenDrop, TableKnowledge, data_files, format_of, routed,
 };
 use crate::state::Shard;
 use crate::storage::FileSet;
@@ -32,6 +32,11 @@ pub struct Cluster<'a> {
 
 impl Engine for Cluster<'_> {
     fn open(&self, source: &FileSet, table: &Table, _: TableKnowledge) -> Result<(OpenDrop, u128)> {
+        if DeltaRows::in_folder(source)?.is_some() {
+            return Err(Error::rejected(
+                "a cluster takes no Delta table as a drop. Apply it with `annals apply`",
+            ));
+        }
         data_files(source, &table.config).par_iter().try_for_each(|stamp| {
             let name = stamp.under(source.name.as_ref());
             match format_of(&name.to_string_lossy(), source.blob(stamp))?.is_splittable() {

@@ -22,7 +22,8 @@ pub use migrations::{Migration, MigrationStep};
 pub use portable::PortableConfig;
 pub use project::Config;
 pub use section::parse_duration;
-pub use staging::{AfterApply, OnReject, StagingSettings};
+pub use staging::{AfterApply, OnReject, SourceStart, StagingSettings};
 pub use table::{
-    DeleteSettings, FillNulls, MODES, MissingColumns, NewColumns, STYLES, TIME_UNITS, TableConfig,
+    DeleteSettings, FillNulls, MODES, MissingColumns, NewColumns, REMOVED_COLUMN, STYLES, TIME_UNITS,
+    TableConfig,
 };

@@ -12,8 +12,8 @@ use super::roles;
 use super::section::{Section, parse_zone};
 use super::staging::{OnReject, StagingSettings};
 use super::table::{
-    DeleteSettings, FillNulls, MODES, MissingColumns, NewColumns, STYLES, TIME_UNITS, TableConfig,
-    TimeSettings,
+    DeleteSettings, FillNulls, MODES, MissingColumns, NewColumns, REMOVED_COLUMN, STYLES, TIME_UNITS,
+    TableConfig, TimeSettings,
 };
 use crate::base::Result;
 use crate::rules::{DeletionStyle, Mode, Repeats};
@@ -24,7 +24,7 @@ const SETTINGS: &[&str] = &[
     "location", "staging", "key", "mode", "scope", "rename", "exclude", "track", "ignore", "overwrite",
     "fill_nulls", "repeats", "new_columns", "missing_columns", "deletion_vectors", "schedule", "after_apply",
     "on_reject", "settle", "stale", "marker", "time", "columns", "deletes", "csv", "maintenance", "types", "xlsx",
-    "feed", "files", "null_keys", "unchanged", "checks",
+    "feed", "files", "null_keys", "unchanged", "checks", "source", "source_start",
 ];
 
 pub fn read(name: String, mut section: Section, migrations: &std::path::Path) -> Result<TableConfig> {
@@ -50,11 +50,22 @@ pub fn read(name: String, mut section: Section, migrations: &std::path::Path) ->
         ));
     }
     let time = time(section.section("time")?, feed, is_keyless)?;
-    let deletes = deletes(section.section("deletes")?, feed)?;
+    let mut deletes = deletes(section.section("deletes")?, feed)?;
+    if section.has("source") && time.name_format.is_some() {
+        return Err(section.error("source", "times its drops by their commits. Remove `time.name_format`"));
+    }
+    let follows_changes = section.has("source") && mode == Mode::Changes;
+    if follows_changes {
+        deletes.column.get_or_insert_with(|| ColumnName::new(REMOVED_COLUMN));
+    }
     let unchanged =
         section.list("unchanged")?.unwrap_or_else(|| texts(feed.map_or(&[], |feed| feed.unchanged)));
     let is_clock_timed = time.column.is_none() && time.name_format.is_none();
-    let on_reject = if mode == Mode::Changes && is_clock_timed { OnReject::Hold } else { OnReject::Continue };
+    let on_reject = if (mode == Mode::Changes && is_clock_timed) || follows_changes {
+        OnReject::Hold
+    } else {
+        OnReject::Continue
+    };
     let repeats = [
         ("keep_first", Repeats::First),
         ("keep_all", Repeats::All),

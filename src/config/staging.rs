@@ -12,7 +12,10 @@ use crate::storage::Location;
 
 #[derive(Debug, Clone)]
 pub struct StagingSettings {
+    /// `staging` or `source`.
     pub location: Option<Location>,
+    /// Where to begin, if the location is a Delta table to follow.
+    pub source: Option<SourceStart>,
     /// With this, each file under staging whose path it matches is a drop.
     pub files: Option<GlobMatcher>,
     pub schedule: Option<Cron>,
@@ -36,6 +39,12 @@ pub enum AfterApply {
 pub enum OnReject {
     Continue,
     Hold,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SourceStart {
+    Newest,
+    Oldest,
 }
 
 impl StagingSettings {
@@ -66,11 +75,24 @@ impl StagingSettings {
         let after_apply =
             [("archive", AfterApply::Archive), ("delete", AfterApply::Delete), ("keep", AfterApply::Keep)];
         let on_reject = [("continue", OnReject::Continue), ("hold", OnReject::Hold)];
+        let (source, starts) =
+            (section.location("source")?, [("newest", SourceStart::Newest), ("oldest", SourceStart::Oldest)]);
+        let start = section.choice("source_start", &starts)?;
+        if start.is_some() && source.is_none() {
+            return Err(section.error("source_start", "needs `source`, the Delta table to follow"));
+        }
+        let for_folders = ["staging", "files", "after_apply"];
+        if let Some(key) = for_folders.iter().find(|key| source.is_some() && section.has(key)) {
+            return Err(section
+                .error(key, "is for a folder of drops, and cannot go with `source`. Remove one of them"));
+        }
+        let usual_after = if source.is_some() { AfterApply::Keep } else { AfterApply::Archive };
         Ok(Self {
-            location: section.location("staging")?,
+            source: source.as_ref().map(|_| start.unwrap_or(SourceStart::Newest)),
+            location: section.location("staging")?.or(source),
             files: section.parsed("files", glob)?.or(default_files.and_then(|pattern| glob(pattern).ok())),
             schedule,
-            after_apply: section.choice("after_apply", &after_apply)?.unwrap_or(AfterApply::Archive),
+            after_apply: section.choice("after_apply", &after_apply)?.unwrap_or(usual_after),
             on_reject: section.choice("on_reject", &on_reject)?.unwrap_or(default_on_reject),
             settle: section.duration("settle")?.unwrap_or(Duration::from_secs(5)),
             stale: section.duration("stale")?.unwrap_or(Duration::from_secs(3600)),

@@ -12,7 +12,7 @@ use super::csv::CsvSettings;
 use super::feeds::{Envelope, Feed, FeedTime, Ties};
 use super::history_columns::HistoryColumnSettings;
 use super::migrations::{Migration, MigrationStep};
-use super::staging::StagingSettings;
+use super::staging::{AfterApply, StagingSettings};
 use crate::rules::{DeletionStyle, Mode, Repeats};
 use crate::schema::{ClockChange, ColumnName, NameFormat, TimeType};
 use crate::storage::Location;
@@ -109,6 +109,15 @@ pub struct DeleteSettings {
     pub max_share: f64,
 }
 
+/// The `deletes.column` of a table that follows a Delta table's changes and names none: when a row was removed.
+pub const REMOVED_COLUMN: &str = "(removed)";
+
+impl DeleteSettings {
+    pub fn follows_removals(&self) -> bool {
+        self.column.as_ref().is_some_and(|name| name.as_str() == REMOVED_COLUMN)
+    }
+}
+
 pub const MODES: [(&str, Mode); 2] = [("snapshot", Mode::Snapshot), ("changes", Mode::Changes)];
 
 pub const TIME_UNITS: [(&str, TimeUnit); 4] = [
@@ -130,8 +139,13 @@ impl TableConfig {
     /// checks its `location` against its `staging`.
     pub fn clash(&self, other: &Self) -> Option<String> {
         let folders = |table: &Self| {
-            let all =
-                [("location", Some(table.location.clone())), ("staging", table.staging.location.clone())];
+            // Tables may share a folder that is only read, and one may follow another.
+            let is_shared = table.staging.after_apply == AfterApply::Keep && self.name != other.name;
+            let key = if table.staging.source.is_some() { "source" } else { "staging" };
+            let all = [
+                ("location", Some(table.location.clone())),
+                (key, table.staging.location.clone().filter(|_| !is_shared)),
+            ];
             let named = |(key, place): (&str, Option<Location>)| {
                 Some((format!("`tables.{}.{key}`", table.name), place?))
             };

@@ -19,7 +19,7 @@ pub struct LogEntry {
     /// The `commitInfo` action, or null.
     pub info: Value,
     pub changes_data: bool,
-    /// With their paths and deletion vectors only.
+    /// Without their sizes and statistics.
     pub added: Vec<DataFile>,
     pub removed: Vec<DataFile>,
     /// The files of its change data feed.
@@ -53,8 +53,9 @@ impl LogEntry {
             {
                 let Some(file) = action.get(kind) else { continue };
                 entry.changes_data |= file["dataChange"] == true;
+                let partition = file["partitionValues"].as_object().cloned().unwrap_or_default();
                 files.push(serde_json::from_value(
-                    json!({ "path": file["path"], "deletionVector": file["deletionVector"] }),
+                    json!({ "path": file["path"], "deletionVector": file["deletionVector"], "partitionValues": partition }),
                 )?);
             }
             if action["txn"]["appId"] == APP_ID {

@@ -37,6 +37,34 @@ const CHECKPOINT_PROTECTION: &str = "checkpointProtection";
 pub const DECLARED_TYPE_KEY: &str = "__CHAR_VARCHAR_TYPE_STRING";
 
 pub fn check_readable(snapshot: &Snapshot) -> Result<()> {
+    check_readable_as_drop(snapshot)?;
+    refuse_used([("columnMapping", column_mapping(snapshot).is_some())])
+}
+
+fn column_mapping(snapshot: &Snapshot) -> Option<&str> {
+    snapshot.property("delta.columnMapping.mode").filter(|mode| !mode.eq_ignore_ascii_case("none"))
+}
+
+/// The name of each column in the table's files and partition values.
+pub fn physical_names(snapshot: &Snapshot) -> Result<Vec<String>> {
+    let (schema, mapping) = (snapshot.delta_schema()?, column_mapping(snapshot));
+    let physical =
+        |field: &StructField| match field.get_config_value(&ColumnMetadataKey::ColumnMappingPhysicalName) {
+            Some(MetadataValue::String(name)) if mapping.is_some() => name.clone(),
+            _ => field.name().clone(),
+        };
+    let mut nested = schema.fields().flat_map(|column| {
+        with_nested_fields(column).into_iter().filter(move |field| !std::ptr::eq(*field, column))
+    });
+    refuse_used([
+        ("columnMapping by id", mapping.is_some_and(|mode| mode.eq_ignore_ascii_case("id"))),
+        ("columnMapping within a struct", nested.any(|field| physical(field) != *field.name())),
+    ])?;
+    Ok(schema.fields().map(physical).collect())
+}
+
+/// Another's table may also map its columns to [`physical_names`].
+pub fn check_readable_as_drop(snapshot: &Snapshot) -> Result<()> {
     let mut names = std::collections::HashSet::new();
     if let Some(twin) =
         snapshot.schema.fields().iter().find(|field| !names.insert(ColumnName::of(field).folded().to_owned()))
@@ -53,12 +81,6 @@ pub fn check_readable(snapshot: &Snapshot) -> Result<()> {
             || file.deletion_vector.as_ref().is_some_and(DeletionVector::is_elsewhere)
     };
     refuse_used([
-        (
-            "columnMapping",
-            snapshot
-                .property("delta.columnMapping.mode")
-                .is_some_and(|mode| !mode.eq_ignore_ascii_case("none")),
-        ),
         ("of a reader version above 3", snapshot.protocol.min_reader_version() > 3),
         ("of files outside its folder (a shallow clone)", snapshot.files().any(is_elsewhere)),
     ])

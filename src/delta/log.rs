@@ -7,6 +7,7 @@ use chrono::{DateTime, Utc};
 use delta_kernel::snapshot::SnapshotRef;
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use roaring::RoaringTreemap;
 use serde_json::json;
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -179,16 +180,21 @@ impl DeltaLog {
             return ParquetFile::open(blob.clone());
         }
         let open = || {
-            let deleted =
-                file.deletion_vector.as_ref().map(|vector| self.kernel.deleted_rows(vector)).transpose()?;
             let info = TableFileInfo {
                 name: Some(self.store.name_of(&file.object())),
                 constants: partitions::constants(file, schema)?,
-                deleted: deleted.unwrap_or_default(),
+                deleted: self.deleted_rows(file)?,
             };
             Ok(ParquetFile::open(self.store.blob(&file.object(), file.size))?.in_table(info))
         };
         open().map_err(|error| self.file_error(file, error))
+    }
+
+    /// The rows of a data file that its deletion vector marks.
+    pub fn deleted_rows(&self, file: &DataFile) -> Result<RoaringTreemap> {
+        file.deletion_vector
+            .as_ref()
+            .map_or(Ok(RoaringTreemap::new()), |vector| self.kernel.deleted_rows(vector))
     }
 
     /// Names a data file in an error about its content.

@@ -6,13 +6,15 @@ use std::time::Instant;
 use arrow::datatypes::FieldRef;
 use serde::Serialize;
 
-use super::engine::{Engine, PreparedDrop, ThisProcess};
+use super::engine::{Engine, OpenedBy, PreparedDrop, ThisProcess};
 use super::migrate;
 use crate::base::{Error, ErrorKind, Result, catching_panics};
 use crate::merge::{Arrival, MergeOutput};
 use crate::rules::Counts;
 use crate::schema::{ColumnName, Time, TimeAxis, printable};
-use crate::source::{DropPurpose, DropTimeSource, OpenDrop, SchemaPlan, TableKnowledge, TimeLimit, timing};
+use crate::source::{
+    DropPurpose, DropTimeSource, OpenDrop, SchemaPlan, Staging, TableKnowledge, TimeLimit, timing,
+};
 use crate::state::Manifest;
 use crate::storage::FileSet;
 use crate::table::{CommitSummary, PendingCommit, Table, TableState};
@@ -120,6 +122,18 @@ pub fn apply(
     apply_with(&ThisProcess, table, source, options, arrived)
 }
 
+/// Applies a drop that has been listed in staging.
+pub fn apply_staged(table: &mut Table, staging: &Staging, source: &FileSet) -> Result<Report> {
+    let (options, arrived) = (&ApplyOptions::default(), ArrivalClock::WhenModified);
+    let Some((followed, notes)) = staging.followed() else { return apply(table, source, options, arrived) };
+    let rows = &followed.begin(notes)?.rows;
+    let open = |table: &Table, knowledge: TableKnowledge| {
+        let drop = OpenDrop::of_delta(source, rows, &table.config, table.tuning, knowledge);
+        Ok((drop.map_err(|error| followed.explain(error))?, rows.content()))
+    };
+    apply_with(&OpenedBy(open), table, source, options, arrived)
+}
+
 pub fn apply_with(
     engine: &dyn Engine,
     table: &mut Table,
@@ -159,7 +173,7 @@ pub fn apply_with(
 }
 
 /// The columns whose types no drop can change.
-fn fixed_columns(base: &TableState) -> impl Iterator<Item = FieldRef> {
+pub fn fixed_columns(base: &TableState) -> impl Iterator<Item = FieldRef> {
     let is_fixed = |field: &&FieldRef| !base.manifest.empty_columns.contains(ColumnName::of(field).folded());
     base.snapshot.schema.fields().iter().filter(is_fixed).cloned()
 }

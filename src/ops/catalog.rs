@@ -61,7 +61,7 @@ impl Catalog {
     pub fn staging(&self, config: &TableConfig) -> Result<Option<Staging>> {
         let Some(location) = &config.staging.location else { return Ok(None) };
         let (store, table) = (self.stores.open(location)?, self.stores.open(&config.location)?);
-        Ok(Some(Staging::new(self.landing(location)?, store, &config.staging, table)))
+        Staging::new(self.landing(location)?, store, config, table).map(Some)
     }
 
     /// A drop that the user has named. Under `files`, one in staging gets the name that the worker would give it.

@@ -58,10 +58,9 @@ impl Engine for ThisProcess {
     fn open(&self, source: &FileSet, table: &Table, knowledge: TableKnowledge) -> Result<(OpenDrop, u128)> {
         // Compressed text can take many times its size while it is read.
         let _turn = table.tuning.take_turn(source.files.iter().map(|file| 16 * file.size as usize).sum());
-        Ok((
-            OpenDrop::knowing(source, &table.config, table.tuning, knowledge)?,
-            DropContent::of(source, &table.config).hash()?,
-        ))
+        let drop = OpenDrop::knowing(source, &table.config, table.tuning, knowledge)?;
+        let content = drop.content.map_or_else(|| DropContent::of(source, &table.config).hash(), Ok)?;
+        Ok((drop, content))
     }
 
     fn merge(&self, prepared: &PreparedDrop, output: &mut MergeOutput) -> Result<(Counts, DropStats)> {
@@ -85,5 +84,18 @@ impl Engine for ThisProcess {
         let job = MergeJob::scan(MergeInput { reader, arrival, data, base, check })?;
         let stats = job.stats().clone();
         Ok((job.run(Some(output))?.counts, stats))
+    }
+}
+
+/// [`ThisProcess`], for a drop whose rows are not simply those of its files.
+pub struct OpenedBy<F>(pub F);
+
+impl<F: Fn(&Table, TableKnowledge) -> Result<(OpenDrop, u128)>> Engine for OpenedBy<F> {
+    fn open(&self, _: &FileSet, table: &Table, knowledge: TableKnowledge) -> Result<(OpenDrop, u128)> {
+        self.0(table, knowledge)
+    }
+
+    fn merge(&self, prepared: &PreparedDrop, output: &mut MergeOutput) -> Result<(Counts, DropStats)> {
+        ThisProcess.merge(prepared, output)
     }
 }

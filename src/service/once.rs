@@ -16,7 +16,7 @@ pub fn watched_tables(catalog: &Catalog) -> Result<Vec<&Arc<TableConfig>>> {
     if watched.is_empty() {
         let path = catalog.config.path.display();
         return Err(Error::config(format!(
-            "{path}: `run` needs `staging`, the folder to watch. Add staging = \"staging/NAME\" to a table"
+            "{path}: `run` needs `staging`, the folder to watch, or `source`. Add staging = \"staging/NAME\" to a table"
         )));
     }
     others

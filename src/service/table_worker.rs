@@ -13,7 +13,7 @@ use super::metrics::TableMetrics;
 use crate::base::{Diagnosis, Error, Result, backoff, catching_panics, counted, release_freed_memory};
 use crate::config::{OnReject, TableConfig};
 use crate::delta::entry_path;
-use crate::ops::{ApplyOptions, ArrivalClock, Catalog, Outcome, Report, apply, migrate, sweep};
+use crate::ops::{Catalog, Outcome, Report, apply, migrate, sweep};
 use crate::schema::printable;
 use crate::source::{Staging, Wait, readiness, staging};
 use crate::storage::{FileSet, FileStamp};
@@ -288,9 +288,8 @@ impl TableWorker {
         let mut tries = 0;
         loop {
             tries += 1;
-            let applied = self.threads.install(|| {
-                apply::apply(&mut self.table, source, &ApplyOptions::default(), ArrivalClock::WhenModified)
-            });
+            let applied =
+                self.threads.install(|| apply::apply_staged(&mut self.table, &self.staging, source));
             match applied {
                 Err(error) if error.is(Diagnosis::Internal) && tries < TRIES => {
                     tracing::warn!(table = %self.table.config.name, drop = ?source.name, "trying again after: {error}");

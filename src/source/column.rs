@@ -37,13 +37,18 @@ pub enum ColumnOrigin {
     Durations(usize, DurationLeaves),
     /// A `name=value` folder. `None` is NULL.
     Folder(Option<String>),
+    /// One value for all rows, as a column of one row.
+    Constant(ArrayRef),
     /// Evenly spaced integers, of which pandas stores only the first and the step.
     Sequence { start: i64, step: i64 },
 }
 
 impl DropColumn {
     pub fn new(name: ColumnName, data_type: DataType, origin: ColumnOrigin) -> Self {
-        let is_all_null = matches!(origin, ColumnOrigin::Folder(None));
+        let is_all_null = match &origin {
+            ColumnOrigin::Constant(value) => value.logical_null_count() > 0,
+            other => matches!(other, ColumnOrigin::Folder(None)),
+        };
         Self {
             name,
             data_type,
@@ -70,7 +75,7 @@ impl DropColumn {
     pub fn position(&self) -> Option<usize> {
         match self.origin {
             ColumnOrigin::File(at) | ColumnOrigin::Text(at, _) | ColumnOrigin::Durations(at, _) => Some(at),
-            ColumnOrigin::Folder(_) | ColumnOrigin::Sequence { .. } => None,
+            ColumnOrigin::Folder(_) | ColumnOrigin::Constant(_) | ColumnOrigin::Sequence { .. } => None,
         }
     }
 

@@ -8,6 +8,7 @@ use rayon::iter::Either;
 use rayon::prelude::*;
 
 use super::column::{ColumnOrigin, DropColumn};
+use super::delta_rows::DeltaRows;
 use super::file::{self, DropFile};
 use super::formats::{DecodedFile, FileRows, ReadContext, RowPlaces, TableKnowledge};
 use super::parts::{self, DropPart};
@@ -26,6 +27,8 @@ pub struct OpenDrop {
     /// For a shard of [`routed`] rows, the labels of the files that they came from.
     routed_from: Option<Vec<String>>,
     pub warnings: Vec<String>,
+    /// What stands for the hash of its name and bytes, if its files do not.
+    pub content: Option<u128>,
     /// For its footers, and for what it holds of unpacked files.
     _memory: Vec<MemoryLease>,
 }
@@ -41,7 +44,22 @@ impl OpenDrop {
         tuning: Tuning,
         knowledge: TableKnowledge,
     ) -> Result<Self> {
-        Self::of_files(source, config, tuning, knowledge, |_| true)
+        match DeltaRows::in_folder(source)? {
+            Some(rows) => Self::of_delta(source, &rows, config, tuning, knowledge),
+            None => Self::of_files(source, None, config, tuning, knowledge, |_| true),
+        }
+    }
+
+    /// `source` gives only the drop's name.
+    pub fn of_delta(
+        source: &FileSet,
+        rows: &DeltaRows,
+        config: &TableConfig,
+        tuning: Tuning,
+        knowledge: TableKnowledge,
+    ) -> Result<Self> {
+        let drop = Self::of_files(source, Some(rows), config, tuning, knowledge, |_| true)?;
+        Ok(Self { content: Some(rows.content()), ..drop })
     }
 
     /// Some row groups of a Parquet drop, as [`Self::place_of`] gives them, in order.
@@ -51,7 +69,7 @@ impl OpenDrop {
         tuning: Tuning,
         places: &[(usize, usize)],
     ) -> Result<Self> {
-        let mut drop = Self::of_files(source, config, tuning, TableKnowledge::default(), |file| {
+        let mut drop = Self::of_files(source, None, config, tuning, TableKnowledge::default(), |file| {
             places.binary_search_by_key(&file, |place| place.0).is_ok()
         })?;
         drop.groups.retain(|(part, group)| places.binary_search(&(drop.parts[*part].number, *group)).is_ok());
@@ -60,6 +78,7 @@ impl OpenDrop {
 
     fn of_files(
         source: &FileSet,
+        delta: Option<&DeltaRows>,
         config: &TableConfig,
         tuning: Tuning,
         knowledge: TableKnowledge,
@@ -75,7 +94,10 @@ impl OpenDrop {
             is_part: source.is_folder,
             spill: &SpillBudget::new(held.0),
         };
-        let (parts, mut warnings) = parts::find(source, context, is_wanted)?;
+        let (parts, mut warnings) = match delta {
+            Some(rows) => (rows.parts()?, Vec::new()),
+            None => parts::find(source, context, is_wanted)?,
+        };
         let chunks = AtomicUsize::new(0);
         let count_chunks = |more: usize| {
             check_footers_fit(chunks.fetch_add(more, Ordering::Relaxed) + more)
@@ -83,7 +105,8 @@ impl OpenDrop {
         };
         let read = |part: &DropPart| {
             count_chunks(0)?;
-            let file = part.read(context).map_err(|error| error.in_drop(&part.label()))?;
+            let file = delta.map_or_else(|| part.read(context), |rows| rows.read(part, context));
+            let file = file.map_err(|error| error.in_drop(&part.label()))?;
             count_chunks(file.rows.as_parquet().map_or(file.columns.len(), |file| file.chunk_count()))
                 .map(|()| file)
         };
@@ -146,10 +169,17 @@ impl OpenDrop {
         self.routed_from.is_some()
     }
 
-    fn of_parts(parts: Vec<DropFile>) -> Self {
+    pub fn of_parts(parts: Vec<DropFile>) -> Self {
         let groups =
             parts.iter().enumerate().flat_map(|(at, part)| part.rows.groups().map(move |group| (at, group)));
-        Self { groups: groups.collect(), parts, routed_from: None, warnings: Vec::new(), _memory: Vec::new() }
+        Self {
+            groups: groups.collect(),
+            parts,
+            routed_from: None,
+            warnings: Vec::new(),
+            content: None,
+            _memory: Vec::new(),
+        }
     }
 
     /// A row group as the number of its file and its row group.

@@ -3,9 +3,11 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, BooleanArray, Int64Array, RecordBatch, StringArray, new_null_array};
+use arrow::array::{
+    ArrayRef, AsArray, BooleanArray, Int64Array, RecordBatch, StringArray, UInt8Array, new_null_array,
+};
 use arrow::compute::kernels::zip::zip;
-use arrow::compute::{cast, is_null, nullif};
+use arrow::compute::{cast, is_null, nullif, take};
 use arrow::datatypes::DataType;
 
 use super::column::{ColumnOrigin, DropColumn};
@@ -89,6 +91,7 @@ fn of_origin(
         (ColumnOrigin::Durations(_, leaves), Some(stored)) => leaves.read(stored)?,
         (_, Some(stored)) => stored.clone(),
         (ColumnOrigin::Folder(Some(text)), _) => Arc::new(StringArray::new_repeated(text, rows.len())),
+        (ColumnOrigin::Constant(value), _) => take(value, &UInt8Array::from(vec![0; rows.len()]), None)?,
         (ColumnOrigin::Sequence { start, step }, _) => Arc::new(Int64Array::from_iter_values(
             rows.map(|row| start.wrapping_add(step.wrapping_mul(row as i64))),
         )),

@@ -76,7 +76,7 @@ fn check_folder(
 ) -> Result<CommitMarkers> {
     if paths.iter().any(|path| path.iter().any(|name| name == "_delta_log")) {
         return Err(Error::rejected(
-            "it is a Delta table, whose folder also holds rows that were replaced. Export its rows, or make it a table's `location` to take it over",
+            "it is a Delta table, whose folder also holds rows that were replaced. Give it to `annals apply`, follow it with `source`, or make it a table's `location` to take it over",
         ));
     }
     if has_temporary {

@@ -3,8 +3,9 @@
 use serde_json::Value;
 
 use super::files::is_hidden;
+use super::followed::FollowedTable;
 use crate::base::{Result, counted};
-use crate::config::{AfterApply, StagingSettings, TableConfig};
+use crate::config::{AfterApply, OnReject, StagingSettings, TableConfig};
 use crate::state::{REJECTED_NOTES, StagingNotes};
 use crate::storage::{Disposal, FileSet, LandingFolder, REASON_SUFFIX, Store, Subscription};
 
@@ -18,6 +19,8 @@ pub struct Staging {
     settings: StagingSettings,
     /// For a folder that is only read.
     notes: Option<StagingNotes>,
+    /// For a folder that is a Delta table.
+    followed: Option<FollowedTable>,
 }
 
 impl Staging {
@@ -25,16 +28,23 @@ impl Staging {
     pub fn new(
         folder: Box<dyn LandingFolder>,
         store: Store,
-        settings: &StagingSettings,
+        config: &TableConfig,
         table: Store,
-    ) -> Self {
+    ) -> Result<Self> {
+        let settings = config.staging.clone();
+        let followed =
+            settings.source.map(|_| FollowedTable::new(store.clone(), config, table.clone())).transpose()?;
         let notes = (settings.after_apply == AfterApply::Keep).then(|| StagingNotes::new(table));
-        Self { folder, store, settings: settings.clone(), notes }
+        Ok(Self { folder, store, settings, notes, followed })
+    }
+
+    pub fn followed(&self) -> Option<(&FollowedTable, &StagingNotes)> {
+        self.followed.as_ref().zip(self.notes.as_ref())
     }
 
     /// A folder that is only read is not made, so a mistyped path would go unnoticed.
     fn warn_if_empty(&self, config: &TableConfig) -> Result<()> {
-        if list_drops(&*self.folder, &self.settings)?.is_empty() {
+        if self.followed.is_none() && list_drops(&*self.folder, &self.settings)?.is_empty() {
             tracing::warn!(table = %config.name, "there is no drop at {}. If there should be, check `staging` and `files`", self.store.location());
         }
         Ok(())
@@ -45,15 +55,18 @@ impl Staging {
         if self.notes.is_some() { Ok(()) } else { self.folder.prepare() }
     }
 
-    /// Every drop that is yet to be dealt with, ready or not, in no order.
+    /// Every drop that is yet to be dealt with, ready or not, in no order. Of a Delta table, only the next.
     pub fn list(&self) -> Result<Vec<FileSet>> {
+        if let Some((followed, notes)) = self.followed() {
+            return followed.find_next(notes).map(Vec::from_iter);
+        }
         let mut sources = list_drops(&*self.folder, &self.settings)?;
         self.notes.iter().try_for_each(|notes| notes.retain_new(&mut sources)).map(|()| sources)
     }
 
     /// Whether the drop is still there, just as it was listed.
     pub fn still_holds(&self, source: &FileSet) -> Result<bool> {
-        self.folder.still_holds(source)
+        if self.followed.is_some() { Ok(true) } else { self.folder.still_holds(source) }
     }
 
     /// The names of the rejected drops, and in `_rejected/` of the files that say why they are there.
@@ -106,6 +119,9 @@ impl Staging {
 
     /// Takes an applied drop away. False if it was no longer there, or has been replaced.
     pub fn finish(&self, source: &FileSet) -> Result<bool> {
+        if let Some((followed, notes)) = self.followed() {
+            return followed.pass(notes, true).map(|()| true);
+        }
         match (&self.notes, self.settings.after_apply) {
             (Some(notes), _) => notes.take(source).map(|()| true),
             (None, AfterApply::Delete) => self.folder.remove(source, Disposal::Delete),
@@ -116,7 +132,12 @@ impl Staging {
     /// Sets a drop aside, with `reason`. False if it was no longer there, or has been replaced.
     pub fn reject(&self, source: &FileSet, reason: Value) -> Result<bool> {
         match &self.notes {
-            Some(notes) => notes.reject(source, reason).map(|()| true),
+            Some(notes) => {
+                notes.reject(source, reason)?;
+                let mut passed =
+                    self.followed.iter().filter(|_| self.settings.on_reject == OnReject::Continue);
+                passed.try_for_each(|followed| followed.pass(notes, false)).map(|()| true)
+            }
             None => self.folder.remove(
                 source,
                 Disposal::MoveTo { folder: REJECTED, reason: Some(format!("{reason:#}\n").as_bytes()) },

@@ -22,7 +22,7 @@ pub use names::{
     DROPS_FOLDER, HASHES_FOLDER, MANIFESTS_FOLDER, RECORDS_FOLDER, attempt_of, cached_id, random_bits,
     rows_id, version_of,
 };
-pub use notes::{REJECTED_NOTES, StagingNotes};
+pub use notes::{POSITION_NOTE, REJECTED_NOTES, SourcePosition, StagingNotes};
 pub use records::{
     FoundRecord, FoundRecords, KeySelection, RecordHeader, RecordReader, RecordSegment, RecordWriter,
 };

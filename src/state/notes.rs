@@ -4,7 +4,10 @@
 
 use std::collections::HashSet;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use crate::base::Result;
@@ -12,6 +15,16 @@ use crate::storage::{FileSet, Store};
 
 const TAKEN_FOLDER: &str = "_annals/staging/taken";
 pub const REJECTED_NOTES: &str = "_annals/staging/rejected";
+pub const POSITION_NOTE: &str = "_annals/staging/source.json";
+
+/// How far a Delta table has been followed.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SourcePosition {
+    pub table_id: String,
+    pub next_version: u64,
+    /// Whether no version has been applied yet.
+    pub is_first: bool,
+}
 
 pub struct StagingNotes {
     store: Store,
@@ -76,6 +89,22 @@ impl StagingNotes {
             .filter_map(|note| self.store.get(note.location.as_ref()).transpose())
             .collect::<Result<Vec<_>>>()?;
         Ok(texts.iter().filter_map(|text| serde_json::from_slice(text).ok()).collect())
+    }
+
+    pub fn position(&self) -> Result<Option<SourcePosition>> {
+        let parse =
+            |text: Bytes| serde_json::from_slice(&text).map_err(|_| self.store.damaged(POSITION_NOTE));
+        self.store.get(POSITION_NOTE)?.map(parse).transpose()
+    }
+
+    /// Notes a first position. False if another has been noted meanwhile.
+    pub fn start_at(&self, position: &SourcePosition) -> Result<bool> {
+        self.store.create(POSITION_NOTE, json!(position).to_string().into())?;
+        Ok(self.position()?.as_ref() == Some(position))
+    }
+
+    pub fn move_to(&self, position: &SourcePosition) -> Result<()> {
+        self.store.put(POSITION_NOTE, json!(position).to_string().into())
     }
 
     /// Also ends the rejection of an earlier drop of the same name.

@@ -47,6 +47,12 @@ impl Stores {
 
     /// A file or folder that the user named, by a path or a URL.
     pub fn find(&self, path: &Path) -> Result<FileSet> {
+        let mut found = self.list(path)?;
+        found.store = found.is_folder.then(|| self.open(&found.location()?)).transpose()?;
+        Ok(found)
+    }
+
+    fn list(&self, path: &Path) -> Result<FileSet> {
         let url = path.to_str().filter(|text| text.contains("://")).map(|text| Location::parse(text, path));
         let (root, within) = match url.transpose().map_err(Error::usage)? {
             None => return find_local(path),

@@ -6,6 +6,9 @@ use std::collections::BTreeSet;
 /// The columns `a` and `b` are tracked. `c` has the role that the settings give it.
 pub type Cells = [Option<u8>; 3];
 
+/// The value that `unchanged` lists.
+pub const UNCHANGED: u8 = 9;
+
 #[derive(Debug, Clone)]
 pub struct Settings {
     pub is_snapshot: bool,
@@ -18,9 +21,20 @@ pub struct Settings {
     pub repeats: &'static str,
     pub role_of_c: &'static str,
     pub fills: [bool; 3],
+    pub has_unchanged: bool,
+    /// Whether a drop may have rows that tie. The last wins.
+    pub has_ties: bool,
+    /// Whether the key 0 is written as NULL.
+    pub has_null_key: bool,
     pub end_offset: i64,
     pub open_end: Option<i64>,
     pub first_start: Option<i64>,
+}
+
+impl Settings {
+    pub fn written_key(&self, key: u8) -> Option<u8> {
+        Some(key).filter(|key| *key > 0 || !self.has_null_key)
+    }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -77,10 +91,11 @@ fn observations(settings: &Settings, drops: &[Drop], key: u8) -> Vec<Observation
     all.retain(|seen| seen.cells.is_some() || settings.style != "ignore");
     // The sort is stable, so a later drop stays after an earlier one of the same rank.
     all.sort_by_key(|seen| (seen.time, seen.tiebreak));
-    for at in 1..all.len() {
-        if let (Some(before), Some(cells)) = (all[at - 1].cells, &mut all[at].cells) {
-            for column in (0..3).filter(|column| settings.fills[*column]) {
-                cells[column] = cells[column].or(before[column]);
+    for at in 0..all.len() {
+        let before = at.checked_sub(1).and_then(|before| all[before].cells).unwrap_or_default();
+        for (column, cell) in all[at].cells.iter_mut().flatten().enumerate() {
+            if *cell == Some(UNCHANGED) || (cell.is_none() && settings.fills[column]) {
+                *cell = before[column];
             }
         }
     }
@@ -136,7 +151,7 @@ fn versions(settings: &Settings, observations: &[Observation]) -> Vec<Version> {
 }
 
 fn line(settings: &Settings, version: &Version) -> String {
-    let mut cells = vec![Some(i64::from(version.seen.key))];
+    let mut cells = vec![settings.written_key(version.seen.key).map(i64::from)];
     cells.extend(version.cells.map(|cell| cell.map(i64::from)));
     cells.extend((settings.has_time_column && !settings.excludes).then_some(Some(version.seen.time)));
     cells.extend((settings.has_tiebreak && !settings.excludes).then_some(Some(version.seen.tiebreak)));

@@ -2,7 +2,7 @@
 
 use rand::prelude::*;
 
-use super::model::{Drop, Observation, Settings};
+use super::model::{Drop, Observation, Settings, UNCHANGED};
 
 #[derive(Debug)]
 pub struct Scenario {
@@ -27,6 +27,9 @@ impl Scenario {
             repeats: if has_time_column { repeats.choose(random).unwrap() } else { "keep_first" },
             role_of_c: ["track", "ignore", "overwrite"].choose(random).unwrap(),
             fills: if random.random() { random.random() } else { [false; 3] },
+            has_unchanged: !is_snapshot && random.random_bool(0.3),
+            has_ties: !is_snapshot && random.random_bool(0.3),
+            has_null_key: random.random_bool(0.2),
             end_offset: random.random_range(0..2),
             open_end: random.random_bool(0.5).then_some(9999),
             first_start: random.random_bool(0.3).then_some(-5),
@@ -38,7 +41,12 @@ impl Scenario {
         let (keys, times) = (random.random_range(1..5), random.random_range(2..10));
         let observe = |random: &mut StdRng| {
             let mut cell = |values| random.random_bool(0.75).then(|| random.random_range(0..values));
-            let cells = [cell(2), cell(1), cell(3)];
+            let mut cells = [cell(2), cell(1), cell(3)];
+            for text_column in [0, 2] {
+                if settings.has_unchanged && random.random_bool(0.3) {
+                    cells[text_column] = Some(UNCHANGED);
+                }
+            }
             Observation {
                 key: random.random_range(0..keys),
                 time: random.random_range(1..=times),
@@ -59,6 +67,7 @@ impl Scenario {
             repeats: ["keep_first", "keep_all"].choose(random).unwrap(),
             role_of_c: ["track", "ignore"].choose(random).unwrap(),
             fills: [false; 3],
+            has_unchanged: false,
             ..Self::new(random).settings
         };
         let observe = |tiebreak| Observation {
@@ -88,7 +97,8 @@ impl Scenario {
         let mut drops: Vec<Drop> = Vec::new();
         for row in rows {
             let clashes = |other: &Observation| {
-                (other.key, other.time, other.tiebreak) == (row.key, row.time, row.tiebreak)
+                !self.settings.has_ties
+                    && (other.key, other.time, other.tiebreak) == (row.key, row.time, row.tiebreak)
             };
             // A drop that goes on with the time of the one before is late.
             let stays =
@@ -141,6 +151,9 @@ impl Scenario {
             ),
         ];
         lines.extend(own.has_tiebreak.then(|| "time.tiebreak = ['lsn']".to_owned()));
+        lines.extend(own.has_unchanged.then(|| format!("unchanged = ['{UNCHANGED}']")));
+        lines.extend(own.has_ties.then(|| "time.ties = 'last'".to_owned()));
+        lines.extend(own.has_null_key.then(|| "null_keys = true".to_owned()));
         lines.extend(own.excludes.then(|| format!("exclude = {:?}", self.timing())));
         lines.extend((!own.is_snapshot).then(|| "deletes.column = 'op'".to_owned()));
         lines.extend((own.role_of_c != "track").then(|| format!("{} = ['c']", own.role_of_c)));
@@ -166,7 +179,7 @@ impl Scenario {
                 row.cells.unwrap_or_default().map(|cell| cell.map_or("NULL".into(), |cell| cell.to_string()));
             let op = if row.cells.is_some() { "U" } else { "D" };
             line([
-                row.key.to_string(),
+                self.settings.written_key(row.key).map_or("NULL".into(), |key| key.to_string()),
                 a,
                 b,
                 c,

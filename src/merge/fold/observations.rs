@@ -50,7 +50,12 @@ impl Observer<'_> {
 
     fn observe_many(&self, rows: &[DropRowDigest], all: &mut Vec<Observation>) -> Result<(), RowConflict> {
         let latest = rows.iter().map(|digest| digest.time).max().filter(|_| self.snapshot.is_some());
-        let counted = rows.iter().filter(|digest| latest.is_none_or(|latest| digest.time == latest));
+        // A version of a Delta source updates a key by removing its row and adding another.
+        let is_update =
+            self.reader.config.deletes.follows_removals() && !rows.iter().all(DropRowDigest::is_gone);
+        let counted = rows.iter().filter(|digest| {
+            latest.is_none_or(|latest| digest.time == latest) && !(is_update && digest.is_gone())
+        });
         let mut rows: Vec<(RowAddress, Observation)> =
             counted.map(|digest| (digest.address(), self.observation(digest))).collect();
         let rank = |observation: &Observation| (observation.time, self.values.tiebreak(observation.tiebreak));
@@ -58,9 +63,12 @@ impl Observer<'_> {
         for tie in rows.chunk_by(|a, b| rank(&a.1) == rank(&b.1)) {
             let ties = self.reader.config.time.ties;
             if tie.len() > 1 && ties == Ties::Last {
-                let last =
-                    tie.iter().max_by_key(|(at, _)| self.reader.drop.origin_of(at.group_id, at.row as usize));
-                all.extend(last.map(|(_, observation)| observation.clone()));
+                let mut in_order: Vec<_> = tie.iter().collect();
+                in_order
+                    .sort_by_cached_key(|(at, _)| self.reader.drop.origin_of(at.group_id, at.row as usize));
+                // The last row may keep a value that one before it has set.
+                let losers = if self.layout.rules.fill.is_empty() { tie.len() - 1 } else { 0 };
+                all.extend(in_order[losers..].iter().map(|(_, observation)| observation.clone()));
                 continue;
             }
             let is_update =

@@ -34,6 +34,13 @@ impl RowPlaces {
         later.jumps.iter().for_each(|(row, place)| self.set(rows_before + row, places_before + place));
     }
 
+    /// The places of some of the rows, in order.
+    pub fn only(&self, rows: impl IntoIterator<Item = u32>) -> Self {
+        let mut places = Self { sheet: self.sheet.clone(), ..Self::new(self.unit) };
+        rows.into_iter().enumerate().for_each(|(at, row)| places.set(at, self.of(row as usize)));
+        places
+    }
+
     pub fn of(&self, row: usize) -> usize {
         let (from, place) = self.jumps[self.jumps.partition_point(|(from, _)| *from <= row) - 1];
         place + row - from

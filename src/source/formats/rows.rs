@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Fields, Schema};
+use roaring::RoaringBitmap;
 
 use crate::base::{BATCH_BYTES, BATCH_ROWS, GroupSize, Result, choose_rows, memory};
 use crate::parquet::{ParquetFile, RowGroup};
@@ -18,6 +19,7 @@ pub trait GroupDecoder: Send + Sync {
     fn decode(self: Arc<Self>, group: usize, columns: &[usize], batch_rows: usize) -> Result<Batches>;
 }
 
+#[derive(Clone)]
 pub enum FileRows {
     /// Its column chunks can be copied.
     Parquet(ParquetFile),
@@ -49,6 +51,21 @@ impl FileRows {
             }
         }
         Self::new(NoRows, [])
+    }
+
+    /// Those with these numbers in the file.
+    pub fn only(&self, chosen: RoaringBitmap) -> Self {
+        let row_bytes = self.decoded_bytes() / self.count().max(1);
+        let size = |group: usize| {
+            let rows = chosen.range_cardinality(self.numbers_in(group)) as usize;
+            (rows > 0).then_some((group, GroupSize { rows, bytes: rows * row_bytes }))
+        };
+        let (groups, sizes): (_, Vec<_>) = self.groups().filter_map(size).unzip();
+        Self::new(ChosenRows { all: self.clone(), groups, chosen }, sizes)
+    }
+
+    fn numbers_in(&self, group: usize) -> Range<u32> {
+        self.offset_of(group) as u32..(self.offset_of(group) + self.size_of(group).rows) as u32
     }
 
     pub fn as_parquet(&self) -> Option<&ParquetFile> {
@@ -130,6 +147,21 @@ impl FileGroup {
                 })
             });
         Ok(Box::new(batches.filter(|batch| !batch.as_ref().is_ok_and(|batch| batch.num_rows() == 0))))
+    }
+}
+
+struct ChosenRows {
+    all: FileRows,
+    /// The row groups that have any.
+    groups: Vec<usize>,
+    chosen: RoaringBitmap,
+}
+
+impl GroupDecoder for ChosenRows {
+    fn decode(self: Arc<Self>, group: usize, columns: &[usize], _: usize) -> Result<Batches> {
+        let (group, numbers) = (self.groups[group], self.all.numbers_in(self.groups[group]));
+        let rows: Vec<u32> = self.chosen.range(numbers.clone()).map(|row| row - numbers.start).collect();
+        self.all.fetch(group, columns.iter().copied())?.decode(columns, Some(&rows), 0)
     }
 }
 

@@ -43,6 +43,8 @@ pub struct FileSet {
     pub modified: DateTime<Utc>,
     /// When it last changed in this place. A folder can be growing by files that keep old modification times.
     pub changed: DateTime<Utc>,
+    /// The same folder as a store, if the user has named it.
+    pub store: Option<Store>,
 }
 
 impl FileSet {
@@ -73,6 +75,7 @@ impl FileSet {
                 .fold(folders_changed, Ord::max),
             files,
             empty_folders,
+            store: None,
         }))
     }
 
@@ -105,6 +108,29 @@ impl FileSet {
             changed: modified,
             files,
             empty_folders: Vec::new(),
+            store: None,
+        })
+    }
+
+    /// A drop whose rows come from elsewhere.
+    pub fn without_files(name: String, modified: DateTime<Utc>) -> Self {
+        let (origin, files, empty_folders) = (Origin::Disk(PathBuf::new()), Vec::new(), Vec::new());
+        Self {
+            name,
+            origin,
+            is_folder: false,
+            files,
+            empty_folders,
+            modified,
+            changed: modified,
+            store: None,
+        }
+    }
+
+    pub(in crate::storage) fn location(&self) -> Result<Location> {
+        Ok(match &self.origin {
+            Origin::Disk(path) => Location::Disk(path.canonicalize().map_err(Error::failed_by)?),
+            Origin::Remote(store, path) => store.location().join(path),
         })
     }
 
@@ -212,7 +238,16 @@ impl PortableFileSet {
             Some(location) => Origin::Remote(open_store(&location)?, path.to_string_lossy().into_owned()),
             None => Origin::Disk(path),
         };
-        Ok(FileSet { name, origin, is_folder, files, empty_folders: Vec::new(), modified, changed: modified })
+        Ok(FileSet {
+            name,
+            origin,
+            is_folder,
+            files,
+            empty_folders: Vec::new(),
+            modified,
+            changed: modified,
+            store: None,
+        })
     }
 }
 

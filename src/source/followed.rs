@@ -1,0 +1,185 @@
+//! A Delta table that is followed in place of a staging folder. Each version that changes data is one drop.
+
+use std::sync::Arc;
+
+use chrono::SecondsFormat;
+use parking_lot::Mutex;
+
+use super::delta_rows::DeltaRows;
+use crate::base::{Diagnosis, Error, Result};
+use crate::config::{SourceStart, TableConfig};
+use crate::delta::{DeltaLog, Snapshot};
+use crate::rules::Mode;
+use crate::state::{POSITION_NOTE, SourcePosition, StagingNotes};
+use crate::storage::{FileSet, Store};
+
+pub struct FollowedTable {
+    log: DeltaLog,
+    config: TableConfig,
+    /// The store of the table that follows it.
+    follower: Store,
+    newest: Mutex<Option<Snapshot>>,
+    /// The drop that was last found, which stays the next until the position moves.
+    next: Mutex<Option<Arc<SourceDrop>>>,
+}
+
+pub struct SourceDrop {
+    pub name_and_time: FileSet,
+    pub rows: DeltaRows,
+    position: SourcePosition,
+    /// Whether the search for it began at a noted position.
+    is_noted: bool,
+}
+
+impl FollowedTable {
+    pub fn new(source: Store, config: &TableConfig, follower: Store) -> Result<Self> {
+        let (log, config) = (DeltaLog::new(source)?, config.clone());
+        Ok(Self { log, config, follower, newest: Mutex::default(), next: Mutex::default() })
+    }
+
+    /// The first drop that has not been dealt with. This writes nothing.
+    pub fn find_next(&self, notes: &StagingNotes) -> Result<Option<FileSet>> {
+        let (newest, location) = (self.newest()?, self.log.store.location());
+        let noted = notes.position()?;
+        let start = match noted.clone() {
+            Some(position) => position,
+            None => SourcePosition {
+                table_id: newest.metadata.id().to_owned(),
+                next_version: self.first_version(&newest)?,
+                is_first: true,
+            },
+        };
+        if start.table_id != newest.metadata.id() || start.next_version > newest.version + 1 {
+            return Err(Error::failed(format!(
+                "the source at {location} is not the table that was followed so far. Correct `source`, or {}",
+                self.restart()
+            )));
+        }
+        let mut next = self.next.lock();
+        if next.as_ref().is_none_or(|drop| drop.position != start || drop.is_noted != noted.is_some()) {
+            let at =
+                |next_version| self.drop_at(SourcePosition { next_version, ..start.clone() }).transpose();
+            let found = (start.next_version..=newest.version).find_map(at).transpose();
+            *next = found
+                .map_err(|error| self.explain(error))?
+                .map(|drop| Arc::new(SourceDrop { is_noted: noted.is_some(), ..drop }));
+        }
+        Ok(next.as_ref().map(|drop| drop.name_and_time.clone()))
+    }
+
+    /// The drop that was found. The first one's position is noted before it is applied, so that after a crash the
+    /// same version is the first again.
+    pub fn begin(&self, notes: &StagingNotes) -> Result<Arc<SourceDrop>> {
+        let drop = self.next.lock().clone().ok_or_else(|| Error::bug("no version was found"))?;
+        if !drop.is_noted && !notes.start_at(&drop.position)? {
+            return Err(Error::unavailable("another worker has just begun to follow the source"));
+        }
+        Ok(drop)
+    }
+
+    /// Moves past the drop that was found. Until one `is_applied`, each is the whole table.
+    pub fn pass(&self, notes: &StagingNotes, is_applied: bool) -> Result<()> {
+        let Some(drop) = self.next.lock().take() else { return Ok(()) };
+        let SourcePosition { table_id, next_version, is_first } = drop.position.clone();
+        notes.move_to(&SourcePosition {
+            table_id,
+            next_version: next_version + 1,
+            is_first: is_first && !is_applied,
+        })
+    }
+
+    /// Adds the remedy to an error that a vacuum of the source has caused.
+    pub fn explain(&self, error: Error) -> Error {
+        if !error.is(Diagnosis::Gone) {
+            return error;
+        }
+        let location = self.log.store.location();
+        Error::failed(format!(
+            "the source at {location} has been vacuumed past the last version taken ({error}). Restore its files, or {}",
+            self.restart()
+        ))
+    }
+
+    fn restart(&self) -> String {
+        format!(
+            "delete {} to go on from the whole of its newest version",
+            self.follower.name_of(POSITION_NOTE)
+        )
+    }
+
+    fn newest(&self) -> Result<Snapshot> {
+        let mut known = self.newest.lock();
+        *known = known.take().map_or_else(|| self.log.load(None), |known| self.log.advance(&known))?;
+        let none = || {
+            Error::failed(format!("there is no Delta table at {}. Check `source`", self.log.store.location()))
+        };
+        known.clone().ok_or_else(none)
+    }
+
+    fn first_version(&self, newest: &Snapshot) -> Result<u64> {
+        // Older versions would be placed after the drops that a table already has.
+        if self.config.staging.source != Some(SourceStart::Oldest)
+            || DeltaLog::new(self.follower.clone())?.load(None)?.is_some()
+        {
+            return Ok(newest.version);
+        }
+        // A vacuum leaves versions in the log whose files are gone.
+        let mut versions = self.log.versions()?;
+        let mut oldest = newest.version;
+        while let Some(version) = versions.get(versions.len() / 2).copied() {
+            match self
+                .snapshot(version)
+                .and_then(|snapshot| DeltaRows::whole(self.log.clone(), snapshot)?.parts())
+            {
+                Err(error) if error.is(Diagnosis::Gone) => versions.retain(|other| *other > version),
+                found => {
+                    oldest = found.map(|_| version)?;
+                    versions.retain(|other| *other < version);
+                }
+            }
+        }
+        Ok(oldest)
+    }
+
+    fn snapshot(&self, version: u64) -> Result<Snapshot> {
+        let newest = self.newest.lock().clone().filter(|newest| newest.version == version);
+        newest.map_or_else(|| self.log.load(Some(version))?.ok_or_else(|| gone(version)), Ok)
+    }
+
+    /// `None` if the version has no rows to give.
+    fn drop_at(&self, position: SourcePosition) -> Result<Option<SourceDrop>> {
+        let (version, log) = (position.next_version, self.log.clone());
+        let entry = log.entry(version)?.ok_or_else(|| gone(version))?;
+        if !position.is_first && !entry.changes_data {
+            return Ok(None);
+        }
+        let (snapshot, time) = (self.snapshot(version)?, log.time_of(version)?.ok_or_else(|| gone(version))?);
+        let is_snapshot = self.config.mode == Mode::Snapshot;
+        let rows = if position.is_first || is_snapshot {
+            DeltaRows::whole(log, snapshot)?
+        } else if entry.removed.is_empty() || snapshot.is_on("delta.enableChangeDataFeed") {
+            let removed_at = time.to_rfc3339_opts(SecondsFormat::Micros, true);
+            DeltaRows::changes(
+                log,
+                snapshot,
+                &entry,
+                self.config.deletes.follows_removals().then_some(removed_at),
+            )?
+        } else {
+            return Err(Error::failed(format!(
+                "version {version} of the source at {} does more than append rows, and has no change data feed. Follow it in a table \
+                 with mode = \"snapshot\". Or turn on its `delta.enableChangeDataFeed`, and {}",
+                log.store.location(),
+                self.restart()
+            )));
+        };
+        // An emptied source is for the guards on snapshots to judge.
+        let counts = rows.has_files() || (is_snapshot && !position.is_first);
+        let name_and_time = FileSet::without_files(format!("version {version}"), time);
+        Ok(counts.then_some(SourceDrop { name_and_time, rows, position, is_noted: false }))
+    }
+}
+
+fn gone(version: u64) -> Error {
+    Error::failed(format!("version {version} is no longer in its log")).diagnosed(Diagnosis::Gone)
+}
