@@ -37,7 +37,7 @@ fn each_match_is_a_drop_named_by_its_path(backend: Backend) {
         "_rejected/2026/01/bad.parquet.error.json",
     ];
     assert_eq!(sandbox.list("staging"), [&others[..], &moved].concat());
-    sandbox.run("status").ends(0, &["1 rejected"]);
+    assert_eq!(sandbox.run("status --json").json()[0]["rejected"], 1);
 }
 
 fn kept_files_stay_and_are_read_once(backend: Backend) {

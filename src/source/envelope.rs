@@ -39,10 +39,10 @@ fn rows_in(envelope: &Envelope, columns: &[DropColumn], config: &TableConfig) ->
         name.and_then(|name| lift::find(columns, name)).map(|row| row.fields()).unwrap_or_default()
     };
     let mut row = fields(Some(envelope.row));
-    // Any other value from before a change is no part of the row after it.
+    // Any other value from before a change is no part of the row after it. `init` has yet to find the key.
     for old in fields(envelope.old_row)
         .into_iter()
-        .filter(|old| config.key.contains(&config.renamed(old.name.clone())))
+        .filter(|old| config.key.is_empty() || config.key.contains(&config.renamed(old.name.clone())))
     {
         match row.iter_mut().find(|new| new.name == old.name) {
             Some(new) => new.fallback = Some(old.into()),

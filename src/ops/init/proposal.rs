@@ -41,7 +41,7 @@ impl<'a> ChangeColumns<'a> {
             let is_epoch = operation.is_some() && column.data_type.is_integer();
             (column.data_type.is_temporal() || is_epoch)
                 && column.words.is_time_of_change()
-                && !column.has_nulls
+                && column.nulls == 0
         };
         // Debezium's own time is that of reading the log, and its source's that of the change.
         let time = free()
@@ -50,7 +50,7 @@ impl<'a> ChangeColumns<'a> {
         let is_position = |column: &&SampleColumn| {
             let is_ordered = column.data_type.is_numeric()
                 || (column.words.is_log_position() && !column.data_type.is_nested());
-            column.words.is_position() && !column.has_nulls && is_ordered
+            column.words.is_position() && column.nulls == 0 && is_ordered
         };
         Self {
             operation,

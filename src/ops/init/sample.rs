@@ -26,7 +26,7 @@ pub struct SampleColumn {
     pub data_type: DataType,
     /// For text, whose type is a guess: why it has this one, if that needs saying.
     pub guess: Option<String>,
-    pub has_nulls: bool,
+    pub nulls: usize,
     /// Whether it is named like an operation, and has only the usual values of one.
     pub marks_deletions: bool,
     hashes: Vec<u128>,
@@ -70,7 +70,7 @@ impl Sample {
     pub fn commit_time(&self) -> Option<&SampleColumn> {
         let first = self.columns.iter().find(|column| !column.marks_deletions)?;
         let is_time = |column: &&SampleColumn| {
-            matches!(column.data_type, DataType::Timestamp(..) | DataType::Utf8) && !column.has_nulls
+            matches!(column.data_type, DataType::Timestamp(..) | DataType::Utf8) && column.nulls == 0
         };
         let is_named =
             |column: &&SampleColumn| column.words.is_time_of_change() || column.words.is_about_delivery();
@@ -109,7 +109,10 @@ impl Sample {
         let columns = names
             .iter()
             .filter_map(|name| SampleColumn::read(&drop, name, rows, &config.deletes).transpose());
-        let (columns, mut guesses) = (columns.collect::<Result<_>>()?, guesses.into_inner());
+        let (mut columns, mut guesses) = (columns.collect::<Result<Vec<_>>>()?, guesses.into_inner());
+        // A tombstone is NULL in every column, and is no row.
+        let tombstones = columns.iter().map(|column| column.nulls).min().filter(|_| feed.is_some());
+        columns.iter_mut().for_each(|column| column.nulls -= tombstones.unwrap_or(0));
         // Of the files in a folder, any that is not UTF-8 decides.
         guesses.sort_by_key(|guess| {
             (guess.setting, guess.value.as_str() == Some("utf-8"), guess.value.to_string())
@@ -137,7 +140,7 @@ impl Sample {
     /// The columns that the user named.
     pub fn given_key(&self, given: &[ColumnName]) -> Result<Vec<&SampleColumn>> {
         let find = |name: &ColumnName| match self.column(name) {
-            Some(column) if !column.has_nulls => Ok(column),
+            Some(column) if column.nulls == 0 => Ok(column),
             Some(_) => Err(Error::usage(format!(
                 "`{name}` is NULL in some rows of the sample. Choose another --key"
             ))),
@@ -163,7 +166,7 @@ impl Sample {
             let is_exact = column.data_type.is_integer()
                 || matches!(column.data_type, DataType::Utf8 | DataType::Binary | DataType::Decimal128(_, 0));
             (is_exact || is_code)
-                && !column.has_nulls
+                && column.nulls == 0
                 && column.words.may_be_key(operation.is_some() || (!order.is_empty() && named_columns > 1))
         };
         // In a small sample almost any column is unique by chance, so names and places count for more.
@@ -263,7 +266,7 @@ impl SampleColumn {
             words,
             data_type: data_type.clone(),
             guess,
-            has_nulls: false,
+            nulls: 0,
             hashes: Vec::new(),
         };
         // As a key, 345.1 and 345.10 would be two codes.
@@ -284,7 +287,7 @@ impl SampleColumn {
                 }
                 column.marks_deletions = column.marks_deletions
                     && deletes::read(&cells, settings, TimeAxis::utc(TimeType::Timestamp)).is_ok();
-                column.has_nulls |= cells.logical_null_count() > 0;
+                column.nulls += cells.logical_null_count();
                 column.hashes.extend(Hashing::Weighted.sum([(&cells, hash::seed(name))], cells.len()));
             }
         }
