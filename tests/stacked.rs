@@ -52,3 +52,15 @@ fn faults_name_the_line_of_the_whole_file() {
     sandbox.run("apply t b.csv --split-by day").ends(65, &["b.csv at 2026-01-02", "line 4"]);
     assert_eq!(sandbox.delta().drops(), ["b.csv at 2026-01-01"]);
 }
+
+#[test]
+fn of_a_file_that_has_grown_only_new_and_corrected_times_are_applied() {
+    let sandbox = Sandbox::new(DATED);
+    let outcomes = |rows: &str| {
+        sandbox.write("a.csv", format!("id,v,day\n1,A,2026-01-01\n{rows}"));
+        let reports = sandbox.run("apply t a.csv --split-by day --json").json();
+        reports.iter().map(|report| report["outcome"].clone()).collect::<Vec<_>>()
+    };
+    outcomes("1,B,2026-01-02\n");
+    assert_eq!(outcomes("1,C,2026-01-02\n1,C,2026-01-03\n"), ["already_applied", "applied", "applied"]);
+}

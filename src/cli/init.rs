@@ -10,7 +10,7 @@ use crate::base::{Error, Result, examples};
 use crate::ops::Proposal;
 use crate::schema::{ColumnName, printable};
 use crate::source::Guess;
-use crate::storage::find_local;
+use crate::storage::{S3Settings, Stores};
 
 pub fn run(path: &Path, sample: Option<&Path>, key: &[String], out: &Console) -> Result<()> {
     if path.exists() {
@@ -20,7 +20,8 @@ pub fn run(path: &Path, sample: Option<&Path>, key: &[String], out: &Console) ->
         )));
     }
     let key: Vec<ColumnName> = key.iter().map(|name| ColumnName::new(name)).collect();
-    let proposal = match sample.map(find_local).transpose()? {
+    let stores = Stores { s3: S3Settings::default(), layer: None };
+    let proposal = match sample.map(|sample| stores.find(sample)).transpose()? {
         Some(sample) => Proposal::from_sample(&sample, key)?.tried_on(&sample, as_toml)?,
         None => Proposal::without_sample(key),
     };

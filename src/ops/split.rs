@@ -4,18 +4,17 @@ use arrow::datatypes::Fields;
 use chrono::DateTime;
 
 use super::apply::{self, ApplyOptions, ArrivalClock, Report};
-use super::engine::{Engine, OpenedBy, ThisProcess};
+use super::engine::OpenedBy;
 use super::migrate;
 use crate::base::{Error, Result, catching_panics};
 use crate::schema::{ColumnName, Time, TimeAxis, TimeType};
-use crate::source::{Stack, TableKnowledge, timing};
+use crate::source::{OpenDrop, Stack, TableKnowledge, stack, timing};
 use crate::storage::FileSet;
 use crate::table::Table;
 
 pub struct SplitDrop {
     name: String,
     stack: Stack,
-    content: u128,
     kind: TimeType,
 }
 
@@ -31,7 +30,7 @@ impl SplitDrop {
         let open = || {
             let fixed: Fields = base.iter().flat_map(|base| apply::fixed_columns(base)).collect();
             let knowledge = TableKnowledge { fixed_columns: Some(&fixed), ..TableKnowledge::default() };
-            let (whole, content) = ThisProcess.open(source, table, knowledge)?;
+            let whole = OpenDrop::knowing(source, &config, table.tuning, knowledge)?;
             let of_new_table = || timing::time_type(&config, &whole, config.time.column.as_ref());
             let kind = base.as_ref().map_or_else(of_new_table, |base| Ok(base.manifest.time_type))?;
             let stack = Stack::new(
@@ -39,7 +38,7 @@ impl SplitDrop {
                 config.renamed(ColumnName::new(column)),
                 TimeAxis::new(kind, config.time.zone),
             )?;
-            Ok(Self { name: source.name.clone(), stack, content, kind })
+            Ok(Self { name: source.name.clone(), stack, kind })
         };
         catching_panics(open).map_err(apply::with_drop_name(source))
     }
@@ -60,7 +59,10 @@ impl SplitDrop {
         options: &ApplyOptions,
     ) -> Result<Report> {
         let options = ApplyOptions { as_of: Some(self.kind.show(time)), ..options.clone() };
-        let open = |_: &Table, _: TableKnowledge| Ok((self.stack.drop_at(time), self.content));
+        let open = |_: &Table, _: TableKnowledge| {
+            let drop = self.stack.drop_at(time);
+            stack::content_of(&self.name, &drop).map(|content| (drop, content))
+        };
         apply::apply_with(&OpenedBy(open), table, named, &options, ArrivalClock::Now)
     }
 }

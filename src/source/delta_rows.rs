@@ -26,6 +26,7 @@ pub struct DeltaRows {
     /// The table's columns under the names that its files have for them.
     physical: Schema,
     parts: Vec<DeltaPart>,
+    is_whole: bool,
 }
 
 struct DeltaPart {
@@ -56,7 +57,7 @@ impl DeltaRows {
     pub fn whole(log: DeltaLog, snapshot: Snapshot) -> Result<Self> {
         let part = |file: &DataFile| DeltaPart { file: file.clone(), rows: PartRows::Live, removed_at: None };
         let parts = snapshot.files().map(part).collect();
-        Self::new(log, snapshot, parts)
+        Ok(Self { is_whole: true, ..Self::new(log, snapshot, parts)? })
     }
 
     /// What a version added, and with `removed_at` also what it removed. As the Delta protocol says, its files of
@@ -98,7 +99,7 @@ impl DeltaRows {
         let fields = names.iter().zip(snapshot.schema.fields());
         let fields: Fields =
             fields.map(|(name, field)| types::field(name, field.data_type().clone())).collect();
-        Ok(Self { log, snapshot, physical: Schema::new(fields), parts })
+        Ok(Self { log, snapshot, physical: Schema::new(fields), parts, is_whole: false })
     }
 
     pub fn has_files(&self) -> bool {
@@ -107,7 +108,9 @@ impl DeltaRows {
 
     /// In place of the hash of a drop's bytes.
     pub fn content(&self) -> u128 {
-        xxh3_128(format!("{} {}", self.snapshot.metadata.id(), self.snapshot.version).as_bytes())
+        xxh3_128(
+            format!("{} {} {}", self.snapshot.metadata.id(), self.snapshot.version, self.is_whole).as_bytes(),
+        )
     }
 
     /// One for each file, or for a table without any, an empty one that brings its columns.

@@ -1,5 +1,6 @@
 //! A Delta table that is followed in place of a staging folder. Each version that changes data is one drop.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use chrono::SecondsFormat;
@@ -8,7 +9,7 @@ use parking_lot::Mutex;
 use super::delta_rows::DeltaRows;
 use crate::base::{Diagnosis, Error, Result};
 use crate::config::{SourceStart, TableConfig};
-use crate::delta::{DeltaLog, Snapshot};
+use crate::delta::{DataFile, DeltaLog, Snapshot};
 use crate::rules::Mode;
 use crate::state::{POSITION_NOTE, SourcePosition, StagingNotes};
 use crate::storage::{FileSet, Store};
@@ -21,6 +22,8 @@ pub struct FollowedTable {
     newest: Mutex<Option<Snapshot>>,
     /// The drop that was last found, which stays the next until the position moves.
     next: Mutex<Option<Arc<SourceDrop>>>,
+    /// A position past the noted one, with only versions between them that have no rows to give.
+    idle_at: Mutex<Option<SourcePosition>>,
 }
 
 pub struct SourceDrop {
@@ -34,7 +37,14 @@ pub struct SourceDrop {
 impl FollowedTable {
     pub fn new(source: Store, config: &TableConfig, follower: Store) -> Result<Self> {
         let (log, config) = (DeltaLog::new(source)?, config.clone());
-        Ok(Self { log, config, follower, newest: Mutex::default(), next: Mutex::default() })
+        Ok(Self {
+            log,
+            config,
+            follower,
+            newest: Mutex::default(),
+            next: Mutex::default(),
+            idle_at: Mutex::default(),
+        })
     }
 
     /// The first drop that has not been dealt with. This writes nothing.
@@ -64,7 +74,14 @@ impl FollowedTable {
                 .map_err(|error| self.explain(error))?
                 .map(|drop| Arc::new(SourceDrop { is_noted: noted.is_some(), ..drop }));
         }
+        let is_idle = next.is_none() && noted.is_some() && start.next_version <= newest.version;
+        *self.idle_at.lock() = is_idle.then(|| SourcePosition { next_version: newest.version + 1, ..start });
         Ok(next.as_ref().map(|drop| drop.name_and_time.clone()))
+    }
+
+    /// Moves past the versions in which the last search found nothing, since they may soon leave the source's log.
+    pub fn pass_idle(&self, notes: &StagingNotes) -> Result<()> {
+        self.idle_at.lock().take().map_or(Ok(()), |position| notes.move_to(&position))
     }
 
     /// The drop that was found. The first one's position is noted before it is applied, so that after a crash the
@@ -124,19 +141,21 @@ impl FollowedTable {
             return Ok(newest.version);
         }
         // A vacuum leaves versions in the log whose files are gone.
-        let mut versions = self.log.versions()?;
-        let mut oldest = newest.version;
-        while let Some(version) = versions.get(versions.len() / 2).copied() {
-            match self
-                .snapshot(version)
-                .and_then(|snapshot| DeltaRows::whole(self.log.clone(), snapshot)?.parts())
+        let objects = self.log.store.descendants("")?;
+        let (stored, mut oldest) = (
+            HashSet::<&str>::from_iter(objects.iter().map(|object| object.location.as_ref())),
+            newest.version,
+        );
+        for version in self.log.versions()?.into_iter().rev().filter(|version| *version < newest.version) {
+            if !self
+                .snapshot(version)?
+                .files()
+                .flat_map(DataFile::objects)
+                .all(|path| stored.contains(path.as_str()))
             {
-                Err(error) if error.is(Diagnosis::Gone) => versions.retain(|other| *other > version),
-                found => {
-                    oldest = found.map(|_| version)?;
-                    versions.retain(|other| *other < version);
-                }
+                break;
             }
+            oldest = version;
         }
         Ok(oldest)
     }

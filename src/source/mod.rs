@@ -24,7 +24,7 @@ mod reader;
 pub mod readiness;
 pub mod routed;
 mod schema_plan;
-mod stack;
+pub mod stack;
 pub mod staging;
 mod text;
 pub mod timing;

@@ -3,13 +3,15 @@
 use std::collections::BTreeMap;
 
 use arrow::array::Array;
+use rayon::prelude::*;
 use roaring::RoaringBitmap;
+use xxhash_rust::xxh3::{Xxh3, xxh3_128};
 
 use super::column::{ColumnOrigin, DropColumn};
 use super::file::DropFile;
 use super::open::OpenDrop;
 use crate::base::{Error, Result, nearest};
-use crate::schema::{BadValue, ColumnName, Time, TimeAxis};
+use crate::schema::{BadValue, ColumnName, Hashing, Time, TimeAxis, hash, types};
 
 pub struct Stack {
     whole: OpenDrop,
@@ -78,4 +80,24 @@ impl Stack {
         drop.warnings.clone_from(&self.whole.warnings);
         drop
     }
+}
+
+/// A hash of a name and of a drop's values. Unlike one of the file, it stays when later snapshots are appended.
+pub fn content_of(name: &str, drop: &OpenDrop) -> Result<u128> {
+    let of_column = |column: &&ColumnName| {
+        let Some(data_type) = drop.type_of(column).and_then(|found| types::for_delta(found).ok()?) else {
+            return Ok(0);
+        };
+        let mut hasher = Xxh3::new();
+        for group_id in drop.group_ids() {
+            for batch in drop.column(group_id, column, &data_type)? {
+                let cells = batch?.0;
+                let hashes = Hashing::Weighted.sum([(&cells, hash::seed(column))], cells.len());
+                hashes.iter().for_each(|hash| hasher.update(&hash.to_le_bytes()));
+            }
+        }
+        Ok(hasher.digest128())
+    };
+    let columns: Vec<u128> = drop.names().par_iter().map(of_column).collect::<Result<_>>()?;
+    Ok(columns.into_iter().fold(xxh3_128(name.as_bytes()), u128::wrapping_add))
 }

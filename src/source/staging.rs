@@ -50,8 +50,9 @@ impl Staging {
         Ok(())
     }
 
-    /// Makes the folder if it has to be made, unless it is someone else's.
+    /// A worker's upkeep. It makes the folder if that has to be made, unless it is someone else's.
     pub fn prepare(&self) -> Result<()> {
+        self.followed().map_or(Ok(()), |(followed, notes)| followed.pass_idle(notes))?;
         if self.notes.is_some() { Ok(()) } else { self.folder.prepare() }
     }
 

@@ -16,7 +16,7 @@ mod stores;
 mod syncs;
 
 pub use backend::FOLDER_MARKER_SUFFIX;
-pub use file_set::{FileSet, FileStamp, PortableFileSet, find_local};
+pub use file_set::{FileSet, FileStamp, PortableFileSet};
 pub use landing::{Disposal, LandingFolder, REASON_SUFFIX, Subscription};
 pub use location::Location;
 pub use runtime::runtime;

@@ -194,3 +194,62 @@ def test_sparks_deletion_vectors_and_mapped_columns(project, spark, mode):
     assert take(project) == [f"version {number}" for number in (1, 2, 3, 4)]
     assert current(project, "v", "list price") == [(id, v, Decimal("1.50")) for id, v in [(1, "A"), (3, "B"), (5, "A")]]
     assert len(history(project)) == 6
+
+
+def position(project):
+    return project.lake / "_annals/staging/source.json"
+
+
+def test_starting_again_takes_the_whole_of_a_version_whose_changes_were_taken(project):
+    source = follow(project, "changes", "source_start = 'oldest'")
+    for key in (1, 2):
+        write(source, {key: "A"})
+    take(project)
+    project.run("rollback", "t", "--to-version", 0)
+    write(source, {3: "A"})
+    take(project)
+    assert current(project) == [(1,), (3,)]
+    position(project).unlink()
+    take(project)
+    assert current(project) == [(1,), (2,), (3,)]
+
+
+def test_an_emptied_version_does_not_hide_a_vacuum(project):
+    source = follow(project, "snapshot", "source_start = 'oldest'")
+    for key in range(4):
+        write(source, {key: "A"})
+        DeltaTable(source).delete()
+    write(source, {9: "A"})
+    vacuum(source)
+    assert take(project) == ["version 8"]
+
+
+def test_versions_without_data_may_leave_the_log(project):
+    source = follow(project, "changes")
+    for key in (1, 2):
+        write(source, {key: "A"})
+    take(project)
+    DeltaTable(source).optimize.compact()
+    DeltaTable(source).alter.set_table_properties({"delta.logRetentionDuration": "interval 0 seconds"})
+    assert take(project) == []
+    DeltaTable(source).create_checkpoint()
+    DeltaTable(source).cleanup_metadata()
+    assert not (source / f"_delta_log/{2:020}.json").exists()
+    write(source, {3: "A"})
+    assert take(project) == ["version 4"]
+
+
+def test_a_deletion_has_no_integer_time(project):
+    source = follow(project, "changes", "time.column = 'v'")
+    write(source, {1: 1, 2: 1}, configuration=FEED)
+    take(project)
+    DeltaTable(source).update({"v": "2"}, predicate="id = 1")
+    DeltaTable(source).delete("id = 2")
+    project.run("run", "--once", code=65)
+    assert current(project, "v") == [(1, 2), (2, 1)]
+
+
+def test_init_takes_a_folder_as_its_sample(project):
+    write(project.folder / "bronze", {1: "A", 2: "A"})
+    (project.folder / "annals.toml").unlink()
+    assert 'key = ["id"]' in project.run("init", "bronze").decode()

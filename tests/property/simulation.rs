@@ -161,7 +161,7 @@ impl Simulation<'_> {
         let keys = grid::lines(&grid::select(&rows, &["id"]));
         let held: BTreeSet<usize> = keys
             .iter()
-            .filter_map(|key| key.parse::<usize>().unwrap().checked_sub(FIRST_OWN_KEY.into()))
+            .filter_map(|key| key.parse::<usize>().ok()?.checked_sub(FIRST_OWN_KEY.into()))
             .collect();
         let drops: Vec<model::Drop> = held.iter().map(|at| self.drops[*at].clone()).collect();
         assert_eq!(

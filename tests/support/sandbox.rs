@@ -163,7 +163,9 @@ impl Sandbox {
 
     /// A column of the current rows, in order of key.
     pub fn current(&self, column: &str) -> Vec<Value> {
-        self.run("read t --current --json").json().iter().map(|row| row[column].clone()).collect()
+        let mut rows = self.run("read t --current --json").json();
+        rows.sort_by_key(|row| row["id"].as_i64());
+        rows.iter().map(|row| row[column].clone()).collect()
     }
 
     /// Applies rows as a drop with a name of its own.

@@ -7,6 +7,7 @@ use crate::base::{EXAMPLES, Error, Result, RowAddress, examples};
 use crate::config::{HistoryColumnSettings, MissingColumns};
 use crate::merge::guards::LATE_REMEDY;
 use crate::merge::values::ValueCache;
+use crate::schema::TimeType;
 
 /// Rejects a snapshot with `scope` if the table knows something newer about any of these rows' keys.
 pub fn check_not_outdated(rows: &[RowAddress], context: &FoldContext) -> Result<()> {
@@ -62,7 +63,15 @@ pub fn check_none_too_short(keys: &[KeyPlace], context: &FoldContext, values: &V
 }
 
 /// Some sources give a deletion the time of the row's last change. Since it then wins the tie, that version never held.
-pub fn warn_of_erased(keys: &[KeyPlace], context: &FoldContext, values: &ValueCache) -> Result<()> {
+pub fn check_erased(keys: &[KeyPlace], context: &FoldContext, values: &ValueCache) -> Result<()> {
+    let has_no_time = context.input.reader.config.deletes.follows_removals()
+        && context.layout.axis.kind == TimeType::Integer;
+    if has_no_time && !keys.is_empty() {
+        return Err(Error::rejected(format!(
+            "the source has deleted {}, and an integer `time.column` cannot say when. Follow it in a table whose times are timestamps",
+            show_keys(keys, context, values)?
+        )));
+    }
     if !keys.is_empty() {
         tracing::warn!(
             table = %context.input.reader.config.name,

@@ -58,7 +58,7 @@ pub fn fold_wave<'a>(
     let by_bucket: Vec<WaveChanges> = buckets.into_par_iter().map(fold_bucket).collect();
     let mut changes = by_bucket.into_iter().fold(WaveChanges::default(), WaveChanges::and);
     key_guards::check_none_too_short(&changes.too_short, context, &values)?;
-    key_guards::warn_of_erased(&changes.erased, context, &values)?;
+    key_guards::check_erased(&changes.erased, context, &values)?;
     key_guards::warn_of_unfilled(&changes.unfilled, context, &values)?;
     changes.edits.par_sort_unstable_by_key(|edit| edit.at);
     // New rows keep the drop's own order, and with it any clustering that the drop has.
