@@ -246,7 +246,9 @@ def test_a_deletion_has_no_integer_time(project):
     DeltaTable(source).update({"v": "2"}, predicate="id = 1")
     DeltaTable(source).delete("id = 2")
     project.run("run", "--once", code=65)
-    assert current(project, "v") == [(1, 2), (2, 1)]
+    [note] = (project.lake / "_annals/staging/rejected").iterdir()
+    assert "version 2: the source has deleted id=2" in note.read_text()
+    assert current(project) == [(1,), (2,)]
 
 
 def test_init_takes_a_folder_as_its_sample(project):

@@ -32,7 +32,8 @@ def column(cells, kind):
 
 def grid(text, schema=None):
     """A column has the type after its name, else the one in `schema`, else text."""
-    header, *lines = [[cell.strip() for cell in line.split("|")] for line in text.strip().splitlines()]
+    lines = text.strip().replace(";", "\n").splitlines()
+    header, *lines = [[cell.strip() for cell in line.split("|")] for line in lines]
     columns = {}
     for at, (name, _, kind) in enumerate(title.partition(":") for title in header):
         kind = schema.field(name).type if schema else TYPES.get(kind) or pa.type_for_alias(kind or "string")
