@@ -19,6 +19,11 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Table {{ $labels.table }} has {{ $value }} drops in _rejected/"
+      - alert: AnnalsRowsQuarantined
+        expr: increase(annals_rows_total{outcome="quarantined"}[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Table {{ $labels.table }} has set bad rows aside; `annals quarantine` lists them"
       - alert: AnnalsHeld
         expr: annals_held == 1
         for: 15m

@@ -104,7 +104,7 @@ fn a_rejection_or_a_lost_scheduler_leaves_nothing(backend: Backend) {
         .apply("t twice --as-of 2 --shards 4")
         .ends(65, &["id=55", "row 56 of a.parquet", "row 61 of b.parquet"]);
     write(&sandbox, "null.parquet", &format!("{}\nNULL | Oslo", rows(0..120, |_| "Oslo")));
-    scheduler.apply("t null.parquet --as-of 2").ends(65, &["null.parquet", "`id` is NULL in row 121"]);
+    scheduler.apply("t null.parquet --as-of 2").ends(65, &["null.parquet", "row 121: the key `id` is NULL"]);
     sandbox.write("text.csv", "id,city\n1,Oslo\n");
     scheduler.apply("t text.csv --as-of 2").ends(65, &["only Parquet"]);
     let dry = scheduler.apply("t few.parquet --as-of 2 --allow-deletes --dry-run").json();

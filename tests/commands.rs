@@ -38,7 +38,7 @@ fn a_dry_run_counts_and_writes_nothing(backend: Backend) {
     assert!(report["seconds"].take().is_number());
     let expected = json!({
         "table": "t", "drop": "drop1.parquet", "outcome": "dry_run", "version": null,
-        "inserted": 1, "changed": 1, "deleted": 1, "unchanged": 1, "seconds": null,
+        "inserted": 1, "changed": 1, "deleted": 1, "unchanged": 1, "quarantined": 0, "seconds": null,
     });
     assert_eq!(report, expected);
     assert_eq!(sandbox.list("lake"), files);
@@ -102,7 +102,7 @@ fn apply_stops_at_the_first_rejection() {
     sandbox.run("apply t a.parquet nowhere.parquet").ends(2, &["nowhere.parquet does not exist"]);
     assert_eq!(sandbox.delta().version(), None);
     let ran = sandbox.run("apply t a.parquet b.parquet c.parquet --json");
-    ran.ends(65, &["b.parquet", "`id` is NULL in row 1", r#""outcome":"rejected""#]);
+    ran.ends(65, &["b.parquet", "row 1: the key `id` is NULL", r#""outcome":"rejected""#]);
     assert_eq!(sandbox.delta().drops(), ["a.parquet"]);
     assert!(sandbox.path("a.parquet").exists() && sandbox.path("b.parquet").exists());
 }

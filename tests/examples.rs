@@ -76,8 +76,7 @@ fn the_alert_rules_use_metrics_that_exist() {
     let rules = shipped("config/alerts.yml");
     let words = rules.split(|c: char| !c.is_ascii_lowercase() && c != '_');
     let names: Vec<&str> = words.filter(|word| word.starts_with("annals_")).collect();
-    assert_eq!(names.len(), 5);
-    names
-        .iter()
-        .for_each(|name| assert!(worker.metric(&format!("{name}{{table=\"t\"}}")).is_some(), "{name}"));
+    assert_eq!(names.len(), 6);
+    let (_, metrics) = worker.get("/metrics");
+    names.iter().for_each(|name| assert!(metrics.contains(&format!("{name}{{table=\"t\"")), "{name}"));
 }

@@ -19,6 +19,7 @@ class Report:
     deleted: int
     unchanged: int
     seconds: float
+    quarantined: int = 0
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Commit:
     unchanged: int | None
     restored_version: int | None
     migration: str | None
+    quarantined: int | None = None
 
 
 def report(printed: dict[str, Any]) -> Report:

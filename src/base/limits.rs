@@ -15,6 +15,9 @@ pub const PAGE_BYTES: usize = 512 << 20;
 /// A row of CSV or a JSON record, and so any of its values.
 pub const TEXT_ROW_BYTES: usize = 32 << 20;
 
+/// The records that cannot be parsed, of one file that is applied all the same.
+pub const UNPARSED_RECORDS: usize = 100_000;
+
 /// The files in a ZIP archive or a workbook.
 pub const ARCHIVE_FILES: usize = 10_000;
 

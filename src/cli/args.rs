@@ -109,9 +109,22 @@ pub enum Command {
         /// The version to compare to
         to: u64,
     },
-    /// Show each table's version, live keys, waiting and rejected drops, and size
+    /// Show each table's version, live keys, waiting and rejected drops, quarantined rows, and size
     #[command(after_help = "Example:\n  annals status --json")]
     Status,
+    /// Print or export the bad rows that were set aside, each with its drop, its place and the reason
+    #[command(
+        after_help = "Example:\n  annals quarantine customers --drop 2026-03-01.csv --output bad_rows.csv"
+    )]
+    Quarantine {
+        /// The table's name in the configuration
+        table: String,
+        /// Only the rows of this drop, by its name in `annals history`
+        #[arg(long, value_name = "NAME")]
+        drop: Option<String>,
+        #[command(flatten)]
+        output: OutputArgs,
+    },
     /// Check the history, the surrogates and _annals/ against the data
     #[command(after_help = "Example:\n  annals verify customers")]
     Verify {
@@ -253,6 +266,12 @@ pub struct ReadArgs {
     /// At most this many rows
     #[arg(long, value_name = "N")]
     limit: Option<usize>,
+    #[command(flatten)]
+    pub output: OutputArgs,
+}
+
+#[derive(Args)]
+pub struct OutputArgs {
     /// The output format [default: jsonl with --json, else by the extension of --output, else table]
     #[arg(long)]
     pub format: Option<OutputFormat>,

@@ -12,12 +12,13 @@ use crate::ops::{
     rollback, status, verify, versions,
 };
 use crate::rules::Counts;
-use crate::schema::{JsonObject, printable, show_key};
+use crate::schema::{JsonObject, LIST_BREAK, printable, printable_list, show_key};
 use crate::table::Table;
 
 pub fn show_counts(counts: Counts) -> String {
-    let Counts { inserted, changed, deleted, unchanged } = counts;
-    format!("{inserted} inserted, {changed} changed, {deleted} deleted, {unchanged} unchanged")
+    let Counts { inserted, changed, deleted, unchanged, quarantined } = counts;
+    let bad_rows = if quarantined > 0 { format!(", {quarantined} quarantined") } else { String::new() };
+    format!("{inserted} inserted, {changed} changed, {deleted} deleted, {unchanged} unchanged{bad_rows}")
 }
 
 fn describe(report: &Report) -> String {
@@ -29,7 +30,9 @@ fn describe(report: &Report) -> String {
         }
         Outcome::AlreadyApplied => format!("{drop} was already applied, as version {version}"),
         Outcome::DryRun => format!("dry run of {drop}: {counts}. Nothing was written"),
-        Outcome::Rejected => format!("rejected {}", printable(report.error.as_deref().unwrap_or_default())),
+        Outcome::Rejected => {
+            format!("rejected {}", printable_list(report.error.as_deref().unwrap_or_default()))
+        }
     }
 }
 
@@ -41,7 +44,11 @@ pub fn print_drop(report: &Report, out: &Console) {
 pub fn log_drop(report: &Report, out: &Console) {
     let (table, outcome) = (&report.table, report.outcome.as_str());
     match report.outcome {
-        Outcome::Rejected => tracing::warn!(%table, %outcome, "{}", describe(report)),
+        // A log has one line for each event.
+        Outcome::Rejected => {
+            tracing::warn!(%table, %outcome, "{}", describe(report).replace(LIST_BREAK, " | "))
+        }
+        _ if report.counts.quarantined > 0 => tracing::warn!(%table, %outcome, "{}", describe(report)),
         _ => tracing::info!(%table, %outcome, "{}", describe(report)),
     }
     if out.is_json() {
@@ -158,13 +165,23 @@ pub fn status(catalog: &Catalog, out: &Console) -> Result<()> {
         }
         let version = status.version.map_or("none".to_owned(), |version| version.to_string());
         let counts =
-            [status.live_keys, status.waiting as u64, status.rejected as u64].map(|count| count.to_string());
+            [status.live_keys, status.waiting as u64, status.rejected as u64, status.quarantined as u64]
+                .map(|count| count.to_string());
         let sizes = [status.live_bytes, status.old_bytes].map(|bytes| ByteSize(bytes).to_string());
         rows.push([status.table, version].into_iter().chain(counts).chain(sizes).collect());
     }
     if !out.is_json() {
         out.line(TextTable::render(
-            &["table", ">version", ">live keys", ">waiting", ">rejected", ">live", ">old versions"],
+            &[
+                "table",
+                ">version",
+                ">live keys",
+                ">waiting",
+                ">rejected",
+                ">quarantined",
+                ">live",
+                ">old versions",
+            ],
             &rows,
         ))?;
     }

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use clap::{CommandFactory, Parser};
 
-use super::args::{ApplyArgs, Cli, Command, ReadArgs};
+use super::args::{ApplyArgs, Cli, Command, OutputArgs, ReadArgs};
 use super::console::Console;
 use super::formats::{OutputFormat, RowOutput};
 use super::{demo, init, logging, maintenance, reports};
@@ -15,9 +15,10 @@ use crate::base::{Error, Result, thread_fault};
 use crate::cluster::{Cluster, task};
 use crate::config::AfterApply;
 use crate::ops::{
-    ApplyOptions, ArrivalClock, Catalog, Engine, Outcome, Report, SplitDrop, ThisProcess, apply, import, read,
+    ApplyOptions, ArrivalClock, Catalog, Engine, Outcome, Report, Rows, SplitDrop, ThisProcess, apply,
+    import, quarantine, read,
 };
-use crate::schema::printable;
+use crate::schema::{ColumnName, printable_list};
 use crate::service::{run_once, serve};
 use crate::state::REJECTED_NOTES;
 use crate::storage::FileSet;
@@ -34,13 +35,16 @@ pub fn main() -> ExitCode {
             if out.is_closed()
                 && matches!(
                     cli.command,
-                    Command::Read(_) | Command::History { .. } | Command::Diff { .. }
+                    Command::Read(_)
+                        | Command::Quarantine { .. }
+                        | Command::History { .. }
+                        | Command::Diff { .. }
                 ) =>
         {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            logging::report_fatal_error(cli.log_format, &printable(&error.to_string()));
+            logging::report_fatal_error(cli.log_format, &printable_list(&error.to_string()));
             ExitCode::from(error.kind().exit_code())
         }
     }
@@ -98,6 +102,9 @@ fn run(cli: &Cli, out: &Console) -> Result<()> {
             report_on(&table.config.clone().name, &source, out, || import::import(&mut table, &source))
         }
         Command::Read(args) => read_rows(&catalog()?, args, out),
+        Command::Quarantine { table, drop, output } => {
+            print_rows(quarantine::read(&mut catalog()?.table(table)?, drop.as_deref())?, &[], output, out)
+        }
         Command::History { table } => reports::history(&mut catalog()?.table(table)?, out),
         Command::Diff { table, from, to } => reports::diff(&mut catalog()?.table(table)?, *from, *to, out),
         Command::Status => reports::status(&catalog()?, out),
@@ -195,12 +202,16 @@ fn drain(catalog: &Catalog, out: &Console) -> Result<()> {
 
 fn read_rows(catalog: &Catalog, args: &ReadArgs, out: &Console) -> Result<()> {
     let mut table = catalog.table(&args.table)?;
+    let order = [&table.config.key[..], std::slice::from_ref(&table.config.columns.valid_from)].concat();
+    print_rows(read::read(&mut table, &args.options())?, &order, &args.output, out)
+}
+
+/// A short table is sorted by `order`.
+fn print_rows(rows: Rows, order: &[ColumnName], args: &OutputArgs, out: &Console) -> Result<()> {
     let format = args.format.or(out.is_json().then_some(OutputFormat::Jsonl));
     let format =
         format.or_else(|| OutputFormat::of_file(args.output.as_deref()?)).unwrap_or(OutputFormat::Table);
-    let rows = read::read(&mut table, &args.options())?;
-    let order = [&table.config.key[..], std::slice::from_ref(&table.config.columns.valid_from)].concat();
-    let output = RowOutput { format, is_raw: args.raw, order: &order };
+    let output = RowOutput { format, is_raw: args.raw, order };
     match args.output.as_deref().filter(|path| *path != Path::new("-")) {
         Some(path) => output.to_file(rows, path),
         None => output.to_stdout(rows, out),

@@ -13,7 +13,8 @@ use crate::merge::{MergeOutput, Tally};
 use crate::ops::{Catalog, Engine, PreparedDrop};
 use crate::rules::Counts;
 use crate::source::{
-    BLOCK_BYTES, DeltaRows, DropContent, DropStats, OpenDrop, TableKnowledge, data_files, format_of, routed,
+    BLOCK_BYTES, BadRowList, DeltaRows, DropContent, DropStats, OpenDrop, TableKnowledge, data_files,
+    format_of, routed,
 };
 use crate::state::Shard;
 use crate::storage::FileSet;
@@ -32,6 +33,11 @@ pub struct Cluster<'a> {
 
 impl Engine for Cluster<'_> {
     fn open(&self, source: &FileSet, table: &Table, _: TableKnowledge) -> Result<(OpenDrop, u128)> {
+        if table.config.checks.quarantines {
+            return Err(Error::config(
+                "a cluster does not quarantine rows. Set checks.bad_rows = \"reject\", or apply the drop with `annals apply`",
+            ));
+        }
         if DeltaRows::in_folder(source)?.is_some() {
             return Err(Error::rejected(
                 "a cluster takes no Delta table as a drop. Apply it with `annals apply`",
@@ -135,9 +141,12 @@ impl Cluster<'_> {
             .map(Task::Route)
             .chain(rehomes.into_iter().map(Task::Rehome))
             .collect();
-        scheduler::run(Stage::Shuffle, job, &tasks)?
-            .into_iter()
-            .try_fold(DropStats::default(), |all, of_task| Ok(all.and(of_task?)))
+        let (mut stats, mut bad_rows) = (DropStats::default(), BadRowList::default());
+        for answer in scheduler::run(Stage::Shuffle, job, &tasks)? {
+            let (of_task, bad_in_task) = answer?;
+            (stats, bad_rows) = (stats.and(of_task), bad_rows.and(bad_in_task));
+        }
+        if bad_rows.count() > 0 { Err(bad_rows.rejection(None)) } else { Ok(stats) }
     }
 }
 

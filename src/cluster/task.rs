@@ -21,7 +21,9 @@ use crate::merge::{MergeBase, MergeInput, MergeJob, MergeOutput};
 use crate::ops::Catalog;
 use crate::parquet::ParquetFile;
 use crate::rules::Mode;
-use crate::source::{DropContent, DropReader, DropStats, OpenDrop, RowChecks, data_files, routed};
+use crate::source::{
+    BadRowList, BadRows, DropContent, DropReader, DropStats, OpenDrop, RowChecks, data_files, routed,
+};
 use crate::state::{Attempt, RecordSegment, Shard};
 use crate::storage::FileSet;
 use crate::table::DataFiles;
@@ -66,11 +68,13 @@ fn work(cores: usize) -> Result<()> {
         match task {
             Task::Hash(blocks) => answer(Ok(DropContent::of(&source, &table.config).hash_each(&blocks)?)),
             Task::Route(places) => answer(Ok(worker?.route(&places)?)),
-            Task::Rehome(files) => worker?.rehome(&files).and_then(|()| answer(Ok(DropStats::default()))),
+            Task::Rehome(files) => worker?.rehome(&files).and_then(|()| answer(Ok(RouteResult::default()))),
             Task::Merge { shard, files, writing } => worker?.merge(shard, files, writing),
         }
     })
 }
+
+type RouteResult = (DropStats, BadRowList);
 
 struct TaskRunner<'a> {
     config: &'a TableConfig,
@@ -80,7 +84,7 @@ struct TaskRunner<'a> {
 }
 
 impl TaskRunner<'_> {
-    fn route(&self, places: &[(usize, usize)]) -> Result<DropStats> {
+    fn route(&self, places: &[(usize, usize)]) -> Result<RouteResult> {
         let (SharedPreparation { arrival, manifest, shards, .. }, layout) =
             (self.preparation, self.data.layout);
         let drop = OpenDrop::of_places(self.source, self.config, self.data.tuning, places)?;
@@ -94,8 +98,13 @@ impl TaskRunner<'_> {
         };
         let route_group = |group_id| {
             let ((part, group), mut stats) = (drop.locate(group_id), DropStats::default());
+            let mut faulty = Vec::new();
             for checked in checks.read(group_id, false)? {
                 let checked = checked?;
+                faulty.extend(checked.faulty_rows(group_id));
+                if faulty.len() > reader.named_bad_rows() {
+                    break;
+                }
                 let (values, digests) = (checked.observed_values()?, &checked.digests);
                 let rows = routed::encode_rows(
                     &values,
@@ -107,10 +116,13 @@ impl TaskRunner<'_> {
                 router.add(rows, digests.iter().map(|digest| digest.key))?;
                 stats = stats.and(checked.stats);
             }
-            Ok(stats)
+            Ok((stats, faulty))
         };
-        let stats = in_order(drop.group_ids().into_par_iter().with_max_len(1).map(route_group))?;
-        router.finish().map(|()| stats.into_iter().fold(DropStats::default(), DropStats::and))
+        let routed = in_order(drop.group_ids().into_par_iter().with_max_len(1).map(route_group))?;
+        router.finish()?;
+        let (stats, faulty): (Vec<_>, Vec<_>) = routed.into_iter().unzip();
+        let bad_rows = BadRows { faulty: faulty.concat(), conflicts: Vec::new() }.list(checks)?;
+        Ok((stats.into_iter().fold(DropStats::default(), DropStats::and), bad_rows))
     }
 
     fn rehome(&self, files: &[DataFile]) -> Result<()> {

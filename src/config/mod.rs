@@ -15,6 +15,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 
+pub use checks::CheckSettings;
 pub use csv::{CsvDialect, CsvSettings};
 pub use feeds::{Envelope, FEEDS, Feed, FeedTime, PATH_COLUMN, TIES, Ties};
 pub use history_columns::{CurrentValues, HistoryBounds, HistoryColumnSettings};

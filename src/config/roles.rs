@@ -58,6 +58,11 @@ pub fn check(table: &TableConfig, section: &Section) -> Result<()> {
             format!("names `{name}`, which is a key column or is excluded. Remove it"),
         ));
     }
+    if let Some((setting, name)) = table.checks.columns().find(|(_, name)| !table.stores(name)) {
+        let problem =
+            format!("names `{name}`, but only a column that the table stores is checked. Remove it");
+        return Err(section.section("checks")?.error(setting, problem));
+    }
     check_bounds(table, section)
 }
 

@@ -237,6 +237,7 @@ impl TableConfig {
         named.extend(
             self.rename.iter().filter(|(_, to)| !is_known(to)).map(|(from, _)| ("rename".to_owned(), from)),
         );
+        named.extend(self.checks.columns().map(|(setting, name)| (format!("checks.{setting}"), name)));
         named.extend(self.types.iter().map(|(name, _)| ("types".to_owned(), name)));
         named.extend(self.csv.types.iter().map(|(name, _)| ("csv.types".to_owned(), name)));
         let unknown = named.into_iter().filter(|(_, name)| {
@@ -338,6 +339,8 @@ impl TableConfig {
             .chain(optional.into_iter().flatten())
             .chain([&mut columns.valid_from, &mut columns.valid_to])
             .chain(self.types.iter_mut().map(|(typed, _)| typed))
+            .chain(&mut self.checks.not_null)
+            .chain(self.checks.allowed.iter_mut().map(|(checked, _)| checked))
             .chain(self.rename.iter_mut().map(|(_, target)| target))
             .filter(|name| *name == from)
             .for_each(|name| *name = to.clone());

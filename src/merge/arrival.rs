@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::rules::Coverage;
 use crate::schema::Time;
 use crate::source::TimeLimit;
 
@@ -9,10 +10,10 @@ use crate::source::TimeLimit;
 pub struct Arrival {
     /// `None` for changes whose rows have their own times.
     pub time: Option<Time>,
-    /// Whether the table has a drop of the same time.
-    pub corrects: bool,
-    /// The time of the first drop that the table has after it.
-    pub next: Option<Time>,
+    /// What the table's drops of the same time have observed, if it has any.
+    pub corrects: Option<Coverage>,
+    /// The table's drops after it, up to the first that has observed all keys.
+    pub later: Vec<(Time, Coverage)>,
     pub time_limit: TimeLimit,
     /// How many keys the table has live before it.
     pub live_keys: u64,

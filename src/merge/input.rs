@@ -6,7 +6,7 @@ use super::arrival::Arrival;
 use super::snapshot::SnapshotTiming;
 use crate::base::Result;
 use crate::delta::DataFile;
-use crate::source::{DropReader, DropStats};
+use crate::source::{DropReader, DropStats, RowChecks};
 use crate::state::{Manifest, Shard};
 use crate::table::{DataFiles, TableBlooms};
 
@@ -32,9 +32,18 @@ pub struct MergeBase<'a> {
     pub rewrites_all: bool,
 }
 
-impl MergeInput<'_> {
+impl<'a> MergeInput<'a> {
+    pub fn row_checks(&self) -> RowChecks<'a> {
+        RowChecks {
+            reader: self.reader,
+            drop_time: self.arrival.time,
+            time_limit: self.arrival.time_limit,
+            forgotten: &self.base.manifest.forgotten,
+        }
+    }
+
     /// `None` for a drop of changes.
-    pub fn snapshot(&self) -> Option<SnapshotTiming> {
+    pub fn snapshot(&self) -> Option<SnapshotTiming<'a>> {
         SnapshotTiming::of(self.reader.config, self.data.layout, self.base.manifest, self.arrival)
     }
 

@@ -56,9 +56,10 @@ impl<'a> MergeJob<'a> {
     pub fn run(mut self, mut output: Option<&mut MergeOutput>) -> Result<Tally> {
         let (waves, first_wave) =
             Waves::first(self.input, &self.scans, wave_share(&self.memory), self.row_bytes)?;
+        let copied_rows = self.copier().rows_in(&self.scans.copied_groups) as u64;
         let mut progress = WaveProgress {
             waves: &waves,
-            tally: Tally::new(self.scans.repeats, self.copier().rows_in(&self.scans.copied_groups) as u64),
+            tally: Tally::new(self.scans.repeats, copied_rows, std::mem::take(&mut self.scans.drop.bad_rows)),
             edited_rows: vec![0; self.scans.table.files.len()],
             backlog: EditBacklog::new(self.input.data.layout),
         };
@@ -88,7 +89,7 @@ impl<'a> MergeJob<'a> {
         progress: &mut WaveProgress,
         mut output: Option<&mut MergeOutput>,
     ) -> Result<()> {
-        let (context, waves) = (FoldContext::new(self.input, &self.scans.table), progress.waves);
+        let (context, waves) = (FoldContext::new(self.input, &self.scans), progress.waves);
         let (mut source, mut first_wave) =
             (WaveValues::new(self.input, &self.scans, waves), Some(first_wave));
         for wave in 0..waves.count() {
@@ -101,6 +102,14 @@ impl<'a> MergeJob<'a> {
             if wave + 1 == waves.count() {
                 progress.tally.finish(&context)?;
                 self.record_scopes(&mut changes);
+            }
+            let reader = self.input.reader;
+            if progress.tally.bad_rows.count(reader) > reader.tolerated_bad_rows() {
+                // The later waves only look for more conflicts to name.
+                if progress.tally.bad_rows.count(reader) > reader.named_bad_rows() {
+                    progress.tally.bad_rows.check(self.input.row_checks())?;
+                }
+                continue;
             }
             let copied_groups = if wave == 0 { &self.scans.copied_groups[..] } else { &[] };
             let edits = (waves.count() == 1).then(|| Edits::InMemory(&changes.edits, &values));

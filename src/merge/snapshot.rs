@@ -3,30 +3,35 @@
 
 use super::arrival::Arrival;
 use crate::config::TableConfig;
-use crate::rules::{DeletionStyle, DropTiming, Mode, Repeats};
+use crate::rules::{Coverage, DeletionStyle, DropTiming, Mode, Repeats};
 use crate::schema::Time;
 use crate::source::DropRowDigest;
 use crate::state::Manifest;
 use crate::table::{Layout, TableRowDigest};
 
 #[derive(Debug, Clone, Copy)]
-pub struct SnapshotTiming {
+pub struct SnapshotTiming<'a> {
     pub time: Time,
     /// Whether its rows take their times from `time.column`.
     pub has_own_times: bool,
     /// Whether it comes after everything that the table knows.
     is_newest: bool,
-    /// Whether the table has a snapshot of the same time.
-    corrects: bool,
-    /// The time of the next snapshot that the table has.
-    next: Option<Time>,
+    pub corrects: Option<Coverage>,
+    later: &'a [(Time, Coverage)],
+    /// Whether a late snapshot could come before it, and would have to know the keys that it has not observed.
+    pub records_gaps: bool,
     /// Whether it has a `scope`, and the table has a later snapshot, which may have covered the same keys.
     pub may_be_late_for_scope: bool,
 }
 
-impl SnapshotTiming {
+impl<'a> SnapshotTiming<'a> {
     /// `None` for a drop of changes.
-    pub fn of(config: &TableConfig, layout: &Layout, manifest: &Manifest, arrival: &Arrival) -> Option<Self> {
+    pub fn of(
+        config: &TableConfig,
+        layout: &Layout,
+        manifest: &Manifest,
+        arrival: &'a Arrival,
+    ) -> Option<Self> {
         let time = arrival.time.filter(|_| config.mode == Mode::Snapshot)?;
         let (has_own_times, is_scoped) = (config.time.column.is_some(), !layout.scope.is_empty());
         Some(Self {
@@ -35,16 +40,17 @@ impl SnapshotTiming {
             is_newest: has_own_times || manifest.newest_time() < Some(time),
             corrects: arrival.corrects,
             // A later snapshot of another scope says nothing about these keys.
-            next: arrival.next.filter(|_| !is_scoped),
-            may_be_late_for_scope: is_scoped && arrival.next.is_some(),
+            later: if is_scoped { &[] } else { &arrival.later },
+            records_gaps: !has_own_times && !is_scoped && layout.rules.style != DeletionStyle::Ignore,
+            may_be_late_for_scope: is_scoped && !arrival.later.is_empty(),
         })
     }
 
     /// `stored` is the time column of the key's current version.
-    pub fn timing(&self, stored: Option<Time>) -> DropTiming {
+    pub fn timing(&self, stored: Option<Time>) -> DropTiming<'a> {
         match self.has_own_times {
             true => DropTiming::OwnTime { drop: self.time, stored },
-            false => DropTiming::Snapshot { corrects: self.corrects, next: self.next },
+            false => DropTiming::Snapshot { corrects: self.corrects, later: self.later },
         }
     }
 
@@ -57,11 +63,11 @@ impl SnapshotTiming {
 
     /// The row of a key that is in force at the snapshot's time. A flagged row counts, since it doesn't show
     /// when it ended.
-    pub fn row_in_force<'a>(
+    pub fn row_in_force<'r>(
         &self,
-        rows: &'a [TableRowDigest],
+        rows: &'r [TableRowDigest],
         style: DeletionStyle,
-    ) -> Option<&'a TableRowDigest> {
+    ) -> Option<&'r TableRowDigest> {
         rows.iter().rfind(|row| {
             let span = row.span();
             let may_hold = style == DeletionStyle::Flag && span.is_flagged() && span.start <= self.time;
@@ -79,7 +85,7 @@ impl SnapshotTiming {
         layout: &Layout,
     ) -> bool {
         let (span, rules) = (row.span(), &layout.rules);
-        if drop_row.is_gone() || drop_row.content != row.content() {
+        if !drop_row.has_values() || drop_row.content != row.content() {
             return false;
         }
         if self.has_own_times {
@@ -89,7 +95,7 @@ impl SnapshotTiming {
                 || drop_row.time <= span.start;
         }
         let shows_first_start = is_first && rules.first_start.is_some();
-        let is_corrected = span.start == self.time || (self.corrects && rules.has_tiebreak);
+        let is_corrected = span.start == self.time || (self.corrects.is_some() && rules.has_tiebreak);
         self.is_newest || !(shows_first_start || span.is_flagged() || is_corrected)
     }
 }

@@ -10,12 +10,12 @@ use super::engine::{Engine, OpenedBy, PreparedDrop, ThisProcess};
 use super::migrate;
 use crate::base::{Error, ErrorKind, Result, catching_panics};
 use crate::merge::{Arrival, MergeOutput};
-use crate::rules::Counts;
-use crate::schema::{ColumnName, Time, TimeAxis, printable};
+use crate::rules::{Counts, Coverage, Mode};
+use crate::schema::{ColumnName, TimeAxis, printable};
 use crate::source::{
     DropPurpose, DropTimeSource, OpenDrop, SchemaPlan, Staging, TableKnowledge, TimeLimit, timing,
 };
-use crate::state::Manifest;
+use crate::state::{LedgerEntry, Manifest};
 use crate::storage::FileSet;
 use crate::table::{CommitSummary, PendingCommit, Table, TableState};
 
@@ -152,7 +152,7 @@ pub fn apply_with(
             let (drop, content) = engine.open(
                 source,
                 table,
-                TableKnowledge { fixed_columns: Some(&fixed), skims, guesses: None },
+                TableKnowledge { fixed_columns: Some(&fixed), skims, takes_unparsed: true, guesses: None },
             )?;
             let application = DropApplication { engine, source, content, drop, options, arrived };
             table.until_committed(|table| {
@@ -232,7 +232,19 @@ impl DropApplication<'_> {
         schema_plan.record(&mut manifest, prepared.times(&stats).map(|(earliest, _)| earliest), |at| {
             stats.filled.contains(&at)
         })?;
-        manifest.drops.append(&attempt, identity, &self.source.name, arrival.time)?;
+        let coverage = match counts.quarantined {
+            0 => Coverage::AllKeys,
+            _ if stats.has_unreadable_key && config.mode == Mode::Snapshot => Coverage::NoDeletions,
+            _ => Coverage::WithGaps,
+        };
+        if coverage == Coverage::NoDeletions {
+            let drop = printable(&self.source.name);
+            tracing::warn!(table = %config.name, "{drop} deletes nothing, since the key of a bad row cannot be read and may be anyone's");
+        }
+        manifest.drops.append(
+            &attempt,
+            LedgerEntry::new(&attempt, identity, &self.source.name, arrival.time, coverage),
+        )?;
         manifest.newest_drop = manifest.newest_drop.max(arrival.time);
         let summary = CommitSummary {
             drop: Some(self.source.name.clone()),
@@ -268,12 +280,13 @@ impl DropApplication<'_> {
         let time = when.time(&config, schema_plan.layout.axis, arrived, newest)?;
         let time_limit = TimeLimit::new(&config, &schema_plan.layout, now);
         if let Some(time) = time.filter(|time| time_limit.excludes(*time)) {
-            return Err(Error::rejected(format!("the drop's time {}", time_limit.why_excluded(time))));
+            let (problem, remedy) = time_limit.why_excluded(time);
+            return Err(Error::rejected(format!("the drop's time {problem}. {remedy}")));
         }
         let mut arrival = Arrival {
             time,
-            corrects: false,
-            next: None,
+            corrects: None,
+            later: Vec::new(),
             time_limit,
             live_keys: base.map_or(0, |base| base.manifest.live_keys),
             allow_deletes: self.options.allow_deletes,
@@ -281,9 +294,10 @@ impl DropApplication<'_> {
         };
         if let Some((base, time)) = base.zip(time).filter(|(_, time)| Some(*time) <= newest) {
             timing::check_lateness(&config, &base.manifest, time)?;
-            let times: Vec<Time> = table.applied_drops(base)?.times().collect();
-            arrival.corrects = times.contains(&time);
-            arrival.next = times.into_iter().filter(|other| *other > time).min();
+            let mut drops = table.applied_drops(base)?.coverage_since(time);
+            arrival.corrects = drops.remove(&time);
+            let with_gaps = drops.values().take_while(|coverage| **coverage != Coverage::AllKeys).count();
+            arrival.later = drops.into_iter().take(with_gaps + 1).collect();
         }
         Ok(arrival)
     }

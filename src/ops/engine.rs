@@ -8,7 +8,7 @@ use crate::merge::{Arrival, MergeBase, MergeInput, MergeJob, MergeOutput, guards
 use crate::rules::{Counts, Mode};
 use crate::schema::Time;
 use crate::source::{DropContent, DropReader, DropStats, OpenDrop, SchemaPlan, TableKnowledge};
-use crate::state::Manifest;
+use crate::state::{Manifest, QuarantineWriter};
 use crate::storage::FileSet;
 use crate::table::{DataFiles, Table, TableState};
 
@@ -44,7 +44,7 @@ impl PreparedDrop<'_> {
         if let Some((_, latest)) = self.times(stats) {
             self.schema_plan.check_missing(self.drop, config, self.manifest, latest)?;
         }
-        if config.mode == Mode::Snapshot {
+        if config.mode == Mode::Snapshot && !stats.has_unreadable_key {
             guards::check_not_empty(stats.observations, self.arrival)
         } else {
             Ok(())
@@ -81,9 +81,13 @@ impl Engine for ThisProcess {
             rewrites_all: schema_plan.retypes,
         };
         let check = &|stats: &DropStats| prepared.check(stats);
-        let job = MergeJob::scan(MergeInput { reader, arrival, data, base, check })?;
+        let input = MergeInput { reader, arrival, data, base, check };
+        let job = MergeJob::scan(input)?;
         let stats = job.stats().clone();
-        Ok((job.run(Some(output))?.counts, stats))
+        let tally = job.run(Some(output))?;
+        let writer = QuarantineWriter::new(output.attempt, &prepared.source.name, table.clock.now());
+        tally.bad_rows.quarantine(input.row_checks(), writer)?;
+        Ok((tally.counts, stats))
     }
 }
 

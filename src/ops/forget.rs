@@ -1,4 +1,4 @@
-//! Erases a key from the table's rows, its records and every older file.
+//! Erases a key from the table's rows, its records, its quarantine and every older file.
 
 use arrow::array::ArrayRef;
 use rayon::prelude::*;
@@ -6,8 +6,8 @@ use serde::Serialize;
 
 use super::catalog::Catalog;
 use super::read::parse_value;
-use super::takeover;
 use super::vacuum::{self, VacuumOptions};
+use super::{quarantine, takeover};
 use crate::base::{Error, ErrorKind, Result};
 use crate::delta::DataFile;
 use crate::parquet::ParquetFile;
@@ -201,7 +201,8 @@ pub fn forget(table: &mut Table, given: &[(String, String)]) -> Result<u64> {
         };
         table.commit(Some(&base), attempt, commit)
     })?;
-    let vacuumed = vacuum::vacuum(table, VacuumOptions { erases: true, ..Default::default() });
+    let vacuumed = quarantine::erase_forgotten(table)
+        .and_then(|()| vacuum::vacuum(table, VacuumOptions { erases: true, ..Default::default() }));
     Ok(vacuumed
         .map_err(|error| error.about("old files still hold the key, so run `forget` again"))?
         .oldest_version)

@@ -14,7 +14,7 @@ use crate::delta::{DataFile, stats};
 use crate::merge::{NUMBERING_BYTES, SurrogateNumbering};
 use crate::rules::{Counts, Span};
 use crate::schema::{BadValue, ColumnName, Time, TimeAxis, convert};
-use crate::source::{DropBatch, DropPurpose, DropReader, OpenDrop, SchemaPlan, TimeLimit, timing};
+use crate::source::{CellFault, DropBatch, DropPurpose, DropReader, OpenDrop, SchemaPlan, TimeLimit, timing};
 use crate::state::Manifest;
 use crate::storage::FileSet;
 use crate::table::{CommitSummary, PendingCommit, Table, file_sink};
@@ -122,7 +122,11 @@ impl<'a> Importer<'a> {
     fn decode(&self, group_id: u32) -> Result<impl Iterator<Item = Result<(DropBatch, Vec<Span>)>>> {
         let fetched = self.reader.fetch(group_id, &self.history)?;
         let with_spans = move |batch: Result<DropBatch>| {
-            batch.and_then(|batch| self.spans(group_id, &batch).map(|spans| (batch, spans)))
+            let mut batch = batch?;
+            if let Some(fault) = batch.unreadable.drain(..).next() {
+                return Err(self.reader.place(group_id, batch.offset + fault.row, fault).rejection());
+            }
+            self.spans(group_id, &batch).map(|spans| (batch, spans))
         };
         Ok(self.reader.decode(group_id, &fetched, &self.history, None)?.map(with_spans))
     }
@@ -182,7 +186,8 @@ impl<'a> Importer<'a> {
         let Some((column, name)) = batch.extra[at].as_ref().zip(self.history[at]) else { return Ok(None) };
         let remedy = "Correct the value, or make `time.type` and the settings under `columns` (such as `current_values`) match the column";
         read(column).map(Some).map_err(|bad_value| {
-            self.reader.bad_value(group_id, batch.offset, name.as_str(), &bad_value, remedy)
+            let fault = CellFault::of_value(name, &bad_value, remedy);
+            self.reader.place(group_id, batch.offset + fault.row, fault).rejection()
         })
     }
 

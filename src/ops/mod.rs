@@ -11,6 +11,7 @@ pub mod forget;
 pub mod import;
 mod init;
 pub mod migrate;
+pub mod quarantine;
 pub mod read;
 pub mod reconcile;
 pub mod rollback;

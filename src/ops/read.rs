@@ -3,16 +3,15 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, StringArray};
-use arrow::compute::{CastOptions, cast_with_options};
-use arrow::datatypes::{DataType, FieldRef, Fields, Schema, SchemaRef, TimeUnit};
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
 
 use super::versions;
 use crate::base::{Bucketer, Error, Result, nearest, or_error};
 use crate::delta::{DataFile, DeltaLog, stats};
 use crate::parquet::ParquetFile;
 use crate::rules::{DeletionStyle, KeyHistory, Record, RowRef, Span, StoredVersion, audit};
-use crate::schema::{ColumnName, Time, TimeAxis, TimeType, convert, hash, type_names};
+use crate::schema::{ColumnName, Time, TimeAxis, hash, type_names, value_of_type};
 use crate::state::KeySelection;
 use crate::table::{DataFiles, Layout, ScanRequest, Table, TableScan, TableState};
 
@@ -66,6 +65,13 @@ pub struct Rows {
 }
 
 impl Rows {
+    pub(crate) fn new(
+        schema: SchemaRef,
+        batches: impl Iterator<Item = Result<RecordBatch>> + Send + 'static,
+    ) -> Self {
+        Self { schema, batches: Box::new(batches), left: usize::MAX }
+    }
+
     /// The columns of every batch.
     pub fn schema(&self) -> &SchemaRef {
         &self.schema
@@ -102,7 +108,7 @@ pub fn read(table: &mut Table, options: &ReadOptions) -> Result<Rows> {
     let (log, wanted) = (table.log.clone(), schema.clone());
     let files: Vec<DataFile> = state.snapshot.files().cloned().collect();
     let batches = files.into_iter().flat_map(move |file| or_error(read_file(&log, file, &filter, &wanted)));
-    Ok(Rows { schema, batches: Box::new(batches), left: options.limit.unwrap_or(usize::MAX) })
+    Ok(Rows { left: options.limit.unwrap_or(usize::MAX), ..Rows::new(schema, batches) })
 }
 
 fn read_file(
@@ -290,29 +296,4 @@ pub fn parse_value(text: &str, field: &FieldRef, axis: TimeAxis) -> Result<Array
             type_names::show(field.data_type())
         ))
     })
-}
-
-fn value_of_type(text: &str, data_type: &DataType, axis: TimeAxis) -> Option<ArrayRef> {
-    let column: ArrayRef = Arc::new(StringArray::from(vec![text]));
-    match data_type {
-        DataType::Timestamp(_, zone) => {
-            let axis = if zone.is_some() {
-                TimeAxis::new(TimeType::Timestamp, axis.zone)
-            } else {
-                TimeAxis::utc(TimeType::Timestamp)
-            };
-            let micros = arrow::array::TimestampMicrosecondArray::from(vec![axis.parse(text)?]);
-            Some(Arc::new(micros.with_data_type(DataType::Timestamp(TimeUnit::Microsecond, zone.clone()))))
-        }
-        // A cast would round, and find a key that was not asked for.
-        DataType::Decimal128(..) => {
-            let digits = text.split_once('.').map_or(0, |(_, fraction)| fraction.len().min(38)) as i8;
-            convert(&cast_exactly(&column, &DataType::Decimal128(38, digits))?, data_type).ok()
-        }
-        _ => cast_exactly(&column, data_type),
-    }
-}
-
-fn cast_exactly(column: &ArrayRef, to: &DataType) -> Option<ArrayRef> {
-    cast_with_options(column, to, &CastOptions { safe: false, ..CastOptions::default() }).ok()
 }

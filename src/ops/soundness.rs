@@ -46,7 +46,7 @@ impl std::fmt::Display for Fault {
 }
 
 /// A fault and the row whose key will name it.
-pub type RowFault = (RowAddress, Fault);
+pub type UnsoundRow = (RowAddress, Fault);
 
 /// What the rows add up to.
 #[derive(Debug, Default)]
@@ -62,7 +62,8 @@ impl RowTotals {
     pub fn import_into(&self, manifest: &mut Manifest, time_limit: TimeLimit) -> Result<(), String> {
         if let Some(newest) = self.newest.filter(|newest| time_limit.excludes(*newest)) {
             let hint = "If it stands for \"no end\", set `columns.open_end` to it";
-            return Err(format!("a time in the history {}. {hint}", time_limit.why_excluded(newest)));
+            let (problem, remedy) = time_limit.why_excluded(newest);
+            return Err(format!("a time in the history {problem}. {remedy}. {hint}"));
         }
         (manifest.rows, manifest.live_keys, manifest.imported_until) =
             (self.rows, self.live_keys, self.newest);
@@ -92,7 +93,7 @@ impl<'a> SoundnessCheck<'a> {
     /// Reports every fault. `also` adds further checks of a bucket's rows.
     pub fn run(
         &self,
-        mut also: impl FnMut(usize, &[TableRowDigest]) -> Result<Vec<RowFault>>,
+        mut also: impl FnMut(usize, &[TableRowDigest]) -> Result<Vec<UnsoundRow>>,
         report: &mut dyn FnMut(Fault) -> Result<()>,
     ) -> Result<RowTotals> {
         let mut totals = RowTotals::default();
@@ -134,7 +135,7 @@ impl<'a> SoundnessCheck<'a> {
         Ok(if count == 0 { Ok(totals) } else { Err(examples(first, count)) })
     }
 
-    fn name(&self, mut faults: Vec<RowFault>, report: &mut dyn FnMut(Fault) -> Result<()>) -> Result<()> {
+    fn name(&self, mut faults: Vec<UnsoundRow>, report: &mut dyn FnMut(Fault) -> Result<()>) -> Result<()> {
         let key = self.data.layout.subset(&self.data.layout.key);
         let columns: Vec<usize> = (0..key.fields().len()).collect();
         faults.sort_by_key(|(at, _)| *at);
@@ -156,7 +157,7 @@ impl<'a> SoundnessCheck<'a> {
     /// surrogates into buckets. Faults that are too many to hold are reported at once.
     fn check_cells(
         &self,
-        faults: &mut Vec<RowFault>,
+        faults: &mut Vec<UnsoundRow>,
         report: &mut dyn FnMut(Fault) -> Result<()>,
     ) -> Result<HashBuckets<SurrogateRow>> {
         let check = |&(file, group): &(&OpenFile, usize)| {
@@ -202,14 +203,14 @@ impl KeyHashed for SurrogateRow {
 }
 
 /// A row, with its fault's word and detail.
-type CellFault = (RowAddress, &'static (&'static str, &'static str));
+type UnsoundCell = (RowAddress, &'static (&'static str, &'static str));
 
 fn check_group(
     layout: &Layout,
     file: &OpenFile,
     group: usize,
     bucketer: &Bucketer,
-) -> Result<(Vec<CellFault>, Vec<BucketedRun<SurrogateRow>>)> {
+) -> Result<(Vec<UnsoundCell>, Vec<BucketedRun<SurrogateRow>>)> {
     let (history, group_id) = (&layout.history, file.first_group_id + group as u32);
     let key = layout.subset(&layout.key);
     let current = history.current_field();
@@ -252,7 +253,7 @@ fn check_group(
     Ok((faults, runs))
 }
 
-fn check_key(rows: &[TableRowDigest], layout: &Layout, faults: &mut Vec<RowFault>) {
+fn check_key(rows: &[TableRowDigest], layout: &Layout, faults: &mut Vec<UnsoundRow>) {
     let show = |time| layout.axis.kind.show(time);
     let mut fault = |row: &TableRowDigest, kind, detail: String| {
         faults.push((row.address(), Fault::of_table(kind, detail)))

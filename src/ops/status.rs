@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::catalog::Catalog;
-use super::takeover;
+use super::{quarantine, takeover};
 use crate::base::Result;
 use crate::config::TableConfig;
 use crate::delta::DataFile;
@@ -25,6 +25,8 @@ pub struct Status {
     pub rows: u64,
     pub waiting: usize,
     pub rejected: usize,
+    /// The bad rows that `annals quarantine` would print.
+    pub quarantined: usize,
     pub live_bytes: u64,
     /// In data files that only old versions use.
     pub old_bytes: u64,
@@ -74,6 +76,7 @@ pub fn status(catalog: &Catalog, config: &Arc<TableConfig>) -> Result<Status> {
         version: Some(state.snapshot.version),
         live_keys: state.manifest.live_keys,
         rows: state.manifest.rows,
+        quarantined: quarantine::count(&mut table, &state)?,
         live_bytes,
         old_bytes,
         warning: warning((live_bytes, old_bytes), catalog.tuning.many_old_bytes),

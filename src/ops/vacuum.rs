@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use crate::base::{Diagnosis, Error, ErrorKind, Result};
 use crate::delta::DataFile;
-use crate::state::{HASHES_FOLDER, Manifest, attempt_of, cached_id, rows_id, version_of};
+use crate::state::{HASHES_FOLDER, Manifest, QuarantineFile, attempt_of, cached_id, rows_id, version_of};
 use crate::table::{Table, TableState, manifests};
 
 /// Another tool's file that no commit names may be a running writer's, unless it is this old.
@@ -88,7 +88,9 @@ fn delete_expired(
         }
         log.iter().try_for_each(|file| table.store.delete(file.location.as_ref()))?;
     }
-    let (needed, last) = needed_since(table, oldest)?;
+    let (mut needed, last) = needed_since(table, oldest)?;
+    let quarantine = kept_in_quarantine(table, &stored, &needed, options.retain)?;
+    needed.extend(quarantine);
     let names = stored.iter().filter_map(|file| file.location.filename());
     let in_flight: HashSet<u64> =
         names.filter(|name| attempt_of(name).map(version_of) > Some(last)).map(rows_id).collect();
@@ -183,6 +185,28 @@ fn needed_since(table: &mut Table, oldest: u64) -> Result<(HashSet<String>, u64)
         );
     }
     Ok((needed, last))
+}
+
+/// The files of bad rows that are younger than `retain`, and whose drop a retained version holds.
+fn kept_in_quarantine(
+    table: &mut Table,
+    stored: &[ObjectMeta],
+    needed: &HashSet<String>,
+    retain: Option<Duration>,
+) -> Result<Vec<String>> {
+    let now = table.clock.now();
+    let young: Vec<QuarantineFile> = stored
+        .iter()
+        .filter_map(|file| QuarantineFile::at(file.location.as_ref(), file.size))
+        .filter(|file| retain.is_none_or(|retain| (now - file.written).to_std().unwrap_or_default() < retain))
+        .collect();
+    let Some(newest) = table.last_seen().filter(|_| !young.is_empty()) else { return Ok(Vec::new()) };
+    let held = table.applied_drops(&newest)?.quarantining_attempts();
+    // A rollback can restore a drop that the newest version lacks.
+    let is_held = |file: &QuarantineFile| {
+        held.contains(&file.attempt) || needed.contains(&Manifest::path(file.attempt))
+    };
+    Ok(young.into_iter().filter(is_held).map(|file| file.path).collect())
 }
 
 /// The version of an entry, a checkpoint or a checksum in the log.

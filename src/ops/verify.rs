@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::soundness::{Fault, RowFault, RowTotals, SoundnessCheck};
+use super::soundness::{Fault, RowTotals, SoundnessCheck, UnsoundRow};
 use crate::base::{Diagnosis, Error, ErrorKind, Result, counted};
 use crate::rules::{KeyHistory, Record, RecordKind, RowRef, StoredVersion, audit};
 use crate::schema::Time;
@@ -110,7 +110,7 @@ fn check_records(
     state: &TableState,
     (least, most): (u128, u128),
     rows: &[TableRowDigest],
-) -> Result<Vec<RowFault>> {
+) -> Result<Vec<UnsoundRow>> {
     let records =
         data.records().find(&state.manifest.records, KeySelection::Within(least, most), Time::MIN)?;
     let mut faults = Vec::new();

@@ -16,6 +16,9 @@ pub struct Counts {
     pub deleted: u64,
     /// Repeats, and deletions of a key that was not live.
     pub unchanged: u64,
+    /// Bad rows, which were set aside and are no observations.
+    #[serde(default)]
+    pub quarantined: u64,
 }
 
 impl Counts {
@@ -33,5 +36,6 @@ impl Counts {
         self.changed += other.changed;
         self.deleted += other.deleted;
         self.unchanged += other.unchanged;
+        self.quarantined += other.quarantined;
     }
 }

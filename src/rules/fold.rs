@@ -7,12 +7,13 @@
 
 use super::counts::Counts;
 use super::history::{KeyHistory, RowVersion};
-use super::observation::{DropTiming, Observation};
+use super::observation::{Coverage, DropTiming, Observation};
 use super::record::NewRecord;
 use super::settings::Rules;
 use super::timeline::Timeline;
 use super::values::CellLookup;
 use super::{fill, recording, roles, versions};
+use crate::schema::Time;
 
 /// What a drop does to one key.
 #[derive(Debug, Default)]
@@ -39,6 +40,16 @@ pub fn fold(
     roles::decide(&mut timeline, past, repeats);
     let (edits, added) = versions::reconcile(&timeline, past, rules, cells);
     KeyChanges { edits, added, new_records: recording::new_records(&timeline, past, rules, cells), counts }
+}
+
+/// What a snapshot at `time` does to a key that it does not observe. It leaves a record, so that a late snapshot holds
+/// past it, unless one that it `corrects` has observed the key.
+pub fn pass_over(rules: &Rules, past: &KeyHistory, time: Time, corrects: Option<Coverage>) -> KeyChanges {
+    let mut timeline = Timeline::of(past, rules.style);
+    if !corrects.is_some_and(|coverage| timeline.add_implied_observation(time, coverage)) {
+        timeline.leave_unobserved(time);
+    }
+    KeyChanges { new_records: recording::gaps(&timeline).collect(), ..KeyChanges::default() }
 }
 
 #[cfg(test)]
@@ -73,6 +84,6 @@ mod tests {
     fn each_observation_is_counted_by_what_came_just_before_it() {
         let drop = "10 Oslo, 20 Oslo, 30 Bern, 40 gone, 50 gone, 60 Rome";
         let counts = TestKey::new(testing::rules()).apply(drop, DropTiming::Changes).counts;
-        assert_eq!(counts, Counts { inserted: 2, changed: 1, deleted: 1, unchanged: 2 });
+        assert_eq!(counts, Counts { inserted: 2, changed: 1, deleted: 1, unchanged: 2, quarantined: 0 });
     }
 }

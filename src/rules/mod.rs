@@ -21,7 +21,7 @@ mod versions;
 pub use counts::Counts;
 pub use fold::KeyChanges;
 pub use history::{KeyHistory, RowVersion, StoredVersion};
-pub use observation::{DropTiming, Observation};
+pub use observation::{Coverage, DropTiming, Observation};
 pub use record::{NewRecord, Record, RecordKind};
 pub use settings::{Mode, Repeats, Rules};
 pub use span::{DeletionStyle, Span};

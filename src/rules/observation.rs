@@ -1,5 +1,7 @@
 //! What a drop says about a key, and how that relates to time.
 
+use serde::{Deserialize, Serialize};
+
 use super::values::{RowRef, RowValues};
 use crate::schema::Time;
 
@@ -12,14 +14,26 @@ pub struct Observation {
     pub tiebreak: RowRef,
 }
 
+/// Which keys a snapshot has observed. For several of one time, the first of these that any has counts.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Coverage {
+    #[default]
+    AllKeys,
+    /// All but those of its bad rows.
+    WithGaps,
+    /// Only those that it has values for, since a bad row may be any key's.
+    NoDeletions,
+}
+
 /// How a drop's observations relate to time.
 #[derive(Debug, Clone, Copy)]
-pub enum DropTiming {
+pub enum DropTiming<'a> {
     /// Each observation has its own time.
     Changes,
-    /// They hold until the next snapshot, if the table has a later one. `corrects` says that the table
-    /// already has a snapshot of the same time.
-    Snapshot { corrects: bool, next: Option<Time> },
+    /// They hold until the first of the table's `later` snapshots that has observed the key. `corrects` is about the
+    /// snapshots of the same time, if the table has any.
+    Snapshot { corrects: Option<Coverage>, later: &'a [(Time, Coverage)] },
     /// A snapshot's row has a time of its own, and starts there unless that would hide a change.
     /// `stored` is the time column of the current version.
     OwnTime { drop: Time, stored: Option<Time> },

@@ -19,6 +19,8 @@ pub enum RecordKind {
     Reset = 4,
     /// Not about a key: a snapshot of this time covered a scope value.
     Scope = 5,
+    /// The snapshots of this time say nothing about the key.
+    Unobserved = 6,
 }
 
 impl RecordKind {
@@ -27,7 +29,15 @@ impl RecordKind {
     }
 
     pub fn from_stored(number: i8) -> Option<Self> {
-        let all = [Self::Values, Self::Gone, Self::Shown, Self::FirstStart, Self::Reset, Self::Scope];
+        let all = [
+            Self::Values,
+            Self::Gone,
+            Self::Shown,
+            Self::FirstStart,
+            Self::Reset,
+            Self::Scope,
+            Self::Unobserved,
+        ];
         all.into_iter().find(|kind| *kind as i8 == number)
     }
 }

@@ -32,7 +32,12 @@ pub fn new_records(
         write(point, to_write, rules, &mut new_records);
     }
     new_records.extend(first_start(timeline, rules));
+    new_records.extend(gaps(timeline));
     new_records
+}
+
+pub fn gaps(timeline: &Timeline) -> impl Iterator<Item = NewRecord> {
+    timeline.newly_unobserved.iter().map(|time| NewRecord::about_time(RecordKind::Unobserved, *time))
 }
 
 fn need(point: &TimePoint, was_live: bool, rules: &Rules, cells: &impl CellLookup) -> RecordLevel {
@@ -121,7 +126,7 @@ mod tests {
     fn a_snapshot_records_no_repeat() {
         let mut key = TestKey::new(Rules { mode: Mode::Snapshot, ..testing::rules() });
         for drop in ["10 Oslo", "20 Oslo"] {
-            key.apply(drop, DropTiming::Snapshot { corrects: false, next: None });
+            key.apply(drop, DropTiming::Snapshot { corrects: None, later: &[] });
         }
         assert_eq!((key.versions().as_str(), key.recorded().len()), ("Oslo 10-", 0));
     }

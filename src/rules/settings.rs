@@ -42,8 +42,7 @@ impl Rules {
     /// Whether placing observations from `earliest` on needs all of the key's records. `last` is the key's
     /// newest row. The records are also needed if any is as new as the observations, which the caller checks.
     pub fn needs_records(&self, last: Option<Span>, earliest: Time, timing: DropTiming) -> bool {
-        let revisits =
-            matches!(timing, DropTiming::Snapshot { corrects, next } if corrects || next.is_some());
+        let revisits = matches!(timing, DropTiming::Snapshot { corrects, later } if corrects.is_some() || !later.is_empty());
         let Some(last) = last else { return revisits };
         revisits
             || earliest <= last.newest()

@@ -2,7 +2,7 @@
 //! records.
 
 use super::history::KeyHistory;
-use super::observation::{DropTiming, Observation};
+use super::observation::{Coverage, DropTiming, Observation};
 use super::record::RecordKind;
 use super::settings::{Repeats, Rules};
 use super::span::DeletionStyle;
@@ -103,12 +103,22 @@ pub struct Timeline {
     /// How many points are in their places. Newer ones follow them, in order among themselves, until
     /// [`Self::sort`]: inserting each would move all later points.
     placed: usize,
+    /// The times of snapshots that are recorded not to have observed the key.
+    unobserved: Vec<Time>,
+    /// More of them, which this drop has to record.
+    pub newly_unobserved: Vec<Time>,
 }
 
 impl Timeline {
     pub fn of(past: &KeyHistory, style: DeletionStyle) -> Self {
-        let mut timeline = Self { points: Vec::with_capacity(past.rows.len() + 1), placed: 0 };
         let records = past.records.unwrap_or_default();
+        let gaps = records.iter().filter(|record| record.kind == RecordKind::Unobserved);
+        let mut timeline = Self {
+            points: Vec::with_capacity(past.rows.len() + 1),
+            placed: 0,
+            unobserved: gaps.map(|record| record.time).collect(),
+            newly_unobserved: Vec::new(),
+        };
         for record in
             records.iter().filter(|record| matches!(record.kind, RecordKind::Values | RecordKind::Gone))
         {
@@ -208,13 +218,7 @@ impl Timeline {
         let (mut moved_to, mut repeats) = (None, rules.repeats);
         match timing {
             DropTiming::Changes => {}
-            DropTiming::Snapshot { corrects, next } => {
-                corrects
-                    .then_some(first.time)
-                    .into_iter()
-                    .chain(next)
-                    .for_each(|time| self.add_implied_observation(time));
-            }
+            DropTiming::Snapshot { corrects, later } => self.add_neighbours(first.time, corrects, later),
             DropTiming::OwnTime { drop, stored } => {
                 let last_change = self.last_change();
                 let is_after = last_change.is_none_or(|change| first.time > change);
@@ -241,12 +245,36 @@ impl Timeline {
         since.iter().rfind(|at| at.before != Some(PointRole::Repeat)).map(|at| at.time)
     }
 
+    /// Adds what the table's snapshots have observed at `time`, and next after it.
+    fn add_neighbours(&mut self, time: Time, corrects: Option<Coverage>, later: &[(Time, Coverage)]) {
+        if let Some(coverage) = corrects {
+            self.add_implied_observation(time, coverage);
+        }
+        for (time, coverage) in later {
+            if self.add_implied_observation(*time, *coverage) {
+                break;
+            }
+            self.leave_unobserved(*time);
+        }
+        // Only a newer record takes the place of the one that says the key was not observed.
+        if self.unobserved.contains(&time) {
+            self.point(time).recorded = RecordLevel::Tiebreak;
+        }
+    }
+
+    /// Notes a snapshot that has not observed the key. Without a record, a live key would count as repeated there.
+    pub fn leave_unobserved(&mut self, time: Time) {
+        if !self.unobserved.contains(&time) {
+            self.newly_unobserved.push(time);
+        }
+    }
+
     /// Adds the observation that an applied snapshot at `time` implies for a key that it did not change. It
-    /// has to be inferred, because snapshots record no repeats.
-    fn add_implied_observation(&mut self, time: Time) {
+    /// has to be inferred, because snapshots record no repeats. Returns whether the snapshot has observed the key.
+    pub fn add_implied_observation(&mut self, time: Time, coverage: Coverage) -> bool {
         let position = self.points.partition_point(|point| point.time < time);
         if self.points.get(position).is_some_and(|point| point.time == time) {
-            return;
+            return true;
         }
         let holding = self.points[..position].iter().rfind(|at| at.before != Some(PointRole::Repeat));
         let winner = holding.filter(|at| !at.is_deleted_afterwards).and_then(|at| at.observations.last());
@@ -256,10 +284,14 @@ impl Timeline {
             }
             _ => (None, RowRef::UNREAD),
         };
+        if self.unobserved.contains(&time) || (values.is_none() && coverage == Coverage::NoDeletions) {
+            return false;
+        }
         let point = self.point(time);
         point.before = Some(if values.is_some() { PointRole::Repeat } else { PointRole::Gone });
         point.remember(values, tiebreak);
         self.sort();
+        true
     }
 }
 
@@ -269,7 +301,7 @@ mod tests {
     use crate::rules::settings::Mode;
     use crate::rules::testing::{self, TestKey};
 
-    const NEWEST: DropTiming = DropTiming::Snapshot { corrects: false, next: None };
+    const NEWEST: DropTiming = DropTiming::Snapshot { corrects: None, later: &[] };
 
     fn snapshots() -> TestKey {
         TestKey::new(Rules { mode: Mode::Snapshot, ..testing::rules() })
@@ -292,8 +324,16 @@ mod tests {
     fn a_late_snapshot_holds_only_until_the_next_one() {
         let mut key = snapshots();
         key.apply("10 Oslo", NEWEST);
-        key.apply("20 Bern", DropTiming::Snapshot { corrects: false, next: Some(30) });
+        key.apply("20 Bern", DropTiming::Snapshot { corrects: None, later: &[(30, Coverage::AllKeys)] });
         assert_eq!(key.versions(), "Oslo 10-20, Bern 20-30, Oslo 30-");
+    }
+
+    #[test]
+    fn a_late_snapshot_holds_past_one_that_deleted_nothing_and_lacked_the_key() {
+        let (mut key, later) = (snapshots(), &[(30, Coverage::NoDeletions), (40, Coverage::AllKeys)]);
+        key.apply("10 Oslo", DropTiming::Snapshot { corrects: None, later });
+        key.apply("20 Bern", DropTiming::Snapshot { corrects: None, later });
+        assert_eq!(key.versions(), "Oslo 10-20, Bern 20-40 deleted");
     }
 
     #[test]

@@ -85,10 +85,10 @@ impl<'a> JsonCells<'a> {
         }
     }
 
-    fn json(&self, row: usize) -> String {
+    pub fn json(&self, row: usize) -> String {
         let within = |offsets: &[i32]| offsets[row] as usize..offsets[row + 1] as usize;
         match &self.shape {
-            _ if self.column.is_null(row) => "null".to_owned(),
+            _ if self.column.is_null(row) || *self.column.data_type() == DataType::Null => "null".to_owned(),
             JsonShape::Plain { printer, is_bare } => match printer.text(row).unwrap_or_default() {
                 // JSON has no such numbers, and null would say that there is no value.
                 text if *is_bare && text == "NaN" => quoted(&text),

@@ -83,6 +83,14 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
+/// What comes before each item of a list in a message.
+pub const LIST_BREAK: &str = "\n  ";
+
+/// As [`printable`], for a message that may end in a list.
+pub fn printable_list(message: &str) -> String {
+    message.split(LIST_BREAK).map(printable).collect::<Vec<_>>().join(LIST_BREAK)
+}
+
 /// A row's key as `id=7` or `(region=north, id=7)`.
 pub fn show_key(batch: &RecordBatch, key: &[usize], row: usize) -> String {
     let part = |at: &usize| {

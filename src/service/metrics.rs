@@ -68,7 +68,7 @@ impl Metrics {
         let histogram: fn() -> Histogram = || Histogram::new(exponential_buckets(0.005, 2.0, 18));
         Arc::new(Self {
             drops: family!("drops", "Drops processed, by outcome"),
-            rows: family!("rows", "Observations in applied drops, by outcome"),
+            rows: family!("rows", "Observations and bad rows in applied drops, by outcome"),
             seconds: family!(
                 "apply_seconds",
                 "Time to apply a drop",
@@ -177,10 +177,14 @@ impl TableMetrics {
     }
 
     fn count_rows(&self, counts: Counts) {
-        let Counts { inserted, changed, deleted, unchanged } = counts;
-        for (outcome, rows) in
-            [("inserted", inserted), ("changed", changed), ("deleted", deleted), ("unchanged", unchanged)]
-        {
+        let Counts { inserted, changed, deleted, unchanged, quarantined } = counts;
+        for (outcome, rows) in [
+            ("inserted", inserted),
+            ("changed", changed),
+            ("deleted", deleted),
+            ("unchanged", unchanged),
+            ("quarantined", quarantined),
+        ] {
             self.all.rows.get_or_create(&self.with_outcome(outcome)).inc_by(rows);
         }
     }

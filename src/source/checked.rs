@@ -1,15 +1,19 @@
-//! Gives a drop's rows as checked batches: every row has passed the guards on rows, and has a digest.
+//! Gives a drop's rows as checked batches: each row is either bad, or has passed the guards and checks on rows.
 
-use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch};
+use std::collections::{BTreeMap, HashSet};
+
+use arrow::array::{Array, AsArray, Int64Array, RecordBatch};
 
 use super::deletes::{self, RowMeaning};
 use super::digest::{DropRowDigest, DropStats};
+use super::fault::CellFault;
 use super::reader::{DropBatch, DropReader};
 use super::routed;
 use super::timing::TimeLimit;
-use crate::base::{EXAMPLES, Error, Result, RowAddress, choose_rows, decoded_bytes, examples};
-use crate::schema::{ColumnName, Time, leaves};
-use crate::state::ForgottenKeys;
+use super::value_checks::{ValueChecks, null_rows};
+use crate::base::{Result, RowAddress, choose_rows, decoded_bytes};
+use crate::schema::{BadValue, ColumnName, Time, leaves, read_leniently};
+use crate::state::{ForgottenKeys, RowOwner};
 use crate::table::Layout;
 
 /// What a drop's rows are checked against.
@@ -24,11 +28,21 @@ pub struct RowChecks<'a> {
 
 pub struct CheckedBatch {
     pub batch: DropBatch,
-    /// One for each observation. A row that is skipped, or whose key is forgotten, has none.
+    /// One for each observation, and for each bad row of a known key. A row that is skipped, or whose key is forgotten, has
+    /// none.
     pub digests: Vec<DropRowDigest>,
     /// For each row, the hash of its tracked columns.
     pub tracked: Vec<u128>,
     pub stats: DropStats,
+    /// In order.
+    pub faults: Vec<FaultyRow>,
+}
+
+pub struct FaultyRow {
+    /// In the batch.
+    pub position: usize,
+    pub faults: Vec<CellFault>,
+    pub owner: RowOwner,
 }
 
 impl CheckedBatch {
@@ -44,9 +58,10 @@ impl CheckedBatch {
         let (DropBatch { values, offset, .. }, mut of_all_columns) = (&self.batch, None);
         let mut recent: Vec<Option<DropRowDigest>> = vec![None; RECENT];
         self.digests.retain(|row| {
-            let said = |row: &DropRowDigest| (row.key, row.time, row.content, row.is_gone());
-            let Some(earlier) =
-                recent[row.key as usize % RECENT].replace(*row).filter(|earlier| said(earlier) == said(row))
+            let said = |row: &DropRowDigest| (row.key, row.time, row.content, row.is_gone(), row.is_bad());
+            let Some(earlier) = recent[row.key as usize % RECENT]
+                .replace(*row)
+                .filter(|earlier| !row.is_bad() && said(earlier) == said(row))
             else {
                 return true;
             };
@@ -57,7 +72,14 @@ impl CheckedBatch {
         });
     }
 
-    /// The values of those rows.
+    /// The addresses of the rows that have faults.
+    pub fn faulty_rows(&self, group_id: u32) -> impl Iterator<Item = RowAddress> {
+        self.faults
+            .iter()
+            .map(move |row| RowAddress { group_id, row: (self.batch.offset + row.position) as u32 })
+    }
+
+    /// The values of the rows that [`Self::digests`] has.
     pub fn observed_values(&self) -> Result<RecordBatch> {
         let DropBatch { values, offset, .. } = &self.batch;
         let all: Vec<u32> = (*offset as u32..).take(values.num_rows()).collect();
@@ -72,6 +94,24 @@ impl<'a> RowChecks<'a> {
         group_id: u32,
         packs_text: bool,
     ) -> Result<impl Iterator<Item = Result<CheckedBatch>> + use<'a>> {
+        self.read_rows(group_id, packs_text, None)
+    }
+
+    /// Reads some rows of a row group. A batch's offset then counts only those.
+    pub fn read_chosen(
+        self,
+        group_id: u32,
+        rows: &[u32],
+    ) -> Result<impl Iterator<Item = Result<CheckedBatch>> + use<'a>> {
+        self.read_rows(group_id, false, Some(rows))
+    }
+
+    fn read_rows(
+        self,
+        group_id: u32,
+        packs_text: bool,
+        rows: Option<&[u32]>,
+    ) -> Result<impl Iterator<Item = Result<CheckedBatch>> + use<'a>> {
         let (reader, config) = (self.reader, self.reader.config);
         let routed = reader.drop.is_routed().then(routed::extra_names);
         let extra = match &routed {
@@ -79,28 +119,193 @@ impl<'a> RowChecks<'a> {
             None => [config.time.column.as_ref(), config.deletes.column.as_ref()],
         };
         let fetch = if packs_text { DropReader::fetch_packed } else { DropReader::fetch };
-        let batches = reader.decode(group_id, &fetch(reader, group_id, &extra)?, &extra, None)?;
-        Ok(batches.map(move |batch| GroupChecks { checks: self, group_id }.check(batch?)))
+        let batches = reader.decode(group_id, &fetch(reader, group_id, &extra)?, &extra, rows)?;
+        let value_checks = ValueChecks::new(config, reader.layout)?;
+        Ok(batches.map(move |batch| {
+            let mut batch = batch?;
+            let faults = std::mem::take(&mut batch.unreadable);
+            BatchChecks { checks: self, group_id, batch, faults, meanings: None }.run(&value_checks)
+        }))
     }
 }
 
-/// The checks on one row group, whose batches have the time column and then the deletion column as their
-/// extras.
-struct GroupChecks<'a> {
+/// The checks on one batch, which has the time column and then the deletion column as its extras.
+struct BatchChecks<'a> {
     checks: RowChecks<'a>,
     group_id: u32,
+    batch: DropBatch,
+    /// Those found so far.
+    faults: Vec<CellFault>,
+    /// `None` if every row has values.
+    meanings: Option<Vec<RowMeaning>>,
 }
 
-impl GroupChecks<'_> {
-    fn check(&self, batch: DropBatch) -> Result<CheckedBatch> {
+impl BatchChecks<'_> {
+    fn run(mut self, value_checks: &ValueChecks) -> Result<CheckedBatch> {
         let RowChecks { reader, drop_time, forgotten, .. } = self.checks;
-        let (config, layout, values) = (reader.config, reader.layout, &batch.values);
-        let mut meanings = self.read_deletes(&batch)?;
-        if config.feed.is_some() && !reader.drop.is_routed() {
-            skip_tombstones(&batch, layout, &mut meanings);
+        let (config, layout) = (reader.config, reader.layout);
+        let in_key = self.faults.iter().filter(|fault| config.key.contains(&fault.column));
+        let unreadable_keys: HashSet<usize> = in_key.map(|fault| fault.row).collect();
+        self.read_deletes()?;
+        self.check_no_nulls();
+        self.check_lengths()?;
+        let times = self.read_times()?;
+        let mut failed = value_checks.faults(&self.batch.values);
+        failed.retain(|fault| self.meaning(fault.row) == RowMeaning::Values);
+        self.faults.append(&mut failed);
+
+        let mut faults_by_row = self.faults_by_row().into_iter().peekable();
+        let values = &self.batch.values;
+        let (keys, tracked) =
+            (layout.hash_key_or_scope(&layout.key, values), layout.hash_in(&layout.tracked, values));
+        let watched = (!layout.watched.is_empty()).then(|| layout.hash_in(&layout.watched, values));
+        let scopes = (!layout.scope.is_empty()).then(|| layout.hash_key_or_scope(&layout.scope, values));
+        let (mut digests, mut stats) = (Vec::with_capacity(values.num_rows()), DropStats::default());
+        let mut faulty = Vec::new();
+        for row in (0..values.num_rows()).filter(|row| self.meaning(*row) != RowMeaning::Skipped) {
+            let address = RowAddress { group_id: self.group_id, row: (self.batch.offset + row) as u32 };
+            if let Some((_, faults)) = faults_by_row.next_if(|(position, _)| *position == row) {
+                let own_time =
+                    times.as_ref().filter(|times| times.is_valid(row)).map(|times| times.value(row));
+                let time = own_time.or(drop_time).unwrap_or(Time::MIN);
+                let owner = self.owner(row, keys[row], unreadable_keys.contains(&row));
+                match owner {
+                    RowOwner::Key(key) if forgotten.is_forgotten_at(key, drop_time.unwrap_or(time)) => {
+                        continue;
+                    }
+                    RowOwner::Key(key) => digests.push(DropRowDigest::of_bad_row(key, time, address)),
+                    RowOwner::Anyone => stats.has_unreadable_key = true,
+                    RowOwner::Nobody => {}
+                }
+                faulty.push(FaultyRow { position: row, faults, owner });
+                continue;
+            }
+            let time = times.as_ref().map(|times| times.value(row)).or(drop_time).unwrap_or_default();
+            let is_gone = matches!(self.meaning(row), RowMeaning::Gone(_));
+            if let Some(scopes) = &scopes {
+                // A deletion need not say where its key was.
+                stats.scopes.extend(Some(scopes[row]).filter(|scope| !is_gone || *scope != 0));
+            }
+            if forgotten.is_forgotten_at(keys[row], drop_time.unwrap_or(time)) {
+                continue;
+            }
+            let content = Layout::content(tracked[row], watched.as_ref().map_or(0, |hashes| hashes[row]));
+            digests.push(DropRowDigest::new(keys[row], content, time, address, is_gone));
+            if !is_gone {
+                stats.add_time(time);
+            }
         }
-        let meaning = |row: usize| meanings.as_ref().map_or(RowMeaning::Values, |meanings| meanings[row]);
-        let is_observed = |row: usize| meaning(row) != RowMeaning::Skipped;
+        (stats.observations, stats.bytes) = (digests.len() as u64, decoded_bytes(values));
+        let has_a_value = |at: &usize| leaves::has_values(values.column(*at));
+        stats.filled = (0..values.num_columns()).filter(has_a_value).collect();
+        Ok(CheckedBatch { batch: self.batch, digests, tracked, stats, faults: faulty })
+    }
+
+    #[inline]
+    fn meaning(&self, row: usize) -> RowMeaning {
+        self.meanings.as_ref().map_or(RowMeaning::Values, |meanings| meanings[row])
+    }
+
+    /// The first fault of each cell, since one that does not convert is NULL afterwards.
+    fn faults_by_row(&mut self) -> BTreeMap<usize, Vec<CellFault>> {
+        let mut by_row = BTreeMap::<usize, Vec<CellFault>>::new();
+        for fault in std::mem::take(&mut self.faults) {
+            if self.meaning(fault.row) != RowMeaning::Skipped {
+                let of_row = by_row.entry(fault.row).or_default();
+                if of_row.iter().all(|known| known.column != fault.column) {
+                    of_row.push(fault);
+                }
+            }
+        }
+        by_row
+    }
+
+    /// Whose row a bad row is. Where a whole row is its own key, it may be what has become of any other.
+    fn owner(&self, row: usize, key: u128, is_key_unreadable: bool) -> RowOwner {
+        let DropReader { config, layout, .. } = self.checks.reader;
+        let has_null = || layout.key.iter().any(|at| self.batch.values.column(*at).is_null(row));
+        match (is_key_unreadable || config.is_keyless(), !config.null_keys && has_null()) {
+            (true, _) => RowOwner::Anyone,
+            (false, true) => RowOwner::Nobody,
+            (false, false) => RowOwner::Key(key),
+        }
+    }
+
+    /// Notes the values that a reading has refused. It fails if the column was refused as a whole.
+    fn note<T>(
+        &mut self,
+        name: &ColumnName,
+        remedy: &str,
+        read: Result<(T, Vec<BadValue>), BadValue>,
+    ) -> Result<T> {
+        let fault = |bad_value: BadValue| CellFault::of_value(name, &bad_value, remedy);
+        let (read, refused) = read.map_err(|bad_value| {
+            self.checks
+                .reader
+                .place(self.group_id, self.batch.offset + bad_value.row, fault(bad_value))
+                .rejection()
+        })?;
+        self.faults.extend(refused.into_iter().map(fault));
+        Ok(read)
+    }
+
+    fn read_deletes(&mut self) -> Result<()> {
+        let DropReader { drop, config, layout, .. } = self.checks.reader;
+        match self.batch.extra[1].as_ref().map(|column| (column, config.deletes.column.as_ref())) {
+            Some((gone, _)) if drop.is_routed() => {
+                let meaning = |is_gone| if is_gone { RowMeaning::Gone(None) } else { RowMeaning::Values };
+                self.meanings = Some(gone.as_boolean().values().iter().map(meaning).collect());
+                return Ok(());
+            }
+            Some((column, Some(name))) => {
+                let remedy = "Correct it, or list the values that mean deleted in `deletes.values` and any to leave out in `deletes.skip`";
+                let read = read_leniently(column, |marks| deletes::read(marks, &config.deletes, layout.axis));
+                // An event such as a truncation is about all keys, so it cannot be set aside.
+                let is_event = |bad_value: &BadValue| {
+                    config.deletes.refused.iter().any(|(_, remedy)| bad_value.remedy == Some(remedy))
+                };
+                let read = read.and_then(|(meanings, mut refused)| match refused.iter().position(is_event) {
+                    Some(at) => Err(refused.swap_remove(at)),
+                    None => Ok((meanings, refused)),
+                });
+                self.meanings = Some(self.note(name, remedy, read)?);
+            }
+            _ => {}
+        }
+        if config.feed.is_some() {
+            self.skip_tombstones();
+        }
+        Ok(())
+    }
+
+    /// A feed may follow a deletion with an event that has nothing in it, for Kafka's compaction.
+    fn skip_tombstones(&mut self) {
+        let DropBatch { values, extra, .. } = &self.batch;
+        let key = self.checks.reader.layout.key.iter().map(|at| values.column(*at));
+        let nulls: Option<Vec<_>> =
+            key.chain(extra.iter().flatten()).map(|column| column.logical_nulls()).collect();
+        let Some(nulls) = nulls.filter(|_| extra.iter().any(Option::is_some)) else { return };
+        let is_empty = |row: &usize| {
+            nulls.iter().all(|nulls| nulls.is_null(*row)) && self.faults.iter().all(|fault| fault.row != *row)
+        };
+        for row in (0..values.num_rows()).filter(is_empty) {
+            self.meanings.get_or_insert_with(|| vec![RowMeaning::Values; values.num_rows()])[row] =
+                RowMeaning::Skipped;
+        }
+    }
+
+    fn check_no_nulls(&mut self) {
+        let DropReader { drop, config, layout, .. } = self.checks.reader;
+        let DropBatch { values, extra, .. } = &self.batch;
+        let mut check = |role: &str, name: &ColumnName, column: Option<&dyn Array>| {
+            let fault = |row| {
+                let setting =
+                    if role == "key" { ". If NULL is a value of the key, set null_keys = true" } else { "" };
+                let remedy = format!("Give every row a {role}, or leave such rows out{setting}");
+                CellFault::new(row, name, format!("the {role} `{name}` is NULL"), &remedy)
+            };
+            self.faults.extend(null_rows(column, values.num_rows()).into_iter().map(fault));
+        };
         let roles = [
             (!config.null_keys).then_some(("key", &config.key, &layout.key)),
             (!config.time.is_tiebreak_optional).then_some((
@@ -111,152 +316,51 @@ impl GroupChecks<'_> {
         ];
         for (role, names, columns) in roles.into_iter().flatten() {
             for (at, name) in names.iter().enumerate() {
-                let column =
-                    columns.get(at).filter(|_| columns.len() == names.len()).map(|at| values.column(*at));
-                self.check_no_null(&batch, role, name, column, &is_observed)?;
+                let column = columns.get(at).filter(|_| columns.len() == names.len());
+                check(role, name, column.map(|at| &**values.column(*at)));
             }
         }
-        for (at, lengths) in &layout.text_lengths {
-            let remedy = "Shorten it, or widen the column with the tool that declared its length";
-            let name = layout.values.field(*at).name();
-            lengths.check(values.column(*at)).map_err(|bad_value| {
-                reader.bad_value(self.group_id, batch.offset, name, &bad_value, remedy)
-            })?;
+        if let Some((column, name)) =
+            extra[0].as_ref().zip(config.time.column.as_ref()).filter(|_| !drop.is_routed())
+        {
+            check("time", name, Some(column));
         }
-        let times = self.read_times(&batch, &meaning)?;
-        let (keys, tracked) =
-            (layout.hash_key_or_scope(&layout.key, values), layout.hash_in(&layout.tracked, values));
-        let watched = (!layout.watched.is_empty()).then(|| layout.hash_in(&layout.watched, values));
-        let scopes = (!layout.scope.is_empty()).then(|| layout.hash_key_or_scope(&layout.scope, values));
-        let (mut digests, mut stats) = (Vec::with_capacity(values.num_rows()), DropStats::default());
-        for row in (0..values.num_rows()).filter(|row| is_observed(*row)) {
-            let time = times.as_ref().map(|times| times.value(row)).or(drop_time).unwrap_or_default();
-            let is_gone = matches!(meaning(row), RowMeaning::Gone(_));
-            if let Some(scopes) = &scopes {
-                // A deletion need not say where its key was.
-                stats.scopes.extend(Some(scopes[row]).filter(|scope| !is_gone || *scope != 0));
-            }
-            if forgotten.is_forgotten_at(keys[row], drop_time.unwrap_or(time)) {
-                continue;
-            }
-            let content = Layout::content(tracked[row], watched.as_ref().map_or(0, |hashes| hashes[row]));
-            let address = RowAddress { group_id: self.group_id, row: (batch.offset + row) as u32 };
-            digests.push(DropRowDigest::new(keys[row], content, time, address, is_gone));
-            if !is_gone {
-                stats.add_time(time);
-            }
-        }
-        (stats.observations, stats.bytes) = (digests.len() as u64, decoded_bytes(values));
-        let has_a_value = |at: &usize| leaves::has_values(values.column(*at));
-        stats.filled = (0..values.num_columns()).filter(has_a_value).collect();
-        Ok(CheckedBatch { batch, digests, tracked, stats })
     }
 
-    fn read_deletes(&self, batch: &DropBatch) -> Result<Option<Vec<RowMeaning>>> {
-        if let Some(gone) = batch.extra[1].as_ref().filter(|_| self.checks.reader.drop.is_routed()) {
-            let meaning = |is_gone| if is_gone { RowMeaning::Gone(None) } else { RowMeaning::Values };
-            return Ok(Some(gone.as_boolean().values().iter().map(meaning).collect()));
-        }
-        let settings = &self.checks.reader.config.deletes;
-        let Some((column, name)) = batch.extra[1].as_ref().zip(settings.column.as_ref()) else {
-            return Ok(None);
-        };
-        let remedy = "Correct it, or list the values that mean deleted in `deletes.values` and any to leave out in `deletes.skip`";
-        let meaning = deletes::read(column, settings, self.checks.reader.layout.axis);
-        meaning.map(Some).map_err(|bad_value| {
-            self.checks.reader.bad_value(self.group_id, batch.offset, name.as_str(), &bad_value, remedy)
+    fn check_lengths(&mut self) -> Result<()> {
+        let layout = self.checks.reader.layout;
+        layout.text_lengths.iter().try_for_each(|(at, lengths)| {
+            let remedy = "Shorten it, or widen the column with the tool that declared its length";
+            let checked = read_leniently(self.batch.values.column(*at), |texts| lengths.check(texts));
+            self.note(&ColumnName::of(layout.values.field(*at)), remedy, checked)
         })
     }
 
-    fn read_times(
-        &self,
-        batch: &DropBatch,
-        meaning: &impl Fn(usize) -> RowMeaning,
-    ) -> Result<Option<Int64Array>> {
-        let is_observed = &|row| meaning(row) != RowMeaning::Skipped;
-        let Some((column, name)) =
-            batch.extra[0].as_ref().zip(self.checks.reader.config.time.column.as_ref())
+    /// NULL where a time is missing or cannot be read.
+    fn read_times(&mut self) -> Result<Option<Int64Array>> {
+        let RowChecks { reader, time_limit, .. } = self.checks;
+        let Some((column, name)) = self.batch.extra[0].as_ref().zip(reader.config.time.column.as_ref())
         else {
             return Ok(None);
         };
-        if self.checks.reader.drop.is_routed() {
+        if reader.drop.is_routed() {
             return Ok(Some(column.as_primitive().clone()));
         }
-        self.check_no_null(batch, "time", name, Some(column), is_observed)?;
-        let times = self.checks.reader.layout.axis.read(column);
-        let mut times = times.map_err(|bad_value| {
-            self.checks.reader.bad_value(
-                self.group_id,
-                batch.offset,
-                name.as_str(),
-                &bad_value,
-                "Correct the value",
-            )
-        })?;
-        if (0..times.len()).any(|row| matches!(meaning(row), RowMeaning::Gone(Some(_)))) {
-            let later = |(row, time): (usize, &Time)| {
-                if let RowMeaning::Gone(Some(mark)) = meaning(row) { mark.max(*time) } else { *time }
+        let read = read_leniently(column, |times| reader.layout.axis.read(times));
+        let mut times = self.note(name, "Correct the value", read)?;
+        if (0..times.len()).any(|row| matches!(self.meaning(row), RowMeaning::Gone(Some(_)))) {
+            let later = |(row, time): (usize, Option<Time>)| match self.meaning(row) {
+                RowMeaning::Gone(Some(mark)) => time.map(|time| mark.max(time)),
+                _ => time,
             };
-            times = times.values().iter().enumerate().map(later).collect();
+            times = times.iter().enumerate().map(later).collect();
         }
-        let mut too_late = (0..times.len())
-            .filter(|row| self.checks.time_limit.excludes(times.value(*row)) && is_observed(*row))
-            .peekable();
-        let Some(first) = too_late.peek().map(|row| times.value(*row)) else { return Ok(Some(times)) };
-        let rows = self.show_rows(batch, too_late);
-        Err(Error::rejected(format!(
-            "the time in column `{name}`, {rows}, {}",
-            self.checks.time_limit.why_excluded(first)
-        )))
-    }
-
-    /// Rejects the drop if an observed row is NULL in this column. `column` is `None` for a column that has
-    /// been all NULL so far, and so has no type.
-    fn check_no_null(
-        &self,
-        batch: &DropBatch,
-        role: &str,
-        name: &ColumnName,
-        column: Option<&ArrayRef>,
-        is_observed: &impl Fn(usize) -> bool,
-    ) -> Result<()> {
-        let nulls = column.map(|column| column.logical_nulls().filter(|nulls| nulls.null_count() > 0));
-        if matches!(nulls, Some(None)) {
-            return Ok(());
+        for row in
+            (0..times.len()).filter(|row| time_limit.excludes(times.value(*row)) && times.is_valid(*row))
+        {
+            let (problem, remedy) = time_limit.why_excluded(times.value(row));
+            self.faults.push(CellFault::new(row, name, format!("the time {problem}"), remedy));
         }
-        let is_null =
-            |row: &usize| nulls.as_ref().and_then(Option::as_ref).is_none_or(|nulls| nulls.is_null(*row));
-        let mut rows =
-            (0..batch.values.num_rows()).filter(is_null).filter(|row| is_observed(*row)).peekable();
-        if rows.peek().is_none() {
-            return Ok(());
-        }
-        let rows = self.show_rows(batch, rows);
-        Err(Error::rejected(format!(
-            "the {role} column `{name}` is NULL in {rows}. Give every row a {role}, or leave such rows out{}",
-            if role == "key" { ". If NULL is a value of the key, set null_keys = true" } else { "" }
-        )))
-    }
-
-    fn show_rows(&self, batch: &DropBatch, rows: impl Iterator<Item = usize>) -> String {
-        examples(
-            rows.take(EXAMPLES)
-                .map(|row| self.checks.reader.drop.show_row(self.group_id, batch.offset + row)),
-            0,
-        )
-    }
-}
-
-/// A feed may follow a deletion with an event that has nothing in it, for Kafka's compaction.
-fn skip_tombstones(batch: &DropBatch, layout: &Layout, meanings: &mut Option<Vec<RowMeaning>>) {
-    let telling = layout.key.iter().map(|at| batch.values.column(*at)).chain(batch.extra.iter().flatten());
-    let Some(nulls) = telling.map(|column| column.logical_nulls()).collect::<Option<Vec<_>>>() else {
-        return;
-    };
-    let rows = batch.values.num_rows();
-    for row in (0..rows).filter(|row| {
-        nulls.iter().all(|nulls| nulls.is_null(*row)) && batch.extra.iter().any(Option::is_some)
-    }) {
-        meanings.get_or_insert_with(|| vec![RowMeaning::Values; rows])[row] = RowMeaning::Skipped;
+        Ok(Some(times))
     }
 }

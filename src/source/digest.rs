@@ -9,8 +9,9 @@ use crate::base::{KeyHashed, RowAddress};
 use crate::schema::Time;
 
 const GONE: u32 = 1 << 31;
+const BAD: u32 = 1 << 30;
 
-/// An observation without its values.
+/// An observation without its values, or a bad row of a known key.
 #[derive(Debug, Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct DropRowDigest {
@@ -19,7 +20,7 @@ pub struct DropRowDigest {
     /// The hash of the tracked columns, plus the low half of that of the watched ones.
     pub content: u128,
     pub time: Time,
-    /// With [`GONE`] set for a deletion.
+    /// With [`GONE`] set for a deletion, or [`BAD`].
     group_id: u32,
     row: u32,
 }
@@ -35,12 +36,24 @@ impl DropRowDigest {
         }
     }
 
+    pub fn of_bad_row(key: u128, time: Time, at: RowAddress) -> Self {
+        Self { key, content: 0, time, group_id: at.group_id | BAD, row: at.row }
+    }
+
+    pub fn is_bad(&self) -> bool {
+        self.group_id & BAD != 0
+    }
+
+    pub fn has_values(&self) -> bool {
+        self.group_id & (GONE | BAD) == 0
+    }
+
     pub fn is_gone(&self) -> bool {
         self.group_id & GONE != 0
     }
 
     pub fn address(&self) -> RowAddress {
-        RowAddress { group_id: self.group_id & !GONE, row: self.row }
+        RowAddress { group_id: self.group_id & !(GONE | BAD), row: self.row }
     }
 }
 
@@ -62,6 +75,8 @@ pub struct DropStats {
     pub times: Option<(Time, Time)>,
     /// The columns of the layout's values that are not all NULL.
     pub filled: HashSet<usize>,
+    /// Whether a bad row may be any key's.
+    pub has_unreadable_key: bool,
 }
 
 impl DropStats {
@@ -71,6 +86,7 @@ impl DropStats {
         self.scopes.extend(other.scopes);
         other.times.into_iter().flat_map(<[Time; 2]>::from).for_each(|time| self.add_time(time));
         self.filled.extend(other.filled);
+        self.has_unreadable_key |= other.has_unreadable_key;
         self
     }
 

@@ -36,7 +36,7 @@ impl DropFile {
         proofs: &Proofs,
         context: &ReadContext,
     ) -> Result<Self> {
-        let (DecodedFile { rows, mut columns, places, warnings }, config) = (decoded, context.config);
+        let (DecodedFile { rows, mut columns, places, warnings, .. }, config) = (decoded, context.config);
         let mut file =
             Self { number: part.number, label: part.label(), rows, columns: Vec::new(), places, warnings };
         let own_proofs = context.proofs(&columns);

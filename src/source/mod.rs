@@ -1,6 +1,7 @@
 //! Drops: finding them in staging, opening their files, matching their columns to the table's, and checking
 //! their rows.
 
+mod bad_rows;
 mod checked;
 mod column;
 mod connect;
@@ -9,6 +10,7 @@ pub mod deletes;
 mod delta_rows;
 mod digest;
 mod envelope;
+mod fault;
 mod file;
 mod files;
 mod folder_columns;
@@ -30,10 +32,13 @@ mod text;
 pub mod timing;
 mod totals;
 mod unchanged;
+mod value_checks;
 
+pub use bad_rows::{BadRows, ConflictCause, RowConflict};
 pub use checked::{CheckedBatch, RowChecks};
 pub use delta_rows::DeltaRows;
 pub use digest::{DropRowDigest, DropStats};
+pub use fault::{BadRowList, CellFault};
 pub use files::data_files;
 pub use formats::{FileGroup, Guess, TableKnowledge, format_of};
 pub use identity::{BLOCK_BYTES, ContentBlock, DropContent};

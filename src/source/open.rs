@@ -9,6 +9,7 @@ use rayon::prelude::*;
 
 use super::column::{ColumnOrigin, DropColumn};
 use super::delta_rows::DeltaRows;
+use super::fault::{BadRowList, UnparsedRecords};
 use super::file::{self, DropFile};
 use super::formats::{DecodedFile, FileRows, ReadContext, RowPlaces, TableKnowledge};
 use super::parts::{self, DropPart};
@@ -26,6 +27,8 @@ pub struct OpenDrop {
     groups: Vec<(usize, usize)>,
     /// For a shard of [`routed`] rows, the labels of the files that they came from.
     routed_from: Option<Vec<String>>,
+    /// For each file that has any. They are not among its rows.
+    pub unparsed: Vec<UnparsedRecords>,
     pub warnings: Vec<String>,
     /// What stands for the hash of its name and bytes, if its files do not.
     pub content: Option<u128>,
@@ -110,7 +113,15 @@ impl OpenDrop {
             count_chunks(file.rows.as_parquet().map_or(file.columns.len(), |file| file.chunk_count()))
                 .map(|()| file)
         };
-        let decoded = in_order(parts.par_iter().map(read))?;
+        let mut decoded = in_order(parts.par_iter().map(read))?;
+        let labelled = |(part, file): (&DropPart, &mut DecodedFile)| {
+            Some(UnparsedRecords { label: part.label(), ..file.unparsed.take()? })
+        };
+        let unparsed: Vec<UnparsedRecords> = parts.iter().zip(&mut decoded).filter_map(labelled).collect();
+        // Without a single row, the file is of another kind than it was taken for.
+        if !unparsed.is_empty() && decoded.iter().all(|file| file.rows.count() == 0) {
+            return Err(BadRowList::of_unparsed(&unparsed).rejection(None));
+        }
         let proofs = context.proofs(decoded.iter().flat_map(|file| &file.columns));
         let folder_types = folder_columns::types(parts.iter().map(|part| part.path.as_path()));
         let open = |(part, decoded): (&DropPart, DecodedFile)| {
@@ -143,7 +154,7 @@ impl OpenDrop {
             warnings.extend(file.warnings.drain(..).map(|warning| format!("{place}: {warning}")));
         }
         let footers = MemoryLease::of(chunks.into_inner() * CHUNK_FOOTER_BYTES, tuning.spare_bytes);
-        Ok(Self { warnings, _memory: vec![held, footers], ..Self::of_parts(files) })
+        Ok(Self { unparsed, warnings, _memory: vec![held, footers], ..Self::of_parts(files) })
     }
 
     /// One shard of a drop, from files of [`routed`] rows. `labels` name the files of the drop itself.
@@ -176,6 +187,7 @@ impl OpenDrop {
             groups: groups.collect(),
             parts,
             routed_from: None,
+            unparsed: Vec::new(),
             warnings: Vec::new(),
             content: None,
             _memory: Vec::new(),
@@ -190,6 +202,18 @@ impl OpenDrop {
 
     pub fn rows(&self) -> usize {
         self.parts.iter().map(|part| part.rows.count()).sum()
+    }
+
+    pub fn unparsed_count(&self) -> usize {
+        self.unparsed.iter().map(|file| file.records.len()).sum()
+    }
+
+    /// Whether a file's types and rows were taken from its ends alone.
+    pub fn is_skimmed(&self) -> bool {
+        self.parts
+            .iter()
+            .filter_map(|part| part.columns.iter().find_map(DropColumn::spelling))
+            .any(|spelling| spelling.is_skimmed)
     }
 
     pub fn group_ids(&self) -> std::ops::Range<u32> {
@@ -226,6 +250,17 @@ impl OpenDrop {
             .unwrap_or((at, self.parts[at].rows.offset_of(group) + row))
     }
 
+    /// The label of a row's file, and the row's line, record or row there.
+    pub fn place_in_file(&self, group_id: u32, row: usize) -> (String, usize) {
+        let (part, label, row) = self.in_own_file(group_id, row);
+        (label.to_owned(), part.places.of(row))
+    }
+
+    fn in_own_file(&self, group_id: u32, row: usize) -> (&DropFile, &str, usize) {
+        let (part, (file, row)) = (self.locate(group_id).0, self.origin_of(group_id, row));
+        (part, self.routed_from.as_ref().and_then(|labels| labels.get(file)).unwrap_or(&part.label), row)
+    }
+
     /// A row of a row group as the user would find it: "row 12", or "line 13 of part-3.csv".
     pub fn show_row(&self, group_id: u32, row: usize) -> String {
         self.show_cell(group_id, row, None)
@@ -233,8 +268,7 @@ impl OpenDrop {
 
     /// As [`Self::show_row`], but in a workbook it names the column's cell.
     pub fn show_cell(&self, group_id: u32, row: usize, column: Option<&ColumnName>) -> String {
-        let (part, (file, row)) = (self.locate(group_id).0, self.origin_of(group_id, row));
-        let label = self.routed_from.as_ref().and_then(|labels| labels.get(file)).unwrap_or(&part.label);
+        let (part, label, row) = self.in_own_file(group_id, row);
         let place = part.places.show(row, column.and_then(|name| part.column(name)?.position()));
         if label.is_empty() { place } else { format!("{place} of {label}") }
     }

@@ -1,5 +1,6 @@
 //! Decodes a drop's rows into the table's columns and types.
 
+use std::cell::LazyCell;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, TimestampMicrosecondArray, new_null_array};
@@ -7,15 +8,18 @@ use arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema};
 use chrono::DateTime;
 
 use super::column::{ColumnOrigin, DropColumn};
+use super::fault::{CellFault, NAMED_ROWS, RowFault};
 use super::formats::FileGroup;
 use super::open::OpenDrop;
 use super::text::columns;
 use super::unchanged::{self, ArrivedColumn};
-use crate::base::{Error, Result};
+use crate::base::Result;
 use crate::config::TableConfig;
 use crate::delta::ColumnStats;
 use crate::parquet::{is_packed, unpack};
-use crate::schema::{BadValue, ColumnName, TimeAxis, TimeType, convert, foreign_types, type_names, types};
+use crate::schema::{
+    BadValue, ColumnName, TimeAxis, TimeType, convert, foreign_types, read_leniently, type_names, types,
+};
 use crate::table::{ColumnSlot, Layout};
 
 pub struct DropReader<'a> {
@@ -40,6 +44,8 @@ pub struct DropBatch {
     pub extra: Vec<Option<ArrayRef>>,
     /// How many rows of the row group were decoded before these.
     pub offset: usize,
+    /// The cells that do not convert. They are NULL here.
+    pub unreadable: Vec<CellFault>,
 }
 
 impl<'a> DropReader<'a> {
@@ -140,38 +146,53 @@ impl<'a> DropReader<'a> {
             let arrived: Vec<Option<ArrivedColumn>> =
                 wanted.iter().map(arrive).map(Option::transpose).collect::<Result<_>>()?;
             let (for_values, for_extra) = arrived.split_at(self.sources.len());
+            let mut unreadable = Vec::new();
+            let mut read = |arrived: &ArrivedColumn, at: Option<usize>| {
+                let (cells, faults) = self
+                    .convert(arrived, at, packs_text)
+                    .map_err(|fault| self.place(group_id, offset + fault.row, fault).rejection())?;
+                unreadable.extend(faults);
+                Ok(cells)
+            };
             let value = |(at, field): (usize, &FieldRef)| match &for_values[at] {
-                Some(ArrivedColumn { column, cells, .. }) => {
-                    self.conform(at, column, cells, packs_text).map_err(|bad_value| {
-                        self.bad_value(
-                            group_id,
-                            offset,
-                            column.name.as_str(),
-                            &bad_value,
-                            &self.widening(field, column),
-                        )
-                    })
-                }
+                Some(arrived) => read(arrived, Some(at)),
                 None if self.layout.missing == Some(at) => {
                     Ok(unchanged::list(&self.sources, for_values, rows, self.config))
                 }
                 None => Ok(new_null_array(field.data_type(), rows)),
             };
-            let values = self.batch_of(
-                self.layout.values.fields().iter().enumerate().map(value).collect::<Result<_>>()?,
-            )?;
-            let extra = for_extra.iter().map(|arrived| {
-                let ArrivedColumn { column, cells, .. } = arrived.as_ref()?;
-                let blame = |bad_value| {
-                    self.bad_value(group_id, offset, column.name.as_str(), &bad_value, "Correct the value")
-                };
-                Some(in_own_type(column, cells).map_err(blame))
-            });
-            let conformed =
-                DropBatch { values, extra: extra.map(Option::transpose).collect::<Result<_>>()?, offset };
+            let values = self.layout.values.fields().iter().enumerate().map(value).collect::<Result<_>>()?;
+            let extra = for_extra.iter().map(|arrived| arrived.as_ref().map(|arrived| read(arrived, None)));
+            let extra = extra.map(Option::transpose).collect::<Result<_>>()?;
             offset += rows;
-            Ok(conformed)
+            Ok(DropBatch { values: self.batch_of(values)?, extra, offset: offset - rows, unreadable })
         }))
+    }
+
+    /// Cells in the type of the layout's column `at`, or else in their own, and the faults of those that became NULL.
+    fn convert(
+        &self,
+        arrived: &ArrivedColumn,
+        at: Option<usize>,
+        packs_text: bool,
+    ) -> Result<(ArrayRef, Vec<CellFault>), CellFault> {
+        let ArrivedColumn { column, cells, .. } = arrived;
+        let read = |cells: &ArrayRef| match at {
+            Some(at) => self.conform(at, column, cells, packs_text),
+            None => in_own_type(column, cells),
+        };
+        // A skimmed column may have a wrong type, and not a wrong value.
+        let outcome = match column.spelling().is_some_and(|spelling| spelling.is_skimmed) {
+            true => read(cells).map(|whole| (whole, Vec::new())),
+            false => read_leniently(cells, read),
+        };
+        let remedy = LazyCell::new(|| {
+            at.map_or("Correct the value".to_owned(), |at| {
+                self.widening(self.layout.values.field(at), column)
+            })
+        });
+        let fault = |bad_value: BadValue| CellFault::of_value(&column.name, &bad_value, &remedy);
+        outcome.map(|(cells, refused)| (cells, refused.into_iter().map(fault).collect())).map_err(fault)
     }
 
     fn batch_of(&self, values: Vec<ArrayRef>) -> Result<RecordBatch> {
@@ -282,21 +303,22 @@ impl<'a> DropReader<'a> {
         )
     }
 
-    /// The rejection for a bad value, naming its column and row. `remedy` is used unless the value has a more
-    /// specific one.
-    pub fn bad_value(
-        &self,
-        group_id: u32,
-        offset: usize,
-        column: &str,
-        bad_value: &BadValue,
-        remedy: &str,
-    ) -> Error {
-        let row = self.drop.show_cell(group_id, offset + bad_value.row, Some(&ColumnName::new(column)));
-        Error::rejected(format!(
-            "column `{column}`, {row}: {bad_value}. {}",
-            bad_value.remedy.unwrap_or(remedy)
-        ))
+    /// Says where a fault is. `row` is its number in the row group.
+    pub fn place(&self, group_id: u32, row: usize, fault: CellFault) -> RowFault {
+        let CellFault { column, problem, remedy, .. } = fault;
+        let place = self.drop.show_cell(group_id, row, Some(&column));
+        RowFault { column: Some(column.to_string()), place, problem, remedy }
+    }
+
+    /// How many bad rows the drop may have. What was read of a skimmed one is certain only if it has none.
+    pub fn tolerated_bad_rows(&self) -> usize {
+        let rows = self.drop.rows() + self.drop.unparsed_count();
+        if self.drop.is_skimmed() { 0 } else { self.config.checks.tolerated_among(rows) }
+    }
+
+    /// How many bad rows are worth looking for, since the drop's rejection would name them.
+    pub fn named_bad_rows(&self) -> usize {
+        if self.drop.is_skimmed() { 0 } else { NAMED_ROWS }
     }
 }
 

@@ -156,20 +156,20 @@ impl TimeLimit {
             || self.latest.is_some_and(|latest| time > latest)
     }
 
-    /// Says why `time` is excluded, as the end of a sentence whose subject is that time.
-    pub fn why_excluded(&self, time: Time) -> String {
-        let shown = self.kind.show(time);
-        match self.open_end.filter(|end| time >= *end) {
-            Some(end) => format!(
-                "is {shown}, at or after `columns.open_end` ({}). Correct the time",
-                self.kind.show(end)
-            ),
-            None if !self.kind.can_store(time) => {
-                format!("is {shown}, outside the times that a table can store. Correct the time")
+    /// Says why `time` is excluded, as the end of a sentence whose subject is that time, and what to do.
+    pub fn why_excluded(&self, time: Time) -> (String, &'static str) {
+        let (why, remedy) = match self.open_end.filter(|end| time >= *end) {
+            Some(end) => {
+                (format!("at or after `columns.open_end` ({})", self.kind.show(end)), "Correct the time")
             }
-            None => format!(
-                "is {shown}, more than `time.max_future` in the future. Correct the time, or raise that setting"
+            None if !self.kind.can_store(time) => {
+                ("outside the times that a table can store".to_owned(), "Correct the time")
+            }
+            None => (
+                "more than `time.max_future` in the future".to_owned(),
+                "Correct the time, or raise that setting",
             ),
-        }
+        };
+        (format!("is {}, {why}", self.kind.show(time)), remedy)
     }
 }

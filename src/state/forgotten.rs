@@ -30,6 +30,10 @@ impl ForgottenKeys {
         *known = until.max(*known);
     }
 
+    pub fn contains(&self, key: u128) -> bool {
+        self.is_forgotten_at(key, Time::MIN)
+    }
+
     #[inline]
     pub fn is_forgotten_at(&self, key: u128, time: Time) -> bool {
         Some(time) <= self.until && self.keys.get(&self.salted_hash(key)).is_some_and(|until| time <= *until)

@@ -3,7 +3,7 @@
 //! The newest few are in the manifest. Older ones are in segments, and two segments of equal size are merged,
 //! like carries in a binary counter. So a commit costs about the same however many drops came before.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -11,6 +11,7 @@ use super::attempt::Attempt;
 use super::checksums::Checksums;
 use super::names::DROPS_FOLDER;
 use crate::base::{Error, Result};
+use crate::rules::Coverage;
 use crate::schema::Time;
 use crate::storage::Store;
 
@@ -29,6 +30,24 @@ pub struct LedgerEntry {
     name: String,
     time: Option<Time>,
     version: u64,
+    /// If it had bad rows.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    quarantine: Option<QuarantineNote>,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+struct QuarantineNote {
+    /// The attempt whose files hold the rows.
+    attempt: i64,
+    coverage: Coverage,
+}
+
+impl LedgerEntry {
+    pub fn new(attempt: &Attempt, id: u128, name: &str, time: Option<Time>, coverage: Coverage) -> Self {
+        let quarantine =
+            (coverage != Coverage::AllKeys).then(|| QuarantineNote { attempt: attempt.number(), coverage });
+        Self { id: format!("{id:032x}"), name: name.to_owned(), time, version: attempt.version(), quarantine }
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -44,13 +63,8 @@ impl DropLedger {
         self.segments.iter().map(|segment| (segment.path.as_str(), &segment.checksums))
     }
 
-    pub fn append(&mut self, attempt: &Attempt, id: u128, name: &str, time: Option<Time>) -> Result<()> {
-        self.recent.push(LedgerEntry {
-            id: format!("{id:032x}"),
-            name: name.to_owned(),
-            time,
-            version: attempt.version(),
-        });
+    pub fn append(&mut self, attempt: &Attempt, entry: LedgerEntry) -> Result<()> {
+        self.recent.push(entry);
         if self.recent.len() < RECENT {
             return Ok(());
         }
@@ -77,11 +91,13 @@ struct AppliedDrop {
     id: u128,
     time: Option<Time>,
     version: u64,
+    quarantine: Option<QuarantineNote>,
 }
 
 impl AppliedDrop {
     fn of(entry: &LedgerEntry) -> Option<Self> {
-        Some(Self { id: u128::from_str_radix(&entry.id, 16).ok()?, time: entry.time, version: entry.version })
+        let LedgerEntry { time, version, quarantine, .. } = *entry;
+        Some(Self { id: u128::from_str_radix(&entry.id, 16).ok()?, time, version, quarantine })
     }
 }
 
@@ -136,7 +152,19 @@ impl AppliedDrops<'_> {
         self.lists().filter_map(last_in).filter(|drop| drop.id == id).map(|drop| drop.version).max()
     }
 
-    pub fn times(&self) -> impl Iterator<Item = Time> {
-        self.lists().flatten().filter_map(|drop| drop.time)
+    /// The times of the drops from `since` on, each with what its drops have observed.
+    pub fn coverage_since(&self, since: Time) -> BTreeMap<Time, Coverage> {
+        let mut times = BTreeMap::new();
+        for drop in self.lists().flatten() {
+            let Some(time) = drop.time.filter(|time| *time >= since) else { continue };
+            let own = drop.quarantine.map_or(Coverage::AllKeys, |note| note.coverage);
+            times.entry(time).and_modify(|known| *known = own.min(*known)).or_insert(own);
+        }
+        times
+    }
+
+    /// The attempts that have quarantined rows of these drops.
+    pub fn quarantining_attempts(&self) -> HashSet<i64> {
+        self.lists().flatten().filter_map(|drop| Some(drop.quarantine?.attempt)).collect()
     }
 }

@@ -9,6 +9,7 @@ mod ledger;
 mod manifest;
 pub mod names;
 pub mod notes;
+mod quarantine;
 mod records;
 mod settings;
 mod shard;
@@ -16,13 +17,14 @@ mod shard;
 pub use attempt::Attempt;
 pub use forgotten::ForgottenKeys;
 pub use hashes::RowHashes;
-pub use ledger::{AppliedDrops, LedgerCache};
+pub use ledger::{AppliedDrops, LedgerCache, LedgerEntry};
 pub use manifest::{AppliedMigration, Manifest};
 pub use names::{
-    DROPS_FOLDER, HASHES_FOLDER, MANIFESTS_FOLDER, RECORDS_FOLDER, attempt_of, cached_id, random_bits,
-    rows_id, version_of,
+    DROPS_FOLDER, HASHES_FOLDER, MANIFESTS_FOLDER, QUARANTINE_FOLDER, RECORDS_FOLDER, attempt_of, cached_id,
+    random_bits, rows_id, version_of,
 };
 pub use notes::{POSITION_NOTE, REJECTED_NOTES, SourcePosition, StagingNotes};
+pub use quarantine::{QUARANTINE_COLUMNS, QuarantineFile, QuarantineWriter, QuarantinedRow, RowOwner};
 pub use records::{
     FoundRecord, FoundRecords, KeySelection, RecordHeader, RecordReader, RecordSegment, RecordWriter,
 };

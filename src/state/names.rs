@@ -16,6 +16,7 @@ pub const MANIFESTS_FOLDER: &str = "_annals/manifests";
 pub const DROPS_FOLDER: &str = "_annals/drops";
 pub const RECORDS_FOLDER: &str = "_annals/records";
 pub const HASHES_FOLDER: &str = "_annals/hashes";
+pub const QUARANTINE_FOLDER: &str = "_annals/quarantine";
 
 const ATTEMPTS_PER_VERSION: u64 = 1_000_000_000;
 

@@ -97,7 +97,7 @@ def visit(browser, address):
 def test_a_table_shows_its_health_rejections_chart_and_versions(visit):
     page = visit()
     expect(page.locator(".health")).to_have_text("Needs a look")
-    expect(page.locator("#rejected li")).to_contain_text("`customer_id` is NULL in line 2")
+    expect(page.locator("#rejected li")).to_contain_text("line 2: the key `customer_id` is NULL")
     expect(page.locator("#chart .column")).to_have_count(24)
     expect(page.locator("#versions tbody tr").first).to_contain_text("customers_2025-06-16.csv")
     page.get_by_role("link", name="stores").click()

@@ -104,4 +104,4 @@ def test_spark_submit(project):
     done = subprocess.run(command, cwd=project.folder, capture_output=True, text=True, timeout=600)
     reports = [json.loads(line) for line in done.stdout.splitlines() if line.startswith("{")]
     assert (done.returncode, [report["inserted"] for report in reports]) == (65, [2]), done.stderr
-    assert "`id` is NULL in row 2" in done.stdout + done.stderr
+    assert "row 2: the key `id` is NULL" in done.stdout + done.stderr

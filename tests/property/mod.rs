@@ -19,7 +19,7 @@ use rand::prelude::*;
 
 use crate::support::cluster::Scheduler;
 use crate::support::{Sandbox, TINY, grid, rounds};
-use scenario::Scenario;
+use scenario::{QUARANTINE, Scenario};
 
 /// Small files count as large.
 const SPLICING: [&str; 2] =
@@ -68,13 +68,19 @@ fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, restarts
         let bytes =
             grid::encode_with(&grid::parse(&scenario.grid(drop)), random.random_range(1..8), encoding);
         let path = sandbox.write(&name, bytes);
-        match [0, 2, 4].choose(random).filter(|shards| has_cluster && **shards > 0) {
-            Some(shards) => Scheduler::new(&sandbox).apply(&format!("t {name} --shards {shards}")).json()[0]
-                ["version"]
-                .as_u64(),
-
-            None => project().apply("t", path, &ApplyOptions::default()).unwrap().version,
+        let bad_rows = drop.rows.iter().filter(|row| drop.is_bad(&scenario.settings, row)).count() as u64;
+        if let Some(shards) =
+            [0, 2, 4].choose(random).filter(|shards| has_cluster && **shards > 0 && bad_rows == 0)
+        {
+            // A cluster quarantines nothing, but has to respect what earlier snapshots have not observed.
+            sandbox.configure(&settings.replace(QUARANTINE, ""));
+            let reports = Scheduler::new(&sandbox).apply(&format!("t {name} --shards {shards}")).json();
+            sandbox.configure(&settings);
+            return reports[0]["version"].as_u64();
         }
+        let report = project().apply("t", path, &ApplyOptions::default()).unwrap();
+        assert_eq!(report.counts.quarantined, bad_rows);
+        report.version
     };
     let mut surrogates = Surrogates::default();
     for (at, drop) in drops.iter().enumerate() {
@@ -139,5 +145,12 @@ fn odd_seeds_match_the_model() {
 fn ties_against_the_drops_order_match_the_model() {
     for seed in seeds().filter(|seed| seed % 3 == 0) {
         run(seed, Scenario::favouring_ties);
+    }
+}
+
+#[test]
+fn snapshots_with_bad_rows_match_the_model() {
+    for seed in seeds().filter(|seed| seed % 3 == 0) {
+        run(seed, Scenario::with_gaps);
     }
 }

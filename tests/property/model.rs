@@ -9,6 +9,12 @@ pub type Cells = [Option<u8>; 3];
 /// The value that `unchanged` lists.
 pub const UNCHANGED: u8 = 9;
 
+/// The value of `b` that `checks.allowed` does not list.
+pub const FORBIDDEN: u8 = 7;
+
+/// The key that is written as a word, and so cannot be read.
+pub const UNREADABLE: u8 = 99;
+
 #[derive(Debug, Clone)]
 pub struct Settings {
     pub is_snapshot: bool,
@@ -26,6 +32,8 @@ pub struct Settings {
     pub has_ties: bool,
     /// Whether the key 0 is written as NULL.
     pub has_null_key: bool,
+    /// Whether drops may have bad rows, which are quarantined.
+    pub has_bad_rows: bool,
     pub end_offset: i64,
     pub open_end: Option<i64>,
     pub first_start: Option<i64>,
@@ -53,6 +61,25 @@ pub struct Drop {
     pub rows: Vec<Observation>,
 }
 
+impl Observation {
+    fn has_fault(&self) -> bool {
+        self.key == UNREADABLE || self.cells.is_some_and(|[_, b, _]| b == Some(FORBIDDEN))
+    }
+}
+
+impl Drop {
+    /// A row is bad for a fault of its own, or if it ties with one that differs from it and nothing settles the tie.
+    pub fn is_bad(&self, settings: &Settings, row: &Observation) -> bool {
+        let is_left_out = |row: &Observation| settings.style == "ignore" && row.cells.is_none();
+        let conflicts = |other: &Observation| {
+            !is_left_out(other)
+                && (other.key, other.time, other.tiebreak) == (row.key, row.time, row.tiebreak)
+                && other.cells != row.cells
+        };
+        !is_left_out(row) && (row.has_fault() || (!settings.has_ties && self.rows.iter().any(conflicts)))
+    }
+}
+
 struct Version {
     seen: Observation,
     cells: Cells,
@@ -76,7 +103,12 @@ pub fn table(settings: &Settings, drops: &[Drop]) -> Vec<String> {
 fn observations(settings: &Settings, drops: &[Drop], key: u8) -> Vec<Observation> {
     let mut all = Vec::new();
     for drop in drops {
-        let own: Vec<Observation> = drop.rows.iter().filter(|row| row.key == key).copied().collect();
+        let (bad, own): (Vec<Observation>, Vec<_>) =
+            drop.rows.iter().filter(|row| row.key == key).partition(|row| drop.is_bad(settings, row));
+        let deletes_nothing = drop.rows.iter().any(|row| row.key == UNREADABLE);
+        if settings.is_snapshot && (!bad.is_empty() || (own.is_empty() && deletes_nothing)) {
+            continue;
+        }
         if settings.is_snapshot && !(own.is_empty() && settings.style == "ignore") {
             all.retain(|earlier: &Observation| earlier.time != drop.time);
             all.extend(own.is_empty().then_some(Observation {

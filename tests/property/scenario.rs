@@ -2,7 +2,9 @@
 
 use rand::prelude::*;
 
-use super::model::{Drop, Observation, Settings, UNCHANGED};
+use super::model::{Drop, FORBIDDEN, Observation, Settings, UNCHANGED, UNREADABLE};
+
+pub const QUARANTINE: &str = "checks.bad_rows = 'quarantine'";
 
 #[derive(Debug)]
 pub struct Scenario {
@@ -10,12 +12,28 @@ pub struct Scenario {
     /// Whether the contract promises the same table in any order of arrival.
     pub is_any_order: bool,
     pub favours_ties: bool,
+    /// How likely a row is to start another snapshot of the same time.
+    corrections: f64,
     observations: Vec<Observation>,
 }
 
 impl Scenario {
     pub fn new(random: &mut StdRng) -> Self {
-        let is_snapshot = random.random_bool(0.35);
+        Self::with(0.35, 0.3, random)
+    }
+
+    /// Snapshots with bad rows, which often correct one another and may come in any order.
+    pub fn with_gaps(random: &mut StdRng) -> Self {
+        loop {
+            let scenario = Self::with(1.0, 1.0, random);
+            if scenario.is_any_order {
+                return Self { corrections: 0.25, ..scenario };
+            }
+        }
+    }
+
+    fn with(snapshots: f64, bad_rows: f64, random: &mut StdRng) -> Self {
+        let is_snapshot = random.random_bool(snapshots);
         let has_time_column = !is_snapshot && random.random_bool(0.8);
         let repeats = ["keep_first", "keep_first", "keep_all", "keep_last"];
         let mut settings = Settings {
@@ -30,6 +48,7 @@ impl Scenario {
             has_unchanged: !is_snapshot && random.random_bool(0.3),
             has_ties: !is_snapshot && random.random_bool(0.3),
             has_null_key: random.random_bool(0.2),
+            has_bad_rows: random.random_bool(bad_rows),
             end_offset: random.random_range(0..2),
             open_end: random.random_bool(0.5).then_some(9999),
             first_start: random.random_bool(0.3).then_some(-5),
@@ -47,15 +66,25 @@ impl Scenario {
                     cells[text_column] = Some(UNCHANGED);
                 }
             }
+            if settings.has_bad_rows && random.random_bool(0.2) {
+                cells[1] = Some(FORBIDDEN);
+            }
+            let is_unreadable = settings.has_bad_rows && random.random_bool(0.12);
             Observation {
-                key: random.random_range(0..keys),
+                key: if is_unreadable { UNREADABLE } else { random.random_range(0..keys) },
                 time: random.random_range(1..=times),
                 tiebreak: if settings.has_tiebreak { random.random_range(0..3) } else { 0 },
                 cells: (is_snapshot || random.random_bool(0.75)).then_some(cells),
             }
         };
         let observations = (0..random.random_range(2..24)).map(|_| observe(random)).collect();
-        Self { is_any_order: !(is_snapshot && shows_arrival), favours_ties: false, settings, observations }
+        Self {
+            is_any_order: !(is_snapshot && shows_arrival),
+            favours_ties: false,
+            corrections: 0.05,
+            settings,
+            observations,
+        }
     }
 
     /// Changes whose ties often go against the drop's order. Few other scenarios have such ties.
@@ -68,6 +97,7 @@ impl Scenario {
             role_of_c: ["track", "ignore"].choose(random).unwrap(),
             fills: [false; 3],
             has_unchanged: false,
+            has_bad_rows: false,
             ..Self::new(random).settings
         };
         let observe = |tiebreak| Observation {
@@ -77,7 +107,7 @@ impl Scenario {
             cells: random.random_bool(0.85).then(|| [Some(random.random_range(0..2)), None, Some(0)]),
         };
         let observations = (0..30).map(observe).collect();
-        Self { is_any_order: true, favours_ties: true, settings, observations }
+        Self { is_any_order: true, favours_ties: true, corrections: 0.0, settings, observations }
     }
 
     /// The observations in random batches, in time order or shuffled.
@@ -91,13 +121,14 @@ impl Scenario {
         let splits = match (self.settings.is_snapshot, self.settings.role_of_c) {
             // A correction cannot bring back what the snapshot that it corrects overwrote.
             (true, "overwrite") => 0.0,
-            (true, _) => 0.05,
+            (true, _) => self.corrections,
             (false, _) => random.random_range(0.1..0.6),
         };
         let mut drops: Vec<Drop> = Vec::new();
         for row in rows {
+            let may_conflict = self.settings.has_bad_rows && random.random_bool(0.3);
             let clashes = |other: &Observation| {
-                !self.settings.has_ties
+                !(self.settings.has_ties || (may_conflict && other.cells != row.cells))
                     && (other.key, other.time, other.tiebreak) == (row.key, row.time, row.tiebreak)
             };
             // A drop that goes on with the time of the one before is late.
@@ -153,6 +184,8 @@ impl Scenario {
         lines.extend(own.has_tiebreak.then(|| "time.tiebreak = ['lsn']".to_owned()));
         lines.extend(own.has_unchanged.then(|| format!("unchanged = ['{UNCHANGED}']")));
         lines.extend(own.has_ties.then(|| "time.ties = 'last'".to_owned()));
+        lines.extend(own.has_bad_rows.then(|| format!("{QUARANTINE}; checks.max_bad_share = 1")));
+        lines.extend(own.has_bad_rows.then(|| "checks.allowed.b = [0]; types.id = 'long'".to_owned()));
         lines.extend(own.has_null_key.then(|| "null_keys = true".to_owned()));
         lines.extend(own.excludes.then(|| format!("exclude = {:?}", self.timing())));
         lines.extend((!own.is_snapshot).then(|| "deletes.column = 'op'".to_owned()));
@@ -178,8 +211,9 @@ impl Scenario {
             let [a, b, c] =
                 row.cells.unwrap_or_default().map(|cell| cell.map_or("NULL".into(), |cell| cell.to_string()));
             let op = if row.cells.is_some() { "U" } else { "D" };
+            let key = self.settings.written_key(row.key).map_or("NULL".into(), |key| key.to_string());
             line([
-                self.settings.written_key(row.key).map_or("NULL".into(), |key| key.to_string()),
+                if row.key == UNREADABLE { "what".to_owned() } else { key },
                 a,
                 b,
                 c,
@@ -188,7 +222,8 @@ impl Scenario {
                 op.to_owned(),
             ])
         });
-        let header = line(["id:long", "a", "b:integer", "c", "t:long", "lsn:long", "op"].map(str::to_owned));
+        let key = if drop.rows.iter().any(|row| row.key == UNREADABLE) { "id" } else { "id:long" };
+        let header = line([key, "a", "b:integer", "c", "t:long", "lsn:long", "op"].map(str::to_owned));
         [header].into_iter().chain(rows).collect::<Vec<_>>().join("\n")
     }
 }

@@ -4,6 +4,7 @@ use crate::base::RowAddress;
 use crate::merge::edit::Edit;
 use crate::rules::{Counts, NewRecord, RecordKind, RowRef, RowVersion};
 use crate::schema::Time;
+use crate::source::RowConflict;
 use crate::state::Manifest;
 
 /// Where a key can be read, to name it in a message.
@@ -21,6 +22,7 @@ pub struct WaveChanges {
     pub added: Vec<RowVersion>,
     /// In order of key, each with the hash of that.
     pub new_records: Vec<(u128, NewRecord)>,
+    pub conflicts: Vec<RowConflict>,
     /// How many keys were live in a snapshot's scope at its time.
     pub live_in_scope: u64,
     /// How many keys have at least one change.

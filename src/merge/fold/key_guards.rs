@@ -2,7 +2,6 @@
 
 use super::changes::KeyPlace;
 use super::context::FoldContext;
-use super::observations::RowConflict;
 use crate::base::{EXAMPLES, Error, Result, RowAddress, examples};
 use crate::config::{HistoryColumnSettings, MissingColumns};
 use crate::merge::guards::LATE_REMEDY;
@@ -20,33 +19,6 @@ pub fn check_not_outdated(rows: &[RowAddress], context: &FoldContext) -> Result<
         "the drop is late: the table has newer data for {}, and snapshots with `scope` must come in order. {LATE_REMEDY}",
         examples(keys, rows.len())
     )))
-}
-
-pub fn check_no_conflict(
-    mut conflicts: Vec<RowConflict>,
-    context: &FoldContext,
-    values: &ValueCache,
-) -> Result<()> {
-    if conflicts.is_empty() {
-        return Ok(());
-    }
-    conflicts.sort_by_key(|conflict| conflict.rows);
-    let (layout, drop) = (context.layout, context.input.reader.drop);
-    let show = |conflict: &RowConflict| {
-        let [first, second] = conflict.rows.map(|at| drop.show_row(at.group_id, at.row as usize));
-        let how = conflict
-            .column
-            .map_or("one is a deletion".to_owned(), |at| format!("in `{}`", layout.values.field(at).name()));
-        format!("{} ({first} and {second}, {how})", values.show_key(conflict.row))
-    };
-    let remedy = match layout.rules.has_tiebreak {
-        true => "Remove one row of each pair, or add a column that tells them apart to `time.tiebreak`",
-        false => {
-            "Remove one row of each pair, check `key`, set `time.tiebreak` to a column whose highest value wins, or set time.ties = \"last\""
-        }
-    };
-    let shown = examples(conflicts.iter().map(show), conflicts.len());
-    Err(Error::rejected(format!("rows of the same key and time differ: {shown}. {remedy}")))
 }
 
 /// Rejects a drop that gives any of these keys a version shorter than `end_offset`.

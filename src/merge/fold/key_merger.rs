@@ -6,6 +6,7 @@ use super::needs::{KeyNeeds, ObservedBucket};
 use crate::base::EXAMPLES;
 use crate::merge::edit::Edit;
 use crate::merge::matching::TouchedKey;
+use crate::merge::snapshot::SnapshotTiming;
 use crate::merge::values::{FetchedRows, ValueCache};
 use crate::rules::{
     DropTiming, KeyChanges, KeyHistory, Observation, Record, RecordKind, RowRef, RowVersion, StoredVersion,
@@ -50,17 +51,19 @@ impl KeyMerger<'_> {
         };
         let rows: Vec<StoredVersion> = rows.iter().map(stored).collect();
         let records = needs.whole_history.then(|| self.records_of(key, rows.first()));
+        let (rules, past) =
+            (&self.context.layout.rules, &KeyHistory { rows: &rows, records: records.as_deref() });
+        if new.is_empty() {
+            let snapshot = self.context.snapshot.filter(|snapshot| snapshot.records_gaps);
+            let pass_over =
+                |snapshot: SnapshotTiming| fold::pass_over(rules, past, snapshot.time, snapshot.corrects);
+            return snapshot.map(pass_over).unwrap_or_default();
+        }
         let stored_time = || self.values.time(rows.last().filter(|row| row.span.current)?.row);
         let timing = self.context.snapshot.map_or(DropTiming::Changes, |snapshot| {
             snapshot.timing(snapshot.has_own_times.then(stored_time).flatten())
         });
-        fold::fold(
-            &self.context.layout.rules,
-            self.values,
-            &KeyHistory { rows: &rows, records: records.as_deref() },
-            new,
-            timing,
-        )
+        fold::fold(rules, self.values, past, new, timing)
     }
 
     fn records_of(&self, key: u128, first_row: Option<&StoredVersion>) -> Vec<Record> {
@@ -112,7 +115,8 @@ impl KeyMerger<'_> {
         if let Some(snapshot) = self.context.snapshot {
             let has_values = new.last().is_some_and(|winner| winner.values.is_some());
             let was_live = of_key.counts.changed + of_key.counts.deleted > 0
-                || (has_values && of_key.counts.unchanged > 0);
+                || (has_values && of_key.counts.unchanged > 0)
+                || new.is_empty();
             let is_in_scope =
                 || snapshot.row_in_force(rows, layout.rules.style).is_some_and(TableRowDigest::is_in_scope);
             changes.live_in_scope += u64::from(was_live && is_in_scope());

@@ -4,11 +4,12 @@ use std::ops::Range;
 
 use super::context::FoldContext;
 use super::key_guards;
-use super::observations::{Observer, RowConflict};
+use super::observations::Observer;
 use crate::base::{Result, RowAddress};
 use crate::merge::matching::{MatchedBucket, TouchedKey};
 use crate::rules::{CellLookup, DropTiming, Observation, RecordKind, RowValues, Rules};
 use crate::schema::Time;
+use crate::source::RowConflict;
 use crate::table::{Layout, TableRowDigest};
 
 /// One bucket's keys, with their observations.
@@ -42,10 +43,10 @@ impl<'a> ObservedBucket<'a> {
         let (mut needs, mut conflicts) = (Vec::with_capacity(matched.keys.len()), Vec::new());
         for key in &matched.keys {
             let start = observations.len();
-            conflicts.extend(observer.observe(matched.drop_rows_of(key), &mut observations).err());
+            observer.observe(matched.drop_rows_of(key), &mut observations, &mut conflicts);
             let new = &observations[start..];
             let times = [new.first().map(|first| first.time), snapshot.map(|snapshot| snapshot.time)];
-            let earliest = times.into_iter().flatten().min().unwrap_or(Time::MIN);
+            let earliest = times.into_iter().flatten().min().unwrap_or(Time::MAX);
             let last = matched.table_rows_of(key).last().map(TableRowDigest::span);
             let fills_from_records = last.is_some()
                 && new.iter().flat_map(|observation| &observation.values).any(has_null_to_fill);

@@ -1,97 +1,151 @@
-//! Turns a key's rows in a drop into its observations: ordered, and with identical rows counted once.
+//! Turns a key's rows in a drop into its observations: ordered, with identical rows counted once, and without the rows that
+//! are bad or conflict.
 
-use crate::base::{Result, RowAddress};
+use std::collections::BTreeSet;
+
+use super::context::FoldContext;
+use crate::base::RowAddress;
 use crate::config::Ties;
-use crate::merge::snapshot::SnapshotTiming;
 use crate::merge::values::{FetchedRows, ValueCache};
 use crate::rules::{CellLookup, Observation, RowRef, RowValues};
-use crate::source::{DropReader, DropRowDigest};
-use crate::table::Layout;
-
-/// Two rows of one key and time that differ, with no tiebreak between them.
-pub struct RowConflict {
-    pub rows: [RowAddress; 2],
-    pub row: RowRef,
-    /// A column in which they differ. `None` if one is a deletion.
-    pub column: Option<usize>,
-}
+use crate::source::{ConflictCause, DropRowDigest, RowConflict};
 
 pub struct Observer<'a> {
-    pub layout: &'a Layout,
+    pub context: &'a FoldContext<'a>,
     pub values: &'a ValueCache<'a>,
     pub fetched: &'a FetchedRows,
-    pub snapshot: Option<SnapshotTiming>,
-    pub reader: &'a DropReader<'a>,
 }
 
+/// A row of the drop, and what it says unless it is bad.
+type ObservedRow<'a> = (&'a DropRowDigest, Observation);
+
 impl Observer<'_> {
-    /// Appends the observations to `all`. A key that a snapshot leaves out has no rows, and is gone.
-    pub fn observe(&self, rows: &[DropRowDigest], all: &mut Vec<Observation>) -> Result<(), RowConflict> {
-        match (rows, self.snapshot) {
+    /// Appends the observations to `all`. A key that a snapshot leaves out has no rows, and is gone. One that it does not
+    /// observe gets none.
+    pub fn observe(
+        &self,
+        rows: &[DropRowDigest],
+        all: &mut Vec<Observation>,
+        conflicts: &mut Vec<RowConflict>,
+    ) {
+        let (start, known_conflicts) = (all.len(), conflicts.len());
+        match (rows, self.context.snapshot) {
             ([], Some(snapshot)) => {
                 all.push(Observation { time: snapshot.time, values: None, tiebreak: RowRef::UNREAD })
             }
-            ([only], _) => all.push(self.observation(only)),
-            _ => return self.observe_many(rows, all),
+            ([only], _) => all.extend((!only.is_bad()).then(|| self.observation(only))),
+            (_, None) => self.observe_many(rows, all, conflicts),
+            (_, Some(_)) => {
+                self.observe_many(rows, all, conflicts);
+                let in_conflict = conflicts.get(known_conflicts).map(|conflict| conflict.row);
+                if let Some(bad) = first_bad(rows.iter()).or(in_conflict) {
+                    all.truncate(start);
+                    let known: BTreeSet<_> =
+                        conflicts[known_conflicts..].iter().map(|known| known.row).collect();
+                    conflicts
+                        .extend(set_aside(rows.iter().filter(|row| !known.contains(&row.address())), bad));
+                }
+            }
         }
-        Ok(())
+        if self.context.deletes_nothing && all[start..].last().is_some_and(|winner| winner.values.is_none()) {
+            all.truncate(start);
+        }
     }
 
     fn observation(&self, digest: &DropRowDigest) -> Observation {
         let row = self.fetched.row(digest.address());
         let tracked =
-            || if self.layout.watched.is_empty() { digest.content } else { self.values.tracked(row) };
+            || if self.context.layout.watched.is_empty() { digest.content } else { self.values.tracked(row) };
         Observation {
             time: digest.time,
-            values: (!digest.is_gone()).then(|| RowValues::new(row, tracked())),
+            values: digest.has_values().then(|| RowValues::new(row, tracked())),
             tiebreak: row,
         }
     }
 
-    fn observe_many(&self, rows: &[DropRowDigest], all: &mut Vec<Observation>) -> Result<(), RowConflict> {
-        let latest = rows.iter().map(|digest| digest.time).max().filter(|_| self.snapshot.is_some());
+    fn observe_many(
+        &self,
+        rows: &[DropRowDigest],
+        all: &mut Vec<Observation>,
+        conflicts: &mut Vec<RowConflict>,
+    ) {
+        let config = self.context.input.reader.config;
+        let latest = rows.iter().map(|digest| digest.time).max().filter(|_| self.context.snapshot.is_some());
         // A version of a Delta source updates a key by removing its row and adding another.
-        let is_update =
-            self.reader.config.deletes.follows_removals() && !rows.iter().all(DropRowDigest::is_gone);
+        let is_update = config.deletes.follows_removals() && !rows.iter().all(DropRowDigest::is_gone);
         let counted = rows.iter().filter(|digest| {
             latest.is_none_or(|latest| digest.time == latest) && !(is_update && digest.is_gone())
         });
-        let mut rows: Vec<(RowAddress, Observation)> =
-            counted.map(|digest| (digest.address(), self.observation(digest))).collect();
+        let mut rows: Vec<ObservedRow> = counted.map(|digest| (digest, self.observation(digest))).collect();
         let rank = |observation: &Observation| (observation.time, self.values.tiebreak(observation.tiebreak));
         rows.sort_by_key(|(_, observation)| rank(observation));
         for tie in rows.chunk_by(|a, b| rank(&a.1) == rank(&b.1)) {
-            let ties = self.reader.config.time.ties;
-            if tie.len() > 1 && ties == Ties::Last {
-                let mut in_order: Vec<_> = tie.iter().collect();
-                in_order
-                    .sort_by_cached_key(|(at, _)| self.reader.drop.origin_of(at.group_id, at.row as usize));
-                // The last row may keep a value that one before it has set.
-                let losers = if self.layout.rules.fill.is_empty() { tie.len() - 1 } else { 0 };
-                all.extend(in_order[losers..].iter().map(|(_, observation)| observation.clone()));
-                continue;
+            let digests = || tie.iter().map(|(digest, _)| *digest);
+            match (tie, first_bad(digests())) {
+                ([(_, only)], None) => all.push(only.clone()),
+                _ if config.time.ties == Ties::Last => self.take_last(tie, all),
+                // Half an update would be a deletion.
+                (_, Some(bad)) => conflicts.extend(set_aside(digests(), bad)),
+                (_, None) => self.take_agreed(tie, all, conflicts),
             }
-            let is_update =
-                ties == Ties::Update && tie.iter().any(|(_, observation)| observation.values.is_some());
-            let mut counted =
-                tie.iter().filter(|(_, observation)| !is_update || observation.values.is_some());
-            let Some((at, first)) = counted.next() else { continue };
-            for (other_at, other) in counted {
-                let differs = |column: &usize| {
-                    self.values.hash(first.tiebreak, *column) != self.values.hash(other.tiebreak, *column)
-                };
-                let column = match (&first.values, &other.values) {
-                    (None, None) => continue,
-                    (Some(_), Some(_)) => match (0..self.layout.values.fields().len()).find(differs) {
-                        None => continue,
-                        found => found,
-                    },
-                    _ => None,
-                };
-                return Err(RowConflict { rows: [*at, *other_at], row: first.tiebreak, column });
-            }
-            all.push(first.clone());
         }
-        Ok(())
     }
+
+    fn take_last(&self, tie: &[ObservedRow], all: &mut Vec<Observation>) {
+        let drop = self.context.input.reader.drop;
+        let mut in_order: Vec<_> = tie.iter().filter(|(digest, _)| !digest.is_bad()).collect();
+        in_order.sort_by_cached_key(|(digest, _)| {
+            drop.origin_of(digest.address().group_id, digest.address().row as usize)
+        });
+        // The last row may keep a value that one before it has set.
+        let losers =
+            if self.context.layout.rules.fill.is_empty() { in_order.len().saturating_sub(1) } else { 0 };
+        all.extend(in_order[losers..].iter().map(|(_, observation)| observation.clone()));
+    }
+
+    /// If any two rows differ, all of the tie's rows are in conflict.
+    fn take_agreed(&self, tie: &[ObservedRow], all: &mut Vec<Observation>, conflicts: &mut Vec<RowConflict>) {
+        let is_update = self.context.input.reader.config.time.ties == Ties::Update
+            && tie.iter().any(|(digest, _)| digest.has_values());
+        let mut counted = tie.iter().filter(|(digest, _)| !is_update || digest.has_values());
+        let Some(first) = counted.next() else { return };
+        let Some(rival) = counted.find(|other| self.difference(&first.1, &other.1).is_some()) else {
+            return all.push(first.1.clone());
+        };
+        conflicts.extend(tie.iter().filter_map(|(digest, own)| {
+            [first, rival].into_iter().find_map(|(other, theirs)| {
+                Some(RowConflict {
+                    row: digest.address(),
+                    other: other.address(),
+                    cause: self.difference(own, theirs)?,
+                })
+            })
+        }));
+    }
+
+    fn difference(&self, one: &Observation, other: &Observation) -> Option<ConflictCause> {
+        let differs = |column: &usize| {
+            self.values.hash(one.tiebreak, *column) != self.values.hash(other.tiebreak, *column)
+        };
+        match (&one.values, &other.values) {
+            (None, None) => None,
+            (Some(_), Some(_)) => {
+                (0..self.context.layout.values.fields().len()).find(differs).map(ConflictCause::Column)
+            }
+            _ => Some(ConflictCause::Deletion),
+        }
+    }
+}
+
+fn first_bad<'a>(rows: impl Iterator<Item = &'a DropRowDigest>) -> Option<RowAddress> {
+    rows.filter(|row| row.is_bad()).map(DropRowDigest::address).min()
+}
+
+/// The good ones among these rows, which go with the `bad` one.
+fn set_aside<'a>(
+    rows: impl Iterator<Item = &'a DropRowDigest>,
+    bad: RowAddress,
+) -> impl Iterator<Item = RowConflict> {
+    let good = rows.filter(|row| !row.is_bad());
+    good.map(move |row| RowConflict { row: row.address(), other: bad, cause: ConflictCause::BadRow })
 }

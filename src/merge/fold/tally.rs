@@ -11,6 +11,7 @@ use crate::merge::guards;
 use crate::merge::input::MergeInput;
 use crate::merge::values::ValueCache;
 use crate::rules::{Counts, Mode};
+use crate::source::BadRows;
 use crate::state::Shard;
 
 #[derive(Default, Serialize, Deserialize)]
@@ -25,13 +26,16 @@ pub struct Tally {
     /// More of them, as rows of the table that are read only if the message is needed.
     #[serde(skip)]
     unread: Vec<RowAddress>,
+    #[serde(skip)]
+    pub bad_rows: BadRows,
 }
 
 impl Tally {
-    /// Begins with the rows that need no fold: a snapshot's `repeats`, and a first drop's `copied_rows`.
-    pub fn new(repeats: u64, copied_rows: u64) -> Self {
+    /// Begins with the rows that need no fold: a snapshot's `repeats`, and a first drop's `copied_rows`, and the
+    /// `bad_rows` that the scan has found.
+    pub fn new(repeats: u64, copied_rows: u64, bad_rows: BadRows) -> Self {
         let counts = Counts { unchanged: repeats, inserted: copied_rows, ..Counts::default() };
-        Self { counts, new_rows: copied_rows, live_in_scope: repeats, ..Self::default() }
+        Self { counts, new_rows: copied_rows, live_in_scope: repeats, bad_rows, ..Self::default() }
     }
 
     pub fn add_wave(&mut self, changes: &WaveChanges, values: &ValueCache) {
@@ -39,6 +43,7 @@ impl Tally {
         self.new_rows += changes.added.len() as u64;
         self.changed_keys += changes.changed_keys;
         self.live_in_scope += changes.live_in_scope;
+        self.bad_rows.conflicts.extend(&changes.conflicts);
         for key in changes.deleted.iter().take(EXAMPLES) {
             match key {
                 KeyPlace::InDrop(row) => self.deleted.push(values.show_key(*row)),
@@ -51,6 +56,8 @@ impl Tally {
     /// counts are judged together with those of the others.
     pub fn finish(&mut self, context: &FoldContext) -> Result<()> {
         let MergeInput { reader, arrival, data, .. } = context.input;
+        self.bad_rows.check(context.input.row_checks())?;
+        self.counts.quarantined = self.bad_rows.count(reader) as u64;
         let is_whole = data.shard == Shard::ALL;
         if self.check_shares(reader.config, arrival).is_ok() && (is_whole || arrival.allow_deletes) {
             return Ok(());

@@ -28,16 +28,9 @@ pub fn fold_wave<'a>(
 
     let drop_rows = matched.iter().flat_map(|bucket| &bucket.drop_rows).map(DropRowDigest::address).collect();
     let drop_values = source.fetch_from_drop(wave, drop_rows, &mut values)?;
-    let observer = Observer {
-        layout,
-        values: &values,
-        fetched: &drop_values,
-        snapshot: context.snapshot,
-        reader: context.input.reader,
-    };
-    let (mut buckets, conflicts): (Vec<_>, Vec<_>) =
+    let observer = Observer { context, values: &values, fetched: &drop_values };
+    let (mut buckets, conflicts): (Vec<_>, Vec<Vec<_>>) =
         matched.par_iter().map(|bucket| ObservedBucket::new(bucket, &observer, context)).unzip();
-    key_guards::check_no_conflict(conflicts.into_iter().flatten().collect(), context, &values)?;
 
     needs::find_late_keys(&mut buckets, context)?;
     let late_keys = buckets.iter().flat_map(ObservedBucket::keys).filter(|(_, needs)| needs.whole_history);
@@ -57,6 +50,7 @@ pub fn fold_wave<'a>(
     };
     let by_bucket: Vec<WaveChanges> = buckets.into_par_iter().map(fold_bucket).collect();
     let mut changes = by_bucket.into_iter().fold(WaveChanges::default(), WaveChanges::and);
+    changes.conflicts = conflicts.concat();
     key_guards::check_none_too_short(&changes.too_short, context, &values)?;
     key_guards::check_erased(&changes.erased, context, &values)?;
     key_guards::warn_of_unfilled(&changes.unfilled, context, &values)?;

@@ -37,8 +37,17 @@ impl MatchedBucket {
         if !scans.copied_groups.is_empty() {
             drop_rows.retain(|row| scans.copied_groups.binary_search(&row.address().group_id).is_err());
         }
+        // Whatever a snapshot says of these keys is news, even that they are unchanged or still absent.
+        let before =
+            |bucket| scans.unobserved_keys.partition_point(|key| scans.bucketer.bucket_of(*key) < bucket);
+        let mut awaited =
+            scans.unobserved_keys[before(bucket)..before(bucket + 1)].iter().copied().peekable();
         for (key, drop_rows, table_rows) in join_by_key(&drop_rows, &table_rows) {
+            while let Some(absent) = awaited.next_if(|other| *other < key) {
+                matched.touch(absent, &[], &[]);
+            }
             match snapshot {
+                _ if awaited.next_if_eq(&key).is_some() => matched.touch(key, drop_rows, table_rows),
                 Some(snapshot) => {
                     matched.match_snapshot(key, drop_rows, table_rows, snapshot, input.data.layout)
                 }
@@ -46,6 +55,7 @@ impl MatchedBucket {
                 None => matched.touch(key, drop_rows, table_rows),
             }
         }
+        awaited.for_each(|absent| matched.touch(absent, &[], &[]));
         Ok(matched)
     }
 

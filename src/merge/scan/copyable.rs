@@ -48,10 +48,10 @@ impl<'a> CopyCheck<'a> {
         Self { reader, tracked, starts, claims: reader.layout.slots.iter().map(claim).collect() }
     }
 
-    /// `None` if the batch has a row that is a deletion or is left out.
+    /// `None` if the batch has a row that is a deletion, is bad or is left out.
     pub fn and(mut self, checked: &CheckedBatch) -> Option<Self> {
         let CheckedBatch { batch, digests, tracked, .. } = checked;
-        if digests.len() < batch.values.num_rows() || digests.iter().any(DropRowDigest::is_gone) {
+        if digests.len() < batch.values.num_rows() || !digests.iter().all(DropRowDigest::has_values) {
             return None;
         }
         self.tracked.extend(tracked);

@@ -1,15 +1,17 @@
 //! One pass over a drop, which puts the digests of its checked rows into buckets.
 
 use std::ops::ControlFlow;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use arrow::array::RecordBatch;
 use rayon::prelude::*;
 
 use super::copyable::{CopyCheck, CopyableGroup};
 use crate::base::{
-    BucketedRun, Bucketer, HashBuckets, RUN_ROWS, Result, SpillBudget, SpilledBatch, choose_rows, progress,
+    BucketedRun, Bucketer, HashBuckets, RUN_ROWS, Result, RowAddress, SpillBudget, SpilledBatch, choose_rows,
+    progress,
 };
-use crate::source::{CheckedBatch, DropRowDigest, DropStats, RowChecks};
+use crate::source::{BadRows, CheckedBatch, DropRowDigest, DropStats, RowChecks};
 
 /// When memory is short and at most one row in this many is needed, spilling those rows is cheaper than
 /// decoding the row group again.
@@ -32,6 +34,9 @@ pub struct DropScanner<'a> {
 pub struct DropScan {
     pub rows: HashBuckets<DropRowDigest>,
     pub stats: DropStats,
+    pub bad_rows: BadRows,
+    /// Whether it has so many of those that it was not read to the end.
+    pub is_cut_off: bool,
     /// By group id.
     groups: Vec<ScannedGroup>,
 }
@@ -44,6 +49,7 @@ struct ScannedGroup {
     copyable: Option<CopyableGroup>,
     runs: Vec<BucketedRun<DropRowDigest>>,
     stats: DropStats,
+    faulty_rows: Vec<RowAddress>,
 }
 
 enum KeptValues {
@@ -56,8 +62,11 @@ impl DropScanner<'_> {
     pub fn run(&self) -> Result<Option<DropScan>> {
         let drop = self.checks.reader.drop;
         let bar = progress::bar("reading the drop", drop.rows());
+        let bad_rows = AtomicUsize::new(drop.unparsed_count());
         let scan = |group_id| {
-            self.scan_group(group_id).inspect(|_| bar.inc(drop.rows_in(group_id) as u64)).transpose()
+            self.scan_group(group_id, &bad_rows)
+                .inspect(|_| bar.inc(drop.rows_in(group_id) as u64))
+                .transpose()
         };
         // A scan that was stopped may have missed the drop's first error, so it reports none.
         let scanned: Option<Vec<Result<ScannedGroup>>> =
@@ -66,14 +75,30 @@ impl DropScanner<'_> {
         let mut groups = scanned.into_iter().collect::<Result<Vec<_>>>()?;
         let rows =
             HashBuckets::new(groups.iter_mut().flat_map(|group| std::mem::take(&mut group.runs)).collect());
-        let stats = groups
+        let mut stats = groups
             .iter_mut()
             .map(|group| std::mem::take(&mut group.stats))
             .fold(DropStats::default(), DropStats::and);
-        Ok(Some(DropScan { rows, stats, groups }))
+        stats.has_unreadable_key |= !drop.unparsed.is_empty();
+        let faulty = groups.iter_mut().flat_map(|group| std::mem::take(&mut group.faulty_rows)).collect();
+        let is_cut_off = self.is_enough(bad_rows.into_inner());
+        Ok(Some(DropScan {
+            rows,
+            stats,
+            bad_rows: BadRows { faulty, conflicts: Vec::new() },
+            is_cut_off,
+            groups,
+        }))
     }
 
-    fn scan_group(&self, group_id: u32) -> Result<Option<ScannedGroup>> {
+    /// Whether so many bad rows reject the drop, and more would add nothing to the message.
+    fn is_enough(&self, bad_rows: usize) -> bool {
+        let reader = self.checks.reader;
+        bad_rows > 0 && bad_rows > reader.tolerated_bad_rows().max(reader.named_bad_rows())
+    }
+
+    /// `bad_rows` counts those of all row groups.
+    fn scan_group(&self, group_id: u32, bad_rows: &AtomicUsize) -> Result<Option<ScannedGroup>> {
         let reader = self.checks.reader;
         let mut copy_check =
             self.copy_candidates.binary_search(&group_id).is_ok().then(|| CopyCheck::new(reader, group_id));
@@ -86,6 +111,12 @@ impl DropScanner<'_> {
         // With a sieve few rows' values are kept, so text is decoded packed, without a copy of each value.
         for checked in self.checks.read(group_id, self.sift.is_some())? {
             let mut checked = checked?;
+            group.faulty_rows.extend(checked.faulty_rows(group_id));
+            let so_far = bad_rows.fetch_add(checked.faults.len(), Ordering::Relaxed) + checked.faults.len();
+            // Any row group may be the one with the drop's first bad rows.
+            if group.faulty_rows.len() >= reader.named_bad_rows() && self.is_enough(so_far) {
+                break;
+            }
             if self.sift.is_none() {
                 checked.leave_out_copies(reader.layout);
             }

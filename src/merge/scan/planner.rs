@@ -13,10 +13,10 @@ use crate::base::{Bucketer, Error, HashBuckets, Result, SpillBudget, join_by_key
 use crate::merge::guards;
 use crate::merge::input::MergeInput;
 use crate::merge::snapshot::SnapshotTiming;
-use crate::rules::RecordKind;
+use crate::rules::{Coverage, RecordKind};
 use crate::schema::Time;
-use crate::source::{DropRowDigest, RowChecks};
-use crate::state::KeySelection;
+use crate::source::DropRowDigest;
+use crate::state::{KeySelection, RecordHeader};
 use crate::table::scan::current;
 use crate::table::{ExactKeys, KeyFilter, ScanRequest, ScopeValues, TableRowDigest, TableScan};
 
@@ -34,9 +34,15 @@ pub struct Scans {
     pub copied_groups: Vec<u32>,
     /// How many rows of a snapshot are known to repeat the table. They are in no bucket.
     pub repeats: u64,
+    /// The keys, in order, that the table's snapshots of the same time as this one have not observed.
+    pub unobserved_keys: Vec<u128>,
 }
 
 impl Scans {
+    fn new(drop: DropScan, table: TableScan, bucketer: Bucketer) -> Self {
+        Self { drop, table, bucketer, copied_groups: Vec::new(), repeats: 0, unobserved_keys: Vec::new() }
+    }
+
     /// Frees the digests, once every key has been matched.
     pub fn free_digests(&mut self) {
         self.drop.rows = HashBuckets::default();
@@ -80,7 +86,7 @@ impl ScanPlanner<'_> {
             let with_shared_keys: HashSet<u32> = sets.into_iter().flatten().collect();
             copied_groups.retain(|group_id| !with_shared_keys.contains(group_id));
         }
-        Ok(Scans { drop, table: TableScan::default(), bucketer, copied_groups, repeats: 0 })
+        Ok(Scans { copied_groups, ..Scans::new(drop, TableScan::default(), bucketer) })
     }
 
     /// A faster [`Self::first_drop`] for a drop in which each key occurs once, which a sieve can check
@@ -102,7 +108,7 @@ impl ScanPlanner<'_> {
         let drop = planner.scan_drop(&bucketer, &copied_groups, Some(&sift))?;
         let drop =
             drop.filter(|drop| copied_groups.iter().all(|group_id| drop.copyable(*group_id).is_some()));
-        Ok(drop.map(|drop| Scans { drop, table: TableScan::default(), bucketer, copied_groups, repeats: 0 }))
+        Ok(drop.map(|drop| Scans { copied_groups, ..Scans::new(drop, TableScan::default(), bucketer) }))
     }
 
     /// Of the table, only the rows of the drop's keys are needed.
@@ -112,13 +118,7 @@ impl ScanPlanner<'_> {
         let (filter, exact_keys) = (key_filter(&drop, &[])?, self.exact_keys()?);
         let request =
             ScanRequest { filter: Some(&filter), exact_keys: exact_keys.as_ref(), ..ScanRequest::default() };
-        Ok(Scans {
-            table: self.scan_table(&bucketer, request)?,
-            drop,
-            bucketer,
-            copied_groups: Vec::new(),
-            repeats: 0,
-        })
+        Ok(Scans::new(drop, self.scan_table(&bucketer, request)?, bucketer))
     }
 
     /// Every row of both sides goes into the buckets.
@@ -134,7 +134,7 @@ impl ScanPlanner<'_> {
             &bucketer,
             ScanRequest { watched: &layout.watched, scopes, ..ScanRequest::default() },
         )?;
-        Ok(Scans { drop, table, bucketer, copied_groups: Vec::new(), repeats: 0 })
+        Ok(Scans { unobserved_keys: self.unobserved_keys(snapshot)?, ..Scans::new(drop, table, bucketer) })
     }
 
     /// A snapshot in time order mostly repeats the table's current rows. A sieve removes those repeats on
@@ -185,7 +185,7 @@ impl ScanPlanner<'_> {
             .map(has_key_twice)
             .collect::<Result<Vec<_>>>()?
             .contains(&true);
-        let scans = Scans { drop, table, bucketer, copied_groups: Vec::new(), repeats: sieve.sifted() };
+        let scans = Scans { repeats: sieve.sifted(), ..Scans::new(drop, table, bucketer) };
         Ok((!has_key_twice && !sieve.has_given_up()).then_some(scans))
     }
 
@@ -224,13 +224,7 @@ impl ScanPlanner<'_> {
         copy_candidates: &[u32],
         sift: Option<Sift>,
     ) -> Result<Option<DropScan>> {
-        let MergeInput { reader, arrival, base, check, .. } = self.input;
-        let checks = RowChecks {
-            reader,
-            drop_time: arrival.time,
-            time_limit: arrival.time_limit,
-            forgotten: &base.manifest.forgotten,
-        };
+        let (MergeInput { base, check, .. }, checks) = (self.input, self.input.row_checks());
         let scanner = DropScanner {
             checks,
             bucketer,
@@ -239,7 +233,12 @@ impl ScanPlanner<'_> {
             sift,
         };
         let Some(mut scan) = scanner.run()? else { return Ok(None) };
-        check(&scan.stats)?;
+        let verdict = check(&scan.stats);
+        // Otherwise they are judged once the fold has found the conflicts too.
+        if scan.is_cut_off || verdict.is_err() {
+            scan.bad_rows.check(checks)?;
+        }
+        verdict?;
         scan.rows.check_fit(bucketer).map_err(|error| error.in_drop(""))?;
         scan.stats.scopes.extend(&base.other_scopes);
         Ok(Some(scan))
@@ -275,13 +274,30 @@ impl ScanPlanner<'_> {
 
     /// The scope values that snapshots after `time` have covered.
     fn scopes_after(&self, time: Time) -> Result<HashSet<u128>> {
-        let (segments, all_keys) = (&self.input.base.manifest.records, KeySelection::Within(0, u128::MAX));
-        let records = self.input.data.records().find(segments, all_keys, time.saturating_add(1))?.found;
-        let newer = records
-            .iter()
-            .map(|record| record.header)
-            .filter(|record| record.kind == RecordKind::Scope && record.time > time);
+        let newer = self.records_since(time.saturating_add(1), RecordKind::Scope, (0, u128::MAX))?;
         Ok(newer.map(|record| record.key).collect())
+    }
+
+    fn unobserved_keys(&self, snapshot: SnapshotTiming) -> Result<Vec<u128>> {
+        if snapshot.corrects.is_none_or(|coverage| coverage == Coverage::AllKeys) {
+            return Ok(Vec::new());
+        }
+        let gaps = self.records_since(snapshot.time, RecordKind::Unobserved, self.input.data.shard.keys())?;
+        Ok(gaps.filter(|record| record.time == snapshot.time).map(|record| record.key).collect())
+    }
+
+    fn records_since(
+        &self,
+        time: Time,
+        kind: RecordKind,
+        (least, most): (u128, u128),
+    ) -> Result<impl Iterator<Item = RecordHeader>> {
+        let segments = &self.input.base.manifest.records;
+        let found = self.input.data.records().find(segments, KeySelection::Within(least, most), time)?.found;
+        Ok(found
+            .into_iter()
+            .map(|record| record.header)
+            .filter(move |record| record.kind == kind && record.time >= time))
     }
 }
 

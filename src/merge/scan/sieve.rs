@@ -172,7 +172,7 @@ impl Sieve {
     pub fn sift_repeats(&self, rows: &mut Vec<DropRowDigest>) -> ControlFlow<()> {
         let (mut is_repeat, mut twice) = (vec![false; rows.len()], 0);
         self.walk(rows.iter().map(|row| (row.key, row.content)), |line, probe| {
-            let bit = line.find(probe) * u32::from(!rows[probe.row as usize].is_gone());
+            let bit = line.find(probe) * u32::from(rows[probe.row as usize].has_values());
             twice |= line.repeated.fetch_or(bit, Relaxed) & bit;
             is_repeat[probe.row as usize] = bit != 0;
             (bit == 0) & line.is_full()

@@ -47,6 +47,7 @@ function summary(status) {
     figure("Live keys", count(status.live_keys), counted(status.rows, "row")),
     figure("Waiting", count(status.waiting), status.oldest_waiting && `since ${moment(status.oldest_waiting)} UTC`),
     figure("Rejected", count(status.rejected)),
+    status.quarantined > 0 && figure("Quarantined", count(status.quarantined), "bad rows"),
     figure("Size", size(status.live_bytes), `${size(status.old_bytes)} in old versions`),
   ]);
   return [

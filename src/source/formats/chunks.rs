@@ -17,6 +17,7 @@ use super::places::RowPlaces;
 use super::rows::{Batches, FileRows, GroupDecoder};
 use crate::base::{Error, GroupSize, Result, limits, memory};
 use crate::source::column::DropColumn;
+use crate::source::fault::{BadRowList, UnparsedRecord, UnparsedRecords};
 use crate::source::text::Text;
 
 /// What a format has to know of its records to be cut.
@@ -48,11 +49,15 @@ pub struct Survey<F> {
     /// How many places they take, and each row's among those.
     pub places: (usize, RowPlaces),
     pub findings: F,
+    /// With their places and bytes within the text.
+    pub unparsed: Vec<UnparsedRecord>,
 }
 
 pub struct Chunk {
     range: Range<u64>,
     pub rows: usize,
+    /// Where its unparsed records are within it.
+    gaps: Vec<Range<u64>>,
 }
 
 /// A file that has been cut.
@@ -100,6 +105,8 @@ impl Chunks {
         let (mut chunks, mut findings, mut places) =
             (Vec::new(), S::Findings::default(), RowPlaces::new(syntax.unit()));
         let (mut start, mut rows, mut places_before) = (file.range.start, 0, places_before);
+        let mut unparsed =
+            UnparsedRecords { label: String::new(), text: file.blob.clone(), records: Vec::new() };
         let read = |range: Range<u64>, places_before| match is_skimmed
             && range.start > file.range.start
             && range.end < file.range.end
@@ -118,10 +125,19 @@ impl Chunks {
                 };
                 syntax.merge(&mut findings, survey.findings, rows)?;
                 places.append(&survey.places.1, rows, places_before);
+                let gaps = survey.unparsed.iter().map(|record| record.bytes.clone()).collect();
+                unparsed.records.extend(survey.unparsed.into_iter().map(|record| UnparsedRecord {
+                    place: places_before + record.place,
+                    bytes: start + record.bytes.start..start + record.bytes.end,
+                    ..record
+                }));
+                if unparsed.records.len() > context.most_unparsed() {
+                    return Err(BadRowList::of_unparsed(&[unparsed]).rejection(None));
+                }
                 let range = start..start + survey.bytes as u64;
                 (start, rows, places_before) =
                     (range.end, rows + survey.rows, places_before + survey.places.0);
-                chunks.extend((survey.rows > 0).then_some(Chunk { range, rows: survey.rows }));
+                chunks.extend((survey.rows > 0).then_some(Chunk { range, rows: survey.rows, gaps }));
             }
         }
         let mut columns = syntax.columns(&findings);
@@ -132,7 +148,8 @@ impl Chunks {
         };
         let sizes: Vec<GroupSize> = chunks.iter().map(size).collect();
         let rows = FileRows::new(decoder(Self { file, chunks, is_skimmed }, findings), sizes);
-        Ok(DecodedFile { rows, columns, places, warnings: Vec::new() })
+        let unparsed = Some(unparsed).filter(|unparsed| !unparsed.records.is_empty());
+        Ok(DecodedFile { rows, columns, places, unparsed, warnings: Vec::new() })
     }
 
     /// A chunk's batches. `next_batch` gets the text and where to go on in it.
@@ -141,8 +158,9 @@ impl Chunks {
         chunk: usize,
         mut next_batch: impl FnMut(&Text, &mut usize) -> Result<RecordBatch> + 'static,
     ) -> Result<Batches> {
-        let Chunk { range, rows } = &self.chunks[chunk];
-        let text = Text::new(self.file.blob.read(range.clone())?).map_err(|_| unlike_its_ends())?;
+        let Chunk { range, rows, gaps } = &self.chunks[chunk];
+        let text =
+            Text::new(without(self.file.blob.read(range.clone())?, gaps)).map_err(|_| unlike_its_ends())?;
         let (mut at, mut left) = (0, Some(*rows));
         Ok(Box::new(std::iter::from_fn(move || {
             let expected = left.take()?;
@@ -155,6 +173,16 @@ impl Chunks {
             }))
         })))
     }
+}
+
+/// `gaps` are in order.
+fn without(bytes: Bytes, gaps: &[Range<u64>]) -> Bytes {
+    if gaps.is_empty() {
+        return bytes;
+    }
+    let starts = [0].into_iter().chain(gaps.iter().map(|gap| gap.end as usize));
+    let ends = gaps.iter().map(|gap| gap.start as usize).chain([bytes.len()]);
+    starts.zip(ends).map(|(start, end)| &bytes[start..end]).collect::<Vec<_>>().concat().into()
 }
 
 impl<S: RecordSyntax> Cutter<'_, S> {
@@ -189,6 +217,7 @@ impl<S: RecordSyntax> Cutter<'_, S> {
         self.syntax.merge(&mut head.findings, tail.findings, 0)?;
         // A line under the header may be no row.
         Ok(skimmed.bytes == head.bytes
+            && head.unparsed.len() + tail.unparsed.len() == 0
             && skimmed.rows.wrapping_sub(head.rows) <= 1
             && context.may_skim(&self.syntax.columns(&head.findings)))
     }
@@ -226,6 +255,7 @@ impl<S: RecordSyntax> Cutter<'_, S> {
             rows,
             places: (rows, RowPlaces::new(self.syntax.unit())),
             findings: S::Findings::default(),
+            unparsed: Vec::new(),
         })
     }
 }

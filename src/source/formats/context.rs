@@ -5,10 +5,11 @@ use std::sync::atomic::AtomicBool;
 use arrow::datatypes::{DataType, Fields};
 use parking_lot::Mutex;
 
-use crate::base::{SpillBudget, Tuning};
+use crate::base::{SpillBudget, Tuning, limits};
 use crate::config::TableConfig;
 use crate::schema::{ColumnName, FieldChanges, types};
 use crate::source::column::{ColumnOrigin, DropColumn};
+use crate::source::fault::NAMED_ROWS;
 use crate::source::text::Proofs;
 
 pub struct ReadContext<'a> {
@@ -30,6 +31,8 @@ pub struct TableKnowledge<'a> {
     /// looked at before it is read. The flag is then set. Should the other rows turn out otherwise, the drop is
     /// rejected, and has to be opened again without this.
     pub skims: Option<&'a AtomicBool>,
+    /// Whether the caller deals with [unparsed records](crate::source::OpenDrop::unparsed). Otherwise they reject the drop.
+    pub takes_unparsed: bool,
     /// For `init`. Where a format would ask for a setting, it guesses, and notes its guess here.
     pub guesses: Option<&'a Mutex<Vec<Guess>>>,
 }
@@ -50,6 +53,15 @@ impl Guess {
 }
 
 impl ReadContext<'_> {
+    /// How many of a file's records may be unparsed before it is rejected unread.
+    pub fn most_unparsed(&self) -> usize {
+        match (self.knowledge.takes_unparsed, self.config.checks.quarantines) {
+            (false, _) => 0,
+            (true, false) => NAMED_ROWS,
+            (true, true) => limits::UNPARSED_RECORDS,
+        }
+    }
+
     pub fn is_first_drop(&self) -> bool {
         self.knowledge.fixed_columns.is_none_or(|fields| fields.is_empty())
     }

@@ -8,6 +8,7 @@ use super::places::RowPlaces;
 use super::rows::FileRows;
 use crate::base::{Blob, Result};
 use crate::source::column::DropColumn;
+use crate::source::fault::UnparsedRecords;
 
 pub trait Format: Sync {
     /// Whether a file is meant to be of this format, even if it is damaged or still being written.
@@ -44,6 +45,8 @@ pub struct DecodedFile {
     /// Under the file's own names for them.
     pub columns: Vec<DropColumn>,
     pub places: RowPlaces,
+    /// `None` if there are none.
+    pub unparsed: Option<UnparsedRecords>,
     pub warnings: Vec<String>,
 }
 
@@ -54,6 +57,7 @@ impl DecodedFile {
             rows: FileRows::none(),
             columns: Vec::new(),
             places: RowPlaces::new("line"),
+            unparsed: None,
             warnings: Vec::new(),
         }
     }

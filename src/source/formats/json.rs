@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use jiter::{JiterErrorType, JsonErrorType};
+use jiter::{JiterError, JiterErrorType, JsonErrorType};
 
 use super::chunks::{self, Chunks, RecordSyntax, Survey};
 use super::context::ReadContext;
@@ -17,12 +17,15 @@ use crate::base::{Blob, Error, Result, counted, limits};
 use crate::config::CsvSettings;
 use crate::schema::ColumnName;
 use crate::source::column::DropColumn;
+use crate::source::fault::UnparsedRecord;
 use crate::source::text::{
     FieldProfiles, Members, Notation, ShapeFault, ShapeSurveyor, Spelling, Text, TextBuilder, ValueProfile,
 };
 
 /// How far from a file's start and end its brackets are looked for.
 const EDGE_BYTES: u64 = 64 << 10;
+
+const ONE_PER_LINE: &str = "Write one object on each line, or one array of objects";
 
 pub struct Json;
 
@@ -114,52 +117,12 @@ impl RecordSyntax for JsonRecords<'_> {
     }
 
     fn survey(&self, text: &str, is_last: bool, places_before: usize) -> Result<Survey<FieldProfiles>> {
-        let is_opaque = &|name: &ColumnName| self.context.is_opaque(name);
-        let mut surveyor = ShapeSurveyor { settings: &self.settings, is_opaque, fields: 0, row: 0 };
-        let (mut fields, mut places) = (FieldProfiles::default(), RowPlaces::new(self.unit()));
-        let lines = |text: &str| memchr::memchr_iter(b'\n', text.as_bytes()).count();
-        let mut at = self.layout.gap(text.as_bytes());
-        let mut taken = if self.layout.is_array { 0 } else { lines(&text[..at]) };
-        while at < text.len() {
-            let place = || format!("{} {}", self.unit(), places_before + taken + 1);
-            let length = match surveyor.add_object(&mut fields, &text[at..], 0) {
-                Ok(length) if length <= limits::TEXT_ROW_BYTES => length,
-                Err(ShapeFault::Syntax(error))
-                    if is_unfinished(&error.error_type) && text.len() - at <= limits::TEXT_ROW_BYTES =>
-                {
-                    match is_last {
-                        true => return Err(Error::cut_short(format!("the JSON object in {}", place()))),
-                        // The fields that it has so far are also there when it is surveyed in full.
-                        false => break,
-                    }
-                }
-                Err(ShapeFault::Syntax(error)) if !is_unfinished(&error.error_type) => {
-                    let problem = match error.error_type {
-                        JiterErrorType::WrongType { .. } => "it is no object".to_owned(),
-                        JiterErrorType::JsonError(JsonErrorType::RecursionLimitExceeded) => {
-                            format!("it nests more than {} levels deep, the limit", limits::NESTING)
-                        }
-                        JiterErrorType::JsonError(problem) => format!(
-                            "it is not valid JSON ({problem}, after {})",
-                            counted(error.index, "byte")
-                        ),
-                    };
-                    return Err(Error::rejected(format!(
-                        "{}: {problem}. Write one object on each line, or one array of objects",
-                        place()
-                    )));
-                }
-                Err(ShapeFault::Refused(problem)) => {
-                    return Err(Error::rejected(format!("{}: {problem}", place())));
-                }
-                _ => return Err(chunks::too_long(&place())),
-            };
-            let end = at + length + self.layout.gap(&text.as_bytes()[at + length..]);
-            places.set(surveyor.row, taken + 1);
-            taken += if self.layout.is_array { 1 } else { lines(&text[at..end]) };
-            (at, surveyor.row) = (end, surveyor.row + 1);
+        // A faulty record has left some of its fields in the findings by the time that it fails.
+        match self.survey_records(text, is_last, places_before, false) {
+            Ok(survey) if survey.bytes == text.len() => Ok(survey),
+            outcome if self.layout.is_array => outcome,
+            _ => self.survey_records(text, is_last, places_before, true),
         }
-        Ok(Survey { bytes: at, rows: surveyor.row, places: (taken, places), findings: fields })
     }
 
     fn skim(&self, bytes: &[u8]) -> (usize, usize) {
@@ -180,6 +143,86 @@ impl RecordSyntax for JsonRecords<'_> {
             )
         };
         fields.index.names().iter().zip(&fields.profiles).enumerate().map(column).collect()
+    }
+}
+
+impl JsonRecords<'_> {
+    /// If `is_wary`, each record is tried before it is taken in, and a faulty one that is a line of its own is passed over.
+    fn survey_records(
+        &self,
+        text: &str,
+        is_last: bool,
+        places_before: usize,
+        is_wary: bool,
+    ) -> Result<Survey<FieldProfiles>> {
+        let is_opaque = &|name: &ColumnName| self.context.is_opaque(name);
+        let new_surveyor = || ShapeSurveyor { settings: &self.settings, is_opaque, fields: 0, row: 0 };
+        let (mut surveyor, mut fields) = (new_surveyor(), FieldProfiles::default());
+        let (mut places, mut unparsed) = (RowPlaces::new(self.unit()), Vec::new());
+        let lines = |text: &str| memchr::memchr_iter(b'\n', text.as_bytes()).count();
+        let mut at = self.layout.gap(text.as_bytes());
+        let mut taken = if self.layout.is_array { 0 } else { lines(&text[..at]) };
+        while at < text.len() {
+            let (rest, place) = (&text[at..], || format!("{} {}", self.unit(), places_before + taken + 1));
+            let tried = if is_wary {
+                new_surveyor().add_object(&mut FieldProfiles::default(), rest, 0)
+            } else {
+                Ok(0)
+            };
+            let length = match tried.and_then(|_| surveyor.add_object(&mut fields, rest, 0)) {
+                Ok(length) if length <= limits::TEXT_ROW_BYTES => {
+                    places.set(surveyor.row, taken + 1);
+                    surveyor.row += 1;
+                    length
+                }
+                Err(ShapeFault::Syntax(error))
+                    if is_unfinished(&error.error_type) && rest.len() <= limits::TEXT_ROW_BYTES =>
+                {
+                    match is_last {
+                        true => return Err(Error::cut_short(format!("the JSON object in {}", place()))),
+                        // The fields that it has so far are also there when it is surveyed in full.
+                        false => break,
+                    }
+                }
+                Err(ShapeFault::Syntax(error)) if !is_unfinished(&error.error_type) => {
+                    let problem = syntax_problem(&error);
+                    let Some(length) = self.whole_line(rest).filter(|_| is_wary) else {
+                        return Err(Error::rejected(format!("{}: {problem}. {ONE_PER_LINE}", place())));
+                    };
+                    let bytes = at as u64..(at + length) as u64;
+                    unparsed.push(UnparsedRecord { place: taken + 1, bytes, problem, remedy: ONE_PER_LINE });
+                    length
+                }
+                Err(ShapeFault::Refused(problem)) => {
+                    return Err(Error::rejected(format!("{}: {problem}", place())));
+                }
+                _ => return Err(chunks::too_long(&place())),
+            };
+            let end = at + length + self.layout.gap(&rest.as_bytes()[length..]);
+            taken += if self.layout.is_array { 1 } else { lines(&text[at..end]) };
+            at = end;
+        }
+        Ok(Survey { bytes: at, rows: surveyor.row, places: (taken, places), findings: fields, unparsed })
+    }
+
+    /// The length of the text's first line, if that is one record: it holds no second, and the next line does not go on
+    /// with it.
+    fn whole_line(&self, text: &str) -> Option<usize> {
+        let (line, rest) = text.split_once('\n').unwrap_or((text, ""));
+        let goes_on = rest.starts_with([' ', '\t', '"', '}', ']', ',']);
+        (!goes_on && self.next_start(line.as_bytes()).is_none()).then_some(line.len())
+    }
+}
+
+fn syntax_problem(error: &JiterError) -> String {
+    match &error.error_type {
+        JiterErrorType::WrongType { .. } => "it is no object".to_owned(),
+        JiterErrorType::JsonError(JsonErrorType::RecursionLimitExceeded) => {
+            format!("it nests more than {} levels deep, the limit", limits::NESTING)
+        }
+        JiterErrorType::JsonError(problem) => {
+            format!("it is not valid JSON ({problem}, after {})", counted(error.index, "byte"))
+        }
     }
 }
 

@@ -58,6 +58,7 @@ impl Format for Parquet {
         let mut columns = file.schema().fields().iter().enumerate().map(column).collect();
         pandas::apply_metadata(file.property(pandas::METADATA_KEY), &mut columns, file.rows())?;
         Ok(DecodedFile {
+            unparsed: None,
             columns,
             rows: FileRows::Parquet(file),
             places: RowPlaces::new("row"),

@@ -89,6 +89,7 @@ impl<'a> TypedSpool<'a> {
             self.rows(),
         )?;
         Ok(DecodedFile {
+            unparsed: None,
             rows: self.spool.finish(),
             columns,
             places: RowPlaces::new(unit),

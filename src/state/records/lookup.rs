@@ -194,14 +194,14 @@ fn still_valid(records: &[FoundRecord]) -> Vec<FoundRecord> {
     let first_start = newest(records, |kind| kind == RecordKind::FirstStart);
     let mut kept = Vec::with_capacity(records.len());
     for same_time in records.chunk_by(|a, b| a.header.time == b.header.time) {
-        let latest = newest(same_time, RecordKind::is_observation);
+        let latest = newest(same_time, |kind| kind.is_observation() || kind == RecordKind::Unobserved);
         kept.extend(same_time.iter().filter(|record| {
             let version = Some(record.version);
             match record.header.kind {
                 RecordKind::Scope => true,
                 RecordKind::Reset => false,
                 RecordKind::FirstStart => version == first_start && version > reset,
-                RecordKind::Values | RecordKind::Gone | RecordKind::Shown => {
+                RecordKind::Values | RecordKind::Gone | RecordKind::Shown | RecordKind::Unobserved => {
                     version == latest && version > reset
                 }
             }

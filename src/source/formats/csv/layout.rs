@@ -8,7 +8,11 @@ use super::syntax::CsvSyntax;
 use crate::base::{Error, Result, counted};
 use crate::config::{CsvDialect, CsvSettings};
 use crate::schema::ColumnName;
+use crate::source::fault::UnparsedRecord;
 use crate::source::text::{NULLS, words};
+
+const WRONG_WIDTH: &str =
+    "Quote cells that hold the separator and remove any footer, or set `csv.separator` or `csv.skip_lines`";
 
 pub struct CsvLayout {
     pub syntax: CsvSyntax,
@@ -26,8 +30,8 @@ pub struct CsvLayout {
     trims: bool,
     /// Whether a quote may be just text: databases write TSV without quoting, and spreadsheets with it.
     doubts_quotes: bool,
-    /// The width of the first row, or of the header if that is wider, and the line of that row.
-    widest: (usize, usize),
+    /// The width of most of the first rows, or of the header if that is wider, and the line of such a row.
+    usual_width: (usize, usize),
 }
 
 impl CsvLayout {
@@ -62,40 +66,61 @@ impl CsvLayout {
             quotes_everything: quotes_all,
             trims: settings.trim.unwrap_or(is_padded && syntax.dialect.is_none()),
             doubts_quotes: syntax.separator == b'\t' && settings.quote.is_none() && syntax.dialect.is_none(),
-            widest: (names.len(), 0),
+            usual_width: (names.len(), 0),
             names,
         };
+        let mut widths = Vec::new();
         for number in 0..HEAD_LINES {
             if (has_header || number > 0) && !matches!(head.read(), Ok(true)) {
                 break;
             }
             if !layout.is_decoration(&head).unwrap_or(true) {
                 layout.quotes_everything &= is_all_quoted(&head);
-                if layout.widest.1 == 0 {
-                    layout.widest = (head.len().max(layout.names.len()), head.line);
-                }
+                widths.extend(
+                    layout.fits_header(&head).then_some((head.len().max(layout.names.len()), head.line)),
+                );
             }
         }
+        let rarity = |(width, _): &(usize, usize)| widths.iter().filter(|(other, _)| other != width).count();
+        layout.usual_width = widths.iter().copied().min_by_key(rarity).unwrap_or(layout.usual_width);
         layout
     }
 
-    /// Reads and keeps up to so many rows, in place of those kept before, and gives `note` the line of each.
+    /// Reads and keeps up to so many rows, in place of those kept before, and gives `note` the line of each. The records
+    /// among them that are faulty go to `unparsed`.
     #[inline]
     pub fn read_rows(
         &self,
         record: &mut CsvReader,
         most: usize,
         mut note: impl FnMut(usize),
+        unparsed: &mut Vec<UnparsedRecord>,
     ) -> Result<usize> {
         let mut rows = 0;
         record.forget_kept();
-        while rows < most && record.read()? {
+        while rows < most {
+            let start = record.position.0;
+            match record.read() {
+                Ok(true) => {}
+                Ok(false) => break,
+                Err(error) => {
+                    let (problem, remedy) = record.skip_faulty_line().ok_or(error)?;
+                    unparsed.push(record.unparsed(start, problem, remedy));
+                    continue;
+                }
+            }
             let first = record.texts().next().and_then(|text| text.bytes().next()).unwrap_or(0);
             if self.is_suspect[usize::from(first)] && self.is_decoration(record)? {
                 continue;
             }
-            if self.doubts_quotes || record.len() != self.names.len() || record.len() != self.widest.0 {
-                self.check_row(record)?;
+            if self.doubts_quotes {
+                check_quotes(record)?;
+            }
+            if (record.len() != self.names.len() || record.len() != self.usual_width.0)
+                && let Some(problem) = self.width_problem(record)
+            {
+                unparsed.push(record.unparsed(start, problem, WRONG_WIDTH));
+                continue;
             }
             record.keep(self.names.len());
             note(record.line);
@@ -131,27 +156,24 @@ impl CsvLayout {
         (!is_null).then_some((text, is_quoted))
     }
 
-    fn check_row(&self, record: &CsvReader) -> Result<()> {
-        let (width, line) = (self.names.len(), record.line);
-        let lacks_cells = self.names.iter().skip(record.len()).any(|name| !name.as_str().is_empty());
+    /// Whether a record has a cell for each name, and nothing after those.
+    fn fits_header(&self, record: &CsvReader) -> bool {
+        self.names.iter().skip(record.len()).all(|name| name.as_str().is_empty())
+            && record.texts().skip(self.names.len()).all(|text| text.trim().is_empty())
+    }
+
+    fn width_problem(&self, record: &CsvReader) -> Option<String> {
+        let (width, (usual, line)) = (self.names.len(), self.usual_width);
         // Some writers end every row with a separator, which is harmless. An extra one in only some rows
         // means that their cells have shifted.
-        let is_uneven = self.widest.0 != record.len().max(width);
-        if lacks_cells || is_uneven || record.texts().skip(width).any(|text| !text.trim().is_empty()) {
-            let remedy = "Quote cells that hold the separator and remove any footer, or set `csv.separator` or `csv.skip_lines`";
-            let (cells, line) = if record.len() == width { self.widest } else { (record.len(), line) };
-            return Err(Error::rejected(format!(
-                "line {line} has {}, but the header has {width}. {remedy}",
-                counted(cells, "column")
-            )));
+        if self.fits_header(record) && record.len().max(width) == usual {
+            return None;
         }
-        let swallows_row = |text: &str| text.contains('\n') && text.contains('\t');
-        if self.doubts_quotes && record.cells().any(|(text, is_quoted)| is_quoted && swallows_row(text)) {
-            return Err(Error::rejected(format!(
-                "line {line}: a quote here could start a cell of several lines, or be plain text. Set `csv.quote` to true or false"
-            )));
-        }
-        Ok(())
+        let other = match record.len() == width {
+            true => format!("line {line} has {usual}"),
+            false => format!("the header has {width}"),
+        };
+        Some(format!("it has {}, but {other}", counted(record.len(), "column")))
     }
 
     /// Whether a record is no row: it is blank, a rule, a count of the rows, or the header of a file that was joined on.
@@ -189,5 +211,16 @@ impl CsvLayout {
         record.cells().all(is_line)
             && record.texts().zip(&self.names).all(underlines)
             && record.texts().any(|text| text.contains(['-', '=', '_']))
+    }
+}
+
+/// Rejects a quoted cell of TSV that may well be several rows.
+fn check_quotes(record: &CsvReader) -> Result<()> {
+    match record.cells().any(|(text, is_quoted)| is_quoted && text.contains('\n') && text.contains('\t')) {
+        true => Err(Error::rejected(format!(
+            "line {}: a quote here could start a cell of several lines, or be plain text. Set `csv.quote` to true or false",
+            record.line
+        ))),
+        false => Ok(()),
     }
 }

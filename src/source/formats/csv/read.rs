@@ -9,7 +9,7 @@ use crate::base::{Blob, Error, Result};
 use crate::config::TableConfig;
 use crate::schema::ColumnName;
 use crate::source::column::DropColumn;
-use crate::source::formats::chunks::{Chunks, RecordSyntax, Survey};
+use crate::source::formats::chunks::{self, Chunks, RecordSyntax, Survey};
 use crate::source::formats::context::ReadContext;
 use crate::source::formats::encoding::{self, TextFile};
 use crate::source::formats::format::{Completeness, DecodedFile, Format};
@@ -99,6 +99,7 @@ impl RecordSyntax for CsvRecords<'_> {
     fn survey(&self, text: &str, is_last: bool, lines_before: usize) -> Result<Survey<Self::Findings>> {
         let (layout, mut places, mut rows) = (&*self.layout, RowPlaces::new(self.unit()), 0);
         let mut record = CsvReader::new(layout.syntax, text, is_last, lines_before);
+        let mut unparsed = Vec::new();
         let mut profiles = vec![ScalarProfile::default(); layout.names.len()];
         loop {
             let first = rows;
@@ -106,7 +107,8 @@ impl RecordSyntax for CsvRecords<'_> {
                 places.set(rows, line - lines_before);
                 rows += 1;
             };
-            if layout.read_rows(&mut record, rows::batch_rows(layout.names.len()), note)? == 0 {
+            if layout.read_rows(&mut record, rows::batch_rows(layout.names.len()), note, &mut unparsed)? == 0
+            {
                 break;
             }
             for (at, profile) in profiles.iter_mut().enumerate() {
@@ -120,7 +122,8 @@ impl RecordSyntax for CsvRecords<'_> {
             }
         }
         let (bytes, lines) = record.position;
-        Ok(Survey { bytes, rows, places: (lines - lines_before, places), findings: profiles })
+        unparsed.iter_mut().for_each(|record| record.place -= lines_before);
+        Ok(Survey { bytes, rows, places: (lines - lines_before, places), findings: profiles, unparsed })
     }
 
     fn skim(&self, bytes: &[u8]) -> (usize, usize) {
@@ -157,8 +160,11 @@ impl GroupDecoder for CsvDecoder {
         let (layout, columns) = (self.layout.clone(), columns.to_vec());
         self.chunks.decode(group, move |text, at| {
             let mut record = CsvReader::new(layout.syntax, &text.as_str()[*at..], true, 0);
-            let rows =
-                layout.read_rows(&mut record, batch_rows.min(rows::batch_rows(layout.names.len())), drop)?;
+            let (most, mut unparsed) = (batch_rows.min(rows::batch_rows(layout.names.len())), Vec::new());
+            let rows = layout.read_rows(&mut record, most, drop, &mut unparsed)?;
+            if !unparsed.is_empty() {
+                return Err(chunks::unlike_its_ends());
+            }
             *at += record.position.0;
             let build = |column: &usize| {
                 let mut builder = text.builder(rows);

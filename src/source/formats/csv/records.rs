@@ -3,6 +3,7 @@
 
 use super::syntax::CsvSyntax;
 use crate::base::{Error, Result, limits};
+use crate::source::fault::UnparsedRecord;
 use crate::source::formats::chunks;
 use crate::source::text::marks;
 
@@ -17,6 +18,19 @@ struct Cell {
 /// It had quotes or escapes, and so is text whatever it says.
 const QUOTED: u32 = 1 << 31;
 const UNESCAPED: u32 = 1 << 30;
+
+/// What is wrong with a cell, and the remedy.
+type SyntaxFault = (&'static str, &'static str);
+
+const NEVER_CLOSED: SyntaxFault =
+    ("a quote is never closed", "Deliver the whole file, or set `csv.quote = false`");
+const NUL: SyntaxFault =
+    ("it has a NUL character, which is no text", "Remove it, or if the file is UTF-16 set `csv.encoding`");
+const AFTER_QUOTE: SyntaxFault = (
+    "text follows a closing quote",
+    r"Double the quotes within a cell, or set `csv.dialect`, `csv.escape = '\'` or `csv.quote = false`",
+);
+const BAD_ESCAPES: SyntaxFault = ("its escapes make no UTF-8", "Export it as UTF-8");
 
 /// Reads a text's records. It holds the one last read, and any before that which it was told to keep.
 pub struct CsvReader<'a> {
@@ -33,6 +47,8 @@ pub struct CsvReader<'a> {
     kept_cells: usize,
     unescaped: String,
     block: MarkedBlock,
+    /// The fault at which reading has stopped, if it is in the record's first line.
+    fault_in_line: Option<SyntaxFault>,
 }
 
 /// 64 bytes of the text.
@@ -57,6 +73,7 @@ impl<'a> CsvReader<'a> {
             kept_cells: 0,
             unescaped: String::new(),
             block,
+            fault_in_line: None,
         }
     }
 
@@ -170,7 +187,11 @@ impl<'a> CsvReader<'a> {
                 self.cells.push(Cell { start: start as u32, end: mark as u32 });
                 Some(mark)
             } else {
-                self.read_marked_cell(start, mark, &mut lines).map_err(|problem| self.fault(&problem))?
+                self.read_marked_cell(start, mark, &mut lines).map_err(|fault| {
+                    self.fault_in_line =
+                        Some(fault).filter(|fault| *fault != NEVER_CLOSED && lines < self.line);
+                    self.fault(&format!("{}. {}", fault.0, fault.1))
+                })?
             };
             if end.unwrap_or(bytes.len()) - first > limits::TEXT_ROW_BYTES {
                 return Err(chunks::too_long(&format!("line {}", self.line)));
@@ -184,6 +205,20 @@ impl<'a> CsvReader<'a> {
         }
     }
 
+    /// After a fault, goes on with the next line, and returns the problem and its remedy. `None` if the record has spread
+    /// over several lines, since a stray quote may then have swallowed rows, and nothing tells where the next one starts.
+    pub fn skip_faulty_line(&mut self) -> Option<(String, &'static str)> {
+        let ((problem, remedy), bytes) = (self.fault_in_line.take()?, self.text.as_bytes());
+        let line_end = |at: usize| Some(at + self.syntax.line_end(&bytes[at..])).filter(|end| *end > at);
+        self.position = ((self.position.0..bytes.len()).find_map(line_end).unwrap_or(bytes.len()), self.line);
+        Some((format!("in column {}, {problem}", self.len() + 1), remedy))
+    }
+
+    /// The record that began at `start`, as one that is no row.
+    pub fn unparsed(&self, start: usize, problem: String, remedy: &'static str) -> UnparsedRecord {
+        UnparsedRecord { place: self.line, bytes: start as u64..self.position.0 as u64, problem, remedy }
+    }
+
     fn fault(&self, problem: &str) -> Error {
         Error::rejected(format!("line {}, column {}: {problem}", self.line, self.len() + 1))
     }
@@ -195,7 +230,7 @@ impl<'a> CsvReader<'a> {
         start: usize,
         mark: usize,
         lines: &mut usize,
-    ) -> Result<Option<usize>, String> {
+    ) -> Result<Option<usize>, SyntaxFault> {
         let (syntax, bytes) = (self.syntax, self.text.as_bytes());
         let past_spaces = |at: usize| {
             at + bytes[at..].iter().take_while(|byte| **byte == b' ' && syntax.separator != b' ').count()
@@ -214,12 +249,7 @@ impl<'a> CsvReader<'a> {
             let Some(byte) = bytes.get(at).copied() else {
                 match (self.is_last, is_quoted) {
                     (false, _) => return Ok(None),
-                    (true, true) => {
-                        return Err(
-                            "a quote is never closed. Deliver the whole file, or set `csv.quote = false`"
-                                .to_owned(),
-                        );
-                    }
+                    (true, true) => return Err(NEVER_CLOSED),
                     (true, false) => break at,
                 }
             };
@@ -231,14 +261,20 @@ impl<'a> CsvReader<'a> {
                     false => break at,
                 },
                 // `\N` is a word, and no escaped N.
-                _ if Some(byte) == syntax.escape && at == start && bytes.get(at + 1) == Some(&b'N') && ends_cell(at + 2) => (None, 0),
-                _ if Some(byte) == syntax.escape => {
-                    syntax.unescape(&bytes[at + 1..], is_quoted).map_or((None, 0), |(meant, length)| (Some(meant), length + 1))
+                _ if Some(byte) == syntax.escape
+                    && at == start
+                    && bytes.get(at + 1) == Some(&b'N')
+                    && ends_cell(at + 2) =>
+                {
+                    (None, 0)
                 }
+                _ if Some(byte) == syntax.escape => syntax
+                    .unescape(&bytes[at + 1..], is_quoted)
+                    .map_or((None, 0), |(meant, length)| (Some(meant), length + 1)),
                 b'\r' if syntax.dialect.is_none() => (Some(b'\n'), syntax.line_end(&bytes[at..])),
                 // SQL Server's bcp writes the empty string so.
                 0 if at == start && ends_cell(at + 1) && bytes.get(at + 1).is_some() => (None, 1),
-                0 => return Err("it has a NUL character, which is no text. Remove it, or if the file is UTF-16 set `csv.encoding`".to_owned()),
+                0 => return Err(NUL),
                 _ => (None, 0),
             };
             let last = at + length.max(1) - 1;
@@ -255,14 +291,13 @@ impl<'a> CsvReader<'a> {
             return Ok(None);
         }
         if !ends_cell(after) {
-            return Err(r#"text follows a closing quote. Double the quotes within a cell, or set `csv.dialect`, `csv.escape = '\'` or `csv.quote = false`"#.to_owned());
+            return Err(AFTER_QUOTE);
         }
         let mut cell = Cell { start: start as u32, end: end as u32 | if is_quoted { QUOTED } else { 0 } };
         if pending > start {
             own.extend_from_slice(&bytes[pending..end]);
             let start = self.unescaped.len() as u32;
-            self.unescaped
-                .push_str(str::from_utf8(&own).map_err(|_| "its escapes make no UTF-8. Export it as UTF-8")?);
+            self.unescaped.push_str(str::from_utf8(&own).map_err(|_| BAD_ESCAPES)?);
             cell = Cell { start, end: self.unescaped.len() as u32 | QUOTED | UNESCAPED };
         }
         self.cells.push(cell);

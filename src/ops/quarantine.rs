@@ -1,0 +1,56 @@
+//! A table's quarantined rows: reading them, counting them, and erasing those of forgotten keys.
+
+use arrow::array::{RecordBatch, StringArray};
+use arrow::compute::filter_record_batch;
+use arrow::compute::kernels::cmp;
+use rayon::prelude::*;
+
+use super::read::Rows;
+use crate::base::{Result, or_error};
+use crate::state::{QUARANTINE_COLUMNS, QuarantineFile};
+use crate::table::{Table, TableState};
+
+/// The files of the drops that this version holds, oldest first.
+fn files(table: &mut Table, state: &TableState) -> Result<Vec<QuarantineFile>> {
+    let mut files = QuarantineFile::list(&table.store)?;
+    if !files.is_empty() {
+        let attempts = table.applied_drops(state)?.quarantining_attempts();
+        files.retain(|file| attempts.contains(&file.attempt));
+    }
+    Ok(files)
+}
+
+/// The rows of all drops, or of those with this name.
+pub fn read(table: &mut Table, drop: Option<&str>) -> Result<Rows> {
+    let (state, store, drop) = (table.existing()?, table.store.clone(), drop.map(StringArray::new_scalar));
+    let of_drop = move |batch: RecordBatch| match &drop {
+        Some(name) => Ok(filter_record_batch(&batch, &cmp::eq(batch.column(0), name)?)?),
+        None => Ok(batch),
+    };
+    let of_file =
+        move |file: QuarantineFile| or_error(file.read(&store).map(|batches| batches.into_iter().map(Ok)));
+    let batches = files(table, &state)?.into_iter().flat_map(of_file);
+    Ok(Rows::new(QUARANTINE_COLUMNS.clone(), batches.map(move |batch| batch.and_then(&of_drop))))
+}
+
+pub fn count(table: &mut Table, state: &TableState) -> Result<usize> {
+    let files = files(table, state)?;
+    files.par_iter().map(|file| file.count(&table.store)).sum()
+}
+
+/// Erases the rows of forgotten keys, and those that may be anyone's. Another erasure may have written a file from an
+/// older copy, so this goes on until it finds nothing.
+pub fn erase_forgotten(table: &mut Table) -> Result<()> {
+    loop {
+        let state = table.existing()?;
+        let erase =
+            |file: &QuarantineFile| file.erase(&table.store, |key| state.manifest.forgotten.contains(key));
+        if !QuarantineFile::list(&table.store)?
+            .par_iter()
+            .map(erase)
+            .try_reduce(|| false, |a, b| Ok(a || b))?
+        {
+            return Ok(());
+        }
+    }
+}
