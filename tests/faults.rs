@@ -224,6 +224,40 @@ fn a_drop_that_splices_large_files_survives_any_fault() {
     fail_every_call_in(staged, Backend::Disk, 1, &[Fault::Before, Fault::Outage]);
 }
 
+/// Two drops that are joined, and a third that adds a column. Faults may split the batch, so its files are not compared.
+#[test]
+fn each_drop_of_a_batch_is_applied_once_after_any_fault() {
+    let staged = || {
+        let sandbox = Sandbox::new(&format!("{SETTINGS}; batch = true"));
+        sandbox.apply("", "id:long | v | t:long; 1 | A | 1; 2 | A | 1").ok();
+        sandbox.stage("1.parquet", "id:long | v | t:long; 1 | B | 5; 2 | A | 5");
+        sandbox.stage("2.parquet", "id:long | v | t:long; 1 | C | 3; 3 | A | 6");
+        sandbox.stage("3.parquet", "id:long | v | w | t:long; 1 | D | x | 7");
+        sandbox
+    };
+    let settled = |sandbox: &Sandbox| {
+        let (_, drops, staging, _) = outcome(sandbox);
+        (
+            grid::lines(&grid::select(&sandbox.delta().rows(), &["id", "v", "w", "valid_from", "valid_to"])),
+            drops,
+            staging,
+        )
+    };
+    let undisturbed = staged();
+    let expected = settled(&undisturbed);
+    assert_eq!((expected.1.len(), undisturbed.delta().version()), (4, Some(1)));
+    for &fault in ALL {
+        for at in 0.. {
+            let (sandbox, fuse) = (staged(), Arc::new(Fuse { calls: 0.into(), at, fault }));
+            disturb(&sandbox, Backend::Disk, &fuse);
+            assert_eq!(settled(&sandbox), expected, "{fault:?} at call {at}");
+            if fuse.calls.load(Ordering::SeqCst) <= at {
+                break;
+            }
+        }
+    }
+}
+
 #[test]
 fn a_drop_that_writes_a_checkpoint_survives_any_fault() {
     fail_every_call(Backend::Disk, 10, &[Fault::Outage]);

@@ -35,7 +35,13 @@ fn changes_get_their_time_and_their_deletions() {
     let sample = "op,id,note,updated_at\nI,1,a,2026-01-01 10:00\nD,1,b,2026-01-02 10:00\n";
     assert_eq!(
         proposed("feed.csv", sample, "")[1..],
-        ["key = [\"id\"]", "mode = \"changes\"", "time.column = \"updated_at\"", "deletes.column = \"op\""]
+        [
+            "key = [\"id\"]",
+            "mode = \"changes\"",
+            "batch = true",
+            "time.column = \"updated_at\"",
+            "deletes.column = \"op\""
+        ]
     );
 }
 
@@ -48,6 +54,7 @@ fn no_operation_position_time_or_sync_id_is_the_key() {
         [
             key,
             "mode = \"changes\"",
+            "batch = true",
             "time.column = \"event_ts_ms\"",
             "time.tiebreak = [\"__lsn\"]",
             "deletes.column = \"__op\""
@@ -55,7 +62,7 @@ fn no_operation_position_time_or_sync_id_is_the_key() {
     );
     assert_eq!(
         proposed("a.csv", "Op,id,v\nI,1,a\nI,2,a\nU,1,b\n", "")[1..],
-        [key, "mode = \"changes\"", "time.ties = \"last\"", "deletes.column = \"Op\""]
+        [key, "mode = \"changes\"", "batch = true", "time.ties = \"last\"", "deletes.column = \"Op\""]
     );
     assert_eq!(
         proposed(

@@ -3,6 +3,8 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::disallowed_methods)]
 
 mod bad_rows;
+mod batches;
+mod bulk;
 mod cases;
 mod checks;
 mod chunks;
@@ -24,10 +26,10 @@ mod formats;
 mod fuzz;
 mod init;
 mod json;
-mod key_memory;
 mod landing;
 mod late_cost;
 mod layers;
+mod lookups;
 mod maintenance;
 mod migrations;
 mod misreads;

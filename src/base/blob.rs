@@ -13,6 +13,11 @@ pub trait Blob: Send + Sync {
     fn size(&self) -> u64;
     fn read(&self, range: Range<u64>) -> Result<Bytes>;
 
+    /// Several ranges, side by side where each is a request.
+    fn read_ranges(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
+        ranges.iter().map(|range| self.read(range.clone())).collect()
+    }
+
     /// Whether reading it again costs more than reading a temporary copy would.
     fn is_far(&self) -> bool {
         false

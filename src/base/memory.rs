@@ -126,28 +126,6 @@ impl Drop for MemoryLease {
     }
 }
 
-/// The part of [`LEASED`] that caches hold.
-static CACHED: AtomicUsize = AtomicUsize::new(0);
-
-/// Spare memory for something that only saves time, and is kept from one drop to the next.
-pub struct CacheLease(MemoryLease);
-
-impl CacheLease {
-    /// `None` if all caches together would take more than a quarter of the spare memory.
-    pub fn of(bytes: usize, spare: usize) -> Option<Self> {
-        let with_these = |cached: usize| Some(cached + bytes).filter(|all| *all <= spare / 4);
-        CACHED.fetch_update(Ordering::Relaxed, Ordering::Relaxed, with_these).ok()?;
-        LEASED.fetch_add(bytes, Ordering::Relaxed);
-        Some(Self(MemoryLease(bytes)))
-    }
-}
-
-impl Drop for CacheLease {
-    fn drop(&mut self) {
-        CACHED.fetch_sub(self.0.0, Ordering::Relaxed);
-    }
-}
-
 /// Returns the memory that these threads have freed to the operating system. The allocator would otherwise
 /// keep it until the threads are busy again.
 pub fn release_freed_memory(threads: &rayon::ThreadPool) {
@@ -206,15 +184,5 @@ mod tests {
             drop(first);
         });
         assert_eq!(order.into_inner(), [90, 20]);
-    }
-
-    #[test]
-    fn cache_leases_share_a_quarter_and_leave_less_for_work() {
-        let first = CacheLease::of(200, 1000).unwrap();
-        assert!(CacheLease::of(51, 1000).is_none());
-        assert_eq!(MemoryLease::of(1000, 1000).0, 800);
-        drop(first);
-        assert!(CacheLease::of(250, 1000).is_some());
-        assert_eq!(MemoryLease::of(1000, 1000).0, 1000);
     }
 }

@@ -27,7 +27,7 @@ pub use buckets::{BucketedRun, Bucketer, HashBuckets, KeyHashed, RUN_ROWS, RowAd
 pub use clock::Clock;
 pub use damage::{decoding, is_expected_panic};
 pub use error::{BoxedError, Diagnosis, Error, ErrorKind, Result, catching_panics, thread_fault};
-pub use memory::{CacheLease, MemoryLease, MemoryTurn, release_freed_memory};
+pub use memory::{MemoryLease, MemoryTurn, release_freed_memory};
 pub use parallel::in_order;
 pub use sorter::ByteSorter;
 pub use spill::{SpillBudget, SpillVec, SpilledBatch, regroup};

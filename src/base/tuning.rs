@@ -65,6 +65,16 @@ impl Tuning {
         self.row_group_rows * 8
     }
 
+    /// The rows of a page in a file that annals encodes. A lookup reads one page of each column.
+    pub fn page_rows(&self) -> usize {
+        (self.row_group_rows / 128).max(1)
+    }
+
+    /// How many threads may wait for a server at once, for work that holds little memory.
+    pub fn waiting_threads(&self) -> usize {
+        (self.spare_bytes / (self.file_bytes / 2).max(1)).clamp(self.threads, self.threads.max(32))
+    }
+
     /// About how much of a text file one thread parses at a time.
     pub fn chunk_bytes(&self) -> u64 {
         (self.file_bytes as u64 / 8).max(16)

@@ -227,6 +227,9 @@ pub struct ApplyArgs {
     /// Take the rows of each time in this column as one drop with that time
     #[arg(long, value_name = "COL", conflicts_with = "as_of")]
     pub split_by: Option<String>,
+    /// Put all the drops into one commit [default: the table's batch setting]
+    #[arg(long, conflicts_with_all = ["split_by", "dry_run"])]
+    pub batch: bool,
     /// Check and count each drop against the table as it is, and change nothing
     #[arg(long)]
     pub dry_run: bool,

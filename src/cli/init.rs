@@ -67,11 +67,12 @@ fn quoted(text: &str) -> String {
     json!(text).to_string().replace('\x7f', "\\u007f")
 }
 
-/// Text or a list of texts, with `${` escaped so that it is not read as an environment variable.
-fn value(text_or_list: &toml::Value) -> String {
-    match text_or_list.as_array() {
-        Some(items) => format!("[{}]", items.iter().map(value).collect::<Vec<_>>().join(", ")),
-        None => quoted(&text_or_list.as_str().unwrap_or_default().replace("${", "$${")),
+/// In text, `${` is escaped so that it is not read as an environment variable.
+fn value(setting: &toml::Value) -> String {
+    match setting {
+        toml::Value::Array(items) => format!("[{}]", items.iter().map(value).collect::<Vec<_>>().join(", ")),
+        toml::Value::String(text) => quoted(&text.replace("${", "$${")),
+        other => other.to_string(),
     }
 }
 

@@ -15,7 +15,7 @@ use crate::base::{Error, Result, thread_fault};
 use crate::cluster::{Cluster, task};
 use crate::config::AfterApply;
 use crate::ops::{
-    ApplyOptions, ArrivalClock, Catalog, Engine, Outcome, Report, Rows, SplitDrop, ThisProcess, apply,
+    ApplyOptions, ArrivalClock, Batch, Catalog, Engine, Outcome, Report, Rows, SplitDrop, ThisProcess, apply,
     import, quarantine, read,
 };
 use crate::schema::{ColumnName, printable_list};
@@ -77,14 +77,17 @@ fn run(cli: &Cli, out: &Console) -> Result<()> {
             out.line(String::from_utf8_lossy(&script).trim_end())
         }
         Command::Check => reports::check(&catalog()?, out),
-        Command::Apply(args) => apply_all(&ThisProcess, &catalog()?, args, out),
+        Command::Apply(args) => apply_all(None, &catalog()?, args, out),
         Command::Drive { apply: ApplyArgs { split_by: Some(_), .. }, .. } => {
             Err(Error::usage("a cluster does not take --split-by. Use `annals apply`"))
+        }
+        Command::Drive { apply: ApplyArgs { batch: true, .. }, .. } => {
+            Err(Error::usage("a cluster does not take --batch. Use `annals apply`"))
         }
         Command::Drive { apply, slots, shards } => {
             let catalog = catalog()?;
             apply_all(
-                &Cluster { catalog: &catalog, slots: (*slots).into(), shards: *shards },
+                Some(&Cluster { catalog: &catalog, slots: (*slots).into(), shards: *shards }),
                 &catalog,
                 apply,
                 out,
@@ -116,7 +119,7 @@ fn run(cli: &Cli, out: &Console) -> Result<()> {
     }
 }
 
-fn apply_all(engine: &dyn Engine, catalog: &Catalog, args: &ApplyArgs, out: &Console) -> Result<()> {
+fn apply_all(cluster: Option<&dyn Engine>, catalog: &Catalog, args: &ApplyArgs, out: &Console) -> Result<()> {
     let mut table = catalog.table(&args.table)?;
     let options = ApplyOptions {
         as_of: args.as_of.clone(),
@@ -128,20 +131,46 @@ fn apply_all(engine: &dyn Engine, catalog: &Catalog, args: &ApplyArgs, out: &Con
     // A mistyped name should stop the command before any drop is applied.
     let sources: Vec<FileSet> =
         args.drops.iter().map(|path| catalog.find_drop(&table.config, path)).collect::<Result<_>>()?;
-    sources.iter().try_for_each(|source| {
-        if let Some(column) = &args.split_by {
-            return apply_split(&mut table, source, column, &options, out);
+    let config = table.config.clone();
+    let report = |source: &FileSet, applied: Result<Report>| {
+        // `apply` needs no staging, so one that cannot be reached is no fault.
+        if applied
+            .as_ref()
+            .is_ok_and(|report| (report.outcome, report.version) == (Outcome::Applied, Some(0)))
+            && std::ptr::eq(source, &sources[0])
+            && let Ok(Some(staging)) = catalog.staging(&config)
+        {
+            staging.warn_of_wrong_place(&config).ok();
         }
-        report_on(&args.table, source, out, || {
-            let report = apply::apply_with(engine, &mut table, source, &options, ArrivalClock::Now)?;
-            // `apply` needs no staging, so one that cannot be reached is no fault.
-            if (report.outcome, report.version) == (Outcome::Applied, Some(0))
-                && let Ok(Some(staging)) = catalog.staging(&table.config)
-            {
-                staging.warn_of_wrong_place(&table.config).ok();
-            }
-            Ok(report)
-        })
+        applied
+    };
+    if (args.batch || config.staging.batch) && cluster.is_none() && args.split_by.is_none() && !args.dry_run {
+        let sources: Vec<&FileSet> = sources.iter().collect();
+        let batch = Batch {
+            sources: &sources,
+            options: &options,
+            arrived: ArrivalClock::Now,
+            goes_on: &|was_rejected| !was_rejected,
+        };
+        let mut applied = sources.iter().zip(batch.apply(&mut table)?);
+        return applied.try_for_each(|(source, applied)| {
+            report_on(&args.table, source, out, || report(source, applied))
+        });
+    }
+    sources.iter().try_for_each(|source| match &args.split_by {
+        Some(column) => apply_split(&mut table, source, column, &options, out),
+        None => report_on(&args.table, source, out, || {
+            report(
+                source,
+                apply::apply_with(
+                    cluster.unwrap_or(&ThisProcess),
+                    &mut table,
+                    source,
+                    &options,
+                    ArrivalClock::Now,
+                ),
+            )
+        }),
     })
 }
 

@@ -190,7 +190,7 @@ impl TaskRunner<'_> {
         };
         let files = (!self.preparation.is_new_table).then(|| files.iter().chain(&rehomed).collect());
         let reader = DropReader::new(&drop, self.config, data.layout);
-        let base = &MergeBase { files, manifest, other_scopes: scopes.clone(), blooms: None, rewrites_all };
+        let base = &MergeBase { files, manifest, other_scopes: scopes.clone(), rewrites_all };
         // The driver has checked the drop as a whole.
         let job =
             MergeJob::scan(MergeInput { reader: &reader, arrival, data: &data, base, check: &|_| Ok(()) })?;

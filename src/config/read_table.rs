@@ -23,7 +23,7 @@ use crate::schema::{ClockChange, ColumnName, NameFormat, TimeType};
 const SETTINGS: &[&str] = &[
     "location", "staging", "key", "mode", "scope", "rename", "exclude", "track", "ignore", "overwrite",
     "fill_nulls", "repeats", "new_columns", "missing_columns", "deletion_vectors", "schedule", "after_apply",
-    "on_reject", "settle", "stale", "marker", "time", "columns", "deletes", "csv", "maintenance", "types", "xlsx",
+    "on_reject", "batch", "settle", "stale", "marker", "time", "columns", "deletes", "csv", "maintenance", "types", "xlsx",
     "feed", "files", "null_keys", "unchanged", "checks", "source", "source_start",
 ];
 

@@ -21,6 +21,8 @@ pub struct StagingSettings {
     pub schedule: Option<Cron>,
     pub after_apply: AfterApply,
     pub on_reject: OnReject,
+    /// Whether all ready drops go into one commit.
+    pub batch: bool,
     pub settle: Duration,
     pub stale: Duration,
     /// The file that says a folder is complete. Without one, a folder is ready once it has settled.
@@ -81,7 +83,7 @@ impl StagingSettings {
         if start.is_some() && source.is_none() {
             return Err(section.error("source_start", "needs `source`, the Delta table to follow"));
         }
-        let for_folders = ["staging", "files", "after_apply"];
+        let for_folders = ["staging", "files", "after_apply", "batch"];
         if let Some(key) = for_folders.iter().find(|key| source.is_some() && section.has(key)) {
             return Err(section
                 .error(key, "is for a folder of drops, and cannot go with `source`. Remove one of them"));
@@ -94,6 +96,7 @@ impl StagingSettings {
             schedule,
             after_apply: section.choice("after_apply", &after_apply)?.unwrap_or(usual_after),
             on_reject: section.choice("on_reject", &on_reject)?.unwrap_or(default_on_reject),
+            batch: section.flag("batch")?.unwrap_or(false),
             settle: section.duration("settle")?.unwrap_or(Duration::from_secs(5)),
             stale: section.duration("stale")?.unwrap_or(Duration::from_secs(3600)),
             marker,

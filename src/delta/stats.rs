@@ -2,7 +2,7 @@
 //!
 //! Readers skip files by them, so a bound that might be wrong is left out.
 
-use arrow::array::{Array, ArrayRef, AsArray, Scalar};
+use arrow::array::{Array, ArrayRef, AsArray, Scalar, StringArray};
 use arrow::compute::kernels::cmp;
 use arrow::compute::{SortOptions, cast, sort_limit};
 use arrow::datatypes::{DataType, Decimal128Type, Field, Int64Type, Schema};
@@ -14,7 +14,7 @@ use serde_json::json;
 
 use crate::base::Result;
 use crate::parquet::ParquetFile;
-use crate::schema::{ColumnName, MICROS_PER_DAY};
+use crate::schema::MICROS_PER_DAY;
 
 const LONGEST_TEXT: usize = 64;
 
@@ -71,20 +71,16 @@ pub fn of_file(metadata: &ParquetMetaData, schema: &Schema) -> String {
     )
 }
 
-/// Whether a row group may have one of these values in a column, going by its bounds.
-pub fn may_hold(file: &ParquetFile, group: usize, field: &Field, values: &ArrayRef) -> bool {
-    let excludes = || {
-        let at = ColumnName::of(field).position(file.schema().fields())?;
-        // Bounds pass over NaN, and writers disagree on the order of INT96 and of decimals.
-        let kind = Some(field.data_type()).filter(|kind| *kind == file.schema().field(at).data_type())?;
-        (kind.is_integer() || matches!(kind, DataType::Utf8 | DataType::Date32)).then_some(())?;
-        let footer = ColumnStats::in_group(file, group, at)?;
-        let [min, max] = [BoundSide::Min, BoundSide::Max].map(|side| footer.bound(side).map(Scalar::new));
-        let within =
-            arrow::compute::and(&cmp::gt_eq(values, &min?).ok()?, &cmp::lt_eq(values, &max?).ok()?).ok()?;
-        Some(within.true_count() == 0 && values.null_count() == 0)
+/// A column's least and greatest value as the log has them, each as a column of one value. One that it lacks is NULL.
+pub fn bounds(json: &serde_json::Value, field: &Field) -> Option<[ArrayRef; 2]> {
+    let bound = |statistic: &str| {
+        let text = match &json[statistic][field.name()] {
+            serde_json::Value::Number(number) => Some(number.to_string()),
+            other => other.as_str().map(str::to_owned),
+        };
+        cast(&StringArray::from(vec![text]), field.data_type()).ok()
     };
-    excludes() != Some(true)
+    Some([bound("minValues")?, bound("maxValues")?])
 }
 
 /// What a footer says of one top-level column that is not nested, by row group.
@@ -126,6 +122,11 @@ impl ColumnStats {
             nulls: converter.row_group_null_counts(groups).ok()?.iter().collect::<Option<_>>()?,
             rows: groups.iter().map(|group| group.num_rows().unsigned_abs()).collect(),
         })
+    }
+
+    /// The least and the greatest value, each as a column of one value.
+    pub fn extremes(&self) -> Option<[ArrayRef; 2]> {
+        Some([self.bound(BoundSide::Min)?, self.bound(BoundSide::Max)?])
     }
 
     /// The bound over all row groups, as a column of one value.
@@ -252,20 +253,5 @@ mod tests {
         let loose = r#"{"numRecords":2,"minValues":{"c":0.10000000000000000001},"tightBounds":false}"#;
         assert_eq!([loosened(Some(tight), 2), loosened(Some(loose), 2)], [loose, loose]);
         assert_eq!(rows(&loosened(None, 5)), Some(5));
-    }
-
-    #[test]
-    fn a_row_group_is_ruled_out_only_by_bounds_that_can_be_trusted() {
-        let may_hold_five = |cells: ArrayRef| {
-            let five = cast(&Int64Array::from(vec![5]), cells.data_type()).unwrap();
-            let batch = RecordBatch::try_from_iter_with_nullable([("c", cells, true)]).unwrap();
-            let file =
-                ParquetFile::open(Arc::new(encode(batch.schema_ref(), [Ok(batch.clone())]).unwrap().bytes))
-                    .unwrap();
-            may_hold(&file, 0, batch.schema_ref().field(0), &five)
-        };
-        assert!(may_hold_five(Arc::new(Int64Array::from(vec![1, 9]))));
-        assert!(!may_hold_five(Arc::new(Int64Array::from(vec![6, 9]))));
-        assert!(may_hold_five(Arc::new(Float64Array::from(vec![6.0, 9.0]))));
     }
 }

@@ -8,7 +8,7 @@ use crate::base::Result;
 use crate::delta::DataFile;
 use crate::source::{DropReader, DropStats, RowChecks};
 use crate::state::{Manifest, Shard};
-use crate::table::{DataFiles, TableBlooms};
+use crate::table::DataFiles;
 
 #[derive(Clone, Copy)]
 pub struct MergeInput<'a> {
@@ -27,7 +27,6 @@ pub struct MergeBase<'a> {
     pub manifest: &'a Manifest,
     /// The scope values that other shards of the drop have.
     pub other_scopes: HashSet<u128>,
-    pub blooms: Option<TableBlooms<'a>>,
     /// Whether the drop changes a column's type, so that every file has to be written again.
     pub rewrites_all: bool,
 }
@@ -45,6 +44,22 @@ impl<'a> MergeInput<'a> {
     /// `None` for a drop of changes.
     pub fn snapshot(&self) -> Option<SnapshotTiming<'a>> {
         SnapshotTiming::of(self.reader.config, self.data.layout, self.base.manifest, self.arrival)
+    }
+
+    /// The fewest touched keys that are worth folding by shape. `None` if what becomes of a key can depend on its values,
+    /// beyond which of them are equal.
+    pub fn fewest_keys_in_bulk(&self) -> Option<usize> {
+        let (layout, rules) = (self.data.layout, &self.data.layout.rules);
+        let looks_at_values = !rules.fill.is_empty()
+            || !rules.overwrite.is_empty()
+            || rules.has_tiebreak
+            || rules.always_reads_records()
+            || layout.missing.is_some();
+        let has_one_time = self.arrival.time.is_some() && self.reader.config.time.column.is_none();
+        (has_one_time
+            && !looks_at_values
+            && self.snapshot().is_none_or(|snapshot| !snapshot.may_be_late_for_scope))
+        .then(|| self.data.tuning.large_file_rows.max(self.live_keys() / 10).max(self.reader.drop.rows() / 4))
     }
 
     /// An estimate of the live keys, which errs on the high side.

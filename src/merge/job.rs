@@ -1,12 +1,13 @@
 //! Takes one drop through the stages of a merge.
 
-use super::fold::{FoldContext, Tally, WaveChanges, fold_wave};
+use super::bulk::RowFate;
+use super::fold::{FoldContext, ShapeFold, Tally, WaveChanges, fold_wave};
 use super::input::MergeInput;
 use super::matching::{MatchedBucket, Waves};
 use super::plan::{FileSummary, NewRows, Planner};
 use super::scan::{ScanPlanner, Scans};
 use super::values::{ValueCache, WaveValues};
-use super::write::{EditBacklog, Edits, GroupCopier, MergeOutput, PlanWriter};
+use super::write::{EditBacklog, Edits, GroupCopier, MergeOutput, PlanWriter, SingleEdits};
 use crate::base::{GroupSize, MemoryLease, Result};
 use crate::source::DropStats;
 use crate::table::OpenFile;
@@ -54,12 +55,17 @@ impl<'a> MergeJob<'a> {
     /// Works out what the drop does and, given an output, writes it. For one shard of several, the caller has
     /// to judge the deletions.
     pub fn run(mut self, mut output: Option<&mut MergeOutput>) -> Result<Tally> {
+        let shapes = ShapeFold::of(self.input, &self.scans, self.memory.0 / 4)?;
+        let settle = |bucket| match &shapes {
+            Some(shapes) => shapes.settle(bucket),
+            None => bucket,
+        };
         let (waves, first_wave) =
-            Waves::first(self.input, &self.scans, wave_share(&self.memory), self.row_bytes)?;
-        let copied_rows = self.copier().rows_in(&self.scans.copied_groups) as u64;
+            Waves::first(self.input, &self.scans, wave_share(&self.memory), self.row_bytes, &settle)?;
         let mut progress = WaveProgress {
             waves: &waves,
-            tally: Tally::new(self.scans.repeats, copied_rows, std::mem::take(&mut self.scans.drop.bad_rows)),
+            shapes: shapes.as_ref(),
+            tally: Tally::new(self.scans.repeats, std::mem::take(&mut self.scans.drop.bad_rows)),
             edited_rows: vec![0; self.scans.table.files.len()],
             backlog: EditBacklog::new(self.input.data.layout),
         };
@@ -71,14 +77,8 @@ impl<'a> MergeJob<'a> {
         if waves.count() > 1 {
             self.scans.free_digests();
             let (nothing_new, no_values) = (WaveChanges::default(), ValueCache::new(self.input.data.layout)?);
-            self.plan_and_write(
-                &progress,
-                Some(Edits::Spilled(&progress.backlog)),
-                &[],
-                &nothing_new,
-                &no_values,
-                output,
-            )?;
+            let edits = SingleEdits::Spilled(&progress.backlog);
+            self.plan_and_write(&progress, Some(edits), &nothing_new, &no_values, output)?;
         }
         Ok(progress.tally)
     }
@@ -92,9 +92,16 @@ impl<'a> MergeJob<'a> {
         let (context, waves) = (FoldContext::new(self.input, &self.scans), progress.waves);
         let (mut source, mut first_wave) =
             (WaveValues::new(self.input, &self.scans, waves), Some(first_wave));
+        let reader = self.input.reader;
         for wave in 0..waves.count() {
             let matched = first_wave.take().map_or_else(|| waves.later(wave, self.input, &self.scans), Ok)?;
             let (mut changes, values) = fold_wave(&context, wave, matched, &mut source)?;
+            if wave == 0 {
+                let copied =
+                    self.scans.copied_groups.iter().map(|group_id| reader.drop.rows_in(*group_id) as u64);
+                changes = changes.and(WaveChanges::of_first_versions(copied.sum()));
+            }
+            changes = changes.and(progress.shapes.map(ShapeFold::take_settled).unwrap_or_default());
             progress.tally.add_wave(&changes, &values);
             for edits in changes.edits.chunk_by(|a, b| a.at.group_id == b.at.group_id) {
                 progress.edited_rows[self.scans.table.file_of(edits[0].at.group_id)] += edits.len();
@@ -103,7 +110,6 @@ impl<'a> MergeJob<'a> {
                 progress.tally.finish(&context)?;
                 self.record_scopes(&mut changes);
             }
-            let reader = self.input.reader;
             if progress.tally.bad_rows.count(reader) > reader.tolerated_bad_rows() {
                 // The later waves only look for more conflicts to name.
                 if progress.tally.bad_rows.count(reader) > reader.named_bad_rows() {
@@ -111,43 +117,46 @@ impl<'a> MergeJob<'a> {
                 }
                 continue;
             }
-            let copied_groups = if wave == 0 { &self.scans.copied_groups[..] } else { &[] };
-            let edits = (waves.count() == 1).then(|| Edits::InMemory(&changes.edits, &values));
+            let edits = (waves.count() == 1).then(|| SingleEdits::InMemory(&changes.edits, &values));
             if let Some(output) = output.as_deref_mut() {
-                changes.count_into(output.manifest, self.copier().rows_in(copied_groups) as u64);
+                changes.count_into(output.manifest);
                 if edits.is_none() {
                     progress.backlog.add(&changes.edits, &values)?;
                 }
             }
-            self.plan_and_write(progress, edits, copied_groups, &changes, &values, output.as_deref_mut())?;
+            self.plan_and_write(progress, edits, &changes, &values, output.as_deref_mut())?;
         }
         Ok(())
     }
 
-    /// Plans the new rows of `copied_groups` and `changes`. Given `edits`, which are then all of the drop's,
-    /// it plans the table's files too. Without an output it only logs the plan.
+    /// Plans the new rows of `changes`. Given `edits`, which are then all of the drop's, it plans the table's files and the
+    /// copied row groups too. Without an output it only logs the plan.
     fn plan_and_write(
         &self,
         progress: &WaveProgress,
-        edits: Option<Edits>,
-        copied_groups: &[u32],
+        edits: Option<SingleEdits>,
         changes: &WaveChanges,
         values: &ValueCache,
         output: Option<&mut MergeOutput>,
     ) -> Result<()> {
-        let MergeInput { reader, data, base, .. } = self.input;
-        let files = if edits.is_some() { &self.scans.table.files[..] } else { &[] };
-        let summary = |(OpenFile { file, parquet, .. }, edited_rows): (&OpenFile, &usize)| FileSummary {
-            rows: parquet.rows(),
-            bytes: file.size as usize,
-            decoded_bytes: parquet.decoded_bytes(),
-            marked_rows: parquet.deleted().len() as usize,
-            edited_rows: *edited_rows,
-            must_be_written: base.rewrites_all || file.uncommitted.is_some(),
+        let (MergeInput { data, base, .. }, bulk) = (self.input, progress.shapes.map(|shapes| &shapes.bulk));
+        let copier = GroupCopier { input: self.input, scans: &self.scans };
+        let (files, copied_groups) = match edits {
+            Some(_) => (&self.scans.table.files[..], &copier.groups(bulk)),
+            None => (&[][..], &Vec::new()),
+        };
+        let edited_in_bulk =
+            |group_id| bulk.map_or(0, |bulk| bulk.table.rows_in(group_id, RowFate::is_edit).count());
+        let summary = |(open, edited_rows): (&OpenFile, &usize)| FileSummary {
+            rows: open.parquet.rows(),
+            bytes: open.file.size as usize,
+            decoded_bytes: open.parquet.decoded_bytes(),
+            marked_rows: open.parquet.deleted().len() as usize,
+            edited_rows: edited_rows + open.group_ids().map(edited_in_bulk).sum::<usize>(),
+            must_be_written: base.rewrites_all || open.file.uncommitted.is_some(),
         };
         let summaries: Vec<FileSummary> = files.iter().zip(&progress.edited_rows).map(summary).collect();
-        let sizes: Vec<GroupSize> =
-            copied_groups.iter().map(|group_id| reader.drop.size_of(*group_id)).collect();
+        let sizes: Vec<GroupSize> = copied_groups.iter().map(|group| group.size).collect();
         let new = NewRows {
             copied_groups: &sizes,
             versions: changes.added.len(),
@@ -156,20 +165,13 @@ impl<'a> MergeJob<'a> {
         let plan = &self.planner(progress.waves).plan(&summaries, new);
         tracing::debug!("the plan for the data files: {plan}");
         let Some(output) = output else { return Ok(()) };
-        let (edits, versions, records) =
-            (edits.unwrap_or(Edits::InMemory(&[], values)), &changes.added, &changes.new_records);
-        PlanWriter {
-            plan,
-            data,
-            files,
-            edits,
-            copier: self.copier(),
-            copied_groups,
-            versions,
-            records,
-            values,
-        }
-        .write(output)
+        let edits = Edits {
+            single: edits.unwrap_or(SingleEdits::InMemory(&[], values)),
+            bulk: bulk.map(|bulk| &bulk.table),
+        };
+        let (versions, records) = (&changes.added, &changes.new_records);
+        PlanWriter { plan, data, files, edits, copier, copied_groups, versions, records, values }
+            .write(output)
     }
 
     fn planner(&self, waves: &Waves) -> Planner {
@@ -180,10 +182,6 @@ impl<'a> MergeJob<'a> {
             wave_memory: wave_share(&self.memory),
             has_several_waves: waves.count() > 1,
         }
-    }
-
-    fn copier(&self) -> GroupCopier<'_> {
-        GroupCopier { input: self.input, scan: &self.scans.drop }
     }
 
     /// Records the scope values that this snapshot covers, so that a late snapshot of the same scope can be
@@ -205,9 +203,10 @@ fn wave_share(memory: &MemoryLease) -> usize {
 
 /// What is carried from one wave to the next.
 struct WaveProgress<'a> {
-    waves: &'a Waves,
+    waves: &'a Waves<'a>,
+    shapes: Option<&'a ShapeFold<'a>>,
     tally: Tally,
-    /// For each of the table's files, how many of its rows are edited.
+    /// For each of the table's files, how many of its rows are edited one by one.
     edited_rows: Vec<usize>,
     /// The edits themselves, if there are several waves.
     backlog: EditBacklog<'a>,

@@ -1,16 +1,13 @@
 //! The tables of one configuration, and how their stores and staging folders are opened.
 
-use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
-
-use parking_lot::Mutex;
 
 use crate::base::{Clock, Result, Tuning, memory};
 use crate::config::{Config, TableConfig};
 use crate::source::{APPLIED, REJECTED, Staging};
 use crate::storage::{FileSet, LandingFolder, Location, Stores};
-use crate::table::{BloomCache, Table};
+use crate::table::Table;
 
 /// The tables of one `annals.toml`.
 #[derive(Clone)]
@@ -19,8 +16,6 @@ pub struct Catalog {
     pub clock: Clock,
     pub tuning: Tuning,
     pub stores: Stores,
-    /// By the table's name.
-    blooms: Arc<Mutex<HashMap<String, Arc<BloomCache>>>>,
 }
 
 impl Catalog {
@@ -38,7 +33,6 @@ impl Catalog {
             config: Arc::new(config),
             clock: Clock::system().ahead_by(tuning.hours_ahead),
             tuning,
-            blooms: Arc::default(),
         })
     }
 
@@ -47,14 +41,7 @@ impl Catalog {
     }
 
     pub fn open(&self, config: &Arc<TableConfig>) -> Result<Table> {
-        let blooms = self.blooms.lock().entry(config.name.clone()).or_default().clone();
-        Table::open(
-            config.clone(),
-            self.stores.open(&config.location)?,
-            self.clock.clone(),
-            self.tuning,
-            blooms,
-        )
+        Table::open(config.clone(), self.stores.open(&config.location)?, self.clock.clone(), self.tuning)
     }
 
     /// `None` for a table without one.

@@ -13,6 +13,7 @@ use crate::base::{
 };
 use crate::delta::DataFile;
 use crate::parquet::ParquetFile;
+use crate::rules::Mode;
 use crate::schema::ColumnName;
 use crate::state::{Attempt, Shard};
 use crate::table::{
@@ -59,13 +60,13 @@ fn small_files(state: &TableState, tuning: Tuning) -> Vec<&DataFile> {
 
 /// Compacts the whole table, unless nothing has happened to it since the last time.
 pub fn compact(table: &mut Table) -> Result<Compacted> {
-    run(table, |state, _| {
+    run(table, |_, state| {
         (state.manifest.compacted != Some(state.snapshot.version)).then_some(CompactionScope::Everything)
     })
 }
 
-pub fn is_worthwhile(state: &TableState, tuning: Tuning) -> bool {
-    worth_doing(state, tuning).is_some()
+pub fn is_worthwhile(table: &Table, state: &TableState) -> bool {
+    worth_doing(table, state).is_some()
 }
 
 pub fn compact_if_worthwhile(table: &mut Table) -> Result<Compacted> {
@@ -74,23 +75,29 @@ pub fn compact_if_worthwhile(table: &mut Table) -> Result<Compacted> {
 
 /// What is worth compacting now, if anything. A full compaction waits for many edits, so that only a few rows
 /// are rewritten for each row that drops have changed.
-fn worth_doing(state: &TableState, tuning: Tuning) -> Option<CompactionScope> {
-    let manifest = &state.manifest;
+fn worth_doing(table: &Table, state: &TableState) -> Option<CompactionScope> {
+    let (manifest, config, tuning) = (&state.manifest, &table.config, table.tuning);
+    // Small drops are cheap only once the keys are in order, which those of a first load need not be.
+    let awaits_order = config.mode == Mode::Changes
+        && config.deletion_vectors
+        && manifest.compacted.is_none()
+        && manifest.edited_rows > 0
+        && manifest.rows >= tuning.file_rows() as u64;
     let has_many_edits =
         manifest.edited_rows >= (manifest.live_keys / KEYS_PER_EDIT).max(tuning.large_file_rows as u64);
     match small_files(state, tuning).len() {
-        _ if has_many_edits => Some(CompactionScope::Everything),
+        _ if has_many_edits || awaits_order => Some(CompactionScope::Everything),
         small => (small >= 3 * tuning.merge_at).then_some(CompactionScope::SmallFiles),
     }
 }
 
 fn run(
     table: &mut Table,
-    choose: impl Fn(&TableState, Tuning) -> Option<CompactionScope>,
+    choose: impl Fn(&Table, &TableState) -> Option<CompactionScope>,
 ) -> Result<Compacted> {
     table.existing()?;
     table.commit_within(TRIES, |table| {
-        let chosen = table.writable()?.and_then(|base| Some((choose(&base, table.tuning)?, base)));
+        let chosen = table.writable()?.and_then(|base| Some((choose(table, &base)?, base)));
         let Some((extent, base)) = chosen else { return Ok(Some(Compacted::default())) };
         let base = takeover::complete(table, base)?;
         let (layout, attempt, mut manifest) =

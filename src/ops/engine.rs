@@ -4,13 +4,13 @@
 use std::collections::HashSet;
 
 use crate::base::Result;
-use crate::merge::{Arrival, MergeBase, MergeInput, MergeJob, MergeOutput, guards};
+use crate::merge::{Arrival, MergeBase, MergeInput, MergeJob, MergeOutput, Tally, guards};
 use crate::rules::{Counts, Mode};
 use crate::schema::Time;
 use crate::source::{DropContent, DropReader, DropStats, OpenDrop, SchemaPlan, TableKnowledge};
 use crate::state::{Manifest, QuarantineWriter};
 use crate::storage::FileSet;
-use crate::table::{DataFiles, Table, TableState};
+use crate::table::{DataFiles, Layout, Table, TableState};
 
 pub trait Engine {
     /// The drop, and the hash of its name and bytes.
@@ -65,29 +65,56 @@ impl Engine for ThisProcess {
 
     fn merge(&self, prepared: &PreparedDrop, output: &mut MergeOutput) -> Result<(Counts, DropStats)> {
         let PreparedDrop { table, base, manifest, drop, schema_plan, arrival, .. } = *prepared;
+        let merge = LocalMerge {
+            table,
+            base,
+            manifest,
+            drop,
+            layout: &schema_plan.layout,
+            arrival,
+            rewrites_all: schema_plan.retypes,
+        };
+        let (tally, stats) = merge.run(&prepared.source.name, &|stats| prepared.check(stats), output)?;
+        Ok((tally.counts, stats))
+    }
+}
+
+/// A merge in this process.
+pub struct LocalMerge<'a> {
+    pub table: &'a Table,
+    pub base: Option<&'a TableState>,
+    pub manifest: &'a Manifest,
+    pub drop: &'a OpenDrop,
+    pub layout: &'a Layout,
+    pub arrival: &'a Arrival,
+    pub rewrites_all: bool,
+}
+
+impl LocalMerge<'_> {
+    /// Bad rows are quarantined under `name`. See [`MergeInput::check`] for `check`.
+    pub fn run(
+        &self,
+        name: &str,
+        check: &(dyn Fn(&DropStats) -> Result<()> + Sync),
+        output: &mut MergeOutput,
+    ) -> Result<(Tally, DropStats)> {
+        let Self { table, base, manifest, drop, layout, arrival, rewrites_all } = *self;
         let table_bytes: u64 = base.iter().flat_map(|base| base.snapshot.files()).map(|file| file.size).sum();
         let _turn = table.tuning.take_turn(
             drop.bytes_per_row().saturating_mul(4 * drop.rows()).saturating_add(2 * table_bytes as usize),
         );
-        let data =
-            &DataFiles { is_read_only: output.attempt.is_dry_run(), ..table.data(&schema_plan.layout) };
-        let reader = &DropReader::new(drop, &table.config, &schema_plan.layout);
-        let base = &MergeBase {
-            files: base.map(|base| base.snapshot.files().collect()),
-            manifest,
-            other_scopes: HashSet::new(),
-            blooms: base
-                .and_then(|base| table.blooms.for_version(&base.snapshot, &schema_plan.layout, table.tuning)),
-            rewrites_all: schema_plan.retypes,
-        };
-        let check = &|stats: &DropStats| prepared.check(stats);
+        let data = &DataFiles { is_read_only: output.attempt.is_dry_run(), ..table.data(layout) };
+        let reader = &DropReader::new(drop, &table.config, layout);
+        let files = base.map(|base| base.snapshot.files().collect());
+        let base = &MergeBase { files, manifest, other_scopes: HashSet::new(), rewrites_all };
         let input = MergeInput { reader, arrival, data, base, check };
         let job = MergeJob::scan(input)?;
         let stats = job.stats().clone();
         let tally = job.run(Some(output))?;
-        let writer = QuarantineWriter::new(output.attempt, &prepared.source.name, table.clock.now());
-        tally.bad_rows.quarantine(input.row_checks(), writer)?;
-        Ok((tally.counts, stats))
+        tally
+            .bad_rows
+            .quarantine(input.row_checks(), QuarantineWriter::new(output.attempt, name, table.clock.now()))?;
+        Ok((tally, stats))
     }
 }
 

@@ -7,7 +7,8 @@ use std::time::Instant;
 use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch};
 use rayon::prelude::*;
 
-use super::apply::{Outcome, Report, with_drop_name};
+use super::application::with_drop_name;
+use super::report::{Outcome, Report};
 use super::soundness::SoundnessCheck;
 use crate::base::{BATCH_BYTES, Error, GroupSize, Result, Tuning, in_order, or_error, progress};
 use crate::delta::{DataFile, stats};

@@ -1,6 +1,8 @@
 //! What can be done to a table, one file for each command. Nothing here prints.
 
+mod application;
 pub mod apply;
+mod batch;
 mod catalog;
 pub mod check;
 pub mod compact;
@@ -10,10 +12,12 @@ mod engine;
 pub mod forget;
 pub mod import;
 mod init;
+mod joined;
 pub mod migrate;
 pub mod quarantine;
 pub mod read;
 pub mod reconcile;
+mod report;
 pub mod rollback;
 mod soundness;
 mod split;
@@ -24,13 +28,15 @@ pub mod vacuum;
 pub mod verify;
 pub mod versions;
 
-pub use apply::{ApplyOptions, ArrivalClock, Outcome, Report};
+pub use application::{ApplyOptions, ArrivalClock};
+pub use batch::Batch;
 pub use catalog::Catalog;
 pub use check::CheckReport;
 pub use diff::{Diff, Difference};
 pub use engine::{Engine, PreparedDrop, ThisProcess};
 pub use init::Proposal;
 pub use read::{ReadOptions, Rows, TableVersion, Validity};
+pub use report::{Outcome, Report};
 pub use split::SplitDrop;
 pub use vacuum::VacuumOptions;
 pub use versions::VersionInfo;

@@ -4,16 +4,17 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
+use arrow::compute::concat;
 use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
 
 use super::versions;
 use crate::base::{Bucketer, Error, Result, nearest, or_error};
-use crate::delta::{DataFile, DeltaLog, stats};
+use crate::delta::{DataFile, DeltaLog};
 use crate::parquet::ParquetFile;
 use crate::rules::{DeletionStyle, KeyHistory, Record, RowRef, Span, StoredVersion, audit};
 use crate::schema::{ColumnName, Time, TimeAxis, hash, type_names, value_of_type};
 use crate::state::KeySelection;
-use crate::table::{DataFiles, Layout, ScanRequest, Table, TableScan, TableState};
+use crate::table::{DataFiles, Layout, ScanRequest, Table, TableScan, TableState, ValueLookup};
 
 /// Which rows to read.
 #[derive(Debug, Clone, Default)]
@@ -106,7 +107,8 @@ pub fn read(table: &mut Table, options: &ReadOptions) -> Result<Rows> {
     };
     let filter = Arc::new(RowFilter::new(table, &state, layout, options)?);
     let (log, wanted) = (table.log.clone(), schema.clone());
-    let files: Vec<DataFile> = state.snapshot.files().cloned().collect();
+    let files: Vec<DataFile> =
+        state.snapshot.files().filter(|file| filter.may_pass_in(file)).cloned().collect();
     let batches = files.into_iter().flat_map(move |file| or_error(read_file(&log, file, &filter, &wanted)));
     Ok(Rows { left: options.limit.unwrap_or(usize::MAX), ..Rows::new(schema, batches) })
 }
@@ -154,6 +156,8 @@ struct RowFilter {
     live: Liveness,
     /// Columns, each with the values that pass.
     values: Vec<(FieldRef, Vec<ArrayRef>)>,
+    /// One for each of those columns.
+    lookups: Vec<ValueLookup>,
 }
 
 impl RowFilter {
@@ -178,18 +182,36 @@ impl RowFilter {
             let value = parse_value(text, &field, layout.axis)?;
             values.entry(field).or_default().push(value);
         }
-        Ok(Self { layout, live, values: values.into_iter().collect() })
+        let lookup = |(field, values): (&FieldRef, &Vec<ArrayRef>)| {
+            Ok(ValueLookup::new(vec![(
+                field.clone(),
+                concat(&values.iter().map(AsRef::as_ref).collect::<Vec<_>>())?,
+            )]))
+        };
+        let lookups = values.iter().map(lookup).collect::<Result<_>>()?;
+        Ok(Self { layout, live, values: values.into_iter().collect(), lookups })
+    }
+
+    fn may_pass_in(&self, file: &DataFile) -> bool {
+        self.lookups.iter().all(|lookup| lookup.may_be_in(file))
+    }
+
+    /// The rows of a row group that bounds do not rule out. `None` for all.
+    fn candidates(&self, parquet: &ParquetFile, group: usize) -> Result<Option<Vec<u32>>> {
+        let mut candidates: Option<Vec<u32>> = None;
+        for lookup in &self.lookups {
+            let Some(mut rows) = lookup.rows_in(parquet, group)? else { continue };
+            rows.retain(|row| candidates.as_ref().is_none_or(|so_far| so_far.binary_search(row).is_ok()));
+            candidates = Some(rows);
+        }
+        Ok(candidates)
     }
 
     /// The rows of a row group that pass. `None` for all.
     fn rows(&self, parquet: &ParquetFile, group: usize) -> Result<Option<Vec<u32>>> {
-        let layout = &self.layout;
-        if !self
-            .values
-            .iter()
-            .all(|(field, values)| values.iter().any(|value| stats::may_hold(parquet, group, field, value)))
-        {
-            return Ok(Some(Vec::new()));
+        let (layout, candidates) = (&self.layout, self.candidates(parquet, group)?);
+        if candidates.as_ref().is_some_and(Vec::is_empty) {
+            return Ok(candidates);
         }
         let spans =
             if matches!(self.live, Liveness::Whenever) { &[][..] } else { layout.history.spans.fields() };
@@ -207,8 +229,9 @@ impl RowFilter {
         if fields.is_empty() {
             return Ok(None);
         }
-        let (mut rows, mut next) = (Vec::new(), 0u32..);
-        for batch in parquet.stream_as(group, &Arc::new(Schema::new(fields)), None)? {
+        let mut rows = Vec::new();
+        let mut next = (0..).map(|at: u32| candidates.as_ref().map_or(at, |rows| rows[at as usize]));
+        for batch in parquet.stream_as(group, &Arc::new(Schema::new(fields)), candidates.as_deref())? {
             let batch = batch?;
             let (own_spans, rest) = batch.columns().split_at(spans.len());
             let (own_key, values) = rest.split_at(key.fields().len());

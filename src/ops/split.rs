@@ -3,9 +3,10 @@
 use arrow::datatypes::Fields;
 use chrono::DateTime;
 
-use super::apply::{self, ApplyOptions, ArrivalClock, Report};
+use super::application::{ApplyOptions, ArrivalClock, fixed_columns, with_drop_name};
 use super::engine::OpenedBy;
-use super::migrate;
+use super::report::Report;
+use super::{apply, migrate};
 use crate::base::{Error, Result, catching_panics};
 use crate::schema::{ColumnName, Time, TimeAxis, TimeType};
 use crate::source::{OpenDrop, Stack, TableKnowledge, stack, timing};
@@ -28,7 +29,7 @@ impl SplitDrop {
         }
         let base = migrate::up_to_date(table, options.dry_run)?;
         let open = || {
-            let fixed: Fields = base.iter().flat_map(|base| apply::fixed_columns(base)).collect();
+            let fixed: Fields = base.iter().flat_map(|base| fixed_columns(base)).collect();
             let knowledge = TableKnowledge { fixed_columns: Some(&fixed), ..TableKnowledge::default() };
             let whole = OpenDrop::knowing(source, &config, table.tuning, knowledge)?;
             let of_new_table = || timing::time_type(&config, &whole, config.time.column.as_ref());
@@ -40,7 +41,7 @@ impl SplitDrop {
             )?;
             Ok(Self { name: source.name.clone(), stack, kind })
         };
-        catching_panics(open).map_err(apply::with_drop_name(source))
+        catching_panics(open).map_err(with_drop_name(source))
     }
 
     /// Oldest first, each with its name.

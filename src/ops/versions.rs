@@ -24,15 +24,17 @@ pub struct VersionInfo {
     pub migration: Option<String>,
 }
 
-/// The versions that are still in the log, oldest first. Each is read when it is asked for.
+/// The versions that are still in the log, oldest first. Each is read when it is asked for, and a batch's comes once for each of its drops.
 pub fn history(table: &mut Table) -> Result<impl DoubleEndedIterator<Item = Result<VersionInfo>>> {
     table.newest_snapshot()?;
     let log = &table.log;
     let commit = move |version| {
-        let Some(entry) = log.entry(version)? else { return Ok(None) };
-        let CommitSummary { drop, as_of, counts, restored_version, migration } =
+        let Some(entry) = log.entry(version)? else { return Ok(Vec::new()) };
+        let mut summary: CommitSummary =
             serde_json::from_value(entry.info["annals"].clone()).unwrap_or_default();
-        Ok(Some(VersionInfo {
+        let summaries =
+            if summary.drops.is_empty() { vec![summary] } else { std::mem::take(&mut summary.drops) };
+        let info = |CommitSummary { drop, as_of, counts, restored_version, migration, .. }| VersionInfo {
             version,
             time: entry.time(),
             operation: entry.operation().to_owned(),
@@ -41,9 +43,13 @@ pub fn history(table: &mut Table) -> Result<impl DoubleEndedIterator<Item = Resu
             counts,
             restored_version,
             migration: migration.map(|applied| applied.name),
-        }))
+        };
+        Ok(summaries.into_iter().map(info).map(Ok).collect())
     };
-    Ok(log.versions()?.into_iter().filter_map(move |version| commit(version).transpose()))
+    Ok(log
+        .versions()?
+        .into_iter()
+        .flat_map(move |version| commit(version).unwrap_or_else(|error| vec![Err(error)])))
 }
 
 /// The last version committed at or before a time.

@@ -96,6 +96,21 @@ impl FileFooter {
         })
     }
 
+    /// `metadata` differs from its own only in having the page index.
+    pub(super) fn with_metadata(&self, metadata: ParquetMetaData, size: u64) -> Result<Self> {
+        Ok(Self { metadata: arrow_metadata(metadata, size)?, ..self.clone() })
+    }
+
+    /// Whether a row group is one of the file's own, and the footer shows that it takes at most so many bytes in memory.
+    pub(super) fn is_known_to_fit(&self, group: usize, bytes: usize) -> bool {
+        let is_measured = |chunk: &ColumnChunkMetaData| {
+            chunk.column_type() != PhysicalType::BYTE_ARRAY
+                || chunk.unencoded_byte_array_data_bytes().is_some()
+        };
+        matches!(self.stored_groups(group), [only] if only.columns().iter().all(is_measured))
+            && self.groups[group].decoded_bytes <= bytes
+    }
+
     /// Joins runs of tiny row groups, each of which would otherwise cost as much as a large one.
     pub(super) fn join_small_groups(&mut self, tuning: Tuning) {
         let is_small = |group: &GroupExtent| {

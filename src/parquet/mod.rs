@@ -3,8 +3,10 @@
 
 mod calendar;
 mod durations;
+mod encoding;
 mod footer;
 mod packed;
+mod page_index;
 mod precheck;
 mod reader;
 mod row_group;
@@ -13,11 +15,11 @@ mod writer;
 
 pub use calendar::LegacyCalendar;
 pub use durations::DurationLeaves;
+pub use encoding::{Paging, writer_properties};
 pub use footer::TableFileInfo;
 pub use packed::{can_unpack, is_packed, unpack};
+pub use page_index::PageBounds;
 pub use precheck::{CHUNK_FOOTER_BYTES, check_footers_fit};
 pub use reader::ParquetFile;
 pub use row_group::RowGroup;
-pub use writer::{
-    ColumnData, EncodedFile, ParquetWriter, as_named_before, encode, rewrite, writer_properties,
-};
+pub use writer::{ColumnData, EncodedFile, ParquetWriter, as_named_before, encode, rewrite};

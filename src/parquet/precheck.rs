@@ -131,6 +131,12 @@ pub fn footer(bytes: &[u8]) -> Result<()> {
     }
 }
 
+/// Checks one column chunk's part of a page index.
+pub fn index(bytes: &[u8]) -> Result<()> {
+    let is_sound = ThriftReader(bytes).skip(STRUCT, DEEPEST_STRUCT);
+    is_sound.ok_or_else(|| Error::undecodable("the Parquet file's page index is damaged"))
+}
+
 /// Fails if the footers of so many column chunks would take too much memory.
 pub fn check_footers_fit(chunks: usize) -> Result<()> {
     let what = || format!("a footer that lists {chunks} column chunks");

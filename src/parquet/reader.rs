@@ -6,10 +6,13 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{Schema, SchemaRef};
-use bytes::Buf;
+use bytes::{Buf, Bytes};
+use parking_lot::Mutex;
+use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 
 use super::footer::{FileFooter, TableFileInfo};
-use super::row_group::RowGroup;
+use super::page_index::{self, PageBounds};
+use super::row_group::{FetchedBytes, RowGroup};
 use crate::base::{Blob, Error, Result, Tuning, limits, memory};
 use crate::schema::ColumnName;
 
@@ -23,12 +26,17 @@ const TAIL_BYTES: u64 = 64 << 10;
 /// Ranges closer than this are fetched as one.
 const GAP_BYTES: u64 = 16 << 10;
 
+/// When at most one row in this many is wanted, it pays to look up their pages.
+const SPARSE: usize = 4;
+
 const MAGIC: &[u8] = b"PAR1";
 
 #[derive(Clone)]
 pub struct ParquetFile {
     blob: Arc<dyn Blob>,
     footer: FileFooter,
+    /// The metadata with its page index, once that has been looked for.
+    indexed: Arc<Mutex<Option<Option<ArrowReaderMetadata>>>>,
 }
 
 impl Deref for ParquetFile {
@@ -65,7 +73,7 @@ impl ParquetFile {
             Some(start) => tail.slice(start..tail.len() - 8),
             None => blob.read(size - 8 - length..size - 8)?,
         };
-        Ok(Self { blob, footer: FileFooter::decode(&footer, size)? })
+        Ok(Self { blob, footer: FileFooter::decode(&footer, size)?, indexed: Arc::default() })
     }
 
     /// Whether the file ends as a whole one does. Its footer may still be damaged, or encrypted.
@@ -94,22 +102,48 @@ impl ParquetFile {
     /// Fetches the bytes of some top-level columns of a row group.
     pub fn fetch(&self, group: usize, columns: impl IntoIterator<Item = usize>) -> Result<RowGroup> {
         let chunks = columns.into_iter().flat_map(|column| self.chunks(group, column));
-        let mut ranges: Vec<Range<u64>> =
-            chunks.map(|chunk| chunk.byte_range()).map(|(at, length)| at..at + length).collect();
-        ranges.sort_by_key(|range| range.start);
-        ranges.dedup_by(|next, merged| {
-            let is_near = next.start <= merged.end + GAP_BYTES;
-            merged.end = if is_near { merged.end.max(next.end) } else { merged.end };
-            is_near
-        });
-        if ranges.iter().map(|range| range.end - range.start).sum::<u64>()
-            > FETCHED_BYTES.min(memory::limit() / 8) as u64
-        {
-            return Ok(RowGroup::new(self.blob.clone(), self.footer.clone(), group, None));
+        let ranges =
+            merged(chunks.map(|chunk| chunk.byte_range()).map(|(at, length)| at..at + length).collect());
+        let bytes = match ranges.iter().map(|range| range.end - range.start).sum::<u64>() {
+            bytes if bytes > most_fetched() as u64 => FetchedBytes::Nothing,
+            _ => FetchedBytes::Chunks(self.read_ranges(&ranges)?),
+        };
+        Ok(RowGroup::new(self.blob.clone(), self.footer.clone(), group, bytes))
+    }
+
+    /// Fetches those columns of `schema` that the file has, for these rows alone.
+    fn fetch_rows(&self, group: usize, schema: &Schema, rows: &[u32]) -> Result<RowGroup> {
+        let is_sparse = rows.len() * SPARSE <= self.rows_in(group);
+        let indexed = is_sparse.then(|| self.indexed(group)).transpose()?.flatten();
+        let Some(indexed) = indexed else { return self.fetch_named(group, schema) };
+        let columns: Vec<usize> = self.positions(schema).into_iter().flatten().collect();
+        let pages = self.read_ranges(&merged(page_index::ranges(&indexed, group, &columns, rows)))?;
+        Ok(RowGroup::new(self.blob.clone(), indexed, group, FetchedBytes::Pages(pages)))
+    }
+
+    fn read_ranges(&self, ranges: &[Range<u64>]) -> Result<Arc<[(u64, Bytes)]>> {
+        Ok(ranges.iter().map(|range| range.start).zip(self.blob.read_ranges(ranges)?).collect())
+    }
+
+    /// `None` if the file has no page index, or the row group cannot be read by it.
+    fn indexed(&self, group: usize) -> Result<Option<FileFooter>> {
+        if !self.is_known_to_fit(group, most_fetched()) {
+            return Ok(None);
         }
-        let wanted = ranges.into_iter().filter(|range| !range.is_empty());
-        let pieces = wanted.map(|range| Ok((range.start, self.blob.read(range)?))).collect::<Result<_>>()?;
-        Ok(RowGroup::new(self.blob.clone(), self.footer.clone(), group, Some(pieces)))
+        let mut known = self.indexed.lock();
+        if known.is_none() {
+            *known = Some(page_index::load(&self.footer, &*self.blob)?.map(|footer| footer.metadata));
+        }
+        Ok(known.clone().flatten().map(|metadata| {
+            let mut footer = self.footer.clone();
+            footer.metadata = metadata;
+            footer
+        }))
+    }
+
+    /// `None` if the file does not have them for this top-level column, which is not nested.
+    pub fn page_bounds(&self, group: usize, column: usize) -> Result<Option<PageBounds>> {
+        Ok(self.indexed(group)?.and_then(|indexed| page_index::bounds(&indexed, group, column)))
     }
 
     /// Like [`Self::read_as`], but it decodes each batch when that is asked for.
@@ -119,7 +153,9 @@ impl ParquetFile {
         schema: &SchemaRef,
         rows: Option<&[u32]>,
     ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
-        self.fetch_named(group, schema)?.decode_as(schema, rows)
+        let fetched =
+            rows.map_or_else(|| self.fetch_named(group, schema), |rows| self.fetch_rows(group, schema, rows));
+        fetched?.decode_as(schema, rows)
     }
 
     /// Fetches and decodes the columns of `schema`; see [`RowGroup::decode_as`].
@@ -136,4 +172,20 @@ impl ParquetFile {
     pub fn fetch_named(&self, group: usize, schema: &Schema) -> Result<RowGroup> {
         self.fetch(group, self.positions(schema).into_iter().flatten())
     }
+}
+
+fn most_fetched() -> usize {
+    FETCHED_BYTES.min(memory::limit() / 8)
+}
+
+/// In order, and with near ones joined.
+fn merged(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
+    ranges.retain(|range| !range.is_empty());
+    ranges.sort_by_key(|range| range.start);
+    ranges.dedup_by(|next, merged| {
+        let is_near = next.start <= merged.end + GAP_BYTES;
+        merged.end = if is_near { merged.end.max(next.end) } else { merged.end };
+        is_near
+    });
+    ranges
 }

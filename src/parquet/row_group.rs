@@ -4,7 +4,7 @@ use std::io::{BufReader, Read};
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions, UInt32Array, new_null_array};
-use arrow::compute::{concat_batches, take};
+use arrow::compute::take;
 use arrow::datatypes::SchemaRef;
 use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
@@ -14,7 +14,6 @@ use parquet::errors::ParquetError;
 use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::reader::{ChunkReader, Length};
 use rayon::iter::Either;
-use rayon::prelude::*;
 
 use super::footer::FileFooter;
 use super::packed;
@@ -31,27 +30,31 @@ const WINDOW_BYTES: u64 = 16 << 10;
 /// Decoders whose pages take more than this wait for their turn.
 const HEAVY_PAGES_BYTES: usize = 16 << 20;
 
+/// What is in memory of a row group's wanted columns, as pieces that each begin at some place in the file.
+#[derive(Clone)]
+pub enum FetchedBytes {
+    /// They are too large to hold, so their pages are read as they are decoded.
+    Nothing,
+    Chunks(Arc<[(u64, Bytes)]>),
+    /// The pages of some rows, from a row group that would fit in memory as a whole.
+    Pages(Arc<[(u64, Bytes)]>),
+}
+
 /// The fetched parts of one row group.
 #[derive(Clone)]
 pub struct RowGroup {
     blob: Arc<dyn Blob>,
     footer: FileFooter,
     group: usize,
-    /// `None` for a group too large to hold, whose pages are read as they are decoded.
-    pieces: Option<Arc<[(u64, Bytes)]>>,
+    fetched: FetchedBytes,
     /// A storage or limit error met while decoding. It is kept here because the decoder would report it as a
     /// damaged file.
     fault: Arc<Mutex<Option<Error>>>,
 }
 
 impl RowGroup {
-    pub fn new(
-        blob: Arc<dyn Blob>,
-        footer: FileFooter,
-        group: usize,
-        pieces: Option<Arc<[(u64, Bytes)]>>,
-    ) -> Self {
-        Self { blob, footer, group, pieces, fault: Arc::default() }
+    pub fn new(blob: Arc<dyn Blob>, footer: FileFooter, group: usize, fetched: FetchedBytes) -> Self {
+        Self { blob, footer, group, fetched, fault: Arc::default() }
     }
 
     pub fn rows(&self) -> usize {
@@ -171,17 +174,6 @@ impl RowGroup {
         }))
     }
 
-    /// Like [`Self::decode_as`], but as one batch, whose columns are decoded in parallel.
-    pub fn pick(&self, schema: &SchemaRef, rows: &[u32]) -> Result<RecordBatch> {
-        let column = |at: usize| {
-            let alone = Arc::new(schema.project(&[at])?);
-            let batches = self.decode_as(&alone, Some(rows))?.collect::<Result<Vec<_>>>()?;
-            Ok(concat_batches(&alone, &batches)?.column(0).clone())
-        };
-        let columns = (0..schema.fields().len()).into_par_iter().map(column).collect::<Result<_>>()?;
-        Ok(RecordBatch::try_new(schema.clone(), columns)?)
-    }
-
     /// Decodes fetched columns, which come in the file's order. `rows` are ascending positions.
     /// Batches leave room for so many `added_columns`.
     pub fn decode(
@@ -191,7 +183,8 @@ impl RowGroup {
         added_columns: usize,
     ) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
         let mut left = rows.map_or(self.rows(), <[u32]>::len);
-        let (weights, pages) = self.weigh(if left == 0 { &[] } else { columns })?;
+        let is_sparse = matches!(self.fetched, FetchedBytes::Pages(_));
+        let (weights, pages) = self.weigh(if left == 0 || is_sparse { &[] } else { columns })?;
         let turn = (pages > HEAVY_PAGES_BYTES).then(|| MemoryTurn::for_pages(pages));
         let batch_rows = weight::safe_batch_rows(&weights, 8 * added_columns);
         let mut reader = self.guarded(|| {
@@ -203,8 +196,9 @@ impl RowGroup {
             .with_row_groups(self.footer.stored_numbers(self.group).collect())
             .with_projection(mask)
             .with_batch_size(batch_rows.min(self.rows()));
-            // By default, rows that lie between wanted ones may be decoded too, which makes a batch larger.
-            let builder = if batch_rows < BATCH_ROWS {
+            // By default, rows that lie between wanted ones may be decoded too, which takes their pages and makes a batch
+            // larger.
+            let builder = if batch_rows < BATCH_ROWS || is_sparse {
                 builder.with_row_selection_policy(RowSelectionPolicy::Selectors)
             } else {
                 builder
@@ -262,7 +256,7 @@ impl RowGroup {
     /// The bytes from `start` on: all that were fetched, or else `wanted` of them from storage.
     fn bytes_from(&self, start: u64, wanted: u64) -> parquet::errors::Result<Bytes> {
         let outside = || ParquetError::EOF("a page lies outside its column".into());
-        let Some(pieces) = &self.pieces else {
+        let (FetchedBytes::Chunks(pieces) | FetchedBytes::Pages(pieces)) = &self.fetched else {
             let range = Some(start..self.len().min(start.saturating_add(wanted)))
                 .filter(|range| range.start <= range.end);
             return self.blob.read(range.ok_or_else(outside)?).map_err(|fault| {
@@ -316,7 +310,7 @@ impl ChunkReader for RowGroup {
     /// The decoder asks for a reader only at the start of a page.
     fn get_read(&self, start: u64) -> parquet::errors::Result<Self::T> {
         let (bytes, _) = self.page_at(start, WINDOW_BYTES)?;
-        if self.pieces.is_some() {
+        if !matches!(self.fetched, FetchedBytes::Nothing) {
             return Ok(Box::new(bytes.reader()));
         }
         let rest = RemainingBytes(self.clone(), start + bytes.len() as u64);
@@ -324,6 +318,11 @@ impl ChunkReader for RowGroup {
     }
 
     fn get_bytes(&self, start: u64, length: usize) -> parquet::errors::Result<Bytes> {
-        self.bytes_from(start, length as u64)?.get_bytes(0, length)
+        // With a page index, the decoder asks for each page together with its header.
+        let bytes = match self.fetched {
+            FetchedBytes::Pages(_) => self.page_at(start, length as u64)?.0,
+            _ => self.bytes_from(start, length as u64)?,
+        };
+        bytes.get_bytes(0, length)
     }
 }

@@ -10,30 +10,16 @@ use parquet::arrow::arrow_writer::{ArrowRowGroupWriterFactory, ArrowWriterOption
 use parquet::basic::{Compression, Encoding};
 use parquet::column::writer::ColumnCloseResult;
 use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
-use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
+use parquet::file::properties::WriterProperties;
 use parquet::file::statistics::Statistics;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::ColumnDescPtr;
 
-use super::calendar;
+use super::encoding::{Paging, properties_for};
 use super::reader::ParquetFile;
 use super::row_group::RowGroup;
 use crate::base::{Error, Result};
 use crate::schema::{ColumnName, types};
-
-/// Each column's dictionary takes memory from the start, and the row groups of a wider table are too short to
-/// gain much from one.
-const MOST_DICTIONARIES: usize = 400;
-
-/// How annals writes Parquet, wherever it does.
-pub fn writer_properties(schema: &Schema) -> WriterPropertiesBuilder {
-    WriterProperties::builder()
-        .set_compression(Compression::SNAPPY)
-        .set_statistics_enabled(EnabledStatistics::Chunk)
-        .set_dictionary_enabled(schema.flattened_fields().len() <= MOST_DICTIONARIES)
-        .set_dictionary_page_size_limit(256 << 10)
-        .set_key_value_metadata(Some(vec![calendar::proleptic_mark()]))
-}
 
 /// What goes into one top-level column of a row group.
 pub enum ColumnData<'a> {
@@ -50,38 +36,46 @@ pub struct EncodedFile {
 pub struct ParquetWriter {
     schema: SchemaRef,
     file: SerializedFileWriter<Vec<u8>>,
-    encoders: ArrowRowGroupWriterFactory,
+    paging: Option<Paging>,
+    /// Chosen by the values of the first row group.
+    encoders: Option<ArrowRowGroupWriterFactory>,
     /// The leaves of each top-level column.
     leaves: Vec<Vec<ColumnDescPtr>>,
 }
 
 impl ParquetWriter {
     pub fn new(schema: &SchemaRef, expected_bytes: usize) -> Result<Self> {
-        // No page indexes: parquet panics on a file in which only some chunks have one.
-        let properties = writer_properties(schema).set_offset_index_disabled(true).build();
-        let options = ArrowWriterOptions::new().with_properties(properties).with_skip_arrow_metadata(true);
-        let writer =
-            ArrowWriter::try_new_with_options(Vec::with_capacity(expected_bytes), schema.clone(), options)?;
-        let (file, encoders) = writer.into_serialized_writer()?;
+        Self::with_paging(schema, expected_bytes, None)
+    }
+
+    /// No column can be copied into a file that has paging.
+    pub fn with_paging(schema: &SchemaRef, expected_bytes: usize, paging: Option<Paging>) -> Result<Self> {
+        let (file, _) =
+            begin_file(schema, properties_for(schema, paging.as_ref(), std::iter::empty()), expected_bytes)?;
         let mut leaves = vec![Vec::new(); schema.fields().len()];
         for (at, leaf) in file.schema_descr().columns().iter().enumerate() {
             leaves[file.schema_descr().get_column_root_idx(at)].push(leaf.clone());
         }
-        Ok(Self { schema: schema.clone(), file, encoders, leaves })
+        Ok(Self { schema: schema.clone(), file, paging, encoders: None, leaves })
     }
 
     /// Whether a column of another file means the same in this one, and every Delta reader can decode it.
     pub fn can_copy(&self, source: &RowGroup, from: usize, to: usize) -> bool {
         let chunks: Vec<_> = source.chunks(from).collect();
-        source.schema().field(from).data_type() == self.schema.field(to).data_type()
+        self.paging.is_none()
+            && source.schema().field(from).data_type() == self.schema.field(to).data_type()
             && !source.footer().is_rebased(from)
             && chunks.len() == self.leaves[to].len()
             && chunks.iter().zip(&self.leaves[to]).all(|(chunk, leaf)| is_compatible(chunk, leaf))
     }
 
     pub fn add_row_group(&mut self, rows: usize, columns: Vec<ColumnData>) -> Result<()> {
-        let mut encoders =
-            self.encoders.create_column_writers(self.file.flushed_row_groups().len())?.into_iter();
+        let factory = self.encoders.take().map_or_else(|| self.encoders_for(&columns), Ok)?;
+        let mut encoders = self
+            .encoders
+            .insert(factory)
+            .create_column_writers(self.file.flushed_row_groups().len())?
+            .into_iter();
         let mut group = self.file.next_row_group()?;
         for ((column, field), leaves) in columns.into_iter().zip(self.schema.fields()).zip(&self.leaves) {
             let mut encoders: Vec<_> = encoders.by_ref().take(leaves.len()).collect();
@@ -120,6 +114,14 @@ impl ParquetWriter {
         }
         group.close()?;
         Ok(())
+    }
+
+    fn encoders_for(&self, columns: &[ColumnData]) -> Result<ArrowRowGroupWriterFactory> {
+        let samples = columns.iter().enumerate().filter_map(|(at, column)| match column {
+            ColumnData::Encoded(arrays) => Some((at, arrays.iter().max_by_key(|array| array.len())?)),
+            ColumnData::Copied(..) => None,
+        });
+        Ok(begin_file(&self.schema, properties_for(&self.schema, self.paging.as_ref(), samples), 0)?.1)
     }
 
     /// Adds some rows of another file's row group, or all. `sources` has each column's name there, if it has
@@ -164,6 +166,17 @@ impl ParquetWriter {
         let metadata = self.file.finish()?;
         Ok(EncodedFile { bytes: std::mem::take(self.file.inner_mut()).into(), metadata })
     }
+}
+
+fn begin_file(
+    schema: &SchemaRef,
+    properties: WriterProperties,
+    expected_bytes: usize,
+) -> Result<(SerializedFileWriter<Vec<u8>>, ArrowRowGroupWriterFactory)> {
+    let options = ArrowWriterOptions::new().with_properties(properties).with_skip_arrow_metadata(true);
+    let writer =
+        ArrowWriter::try_new_with_options(Vec::with_capacity(expected_bytes), schema.clone(), options)?;
+    Ok(writer.into_serialized_writer()?)
 }
 
 /// The schema under the names that another file has for its columns. One that it lacks gets an empty name,

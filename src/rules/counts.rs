@@ -31,6 +31,13 @@ impl Counts {
         }
     }
 
+    pub(crate) fn times(self, factor: u64) -> Self {
+        let [inserted, changed, deleted, unchanged, quarantined] =
+            [self.inserted, self.changed, self.deleted, self.unchanged, self.quarantined]
+                .map(|count| count * factor);
+        Self { inserted, changed, deleted, unchanged, quarantined }
+    }
+
     pub(crate) fn add(&mut self, other: Self) {
         self.inserted += other.inserted;
         self.changed += other.changed;

@@ -22,13 +22,22 @@ impl PreviousState {
     }
 }
 
-pub fn resolve(timeline: &mut Timeline, past: &KeyHistory, rules: &Rules, cells: &impl CellLookup) -> Counts {
+/// Counts the new observations of one drop.
+pub fn resolve(
+    timeline: &mut Timeline,
+    past: &KeyHistory,
+    counted_drop: u32,
+    rules: &Rules,
+    cells: &impl CellLookup,
+) -> Counts {
     let mut counts = Counts::default();
     let mut previous = PreviousState::default();
     for point in &mut timeline.points {
         let shown_by = point.stored.map(|at| past.rows[at].row);
         previous = match rules.mode {
-            Mode::Changes => resolve_changes(point, previous, shown_by, rules, cells, &mut counts),
+            Mode::Changes => {
+                resolve_changes(point, previous, shown_by, counted_drop, rules, cells, &mut counts)
+            }
             Mode::Snapshot => resolve_snapshot(point, previous, shown_by, rules, cells, &mut counts),
         };
         point.values.clone_from(&previous.values);
@@ -45,19 +54,22 @@ fn resolve_changes(
     point: &TimePoint,
     mut previous: PreviousState,
     shown_by: Option<RowRef>,
+    counted_drop: u32,
     rules: &Rules,
     cells: &impl CellLookup,
     counts: &mut Counts,
 ) -> PreviousState {
     let last = point.observations.len().saturating_sub(1);
-    let last_known = point.observations.iter().rposition(|(_, is_new)| !is_new);
+    let is_counted =
+        |position: &usize| matches!(&point.observations[*position], (new, true) if new.drop == counted_drop);
+    let last_known = (0..point.observations.len()).rfind(|position| !is_counted(position));
     for (position, (observation, is_new)) in point.observations.iter().enumerate() {
         let shown_by = shown_by.filter(|_| position == last);
         let filled = fill(observation.values.clone(), *is_new, &previous, shown_by, rules, cells);
         // A new observation that loses the tie to an earlier drop's counts as unchanged.
-        if *is_new && Some(position) < last_known {
+        if is_counted(&position) && Some(position) < last_known {
             counts.unchanged += 1;
-        } else if *is_new {
+        } else if is_counted(&position) {
             counts.count(previous.values.as_ref(), filled.values.as_ref());
         }
         previous = filled;

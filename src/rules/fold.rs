@@ -23,10 +23,14 @@ pub struct KeyChanges {
     /// New rows, in time order.
     pub added: Vec<RowVersion>,
     pub new_records: Vec<NewRecord>,
+    /// Those of the last drop that has observed the key.
     pub counts: Counts,
+    /// Those of the drops before it, each with its number.
+    pub earlier_counts: Vec<(u32, Counts)>,
 }
 
-/// Places a drop's observations of one key, given in order of time and tiebreak, in the key's past.
+/// Places a drop's observations of one key, given in order of time and tiebreak, in the key's past. Those of several drops of
+/// changes may follow each other, and each drop is then counted as if the later ones had not come yet.
 pub fn fold(
     rules: &Rules,
     cells: &impl CellLookup,
@@ -34,12 +38,19 @@ pub fn fold(
     new: &[Observation],
     timing: DropTiming,
 ) -> KeyChanges {
-    let mut timeline = Timeline::of(past, rules.style);
-    let repeats = timeline.observe(new, timing, rules, cells);
-    let counts = fill::resolve(&mut timeline, past, rules, cells);
+    let resolved = |new: &[Observation]| {
+        let mut timeline = Timeline::of(past, rules.style);
+        let repeats = timeline.observe(new, timing, rules, cells);
+        let counts = fill::resolve(&mut timeline, past, new.last().map_or(0, |last| last.drop), rules, cells);
+        (timeline, repeats, counts)
+    };
+    let drop_ends = (1..new.len()).filter(|end| new[end - 1].drop != new[*end].drop);
+    let earlier_counts = drop_ends.map(|end| (new[end - 1].drop, resolved(&new[..end]).2)).collect();
+    let (mut timeline, repeats, counts) = resolved(new);
     roles::decide(&mut timeline, past, repeats);
     let (edits, added) = versions::reconcile(&timeline, past, rules, cells);
-    KeyChanges { edits, added, new_records: recording::new_records(&timeline, past, rules, cells), counts }
+    let new_records = recording::new_records(&timeline, past, rules, cells);
+    KeyChanges { edits, added, new_records, counts, earlier_counts }
 }
 
 /// What a snapshot at `time` does to a key that it does not observe. It leaves a record, so that a late snapshot holds

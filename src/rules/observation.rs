@@ -12,6 +12,14 @@ pub struct Observation {
     pub values: Option<RowValues>,
     /// The row that holds the tiebreak.
     pub tiebreak: RowRef,
+    /// Where several drops are placed at once, the number of its own, from 1. Otherwise 0.
+    pub drop: u32,
+}
+
+impl Observation {
+    pub fn new(time: Time, values: Option<RowValues>, tiebreak: RowRef) -> Self {
+        Self { time, values, tiebreak, drop: 0 }
+    }
 }
 
 /// Which keys a snapshot has observed. For several of one time, the first of these that any has counts.

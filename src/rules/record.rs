@@ -68,6 +68,6 @@ pub struct NewRecord {
 impl NewRecord {
     /// A record that holds only a time, without values or a tiebreak.
     pub fn about_time(kind: RecordKind, time: Time) -> Self {
-        Self { kind, observation: Observation { time, values: None, tiebreak: RowRef::UNREAD } }
+        Self { kind, observation: Observation::new(time, None, RowRef::UNREAD) }
     }
 }

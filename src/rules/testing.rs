@@ -120,7 +120,7 @@ impl TestKey {
         let row = self.cells.add(std::array::from_fn(|_| cells.next().unwrap_or_default().to_owned()));
         let values =
             (self.cells.cell(row, CITY) != "gone").then(|| RowValues::new(row, self.cells.hash(row, CITY)));
-        Observation { time: time.parse().unwrap(), values, tiebreak: row }
+        Observation::new(time.parse().unwrap(), values, row)
     }
 
     fn record(&mut self, new: &[NewRecord]) {

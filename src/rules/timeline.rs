@@ -93,7 +93,7 @@ impl TimePoint {
         if self.observations.is_empty() {
             self.observations.reserve_exact(1);
         }
-        self.observations.push((Observation { time: self.time, values, tiebreak }, false));
+        self.observations.push((Observation::new(self.time, values, tiebreak), false));
     }
 }
 
@@ -231,7 +231,7 @@ impl Timeline {
             }
         }
         let time_of = |observation: &Observation| moved_to.unwrap_or(observation.time);
-        for tie in new.chunk_by(|a, b| time_of(a) == time_of(b)) {
+        for tie in new.chunk_by(|a, b| (a.drop, time_of(a)) == (b.drop, time_of(b))) {
             self.point(time_of(&tie[0])).add_new(tie, cells);
         }
         self.sort();

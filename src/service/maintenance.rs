@@ -45,7 +45,7 @@ impl Maintenance {
         // Until annals has committed to a table, it is another tool's.
         let Some(state) = table.last_seen().filter(|state| !state.manifest.is_foreign) else { return Ok(()) };
         let (config, mut version) = (table.config.clone(), state.snapshot.version);
-        if config.compacts && self.seen != Some(version) && compact::is_worthwhile(&state, table.tuning) {
+        if config.compacts && self.seen != Some(version) && compact::is_worthwhile(table, &state) {
             let done = compact::compact_if_worthwhile(table)?;
             if let Some(compacted) = done.version {
                 tracing::info!(table = %config.name, "compacted {} into {} as version {compacted}", counted(done.files_removed, "file"), done.files_added);

@@ -10,10 +10,12 @@ use rayon::ThreadPool;
 
 use super::maintenance::Maintenance;
 use super::metrics::TableMetrics;
-use crate::base::{Diagnosis, Error, Result, backoff, catching_panics, counted, release_freed_memory};
+use crate::base::{
+    Diagnosis, Error, ErrorKind, Result, backoff, catching_panics, counted, release_freed_memory,
+};
 use crate::config::{OnReject, TableConfig};
 use crate::delta::entry_path;
-use crate::ops::{Catalog, Outcome, Report, apply, migrate, sweep};
+use crate::ops::{ApplyOptions, ArrivalClock, Batch, Catalog, Outcome, Report, apply, migrate, sweep};
 use crate::schema::printable;
 use crate::source::{Staging, Wait, readiness, staging};
 use crate::storage::{FileSet, FileStamp};
@@ -129,6 +131,9 @@ impl TableWorker {
             if position >= listed_twice || (has_more && started.elapsed() > RELIST_AFTER) {
                 return Ok(true);
             }
+            if config.staging.batch && self.take_batch(&drops[position..listed_twice], stop, report)? {
+                return Ok(true);
+            }
             let step = match self.take(source, report) {
                 Err(_) if matches!(self.staging.still_holds(source), Ok(false)) => DropProgress::Relist,
                 other => other?,
@@ -234,6 +239,66 @@ impl TableWorker {
         self.is_held = is_held;
         self.metrics.set_rejected(staging::count_drops(&rejected), is_held);
         Ok(is_held)
+    }
+
+    /// The first of these drops, if it is ready, and the ready ones that may follow it now.
+    fn ready<'a>(&self, drops: &'a [FileSet]) -> Vec<&'a FileSet> {
+        let (config, mut ready) = (&self.table.config, Vec::new());
+        for (source, waiting) in
+            drops.iter().map_while(|source| Some((source, self.waiting.get(&source.name)?)))
+        {
+            let unchanged = (self.table.clock.now() - waiting.since).to_std().unwrap_or_default();
+            match readiness::waits_for(source, &config.staging, unchanged) {
+                Ok(None) if !waiting.is_cut_short => ready.push(source),
+                Ok(_)
+                    if !ready.is_empty() && !config.is_clock_timed() && unchanged < config.staging.stale => {}
+                _ => break,
+            }
+        }
+        ready
+    }
+
+    /// Returns whether it has dealt with any. A drop that ends the batch with a fault is left for [`Self::take`].
+    fn take_batch(&mut self, drops: &[FileSet], stop: &AtomicBool, report: DropReporter) -> Result<bool> {
+        let (config, sources, started) = (self.table.config.clone(), self.ready(drops), Instant::now());
+        if sources.len() < 2 {
+            return Ok(false);
+        }
+        let holds = config.staging.on_reject == OnReject::Hold;
+        let goes_on = |was_rejected| !(stop.load(Ordering::Relaxed) || was_rejected && holds);
+        let batch = Batch {
+            sources: &sources,
+            options: &ApplyOptions::default(),
+            arrived: ArrivalClock::WhenModified,
+            goes_on: &goes_on,
+        };
+        let applied = self.threads.install(|| batch.apply(&mut self.table));
+        release_freed_memory(&self.threads);
+        let applied = match applied {
+            Err(error)
+                if error.kind() == ErrorKind::Unavailable && self.staging.still_holds(sources[0])? =>
+            {
+                return Err(error);
+            }
+            other => other.unwrap_or_default(),
+        };
+        let mut has_taken = false;
+        for (source, applied) in sources.into_iter().zip(applied) {
+            let step = match applied {
+                Ok(outcome) => self.archive(source, &outcome, report)?,
+                Err(error) if error.kind() != ErrorKind::Rejected || error.is(Diagnosis::CutShort) => break,
+                Err(error) => self.reject(
+                    source,
+                    &Report::of_rejection(&config.name, &source.name, error, started)?,
+                    report,
+                )?,
+            };
+            if matches!(step, DropProgress::Relist) {
+                self.note_miss(source)?;
+            }
+            has_taken = true;
+        }
+        Ok(has_taken)
     }
 
     fn take(&mut self, source: &FileSet, report: DropReporter) -> Result<DropProgress> {

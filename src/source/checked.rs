@@ -115,7 +115,7 @@ impl<'a> RowChecks<'a> {
         let (reader, config) = (self.reader, self.reader.config);
         let routed = reader.drop.is_routed().then(routed::extra_names);
         let extra = match &routed {
-            Some([time, gone]) => [config.time.column.as_ref().and(Some(time)), Some(gone)],
+            Some([time, gone]) => [Some(time), Some(gone)],
             None => [config.time.column.as_ref(), config.deletes.column.as_ref()],
         };
         let fetch = if packs_text { DropReader::fetch_packed } else { DropReader::fetch };
@@ -339,13 +339,13 @@ impl BatchChecks<'_> {
     /// NULL where a time is missing or cannot be read.
     fn read_times(&mut self) -> Result<Option<Int64Array>> {
         let RowChecks { reader, time_limit, .. } = self.checks;
+        if reader.drop.is_routed() {
+            return Ok(self.batch.extra[0].as_ref().map(|times| times.as_primitive().clone()));
+        }
         let Some((column, name)) = self.batch.extra[0].as_ref().zip(reader.config.time.column.as_ref())
         else {
             return Ok(None);
         };
-        if reader.drop.is_routed() {
-            return Ok(Some(column.as_primitive().clone()));
-        }
         let read = read_leniently(column, |times| reader.layout.axis.read(times));
         let mut times = self.note(name, "Correct the value", read)?;
         if (0..times.len()).any(|row| matches!(self.meaning(row), RowMeaning::Gone(Some(_)))) {

@@ -27,6 +27,8 @@ pub struct OpenDrop {
     groups: Vec<(usize, usize)>,
     /// For a shard of [`routed`] rows, the labels of the files that they came from.
     routed_from: Option<Vec<String>>,
+    /// Whether each file holds the [`routed`] rows of a drop of its own.
+    is_joined: bool,
     /// For each file that has any. They are not among its rows.
     pub unparsed: Vec<UnparsedRecords>,
     pub warnings: Vec<String>,
@@ -176,6 +178,20 @@ impl OpenDrop {
         Self { routed_from: Some(labels), ..Self::of_parts(files.into_iter().map(part).collect()) }
     }
 
+    /// Several drops of changes as one, from a file of [`routed`] rows for each.
+    pub fn of_joined(files: Vec<ParquetFile>) -> Self {
+        Self { is_joined: true, ..Self::of_routed(files, Vec::new()) }
+    }
+
+    pub fn is_joined(&self) -> bool {
+        self.is_joined
+    }
+
+    /// Which of several joined drops a row group is from, counting from 1. For any other drop it is 0.
+    pub fn joined_number(&self, group_id: u32) -> u32 {
+        if self.is_joined { self.groups[group_id as usize].0 as u32 + 1 } else { 0 }
+    }
+
     pub fn is_routed(&self) -> bool {
         self.routed_from.is_some()
     }
@@ -187,6 +203,7 @@ impl OpenDrop {
             groups: groups.collect(),
             parts,
             routed_from: None,
+            is_joined: false,
             unparsed: Vec::new(),
             warnings: Vec::new(),
             content: None,

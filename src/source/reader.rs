@@ -224,11 +224,11 @@ impl<'a> DropReader<'a> {
         Self { sources, ..*self }
     }
 
-    /// The key columns of a row group's rows, a batch at a time.
-    pub fn keys(&self, group_id: u32) -> Result<Vec<Vec<ArrayRef>>> {
+    /// The key columns of a row group's rows, or of the chosen ones, a batch at a time.
+    pub fn keys(&self, group_id: u32, rows: Option<&[u32]>) -> Result<Vec<Vec<ArrayRef>>> {
         let narrow = self.only(&self.layout.key);
         let key = |batch: RecordBatch| self.layout.key.iter().map(|at| batch.column(*at).clone()).collect();
-        narrow.stream(group_id, None)?.map(|batch| batch.map(key)).collect()
+        narrow.stream(group_id, rows)?.map(|batch| batch.map(key)).collect()
     }
 
     fn conform(
@@ -310,10 +310,15 @@ impl<'a> DropReader<'a> {
         RowFault { column: Some(column.to_string()), place, problem, remedy }
     }
 
-    /// How many bad rows the drop may have. What was read of a skimmed one is certain only if it has none.
+    /// How many bad rows the drop may have. What was read of a skimmed one is certain only if it has none, and
+    /// each of several joined drops has to be judged by itself.
     pub fn tolerated_bad_rows(&self) -> usize {
         let rows = self.drop.rows() + self.drop.unparsed_count();
-        if self.drop.is_skimmed() { 0 } else { self.config.checks.tolerated_among(rows) }
+        if self.drop.is_skimmed() || self.drop.is_joined() {
+            0
+        } else {
+            self.config.checks.tolerated_among(rows)
+        }
     }
 
     /// How many bad rows are worth looking for, since the drop's rejection would name them.

@@ -1,5 +1,5 @@
-//! The form in which a cluster sends a drop's rows to the task of their shard: checked, in the table's types,
-//! and each with its time and its place in the drop.
+//! The form in which a cluster sends a drop's rows to the task of their shard, and in which a batch joins its drops: checked,
+//! in the table's types, and each with its time and its place in the drop.
 
 use std::sync::Arc;
 

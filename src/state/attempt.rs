@@ -11,6 +11,9 @@ use crate::base::{Error, Result};
 use crate::delta::Snapshot;
 use crate::storage::{PendingSyncs, Store};
 
+/// The most merges that one commit can hold.
+pub const MOST_STEPS: u64 = 1_000_000;
+
 pub struct Attempt {
     store: Store,
     number: i64,
@@ -19,6 +22,8 @@ pub struct Attempt {
     syncs: PendingSyncs,
     started: Instant,
     is_dry_run: bool,
+    /// How many merges it has made before the present one.
+    step: u64,
 }
 
 impl Attempt {
@@ -40,6 +45,7 @@ impl Attempt {
             syncs: PendingSyncs::default(),
             started: Instant::now(),
             is_dry_run: false,
+            step: 0,
         }
     }
 
@@ -67,6 +73,20 @@ impl Attempt {
 
     pub fn version(&self) -> u64 {
         version_of(self.number)
+    }
+
+    /// Begins another merge, which builds on those before it.
+    pub fn next_step(&mut self) {
+        self.step += 1;
+    }
+
+    pub fn step(&self) -> u64 {
+        self.step
+    }
+
+    /// Grows with every merge of a table, so that it tells which of two records is the newer.
+    pub fn sequence(&self) -> u64 {
+        self.version() * MOST_STEPS + self.step
     }
 
     pub fn partition_columns(&self) -> &[String] {
@@ -98,6 +118,18 @@ impl Attempt {
     /// Notes a file that was written some other way.
     pub fn adopt(&self, path: String) {
         self.written.lock().push(path);
+    }
+
+    /// Deletes those of its files that `is_spent`, given their position among [`Self::written`] and their path.
+    pub fn discard(&self, is_spent: impl Fn(usize, &str) -> bool) -> Result<()> {
+        let mut written = self.written.lock();
+        for at in (0..written.len()).rev() {
+            if is_spent(at, &written[at]) {
+                self.store.delete(&written[at])?;
+                written.remove(at);
+            }
+        }
+        Ok(())
     }
 
     /// Leaves the files: the commit landed, or may have.

@@ -14,7 +14,7 @@ mod records;
 mod settings;
 mod shard;
 
-pub use attempt::Attempt;
+pub use attempt::{Attempt, MOST_STEPS};
 pub use forgotten::ForgottenKeys;
 pub use hashes::RowHashes;
 pub use ledger::{AppliedDrops, LedgerCache, LedgerEntry};

@@ -97,9 +97,12 @@ impl<'a> QuarantineWriter<'a> {
             Arc::new(rows.iter().map(|row| Some(row.owner == RowOwner::Anyone)).collect::<BooleanArray>()),
         ];
         let batch = RecordBatch::try_new(STORED_COLUMNS.clone(), columns)?;
-        // An attempt has written more with each file, so the names sort as the rows came.
-        let (attempt, order, time) =
-            (self.attempt.number(), self.attempt.written().len(), self.now.timestamp_millis());
+        // The names sort as the rows came.
+        let (attempt, order, time) = (
+            self.attempt.number(),
+            self.attempt.written().iter().filter(|path| path.starts_with(QUARANTINE_FOLDER)).count(),
+            self.now.timestamp_millis(),
+        );
         let path = format!("{QUARANTINE_FOLDER}/{attempt:019}-{order:08}-{time}.parquet");
         self.attempt.put(&path, encode(&STORED_COLUMNS, [Ok(batch)])?.bytes)
     }

@@ -18,11 +18,14 @@ use super::location::Location;
 use super::runtime::runtime;
 use super::secrets::redact;
 use super::syncs::PendingSyncs;
-use crate::base::{Blob, BoxedError, Diagnosis, Error, Result};
+use crate::base::{Blob, BoxedError, Diagnosis, Error, Result, thread_fault};
 
 /// Larger files go to S3 in parts of this size, several at a time.
 pub const PART_BYTES: usize = 16 << 20;
 const PARTS_AT_ONCE: usize = 4;
+
+/// How many ranges of one file are requested at a time.
+const RANGES_AT_ONCE: usize = 16;
 
 /// Puts a layer, such as one that injects faults, around every store that is opened.
 pub type StoreLayer = Arc<dyn Fn(Arc<dyn ObjectStore>) -> Arc<dyn ObjectStore> + Send + Sync>;
@@ -129,6 +132,48 @@ impl Store {
             read_range(file, found.range).map(Bytes::from).map_err(fault)
         };
         self.call("read", path, read)
+    }
+
+    /// `None` if anything is amiss, so that the caller finds out what.
+    fn try_ranges(&self, path: &str, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
+        let object = store_path(path)?;
+        let open = |range: &Range<u64>| {
+            self.objects.get_opts(&object, GetOptions::new().with_range(Some(range.clone())))
+        };
+        let read = async {
+            if self.backend.is_remote() {
+                let read = |range| async move { open(range).await?.bytes().await };
+                return futures::stream::iter(ranges)
+                    .map(read)
+                    .buffered(RANGES_AT_ONCE)
+                    .try_collect()
+                    .await
+                    .map(Some);
+            }
+            let GetResultPayload::File(file, _) = open(&ranges[0]).await?.payload else { return Ok(None) };
+            Ok(ranges.iter().map(|range| read_range(&file, range.clone()).ok().map(Bytes::from)).collect())
+        };
+        let is_whole = |pieces: &Vec<Bytes>| {
+            pieces.iter().zip(ranges).all(|(piece, range)| piece.len() as u64 == range.end - range.start)
+        };
+        match self.call("read", path, read) {
+            Ok(pieces) => Ok(pieces.flatten().filter(is_whole)),
+            // A range beyond the end of a file that was cut short is an error too.
+            Err(_)
+                if self.head(path)?.is_none_or(|found| ranges.iter().any(|range| range.end > found.size)) =>
+            {
+                Ok(None)
+            }
+            Err(fault) => Err(fault),
+        }
+    }
+
+    /// Runs `work`, whose parallel parts mostly wait for storage, on so many threads if that is a server.
+    pub fn overlapping<T: Send>(&self, threads: usize, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+        if !self.backend.is_remote() || threads <= rayon::current_num_threads() {
+            return work();
+        }
+        rayon::ThreadPoolBuilder::new().num_threads(threads).build().map_err(thread_fault)?.install(work)
     }
 
     pub fn head(&self, path: &str) -> Result<Option<ObjectMeta>> {
@@ -297,6 +342,11 @@ struct StoredBlob {
 impl Blob for StoredBlob {
     fn size(&self) -> u64 {
         self.size
+    }
+
+    fn read_ranges(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
+        let pieces = if ranges.len() > 1 { self.store.try_ranges(&self.path, ranges)? } else { None };
+        pieces.map_or_else(|| ranges.iter().map(|range| self.read(range.clone())).collect(), Ok)
     }
 
     fn read(&self, range: Range<u64>) -> Result<Bytes> {

@@ -12,7 +12,7 @@ use serde_json::json;
 
 use super::foreign;
 use super::state::TableState;
-use crate::base::Result;
+use crate::base::{Error, Result};
 use crate::delta::{DataFile, DeltaLog, DeltaSettings, NewEntry, Snapshot, features, protocol};
 use crate::rules::Counts;
 use crate::state::{AppliedMigration, Attempt, Manifest};
@@ -43,6 +43,9 @@ pub struct CommitSummary {
     pub restored_version: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub migration: Option<AppliedMigration>,
+    /// For a batch of several drops, that of each.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub drops: Vec<CommitSummary>,
 }
 
 /// What is known once a commit has been tried.
@@ -64,6 +67,23 @@ impl PendingCommit {
     pub(super) fn check(&self, base: Option<&Snapshot>, settings: DeltaSettings) -> Result<()> {
         base.map_or(Ok(()), |base| features::check_not_null(base, &self.added))?;
         protocol::actions(base, &self.schema, settings).map(drop)
+    }
+
+    /// The table as this commit would leave it. It writes nothing.
+    pub(super) fn preview(
+        mut self,
+        base: Option<&TableState>,
+        attempt: &Attempt,
+        settings: DeltaSettings,
+    ) -> Result<TableState> {
+        let snapshot = base.map(|base| &base.snapshot);
+        self.check(snapshot, settings)?;
+        self.complete_manifest(base, attempt.number(), 0);
+        let next = Snapshot::after(snapshot, &self.log_entry(snapshot, settings)?);
+        Ok(TableState {
+            snapshot: next.ok_or_else(|| Error::bug("a log entry cannot be read back"))?,
+            manifest: self.manifest,
+        })
     }
 
     /// Writes the manifest and then the log entry. `now` is in milliseconds since 1970.
@@ -135,9 +155,9 @@ impl PendingCommit {
         manifest.restores = self.summary.restored_version;
         manifest.number = attempt;
         manifest.committed_at = now.max(base.map_or(0, |base| base.manifest.committed_at + 1));
-        manifest.delivered_at = match self.summary.drop {
-            Some(_) => manifest.committed_at,
-            None => base.map_or(0, |base| base.manifest.delivered_at),
+        manifest.delivered_at = match self.summary.drop.is_some() || !self.summary.drops.is_empty() {
+            true => manifest.committed_at,
+            false => base.map_or(0, |base| base.manifest.delivered_at),
         };
     }
 

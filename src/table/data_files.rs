@@ -153,7 +153,9 @@ impl<'a> DataFiles<'a> {
     }
 
     fn path(&self, attempt: &Attempt, rows_id: u64) -> String {
-        names::data_file_name(attempt.number(), rows_id, &self.shard.suffix())
+        // A batch may splice a file that it has written itself, and that keeps its rows id.
+        let step = if attempt.step() > 0 { format!("-{}", attempt.step()) } else { String::new() };
+        names::data_file_name(attempt.number(), rows_id, &(step + &self.shard.suffix()))
     }
 
     fn put_as(&self, attempt: &Attempt, written: EncodedFile, rows_id: u64) -> Result<Vec<DataFile>> {

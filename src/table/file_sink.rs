@@ -6,7 +6,9 @@ use arrow::array::RecordBatch;
 use super::data_files::DataFiles;
 use crate::base::{BATCH_BYTES, GroupSize, Result, decoded_bytes, memory};
 use crate::delta::DataFile;
-use crate::parquet::{ColumnData, EncodedFile, ParquetFile, ParquetWriter, RowGroup, as_named_before};
+use crate::parquet::{
+    ColumnData, EncodedFile, Paging, ParquetFile, ParquetWriter, RowGroup, as_named_before,
+};
 use crate::schema::ColumnName;
 use crate::state::Attempt;
 
@@ -21,6 +23,7 @@ pub struct FileSink<'a> {
     /// The batches of the next row group, and their decoded size.
     pending: (Vec<RecordBatch>, GroupSize),
     stored: Vec<DataFile>,
+    paging: Option<Paging>,
 }
 
 /// Where one of the table's columns is in a row group of another file.
@@ -38,8 +41,27 @@ impl<'a> FileSink<'a> {
             rows: expected.rows + data.tuning.file_rows(),
             bytes: expected.bytes + data.tuning.file_bytes,
         };
-        let writer = ParquetWriter::new(&data.layout.schema, expected.bytes + expected.bytes / 8)?;
-        Ok(Self { data, attempt, writer, rows: 0, full, pending: Default::default(), stored: Vec::new() })
+        Self::begin(data, attempt, full, expected.bytes + expected.bytes / 8, None)
+    }
+
+    fn begin(
+        data: DataFiles<'a>,
+        attempt: &'a Attempt,
+        full: GroupSize,
+        capacity: usize,
+        paging: Option<Paging>,
+    ) -> Result<Self> {
+        let writer = ParquetWriter::with_paging(&data.layout.schema, capacity, paging.clone())?;
+        Ok(Self {
+            data,
+            attempt,
+            writer,
+            rows: 0,
+            full,
+            pending: Default::default(),
+            stored: Vec::new(),
+            paging,
+        })
     }
 
     /// Whether the rows so far are all going into one file.
@@ -125,7 +147,7 @@ impl<'a> FileSink<'a> {
     fn write_group(&mut self, rows: usize, columns: Vec<ColumnData>) -> Result<()> {
         memory::release_if_over_limit();
         if self.rows > 0 && (self.rows >= self.full.rows || self.writer.bytes() >= self.full.bytes) {
-            let next = ParquetWriter::new(&self.data.layout.schema, 0)?;
+            let next = ParquetWriter::with_paging(&self.data.layout.schema, 0, self.paging.clone())?;
             self.stored.extend(
                 self.data.put_uncached(self.attempt, std::mem::replace(&mut self.writer, next).finish()?)?,
             );
@@ -160,15 +182,18 @@ fn column_of(batches: &[RecordBatch], at: usize) -> ColumnData<'static> {
     ColumnData::Encoded(batches.iter().map(|batch| batch.column(at).clone()).collect())
 }
 
-/// Encodes and stores rows of the table, as one file for each partition unless they are very many.
+/// Encodes and stores rows of the table, as one file for each partition unless they are very many. Its pages are small and
+/// indexed, for lookups.
 pub fn append(
     data: &DataFiles,
     attempt: &Attempt,
     batches: impl Iterator<Item = Result<RecordBatch>>,
 ) -> Result<Vec<DataFile>> {
-    let (mut sink, mut hashes) = (FileSink::new(*data, attempt, GroupSize::default())?, Vec::new());
+    let key = data.layout.key.iter().filter_map(|at| data.layout.in_table(*at)).collect();
+    let paging = Paging { page_rows: data.tuning.page_rows(), key };
     // The caller has aimed at one file, and should get its cache even if it has guessed a little low.
-    sink.full = GroupSize { rows: sink.full.rows * 3 / 2, bytes: sink.full.bytes * 2 };
+    let full = GroupSize { rows: data.tuning.file_rows() * 3 / 2, bytes: data.tuning.file_bytes * 2 };
+    let (mut sink, mut hashes) = (FileSink::begin(*data, attempt, full, 0, Some(paging))?, Vec::new());
     for batch in batches {
         let batch = batch?;
         if sink.is_one_file() {

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use super::commit::{PendingCommit, Published};
 use super::data_files::DataFiles;
 use super::layout::Layout;
-use super::scan::BloomCache;
 use super::state::TableState;
 use super::{foreign, manifests};
 use crate::base::{Clock, Diagnosis, Error, ErrorKind, Result, Tuning, backoff};
@@ -28,7 +27,6 @@ pub struct Table {
     pub log: DeltaLog,
     pub clock: Clock,
     pub tuning: Tuning,
-    pub blooms: Arc<BloomCache>,
     /// How often another writer has committed first, since the worker last moved this count to its metrics.
     pub conflicts: u64,
     /// The newest state seen, kept so that a refresh reads only the log entries after it.
@@ -40,13 +38,7 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn open(
-        config: Arc<TableConfig>,
-        store: Store,
-        clock: Clock,
-        tuning: Tuning,
-        blooms: Arc<BloomCache>,
-    ) -> Result<Self> {
+    pub fn open(config: Arc<TableConfig>, store: Store, clock: Clock, tuning: Tuning) -> Result<Self> {
         let log = DeltaLog::new(store.clone())?;
         let (ledger, warned) = Default::default();
         Ok(Self {
@@ -55,7 +47,6 @@ impl Table {
             log,
             clock,
             tuning,
-            blooms,
             conflicts: 0,
             known: None,
             reached: None,
@@ -256,6 +247,16 @@ impl Table {
     pub fn check_commit(&self, base: Option<&TableState>, commit: &PendingCommit) -> Result<()> {
         self.store.check_access()?;
         commit.check(base.map(|base| &base.snapshot), self.delta_settings())
+    }
+
+    /// The table as a commit would leave it, for more work of the same attempt to build on.
+    pub fn preview(
+        &self,
+        base: Option<&TableState>,
+        attempt: &Attempt,
+        commit: PendingCommit,
+    ) -> Result<TableState> {
+        commit.preview(base, attempt, self.delta_settings())
     }
 
     /// Returns the new version, or `None` if another writer was first, so that the work has to be planned

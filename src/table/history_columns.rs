@@ -92,6 +92,11 @@ impl HistoryColumns {
         self.current.as_ref().map(|_| &self.spans.fields()[2])
     }
 
+    /// Which part of a span one of [`Self::spans`] shows: 0 for its start, then its end, `current` and `deleted`.
+    pub fn part_in(&self, column: usize) -> usize {
+        if column == 2 && self.current.is_none() { 3 } else { column }
+    }
+
     /// The rows of a `current` column that say neither yes nor no.
     pub fn invalid_current_rows(&self, current: &ArrayRef) -> Vec<usize> {
         let differs = self

@@ -15,10 +15,9 @@ pub use commit::{CommitSummary, OPTIMIZE, PendingCommit};
 pub use data_files::{DataFiles, can_have_cache};
 pub use file_sink::{ColumnSource, FileSink};
 pub use handle::Table;
-pub use history_columns::HistoryColumns;
+pub use history_columns::{HistoryColumns, as_stored};
 pub use layout::{ColumnSlot, Layout, MISSING};
 pub use scan::{
-    BloomCache, ExactKeys, KeyFilter, OpenFile, ScanRequest, ScopeValues, TableBlooms, TableRowDigest,
-    TableScan,
+    ExactKeys, KeyFilter, OpenFile, ScanRequest, ScopeValues, TableRowDigest, TableScan, ValueLookup,
 };
 pub use state::TableState;

@@ -1,6 +1,7 @@
 //! Random drops, in random batches and orders, against a plain model. Each seed's drops are delivered
 //! twice: once to an engine that is loaded anew for each, and once to one that keeps running. It runs with sizes that
-//! reach both its plain paths and its fast ones. For some tables a cluster takes turns with the single process.
+//! reach both its plain paths and its fast ones. For some tables a cluster takes turns with the single process, and some
+//! are made again in batches.
 //!
 //! `ANNALS_SEEDS` sets how many seeds run, and `ANNALS_FIRST_SEED` where they start.
 
@@ -16,6 +17,7 @@ use arrow::compute::concat_batches;
 use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 use rand::prelude::*;
+use serde_json::Value;
 
 use crate::support::cluster::Scheduler;
 use crate::support::{Sandbox, TINY, grid, rounds};
@@ -24,7 +26,9 @@ use scenario::{QUARANTINE, Scenario};
 /// Small files count as large.
 const SPLICING: [&str; 2] =
     ["bucket_rows=1 spare_bytes=5000 large_file_rows=2", "large_file_rows=1 merge_at=3 task_rows=3"];
-const TUNINGS: [&str; 5] = ["", "merge_at=2", SPLICING[0], SPLICING[1], TINY];
+/// Each row has a page of its own.
+const PAGED: &str = "large_file_rows=2 row_group_rows=8";
+const TUNINGS: [&str; 6] = ["", "merge_at=2", SPLICING[0], SPLICING[1], PAGED, TINY];
 
 fn read(sandbox: &Sandbox) -> RecordBatch {
     let rows = sandbox.project().read("t", &ReadOptions::default()).unwrap();
@@ -56,7 +60,9 @@ fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, restarts
     let has_vectors = !scenario.favours_ties && random.random();
     let settings = format!("{}\ndeletion_vectors = {has_vectors}", scenario.toml());
     let mut sandbox = Sandbox::new(&settings);
-    sandbox.tuning = if scenario.favours_ties { &SPLICING[..] } else { &TUNINGS }.choose(random).unwrap();
+    sandbox.tuning = if scenario.favours_ties || scenario.favours_bulk { &SPLICING[..] } else { &TUNINGS }
+        .choose(random)
+        .unwrap();
     *story = format!("{settings}\ntuning: {}\nrestarts: {restarts}\n", sandbox.tuning);
     let running = sandbox.project();
     let project = || if restarts { sandbox.project() } else { running.clone() };
@@ -76,16 +82,17 @@ fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, restarts
             sandbox.configure(&settings.replace(QUARANTINE, ""));
             let reports = Scheduler::new(&sandbox).apply(&format!("t {name} --shards {shards}")).json();
             sandbox.configure(&settings);
-            return reports[0]["version"].as_u64();
+            return reports[0].clone();
         }
         let report = project().apply("t", path, &ApplyOptions::default()).unwrap();
         assert_eq!(report.counts.quarantined, bad_rows);
-        report.version
+        serde_json::json!(report)
     };
-    let mut surrogates = Surrogates::default();
+    let (mut surrogates, mut reports) = (Surrogates::default(), Vec::new());
     for (at, drop) in drops.iter().enumerate() {
         *story += &format!("drop at {}:\n{}\n", drop.time, scenario.grid(drop));
-        let version = apply(format!("{at}-at{}.parquet", drop.time), drop, random).unwrap();
+        reports.push(apply(format!("{at}-at{}.parquet", drop.time), drop, random));
+        let version = &reports[at]["version"];
         let rows = read(&sandbox);
         let expected = model::table(&scenario.settings, &drops[..=at]);
         assert_eq!(
@@ -108,6 +115,38 @@ fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, restarts
         }
     }
     assert_eq!(grid::lines(&sandbox.delta().rows()), grid::lines(&read(&sandbox)));
+    sandbox.run("verify t").ok();
+    if random.random_bool(0.5) {
+        replay_in_batches(&sandbox, scenario, &reports, random, story);
+    }
+}
+
+/// The same files, in random batches into a new table, must give the same rows and be counted alike.
+fn replay_in_batches(
+    sandbox: &Sandbox,
+    scenario: &Scenario,
+    reports: &[Value],
+    random: &mut StdRng,
+    story: &mut String,
+) {
+    let rows = || grid::lines(&grid::select(&sandbox.delta().rows(), &scenario.columns()));
+    let (expected, mut rest) = (rows(), reports);
+    std::fs::remove_dir_all(sandbox.path("lake")).unwrap();
+    for version in 0.. {
+        let Some(batch) = rest.split_off(..random.random_range(1..=rest.len().max(1))) else { break };
+        let names: Vec<&str> = batch.iter().map(|report| report["drop"].as_str().unwrap()).collect();
+        *story += &format!("a batch of {names:?}\n");
+        let told = sandbox.run(&format!("apply t --batch --json {}", names.join(" "))).json();
+        assert_eq!(told.len(), batch.len());
+        for (told, alone) in told.iter().zip(batch) {
+            let fields = ["drop", "outcome", "inserted", "changed", "deleted", "unchanged", "quarantined"];
+            assert_eq!(
+                (fields.map(|field| &told[field]), &told["version"]),
+                (fields.map(|field| &alone[field]), &version.into())
+            );
+        }
+    }
+    assert_eq!(rows(), expected);
     sandbox.run("verify t").ok();
 }
 
@@ -152,5 +191,12 @@ fn ties_against_the_drops_order_match_the_model() {
 fn snapshots_with_bad_rows_match_the_model() {
     for seed in seeds().filter(|seed| seed % 3 == 0) {
         run(seed, Scenario::with_gaps);
+    }
+}
+
+#[test]
+fn keys_that_are_folded_by_shape_match_the_model() {
+    for seed in seeds().filter(|seed| seed % 4 == 0) {
+        run(seed, Scenario::favouring_bulk);
     }
 }

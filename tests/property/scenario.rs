@@ -12,6 +12,7 @@ pub struct Scenario {
     /// Whether the contract promises the same table in any order of arrival.
     pub is_any_order: bool,
     pub favours_ties: bool,
+    pub favours_bulk: bool,
     /// How likely a row is to start another snapshot of the same time.
     corrections: f64,
     observations: Vec<Observation>,
@@ -28,6 +29,23 @@ impl Scenario {
             let scenario = Self::with(1.0, 1.0, random);
             if scenario.is_any_order {
                 return Self { corrections: 0.25, ..scenario };
+            }
+        }
+    }
+
+    /// Drops that each have one time, under settings for which only equality of values matters.
+    pub fn favouring_bulk(random: &mut StdRng) -> Self {
+        loop {
+            let scenario = Self::with(0.6, 0.2, random);
+            let Settings { has_time_column, has_tiebreak, has_unchanged, role_of_c, fills, .. } =
+                scenario.settings;
+            if !(has_time_column
+                || has_tiebreak
+                || has_unchanged
+                || role_of_c == "overwrite"
+                || fills.contains(&true))
+            {
+                return Self { favours_bulk: true, ..scenario };
             }
         }
     }
@@ -81,6 +99,7 @@ impl Scenario {
         Self {
             is_any_order: !(is_snapshot && shows_arrival),
             favours_ties: false,
+            favours_bulk: false,
             corrections: 0.05,
             settings,
             observations,
@@ -107,7 +126,14 @@ impl Scenario {
             cells: random.random_bool(0.85).then(|| [Some(random.random_range(0..2)), None, Some(0)]),
         };
         let observations = (0..30).map(observe).collect();
-        Self { is_any_order: true, favours_ties: true, corrections: 0.0, settings, observations }
+        Self {
+            is_any_order: true,
+            favours_ties: true,
+            favours_bulk: false,
+            corrections: 0.0,
+            settings,
+            observations,
+        }
     }
 
     /// The observations in random batches, in time order or shuffled.

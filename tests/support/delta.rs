@@ -75,11 +75,14 @@ impl Delta {
         actions.filter_map(|action| action.unwrap().get(kind).cloned()).collect()
     }
 
-    /// The drop of each version that has one.
+    /// The drops of all versions, in order.
     pub fn drops(&self) -> Vec<String> {
-        let drop =
-            |version| Some(self.actions(version, "commitInfo")[0]["annals"]["drop"].as_str()?.to_owned());
-        self.version().into_iter().flat_map(|newest| 0..=newest).filter_map(drop).collect()
+        let drops = |version| {
+            let summary = self.actions(version, "commitInfo")[0]["annals"].clone();
+            let each = summary["drops"].as_array().cloned().unwrap_or(vec![summary]);
+            each.into_iter().filter_map(|summary| Some(summary["drop"].as_str()?.to_owned()))
+        };
+        self.version().into_iter().flat_map(|newest| 0..=newest).flat_map(drops).collect()
     }
 
     pub fn files(&self) -> Vec<String> {

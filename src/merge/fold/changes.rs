@@ -1,5 +1,7 @@
 //! What the fold gives.
 
+use std::collections::BTreeMap;
+
 use crate::base::RowAddress;
 use crate::merge::edit::Edit;
 use crate::rules::{Counts, NewRecord, RecordKind, RowRef, RowVersion};
@@ -14,12 +16,24 @@ pub enum KeyPlace {
     InTable(RowAddress),
 }
 
+/// What the rows that are copied or changed in bulk add to the table's totals.
+#[derive(Clone, Copy, Default)]
+pub struct BulkTotals {
+    pub added: u64,
+    pub edited: u64,
+    pub live_keys: i64,
+}
+
 /// What one wave of a drop does to the table.
 #[derive(Default)]
 pub struct WaveChanges {
     pub counts: Counts,
+    /// If several drops were joined, the share of each, by its number.
+    pub counts_by_drop: BTreeMap<u32, Counts>,
     pub edits: Vec<Edit>,
     pub added: Vec<RowVersion>,
+    /// Beside those edits and versions.
+    pub bulk: BulkTotals,
     /// In order of key, each with the hash of that.
     pub new_records: Vec<(u128, NewRecord)>,
     pub conflicts: Vec<RowConflict>,
@@ -38,11 +52,35 @@ pub struct WaveChanges {
 }
 
 impl WaveChanges {
+    /// For so many rows of a first drop, which are stored as they are.
+    pub fn of_first_versions(rows: u64) -> Self {
+        let bulk = BulkTotals { added: rows, edited: 0, live_keys: rows.cast_signed() };
+        Self { counts: Counts { inserted: rows, ..Counts::default() }, bulk, ..Self::default() }
+    }
+
+    pub fn count_for(&mut self, drop: u32, counts: Counts) {
+        self.counts_by_drop.entry(drop).or_default().add(counts);
+    }
+
+    /// Counts in bulk so many keys that each change like `one`.
+    pub fn add_in_bulk(&mut self, one: &Self, keys: u64) {
+        self.counts.add(one.counts.times(keys));
+        self.live_in_scope += one.live_in_scope * keys;
+        self.changed_keys += one.changed_keys * keys;
+        self.bulk.added += one.added.len() as u64 * keys;
+        self.bulk.edited += one.edits.len() as u64 * keys;
+        self.bulk.live_keys += one.gained_keys() * keys.cast_signed();
+    }
+
     /// `later` must be about keys of greater hashes.
     pub fn and(mut self, later: Self) -> Self {
         self.counts.add(later.counts);
+        later.counts_by_drop.into_iter().for_each(|(drop, counts)| self.count_for(drop, counts));
         self.live_in_scope += later.live_in_scope;
         self.changed_keys += later.changed_keys;
+        self.bulk.added += later.bulk.added;
+        self.bulk.edited += later.bulk.edited;
+        self.bulk.live_keys += later.bulk.live_keys;
         self.edits.extend(later.edits);
         self.added.extend(later.added);
         self.new_records.extend(later.new_records);
@@ -62,15 +100,22 @@ impl WaveChanges {
         }
     }
 
-    /// Brings the table's totals up to date. `copied_rows` are added beside these changes, all as current
-    /// versions.
-    pub fn count_into(&self, manifest: &mut Manifest, copied_rows: u64) {
-        let versions = || self.added.iter().chain(self.edits.iter().flat_map(|edit| &edit.becomes));
-        let are_current = copied_rows + versions().filter(|version| version.span.current).count() as u64;
-        let were_current = self.edits.iter().filter(|edit| edit.was.current).count() as u64;
-        manifest.rows =
-            (manifest.rows + copied_rows + versions().count() as u64).saturating_sub(self.edits.len() as u64);
-        manifest.live_keys = (manifest.live_keys + are_current).saturating_sub(were_current);
-        manifest.edited_rows += self.edits.len() as u64;
+    /// Brings the table's totals up to date.
+    pub fn count_into(&self, manifest: &mut Manifest) {
+        let (written, edited) = (self.versions().count() as u64, self.edits.len() as u64);
+        manifest.rows = (manifest.rows + self.bulk.added + written).saturating_sub(edited);
+        manifest.live_keys =
+            manifest.live_keys.saturating_add_signed(self.bulk.live_keys + self.gained_keys());
+        manifest.edited_rows += self.bulk.edited + edited;
+    }
+
+    fn versions(&self) -> impl Iterator<Item = &RowVersion> {
+        self.added.iter().chain(self.edits.iter().flat_map(|edit| &edit.becomes))
+    }
+
+    /// How many more rows are current after the edits and the added versions.
+    fn gained_keys(&self) -> i64 {
+        let were_current = self.edits.iter().filter(|edit| edit.was.current).count();
+        self.versions().filter(|version| version.span.current).count() as i64 - were_current as i64
     }
 }

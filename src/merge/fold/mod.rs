@@ -2,14 +2,17 @@
 
 mod changes;
 mod context;
+mod gather;
 mod key_guards;
 mod key_merger;
 mod needs;
 mod observations;
+mod shapes;
 mod tally;
 mod wave;
 
 pub use changes::WaveChanges;
 pub use context::FoldContext;
+pub use shapes::ShapeFold;
 pub use tally::Tally;
 pub use wave::fold_wave;

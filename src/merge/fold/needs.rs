@@ -45,7 +45,10 @@ impl<'a> ObservedBucket<'a> {
             let start = observations.len();
             observer.observe(matched.drop_rows_of(key), &mut observations, &mut conflicts);
             let new = &observations[start..];
-            let times = [new.first().map(|first| first.time), snapshot.map(|snapshot| snapshot.time)];
+            let times = [
+                new.iter().map(|observation| observation.time).min(),
+                snapshot.map(|snapshot| snapshot.time),
+            ];
             let earliest = times.into_iter().flatten().min().unwrap_or(Time::MAX);
             let last = matched.table_rows_of(key).last().map(TableRowDigest::span);
             let fills_from_records = last.is_some()

@@ -30,11 +30,12 @@ impl Observer<'_> {
     ) {
         let (start, known_conflicts) = (all.len(), conflicts.len());
         match (rows, self.context.snapshot) {
-            ([], Some(snapshot)) => {
-                all.push(Observation { time: snapshot.time, values: None, tiebreak: RowRef::UNREAD })
-            }
+            ([], Some(snapshot)) => all.push(Observation::new(snapshot.time, None, RowRef::UNREAD)),
             ([only], _) => all.extend((!only.is_bad()).then(|| self.observation(only))),
-            (_, None) => self.observe_many(rows, all, conflicts),
+            (_, None) => {
+                let by_drop = rows.chunk_by(|a, b| self.drop_of(a) == self.drop_of(b));
+                by_drop.for_each(|rows| self.observe_many(rows, all, conflicts));
+            }
             (_, Some(_)) => {
                 self.observe_many(rows, all, conflicts);
                 let in_conflict = conflicts.get(known_conflicts).map(|conflict| conflict.row);
@@ -60,7 +61,12 @@ impl Observer<'_> {
             time: digest.time,
             values: digest.has_values().then(|| RowValues::new(row, tracked())),
             tiebreak: row,
+            drop: self.drop_of(digest),
         }
+    }
+
+    fn drop_of(&self, digest: &DropRowDigest) -> u32 {
+        self.context.input.reader.drop.joined_number(digest.address().group_id)
     }
 
     fn observe_many(

@@ -1,5 +1,7 @@
 //! Adds up a drop's counts over its waves, and on a cluster over its shards.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use super::changes::{KeyPlace, WaveChanges};
@@ -17,6 +19,9 @@ use crate::state::Shard;
 #[derive(Default, Serialize, Deserialize)]
 pub struct Tally {
     pub counts: Counts,
+    /// See [`WaveChanges::counts_by_drop`].
+    #[serde(skip)]
+    pub counts_by_drop: BTreeMap<u32, Counts>,
     /// How many rows the drop adds. Each takes a surrogate.
     pub new_rows: u64,
     live_in_scope: u64,
@@ -31,16 +36,19 @@ pub struct Tally {
 }
 
 impl Tally {
-    /// Begins with the rows that need no fold: a snapshot's `repeats`, and a first drop's `copied_rows`, and the
-    /// `bad_rows` that the scan has found.
-    pub fn new(repeats: u64, copied_rows: u64, bad_rows: BadRows) -> Self {
-        let counts = Counts { unchanged: repeats, inserted: copied_rows, ..Counts::default() };
-        Self { counts, new_rows: copied_rows, live_in_scope: repeats, bad_rows, ..Self::default() }
+    /// Begins with what the scan has found: a snapshot's `repeats`, and the `bad_rows`.
+    pub fn new(repeats: u64, bad_rows: BadRows) -> Self {
+        let counts = Counts { unchanged: repeats, ..Counts::default() };
+        Self { counts, live_in_scope: repeats, bad_rows, ..Self::default() }
     }
 
     pub fn add_wave(&mut self, changes: &WaveChanges, values: &ValueCache) {
         self.counts.add(changes.counts);
-        self.new_rows += changes.added.len() as u64;
+        changes
+            .counts_by_drop
+            .iter()
+            .for_each(|(drop, counts)| self.counts_by_drop.entry(*drop).or_default().add(*counts));
+        self.new_rows += changes.added.len() as u64 + changes.bulk.added;
         self.changed_keys += changes.changed_keys;
         self.live_in_scope += changes.live_in_scope;
         self.bad_rows.conflicts.extend(&changes.conflicts);

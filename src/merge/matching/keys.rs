@@ -68,6 +68,15 @@ impl MatchedBucket {
         &self.table_rows[key.table_rows.clone()]
     }
 
+    /// Without the keys, and their rows, for which `keeps` is false.
+    pub fn retain(self, mut keeps: impl FnMut(&Self, &TouchedKey) -> bool) -> Self {
+        let mut left = Self::default();
+        for key in self.keys.iter().filter(|key| keeps(&self, key)) {
+            left.touch(key.key, self.drop_rows_of(key), self.table_rows_of(key));
+        }
+        Self { keys: left.keys, drop_rows: left.drop_rows, table_rows: left.table_rows, ..self }
+    }
+
     fn touch(&mut self, key: u128, drop_rows: &[DropRowDigest], table_rows: &[TableRowDigest]) {
         let (drop_start, table_start) = (self.drop_rows.len(), self.table_rows.len());
         self.drop_rows.extend_from_slice(drop_rows);

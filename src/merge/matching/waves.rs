@@ -14,14 +14,17 @@ use crate::source::DropStats;
 /// What each of one key's rows takes while the rules hold them all, beside what any touched row takes.
 const TIMELINE_BYTES: usize = 500;
 
-#[derive(Debug)]
-pub struct Waves {
+/// Takes the keys out of a bucket that it can deal with by itself.
+pub type Settle<'a> = &'a (dyn Fn(MatchedBucket) -> MatchedBucket + Sync);
+
+pub struct Waves<'a> {
     /// For each wave, the bucket after its last.
     ends: Vec<usize>,
     row_bytes: usize,
+    settle: Settle<'a>,
 }
 
-impl Waves {
+impl<'a> Waves<'a> {
     /// Matches as many buckets as fit in `memory`, and at least one. That is the first wave, which it returns.
     /// `row_bytes` is what a touched row takes.
     pub fn first(
@@ -29,6 +32,7 @@ impl Waves {
         scans: &Scans,
         memory: usize,
         row_bytes: usize,
+        settle: Settle<'a>,
     ) -> Result<(Self, Vec<MatchedBucket>)> {
         let rows: Vec<usize> = scans
             .bucketer
@@ -51,7 +55,7 @@ impl Waves {
             };
             rows[start..].iter().take_while(fits).count()
         };
-        let (mut waves, room) = (Self { ends: Vec::new(), row_bytes }, memory / row_bytes);
+        let (mut waves, room) = (Self { ends: Vec::new(), row_bytes, settle }, memory / row_bytes);
         let (mut wave, mut touched, mut share, mut more) = (Vec::new(), 0, 1.0, 1);
         while more > 0 {
             let next = waves.match_buckets(wave.len()..wave.len() + more, input, scans)?;
@@ -88,7 +92,7 @@ impl Waves {
         scans: &Scans,
     ) -> Result<Vec<MatchedBucket>> {
         let matched = |bucket| {
-            let matched = MatchedBucket::of(bucket, input, scans)?;
+            let matched = (self.settle)(MatchedBucket::of(bucket, input, scans)?);
             matched
                 .keys
                 .iter()

@@ -10,9 +10,7 @@ pub enum FileAction {
     /// A new file replaces it, or several if it is too large to hold as one. Columns that no edit changes are
     /// copied as bytes.
     Splice,
-
-    /// It stays, and a deletion vector marks its edited rows. What those become goes into the first appended
-    /// file.
+    /// It stays, and a deletion vector marks its edited rows. What those become goes into an appended file.
     Mark,
     /// All its rows, as edited, are written again in the first appended file.
     Rewrite,
@@ -30,14 +28,22 @@ pub enum SurrogateOrder {
     ByFile,
 }
 
+/// A file whose rows are all encoded anew.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct AppendedFile {
+    /// The positions of the rewritten and the marked files whose rows move into it.
+    pub sources: Vec<usize>,
+    /// Its range of the new versions.
+    pub versions: Range<usize>,
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub struct Plan {
     /// One for each file that the planner was given.
     pub files: Vec<FileAction>,
-    /// For each file that is copied from a first drop, its range of the copied row groups.
+    /// For each file that is made of copied row groups, its range of those.
     pub copied: Vec<Range<usize>>,
-    /// For each appended file, its range of the new versions.
-    pub appended: Vec<Range<usize>>,
+    pub appended: Vec<AppendedFile>,
     pub surrogates: SurrogateOrder,
     /// Whether the new records may be merged with the table's newest segments.
     pub merges_records: bool,
@@ -51,7 +57,7 @@ impl fmt::Display for Plan {
         let (copy, append) = (self.copied.len(), self.appended.len());
         write!(
             out,
-            "keep {keep}, splice {splice},  mark {mark}, rewrite {rewrite}, copy {copy}, append {append}"
+            "keep {keep}, splice {splice}, mark {mark}, rewrite {rewrite}, copy {copy}, append {append}"
         )
     }
 }

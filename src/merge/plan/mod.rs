@@ -3,5 +3,5 @@
 mod files;
 mod planner;
 
-pub use files::{FileAction, Plan, SurrogateOrder};
+pub use files::{AppendedFile, FileAction, Plan, SurrogateOrder};
 pub use planner::{FileSummary, NUMBERING_BYTES, NewRows, Planner};

@@ -1,6 +1,6 @@
 //! Makes a plan from sizes and counts alone. Every choice between ways of writing is made here.
 
-use super::files::{FileAction, Plan, SurrogateOrder};
+use super::files::{AppendedFile, FileAction, Plan, SurrogateOrder};
 use crate::base::{GroupSize, Tuning};
 
 /// What numbering a row takes in memory, for a short key.
@@ -24,7 +24,7 @@ pub struct FileSummary {
 /// The rows that are to be added.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct NewRows<'a> {
-    /// The row groups of a first drop that are stored as they are.
+    /// The row groups that are copied, each with the size of its copied rows.
     pub copied_groups: &'a [GroupSize],
     pub versions: usize,
     /// What one of the versions takes in memory.
@@ -49,17 +49,11 @@ impl Planner {
         for at in self.small_files_to_rewrite(files, new.versions) {
             actions[at] = FileAction::Rewrite;
         }
-        let per_file = self.tuning.rows_per_file(new.bytes_per_version);
-        // Marked rows need an appended file even if no version is new.
-        let end = new.versions.max(actions.contains(&FileAction::Mark).into());
         let copied_rows: usize = new.copied_groups.iter().map(|group| group.rows).sum();
         Plan {
+            appended: self.appended(files, &actions, new),
             files: actions,
             copied: self.tuning.files_of(new.copied_groups),
-            appended: (0..end)
-                .step_by(per_file)
-                .map(|start| start..new.versions.min(start + per_file))
-                .collect(),
             surrogates: match self.has_surrogates {
                 false => SurrogateOrder::None,
                 true if copied_rows * NUMBERING_BYTES > self.wave_memory => SurrogateOrder::ByFile,
@@ -70,20 +64,42 @@ impl Planner {
         }
     }
 
+    /// A few new versions share a file with the rows that move. Otherwise each kind has files of its own, which are then
+    /// written side by side.
+    fn appended(&self, files: &[FileSummary], actions: &[FileAction], new: NewRows) -> Vec<AppendedFile> {
+        let per_file = self.tuning.rows_per_file(new.bytes_per_version);
+        let of_versions =
+            |start| AppendedFile { sources: Vec::new(), versions: start..new.versions.min(start + per_file) };
+        let mut appended: Vec<AppendedFile> = (0..new.versions).step_by(per_file).map(of_versions).collect();
+        let mut filled = if (1..self.tuning.large_file_rows).contains(&new.versions) { 0.0 } else { 1.0 };
+        for (at, (file, action)) in files.iter().zip(actions).enumerate() {
+            let moved_rows = match action {
+                FileAction::Mark => file.edited_rows,
+                FileAction::Rewrite => file.rows,
+                FileAction::Keep | FileAction::Splice => continue,
+            };
+            if filled >= 1.0 {
+                appended.push(AppendedFile::default());
+                filled = 0.0;
+            }
+            filled +=
+                moved_rows as f64 / self.tuning.rows_per_file(file.decoded_bytes / file.rows.max(1)) as f64;
+            appended.last_mut().into_iter().for_each(|last| last.sources.push(at));
+        }
+        appended
+    }
+
     fn action(&self, file: &FileSummary) -> FileAction {
         match file {
             FileSummary { edited_rows: 0, must_be_written: false, .. } => FileAction::Keep,
             _ if self.is_worth_marking(file) => FileAction::Mark,
-
             _ => FileAction::Splice,
         }
     }
 
-    /// A small file is cheap to splice, and one that is half marked is mostly waste. Several waves' edited
-    /// rows would not fit in one appended file.
+    /// A small file is cheap to splice, and one that is half marked is mostly waste.
     fn is_worth_marking(&self, file: &FileSummary) -> bool {
         self.deletion_vectors
-            && !self.has_several_waves
             && !file.must_be_written
             && file.rows >= self.tuning.large_file_rows
             && 2 * (file.marked_rows + file.edited_rows) <= file.rows
@@ -159,6 +175,10 @@ mod tests {
         NewRows { versions: count, bytes_per_version: 10, ..NewRows::default() }
     }
 
+    fn appended(plan: Plan) -> Vec<(Vec<usize>, Range<usize>)> {
+        plan.appended.into_iter().map(|file| (file.sources, file.versions)).collect()
+    }
+
     /// The bounds of ranges.
     fn bounds(ranges: &[Range<usize>]) -> Vec<(usize, usize)> {
         ranges.iter().map(|range| (range.start, range.end)).collect()
@@ -167,7 +187,7 @@ mod tests {
     #[test]
     fn only_files_with_an_edit_are_written_again() {
         let plan = planner().plan(&[file(1000, 0), file(1000, 1)], versions(1));
-        assert_eq!(plan.to_string(), "keep 1, splice 1,  mark 0, rewrite 0, copy 0, append 1");
+        assert_eq!(plan.to_string(), "keep 1, splice 1, mark 0, rewrite 0, copy 0, append 1");
         assert_eq!(plan.files, [Keep, Splice]);
     }
 
@@ -186,7 +206,14 @@ mod tests {
 
     #[test]
     fn marked_rows_get_an_appended_file_even_without_new_versions() {
-        assert_eq!(bounds(&marking().plan(&[file(1000, 1)], versions(0)).appended), [(0, 0)]);
+        assert_eq!(appended(marking().plan(&[file(1000, 1)], versions(0))), [(vec![0], 0..0)]);
+    }
+
+    #[test]
+    fn marked_rows_join_a_few_new_versions_and_many_fill_files_of_their_own() {
+        assert_eq!(appended(marking().plan(&[file(1000, 1); 2], versions(2))), [(vec![0, 1], 0..2)]);
+        let plan = marking().plan(&[file(10_000, 5000); 3], versions(100));
+        assert_eq!(appended(plan), [(vec![], 0..100), (vec![0, 1], 0..0), (vec![2], 0..0)]);
     }
 
     #[test]
@@ -212,9 +239,9 @@ mod tests {
 
     #[test]
     fn new_versions_are_cut_into_files_by_rows_and_by_bytes() {
-        assert_eq!(bounds(&planner().plan(&[], versions(9000)).appended), [(0, 8000), (8000, 9000)]);
+        assert_eq!(appended(planner().plan(&[], versions(9000))), [(vec![], 0..8000), (vec![], 8000..9000)]);
         let wide = NewRows { bytes_per_version: 1_000_000, ..versions(3) };
-        assert_eq!(bounds(&planner().plan(&[], wide).appended), [(0, 2), (2, 3)]);
+        assert_eq!(appended(planner().plan(&[], wide)), [(vec![], 0..2), (vec![], 2..3)]);
     }
 
     #[test]
@@ -232,8 +259,8 @@ mod tests {
     }
 
     #[test]
-    fn several_waves_mark_no_file_and_merge_no_records() {
+    fn several_waves_mark_files_too_and_merge_no_records() {
         let plan = Planner { has_several_waves: true, ..marking() }.plan(&[file(1000, 1)], versions(0));
-        assert_eq!((plan.files, plan.merges_records), (vec![Splice], false));
+        assert_eq!((plan.files, plan.merges_records), (vec![Mark], false));
     }
 }

@@ -1,4 +1,4 @@
-//! A first drop's shortcut: a row group whose rows all become open versions is stored as it is, with its
+//! A large drop's shortcut: a row group whose rows all become versions is stored as it is, with its
 //! column chunks copied and not encoded again.
 
 use crate::base::{Result, SpillBudget, SpillVec, Tuning};

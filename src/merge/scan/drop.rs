@@ -17,8 +17,8 @@ use crate::source::{BadRows, CheckedBatch, DropRowDigest, DropStats, RowChecks};
 /// decoding the row group again.
 const FEW: usize = 16;
 
-/// Given a group id and a batch's digests, removes the digests that need no matching. It may stop the scan.
-pub type Sift<'a> = &'a (dyn Fn(u32, &mut Vec<DropRowDigest>) -> ControlFlow<()> + Sync);
+/// Removes those of a batch's digests that need no matching. It may stop the scan.
+pub type Sift<'a> = &'a (dyn Fn(&mut Vec<DropRowDigest>) -> ControlFlow<()> + Sync);
 
 #[derive(Clone, Copy)]
 pub struct DropScanner<'a> {
@@ -28,6 +28,8 @@ pub struct DropScanner<'a> {
     pub value_budget: &'a SpillBudget,
     /// The row groups that might be copied, in order.
     pub copy_candidates: &'a [u32],
+    /// Without a table, the candidates whose keys a sieve has passed go into no bucket.
+    pub has_table: bool,
     pub sift: Option<Sift<'a>>,
 }
 
@@ -44,7 +46,7 @@ pub struct DropScan {
 #[derive(Default)]
 struct ScannedGroup {
     /// The values of the rows in the buckets, with their row numbers. `None` if they did not fit in memory,
-    /// or the row group is a candidate for copying.
+    /// or the row group is likely to be copied.
     kept: Option<Vec<(Vec<u32>, KeptValues)>>,
     copyable: Option<CopyableGroup>,
     runs: Vec<BucketedRun<DropRowDigest>>,
@@ -102,7 +104,8 @@ impl DropScanner<'_> {
         let reader = self.checks.reader;
         let mut copy_check =
             self.copy_candidates.binary_search(&group_id).is_ok().then(|| CopyCheck::new(reader, group_id));
-        let mut group = ScannedGroup { kept: copy_check.is_none().then(Vec::new), ..ScannedGroup::default() };
+        let is_left_out = !self.has_table && self.sift.is_some() && copy_check.is_some();
+        let mut group = ScannedGroup { kept: Some(Vec::new()), ..ScannedGroup::default() };
         let mut run = Vec::with_capacity(if self.sift.is_some() {
             0
         } else {
@@ -120,9 +123,16 @@ impl DropScanner<'_> {
             if self.sift.is_none() {
                 checked.leave_out_copies(reader.layout);
             }
-            copy_check = copy_check.and_then(|check| check.and(&checked));
-            if self.sift.is_some_and(|sift| sift(group_id, &mut checked.digests).is_break()) {
+            if self.sift.is_some_and(|sift| sift(&mut checked.digests).is_break()) {
                 return Ok(None);
+            }
+            copy_check = copy_check.and_then(|check| check.and(&checked));
+            // Without a sieve, a snapshot's rows may well turn out to be repeats, and only a few be needed.
+            if copy_check.is_some() && (self.sift.is_some() || !self.has_table) {
+                group.kept = None;
+            }
+            if is_left_out {
+                checked.digests.clear();
             }
             if run.len() + checked.digests.len() > RUN_ROWS {
                 group.runs.push(self.bucketer.split(&run)?);

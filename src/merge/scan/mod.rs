@@ -5,6 +5,4 @@ mod drop;
 mod planner;
 mod sieve;
 
-pub use copyable::CopyableGroup;
-pub use drop::DropScan;
 pub use planner::{ScanPlanner, Scans};

@@ -1,27 +1,25 @@
 //! Chooses how to read the drop and the table, by the kind of drop, and reads both.
 
 use std::collections::HashSet;
-use std::ops::ControlFlow;
 
-use arrow::array::Array;
+use arrow::compute::concat;
+use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use super::copyable;
 use super::drop::{DropScan, DropScanner, Sift};
 use super::sieve::Sieve;
-use crate::base::{Bucketer, Error, HashBuckets, Result, SpillBudget, join_by_key};
+use crate::base::{Bucketer, Error, HashBuckets, Result, SpillBudget};
 use crate::merge::guards;
 use crate::merge::input::MergeInput;
 use crate::merge::snapshot::SnapshotTiming;
 use crate::rules::{Coverage, RecordKind};
 use crate::schema::Time;
-use crate::source::DropRowDigest;
 use crate::state::{KeySelection, RecordHeader};
 use crate::table::scan::current;
-use crate::table::{ExactKeys, KeyFilter, ScanRequest, ScopeValues, TableRowDigest, TableScan};
+use crate::table::{ExactKeys, KeyFilter, ScanRequest, ScopeValues, TableRowDigest, TableScan, ValueLookup};
 
-/// For a drop of up to this many rows, the table scan tests each row group for the drop's keys, and skips
-/// those that have none.
+/// For a drop of up to this many rows, the table scan looks each key up, and skips the files and pages that have none.
 const FEW_KEYS: usize = 10_000;
 
 /// A drop that has been checked row by row, beside the table's rows that it may concern.
@@ -97,15 +95,8 @@ impl ScanPlanner<'_> {
         let sieve =
             (!copied_groups.is_empty()).then(|| self.with_sieve(self.input.reader.drop.rows())).flatten();
         let Some((sieve, planner)) = sieve else { return Ok(None) };
-        let sift = |group_id, rows: &mut Vec<DropRowDigest>| {
-            sieve.sift_first(rows)?;
-            if copied_groups.binary_search(&group_id).is_ok() {
-                rows.clear();
-            }
-            ControlFlow::Continue(())
-        };
         let bucketer = planner.bucketer();
-        let drop = planner.scan_drop(&bucketer, &copied_groups, Some(&sift))?;
+        let drop = planner.scan_drop(&bucketer, &copied_groups, Some(&|rows| sieve.sift_first(rows)))?;
         let drop =
             drop.filter(|drop| copied_groups.iter().all(|group_id| drop.copyable(*group_id).is_some()));
         Ok(drop.map(|drop| Scans { copied_groups, ..Scans::new(drop, TableScan::default(), bucketer) }))
@@ -114,7 +105,7 @@ impl ScanPlanner<'_> {
     /// Of the table, only the rows of the drop's keys are needed.
     fn changes(self) -> Result<Scans> {
         let bucketer = self.bucketer();
-        let drop = self.scan_whole_drop(&bucketer, &[])?;
+        let drop = self.scan_whole_drop(&bucketer, &self.copy_candidates())?;
         let (filter, exact_keys) = (key_filter(&drop, &[])?, self.exact_keys()?);
         let request =
             ScanRequest { filter: Some(&filter), exact_keys: exact_keys.as_ref(), ..ScanRequest::default() };
@@ -124,7 +115,7 @@ impl ScanPlanner<'_> {
     /// Every row of both sides goes into the buckets.
     fn snapshot(self, snapshot: SnapshotTiming) -> Result<Scans> {
         let (layout, bucketer) = (self.input.data.layout, self.bucketer());
-        let drop = self.scan_whole_drop(&bucketer, &[])?;
+        let drop = self.scan_whole_drop(&bucketer, &self.copy_candidates())?;
         let newer =
             if snapshot.may_be_late_for_scope { self.scopes_after(snapshot.time)? } else { HashSet::new() };
         guards::check_scopes(&drop.stats.scopes, &newer, layout, snapshot.time)?;
@@ -151,16 +142,20 @@ impl ScanPlanner<'_> {
             sieve.add(rows.iter().copied())
         })?;
         let bucketer = planner.bucketer();
-        let Some(drop) = planner.scan_drop(&bucketer, &[], Some(&|_, rows| sieve.sift_repeats(rows)))? else {
+        let Some(drop) =
+            planner.scan_drop(&bucketer, &self.copy_candidates(), Some(&|rows| sieve.sift_repeats(rows)))?
+        else {
             return Ok(None);
         };
         // The filter lets a few repeated keys through. Their rows are taken out of scope, or they would count
         // as deleted.
         let filter = key_filter(&drop, &sieve.unrepeated())?;
+        let repeated_keys = Mutex::new(Vec::new());
         let protect_repeats = |rows: &mut [TableRowDigest]| {
             for at in sieve.repeated_among(rows.iter().map(|row| (row.key, row.content()))) {
                 if rows[at].span().current {
                     rows[at].leave_scope();
+                    repeated_keys.lock().push(rows[at].key);
                 }
             }
         };
@@ -172,19 +167,11 @@ impl ScanPlanner<'_> {
         };
         let table = self.scan_table(&bucketer, request)?;
         // A key that was repeated, and that has another row in the buckets, is in the drop twice.
-        let has_key_twice = |bucket| {
-            let (drop_rows, table_rows) = (drop.rows.sorted(bucket)?, table.bucket(bucket)?);
-            let mut keys = join_by_key(&drop_rows, &table_rows);
-            Ok(keys.any(|(_, in_drop, in_table)| {
-                !in_drop.is_empty() && !in_table.iter().all(TableRowDigest::is_in_scope)
-            }))
-        };
-        let has_key_twice = bucketer
-            .buckets()
-            .into_par_iter()
-            .map(has_key_twice)
-            .collect::<Result<Vec<_>>>()?
-            .contains(&true);
+        let (mut repeated_keys, mut has_key_twice) = (repeated_keys.into_inner(), false);
+        if !repeated_keys.is_empty() {
+            repeated_keys.par_sort_unstable();
+            drop.rows.for_each(|row| has_key_twice |= repeated_keys.binary_search(&row.key).is_ok())?;
+        }
         let scans = Scans { repeats: sieve.sifted(), ..Scans::new(drop, table, bucketer) };
         Ok((!has_key_twice && !sieve.has_given_up()).then_some(scans))
     }
@@ -203,13 +190,16 @@ impl ScanPlanner<'_> {
             .skipping(data.shard.bits())
     }
 
+    /// The row groups that may be stored as they are: those of a first drop, or of one that may change keys in bulk.
     fn copy_candidates(&self) -> Vec<u32> {
         let (drop, data) = (self.input.reader.drop, self.input.data);
-        let may_be_copied = |group_id: &u32| {
-            data.layout.rules.first_version_is_plain()
-                && copyable::is_worth_copying(drop, *group_id, data.tuning)
+        let may_copy = match self.input.base.files {
+            None => data.layout.rules.first_version_is_plain(),
+            Some(_) => self.input.fewest_keys_in_bulk().is_some_and(|fewest| drop.rows() >= fewest),
         };
-        drop.group_ids().filter(may_be_copied).collect()
+        drop.group_ids()
+            .filter(|group_id| may_copy && copyable::is_worth_copying(drop, *group_id, data.tuning))
+            .collect()
     }
 
     fn scan_whole_drop(&self, bucketer: &Bucketer, copy_candidates: &[u32]) -> Result<DropScan> {
@@ -230,6 +220,7 @@ impl ScanPlanner<'_> {
             bucketer,
             value_budget: &SpillBudget::new(self.memory / 5),
             copy_candidates,
+            has_table: base.files.is_some(),
             sift,
         };
         let Some(mut scan) = scanner.run()? else { return Ok(None) };
@@ -250,26 +241,26 @@ impl ScanPlanner<'_> {
         TableScan::run(data, base.files.as_deref().unwrap_or_default(), &request, bucketer)
     }
 
-    /// `None` unless the drop is small.
-    fn exact_keys(&self) -> Result<Option<ExactKeys<'_>>> {
-        let reader = self.input.reader;
-        if !(1..=FEW_KEYS).contains(&reader.drop.rows()) {
+    /// `None` unless the drop is small, and the files without its keys can stay as they are.
+    fn exact_keys(&self) -> Result<Option<ExactKeys>> {
+        let MergeInput { reader, base, data, .. } = self.input;
+        let has_unstored_file = base.files.iter().flatten().any(|file| file.uncommitted.is_some());
+        if !(1..=FEW_KEYS).contains(&reader.drop.rows()) || base.rewrites_all || has_unstored_file {
             return Ok(None);
         }
-        let keys =
-            reader.drop.group_ids().map(|group_id| reader.keys(group_id)).collect::<Result<Vec<_>>>()?;
-        let first: Vec<&dyn Array> = keys.iter().flatten().map(|key| key[0].as_ref()).collect();
-        let mut hashes: Vec<u128> = keys
-            .iter()
-            .flatten()
-            .flat_map(|key| reader.layout.hashing.positional(key, key[0].len()))
-            .collect();
+        let keys = reader
+            .drop
+            .group_ids()
+            .map(|group_id| reader.keys(group_id, None))
+            .collect::<Result<Vec<_>>>()?;
+        let column =
+            |at: usize| concat(&keys.iter().flatten().map(|key| key[at].as_ref()).collect::<Vec<_>>());
+        let columns = (0..data.layout.key.len()).map(column).collect::<Result<Vec<_>, _>>()?;
+        let mut hashes = data.layout.hashing.positional(&columns, reader.drop.rows());
         hashes.sort_unstable();
-        Ok(Some(ExactKeys {
-            first_column: arrow::compute::concat(&first)?,
-            hashes,
-            blooms: self.input.base.blooms,
-        }))
+        let fields = data.layout.subset(&data.layout.key);
+        let values = ValueLookup::new(fields.fields().iter().cloned().zip(columns).collect());
+        Ok(Some(ExactKeys { values, hashes, keeps_rows: reader.config.deletion_vectors }))
     }
 
     /// The scope values that snapshots after `time` have covered.

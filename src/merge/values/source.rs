@@ -36,7 +36,7 @@ impl WaveSpill {
 pub struct WaveValues<'a> {
     input: MergeInput<'a>,
     scans: &'a Scans,
-    waves: &'a Waves,
+    waves: &'a Waves<'a>,
     /// Each is made by the first wave that needs it.
     drop_spill: Option<WaveSpill>,
     table_spill: Option<WaveSpill>,

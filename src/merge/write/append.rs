@@ -6,12 +6,11 @@ use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use rayon::prelude::*;
 
 use super::edits::Edits;
-use super::patch::GroupPatch;
-use crate::base::{BATCH_ROWS, Result, RowAddress, Tuning, batch_ranges};
-use crate::merge::edit::Edit;
+use crate::base::{BATCH_ROWS, Result, Tuning, batch_ranges, or_error};
+use crate::merge::plan::FileAction;
 use crate::merge::values::ValueCache;
 use crate::rules::RowVersion;
-use crate::table::{Layout, OpenFile};
+use crate::table::{DataFiles, OpenFile};
 
 /// New versions as rows of the table. `surrogates` begins with that of the first, or is empty.
 pub fn new_rows<'a>(
@@ -35,37 +34,34 @@ pub fn new_rows<'a>(
     })
 }
 
-/// All rows of a file, as edited.
-pub fn rewritten_rows(file: &OpenFile, edits: Edits, layout: &Layout) -> Result<Vec<RecordBatch>> {
-    let (all_columns, mut batches): (Vec<usize>, _) = ((0..layout.slots.len()).collect(), Vec::new());
-    for group in file.parquet.groups() {
-        batches.extend(edits.with_group(file.group_id(group), |edits, values| {
-            let patch = GroupPatch::new(edits, file.parquet.deleted_in(group), values)?;
-            patch
-                .decode(&file.parquet.fetch_named(group, &layout.schema)?, &all_columns)?
-                .collect::<Result<Vec<_>>>()
-        })?);
-    }
-    Ok(batches)
-}
-
-/// What the edited rows of a file become. The others stay in it.
-pub fn edited_rows(file: &OpenFile, edits: Edits, layout: &Layout) -> Result<Vec<RecordBatch>> {
-    let all_columns: Vec<usize> = (0..layout.slots.len()).collect();
-    let of_group = |group: usize| {
-        edits.with_group(file.group_id(group), |edits, values| {
-            let staying = || edits.iter().filter(|edit| edit.becomes.is_some());
-            let rows: Vec<u32> = staying().map(|edit| edit.at.row).collect();
-            if rows.is_empty() {
-                return Ok(None);
-            }
-            let before = file.parquet.fetch_named(group, &layout.schema)?.pick(&layout.schema, &rows)?;
-            // Only the edited rows were read, so each edit is now for the row at its own position.
-            let renumber =
-                |(edit, row): (&Edit, u32)| Edit { at: RowAddress { row, ..edit.at }, ..edit.clone() };
-            let edits: Vec<Edit> = staying().zip(0..).map(renumber).collect();
-            GroupPatch::new(&edits, Vec::new(), values)?.apply(&before, &all_columns, 0).map(Some)
-        })
+/// The rows that leave these files, as edited: all of a rewritten file, and the edited ones of a marked file.
+pub fn moved_rows<'a>(
+    sources: &[(&'a OpenFile, FileAction)],
+    edits: Edits<'a>,
+    data: &'a DataFiles,
+) -> impl Iterator<Item = Result<RecordBatch>> + use<'a> {
+    let of_file = |(file, action): &(&'a OpenFile, FileAction)| {
+        let source = (*file, *action);
+        file.parquet.groups().map(move |group| (source, group))
     };
-    file.parquet.groups().into_par_iter().map(of_group).filter_map(Result::transpose).collect()
+    let (groups, layout): (Vec<_>, _) = (sources.iter().flat_map(of_file).collect(), data.layout);
+    let of_group = move |file: &OpenFile, action, group| {
+        if action == FileAction::Mark {
+            return edits
+                .patch(file.group_id(group), Vec::new())?
+                .changed_rows(|rows| file.stream(group, rows, &layout.schema));
+        }
+        let (patch, all_columns) = (
+            edits.patch(file.group_id(group), file.parquet.deleted_in(group))?,
+            Vec::from_iter(0..layout.slots.len()),
+        );
+        patch.decode(&file.parquet.fetch_named(group, &layout.schema)?, &all_columns)?.collect()
+    };
+    let at_once = 2 * rayon::current_num_threads();
+    (0..groups.len()).step_by(at_once).flat_map(move |start| {
+        let read = groups[start..].par_iter().take(at_once).map(|((file, action), group)| {
+            of_group(file, *action, *group).map_err(|error| data.file_error(&file.file, error))
+        });
+        or_error(read.collect::<Result<Vec<_>>>().map(|batches| batches.into_iter().flatten().map(Ok)))
+    })
 }

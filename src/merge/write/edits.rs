@@ -2,32 +2,61 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::patch::GroupPatch;
 use crate::base::{Result, SpillBudget, SpillVec, SpilledBatch};
+use crate::merge::bulk::{RowFate, RowFates};
 use crate::merge::edit::{Edit, PackedEdit};
 use crate::merge::values::ValueCache;
 use crate::rules::{RowRef, RowValues};
 use crate::table::Layout;
 
+/// All that a drop does to stored rows.
 #[derive(Clone, Copy)]
-pub enum Edits<'a> {
+pub struct Edits<'a> {
+    pub single: SingleEdits<'a>,
+    pub bulk: Option<&'a RowFates>,
+}
+
+/// Those of the keys that were folded one by one.
+#[derive(Clone, Copy)]
+pub enum SingleEdits<'a> {
     /// In order of address, with the cache that holds their new values.
     InMemory(&'a [Edit], &'a ValueCache<'a>),
     Spilled(&'a EditBacklog<'a>),
 }
 
-impl Edits<'_> {
-    /// Gives `work` one row group's edits in order, and the values that they refer to.
-    pub fn with_group<T>(
+impl<'a> Edits<'a> {
+    /// The `marked` rows are removed as well.
+    pub fn patch(&self, group_id: u32, marked: Vec<u32>) -> Result<GroupPatch<'a>> {
+        let patch = self.with_single(group_id, |edits, values| GroupPatch::new(edits, marked, values))?;
+        match self.bulk {
+            Some(bulk) => patch.and_bulk(bulk, group_id),
+            None => Ok(patch),
+        }
+    }
+
+    /// The edited rows of a row group, in order.
+    pub fn rows_in(&self, group_id: u32) -> Result<Vec<u32>> {
+        let mut rows: Vec<u32> =
+            self.with_single(group_id, |edits, _| Ok(edits.iter().map(|edit| edit.at.row).collect()))?;
+        rows.extend(
+            self.bulk.iter().flat_map(|bulk| bulk.rows_in(group_id, RowFate::is_edit)).map(|(row, _)| row),
+        );
+        rows.sort();
+        Ok(rows)
+    }
+
+    fn with_single<T>(
         &self,
         group_id: u32,
-        work: impl FnOnce(&[Edit], &ValueCache) -> Result<T>,
+        work: impl FnOnce(&[Edit], &ValueCache<'a>) -> Result<T>,
     ) -> Result<T> {
-        match self {
-            Self::InMemory(edits, values) => {
+        match self.single {
+            SingleEdits::InMemory(edits, values) => {
                 let start_of = |group_id| edits.partition_point(|edit| edit.at.group_id < group_id);
                 work(&edits[start_of(group_id)..start_of(group_id + 1)], values)
             }
-            Self::Spilled(backlog) => {
+            SingleEdits::Spilled(backlog) => {
                 backlog.read(group_id).and_then(|(edits, values)| work(&edits, &values))
             }
         }

@@ -27,13 +27,10 @@ pub fn mark_edited_rows(files: &[&OpenFile], edits: Edits, attempt: &Attempt) ->
 
 /// The rows that were already marked, and the edited ones.
 fn deleted_rows(file: &OpenFile, edits: Edits) -> Result<RoaringTreemap> {
-    let (mut deleted, mut offset) = (file.parquet.deleted().clone(), 0);
+    let mut deleted = file.parquet.deleted().clone();
     for group in file.parquet.groups() {
-        edits.with_group(file.group_id(group), |edits, _| {
-            deleted.extend(edits.iter().map(|edit| offset + u64::from(edit.at.row)));
-            Ok(())
-        })?;
-        offset += file.parquet.rows_in(group) as u64;
+        let offset = file.parquet.offset_of(group) as u64;
+        deleted.extend(edits.rows_in(file.group_id(group))?.into_iter().map(|row| offset + u64::from(row)));
     }
     Ok(deleted)
 }

@@ -10,6 +10,6 @@ mod surrogates;
 mod writer;
 
 pub use copy::GroupCopier;
-pub use edits::{EditBacklog, Edits};
+pub use edits::{EditBacklog, Edits, SingleEdits};
 pub use surrogates::SurrogateNumbering;
 pub use writer::{MergeOutput, PlanWriter};

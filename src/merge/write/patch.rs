@@ -1,10 +1,11 @@
 //! Applies edits to the columns of one row group, in memory.
 
-use arrow::array::{Array, ArrayRef, BooleanArray, MutableArrayData, RecordBatch, make_array};
-use arrow::compute::filter_record_batch;
+use arrow::array::{Array, ArrayRef, BooleanArray, MutableArrayData, RecordBatch, UInt8Array, make_array};
+use arrow::compute::{filter_record_batch, take};
 use arrow::datatypes::SchemaRef;
 
 use crate::base::Result;
+use crate::merge::bulk::{RowFate, RowFates};
 use crate::merge::edit::Edit;
 use crate::merge::values::ValueCache;
 use crate::parquet::RowGroup;
@@ -42,10 +43,14 @@ impl ColumnPatch {
 /// The edits of one row group, as new cells by column.
 pub struct GroupPatch<'a> {
     layout: &'a Layout,
-    /// One for each of the table's columns. `None` if no edit changes it.
-    columns: Vec<Option<ColumnPatch>>,
+    /// For each of the table's columns, the patches that change it. No two are for the same row.
+    columns: Vec<Vec<ColumnPatch>>,
     /// The rows that go, in order.
     removed: Vec<u32>,
+    /// The rows that are edited and stay, in order.
+    changed: Vec<u32>,
+    /// The rows that get new values, each with its tracked hash.
+    pub new_hashes: Vec<(u32, u128)>,
 }
 
 impl<'a> GroupPatch<'a> {
@@ -54,7 +59,40 @@ impl<'a> GroupPatch<'a> {
         let mut removed = marked;
         removed.extend(edits.iter().filter(|edit| edit.becomes.is_none()).map(|edit| edit.at.row));
         removed.sort_unstable();
-        Ok(Self { layout: values.layout, columns: column_patches(edits, values)?, removed })
+        let changed: Vec<(&Edit, &RowVersion)> =
+            edits.iter().filter_map(|edit| Some((edit, edit.becomes.as_ref()?))).collect();
+        let with_new_values = changed.iter().filter(|(_, version)| !version.values.borrowed.is_empty());
+        Ok(Self {
+            layout: values.layout,
+            columns: column_patches(&changed, values)?.into_iter().map(Vec::from_iter).collect(),
+            removed,
+            new_hashes: with_new_values
+                .map(|(edit, version)| (edit.at.row, version.values.tracked))
+                .collect(),
+            changed: changed.iter().map(|(edit, _)| edit.at.row).collect(),
+        })
+    }
+
+    /// Adds the row group's changes in bulk, which are to other rows.
+    pub fn and_bulk(mut self, bulk: &RowFates, group_id: u32) -> Result<Self> {
+        let cells_by_label =
+            self.layout.history.write(bulk.fates().iter().map(|fate| fate.change.as_span()))?;
+        for (patches, slot) in self.columns.iter_mut().zip(&self.layout.slots) {
+            let ColumnSlot::Span(at) = *slot else { continue };
+            let part = self.layout.history.part_in(at);
+            let changed = bulk.rows_in(group_id, |fate| fate.change.parts()[part]);
+            let (rows, labels): (Vec<usize>, Vec<u8>) =
+                changed.map(|(row, label)| (row as usize, label)).unzip();
+            if !rows.is_empty() {
+                patches.push(ColumnPatch {
+                    rows,
+                    cells: take(cells_by_label.column(at), &UInt8Array::from(labels), None)?,
+                });
+            }
+        }
+        self.changed.extend(bulk.rows_in(group_id, RowFate::is_edit).map(|(row, _)| row));
+        self.changed.sort();
+        Ok(self)
     }
 
     pub fn removed(&self) -> &[u32] {
@@ -63,7 +101,28 @@ impl<'a> GroupPatch<'a> {
 
     /// Whether one of the table's columns stays as it is, so that its bytes can be copied.
     pub fn leaves_alone(&self, column: usize) -> bool {
-        self.removed.is_empty() && self.columns[column].is_none()
+        self.removed.is_empty() && self.columns[column].is_empty()
+    }
+
+    /// What the edited rows become. `read` gives chosen rows of the row group, with all the table's columns.
+    pub fn changed_rows<I: Iterator<Item = Result<RecordBatch>>>(
+        mut self,
+        read: impl FnOnce(&[u32]) -> Result<I>,
+    ) -> Result<Vec<RecordBatch>> {
+        if self.changed.is_empty() {
+            return Ok(Vec::new());
+        }
+        // Only the changed rows are read, so each patch is now for the row at its position among those.
+        for row in self.columns.iter_mut().flatten().flat_map(|patch| &mut patch.rows) {
+            *row = self.changed.partition_point(|other| (*other as usize) < *row);
+        }
+        let (all_columns, mut end): (Vec<usize>, _) = ((0..self.columns.len()).collect(), 0);
+        let patched = |batch: Result<RecordBatch>| {
+            let patched = self.apply(&batch?, &all_columns, end)?;
+            end += patched.num_rows();
+            Ok(patched)
+        };
+        read(&self.changed)?.map(patched).collect()
     }
 
     /// Decodes some of the table's columns of a row group, and edits them.
@@ -91,19 +150,16 @@ impl<'a> GroupPatch<'a> {
     }
 
     /// Puts the new cells into a batch of these `columns`, whose first row is the row group's at `offset`.
-    pub fn apply(&self, batch: &RecordBatch, columns: &[usize], offset: usize) -> Result<RecordBatch> {
-        let patched = batch.columns().iter().zip(columns).map(|(cells, at)| match &self.columns[*at] {
-            Some(patch) => patch.apply(cells, offset),
-            None => Ok(cells.clone()),
+    fn apply(&self, batch: &RecordBatch, columns: &[usize], offset: usize) -> Result<RecordBatch> {
+        let patched = batch.columns().iter().zip(columns).map(|(cells, at)| {
+            self.columns[*at].iter().try_fold(cells.clone(), |cells, patch| patch.apply(&cells, offset))
         });
         Ok(RecordBatch::try_new(batch.schema(), patched.collect::<Result<_>>()?)?)
     }
 }
 
-fn column_patches(edits: &[Edit], values: &ValueCache) -> Result<Vec<Option<ColumnPatch>>> {
+fn column_patches(changed: &[(&Edit, &RowVersion)], values: &ValueCache) -> Result<Vec<Option<ColumnPatch>>> {
     let layout = values.layout;
-    let changed: Vec<(&Edit, &RowVersion)> =
-        edits.iter().filter_map(|edit| Some((edit, edit.becomes.as_ref()?))).collect();
     changed.iter().try_for_each(|(_, version)| ValueCache::check_fetched(&version.values, false))?;
     let before = layout.history.write(changed.iter().map(|(edit, _)| edit.was))?;
     let after = layout.history.write(changed.iter().map(|(_, version)| version.span))?;

@@ -7,7 +7,6 @@ use super::edits::Edits;
 use super::patch::GroupPatch;
 use crate::base::Result;
 use crate::delta::DataFile;
-use crate::merge::edit::Edit;
 use crate::state::Attempt;
 use crate::table::{ColumnSource, DataFiles, OpenFile, can_have_cache, file_sink};
 
@@ -30,24 +29,22 @@ pub fn splice(
         (file_sink::replacing(data, attempt, file, parquet.rows())?, HashChanges::default());
     let positions = parquet.positions(schema);
     for group in parquet.groups() {
-        edits.with_group(original.group_id(group), |edits, values| {
-            let patch = GroupPatch::new(edits, parquet.deleted_in(group), values)?;
-            if sink.is_one_file() {
-                changes.add(parquet.offset_of(group), edits, &patch);
-            }
-            let column = |(to, position): (usize, &Option<usize>)| ColumnSource {
-                position: *position,
-                is_unchanged: patch.leaves_alone(to),
-            };
-            let columns: Vec<ColumnSource> = positions.iter().enumerate().map(column).collect();
-            let rows = parquet.rows_in(group) - patch.removed().len();
-            let source = parquet.fetch_named(group, schema);
-            source
-                .and_then(|source| {
-                    sink.add_group(&source, rows, &columns, |columns| patch.decode(&source, columns))
-                })
-                .map_err(|error| data.file_error(file, error))
-        })?;
+        let patch = edits.patch(original.group_id(group), parquet.deleted_in(group))?;
+        if sink.is_one_file() {
+            changes.add(parquet.offset_of(group), &patch);
+        }
+        let column = |(to, position): (usize, &Option<usize>)| ColumnSource {
+            position: *position,
+            is_unchanged: patch.leaves_alone(to),
+        };
+        let columns: Vec<ColumnSource> = positions.iter().enumerate().map(column).collect();
+        let rows = parquet.rows_in(group) - patch.removed().len();
+        let source = parquet.fetch_named(group, schema);
+        source
+            .and_then(|source| {
+                sink.add_group(&source, rows, &columns, |columns| patch.decode(&source, columns))
+            })
+            .map_err(|error| data.file_error(file, error))?;
     }
     // So that the new file is cached in the original's place, and not at the expense of what is still in use.
     if parquet.rows() >= data.tuning.large_file_rows && file.uncommitted.is_none() {
@@ -67,13 +64,9 @@ pub fn splice(
 
 impl HashChanges {
     /// Notes the edits of a row group that comes after `offset` rows.
-    fn add(&mut self, offset: usize, edits: &[Edit], patch: &GroupPatch) {
+    fn add(&mut self, offset: usize, patch: &GroupPatch) {
         self.removed.extend(patch.removed().iter().map(|row| offset + *row as usize));
-        for Edit { at, becomes, .. } in edits {
-            let with_new_values = becomes.as_ref().filter(|version| !version.values.borrowed.is_empty());
-            self.changed
-                .extend(with_new_values.map(|version| (offset + at.row as usize, version.values.tracked)));
-        }
+        self.changed.extend(patch.new_hashes.iter().map(|(row, hash)| (offset + *row as usize, *hash)));
     }
 
     fn apply(&self, mut hashes: Vec<u128>) -> Vec<u128> {

@@ -2,20 +2,20 @@
 
 use std::cmp::Reverse;
 
-use arrow::array::{ArrayRef, RecordBatch};
+use arrow::array::ArrayRef;
 use rayon::prelude::*;
 
-use super::copy::GroupCopier;
+use super::copy::{CopiedGroup, GroupCopier, copied_rows_in};
 use super::edits::Edits;
 use super::surrogates::SurrogateNumbering;
 use super::{append, mark, splice};
 use crate::base::{BATCH_ROWS, Result, progress};
 use crate::delta::DataFile;
-use crate::merge::plan::{FileAction, Plan, SurrogateOrder};
+use crate::merge::plan::{AppendedFile, FileAction, Plan, SurrogateOrder};
 use crate::merge::values::ValueCache;
 use crate::rules::{NewRecord, RowRef, RowVersion};
 use crate::state::{Attempt, Manifest, RecordHeader, RecordSegment};
-use crate::table::{DataFiles, Layout, OpenFile, file_sink};
+use crate::table::{DataFiles, OpenFile, file_sink};
 
 /// Where a merge writes, and the files that it has added and removed.
 pub struct MergeOutput<'a> {
@@ -38,7 +38,7 @@ pub struct PlanWriter<'a> {
     pub files: &'a [OpenFile],
     pub edits: Edits<'a>,
     pub copier: GroupCopier<'a>,
-    pub copied_groups: &'a [u32],
+    pub copied_groups: &'a [CopiedGroup<'a>],
     pub versions: &'a [RowVersion],
     /// In order of key, each with the hash of that.
     pub records: &'a [(u128, NewRecord)],
@@ -48,10 +48,9 @@ pub struct PlanWriter<'a> {
 
 #[derive(Clone, Copy)]
 enum FileJob<'a> {
-    /// With the position of its first version. The first appended file also takes the rows of other files.
-    Append(&'a [RowVersion], usize),
+    Append(&'a AppendedFile),
     /// With how many copied rows come before it.
-    Copy(&'a [u32], usize),
+    Copy(&'a [CopiedGroup<'a>], usize),
     Splice(&'a OpenFile),
 }
 
@@ -102,26 +101,20 @@ impl<'a> PlanWriter<'a> {
     }
 
     fn jobs(&self) -> Vec<FileJob<'a>> {
-        let mut jobs: Vec<FileJob> = self
-            .plan
-            .appended
-            .iter()
-            .map(|range| FileJob::Append(&self.versions[range.clone()], range.start))
-            .collect();
+        let mut jobs: Vec<FileJob> = self.plan.appended.iter().map(FileJob::Append).collect();
         let mut rows_before = 0;
-        for group_ids in self.plan.copied.iter().map(|range| &self.copied_groups[range.clone()]) {
-            jobs.push(FileJob::Copy(group_ids, rows_before));
-            rows_before += self.copier.rows_in(group_ids);
+        for groups in self.plan.copied.iter().map(|range| &self.copied_groups[range.clone()]) {
+            jobs.push(FileJob::Copy(groups, rows_before));
+            rows_before += copied_rows_in(groups);
         }
         jobs.extend(self.files_to(FileAction::Splice).into_iter().map(FileJob::Splice));
-
         jobs
     }
 
     fn rows_of(&self, job: FileJob) -> usize {
         match job {
-            FileJob::Append(versions, _) => versions.len(),
-            FileJob::Copy(group_ids, _) => self.copier.rows_in(group_ids),
+            FileJob::Append(file) => file.versions.len(),
+            FileJob::Copy(groups, _) => copied_rows_in(groups),
             FileJob::Splice(file) => file.parquet.rows(),
         }
     }
@@ -129,46 +122,39 @@ impl<'a> PlanWriter<'a> {
     fn run(&self, job: FileJob, surrogates: &Surrogates, attempt: &Attempt) -> Result<Vec<DataFile>> {
         match job {
             FileJob::Splice(file) => splice::splice(self.data, attempt, file, self.edits),
-            FileJob::Copy(group_ids, rows_before) => match surrogates.before_copied_files {
+            FileJob::Copy(groups, rows_before) => match surrogates.before_copied_files {
                 Some(before) => self.copier.write(
                     attempt,
-                    group_ids,
-                    &self.number(group_ids, &[], &mut (before + rows_before as i64))?,
+                    groups,
+                    &self.number(groups, &[], &mut (before + rows_before as i64))?,
                 ),
                 None => self.copier.write(
                     attempt,
-                    group_ids,
+                    groups,
                     surrogates.of_copied_rows.get(rows_before..).unwrap_or_default(),
                 ),
             },
-            FileJob::Append(versions, start) => {
-                let moved = if start == 0 { self.moved_rows()? } else { Vec::new() };
-                let numbers = surrogates.of_versions.get(start..).unwrap_or_default();
-                let new = append::new_rows(versions, numbers, self.values, self.data.tuning);
-                file_sink::append(self.data, attempt, moved.into_iter().map(Ok).chain(new))
+            FileJob::Append(AppendedFile { sources, versions }) => {
+                let sources: Vec<_> =
+                    sources.iter().map(|at| (&self.files[*at], self.plan.files[*at])).collect();
+                let numbers = surrogates.of_versions.get(versions.start..).unwrap_or_default();
+                let new = append::new_rows(
+                    &self.versions[versions.clone()],
+                    numbers,
+                    self.values,
+                    self.data.tuning,
+                );
+                file_sink::append(
+                    self.data,
+                    attempt,
+                    append::moved_rows(&sources, self.edits, self.data).chain(new),
+                )
             }
         }
     }
 
-    /// The rows that leave rewritten files, and then those that leave marked ones.
-    fn moved_rows(&self) -> Result<Vec<RecordBatch>> {
-        let rows_of = |action, read: fn(&OpenFile, Edits, &Layout) -> Result<Vec<RecordBatch>>| {
-            let of_file = |file: &OpenFile| {
-                read(file, self.edits, self.data.layout)
-                    .map_err(|error| self.data.file_error(&file.file, error))
-            };
-            self.files_to(action).into_par_iter().map(of_file).collect::<Result<Vec<_>>>()
-        };
-        Ok([
-            rows_of(FileAction::Rewrite, append::rewritten_rows)?,
-            rows_of(FileAction::Mark, append::edited_rows)?,
-        ]
-        .concat()
-        .concat())
-    }
-
     fn number_new_rows(&self, highest: &mut i64) -> Result<Surrogates> {
-        let copied_rows = self.copier.rows_in(self.copied_groups);
+        let copied_rows = copied_rows_in(self.copied_groups);
         Ok(match self.plan.surrogates {
             SurrogateOrder::None => Surrogates::default(),
             SurrogateOrder::Together => {
@@ -192,9 +178,9 @@ impl<'a> PlanWriter<'a> {
 
     /// A surrogate for each row of these copied row groups and then each of these versions, counting on from
     /// `highest`.
-    fn number(&self, group_ids: &[u32], versions: &[RowVersion], highest: &mut i64) -> Result<Vec<i64>> {
+    fn number(&self, groups: &[CopiedGroup], versions: &[RowVersion], highest: &mut i64) -> Result<Vec<i64>> {
         let mut numbering = SurrogateNumbering::new(self.data.layout)?;
-        self.copier.add_to_numbering(group_ids, &mut numbering)?;
+        self.copier.add_to_numbering(groups, &mut numbering)?;
         for versions in versions.chunks(BATCH_ROWS) {
             let column =
                 |at: &usize| self.values.column(*at, versions.iter().map(|version| version.values.base));

@@ -3,7 +3,8 @@
 use super::sample::{Sample, SampleColumn};
 use crate::base::{Result, SpillFile, counted};
 use crate::config::{Config, FeedTime};
-use crate::ops::apply::{self, ApplyOptions, ArrivalClock, with_drop_name};
+use crate::ops::application::{ApplyOptions, ArrivalClock, with_drop_name};
+use crate::ops::apply;
 use crate::ops::catalog::Catalog;
 use crate::schema::{ColumnName, NameFormat, TimeAxis, TimeType, type_names};
 use crate::source::Guess;
@@ -142,6 +143,11 @@ fn settings(sample: &Sample, key: &[&SampleColumn], changes: &ChangeColumns, fil
         counted(sample.rows, "row")
     );
     let is_unique = sample.is_unique(key);
+    let batch = Guess::new(
+        "batch",
+        true,
+        "changes often come as many small files, and those that wait then share one commit",
+    );
     if let Some(feed) = sample.feed {
         let time = sample.commit_time().filter(|_| feed.time == FeedTime::Chosen);
         let time = time.map(|column| {
@@ -163,6 +169,7 @@ fn settings(sample: &Sample, key: &[&SampleColumn], changes: &ChangeColumns, fil
         ]
         .into_iter()
         .chain(time)
+        .chain([batch])
         .collect();
     }
     let is_changes = changes.operation.is_some() || !is_unique;
@@ -187,6 +194,7 @@ fn settings(sample: &Sample, key: &[&SampleColumn], changes: &ChangeColumns, fil
             },
         ),
     ];
+    settings.extend(is_changes.then_some(batch));
     let position = changes.position.filter(|_| is_changes);
     let roles: Vec<&SampleColumn> = key.iter().copied().chain(changes.time).chain(position).collect();
     let has_role =

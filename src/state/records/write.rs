@@ -93,7 +93,7 @@ impl RecordWriter<'_> {
         let schema = segment::full_schema(self.reader.values);
         let batch = |range: Range<usize>| {
             let columns = [
-                header_columns(&headers[range.clone()], self.attempt.version())?,
+                header_columns(&headers[range.clone()], self.attempt.sequence())?,
                 values(range)?.columns().to_vec(),
             ];
             Ok(RecordBatch::try_new(schema.clone(), columns.concat())?)
@@ -167,11 +167,11 @@ impl RecordWriter<'_> {
     }
 }
 
-fn header_columns(headers: &[RecordHeader], version: u64) -> Result<Vec<ArrayRef>> {
+fn header_columns(headers: &[RecordHeader], sequence: u64) -> Result<Vec<ArrayRef>> {
     Ok(vec![
         Arc::new(FixedSizeBinaryArray::try_from_iter(headers.iter().map(|header| header.key.to_be_bytes()))?),
         Arc::new(Int64Array::from_iter_values(headers.iter().map(|header| header.time))),
         Arc::new(Int8Array::from_iter_values(headers.iter().map(|header| header.kind as i8))),
-        Arc::new(Int64Array::from_value(version.cast_signed(), headers.len())),
+        Arc::new(Int64Array::from_value(sequence.cast_signed(), headers.len())),
     ])
 }

@@ -2,22 +2,27 @@
 
 use std::collections::HashSet;
 
-use arrow::array::ArrayRef;
-
-use super::bloom::TableBlooms;
 use super::digest::TableRowDigest;
 use super::key_filter::KeyFilter;
-use super::open_file::OpenFile;
-use crate::delta::stats;
-use crate::table::layout::Layout;
+use super::lookup::ValueLookup;
+use crate::delta::DataFile;
+use crate::state::Shard;
 
-/// The keys of a small drop, by which a scan passes over whole row groups.
-pub struct ExactKeys<'a> {
-    /// The values of the key's first column, to compare with each row group's minimum and maximum.
-    pub first_column: ArrayRef,
-    /// The keys' hashes, in order.
+/// The keys of a small drop, by which a scan passes over files, row groups and pages.
+pub struct ExactKeys {
+    pub values: ValueLookup,
+    /// In order.
     pub hashes: Vec<u128>,
-    pub blooms: Option<TableBlooms<'a>>,
+    /// Whether the scan keeps their rows whole, since they will be moved to another file.
+    pub keeps_rows: bool,
+}
+
+impl ExactKeys {
+    pub(super) fn may_be_in(&self, file: &DataFile) -> bool {
+        let (least, most) = Shard::of_path(&file.path).keys();
+        self.hashes.get(self.hashes.partition_point(|key| *key < least)).is_some_and(|key| *key <= most)
+            && self.values.may_be_in(file)
+    }
 }
 
 /// The scope values of a snapshot with `scope`, as hashes.
@@ -37,7 +42,7 @@ pub struct ScanRequest<'a> {
     /// Only the rows whose keys pass this. Some other keys pass too.
     pub filter: Option<&'a KeyFilter>,
     /// Only the rows of exactly these keys.
-    pub exact_keys: Option<&'a ExactKeys<'a>>,
+    pub exact_keys: Option<&'a ExactKeys>,
     /// Whether to get each row's tracked hash.
     pub tracked: bool,
     /// Whether to store the hash caches that are found missing.
@@ -49,12 +54,8 @@ pub struct ScanRequest<'a> {
 }
 
 impl ScanRequest<'_> {
-    /// False if a row group is sure to have no wanted row.
-    pub(super) fn needs_group(&self, file: &OpenFile, group: usize, layout: &Layout) -> bool {
-        self.exact_keys.is_none_or(|keys| {
-            stats::may_hold(&file.parquet, group, layout.values.field(layout.key[0]), &keys.first_column)
-                && !keys.blooms.is_some_and(|blooms| blooms.rules_out(file, group, &keys.hashes))
-        })
+    pub(super) fn keeps_rows(&self) -> bool {
+        self.exact_keys.is_some_and(|keys| keys.keeps_rows)
     }
 
     /// The positions of the wanted ones among these keys.

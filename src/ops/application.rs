@@ -1,0 +1,250 @@
+//! The steps that one drop goes through, whether it gets a commit of its own or shares one.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use arrow::datatypes::{FieldRef, Fields};
+
+use super::engine::{Engine, PreparedDrop};
+use crate::base::{Error, ErrorKind, Result};
+use crate::merge::{Arrival, MergeOutput};
+use crate::rules::{Coverage, Mode};
+use crate::schema::{ColumnName, TimeAxis, printable};
+use crate::source::{
+    DropPurpose, DropStats, DropTimeSource, OpenDrop, SchemaPlan, TableKnowledge, TimeLimit, timing,
+};
+use crate::state::{Attempt, LedgerEntry, Manifest};
+use crate::storage::FileSet;
+use crate::table::{CommitSummary, PendingCommit, Table, TableState};
+
+pub const APPLY: &str = "APPLY";
+
+/// How to apply a drop.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct ApplyOptions {
+    /// The drop's time: ISO 8601, or an integer for integer time.
+    pub as_of: Option<String>,
+    /// Check and count, but change nothing.
+    pub dry_run: bool,
+    /// Let through a snapshot that is empty, or deletes more than `max_share`.
+    pub allow_deletes: bool,
+    /// Let through a drop that changes more than `max_changed_share`.
+    pub allow_changes: bool,
+    /// Apply the drop even if it has been applied before.
+    pub again: bool,
+}
+
+/// Which time a clock-timed drop gets.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ArrivalClock {
+    Now,
+    /// The file's modification time, so that drops that waited in staging keep the time of their delivery.
+    WhenModified,
+}
+
+/// Puts the drop's name before the reason for its rejection.
+pub fn with_drop_name(source: &FileSet) -> impl Fn(Error) -> Error {
+    |error| if error.kind() == ErrorKind::Rejected { error.about(printable(&source.name)) } else { error }
+}
+
+/// The columns whose types no drop can change.
+pub fn fixed_columns(base: &TableState) -> impl Iterator<Item = FieldRef> {
+    let is_fixed = |field: &&FieldRef| !base.manifest.empty_columns.contains(ColumnName::of(field).folded());
+    base.snapshot.schema.fields().iter().filter(is_fixed).cloned()
+}
+
+/// A drop that is to be applied.
+#[derive(Clone, Copy)]
+pub struct DropRequest<'a> {
+    pub engine: &'a dyn Engine,
+    pub source: &'a FileSet,
+    pub options: &'a ApplyOptions,
+    pub arrived: ArrivalClock,
+}
+
+/// One whose files are open.
+pub struct DropApplication<'a> {
+    request: DropRequest<'a>,
+    drop: OpenDrop,
+    content: u128,
+}
+
+pub enum Admission {
+    /// With the version that holds it.
+    AlreadyApplied(u64),
+    New(Box<AdmittedDrop>),
+}
+
+/// What is settled about a new drop, for one version of the table.
+pub struct AdmittedDrop {
+    /// The base's, or a new table's.
+    manifest: Manifest,
+    identity: u128,
+    schema_plan: SchemaPlan,
+    arrival: Arrival,
+}
+
+impl DropRequest<'_> {
+    /// Opens the drop for `work`. Text is at first only skimmed, so `work` runs again if it rejects such a drop.
+    pub fn with_open<T>(
+        self,
+        table: &mut Table,
+        base: Option<&TableState>,
+        mut work: impl FnMut(&mut Table, &DropApplication) -> Result<T>,
+    ) -> Result<T> {
+        let (fixed, has_skimmed): (Fields, _) =
+            (base.into_iter().flat_map(fixed_columns).collect(), AtomicBool::new(false));
+        let mut open_and_work = |skims| {
+            let knowledge =
+                TableKnowledge { fixed_columns: Some(&fixed), skims, takes_unparsed: true, guesses: None };
+            let (drop, content) = self.engine.open(self.source, table, knowledge)?;
+            work(table, &DropApplication { request: self, drop, content })
+        };
+        match open_and_work(Some(&has_skimmed)) {
+            Err(error) if error.kind() == ErrorKind::Rejected && has_skimmed.load(Ordering::Relaxed) => {
+                tracing::debug!("reading all of the drop's text first, since: {error}");
+                open_and_work(None)
+            }
+            outcome => outcome,
+        }
+    }
+}
+
+impl DropApplication<'_> {
+    /// Does all that needs none of the drop's rows.
+    pub fn admit(&self, table: &mut Table, base: Option<&TableState>) -> Result<Admission> {
+        let (config, DropRequest { source, options, .. }) = (table.config.clone(), self.request);
+        let manifest = match base {
+            Some(base) => base.manifest.clone(),
+            None => Manifest::of_new_table(
+                &config,
+                timing::time_type(&config, &self.drop, config.time.column.as_ref())?,
+            ),
+        };
+        let axis = TimeAxis::new(manifest.time_type, config.time.zone);
+        let when = DropTimeSource::of(&config, axis, &source.name, options.as_of.as_deref())?;
+        let identity = when.identity(self.content, source);
+        if let Some(base) = base.filter(|_| !options.again)
+            && let Some(version) = table.applied_drops(base)?.version_of(identity)
+        {
+            return Ok(Admission::AlreadyApplied(version));
+        }
+        let schema_plan = SchemaPlan::of(&self.drop, &config, base, &manifest, DropPurpose::Apply)?;
+        schema_plan.warnings.iter().for_each(|warning| table.warn_once(warning.clone()));
+        let arrival = self.arrival(table, base, &schema_plan, when)?;
+        Ok(Admission::New(Box::new(AdmittedDrop { manifest, identity, schema_plan, arrival })))
+    }
+
+    pub fn prepared<'b>(
+        &'b self,
+        table: &'b Table,
+        base: Option<&'b TableState>,
+        admitted: &'b AdmittedDrop,
+    ) -> PreparedDrop<'b> {
+        let AdmittedDrop { manifest, schema_plan, arrival, .. } = admitted;
+        PreparedDrop {
+            table,
+            base,
+            manifest,
+            source: self.request.source,
+            drop: &self.drop,
+            schema_plan,
+            arrival,
+        }
+    }
+
+    /// Checks and merges its rows, and writes the files.
+    pub fn merge(
+        &self,
+        table: &Table,
+        base: Option<&TableState>,
+        admitted: &AdmittedDrop,
+        attempt: &Attempt,
+    ) -> Result<PendingCommit> {
+        let (prepared, mut manifest) = (self.prepared(table, base, admitted), admitted.manifest.clone());
+        let mut output = MergeOutput::new(attempt, &mut manifest);
+        let (counts, stats) = self.request.engine.merge(&prepared, &mut output)?;
+        let MergeOutput { added, removed, .. } = output;
+        let coverage = match counts.quarantined {
+            0 => Coverage::AllKeys,
+            _ if stats.has_unreadable_key && table.config.mode == Mode::Snapshot => Coverage::NoDeletions,
+            _ => Coverage::WithGaps,
+        };
+        if coverage == Coverage::NoDeletions {
+            let drop = printable(&prepared.source.name);
+            tracing::warn!(table = %table.config.name, "{drop} deletes nothing, since the key of a bad row cannot be read and may be anyone's");
+        }
+        let summary = CommitSummary {
+            counts: Some(counts),
+            ..admitted.remember(&prepared, &stats, coverage, attempt, &mut manifest)?
+        };
+        Ok(PendingCommit {
+            operation: APPLY,
+            summary,
+            schema: admitted.schema_plan.layout.schema.clone(),
+            added,
+            removed,
+            manifest,
+        })
+    }
+
+    /// Gives the drop its time, and its place among the table's drops.
+    fn arrival(
+        &self,
+        table: &mut Table,
+        base: Option<&TableState>,
+        schema_plan: &SchemaPlan,
+        when: DropTimeSource,
+    ) -> Result<Arrival> {
+        let (config, now) = (table.config.clone(), table.clock.now());
+        let arrived = if self.request.arrived == ArrivalClock::Now {
+            now
+        } else {
+            self.request.source.modified.min(now)
+        };
+        let newest = base.and_then(|base| base.manifest.newest_time());
+        let time = when.time(&config, schema_plan.layout.axis, arrived, newest)?;
+        let time_limit = TimeLimit::new(&config, &schema_plan.layout, now);
+        if let Some(time) = time.filter(|time| time_limit.excludes(*time)) {
+            let (problem, remedy) = time_limit.why_excluded(time);
+            return Err(Error::rejected(format!("the drop's time {problem}. {remedy}")));
+        }
+        let mut arrival = Arrival {
+            time,
+            corrects: None,
+            later: Vec::new(),
+            time_limit,
+            live_keys: base.map_or(0, |base| base.manifest.live_keys),
+            allow_deletes: self.request.options.allow_deletes,
+            allow_changes: self.request.options.allow_changes,
+        };
+        if let Some((base, time)) = base.zip(time).filter(|(_, time)| Some(*time) <= newest) {
+            timing::check_lateness(&config, &base.manifest, time)?;
+            let mut drops = table.applied_drops(base)?.coverage_since(time);
+            arrival.corrects = drops.remove(&time);
+            let with_gaps = drops.values().take_while(|coverage| **coverage != Coverage::AllKeys).count();
+            arrival.later = drops.into_iter().take(with_gaps + 1).collect();
+        }
+        Ok(arrival)
+    }
+}
+
+impl AdmittedDrop {
+    /// Notes the drop in the manifest, and returns its summary without the counts.
+    pub fn remember(
+        &self,
+        prepared: &PreparedDrop,
+        stats: &DropStats,
+        coverage: Coverage,
+        attempt: &Attempt,
+        manifest: &mut Manifest,
+    ) -> Result<CommitSummary> {
+        let (name, time, earliest) =
+            (&prepared.source.name, self.arrival.time, prepared.times(stats).map(|(earliest, _)| earliest));
+        self.schema_plan.record(manifest, earliest, |at| stats.filled.contains(&at))?;
+        manifest.drops.append(attempt, LedgerEntry::new(attempt, self.identity, name, time, coverage))?;
+        manifest.newest_drop = manifest.newest_drop.max(time);
+        let as_of = time.map(|time| manifest.time_type.show(time));
+        Ok(CommitSummary { drop: Some(name.clone()), as_of, ..CommitSummary::default() })
+    }
+}

@@ -1,0 +1,178 @@
+//! Joins a run of small drops of changes, so that the table is read and written once for all of them.
+//!
+//! Each drop is admitted and checked by itself, and only its rows wait for the others. That gives the same table as applying
+//! them one by one, since the rules place observations alike in any order. A drop joins only where that is sure.
+
+use std::sync::Arc;
+
+use super::application::{APPLY, AdmittedDrop, DropApplication};
+use super::engine::{LocalMerge, PreparedDrop};
+use crate::base::{Result, Tuning, decoded_bytes};
+use crate::config::TableConfig;
+use crate::merge::{Arrival, MergeOutput};
+use crate::parquet::{ParquetFile, encode};
+use crate::rules::{Coverage, DeletionStyle, Mode, Repeats};
+use crate::source::{DropReader, DropStats, OpenDrop, RowChecks, routed};
+use crate::state::Attempt;
+use crate::storage::FileSet;
+use crate::table::{CommitSummary, Layout, PendingCommit, Table, TableState};
+
+/// A key that every drop has is folded once for each, with all that came before.
+pub const MOST_JOINED: usize = 256;
+
+pub struct JoinedDrops {
+    /// The table with the drops in its manifest, and their rows not yet in its files.
+    pub state: TableState,
+    layout: Layout,
+    /// That of the last drop.
+    arrival: Option<Arrival>,
+    files: Vec<ParquetFile>,
+    summaries: Vec<CommitSummary>,
+    rows: usize,
+    bytes: usize,
+}
+
+impl JoinedDrops {
+    /// `None` if the table's drops cannot be joined. What a version is can depend on the order of arrival under `keep_stored` and
+    /// for imported flags, and `end_offset` may reject a version that a later drop removes.
+    pub fn after(table: &Table, base: &TableState) -> Result<Option<Self>> {
+        let TableConfig { mode, repeats, deletes, .. } = &*table.config;
+        let has_imported_flags =
+            deletes.style == DeletionStyle::Flag && base.manifest.imported_until.is_some();
+        if *mode != Mode::Changes || *repeats == Repeats::Stored || has_imported_flags {
+            return Ok(None);
+        }
+        let (layout, state) = (table.layout(base)?, base.clone());
+        Ok((layout.history.bounds.end_offset <= 1 && routed::check_names(&layout).is_ok()).then(|| Self {
+            state,
+            layout,
+            arrival: None,
+            files: Vec::new(),
+            summaries: Vec::new(),
+            rows: 0,
+            bytes: 0,
+        }))
+    }
+
+    /// Whether a drop is worth opening to see if it joins.
+    pub fn has_room_for(&self, source: &FileSet, tuning: Tuning) -> bool {
+        self.bytes as u64 + source.files.iter().map(|file| file.size).sum::<u64>()
+            <= 2 * tuning.file_bytes as u64
+    }
+
+    /// Returns whether the drop has joined. One that has not must be applied by itself.
+    pub fn add(
+        &mut self,
+        table: &Table,
+        application: &DropApplication,
+        admitted: &AdmittedDrop,
+        attempt: &Attempt,
+    ) -> Result<bool> {
+        let prepared = application.prepared(table, None, admitted);
+        let Some((file, stats)) =
+            self.may_join(&prepared).then(|| self.read(&prepared)).transpose()?.flatten()
+        else {
+            return Ok(false);
+        };
+        prepared.check(&stats)?;
+        self.summaries.push(admitted.remember(
+            &prepared,
+            &stats,
+            Coverage::AllKeys,
+            attempt,
+            &mut self.state.manifest,
+        )?);
+        (self.rows, self.bytes) = (self.rows + file.rows(), self.bytes + stats.bytes);
+        self.files.push(file);
+        self.arrival = Some(prepared.arrival.clone());
+        Ok(true)
+    }
+
+    fn may_join(&self, PreparedDrop { table, drop, schema_plan, arrival, .. }: &PreparedDrop) -> bool {
+        let fewest_live = arrival.live_keys.saturating_sub(self.rows as u64);
+        let most_changed = table.config.checks.max_changed_share.filter(|_| !arrival.allow_changes);
+        let layout = &schema_plan.layout;
+        (&layout.schema, &layout.values, &layout.key)
+            == (&self.layout.schema, &self.layout.values, &self.layout.key)
+            && !schema_plan.retypes
+            && schema_plan.backfilled.is_empty()
+            && drop.unparsed.is_empty()
+            && self.rows + drop.rows() <= table.tuning.file_rows()
+            && most_changed.is_none_or(|share| drop.rows() as f64 <= share * fewest_live as f64)
+    }
+
+    /// Its checked rows, in the [`routed`] form. `None` if it has a bad row, reaches into imported history, or is too large.
+    fn read(&self, prepared: &PreparedDrop) -> Result<Option<(ParquetFile, DropStats)>> {
+        let PreparedDrop { table, manifest, drop, schema_plan, arrival, .. } = *prepared;
+        let reader = &DropReader::new(drop, &table.config, &schema_plan.layout);
+        let checks = RowChecks {
+            reader,
+            drop_time: arrival.time,
+            time_limit: arrival.time_limit,
+            forgotten: &manifest.forgotten,
+        };
+        let (schema, mut stats, mut batches, mut bytes) =
+            (routed::schema(&self.layout), DropStats::default(), Vec::new(), self.bytes);
+        for group_id in drop.group_ids() {
+            let (file, rows_before) = drop.origin_of(group_id, 0);
+            for checked in checks.read(group_id, false)? {
+                let checked = checked?;
+                bytes += decoded_bytes(&checked.batch.values);
+                let is_late = checked.digests.iter().any(|row| Some(row.time) <= manifest.imported_until);
+                if !checked.faults.is_empty() || is_late || bytes > 2 * table.tuning.file_bytes {
+                    return Ok(None);
+                }
+                if !checked.digests.is_empty() {
+                    batches.push(routed::encode_rows(
+                        &checked.observed_values()?,
+                        &checked.digests,
+                        file,
+                        rows_before,
+                        &schema,
+                    ));
+                }
+                stats = stats.and(checked.stats);
+            }
+        }
+        let file = ParquetFile::open(Arc::new(encode(&schema, batches)?.bytes))?;
+        Ok(Some((file.with_small_groups_joined(table.tuning), stats)))
+    }
+
+    /// Merges the rows of all, which are to be committed after `base`. The commit's summary has that of each drop. `None` if no
+    /// drop has joined. A rejection does not say which drop is at fault.
+    pub fn merge(
+        mut self,
+        table: &Table,
+        base: &TableState,
+        attempt: &Attempt,
+    ) -> Result<Option<PendingCommit>> {
+        let Some(last) = self.arrival else { return Ok(None) };
+        let arrival = &Arrival { time: None, corrects: None, later: Vec::new(), allow_changes: true, ..last };
+        let (drop, layout, mut manifest) =
+            (&OpenDrop::of_joined(self.files), &self.layout, self.state.manifest);
+        let merge = LocalMerge {
+            table,
+            base: Some(base),
+            manifest: &base.manifest,
+            drop,
+            layout,
+            arrival,
+            rewrites_all: false,
+        };
+        let mut output = MergeOutput::new(attempt, &mut manifest);
+        let (tally, _) = merge.run("", &|_| Ok(()), &mut output)?;
+        let MergeOutput { added, removed, .. } = output;
+        for (summary, number) in self.summaries.iter_mut().zip(1..) {
+            summary.counts = Some(tally.counts_by_drop.get(&number).copied().unwrap_or_default());
+        }
+        let summary = CommitSummary { drops: self.summaries, ..CommitSummary::default() };
+        Ok(Some(PendingCommit {
+            operation: APPLY,
+            summary,
+            schema: layout.schema.clone(),
+            added,
+            removed,
+            manifest,
+        }))
+    }
+}

@@ -1,0 +1,73 @@
+//! What became of a drop.
+
+use std::time::Instant;
+
+use serde::Serialize;
+
+use crate::base::{Error, ErrorKind, Result};
+use crate::rules::Counts;
+
+/// What became of a drop.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Outcome {
+    /// It is a new version of the table.
+    Applied,
+    /// An earlier version holds it.
+    AlreadyApplied,
+    /// It would be accepted.
+    DryRun,
+    /// It changed nothing; see [`Report::error`].
+    Rejected,
+}
+
+impl Outcome {
+    /// As the JSON spells it.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Applied => "applied",
+            Self::AlreadyApplied => "already_applied",
+            Self::DryRun => "dry_run",
+            Self::Rejected => "rejected",
+        }
+    }
+}
+
+/// What became of a drop, as `--json` prints it.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// The table's name in the configuration.
+    pub table: String,
+    /// The name of the drop's file or folder.
+    pub drop: String,
+    /// What became of it.
+    pub outcome: Outcome,
+    /// The Delta version that holds the drop.
+    pub version: Option<u64>,
+    /// Its observations. All zero unless it was applied now, or tried.
+    #[serde(flatten)]
+    pub counts: Counts,
+    /// How long it took.
+    pub seconds: f64,
+    /// Why it was rejected.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+impl Report {
+    pub(crate) fn new(table: &str, drop: &str, outcome: Outcome, started: Instant) -> Self {
+        let (table, drop) = (table.to_owned(), drop.to_owned());
+        let seconds = (started.elapsed().as_secs_f64() * 1e4).round() / 1e4;
+        Self { table, drop, outcome, version: None, counts: Counts::default(), seconds, error: None }
+    }
+
+    /// A rejection as a report. Any other error stays one.
+    pub(crate) fn of_rejection(table: &str, drop: &str, error: Error, started: Instant) -> Result<Self> {
+        if error.kind() != ErrorKind::Rejected {
+            return Err(error);
+        }
+        Ok(Self { error: Some(error.to_string()), ..Self::new(table, drop, Outcome::Rejected, started) })
+    }
+}
