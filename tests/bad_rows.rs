@@ -1,5 +1,8 @@
 //! Bad rows: one rejection that names them all, and the quarantine.
 
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BinaryArray, Int64Array, RecordBatch, StringArray};
 use serde_json::{Value, json};
 
 use crate::support::cluster::Scheduler;
@@ -288,4 +291,35 @@ fn a_cluster_names_the_bad_rows_of_all_its_tasks_and_quarantines_none() {
     drive().ends(65, &["2 bad rows", "row 2 of 1.parquet", "row 1 of 2.parquet"]);
     sandbox.configure(&format!("{settings}; {QUARANTINE}"));
     drive().ends(78, &["checks.bad_rows", "annals apply"]);
+}
+
+#[test]
+fn a_quarantined_rows_text_can_be_repaired_and_applied_with_its_bytes_intact() {
+    let settings =
+        "key = ['id']; mode = 'changes'; time.column = 't'; checks.not_null = ['v']; types.b = 'binary'";
+    let sandbox = Sandbox::new(&format!("{settings}; {QUARANTINE}"));
+    let columns: [(&str, ArrayRef); 4] = [
+        ("id", Arc::new(Int64Array::from(vec![1, 2]))),
+        ("t", Arc::new(Int64Array::from(vec![1, 1]))),
+        ("v", Arc::new(StringArray::from(vec![Some("a"), None]))),
+        ("b", Arc::new(BinaryArray::from_vec(vec![b"ab", b"ab"]))),
+    ];
+    sandbox.write("1.parquet", grid::encode(&RecordBatch::try_from_iter(columns).unwrap(), 8));
+    sandbox.run("apply t 1.parquet").ok();
+    sandbox.write("2.jsonl", quarantined(&sandbox, "")[0]["text"].as_str().unwrap().replace("null", "\"b\""));
+    sandbox.run("apply t 2.jsonl").ok();
+    assert_eq!(sandbox.current("b"), ["6162", "6162"]);
+    sandbox
+        .run("quarantine t --drop ./1.parquet")
+        .ends(0, &["no row in the quarantine is from a drop named `./1.parquet`"]);
+}
+
+#[test]
+fn a_json_line_that_has_a_field_twice_is_a_bad_row() {
+    let sandbox =
+        Sandbox::new(&format!("key = ['id']; mode = 'snapshot'; time.type = 'integer'; {QUARANTINE}"));
+    let report = sandbox
+        .apply_file("1.jsonl", "{\"id\":1,\"n\":1}\n{\"id\":2,\"n\":2,\"n\":3}\n{\"id\":3,\"n\":4}\n")
+        .json();
+    assert_eq!((&report[0]["quarantined"], sandbox.current("n")), (&json!(1), vec![json!(1), json!(4)]));
 }

@@ -2,6 +2,7 @@
 
 use serde_json::Value;
 
+use crate::support::s3::{BUCKET, Fate};
 use crate::support::{Backend, Ran, Sandbox, grid};
 
 const CHANGES: &str = "key = ['id']; mode = 'changes'; time.column = 't'; exclude = ['t']; batch = true";
@@ -131,4 +132,22 @@ fn a_file_that_is_still_being_written_waits_and_is_not_rejected() {
         ["1.parquet applied 1", "2.parquet applied 1", "4.parquet applied 1"]
     );
     assert_eq!(sandbox.waiting(), ["3.parquet"]);
+}
+
+#[test]
+fn a_drop_that_cannot_be_read_does_not_hold_up_those_before_it() {
+    let sandbox = loaded(Backend::S3, "");
+    stage(&sandbox, &["1 | B | 2", "1 | C | 3", "1 | D | 4"]);
+    sandbox.server().intercept(|request| {
+        match request.method == "GET" && request.uri.path().ends_with("staging/3.parquet") {
+            true => Fate::Refused(http::StatusCode::FORBIDDEN),
+            false => Fate::Served,
+        }
+    });
+    let drops = ["1", "2", "3"].map(|number| format!("s3://{BUCKET}/staging/{number}.parquet")).join(" ");
+    let ran = sandbox.run(&format!("apply t --json {drops}"));
+    assert_eq!(
+        (outcomes(&ran).join(", ").as_str(), ran.code),
+        ("1.parquet applied 1, 2.parquet applied 1", Some(75))
+    );
 }

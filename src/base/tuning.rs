@@ -70,9 +70,9 @@ impl Tuning {
         (self.row_group_rows / 128).max(1)
     }
 
-    /// How many threads may wait for a server at once, for work that holds little memory.
-    pub fn waiting_threads(&self) -> usize {
-        (self.spare_bytes / (self.file_bytes / 2).max(1)).clamp(self.threads, self.threads.max(32))
+    /// How many threads may wait for a server at once, if each holds up to so many bytes.
+    pub fn waiting_threads(&self, bytes: usize) -> usize {
+        (self.spare_bytes / 3 / bytes.max(1)).clamp(self.threads, self.threads.max(32))
     }
 
     /// About how much of a text file one thread parses at a time.

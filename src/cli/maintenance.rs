@@ -61,6 +61,10 @@ pub fn forget(
         "{}: rows of this key: {}. Erasing it ends time travel and rollback to versions {first} to {last}, for every key.",
         table.config.name, effects.rows
     );
+    if table.config.checks.quarantines {
+        text +=
+            "\nIt also erases the key's rows in the quarantine, and those there whose key cannot be read.";
+    }
     for (drops, what) in [
         (&effects.drops, "still hold the key"),
         (&effects.unreadable_drops, "cannot be read, and may hold it"),

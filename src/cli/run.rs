@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::process::ExitCode;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
@@ -13,7 +14,7 @@ use super::formats::{OutputFormat, RowOutput};
 use super::{demo, init, logging, maintenance, reports};
 use crate::base::{Error, Result, thread_fault};
 use crate::cluster::{Cluster, task};
-use crate::config::AfterApply;
+use crate::config::{AfterApply, TableConfig};
 use crate::ops::{
     ApplyOptions, ArrivalClock, Batch, Catalog, Engine, Outcome, Report, Rows, SplitDrop, ThisProcess, apply,
     import, quarantine, read,
@@ -213,18 +214,16 @@ fn drain(catalog: &Catalog, out: &Console) -> Result<()> {
         rejected.fetch_add((report.outcome == Outcome::Rejected).into(), Ordering::Relaxed);
         reports::print_drop(report, out);
     })?;
-    let mut tables = catalog.config.tables.iter();
-    let is_any_kept = tables.any(|table| table.staging.after_apply == AfterApply::Keep);
-    let notes =
-        format!(". With after_apply = \"keep\" only that file is written, in the table's {REJECTED_NOTES}/");
-    let notes = if is_any_kept { notes.as_str() } else { "" };
-    match rejected.into_inner() {
-        0 => Ok(()),
-        1 => Err(Error::rejected(format!(
-            "a drop was rejected. It is in _rejected/, beside a file that says why{notes}"
-        ))),
-        count => Err(Error::rejected(format!(
-            "{count} drops were rejected. They are in _rejected/, each beside a file that says why{notes}"
+    let keeps = |table: &&Arc<TableConfig>| table.staging.after_apply == AfterApply::Keep;
+    let (keeping, moving): (Vec<_>, Vec<_>) = catalog.config.tables.iter().partition(keeps);
+    let folders = [(moving, "_rejected/".to_owned()), (keeping, format!("the table's {REJECTED_NOTES}/"))];
+    let folders: Vec<String> =
+        folders.into_iter().filter(|(tables, _)| !tables.is_empty()).map(|(_, folder)| folder).collect();
+    match (rejected.into_inner(), folders.join(" or ")) {
+        (0, _) => Ok(()),
+        (1, folder) => Err(Error::rejected(format!("a drop was rejected. A file in {folder} says why"))),
+        (count, folder) => Err(Error::rejected(format!(
+            "{count} drops were rejected. For each, a file in {folder} says why"
         ))),
     }
 }

@@ -2,10 +2,12 @@
 //!
 //! Readers skip files by them, so a bound that might be wrong is left out.
 
+use std::sync::Arc;
+
 use arrow::array::{Array, ArrayRef, AsArray, Scalar, StringArray};
 use arrow::compute::kernels::cmp;
 use arrow::compute::{SortOptions, cast, sort_limit};
-use arrow::datatypes::{DataType, Decimal128Type, Field, Int64Type, Schema};
+use arrow::datatypes::{DataType, Decimal128Type, Field, Int64Type, Schema, TimestampMicrosecondType};
 use chrono::{DateTime, Datelike};
 use parquet::arrow::arrow_reader::statistics::StatisticsConverter;
 use parquet::file::metadata::{ParquetMetaData, RowGroupMetaData};
@@ -71,16 +73,24 @@ pub fn of_file(metadata: &ParquetMetaData, schema: &Schema) -> String {
     )
 }
 
-/// A column's least and greatest value as the log has them, each as a column of one value. One that it lacks is NULL.
+/// Bounds on a column's values from the log, each as a column of one value. One that the log lacks is NULL. Another tool may have
+/// cut the maximum short: text after some letter, and a timestamp after its milliseconds.
 pub fn bounds(json: &serde_json::Value, field: &Field) -> Option<[ArrayRef; 2]> {
-    let bound = |statistic: &str| {
-        let text = match &json[statistic][field.name()] {
-            serde_json::Value::Number(number) => Some(number.to_string()),
-            other => other.as_str().map(str::to_owned),
-        };
-        cast(&StringArray::from(vec![text]), field.data_type()).ok()
-    };
-    Some([bound("minValues")?, bound("maxValues")?])
+    let [min, mut max] = ["minValues", "maxValues"].map(|statistic| match &json[statistic][field.name()] {
+        serde_json::Value::Number(number) => Some(number.to_string()),
+        other => other.as_str().map(str::to_owned),
+    });
+    if let Some(max) = max.as_mut().filter(|_| *field.data_type() == DataType::Utf8) {
+        max.pop();
+        max.extend([char::MAX; 2]);
+    }
+    let typed = |text| cast(&StringArray::from(vec![text]), field.data_type()).ok();
+    let (min, max) = (typed(min)?, typed(max)?);
+    let later = max.as_primitive_opt::<TimestampMicrosecondType>().map(|times| {
+        let later = times.unary::<_, TimestampMicrosecondType>(|micros| micros.saturating_add(999));
+        Arc::new(later.with_data_type(field.data_type().clone())) as ArrayRef
+    });
+    Some([min, later.unwrap_or(max)])
 }
 
 /// What a footer says of one top-level column that is not nested, by row group.
@@ -192,8 +202,6 @@ fn spell(bound: &ArrayRef, side: BoundSide) -> Option<String> {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use arrow::array::{Date32Array, Int64Array, RecordBatch, StringArray, TimestampMicrosecondArray, *};
     use serde_json::Value;
 
@@ -245,6 +253,23 @@ mod tests {
         let text = "é".repeat(100);
         let (min, max, _) = bounds(StringArray::from(vec![text.as_str()]));
         assert!(min.as_str().unwrap() <= text.as_str() && text.as_str() <= max.as_str().unwrap());
+    }
+
+    #[test]
+    fn a_maximum_that_another_tool_has_cut_short_still_bounds_its_value() {
+        let is_bounded = |max: &str, value: ArrayRef| {
+            let [min, max] = super::bounds(
+                &json!({ "maxValues": { "c": max } }),
+                &Field::new("c", value.data_type().clone(), true),
+            )
+            .unwrap();
+            min.is_null(0) && cmp::lt_eq(&value, &max).unwrap().value(0)
+        };
+        let time = |micros| Arc::new(TimestampMicrosecondArray::from(vec![micros]).with_timezone("UTC"));
+        let second = "1970-01-01T00:00:01.000Z";
+        assert_eq!([is_bounded(second, time(1_000_999)), is_bounded(second, time(1_001_000))], [true, false]);
+        let text = |text| Arc::new(StringArray::from(vec![text]));
+        assert_eq!([is_bounded("ab\x7f", text("abé")), is_bounded("ab\x7f", text("ac"))], [true, false]);
     }
 
     #[test]

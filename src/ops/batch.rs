@@ -145,7 +145,6 @@ impl<'a> BatchAttempt<'a> {
             // Whatever is wrong with a drop shows again when it is taken alone.
             match has_room.then(|| catching_panics(join)) {
                 Some(Ok(Some(earlier))) => taken.push(Ok(earlier)),
-                Some(Err(error)) if error.kind() == ErrorKind::Unavailable => return Err(error),
                 _ => break,
             }
         }

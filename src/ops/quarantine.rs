@@ -7,6 +7,7 @@ use rayon::prelude::*;
 
 use super::read::Rows;
 use crate::base::{Result, or_error};
+use crate::schema::printable;
 use crate::state::{QUARANTINE_COLUMNS, QuarantineFile};
 use crate::table::{Table, TableState};
 
@@ -22,15 +23,24 @@ fn files(table: &mut Table, state: &TableState) -> Result<Vec<QuarantineFile>> {
 
 /// The rows of all drops, or of those with this name.
 pub fn read(table: &mut Table, drop: Option<&str>) -> Result<Rows> {
-    let (state, store, drop) = (table.existing()?, table.store.clone(), drop.map(StringArray::new_scalar));
-    let of_drop = move |batch: RecordBatch| match &drop {
+    let (state, store, name) = (table.existing()?, table.store.clone(), drop.map(StringArray::new_scalar));
+    let of_drop = move |batch: RecordBatch| match &name {
         Some(name) => Ok(filter_record_batch(&batch, &cmp::eq(batch.column(0), name)?)?),
         None => Ok(batch),
     };
     let of_file =
         move |file: QuarantineFile| or_error(file.read(&store).map(|batches| batches.into_iter().map(Ok)));
-    let batches = files(table, &state)?.into_iter().flat_map(of_file);
-    Ok(Rows::new(QUARANTINE_COLUMNS.clone(), batches.map(move |batch| batch.and_then(&of_drop))))
+    let batches =
+        files(table, &state)?.into_iter().flat_map(of_file).map(move |batch| batch.and_then(&of_drop));
+    let mut batches =
+        batches.filter(|batch| !batch.as_ref().is_ok_and(|batch| batch.num_rows() == 0)).peekable();
+    if let Some(drop) = drop.filter(|_| batches.peek().is_none()) {
+        tracing::warn!(
+            "no row in the quarantine is from a drop named `{}`. Give the name as `annals history` shows it",
+            printable(drop)
+        );
+    }
+    Ok(Rows::new(QUARANTINE_COLUMNS.clone(), batches))
 }
 
 pub fn count(table: &mut Table, state: &TableState) -> Result<usize> {

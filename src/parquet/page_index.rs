@@ -9,7 +9,7 @@ use parquet::file::page_index::offset_index::PageLocation;
 
 use super::footer::FileFooter;
 use super::precheck::{self, PARQUET_FILE};
-use crate::base::{Blob, Error, Result, decoding, limits};
+use crate::base::{Blob, Result, decoding, limits};
 
 /// The least and the greatest value of a column in each page of a row group. They are NULL where they are not known.
 pub struct PageBounds {
@@ -18,7 +18,7 @@ pub struct PageBounds {
     pub maxes: ArrayRef,
 }
 
-/// The footer together with its page index. `None` unless every column chunk has one.
+/// The footer together with its page index. `None` unless every column chunk has a sound one, since the file can be read without.
 pub fn load(footer: &FileFooter, blob: &dyn Blob) -> Result<Option<FileFooter>> {
     let chunks = || footer.metadata().row_groups().iter().flat_map(|group| group.columns());
     let range = |start: Option<i64>, length: Option<i32>| {
@@ -37,23 +37,27 @@ pub fn load(footer: &FileFooter, blob: &dyn Blob) -> Result<Option<FileFooter>> 
         return Ok(None);
     }
     let bytes = blob.read(start..end)?;
-    parts.iter().try_for_each(|part| {
-        precheck::index(&bytes[(part.start - start) as usize..(part.end - start) as usize])
-    })?;
-    let indexed = decoding(PARQUET_FILE, || {
+    let decode = || {
         let mut reader = ParquetMetaDataReader::new_with_metadata(footer.metadata().clone())
             .with_page_index_policy(PageIndexPolicy::Optional);
         reader.read_page_indexes_sized(&bytes, end)?;
         footer.with_metadata(reader.finish()?, blob.size())
-    })?;
-    let groups = indexed.metadata().row_groups().iter().enumerate();
-    let is_sound = groups.clone().all(|(at, group)| {
-        let fits = |(leaf, chunk)| are_within(locations(&indexed, at, leaf), chunk, group.num_rows());
-        group.columns().iter().enumerate().all(fits)
-    });
-    is_sound
-        .then_some(Some(indexed))
-        .ok_or_else(|| Error::failed("its page index describes pages that are not there"))
+    };
+    let is_well_formed = |part: &Range<u64>| {
+        precheck::is_struct(&bytes[(part.start - start) as usize..(part.end - start) as usize])
+    };
+    let is_sound = |indexed: &FileFooter| {
+        indexed.metadata().row_groups().iter().enumerate().all(|(at, group)| {
+            let fits = |(leaf, chunk)| are_within(locations(indexed, at, leaf), chunk, group.num_rows());
+            group.columns().iter().enumerate().all(fits)
+        })
+    };
+    Ok(parts
+        .iter()
+        .all(is_well_formed)
+        .then(|| decoding(PARQUET_FILE, decode).ok())
+        .flatten()
+        .filter(is_sound))
 }
 
 fn locations(indexed: &FileFooter, stored_group: usize, leaf: usize) -> &[PageLocation] {

@@ -131,10 +131,9 @@ pub fn footer(bytes: &[u8]) -> Result<()> {
     }
 }
 
-/// Checks one column chunk's part of a page index.
-pub fn index(bytes: &[u8]) -> Result<()> {
-    let is_sound = ThriftReader(bytes).skip(STRUCT, DEEPEST_STRUCT);
-    is_sound.ok_or_else(|| Error::undecodable("the Parquet file's page index is damaged"))
+/// Whether the bytes begin with a whole structure, such as one column chunk's part of a page index.
+pub fn is_struct(bytes: &[u8]) -> bool {
+    ThriftReader(bytes).skip(STRUCT, DEEPEST_STRUCT).is_some()
 }
 
 /// Fails if the footers of so many column chunks would take too much memory.

@@ -1,7 +1,10 @@
 //! A column's cells as JSON or as plain text, losing nothing.
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
+use arrow::array::{Array, ArrayRef, AsArray, BinaryArray, RecordBatch};
+use arrow::compute::cast;
 use arrow::datatypes::DataType;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
 
 use super::text::CellPrinter;
 
@@ -16,6 +19,7 @@ enum JsonShape<'a> {
         printer: CellPrinter<'a>,
         is_bare: bool,
     },
+    Base64(BinaryArray),
     Struct(JsonObject<'a>),
     List(&'a [i32], Box<JsonCells<'a>>),
     Map(&'a [i32], Box<[JsonCells<'a>; 2]>),
@@ -26,15 +30,15 @@ pub struct JsonObject<'a>(Vec<(String, JsonCells<'a>)>);
 
 impl<'a> JsonObject<'a> {
     pub fn of(batch: &'a RecordBatch) -> Self {
-        Self::new(batch.schema_ref().fields(), batch.columns())
+        Self::new(batch.schema_ref().fields(), batch.columns(), false)
     }
 
-    fn new(fields: &arrow::datatypes::Fields, columns: &'a [ArrayRef]) -> Self {
+    fn new(fields: &arrow::datatypes::Fields, columns: &'a [ArrayRef], is_input: bool) -> Self {
         Self(
             fields
                 .iter()
                 .zip(columns)
-                .map(|(field, column)| (quoted(field.name()), JsonCells::new(column)))
+                .map(|(field, column)| (quoted(field.name()), JsonCells::of(column, is_input)))
                 .collect(),
         )
     }
@@ -54,19 +58,33 @@ fn joined(items: impl Iterator<Item = String>) -> String {
 
 impl<'a> JsonCells<'a> {
     pub fn new(column: &'a ArrayRef) -> Self {
+        Self::of(column, false)
+    }
+
+    /// As a JSON drop has to have them, which differs in that bytes are Base64 and not hexadecimal.
+    pub fn as_input(column: &'a ArrayRef) -> Self {
+        Self::of(column, true)
+    }
+
+    fn of(column: &'a ArrayRef, is_input: bool) -> Self {
+        let bytes =
+            (is_input && column.data_type().is_binary()).then(|| cast(column, &DataType::Binary).ok());
+        if let Some(bytes) = bytes.flatten() {
+            return Self { column, shape: JsonShape::Base64(bytes.as_binary().clone()) };
+        }
         let shape = match column.data_type() {
             DataType::Struct(fields) => {
-                JsonShape::Struct(JsonObject::new(fields, column.as_struct().columns()))
+                JsonShape::Struct(JsonObject::new(fields, column.as_struct().columns(), is_input))
             }
             DataType::List(_) => {
                 let list = column.as_list::<i32>();
-                JsonShape::List(list.value_offsets(), Box::new(Self::new(list.values())))
+                JsonShape::List(list.value_offsets(), Box::new(Self::of(list.values(), is_input)))
             }
             DataType::Map(..) => {
                 let map = column.as_map();
                 JsonShape::Map(
                     map.value_offsets(),
-                    Box::new([Self::new(map.keys()), Self::new(map.values())]),
+                    Box::new([Self::new(map.keys()), Self::of(map.values(), is_input)]),
                 )
             }
             other => JsonShape::Plain {
@@ -96,6 +114,7 @@ impl<'a> JsonCells<'a> {
                 text if *is_bare => text,
                 text => quoted(&text),
             },
+            JsonShape::Base64(bytes) => quoted(&BASE64.encode(bytes.value(row))),
             JsonShape::Struct(object) => object.json(row),
             JsonShape::List(offsets, elements) => {
                 format!("[{}]", joined(within(offsets).map(|at| elements.json(at))))

@@ -9,6 +9,7 @@ use super::column::DropColumn;
 use super::fault::{BadRow, BadRowList, NAMED_ROWS, RowFault};
 use super::reader::DropReader;
 use crate::base::{BATCH_ROWS, Error, Result, RowAddress};
+use crate::config::PATH_COLUMN;
 use crate::schema::{JsonCells, show_key};
 use crate::state::{QuarantineWriter, RowOwner};
 
@@ -150,9 +151,9 @@ fn conflict_fault(conflict: RowConflict, key: &str, reader: &DropReader) -> RowF
 fn texts(run: &Run, reader: &DropReader) -> Result<Vec<String>> {
     let ((part, group), config) = (reader.drop.locate(run[0].0.group_id), reader.config);
     let is_kept = |column: &&DropColumn| {
-        !config.exclude.contains(&column.name)
-            || config.identifies_versions(&column.name)
-            || config.deletes.column.as_ref() == Some(&column.name)
+        let places_the_row =
+            config.identifies_versions(&column.name) || config.deletes.column.as_ref() == Some(&column.name);
+        column.name.as_str() != PATH_COLUMN && (places_the_row || !config.exclude.contains(&column.name))
     };
     let (columns, mut texts): (Vec<&DropColumn>, _) =
         (part.columns.iter().filter(is_kept).collect(), Vec::new());
@@ -173,7 +174,7 @@ fn members<'a>(column: &'a DropColumn, cells: &'a ArrayRef) -> impl Fn(usize) ->
     let (name, literals, values) = (
         json!(column.name.as_str()),
         cells.as_string_view_opt().filter(|_| has_literals),
-        JsonCells::new(cells),
+        JsonCells::as_input(cells),
     );
     move |row| match literals {
         _ if column.is_optional() && cells.is_null(row) => None,

@@ -48,9 +48,10 @@ impl<'a> ValueChecks<'a> {
         for (name, at) in &self.not_null {
             let (problem, remedy) = match at {
                 Some(_) => ("it is NULL, which `checks.not_null` forbids", "Give it a value"),
-                None => {
-                    ("`checks.not_null` names it, but no drop has had a value in it", "Check its spelling")
-                }
+                None => (
+                    "`checks.not_null` names it, but no drop has had a value in it",
+                    "Give it a value, or check how it is spelled there",
+                ),
             };
             let spelled = at.map(|at| json!(values.schema_ref().field(at).name()).to_string());
             let keeps_value = |row: usize| {

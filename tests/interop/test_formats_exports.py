@@ -4,7 +4,7 @@ from datetime import UTC, date, datetime
 
 import pyarrow as pa
 import pytest
-from formats import TABLE, assert_same_as_parquet, first_load, refusal, stored
+from formats import TABLE, assert_same_as_parquet, stored
 from test_writers import CUSTOMERS
 
 TEXTS = [

@@ -105,7 +105,9 @@ def test_each_exit_code_has_its_exception(project, monkeypatch):
     refused(annals.UsageError, "not a list", lambda: annals.apply("t", [1]))
     refused(annals.UsageError, "name of a file", lambda: annals.apply("t", pa.table(ROWS), name="../x"))
     refused(annals.UsageError, "cannot be used with", lambda: annals.read("t", current=True, as_of=1))
-    refused(annals.Rejected, "row 2: the key `id` is NULL", lambda: annals.apply("t", pa.table({"id": [1, None]}), as_of=1))
+    refused(
+        annals.Rejected, "row 2: the key `id` is NULL", lambda: annals.apply("t", pa.table({"id": [1, None]}), as_of=1)
+    )
     refused(annals.Rejected, "one type", lambda: annals.apply("t", pd.DataFrame({"id": [1, "a"]}), as_of=1))
     refused(annals.Rejected, "Parquet", lambda: annals.apply("t", pd.DataFrame({"id": [2**70]}), as_of=1))
     refused(annals.UsageError, "null byte", lambda: annals.read("t\0"))

@@ -57,11 +57,18 @@ pub fn moved_rows<'a>(
         );
         patch.decode(&file.parquet.fetch_named(group, &layout.schema)?, &all_columns)?.collect()
     };
-    let at_once = 2 * rayon::current_num_threads();
+    let largest = groups.iter().map(|((file, _), group)| file.parquet.size_of(*group).bytes).max();
+    // A row group is held both as it was fetched and decoded.
+    let at_once = data.tuning.waiting_threads(3 * largest.unwrap_or(0)).min(groups.len()).max(1);
     (0..groups.len()).step_by(at_once).flat_map(move |start| {
         let read = groups[start..].par_iter().take(at_once).map(|((file, action), group)| {
             of_group(file, *action, *group).map_err(|error| data.file_error(&file.file, error))
         });
-        or_error(read.collect::<Result<Vec<_>>>().map(|batches| batches.into_iter().flatten().map(Ok)))
+        or_error(
+            data.log
+                .store
+                .overlapping(at_once, || read.collect::<Result<Vec<_>>>())
+                .map(|batches| batches.into_iter().flatten().map(Ok)),
+        )
     })
 }

@@ -169,6 +169,18 @@ impl JsonRecords<'_> {
             } else {
                 Ok(0)
             };
+            let mut pass_over = |problem: String, remedy| {
+                let Some(length) = self.whole_line(rest).filter(|_| is_wary) else {
+                    return Err(Error::rejected(format!("{}: {problem}. {remedy}", place())));
+                };
+                unparsed.push(UnparsedRecord {
+                    place: taken + 1,
+                    bytes: at as u64..(at + length) as u64,
+                    problem,
+                    remedy,
+                });
+                Ok(length)
+            };
             let length = match tried.and_then(|_| surveyor.add_object(&mut fields, rest, 0)) {
                 Ok(length) if length <= limits::TEXT_ROW_BYTES => {
                     places.set(surveyor.row, taken + 1);
@@ -185,14 +197,9 @@ impl JsonRecords<'_> {
                     }
                 }
                 Err(ShapeFault::Syntax(error)) if !is_unfinished(&error.error_type) => {
-                    let problem = syntax_problem(&error);
-                    let Some(length) = self.whole_line(rest).filter(|_| is_wary) else {
-                        return Err(Error::rejected(format!("{}: {problem}. {ONE_PER_LINE}", place())));
-                    };
-                    let bytes = at as u64..(at + length) as u64;
-                    unparsed.push(UnparsedRecord { place: taken + 1, bytes, problem, remedy: ONE_PER_LINE });
-                    length
+                    pass_over(syntax_problem(&error), ONE_PER_LINE)?
                 }
+                Err(ShapeFault::Repeated(problem)) => pass_over(problem, "Rename or remove one")?,
                 Err(ShapeFault::Refused(problem)) => {
                     return Err(Error::rejected(format!("{}: {problem}", place())));
                 }

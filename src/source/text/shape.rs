@@ -32,6 +32,8 @@ pub struct FieldProfiles {
 /// Why a value cannot be taken in.
 pub enum ShapeFault {
     Syntax(JiterError),
+    /// Says which field an object has twice.
+    Repeated(String),
     /// With the cause and the remedy.
     Refused(String),
 }
@@ -74,9 +76,9 @@ impl ShapeSurveyor<'_> {
                 }
             };
             if std::mem::replace(&mut fields.objects.1[at], fields.objects.0) == fields.objects.0 {
-                return Err(ShapeFault::Refused(format!(
-                    "two fields are named `{}` (letter case and outer spaces don't count). Rename or remove one",
-                    printable(&name)
+                let name = printable(&name);
+                return Err(ShapeFault::Repeated(format!(
+                    "two fields are named `{name}` (letter case and outer spaces don't count)"
                 )));
             }
             self.add_value(&mut fields.profiles[at], literal, depth + 1)?;

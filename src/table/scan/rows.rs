@@ -30,7 +30,7 @@ impl TableScan {
         request: &ScanRequest,
         bucketer: &Bucketer,
     ) -> Result<Self> {
-        let (store, threads) = (&data.log.store, data.tuning.waiting_threads());
+        let (store, threads) = (&data.log.store, data.tuning.waiting_threads(0));
         let is_small = |file: &DataFile| file.rows().is_none_or(|rows| rows < data.tuning.large_file_rows);
         let open = |file: &&DataFile| {
             let is_needed = request.exact_keys.is_none_or(|keys| keys.may_be_in(file) || is_small(file));
@@ -53,8 +53,15 @@ impl TableScan {
             file.kept = kept;
             Ok(runs)
         };
-        // A lookup holds a few pages at a time, where other scans hold the hashes of a whole file.
-        let threads = if request.keeps_rows() { threads } else { 0 };
+        // Only a scan with a filter leaves the cores idle. Each of its threads holds a row group, and perhaps a file's hashes.
+        let held = |OpenFile { parquet, .. }: &OpenFile| {
+            let group = parquet.groups().map(|group| parquet.size_of(group).bytes).max().unwrap_or(0);
+            group + if request.keeps_rows() { 0 } else { parquet.rows() * size_of::<u128>() }
+        };
+        let threads = request
+            .filter
+            .and(files.iter().map(held).max())
+            .map_or(0, |bytes| data.tuning.waiting_threads(bytes));
         let runs: Vec<_> =
             store.overlapping(threads, || files.par_iter_mut().with_max_len(1).map(scan).collect())?;
         let rows = HashBuckets::new(runs.into_iter().flatten().collect());
