@@ -3,19 +3,34 @@
 import statistics
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
-from datetime import datetime
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
+import duckdb
 import pyarrow.parquet as pq
 from deltalake import DeltaTable, write_deltalake
-from measure import Cost, Workspace, fingerprint, size, workspace
-from worker import third_drop
+from measure import Cost, Workspace, checksum, fingerprint, workspace
+from peers import CATALOG, attach_ducklake
 from workload import Shape, variations
 
 LOADED, EARLY, NOW = "2026-01-01T00:00:00+00:00", "2026-01-02T00:00:00+00:00", "2026-01-03T00:00:00+00:00"
-PEERS = ["DuckDB", "Polars", "delta-rs", "Spark"]
+PEERS = ["DuckLake", "Sail", "DuckDB", "Polars", "delta-rs", "Spark"]
+LONG_SECONDS = 10
+MARKING_PEERS = ["DuckLake", "Sail", "Spark"]
 VECTORS = "deletion_vectors = true"
+
+
+def read(space: Workspace, like: Path | None = None) -> tuple[int, ...]:
+    """The checksum of any tool's table, under the types of the Parquet file `like`."""
+    with duckdb.connect() as connection:
+        types = connection.sql(f"DESCRIBE FROM '{like}'").fetchall() if like else []
+        columns = f"* REPLACE ({', '.join(f'{name}::{kind} AS {name}' for name, kind, *_ in types)})" if like else "*"
+        if not (space.lake / CATALOG).exists():
+            return fingerprint(DeltaTable(space.bucket_url or space.lake), columns)
+        connection.sql("SET enable_progress_bar = false")
+        attach_ducklake(connection, space.lake, space.bucket_url)
+        return checksum(connection.sql(f"SELECT {columns} FROM lake.t"))
 
 
 @dataclass
@@ -23,7 +38,7 @@ class Result:
     step: str
     costs: dict[str, Cost] = field(default_factory=dict)
     rows: tuple[int, ...] = ()
-    peers: Sequence[str] = tuple(PEERS)
+    peers: Sequence[str] = ()
 
     def lead(self) -> float:
         return min(cost.seconds for tool, cost in self.costs.items() if tool != "annals") / self.costs["annals"].seconds
@@ -42,18 +57,20 @@ class Bench:
     folder: Path
     runs: int
     peers: list[str]
-    read: Callable[[Path], tuple[int, ...]] = lambda lake: fingerprint(DeltaTable(lake))
-    """Gives a table's checksum."""
+    like: Path | None = None
+    """A Parquet file under whose types the tables are compared, where each tool guesses its own."""
 
     def measure(self, result: Result, tool: str, start: Workspace, step: Callable[[Workspace], Cost]) -> None:
-        """Takes the median. A peer is run once if that takes half as long again as the fastest peer's median."""
+        """Takes the median. A peer is run once if that takes long, or half as long again as the fastest peer."""
         costs: list[Cost] = []
         fastest = min((cost.seconds for name, cost in result.costs.items() if name != "annals"), default=float("inf"))
-        while len(costs) < self.runs and not (tool != "annals" and costs and costs[0].seconds > 1.5 * fastest):
+        while len(costs) < self.runs and not (
+            tool != "annals" and costs and costs[0].seconds > min(1.5 * fastest, LONG_SECONDS)
+        ):
             with start.copy() as copy:
                 costs.append(step(copy))
                 if len(costs) == 1:
-                    rows = self.read(copy.lake)
+                    rows = read(copy, self.like)
                     if result.rows not in ((), rows):
                         raise RuntimeError(f"{result.step}: {tool} ends with {rows}, and others with {result.rows}")
                     result.rows = rows
@@ -61,67 +78,65 @@ class Bench:
         result.costs[tool] = next(cost for cost in costs if cost.seconds == median)
 
     @contextmanager
-    def loaded(self, shape: Shape, mode: str | None, *settings: str) -> Iterator[Workspace]:
-        """A table with the shape's first rows: annals' in this mode, or else the peers'."""
-        first = shape.drop(self.folder, "history" if shape.versions > 1 else "base")
+    def loaded(self, shape: Shape, mode: str, *settings: str) -> Iterator[Workspace]:
+        """annals' table with the shape's first rows."""
         with workspace(self.folder) as space:
-            if mode:
-                space.configure(mode, *settings)
-                space.annals(
-                    *(["import", "t", first] if shape.versions > 1 else ["apply", "t", first, "--as-of", LOADED])
-                )
-            elif shape.versions > 1:
-                write_deltalake(space.lake, pq.read_table(first))
+            space.configure(mode, *settings)
+            if shape.versions > 1:
+                space.annals("import", "t", shape.drop(self.folder, "history"))
             else:
-                space.peer("delta-rs", first, "load", LOADED)
+                space.annals("apply", "t", shape.drop(self.folder, "base"), "--as-of", LOADED)
             yield space
 
-    def step(self, shape: Shape, drop: str, mode: str, ours: Workspace, theirs: Workspace, peers: list[str]) -> Result:
-        result, path = (
-            Result(drop if shape.name == "customers" else f"{shape.name}: {drop}"),
-            shape.drop(self.folder, drop),
-        )
-        self.measure(result, "annals", ours, lambda space: space.annals("apply", "t", path, "--as-of", NOW))
-        for peer in (peer for peer in peers if peer in self.peers):
-            self.measure(result, peer, theirs, lambda space, peer=peer: space.peer(peer, path, mode, NOW))  # type: ignore[misc]
-        return result
+    @contextmanager
+    def loaded_by_peers(self, shape: Shape, peers: Sequence[str]) -> Iterator[dict[str, Workspace]]:
+        """Each peer's table with the shape's first rows. Those that rewrite files share one from delta-rs."""
+        loaders = {peer: peer if peer in MARKING_PEERS else "delta-rs" for peer in peers if peer in self.peers}
+        with ExitStack() as stack:
+            tables = {loader: stack.enter_context(workspace(self.folder)) for loader in set(loaders.values())}
+            for loader, space in tables.items():
+                if shape.versions > 1:
+                    write_deltalake(space.lake, pq.read_table(shape.drop(self.folder, "history")))
+                else:
+                    space.peer(loader, shape.drop(self.folder, "base"), "load", LOADED)
+            yield {peer: tables[loader] for peer, loader in loaders.items()}
 
-    def in_worker(self, shape: Shape, drop: str, start: Workspace, beside: Result) -> Result:
-        result = Result(f"{drop}, deletion vectors, running worker", dict(beside.costs), beside.rows)
-        path, day = shape.drop(self.folder, drop), datetime.fromisoformat(NOW).date()
-        self.measure(result, "annals", start, lambda space: third_drop(space, shape, path, day))
+    def step(self, name: str, drop: Path, mode: str, ours: Workspace, theirs: dict[str, Workspace]) -> Result:
+        result = Result(name, peers=list(theirs))
+        self.measure(result, "annals", ours, lambda space: space.annals("apply", "t", drop, "--as-of", NOW))
+        for peer, start in theirs.items():
+            self.measure(result, peer, start, lambda space, peer=peer: space.peer(peer, drop, mode, NOW))  # type: ignore[misc]
         return result
 
     def main_steps(self, keys: int) -> Iterator[Result]:
         shape = Shape("customers", keys)
-        with ExitStack() as stack:
-            empty = stack.enter_context(workspace(self.folder))
+        drop = partial(shape.drop, self.folder)
+        with workspace(self.folder) as empty:
             empty.configure("snapshot")
-            load = self.step(shape, "base", "load", empty, empty, ["delta-rs", "Spark"])
-            yield Result("first load", load.costs, load.rows)
-            theirs, ours = (stack.enter_context(self.loaded(shape, mode)) for mode in (None, "changes"))
-            yield self.step(shape, "changes", "changes", ours, theirs, PEERS)
-            with self.loaded(shape, "snapshot") as snapshots:
-                yield self.step(shape, "snapshot", "snapshot", snapshots, theirs, PEERS)
-            marking = stack.enter_context(self.loaded(shape, "changes", VECTORS, "time.name_format = '%Y-%m-%d'"))
-            for drop, peers in [("trickle", PEERS), ("scattered", PEERS[:1])]:
-                plain, marked = (
-                    self.step(shape, drop, "changes", ours, theirs, peers),
-                    self.step(shape, drop, "changes", marking, theirs, []),
+            yield self.step("first load", drop("base"), "load", empty, dict.fromkeys(self.peers, empty))
+        with self.loaded_by_peers(shape, self.peers) as theirs:
+            with self.loaded(shape, "changes") as ours:
+                yield (changes := self.step("changes, 1%", drop("changes"), "changes", ours, theirs))
+            with self.loaded(shape, "changes", VECTORS) as ours:
+                marked = replace(changes, step="the same, with deletion vectors", costs=dict(changes.costs))
+                self.measure(
+                    marked, "annals", ours, lambda space: space.annals("apply", "t", drop("changes"), "--as-of", NOW)
                 )
-                if marked.rows != plain.rows:
-                    raise RuntimeError(f"{drop} ends with other rows under deletion vectors")
-                yield plain
-                yield Result(f"{drop}, deletion vectors", plain.costs | marked.costs, plain.rows)
-                yield self.in_worker(shape, drop, marking, plain)
-            print(f"`_annals/` is {size(ours.lake / '_annals') / size(ours.lake):.0%} of the table's folder.")
+                yield marked
+                ours.annals("compact", "t")
+                yield self.step(
+                    "1,000 scattered keys, with deletion vectors", drop("scattered"), "changes", ours, theirs
+                )
+            with self.loaded(shape, "snapshot") as ours:
+                yield self.step("snapshot", drop("snapshot"), "snapshot", ours, theirs)
+                yield self.step("snapshot in which every key changed", drop("all changed"), "snapshot", ours, theirs)
 
     def other_shapes(self, keys: int) -> Iterator[Result]:
         for shape in variations(keys):
-            with self.loaded(shape, None) as theirs:
+            with self.loaded_by_peers(shape, ["DuckDB", "Polars"]) as theirs:
                 for mode in ("changes", "snapshot"):
                     with self.loaded(shape, mode) as ours:
-                        yield self.step(shape, mode, mode, ours, theirs, PEERS[:2])
+                        yield self.step(f"{shape.name}: {mode}", shape.drop(self.folder, mode), mode, ours, theirs)
 
     def late(self, keys: int) -> Iterator[Result]:
         """No peer can do this. The rows are checked against those of the same drops in order."""
@@ -141,7 +156,7 @@ def chart(results: list[Result], path: Path) -> None:
     from matplotlib import pyplot, rcParams
 
     rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "annals", "font.size": 10})
-    figure, panels = pyplot.subplots(len(results), figsize=(7, 1.35 * len(results)), sharex=True, layout="constrained")
+    figure, panels = pyplot.subplots(len(results), figsize=(7, 1.6 * len(results)), layout="constrained")
     for panel, result in zip(panels, results, strict=True):
         tools = sorted(result.costs, key=lambda tool: -result.costs[tool].seconds)
         colours = ["#2563b8" if tool == "annals" else "#b9c0c9" for tool in tools]

@@ -1,21 +1,17 @@
-"""annals under a memory limit, and on S3."""
+"""annals under a memory limit, at size, and on awkward shapes."""
 
-import logging
 import os
-import threading
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median_low
 from time import perf_counter
 from typing import Any
-from urllib.request import Request, urlopen
 
 import pyarrow.parquet as pq
 from compare import EARLY, LOADED, NOW
 from deltalake import DeltaTable
-from measure import Cost, Workspace, fingerprint, workspace
+from measure import Cost, Workspace, workspace
 from workload import KEY, Shape, write
 
 SEQUENCES = {
@@ -35,13 +31,12 @@ def trial(space: Workspace, *arguments: Any) -> Cost:
 
 
 def memory(folder: Path, keys: int, limit: str, is_shuffled: bool, runs: int = 1, pause: float = 0) -> Iterator[str]:
-    """Each step's median time and highest peak. The last drop is late for every key, so nothing is passed over."""
+    """Each step's median time and highest peak."""
     shape = Shape("customers" if is_shuffled else "in order", keys, is_shuffled=is_shuffled)
     for mode, steps in SEQUENCES.items():
         with workspace(folder, pause) as space:
             space.configure(mode, "time.name_format = '%Y'", service=f"memory_limit = '{limit}'")
-            everything = [("every key late", "base", EARLY.replace("T00", "T12"))] * (mode == "changes" and is_shuffled)
-            for step, drop, time in steps + everything:
+            for step, drop, time in steps:
                 apply = ["apply", "t", shape.drop(folder, drop), "--as-of", time]
                 costs = [*(trial(space, *apply) for _ in range(runs - 1 if step else 0)), space.annals(*apply)]
                 cost = Cost(median_low(cost.seconds for cost in costs), max(cost.peak_bytes for cost in costs))
@@ -77,21 +72,42 @@ def large(folder: Path, keys: int, runs: int) -> Iterator[str]:
         yield from plain_write(folder, count, runs, pause)
 
 
-def every_key_changed(folder: Path, keys: int, limit: str) -> Iterator[str]:
-    """The most work that a drop can cause. Narrow rows put the most of it in one file."""
-    wide = Shape("customers", keys)
-    queries: dict[str, Callable[[int], str]] = {
-        "12 columns": lambda moved: wide.select(f"SELECT id, {moved} AS moved FROM range({keys}) t(id)"),
-        "2 columns": lambda moved: f"SELECT id AS {KEY}, (id + {moved}) % 7 AS level FROM range({keys}) t(id)",
-    }
-    for name, query in queries.items():
-        with workspace(folder) as space:
-            space.configure("snapshot", service=f"memory_limit = '{limit}'")
-            for moved, time in enumerate([LOADED, NOW]):
-                write(query(moved), drop := space.folder / f"{moved}.parquet")
-                cost = space.annals("apply", "t", drop, "--as-of", time)
-            rows = DeltaTable(space.lake).count()
-            yield f"| {keys:,} | {limit} | every key changed, {name} | {show(cost)} | {rows:,} rows |"
+def large_changes(folder: Path, keys: int, limit: str) -> Iterator[str]:
+    """Snapshots that touch every key, each into a copy of a table that has two others."""
+    shape, between = Shape("customers", keys), EARLY.replace("T00", "T12")
+    steps = [
+        ("every key changed", "all changed", NOW.replace("T00", "T12")),
+        ("a late snapshot in which every key differs", "all changed", between),
+        ("a snapshot from before all others", "base", "2025-12-31T00:00:00+00:00"),
+    ]
+    with workspace(folder) as space:
+        space.configure("snapshot", service=f"memory_limit = '{limit}'")
+        for _, drop, time in SEQUENCES["snapshot"]:
+            space.annals("apply", "t", shape.drop(folder, drop), "--as-of", time)
+        for step, drop, time in steps:
+            yield f"| {keys:,} | {limit} | {step} | {show(trial(space, 'apply', 't', shape.drop(folder, drop), '--as-of', time))} |"
+
+
+def checks(folder: Path, keys: int, runs: int) -> Iterator[str]:
+    """A clean snapshot with and without quarantine and checks, taking turns. The fastest run of each counts."""
+    shape, quarantine = Shape("customers", keys), "checks.bad_rows = 'quarantine'"
+    values = [
+        "checks.not_null = ['email']",
+        "checks.min.score = 0",
+        "checks.allowed.segment = ['retail', 'small', 'mid', 'large']",
+    ]
+    settings = {"neither": [], "quarantine": [quarantine], "quarantine and three checks": [quarantine, *values]}
+    seconds: dict[str, list[float]] = {name: [] for name in settings}
+    with workspace(folder) as space:
+        space.configure("snapshot")
+        space.annals("apply", "t", shape.drop(folder, "base"), "--as-of", LOADED)
+        for name in [*settings] * (2 * runs):
+            space.configure("snapshot", *settings[name])
+            seconds[name].append(trial(space, "apply", "t", shape.drop(folder, "snapshot"), "--as-of", NOW).seconds)
+    yield from (
+        f"| {name} | {min(times):.2f} s | {min(times) / min(seconds['neither']):.2f}× |"
+        for name, times in seconds.items()
+    )
 
 
 def small_row_groups(folder: Path, keys: int, runs: int) -> Iterator[str]:
@@ -121,38 +137,3 @@ def one_long_key(folder: Path, most_rows: int) -> Iterator[str]:
             for step, query in drops.items():
                 write(query, drop := space.folder / "drop.parquet")
                 yield f"| one key, {rows:,} rows, {step} | {show(space.annals('apply', 't', drop))} |"
-
-
-def s3(folder: Path, keys: int) -> Iterator[str]:
-    """Against moto on loopback, whose speed says little about a real S3. The requests are what counts."""
-    from moto.moto_server.werkzeug_app import DomainDispatcherApplication, create_backend_app
-    from werkzeug.serving import make_server
-
-    requests: Counter[str] = Counter()
-    application = DomainDispatcherApplication(create_backend_app)
-
-    def counting(environment: dict[str, Any], respond: Callable[..., Any]) -> Any:
-        requests["LIST" if "list-type" in environment["QUERY_STRING"] else environment["REQUEST_METHOD"]] += 1
-        return application(environment, respond)
-
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = make_server("127.0.0.1", 0, counting, threaded=True)
-    threading.Thread(target=server.serve_forever, daemon=True).start()
-    endpoint, shape = f"http://127.0.0.1:{server.port}", Shape("customers", keys)
-    options = {"AWS_ENDPOINT_URL": endpoint, "AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "dummy"}
-    os.environ.update(options, AWS_REGION="us-east-1", AWS_ALLOW_HTTP="true")
-    urlopen(Request(f"{endpoint}/bench", method="PUT")).close()
-    trickle = [("", "base", LOADED), ("scattered, deletion vectors", "scattered", NOW)]
-    for at, (mode, steps) in enumerate([*SEQUENCES.items(), ("changes", trickle)]):
-        with workspace(folder) as remote, workspace(folder) as local:
-            settings = ["time.name_format = '%Y'", f"deletion_vectors = {str(steps is trickle).lower()}"]
-            remote.configure(mode, *settings, location=f"s3://bench/{at}")
-            local.configure(mode, *settings)
-            for step, drop, time in steps:
-                local.annals("apply", "t", shape.drop(folder, drop), "--as-of", time)
-                requests.clear()
-                cost = remote.annals("apply", "t", shape.drop(folder, drop), "--as-of", time)
-                if step:
-                    yield f"| {step} | {show(cost)} | {', '.join(f'{n} {kind}' for kind, n in sorted(requests.items()))} |"
-            if fingerprint(DeltaTable(f"s3://bench/{at}")) != fingerprint(DeltaTable(local.lake)):
-                raise RuntimeError("the table on S3 differs from the one on disk")

@@ -4,18 +4,21 @@ import argparse
 from collections.abc import Callable, Iterable
 from itertools import chain
 from pathlib import Path
+from statistics import median
 
 import compare
 import endurance
 import limits
+import on_s3
 import on_spark
+import small_drops
 import text
 import versus
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=["peers", "shapes", "s3"], help="default: peers shapes s3")
+    parser.add_argument("suites", nargs="*", default=["peers"], help="default: peers")
     parser.add_argument("--folder", type=Path, required=True, help="for the data and the tables")
     parser.add_argument("--scale", type=float, default=1, help="a factor on every size, for a quick look")
     parser.add_argument("--runs", type=int, default=3, help="how many runs a median is taken of")
@@ -26,22 +29,29 @@ def main() -> None:
     def scaled(size: int) -> int:
         return int(size * options.scale)
 
-    def peers() -> Iterable[compare.Result]:
+    def peers() -> Iterable[object]:
+        yield f"| Step | annals | {' | '.join(bench.peers)} | Lead | Rows / current |"
         results = []
         for result in bench.main_steps(scaled(10_000_000)):
             results.append(result)
             yield result
+        yield f"The median lead is {median(result.lead() for result in results):.1f}×."
         if options.chart:
-            compare.chart(results[:4], options.chart)
+            compare.chart(results, options.chart)
 
     suites: dict[str, Callable[[], Iterable[object]]] = {
         "peers": peers,
         "shapes": lambda: chain(bench.other_shapes(scaled(10_000_000)), bench.late(scaled(10_000_000))),
         "text": lambda: text.steps(folder, scaled(10_000_000), options.runs),
-        "s3": lambda: limits.s3(folder, scaled(1_000_000)),
+        "s3": lambda: on_s3.steps(folder, scaled(10_000_000)),
+        "lookups": lambda: small_drops.lookups(folder, scaled(10_000_000), options.runs, is_large=False),
+        "large-lookups": lambda: small_drops.lookups(folder, scaled(100_000_000), options.runs, is_large=True),
+        "backlog": lambda: small_drops.backlog(folder, scaled(10_000_000), options.runs),
+        "landing": lambda: small_drops.kept_files(folder, scaled(100_000)),
+        "checks": lambda: limits.checks(folder, scaled(10_000_000), options.runs),
         "memory": lambda: chain(
             limits.memory(folder, scaled(10_000_000), "512MiB", is_shuffled=True),
-            limits.every_key_changed(folder, scaled(10_000_000), "512MiB"),
+            *(limits.large_changes(folder, scaled(10_000_000), limit) for limit in ["2GiB", "512MiB"]),
         ),
         "awkward": lambda: chain(
             limits.small_row_groups(folder, scaled(10_000_000), options.runs),

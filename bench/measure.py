@@ -23,8 +23,11 @@ ANNALS = os.environ.get("ANNALS", "annals")
 # A child's peak memory starts from its parent's, so a small Python stands between.
 TIMER = """import json, os, sys, time
 started = time.perf_counter()
-_, status, usage = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ), 0)
-print(json.dumps([time.perf_counter() - started, usage.ru_maxrss * 1024]))
+child = os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ)
+os.waitid(os.P_PID, child, os.WEXITED | os.WNOWAIT)
+seconds, read = time.perf_counter() - started, int(open(f"/proc/{child}/io").read().split()[1])
+_, status, usage = os.wait4(child, 0)
+print(json.dumps([seconds, usage.ru_maxrss * 1024, 0, read]))
 sys.exit(os.waitstatus_to_exitcode(status))"""
 
 
@@ -33,6 +36,7 @@ class Cost:
     seconds: float
     peak_bytes: int
     written_bytes: int = 0
+    read_bytes: int = 0
 
 
 def timed(command: list[Any], folder: Path) -> tuple[Cost, list[str]]:
@@ -57,24 +61,27 @@ class Workspace:
 
     def __init__(self, folder: Path, pause: float) -> None:
         self.folder, self.lake, self.pause = folder, folder / "lake", pause
+        self.bucket_url = ""
+        """If set, the table's data is there and not at `lake`."""
 
-    def configure(self, mode: str, *settings: str, service: str = "", location: str = "lake") -> None:
+    def configure(self, mode: str, *settings: str, service: str = "", key: str = f"'{KEY}'") -> None:
         lines = [
             "[service]",
             "listen = 'off'",
             service,
             "[tables.t]",
-            f"location = '{location}'",
+            f"location = '{self.bucket_url or self.lake.name}'",
             "staging = 'staging'",
         ]
-        (self.folder / "annals.toml").write_text("\n".join([*lines, f"key = ['{KEY}']", f"mode = '{mode}'", *settings]))
+        (self.folder / "annals.toml").write_text("\n".join([*lines, f"key = [{key}]", f"mode = '{mode}'", *settings]))
 
     def annals(self, *arguments: Any) -> Cost:
         return self._writing([self.binary, *arguments])[0]
 
     def peer(self, *arguments: Any) -> Cost:
+        script = Path(__file__).with_name("peers.py")
         cost, lines = self._writing(
-            [sys.executable, Path(__file__).with_name("peers.py"), arguments[0], self.lake, *arguments[1:]]
+            [sys.executable, script, arguments[0], self.bucket_url or self.lake, *arguments[1:]]
         )
         told = json.loads(lines[-1])
         return Cost(told["seconds"], cost.peak_bytes + told["jvm_bytes"], cost.written_bytes)

@@ -2,13 +2,11 @@
 
 import os
 import shutil
-import socket
-import subprocess
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -18,40 +16,17 @@ from typing import Any
 from compare import LOADED, NOW
 from deltalake import DeltaTable
 from measure import ANNALS, Workspace, fingerprint, workspace
+from object_storage import PASSWORD, USER, minio, use
 from peers import Step, spark_merge
 from pyarrow import fs
 from spark_cluster import DELTA, LOOPBACK, kill_a_busy_executor, master
 from workload import Shape
 
-MINIO = "github.com/minio/minio@v0.0.0-20260212201848-7aac2a2c5b7c"
 S3A = "org.apache.hadoop:hadoop-aws:3.5.0"
-USER, PASSWORD = "dummy-user", "dummy-password"
 HEAP_MIB = 5120
 
 # Applies a drop to a table in a mode.
 Tool = Callable[[str, str, str], None]
-
-
-@contextmanager
-def minio(folder: Path) -> Iterator[str]:
-    """Its endpoint. The binary is built once, with Go."""
-    if not (folder / "minio").exists():
-        subprocess.run(["go", "install", MINIO], env=os.environ | {"GOBIN": str(folder)}, check=True)
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = probe.getsockname()
-    settings = {"MINIO_ROOT_USER": USER, "MINIO_ROOT_PASSWORD": PASSWORD, "MINIO_UPDATE": "off", "MINIO_BROWSER": "off"}
-    with workspace(folder) as space:
-        (space.folder / "bench").mkdir()
-        command = [f"{folder}/minio", "server", "--quiet", "--address", "{}:{}".format(*address), str(space.folder)]
-        with subprocess.Popen(command, env=settings | {"HOME": str(folder), "PATH": os.defpath}) as server:
-            try:
-                while server.poll() is None:
-                    with suppress(OSError), socket.create_connection(address):
-                        break
-                    time.sleep(0.2)
-                yield "http://{}:{}".format(*address)
-            finally:
-                server.terminate()
 
 
 def session(endpoint: str) -> Any:
@@ -92,15 +67,19 @@ class Race:
             raise RuntimeError(f"table {self.tables} ends with {found}, and the single worker's with {expected}")
         self.store.delete_dir(f"bench/{self.tables}")
 
+    def configure(self, table: str, mode: str) -> None:
+        self.space.bucket_url = f"s3://{table}"
+        self.space.configure(mode)
+
     def annals(self, table: str, drop: str, mode: str) -> None:
         from annals import spark
 
-        self.space.configure(mode, location=f"s3://{table}")
+        self.configure(table, mode)
         url, config = f"s3://bench/drops/{drop}.parquet", self.space.folder / "annals.toml"
         spark.apply(self.spark, "t", url, as_of=time_of(drop), config=config)
 
     def alone(self, table: str, drop: str, mode: str) -> None:
-        self.space.configure(mode, location=f"s3://{table}")
+        self.configure(table, mode)
         self.space.annals("apply", "t", f"s3://bench/drops/{drop}.parquet", "--as-of", time_of(drop))
 
     def delta(self, table: str, drop: str, mode: str) -> None:
@@ -149,15 +128,14 @@ class Race:
 
 def race(folder: Path, keys: int, runs: int) -> Iterator[str]:
     """Spark is started, and warmed by a load with each tool, before anything is timed."""
-    steps = [("base", "snapshot"), ("changes", "changes"), ("snapshot", "snapshot"), ("trickle", "changes")]
+    steps = [("base", "snapshot"), ("changes", "changes"), ("snapshot", "snapshot"), ("scattered", "changes")]
     drops = {drop: Shape("customers", keys).drop(folder, drop) for drop, _ in steps}
     with minio(folder) as endpoint, workspace(folder) as space, workspace(folder) as tools:
         # The package from this checkout, with the binary under test.
         (tools.folder / "annals").symlink_to(shutil.which(ANNALS) or ANNALS)
         sys.path.insert(0, str(Path(__file__).parents[1] / "python"))
         os.environ.update(PYTHONPATH=sys.path[0], PATH=f"{tools.folder}:{os.environ['PATH']}")
-        os.environ.update(AWS_ENDPOINT_URL=endpoint, AWS_ACCESS_KEY_ID=USER, AWS_SECRET_ACCESS_KEY=PASSWORD)
-        os.environ.update(AWS_REGION="us-east-1", AWS_ALLOW_HTTP="true", AWS_EC2_METADATA_DISABLED="true")
+        use(endpoint)
         with session(endpoint) as spark:
             store = fs.S3FileSystem(
                 access_key=USER, secret_key=PASSWORD, region="us-east-1", endpoint_override=endpoint
@@ -174,5 +152,5 @@ def race(folder: Path, keys: int, runs: int) -> Iterator[str]:
                         local.annals("apply", "t", drops[name], "--as-of", time_of(name))
                     run = partial(own.run, drop=drop, mode=mode, expected=fingerprint(DeltaTable(local.lake)))
                 ours, theirs, alone = median_low(run(own.annals) for _ in range(runs)), run(own.delta), run(own.alone)
-                wounded = "" if drop == "trickle" else f"{run(own.wounded):.1f}"
+                wounded = "" if drop == "scattered" else f"{run(own.wounded):.1f}"
                 yield f"| {drop} | {ours:.1f} | {theirs:.1f} | {theirs / ours:.1f}× | {wounded} | {alone:.1f} |"

@@ -2,10 +2,11 @@
 
 usage: peers.py PEER TABLE DROP MODE TIME
 
-Prints the seconds that the step took, without the start of Python or Spark, and the peak memory of Spark's JVM.
+Prints the seconds that the step took, without the start of Python, Sail or Spark, and the peak memory of Spark's JVM.
 """
 
 import json
+import os
 import re
 import sys
 import time
@@ -27,6 +28,7 @@ from workload import KEY
 
 HISTORY = ["valid_from", "valid_to", "is_current"]
 CATALOG = "catalog.ducklake"
+VECTORS = "delta.enableDeletionVectors"
 
 
 @dataclass
@@ -127,12 +129,19 @@ def duck(step: Step) -> None:
     target.create_write_transaction([*additions(out)], "overwrite", target.schema())
 
 
-def attach_ducklake(connection: duckdb.DuckDBPyConnection, folder: Path) -> None:
-    """As `lake`. The catalog may be a copy, which still names the folder of the original."""
+def attach_ducklake(connection: duckdb.DuckDBPyConnection, folder: Path, bucket_url: str) -> None:
+    """As `lake`, with its data in the bucket if there is one. The catalog may be a copy, which still names the folder of
+    the original."""
     folder.mkdir(exist_ok=True)
     duckdb_extensions.import_extension("ducklake", con=connection)
     connection.sql("SET autoinstall_known_extensions = false; LOAD ducklake")
-    connection.sql(f"ATTACH 'ducklake:{folder / CATALOG}' AS lake (DATA_PATH '{folder}/data', OVERRIDE_DATA_PATH true)")
+    if bucket_url:
+        duckdb_extensions.import_extension("httpfs", con=connection)
+        endpoint = os.environ["AWS_ENDPOINT_URL"].removeprefix("http://")
+        connection.sql(f"""LOAD httpfs; CREATE SECRET (TYPE s3, ENDPOINT '{endpoint}', USE_SSL false, URL_STYLE path,
+            KEY_ID '{os.environ["AWS_ACCESS_KEY_ID"]}', SECRET '{os.environ["AWS_SECRET_ACCESS_KEY"]}')""")
+    data = f"DATA_PATH '{bucket_url or folder}/data', OVERRIDE_DATA_PATH true"
+    connection.sql(f"ATTACH 'ducklake:{folder / CATALOG}' AS lake ({data})")
 
 
 def ducklake(step: Step) -> None:
@@ -161,11 +170,13 @@ def scan(drop: str, types: pl.Schema) -> pl.LazyFrame:
 
 
 def polars(step: Step) -> None:
-    """Polars joins and overwrites the table. A first load, which is of CSV, streams into a file that delta-rs commits."""
+    """Polars joins and overwrites the table. A first load streams into a file that delta-rs commits."""
     never = pl.lit(None, pl.Datetime("us", "UTC"))
     span = {"valid_from": pl.lit(step.time), "valid_to": never, "is_current": pl.lit(True)}
     if step.mode == "load":
-        out, first = step.new_folder(), pl.scan_csv(step.drop, try_parse_dates=True).with_columns(**span)
+        is_csv = step.drop.endswith(".csv")
+        rows = pl.scan_csv(step.drop, try_parse_dates=True) if is_csv else pl.scan_parquet(step.drop)
+        out, first = step.new_folder(), rows.with_columns(**span)
         first.sink_parquet(out / "0.parquet", compression="snappy", maintain_order=False, mkdir=True)
         create_table(out)
         return
@@ -193,7 +204,7 @@ def start_spark() -> Any:
 
 
 def spark_merge(spark: Any, step: Step) -> None:
-    """Delta's own MERGE, of the staged differences."""
+    """Delta's own MERGE of the staged differences, with deletion vectors."""
     table, drop, now = (
         f"delta.`{step.table}`",
         f"parquet.`{step.remote_drop or step.drop}`",
@@ -201,7 +212,7 @@ def spark_merge(spark: Any, step: Step) -> None:
     )
     opened = f"{now} AS valid_from, CAST(NULL AS TIMESTAMP) AS valid_to, true AS is_current"
     if step.mode == "load":
-        spark.sql(f"SELECT *, {opened} FROM {drop}").write.format("delta").save(step.table)
+        spark.sql(f"SELECT *, {opened} FROM {drop}").write.save(step.table, "delta", **{VECTORS: "true"})
         return
     spark.sql(step.differences(table).replace("{drop}", drop)).localCheckpoint().createOrReplaceTempView("diff")
     spark.sql(f"""MERGE INTO {table} t USING (
@@ -212,21 +223,60 @@ def spark_merge(spark: Any, step: Step) -> None:
         WHEN NOT MATCHED THEN INSERT *""")
 
 
+def start_sail() -> tuple[Any, Any]:
+    """Its server, and a session on that."""
+    from pysail.spark import SparkConnectServer
+    from pyspark.sql import SparkSession
+
+    server = SparkConnectServer("127.0.0.1")
+    server.start()
+    session = SparkSession.builder.remote(f"sc://127.0.0.1:{server.listening_address[1]}").getOrCreate()
+    session.conf.set("spark.sql.session.timeZone", "UTC")
+    return server, session
+
+
+def sail_merge(sail: Any, step: Step) -> None:
+    """Sail's MERGE with deletion vectors. It has no checkpoint, so the differences are staged in a file."""
+    opened = f"TIMESTAMP '{step.time:%F %T}' AS valid_from, CAST(NULL AS TIMESTAMP) AS valid_to, true AS is_current"
+    create, values = f"CREATE TABLE t USING delta LOCATION '{step.table}'", ", ".join([KEY, *step.tracked])
+    sail.read.parquet(step.drop).createOrReplaceTempView("arrived")
+    if step.mode == "load":
+        sail.sql(f"{create} TBLPROPERTIES ('{VECTORS}' = 'true') AS SELECT *, {opened} FROM arrived").collect()
+        return
+    sail.sql(create).collect()
+    staged, columns = str(Path(f"diff-{uuid.uuid4().hex}").resolve()), [KEY, *step.tracked, *HISTORY]
+    sail.sql(step.differences("t").replace("{drop}", "arrived")).write.parquet(staged)
+    sail.read.parquet(staged).createOrReplaceTempView("diff")
+    sail.sql(f"""MERGE INTO t USING (
+            SELECT {values}, old_key, {opened} FROM diff WHERE old_key IS NOT NULL UNION ALL
+            SELECT {values}, nullif({KEY}, {KEY}), {opened} FROM diff WHERE {KEY} IS NOT NULL
+        ) s ON t.{KEY} = s.old_key AND t.is_current
+        WHEN MATCHED THEN UPDATE SET valid_to = s.valid_from, is_current = false
+        WHEN NOT MATCHED THEN INSERT ({", ".join(columns)}) VALUES ({", ".join(f"s.{name}" for name in columns)})
+    """).collect()
+
+
 def main(peer: str, table: str, drop: str, mode: str, moment: str) -> None:
     step, jvm_bytes = Step(table, drop, mode, datetime.fromisoformat(moment)), 0
     duckdb.sql("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
     spark = start_spark() if peer == "Spark" else None
+    server, sail = start_sail() if peer == "Sail" else (None, None)
     if peer == "DuckLake":
-        attach_ducklake(duckdb.default_connection(), Path(table))
+        attach_ducklake(duckdb.default_connection(), Path("lake").resolve(), table if "://" in table else "")
     started = time.perf_counter()
     if spark:
         spark_merge(spark, step)
+    elif sail:
+        sail_merge(sail, step)
     else:
         {"delta-rs": delta_rs, "DuckDB": duck, "DuckLake": ducklake, "Polars": polars}[peer](step)
     seconds = time.perf_counter() - started
     if spark:
         status = Path(f"/proc/{spark._jvm.java.lang.ProcessHandle.current().pid()}/status").read_text()
         jvm_bytes = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status)[0])
+    if sail and server:
+        sail.stop()
+        server.stop()
     print(json.dumps({"seconds": seconds, "jvm_bytes": jvm_bytes}))
 
 

@@ -2,7 +2,6 @@
 
 import random
 from collections.abc import Callable, Iterator
-from datetime import datetime
 from functools import partial
 from pathlib import Path
 from statistics import mean, median
@@ -10,7 +9,7 @@ from time import perf_counter
 
 from compare import EARLY, NOW, VECTORS, Bench
 from measure import ANNALS, Cost, Workspace, workspace
-from worker import moves, running, third_drop
+from worker import moves, running
 from workload import Shape, variations, write
 
 # A step's name, the table that it starts from, and how to run it on a copy of that.
@@ -29,7 +28,7 @@ def steps(bench: Bench, keys: int) -> Iterator[Step]:
     def applying(path: Path, time: str = NOW) -> Callable[[Workspace], Cost]:
         return lambda space: space.annals("apply", "t", path, "--as-of", time)
 
-    customers, day = Shape("customers", keys), datetime.fromisoformat(NOW).date()
+    customers = Shape("customers", keys)
     drop = partial(customers.drop, bench.folder)
     with workspace(bench.folder) as empty:
         empty.configure("snapshot")
@@ -38,19 +37,17 @@ def steps(bench: Bench, keys: int) -> Iterator[Step]:
         yield "first load, 512 MiB", empty, applying(drop("base"))
     with bench.loaded(customers, "snapshot") as table:
         yield "snapshot", table, applying(drop("snapshot"))
+        yield "every key changed", table, applying(drop("all changed"))
     with bench.loaded(customers, "changes", "time.name_format = '%Y'") as table:
-        for name in ("changes", "trickle", "scattered"):
+        for name in ("changes", "scattered"):
             yield name, table, applying(drop(name))
         applying(drop("later"))(table)
         yield "late changes", table, applying(drop("changes"), EARLY)
-    with bench.loaded(customers, "changes", VECTORS, "time.name_format = '%Y-%m-%d'") as table:
-        for name in ("trickle", "scattered"):
+    with bench.loaded(customers, "changes", VECTORS) as table:
+        for name in ("changes", "scattered"):
             yield f"{name}, deletion vectors", table, applying(drop(name))
-            yield f"{name}, running worker", table, partial(third_drop, shape=customers, drop=drop(name), day=day)
-    in_order = Shape("in order", keys, is_shuffled=False)
-    with bench.loaded(in_order, "changes", VECTORS) as table:
-        write(in_order.select("SELECT id, 1 AS moved FROM range(1000) t(id)"), table.folder / "near.parquet")
-        yield "neighbouring keys in a sorted table", table, applying(table.folder / "near.parquet")
+        table.annals("compact", "t")
+        yield "scattered, deletion vectors, compacted", table, applying(drop("scattered"))
     for shape in variations(keys):
         for mode in ("changes", "snapshot"):
             with bench.loaded(shape, mode) as table:
@@ -59,7 +56,7 @@ def steps(bench: Bench, keys: int) -> Iterator[Step]:
     with bench.loaded(fewer, "snapshot") as table:
         table.configure("snapshot", service="memory_limit = '256MiB'")
         write(fewer.select(f"SELECT id, 1 AS moved FROM range({fewer.keys}) t(id)"), table.folder / "moved.parquet")
-        yield "every key changed, in waves", table, applying(table.folder / "moved.parquet")
+        yield "every key changed, 256 MiB", table, applying(table.folder / "moved.parquet")
     small = Shape("customers", keys // 1000)
     with bench.loaded(small, "changes") as table:
         yield "small drops, running worker", table, partial(small_drops, shape=small)

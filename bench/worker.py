@@ -8,13 +8,12 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import date, timedelta
 from pathlib import Path
 
 import duckdb
 import pyarrow as pa
 import pyarrow.parquet as pq
-from measure import Cost, Workspace, size
+from measure import Workspace
 from workload import Shape
 
 
@@ -24,13 +23,17 @@ class Worker:
     process: "subprocess.Popen[str]"
     drops: int = 0
 
-    def deliver(self, rows: pa.Table, name: str = "") -> float:
+    def deliver(self, rows: pa.Table) -> float:
         """The seconds from a drop's landing to the report of its commit."""
         self.drops += 1
         unfinished = self.space.folder / "next.parquet"
         pq.write_table(rows, unfinished)
+        return self.land(unfinished, f"{self.drops}.parquet")
+
+    def land(self, file: Path, name: str) -> float:
+        """Moves a file into staging, and returns the seconds until the report of its commit."""
         landed = time.perf_counter()
-        unfinished.rename(self.space.folder / f"staging/{name or self.drops}.parquet")
+        file.rename(self.space.folder / "staging" / name)
         report = json.loads(next(iter(self.process.stdout or [])))
         if report["outcome"] != "applied":
             raise RuntimeError(report)
@@ -43,7 +46,7 @@ class Worker:
 
 @contextmanager
 def running(space: Workspace) -> Iterator[Worker]:
-    (space.folder / "staging").mkdir()
+    (space.folder / "staging").mkdir(exist_ok=True)
     with subprocess.Popen(
         [space.binary, "run", "--json"], cwd=space.folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
     ) as process:
@@ -60,14 +63,3 @@ def sample(shape: Shape, keys: int, seed: int, moved: int) -> pa.Table:
 
 def moves(shape: Shape, keys: int, drop: int) -> pa.Table:
     return sample(shape, keys, seed=drop, moved=drop + 1)
-
-
-def third_drop(space: Workspace, shape: Shape, drop: Path, day: date) -> Cost:
-    """A worker's cost for a drop, after two that repeat ten rows each. Its table must take times from names."""
-    space.prepare()
-    with running(space) as worker:
-        for number in (1, 2):
-            worker.deliver(sample(shape, 10, seed=number, moved=0), f"{day - timedelta(days=1)}_{number}")
-        before = size(space.lake)
-        seconds = worker.deliver(pq.read_table(drop), str(day))
-        return Cost(seconds, worker.memory("VmHWM"), size(space.lake) - before)

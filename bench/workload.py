@@ -54,14 +54,15 @@ class Shape:
             "snapshot": f"SELECT id, ({changed})::INT AS moved {new} WHERE NOT {gone}",
             "changes": f"SELECT id, 1 AS moved {new} WHERE {changed} OR id >= {self.keys}",
             "later": f"SELECT id, 2 AS moved {new} WHERE {changed} OR id >= {self.keys}",
-            "trickle": f"SELECT id, 1 AS moved {old} ORDER BY hash(id, 22) LIMIT 1000",
+            "all changed": f"SELECT id, 1 AS moved {old}",
             "scattered": f"SELECT id, 1 AS moved {old} WHERE id % {max(1, self.keys // 1000)} = 0",
+            "hundred": f"SELECT id, 1 AS moved {old} WHERE id % {max(1, self.keys // 100)} = 0",
         }[drop]
         return self.select(keys) + (f" ORDER BY hash(id, '{drop}')" if self.is_shuffled else "")
 
     def drop(self, folder: Path, drop: str) -> Path:
         """Makes the file unless it is there."""
-        path = folder / "data" / f"{self.name.replace(' ', '-')}-{self.keys}" / f"{drop}.parquet"
+        path = folder / "data" / f"{self.name.replace(' ', '-')}-{self.keys}" / f"{drop.replace(' ', '-')}.parquet"
         if not path.exists():
             write(self.query(drop), path)
         return path

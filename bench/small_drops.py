@@ -1,0 +1,106 @@
+"""What a few keys cost in a large table, alone and as a backlog."""
+
+import os
+import shutil
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median_low
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from compare import LOADED, NOW, VECTORS
+from deltalake import DeltaTable
+from measure import ANNALS, Cost, Workspace, size, timed, workspace
+from worker import moves, running
+from workload import KEY, Shape
+
+BACKLOG_DROPS, BACKLOG_KEYS = 40, 110
+
+
+def median_of(runs: int, start: Workspace, *arguments: object) -> Cost:
+    costs = []
+    for _ in range(runs):
+        with start.copy() as copy:
+            costs.append(copy.annals(*arguments))
+    return sorted(costs, key=lambda cost: cost.seconds)[(runs - 1) // 2]
+
+
+def lookups(folder: Path, keys: int, runs: int, is_large: bool) -> Iterator[str]:
+    """100 scattered keys into a compacted table with deletion vectors, and a `read --key`, each as a new process."""
+    tables = [
+        (Shape("customers", keys), f"'{KEY}'"),
+        (Shape("string key", keys, key="md5(id::VARCHAR)"), f"'{KEY}'"),
+        (Shape("customers", keys), f"'country', '{KEY}'"),
+    ]
+    yield "| Key | Rows | Seconds | Share of the data read | `_annals/` | `read --key` |"
+    for shape, key in [(Shape("in order", keys, is_shuffled=False), f"'{KEY}'")] if is_large else tables:
+        with workspace(folder) as space:
+            space.configure("changes", VECTORS, key=key)
+            space.annals("apply", "t", shape.drop(folder, "base"), "--as-of", LOADED)
+            space.annals("compact", "t")
+            space.annals("vacuum", "t", "--retain", "0s")
+            drop, data = shape.drop(folder, "hundred"), size(space.lake) - size(space.lake / "_annals")
+            cost = median_of(2 * runs + 1, space, "apply", "t", drop, "--as-of", NOW)
+            columns = [name.strip(" '") for name in key.split(",")]
+            rows = pq.read_table(drop, columns=columns).to_pylist()[:11]
+            reads = ([ANNALS, "read", "t", *(f"--key={name}={value}" for name, value in row.items())] for row in rows)
+            lookup = median_low(timed(command, space.folder)[0].seconds for command in reads)
+            yield (
+                f"| {shape.name}: {key} | {keys:,} | {cost.seconds:.3f} | {cost.read_bytes / data:.1%} "
+                f"| {size(space.lake / '_annals') / size(space.lake):.0%} | {1e3 * lookup:.0f} ms |"
+            )
+
+
+def backlog(folder: Path, keys: int, runs: int) -> Iterator[str]:
+    """`run --once` on a staging folder of small drops, against one drop of all their rows."""
+    shape = Shape("customers", keys)
+    drops = [moves(shape, BACKLOG_KEYS, drop) for drop in range(BACKLOG_DROPS)]
+    drops = [rows.append_column("at", pa.array([at + 1] * len(rows))) for at, rows in enumerate(drops)]
+    settings = ["time = { column = 'at' }", "exclude = ['at']", "maintenance.compact = false"]
+    yield "| Deletion vectors | One by one | As a batch | One drop of all rows |"
+    for vectors in ([], [VECTORS]):
+        with workspace(folder) as space:
+            first = pq.read_table(shape.drop(folder, "base"))
+            pq.write_table(first.append_column("at", pa.repeat(0, len(first))), space.folder / "first.parquet", 122_880)
+            del first
+            space.configure("changes", *settings, *vectors)
+            space.annals("apply", "t", space.folder / "first.parquet")
+            cells = []
+            for files, is_batch in [(drops, False), (drops, True), ([pa.concat_tables(drops)], False)]:
+                shutil.rmtree(space.folder / "staging", ignore_errors=True)
+                (space.folder / "staging").mkdir()
+                for at, rows in enumerate(files):
+                    pq.write_table(rows, space.folder / f"staging/{at}.parquet")
+                space.configure("changes", *settings, *vectors, f"batch = {str(is_batch).lower()}")
+                cost = median_of(runs if is_batch or len(files) == 1 else 1, space, "run", "--once")
+                cells.append(f"{cost.seconds:.2f} / {cost.written_bytes / 1e6:,.1f}")
+            yield f"| {'with' if vectors else 'without'} | {' | '.join(cells)} |"
+
+
+def kept_files(folder: Path, files: int) -> Iterator[str]:
+    """A landing area that is only read. Its files are overwritten with noise once applied, under their old times, so
+    that reading one again would be a rejection."""
+    with workspace(folder) as space:
+        settings = ["files = '**/*.csv'", "after_apply = 'keep'", "batch = true", "settle = '0s'", "time.column = 'at'"]
+        space.configure("changes", *settings)
+        paths = [space.folder / f"staging/{at // 1000}/{at}.csv" for at in range(files)]
+        for at, path in enumerate(paths):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(f"{KEY},level,at\n{at},1,1\n")
+        first = space.annals("run", "--once")
+        for path in paths:
+            before = path.stat()
+            path.write_bytes(b"\0" * before.st_size)
+            os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+        restart = space.annals("run", "--once")
+        with running(space) as worker:
+            time.sleep(3 * restart.seconds)
+            found = []
+            for at in range(5):
+                (space.folder / "next").write_text(f"{KEY},level,at\n{at},2,2\n")
+                found.append(worker.land(space.folder / "next", f"0/new-{at}.csv"))
+                time.sleep(restart.seconds)
+        if DeltaTable(space.lake).count() != files + len(found):
+            raise RuntimeError("a file was lost or applied twice")
+        yield f"| {files:,} files | applied in {first.seconds:.0f} s | a restart {restart.seconds:.2f} s | a new file {max(found):.2f} s |"
