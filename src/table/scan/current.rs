@@ -18,7 +18,7 @@ type ContentVisitor<'a> = &'a (dyn Fn(&[(u128, u128)]) + Sync);
 /// may.
 pub fn for_each(data: &DataFiles, files: &[&DataFile], visit: ContentVisitor) -> Result<()> {
     let bar = progress::bar("reading the table", files.iter().filter_map(|file| file.rows()).sum());
-    files.par_iter().with_max_len(1).try_for_each(|file| {
+    let scan = |file: &&DataFile| {
         data.with(file, |parquet| {
             let tracked = data.hashes(file, &parquet, !data.is_read_only)?;
             bar.inc(file.rows().unwrap_or(0) as u64);
@@ -27,7 +27,11 @@ pub fn for_each(data: &DataFiles, files: &[&DataFile], visit: ContentVisitor) ->
                 .into_par_iter()
                 .try_for_each(|group| in_group(data.layout, &parquet, group, &tracked, visit))
         })
-    })
+    };
+    // Each thread holds a file's hashes.
+    let most_rows = files.iter().map(|file| file.likely_rows()).max().unwrap_or(0);
+    let threads = data.tuning.waiting_threads(most_rows.saturating_mul(2 * size_of::<u128>()));
+    data.log.store.overlapping(threads, || files.par_iter().with_max_len(1).try_for_each(scan))
 }
 
 fn in_group(
