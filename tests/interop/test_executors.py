@@ -54,7 +54,7 @@ def cluster(s3):
 
 
 @pytest.mark.parametrize(
-    "mode, drops", [("snapshot", ["base", "snapshot"]), ("changes", ["base", "changes", "trickle"])]
+    "mode, drops", [("snapshot", ["base", "snapshot"]), ("changes", ["base", "changes", "scattered"])]
 )
 def test_the_rows_are_the_single_workers_although_an_executor_is_killed(project, s3, cluster, mode, drops):
     (server, client), config, url = s3, project.folder / "cluster.toml", f"s3://lakehouse/{mode}"
