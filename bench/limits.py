@@ -93,7 +93,7 @@ def checks(folder: Path, keys: int, runs: int) -> Iterator[str]:
     shape, quarantine = Shape("customers", keys), "checks.bad_rows = 'quarantine'"
     values = [
         "checks.not_null = ['email']",
-        "checks.min.score = 0",
+        "checks.allowed.opted_in = ['true', 'false']",
         "checks.allowed.segment = ['retail', 'small', 'mid', 'large']",
     ]
     settings = {"neither": [], "quarantine": [quarantine], "quarantine and three checks": [quarantine, *values]}

@@ -22,7 +22,7 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, required=True, help="for the data and the tables")
     parser.add_argument("--scale", type=float, default=1, help="a factor on every size, for a quick look")
     parser.add_argument("--runs", type=int, default=3, help="how many runs a median is taken of")
-    parser.add_argument("--no-spark", action="store_true", help="leave out the slowest peer, which needs Java")
+    parser.add_argument("--without", action="append", default=[], choices=compare.PEERS, help="leave out a peer")
     parser.add_argument("--chart", type=Path, help="draw the peers suite into this SVG file")
     parser.add_argument("--against", type=Path, help="for the versus suite: another build of annals")
 
@@ -72,7 +72,7 @@ def main() -> None:
         parser.error("the versus suite needs --against")
     folder = options.folder.resolve()
     folder.mkdir(parents=True, exist_ok=True)
-    bench = compare.Bench(folder, options.runs, compare.PEERS[:-1] if options.no_spark else compare.PEERS)
+    bench = compare.Bench(folder, options.runs, [peer for peer in compare.PEERS if peer not in options.without])
     for suite in options.suites:
         print(f"\n{suite}")
         for line in suites[suite]():
