@@ -189,3 +189,23 @@ fn merged(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
     });
     ranges
 }
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{ArrayRef, Int64Array};
+
+    use super::*;
+    use crate::parquet::encode;
+
+    #[test]
+    fn a_few_rows_take_only_their_own_room() {
+        let numbers: ArrayRef = Arc::new(Int64Array::from_iter_values(0..20_000));
+        let batch = RecordBatch::try_from_iter_with_nullable([("a", numbers, true)]).unwrap();
+        let file =
+            ParquetFile::open(Arc::new(encode(batch.schema_ref(), [Ok(batch.clone())]).unwrap().bytes))
+                .unwrap();
+        let read = file.read_as(0, batch.schema_ref(), Some(&[7, 15_000])).unwrap();
+        assert_eq!(read[0].num_rows(), 2);
+        assert!(read[0].get_array_memory_size() < 1_000);
+    }
+}

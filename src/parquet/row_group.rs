@@ -195,7 +195,8 @@ impl RowGroup {
             )
             .with_row_groups(self.footer.stored_numbers(self.group).collect())
             .with_projection(mask)
-            .with_batch_size(batch_rows.min(self.rows()));
+            // Each column reserves room for a whole batch, and keeps it.
+            .with_batch_size(batch_rows.min(left.max(1)));
             // By default, rows that lie between wanted ones may be decoded too, which takes their pages and makes a batch
             // larger.
             let builder = if batch_rows < BATCH_ROWS || is_sparse {
