@@ -265,19 +265,28 @@ fn a_drop_that_writes_a_checkpoint_survives_any_fault() {
 
 /// Whatever call fails, and all after it, the table stays readable and the command can be run again.
 fn maintenance_survives_any_fault(command: &str) {
+    survives_any_fault_under("", command);
+}
+
+/// The same, once the table has got further settings.
+fn survives_any_fault_under(settings: &str, command: &str) {
     let ready = || {
         let mut sandbox = Sandbox::on(Backend::S3, &format!("{SETTINGS}; deletion_vectors = true"));
         sandbox.tuning = "large_file_rows=2";
         for rows in ["1 | A | 1; 1 | A | 2; 2 | A | 1; 3 | A | 1", "1 | B | 3; 2 | A | 3"] {
             sandbox.apply("", &format!("id:long | v | t:long; {rows}")).ok();
         }
+        sandbox.write("fixed.parquet", grid::parquet("id:long | v | t:long; 1 | C | 3; 3 | B | 1"));
+        sandbox.configure(&format!("{SETTINGS}; deletion_vectors = true; {settings}"));
         sandbox
     };
     let rows = |sandbox: &Sandbox| grid::lines(&sandbox.delta().rows());
-    let is_cache = |path: &str| path.starts_with("_annals/hashes");
+    // How many of these there are depends on how often the command and the vacuum have run.
+    let may_vary =
+        |path: &str| ["_annals/hashes", "_annals/history"].iter().any(|folder| path.starts_with(folder));
     let finished = |sandbox: &Sandbox| {
         [command, "vacuum t --retain 0s", "verify t"].iter().for_each(|step| drop(sandbox.run(step).ok()));
-        (rows(sandbox), sandbox.list("lake").iter().filter(|path| !is_cache(path)).count())
+        (rows(sandbox), sandbox.list("lake").iter().filter(|path| !may_vary(path)).count())
     };
     let (before, after) = (rows(&ready()), finished(&ready()));
     for at in 0.. {
@@ -304,6 +313,23 @@ fn vacuum_survives_any_fault() {
 #[test]
 fn rollback_survives_any_fault() {
     maintenance_survives_any_fault("rollback t --to-version 0");
+}
+
+#[test]
+fn a_retraction_and_a_replacement_survive_any_fault() {
+    maintenance_survives_any_fault("retract t drop1.parquet");
+    maintenance_survives_any_fault("apply t fixed.parquet --replaces drop1.parquet");
+}
+
+#[test]
+fn a_correction_and_a_rebuild_survive_any_fault() {
+    maintenance_survives_any_fault("correct t --key id=1 --set v=X --from 2 --reason why");
+    survives_any_fault_under("deletes.style = 'flag'; columns.first_start = 0", "rebuild t");
+}
+
+#[test]
+fn an_erasure_survives_any_fault() {
+    maintenance_survives_any_fault("forget t --keys-from fixed.parquet --block --yes");
 }
 
 #[test]

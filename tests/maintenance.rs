@@ -1,4 +1,4 @@
-//! `compact`, `vacuum` and `forget`, and the worker's own upkeep.
+//! `compact` and `vacuum`, and the worker's own upkeep.
 
 use crate::support::stall::{overtaken, overtaken_at};
 
@@ -15,7 +15,6 @@ const HEADER: &str = "id:long | v | t:long";
 crate::on_disk_and_s3!(
     compact_orders_and_separates_rows_and_changes_none,
     vacuum_leaves_exactly_what_retained_versions_need,
-    forget_leaves_no_trace_and_keeps_old_news_out,
     the_worker_keeps_a_table_small_by_itself,
 );
 
@@ -31,7 +30,7 @@ fn worn(backend: Backend, settings: &str) -> Sandbox {
 }
 
 /// What a Parquet file holds, in its own order.
-fn content(sandbox: &Sandbox, path: &str) -> Vec<arrow::array::RecordBatch> {
+pub fn content(sandbox: &Sandbox, path: &str) -> Vec<arrow::array::RecordBatch> {
     let reader =
         ParquetRecordBatchReaderBuilder::try_new(bytes::Bytes::from(sandbox.get(&format!("lake/{path}"))));
     reader.unwrap().build().unwrap().map(Result::unwrap).collect()
@@ -225,16 +224,6 @@ fn the_files_of_a_copied_table_are_not_swept() {
 }
 
 #[test]
-fn forgetting_a_key_leaves_a_scope_of_the_same_value_alone() {
-    let sandbox = Sandbox::new("key = ['id']; mode = 'snapshot'; scope = ['shop']; time.type = 'integer'");
-    [1, 3]
-        .iter()
-        .for_each(|time| drop(sandbox.apply(&format!("--as-of {time}"), "id:long | shop:long; 7 | 7").ok()));
-    sandbox.run("forget t --key id=7 --yes").ok();
-    sandbox.apply("--as-of 2", "id:long | shop:long; 2 | 7").ends(65, &["late"]);
-}
-
-#[test]
 fn a_drop_whose_version_is_vacuumed_under_it_starts_again() {
     let sandbox = Sandbox::on(Backend::S3, CHANGES);
     sandbox.apply("", &format!("{HEADER}; 1 | A | 1")).ok();
@@ -256,68 +245,6 @@ fn a_vacuum_gives_way_to_a_rollback_that_needs_its_files() {
     })
     .ok();
     assert_eq!(grid::lines(&sandbox.delta().rows()), rows);
-}
-
-fn forget_leaves_no_trace_and_keeps_old_news_out(backend: Backend) {
-    for vectors in [false, true] {
-        let settings =
-            "key = ['id']; mode = 'changes'; time.column = 't'; exclude = ['t']; columns.current = false";
-        let mut sandbox = Sandbox::on(backend, &format!("{settings}; deletion_vectors = {vectors}"));
-        sandbox.tuning = "large_file_rows=2";
-        let drops = [
-            "zz-SECRET | AA-SECRET | 1; b | b | 1; c | c | 1",
-            "zz-SECRET | zz-SECRET | 3; zz-SECRET | zz-SECRET | 5",
-            "b | b | 8",
-        ];
-        for (at, rows) in drops.iter().enumerate() {
-            sandbox.stage(&format!("{at}.parquet"), &format!("id | v | t:long; {rows}"));
-        }
-        sandbox.put("staging/3.parquet", grid::parquet("v; no key"));
-        sandbox.run("run --once").ends(65, &["3.parquet"]);
-        // Spark notes the statistics of a file that it removes.
-        let stats = r#"{"numRecords":1,"maxValues":{"id":"zz-SECRET"}}"#;
-        let tombstone = json!({ "path": "old.parquet", "deletionTimestamp": 4_000_000_000_000_i64, "dataChange": false, "stats": stats });
-        sandbox.delta().commit("OPTIMIZE", [json!({ "remove": tombstone })]);
-        let traces = || {
-            let decoded = |path: &String| match path.ends_with(".parquet") {
-                true => content(&sandbox, path).iter().flat_map(grid::lines).collect(),
-                false => String::new(),
-            };
-            let has_secret = |path: &String| {
-                (String::from_utf8_lossy(&sandbox.get(&format!("lake/{path}"))) + &*decoded(path))
-                    .contains("SECRET")
-            };
-            sandbox.list("lake").into_iter().filter(has_secret).collect::<Vec<_>>()
-        };
-        assert!(
-            ["part-", "_delta_log", "_annals/records"]
-                .iter()
-                .all(|kind| traces().iter().any(|path| path.starts_with(kind)))
-        );
-
-        let asked = sandbox.run("forget t --key id=zz-SECRET");
-        asked.ends(
-            2,
-            &[
-                "rows of this key: 2",
-                "versions 0 to 3",
-                "_applied/0.parquet",
-                "_applied/1.parquet",
-                "_rejected/3.parquet",
-                "--yes",
-            ],
-        );
-        assert!(!asked.stdout.contains("2.parquet") && sandbox.delta().version() == Some(3));
-        sandbox.run("forget t --key v=b --yes").ends(2, &["--key id=VALUE"]);
-        sandbox.run("forget t --key id=zz-SECRET --yes").ends(0, &["oldest version is now 4"]);
-        assert_eq!(traces(), [""; 0]);
-
-        sandbox.apply("", &format!("id | v | t:long; {}; zz-SECRET | late | 8; b | late | 4", drops[0])).ok();
-        assert_eq!(traces(), [""; 0]);
-        sandbox.apply("", "id | v | t:long; zz-SECRET | new | 9").ok();
-        sandbox.assert_rows("id | v | valid_from | valid_to; b|b|1|4; b|late|4|8; b|b|8|NULL; c|c|1|NULL; zz-SECRET|new|9|NULL");
-        sandbox.run("verify t").ok();
-    }
 }
 
 fn the_worker_keeps_a_table_small_by_itself(backend: Backend) {

@@ -129,7 +129,7 @@ fn a_wrong_step_is_refused_before_any_migration_is_applied() {
     for (steps, words) in [
         ("{ drop = 'fxa' }", &["step 1", "Did you mean `fax`"][..]),
         ("{ drop = 'id' }", &["`key`"]),
-        ("{ widen = 'id', type = 'string' }", &["import"]),
+        ("{ widen = 'id', type = 'double' }", &["import"]),
         ("{ widen = 'score', type = 'short' }", &["does not hold all"]),
         ("{ rename = 'town', to = 'TIER' }", &["already has"]),
         ("{ add = 'town', type = 'long' }", &["already has"]),

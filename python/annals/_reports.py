@@ -20,6 +20,7 @@ class Report:
     unchanged: int
     seconds: float
     quarantined: int = 0
+    warning: str | None = None
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,12 @@ class Commit:
     restored_version: int | None
     migration: str | None
     quarantined: int | None = None
+    replaces: str | None = None
+    reason: str | None = None
 
 
 def report(printed: dict[str, Any]) -> Report:
-    return Report(**{field.name: printed[field.name] for field in fields(Report)})
+    return Report(**{field.name: printed[field.name] for field in fields(Report) if field.name in printed})
 
 
 def commit(printed: dict[str, Any]) -> Commit:

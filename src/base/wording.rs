@@ -21,6 +21,15 @@ pub fn nearest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Str
     best.map(|name| format!(". Did you mean `{name}`?")).unwrap_or_default()
 }
 
+/// A name as one word of a shell's command line, for a remedy that can be pasted.
+pub fn shell_word(text: &str) -> String {
+    let is_plain = |character: char| character.is_alphanumeric() || "._-/=:+,@".contains(character);
+    match text.chars().all(is_plain) && !text.is_empty() {
+        true => text.to_owned(),
+        false => format!("'{}'", text.replace('\'', r"'\''")),
+    }
+}
+
 /// A count with its noun: "1 key" or "3 keys".
 pub fn counted(count: impl Display, noun: &str) -> String {
     let count = count.to_string();

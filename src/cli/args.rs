@@ -8,6 +8,7 @@ use super::formats::OutputFormat;
 use super::logging::LogFormat;
 use crate::base::Result;
 use crate::config::parse_duration;
+use crate::ops::correct::CorrectionRequest;
 use crate::ops::{ReadOptions, TableVersion, Validity};
 
 const OVERVIEW: &str = "\
@@ -16,7 +17,7 @@ Examples:
   annals apply customers 2026-03-01.parquet
   annals read customers --as-of 2026-02-01
 
-Exit codes: 0 done, 1 verify found faults, or another failure, 2 usage, 65 a drop was rejected,
+Exit codes: 0 done, 1 verify found faults, or another failure, 2 usage, 65 a drop or a repair was rejected,
 75 storage is unavailable, 78 configuration.";
 
 /// Keeps slowly changing dimensions (SCD type 2) in Delta Lake, from files dropped in a folder
@@ -87,6 +88,12 @@ pub enum Command {
         table: String,
         /// A file in any format that a drop may have, or a folder of them
         file: PathBuf,
+        /// End each overlapping version where the next starts, leave out empty versions, and list them all
+        #[arg(long)]
+        repair: bool,
+        /// Check the history, and create nothing
+        #[arg(long)]
+        dry_run: bool,
     },
     /// Print or export rows
     #[command(
@@ -98,6 +105,9 @@ pub enum Command {
     History {
         /// The table's name in the configuration
         table: String,
+        /// Also list the versions that vacuum and forget have ended
+        #[arg(long)]
+        all: bool,
     },
     /// List the keys inserted, changed and deleted between two versions
     #[command(after_help = "Example:\n  annals diff customers 11 12")]
@@ -158,14 +168,52 @@ pub enum Command {
         #[arg(long)]
         dry_run: bool,
     },
-    /// Erase a key from every file of the table, after which time travel to earlier versions is impossible
-    #[command(after_help = "Example:\n  annals forget customers --key customer_id=7 --yes")]
+    /// Make the table what it would be if a drop or a correction had never come
+    #[command(
+        after_help = "Examples:\n  annals retract customers 2026-03-12.csv --dry-run\n  annals retract customers 'correction 2'"
+    )]
+    Retract {
+        /// The table's name in the configuration
+        table: String,
+        /// Its name in `annals history`
+        drop: String,
+        /// Its Delta version, if several drops have that name
+        #[arg(long, value_name = "N")]
+        version: Option<u64>,
+        /// Count the rows that would change, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Set some of a key's values for a period, whatever drops say before or afterwards
+    #[command(
+        after_help = "Example:\n  annals correct customers --key customer_id=7 --set city=Bern --from 2026-03-01 --to 2026-03-12 --reason 'ticket 4711'"
+    )]
+    Correct(CorrectArgs),
+    /// Convert the table to the history columns and the deletion style that the configuration now has
+    #[command(after_help = "Example:\n  annals rebuild customers --dry-run")]
+    Rebuild {
+        /// The table's name in the configuration
+        table: String,
+        /// Try the conversion, and keep nothing of it
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Erase keys from every file of the table, after which time travel to earlier versions is impossible
+    #[command(
+        after_help = "Examples:\n  annals forget customers --key customer_id=7 --yes\n  annals forget customers --keys-from requests.csv --block --yes"
+    )]
     Forget {
         /// The table's name in the configuration
         table: String,
         /// The key's value. Repeat it for each column of a composite key
-        #[arg(long, required = true, value_name = "COL=VALUE", value_parser = column_and_value)]
+        #[arg(long, required_unless_present = "keys_from", value_name = "COL=VALUE", value_parser = column_and_value)]
         key: Vec<(String, String)>,
+        /// Erase all keys in this file, which has the key's columns and any format that a drop may have
+        #[arg(long, value_name = "FILE", conflicts_with = "key")]
+        keys_from: Option<PathBuf>,
+        /// Keep the keys out of all later drops too
+        #[arg(long)]
+        block: bool,
         /// Go ahead. Without it, only say what would be lost
         #[arg(long)]
         yes: bool,
@@ -242,6 +290,53 @@ pub struct ApplyArgs {
     /// Apply a drop that has been applied before
     #[arg(long)]
     pub again: bool,
+    /// Retract the drop of this name, and put this one in its place and at its time
+    #[arg(long, value_name = "DROP", conflicts_with_all = ["as_of", "split_by", "batch"])]
+    pub replaces: Option<String>,
+    /// The Delta version of the replaced drop, if several have its name
+    #[arg(long, value_name = "N", requires = "replaces")]
+    pub version: Option<u64>,
+}
+
+#[derive(Args)]
+pub struct CorrectArgs {
+    /// The table's name in the configuration
+    pub table: String,
+    /// The key's value. Repeat it for each column of a composite key
+    #[arg(long, required = true, value_name = "COL=VALUE", value_parser = column_and_value)]
+    key: Vec<(String, String)>,
+    /// A column and the value to show. Repeat it for more columns
+    #[arg(long, required_unless_present = "set_null", value_name = "COL=VALUE", value_parser = column_and_value)]
+    set: Vec<(String, String)>,
+    /// A column that is to show NULL. Repeat it for more columns
+    #[arg(long, value_name = "COL")]
+    set_null: Vec<String>,
+    /// The start of the period
+    #[arg(long, value_name = "T", allow_negative_numbers = true)]
+    from: String,
+    /// The first time after the period [default: it has no end]
+    #[arg(long, value_name = "T", allow_negative_numbers = true)]
+    to: Option<String>,
+    /// Why, for `annals history`
+    #[arg(long, value_name = "TEXT")]
+    reason: String,
+    /// Count the rows that would change, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+}
+
+impl CorrectArgs {
+    pub fn request(&self) -> CorrectionRequest<'_> {
+        let values = self.set.iter().map(|(column, value)| (column.as_str(), Some(value.as_str())));
+        let cells = values.chain(self.set_null.iter().map(|column| (column.as_str(), None))).collect();
+        CorrectionRequest {
+            key: &self.key,
+            cells,
+            from: &self.from,
+            to: self.to.as_deref(),
+            reason: &self.reason,
+        }
+    }
 }
 
 #[derive(Args)]

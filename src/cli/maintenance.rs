@@ -7,11 +7,11 @@ use serde_json::json;
 
 use super::console::Console;
 use crate::base::{Error, Result, counted};
-use crate::ops::{Catalog, VacuumOptions, compact, forget, vacuum};
+use crate::ops::{Catalog, GivenKeys, VacuumOptions, compact, forget, vacuum};
 use crate::schema::printable;
 use crate::table::Table;
 
-fn with_table(table: &Table, fields: impl serde::Serialize) -> serde_json::Value {
+pub fn with_table(table: &Table, fields: impl serde::Serialize) -> serde_json::Value {
     let mut json = json!(fields);
     json["table"] = json!(table.config.name);
     json
@@ -51,23 +51,34 @@ pub fn vacuum(table: &mut Table, retain: Option<Duration>, is_dry_run: bool, out
 pub fn forget(
     catalog: &Catalog,
     table: &mut Table,
-    key: &[(String, String)],
+    keys: &GivenKeys,
+    blocks: bool,
     is_confirmed: bool,
     out: &Console,
 ) -> Result<()> {
-    let effects = forget::erasure_effects(catalog, table, key)?;
+    let effects = forget::erasure_effects(catalog, table, keys)?;
     let [first, last] = effects.versions_lost;
+    let (these, them) = if effects.keys == 1 {
+        ("this key".to_owned(), "it")
+    } else {
+        (format!("these {} keys", effects.keys), "them")
+    };
     let mut text = format!(
-        "{}: rows of this key: {}. Erasing it ends time travel and rollback to versions {first} to {last}, for every key.",
+        "{}: rows of {these}: {}. Erasing {them} ends time travel and rollback to versions {first} to {last}, for every key. No drop \
+         from before can be retracted afterwards.",
         table.config.name, effects.rows
     );
     if table.config.checks.quarantines {
-        text +=
-            "\nIt also erases the key's rows in the quarantine, and those there whose key cannot be read.";
+        text += &format!(
+            "\nIt also erases the rows of {these} in the quarantine, and those there whose key cannot be read."
+        );
     }
     for (drops, what) in [
-        (&effects.drops, "still hold the key"),
-        (&effects.unreadable_drops, "cannot be read, and may hold it"),
+        (
+            &effects.drops,
+            format!("still hold {}", if effects.keys == 1 { "the key" } else { "some of them" }),
+        ),
+        (&effects.unreadable_drops, format!("cannot be read, and may hold {them}")),
     ] {
         if !drops.is_empty() {
             text += &format!("\nThese drops {what}. annals does not delete them, so delete them yourself:");
@@ -78,7 +89,7 @@ pub fn forget(
     if !is_confirmed {
         return Err(Error::usage("nothing was erased. Add --yes to go ahead"));
     }
-    let version = forget::forget(table, key)?;
+    let version = forget::forget(table, keys, blocks)?;
     let text = format!("{}: erased. The oldest version is now {version}", table.config.name);
     out.result(&with_table(table, json!({ "version": version })), text)
 }

@@ -8,6 +8,7 @@ mod formats;
 mod init;
 mod logging;
 mod maintenance;
+mod repairs;
 mod reports;
 mod run;
 mod text_table;

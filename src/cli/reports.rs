@@ -28,7 +28,11 @@ fn describe(report: &Report) -> String {
         Outcome::Applied => {
             format!("applied {drop} as version {version}: {counts} ({:.2} s)", report.seconds)
         }
-        Outcome::AlreadyApplied => format!("{drop} was already applied, as version {version}"),
+        Outcome::AlreadyApplied => {
+            let warning =
+                report.warning.as_ref().map(|warning| format!(", but {warning}")).unwrap_or_default();
+            format!("{drop} was already applied, as version {version}{warning}")
+        }
         Outcome::DryRun => format!("dry run of {drop}: {counts}. Nothing was written"),
         Outcome::Rejected => {
             format!("rejected {}", printable_list(report.error.as_deref().unwrap_or_default()))
@@ -48,7 +52,9 @@ pub fn log_drop(report: &Report, out: &Console) {
         Outcome::Rejected => {
             tracing::warn!(%table, %outcome, "{}", describe(report).replace(LIST_BREAK, " | "))
         }
-        _ if report.counts.quarantined > 0 => tracing::warn!(%table, %outcome, "{}", describe(report)),
+        _ if report.counts.quarantined > 0 || report.warning.is_some() => {
+            tracing::warn!(%table, %outcome, "{}", describe(report))
+        }
         _ => tracing::info!(%table, %outcome, "{}", describe(report)),
     }
     if out.is_json() {
@@ -85,8 +91,9 @@ pub fn check(catalog: &Catalog, out: &Console) -> Result<()> {
     first_error.map_or(Ok(()), Err)
 }
 
-pub fn history(table: &mut Table, out: &Console) -> Result<()> {
-    let mut commits = versions::history(table)?;
+pub fn history(table: &mut Table, with_expired: bool, out: &Console) -> Result<()> {
+    let expired = if with_expired { versions::expired(table)? } else { Vec::new() };
+    let mut commits = expired.into_iter().map(Ok).chain(versions::history(table)?);
     if out.is_json() {
         return commits.try_for_each(|commit| out.result(&commit?, ""));
     }
@@ -97,6 +104,15 @@ pub fn history(table: &mut Table, out: &Console) -> Result<()> {
             .or(commit.migration)
             .or(commit.restored_version.map(|version| format!("to version {version}")))
             .unwrap_or_default();
+        let notes = [
+            commit.replaces.map(|name| format!("replaces {name}")),
+            commit.reason,
+            commit.expired.then(|| "expired".to_owned()),
+        ];
+        let what = notes
+            .into_iter()
+            .flatten()
+            .fold(what, |what, note| format!("{what} ({note})").trim_start().to_owned());
         let counts = commit.counts.map(|counts| {
             [counts.inserted, counts.changed, counts.deleted, counts.unchanged].map(|count| count.to_string())
         });

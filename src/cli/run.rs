@@ -11,13 +11,14 @@ use clap::{CommandFactory, Parser};
 use super::args::{ApplyArgs, Cli, Command, OutputArgs, ReadArgs};
 use super::console::Console;
 use super::formats::{OutputFormat, RowOutput};
-use super::{demo, init, logging, maintenance, reports};
+use super::{demo, init, logging, maintenance, repairs, reports};
 use crate::base::{Error, Result, thread_fault};
 use crate::cluster::{Cluster, task};
 use crate::config::{AfterApply, TableConfig};
+use crate::ops::import::ImportOptions;
 use crate::ops::{
-    ApplyOptions, ArrivalClock, Batch, Catalog, Engine, Outcome, Report, Rows, SplitDrop, ThisProcess, apply,
-    import, quarantine, read,
+    ApplyOptions, ArrivalClock, Batch, Catalog, Engine, GivenKeys, Outcome, Report, Rows, SplitDrop,
+    ThisProcess, apply, import, quarantine, read,
 };
 use crate::schema::{ColumnName, printable_list};
 use crate::service::{run_once, serve};
@@ -68,9 +69,16 @@ fn run(cli: &Cli, out: &Console) -> Result<()> {
         Command::Vacuum { table, retain, dry_run } => {
             maintenance::vacuum(&mut catalog()?.table(table)?, *retain, *dry_run, out)
         }
-        Command::Forget { table, key, yes } => {
+        Command::Retract { table, drop, version, dry_run } => {
+            repairs::retract(&mut catalog()?.table(table)?, drop, *version, *dry_run, out)
+        }
+        Command::Correct(args) => repairs::correct(&mut catalog()?.table(&args.table)?, args, out),
+        Command::Rebuild { table, dry_run } => repairs::rebuild(&mut catalog()?.table(table)?, *dry_run, out),
+        Command::Forget { table, key, keys_from, block, yes } => {
             let catalog = catalog()?;
-            maintenance::forget(&catalog, &mut catalog.table(table)?, key, *yes, out)
+            let file = keys_from.as_deref().map(|path| catalog.stores.find(path)).transpose()?;
+            let keys = file.as_ref().map_or(GivenKeys::One(key), GivenKeys::InFile);
+            maintenance::forget(&catalog, &mut catalog.table(table)?, &keys, *block, *yes, out)
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -84,6 +92,9 @@ fn run(cli: &Cli, out: &Console) -> Result<()> {
         }
         Command::Drive { apply: ApplyArgs { batch: true, .. }, .. } => {
             Err(Error::usage("a cluster does not take --batch. Use `annals apply`"))
+        }
+        Command::Drive { apply: ApplyArgs { replaces: Some(_), .. }, .. } => {
+            Err(Error::usage("a cluster does not take --replaces. Use `annals apply`"))
         }
         Command::Drive { apply, slots, shards } => {
             let catalog = catalog()?;
@@ -100,16 +111,26 @@ fn run(cli: &Cli, out: &Console) -> Result<()> {
             let out = out.clone();
             serve(catalog()?, move |report| reports::log_drop(report, &out))
         }
-        Command::Import { table, file } => {
+        Command::Import { table, file, repair, dry_run } => {
             let catalog = catalog()?;
             let (mut table, source) = (catalog.table(table)?, catalog.stores.find(file)?);
-            report_on(&table.config.clone().name, &source, out, || import::import(&mut table, &source))
+            report_on(&table.config.clone().name, &source, out, || {
+                let (report, mended) = import::import(
+                    &mut table,
+                    &source,
+                    ImportOptions { repairs: *repair, is_dry_run: *dry_run },
+                )?;
+                mended
+                    .iter()
+                    .try_for_each(|version| repairs::print_mended(&table, version, out))
+                    .map(|()| report)
+            })
         }
         Command::Read(args) => read_rows(&catalog()?, args, out),
         Command::Quarantine { table, drop, output } => {
             print_rows(quarantine::read(&mut catalog()?.table(table)?, drop.as_deref())?, &[], output, out)
         }
-        Command::History { table } => reports::history(&mut catalog()?.table(table)?, out),
+        Command::History { table, all } => reports::history(&mut catalog()?.table(table)?, *all, out),
         Command::Diff { table, from, to } => reports::diff(&mut catalog()?.table(table)?, *from, *to, out),
         Command::Status => reports::status(&catalog()?, out),
         Command::Verify { table } => reports::verify(&mut catalog()?.table(table)?, out),
@@ -128,7 +149,12 @@ fn apply_all(cluster: Option<&dyn Engine>, catalog: &Catalog, args: &ApplyArgs, 
         allow_deletes: args.allow_deletes,
         allow_changes: args.allow_changes,
         again: args.again,
+        replaces: args.replaces.clone(),
+        replaced_version: args.version,
     };
+    if args.replaces.is_some() && args.drops.len() > 1 {
+        return Err(Error::usage("--replaces takes one drop. If it has several files, put them in a folder"));
+    }
     // A mistyped name should stop the command before any drop is applied.
     let sources: Vec<FileSet> =
         args.drops.iter().map(|path| catalog.find_drop(&table.config, path)).collect::<Result<_>>()?;
@@ -145,7 +171,8 @@ fn apply_all(cluster: Option<&dyn Engine>, catalog: &Catalog, args: &ApplyArgs, 
         }
         applied
     };
-    if (args.batch || config.staging.batch) && cluster.is_none() && args.split_by.is_none() && !args.dry_run {
+    let goes_alone = cluster.is_some() || args.split_by.is_some() || args.replaces.is_some() || args.dry_run;
+    if (args.batch || config.staging.batch) && !goes_alone {
         let sources: Vec<&FileSet> = sources.iter().collect();
         let batch = Batch {
             sources: &sources,

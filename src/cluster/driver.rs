@@ -226,13 +226,22 @@ impl ShuffledDrop<'_> {
             for (total, growth) in output.manifest.totals().into_iter().zip(merged.growth) {
                 *total = total.saturating_add_signed(growth);
             }
-            output.manifest.records.extend(merged.added_records);
+            output
+                .manifest
+                .record_lists()
+                .into_iter()
+                .zip(merged.added_records)
+                .for_each(|(list, added)| list.extend(added));
             output.added.extend(merged.added);
             output.removed.extend(merged.removed);
             merged_away.extend(merged.removed_records);
             tallies.push(merged.tally);
         }
-        output.manifest.records.retain(|segment| !merged_away.contains(segment.path.as_str()));
+        output
+            .manifest
+            .record_lists()
+            .into_iter()
+            .for_each(|list| list.retain(|segment| !merged_away.contains(&segment.path)));
         self.sum_and_check(tallies)
     }
 }

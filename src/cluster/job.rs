@@ -101,7 +101,6 @@ pub enum Task {
 pub struct ShardWrite {
     pub attempt: i64,
     pub partition_columns: Vec<String>,
-
     /// The shard's new surrogates start just above this number.
     pub highest_surrogate: i64,
     pub is_dry_run: bool,
@@ -115,7 +114,8 @@ pub struct ShardResult {
     pub written: Vec<String>,
     pub added: Vec<DataFile>,
     pub removed: Vec<DataFile>,
-    pub added_records: Vec<RecordSegment>,
+    /// For each of [`Manifest::record_lists`].
+    pub added_records: [Vec<RecordSegment>; 2],
     pub removed_records: Vec<String>,
     /// By how much it changes each of [`Manifest::totals`].
     pub growth: [i64; 3],

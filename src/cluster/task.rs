@@ -21,12 +21,10 @@ use crate::merge::{MergeBase, MergeInput, MergeJob, MergeOutput};
 use crate::ops::Catalog;
 use crate::parquet::ParquetFile;
 use crate::rules::Mode;
-use crate::source::{
-    BadRowList, BadRows, DropContent, DropReader, DropStats, OpenDrop, RowChecks, data_files, routed,
-};
+use crate::source::{BadRowList, BadRows, DropContent, DropReader, DropStats, OpenDrop, data_files, routed};
 use crate::state::{Attempt, RecordSegment, Shard};
 use crate::storage::FileSet;
-use crate::table::DataFiles;
+use crate::table::{CorrectedKeys, DataFiles};
 
 /// Replaces the shard number in the last frame. Input that ends without it was cut off, and must not be
 /// merged.
@@ -90,12 +88,7 @@ impl TaskRunner<'_> {
         let drop = OpenDrop::of_places(self.source, self.config, self.data.tuning, places)?;
         let router = Router::new(PieceOwner::Drop, routed::schema(layout), *shards, self.data.tuning, &send);
         let reader = &DropReader::new(&drop, self.config, layout);
-        let checks = RowChecks {
-            reader,
-            drop_time: arrival.time,
-            time_limit: arrival.time_limit,
-            forgotten: &manifest.forgotten,
-        };
+        let checks = arrival.row_checks(reader, manifest);
         let route_group = |group_id| {
             let ((part, group), mut stats) = (drop.locate(group_id), DropStats::default());
             let mut faulty = Vec::new();
@@ -139,8 +132,7 @@ impl TaskRunner<'_> {
             for group in file.groups() {
                 for batch in file.stream_as(group, &layout.schema, file.live(group, None).as_deref())? {
                     let batch = batch?;
-                    let keys =
-                        layout.hashing.positional(key.iter().map(|at| batch.column(*at)), batch.num_rows());
+                    let keys = layout.hash_keys(key.iter().map(|at| batch.column(*at)), batch.num_rows());
                     router.add(batch, keys.into_iter())?;
                 }
             }
@@ -190,7 +182,15 @@ impl TaskRunner<'_> {
         };
         let files = (!self.preparation.is_new_table).then(|| files.iter().chain(&rehomed).collect());
         let reader = DropReader::new(&drop, self.config, data.layout);
-        let base = &MergeBase { files, manifest, other_scopes: scopes.clone(), rewrites_all };
+        let corrected = CorrectedKeys::new(data.layout, &manifest.corrections)?;
+        let base = &MergeBase {
+            files,
+            manifest,
+            other_scopes: scopes.clone(),
+            rewrites_all,
+            corrected,
+            repair: None,
+        };
         // The driver has checked the drop as a whole.
         let job =
             MergeJob::scan(MergeInput { reader: &reader, arrival, data: &data, base, check: &|_| Ok(()) })?;
@@ -203,22 +203,27 @@ impl TaskRunner<'_> {
         );
         after.highest_surrogate = highest_surrogate;
         // A task may merge only the segments that no other task reads.
-        after.records.retain(|segment| shard.contains(segment.shard()));
-        let (shard_records, before) = (after.records.clone(), after.totals().map(|total| *total));
+        after
+            .record_lists()
+            .into_iter()
+            .for_each(|list| list.retain(|segment| shard.contains(segment.shard())));
+        let (own_segments, before) =
+            (after.record_lists().map(|list| list.clone()), after.totals().map(|total| *total));
         let mut output = MergeOutput::new(&attempt, &mut after);
         let tally = job.run(Some(&mut output))?;
         let MergeOutput { added, mut removed, .. } = output;
         attempt.sync()?;
         removed.retain(|file| file.uncommitted.is_none());
-        let totals = after.totals().map(|total| *total);
+        let (totals, lists) = (after.totals().map(|total| *total), after.record_lists());
         answer(Ok(ShardResult {
             tally,
             written: attempt.written(),
             added,
             removed,
-            added_records: not_in(&after.records, &shard_records).cloned().collect(),
-            removed_records: not_in(&shard_records, &after.records)
-                .map(|segment| segment.path.as_str().to_owned())
+            added_records: [0, 1].map(|at| not_in(lists[at], &own_segments[at]).cloned().collect()),
+            removed_records: (0..2)
+                .flat_map(|at| not_in(&own_segments[at], lists[at]))
+                .map(|segment| segment.path.clone())
                 .collect(),
             growth: std::array::from_fn(|at| totals[at].wrapping_sub(before[at]).cast_signed()),
         }))?;

@@ -4,7 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::rules::Coverage;
 use crate::schema::Time;
-use crate::source::TimeLimit;
+use crate::source::{DropReader, RowChecks, TimeLimit};
+use crate::state::Manifest;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Arrival {
@@ -14,9 +15,36 @@ pub struct Arrival {
     pub corrects: Option<Coverage>,
     /// The table's drops after it, up to the first that has observed all keys.
     pub later: Vec<(Time, Coverage)>,
+    /// Whether its observations go into the journal, since their time alone would not tell them from another drop's.
+    pub is_journaled: bool,
     pub time_limit: TimeLimit,
     /// How many keys the table has live before it.
     pub live_keys: u64,
     pub allow_deletes: bool,
     pub allow_changes: bool,
+}
+
+impl Arrival {
+    /// With no time of its own, and no guards on its share of deletions and changes.
+    pub fn unguarded(time_limit: TimeLimit) -> Self {
+        Self {
+            time: None,
+            corrects: None,
+            later: Vec::new(),
+            is_journaled: false,
+            time_limit,
+            live_keys: 0,
+            allow_deletes: true,
+            allow_changes: true,
+        }
+    }
+
+    pub fn row_checks<'a>(&self, reader: &'a DropReader<'a>, manifest: &'a Manifest) -> RowChecks<'a> {
+        RowChecks {
+            reader,
+            drop_time: self.time,
+            time_limit: self.time_limit,
+            forgotten: &manifest.forgotten,
+        }
+    }
 }

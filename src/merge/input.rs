@@ -3,12 +3,13 @@
 use std::collections::HashSet;
 
 use super::arrival::Arrival;
+use super::repair::Repair;
 use super::snapshot::SnapshotTiming;
 use crate::base::Result;
 use crate::delta::DataFile;
 use crate::source::{DropReader, DropStats, RowChecks};
 use crate::state::{Manifest, Shard};
-use crate::table::DataFiles;
+use crate::table::{CorrectedKeys, DataFiles};
 
 #[derive(Clone, Copy)]
 pub struct MergeInput<'a> {
@@ -29,21 +30,32 @@ pub struct MergeBase<'a> {
     pub other_scopes: HashSet<u128>,
     /// Whether the drop changes a column's type, so that every file has to be written again.
     pub rewrites_all: bool,
+    /// Those of the manifest.
+    pub corrected: CorrectedKeys,
+    pub repair: Option<&'a Repair>,
 }
 
 impl<'a> MergeInput<'a> {
     pub fn row_checks(&self) -> RowChecks<'a> {
-        RowChecks {
-            reader: self.reader,
-            drop_time: self.arrival.time,
-            time_limit: self.arrival.time_limit,
-            forgotten: &self.base.manifest.forgotten,
-        }
+        self.arrival.row_checks(self.reader, self.base.manifest)
     }
 
-    /// `None` for a drop of changes.
+    /// `None` for a drop of changes, and for a repair that brings no drop.
     pub fn snapshot(&self) -> Option<SnapshotTiming<'a>> {
-        SnapshotTiming::of(self.reader.config, self.data.layout, self.base.manifest, self.arrival)
+        self.snapshot_timing().filter(|_| {
+            self.base.repair.and_then(Repair::retraction).is_none_or(|retraction| retraction.is_replaced)
+        })
+    }
+
+    /// That of the drop, or of a snapshot that is retracted.
+    pub fn snapshot_timing(&self) -> Option<SnapshotTiming<'a>> {
+        let snapshot =
+            SnapshotTiming::of(self.reader.config, self.data.layout, self.base.manifest, self.arrival)?;
+        // A retraction knows what the later snapshots have covered.
+        Some(SnapshotTiming {
+            may_be_late_for_scope: snapshot.may_be_late_for_scope && self.base.repair.is_none(),
+            ..snapshot
+        })
     }
 
     /// The fewest touched keys that are worth folding by shape. `None` if what becomes of a key can depend on its values,
@@ -52,12 +64,14 @@ impl<'a> MergeInput<'a> {
         let (layout, rules) = (self.data.layout, &self.data.layout.rules);
         let looks_at_values = !rules.fill.is_empty()
             || !rules.overwrite.is_empty()
-            || rules.has_tiebreak
+            || rules.has_tiebreak()
             || rules.always_reads_records()
             || layout.missing.is_some();
         let has_one_time = self.arrival.time.is_some() && self.reader.config.time.column.is_none();
         (has_one_time
             && !looks_at_values
+            && !(self.arrival.is_journaled && layout.scope.is_empty())
+            && self.base.repair.is_none()
             && self.snapshot().is_none_or(|snapshot| !snapshot.may_be_late_for_scope))
         .then(|| self.data.tuning.large_file_rows.max(self.live_keys() / 10).max(self.reader.drop.rows() / 4))
     }
@@ -71,7 +85,7 @@ impl<'a> MergeInput<'a> {
     pub fn table_rows_concerned(&self) -> usize {
         let rows = self.share_of(self.base.manifest.rows);
         let rows_per_key = rows.div_ceil(self.live_keys().max(1));
-        if self.snapshot().is_some() {
+        if self.snapshot().is_some() || self.base.repair.is_some() {
             rows
         } else {
             rows.min(self.reader.drop.rows().saturating_mul(rows_per_key))

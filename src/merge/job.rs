@@ -169,7 +169,7 @@ impl<'a> MergeJob<'a> {
             single: edits.unwrap_or(SingleEdits::InMemory(&[], values)),
             bulk: bulk.map(|bulk| &bulk.table),
         };
-        let (versions, records) = (&changes.added, &changes.new_records);
+        let (versions, records) = (&changes.added, [&changes.new_records[..], &changes.journal]);
         PlanWriter { plan, data, files, edits, copier, copied_groups, versions, records, values }
             .write(output)
     }

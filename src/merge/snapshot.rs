@@ -15,9 +15,9 @@ pub struct SnapshotTiming<'a> {
     /// Whether its rows take their times from `time.column`.
     pub has_own_times: bool,
     /// Whether it comes after everything that the table knows.
-    is_newest: bool,
+    pub is_newest: bool,
     pub corrects: Option<Coverage>,
-    later: &'a [(Time, Coverage)],
+    pub later: &'a [(Time, Coverage)],
     /// Whether a late snapshot could come before it, and would have to know the keys that it has not observed.
     pub records_gaps: bool,
     /// Whether it has a `scope`, and the table has a later snapshot, which may have covered the same keys.
@@ -50,7 +50,7 @@ impl<'a> SnapshotTiming<'a> {
     pub fn timing(&self, stored: Option<Time>) -> DropTiming<'a> {
         match self.has_own_times {
             true => DropTiming::OwnTime { drop: self.time, stored },
-            false => DropTiming::Snapshot { corrects: self.corrects, later: self.later },
+            false => DropTiming::Snapshot { time: self.time, corrects: self.corrects, later: self.later },
         }
     }
 
@@ -95,7 +95,7 @@ impl<'a> SnapshotTiming<'a> {
                 || drop_row.time <= span.start;
         }
         let shows_first_start = is_first && rules.first_start.is_some();
-        let is_corrected = span.start == self.time || (self.corrects.is_some() && rules.has_tiebreak);
+        let is_corrected = span.start == self.time || (self.corrects.is_some() && rules.has_tiebreak());
         self.is_newest || !(shows_first_start || span.is_flagged() || is_corrected)
     }
 }

@@ -5,18 +5,17 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use arrow::datatypes::{FieldRef, Fields};
 
 use super::engine::{Engine, PreparedDrop};
+use super::withdrawal::{self, NamedDrops, Withdrawal};
 use crate::base::{Error, ErrorKind, Result};
-use crate::merge::{Arrival, MergeOutput};
+use crate::merge::{Arrival, MergeOutput, Repair};
 use crate::rules::{Coverage, Mode};
-use crate::schema::{ColumnName, TimeAxis, printable};
+use crate::schema::{ColumnName, Time, TimeAxis, printable};
 use crate::source::{
     DropPurpose, DropStats, DropTimeSource, OpenDrop, SchemaPlan, TableKnowledge, TimeLimit, timing,
 };
-use crate::state::{Attempt, LedgerEntry, Manifest};
+use crate::state::{Attempt, KnownDrop, LedgerEntry, Manifest};
 use crate::storage::FileSet;
-use crate::table::{CommitSummary, PendingCommit, Table, TableState};
-
-pub const APPLY: &str = "APPLY";
+use crate::table::{APPLY, CommitSummary, PendingCommit, Table, TableState};
 
 /// How to apply a drop.
 #[derive(Debug, Clone, Default)]
@@ -32,6 +31,10 @@ pub struct ApplyOptions {
     pub allow_changes: bool,
     /// Apply the drop even if it has been applied before.
     pub again: bool,
+    /// The name of an applied drop. That one is retracted, and this one takes its time and its place.
+    pub replaces: Option<String>,
+    /// The Delta version of that drop, if several have its name.
+    pub replaced_version: Option<u64>,
 }
 
 /// Which time a clock-timed drop gets.
@@ -70,8 +73,7 @@ pub struct DropApplication<'a> {
 }
 
 pub enum Admission {
-    /// With the version that holds it.
-    AlreadyApplied(u64),
+    AlreadyApplied(KnownDrop),
     New(Box<AdmittedDrop>),
 }
 
@@ -82,6 +84,8 @@ pub struct AdmittedDrop {
     identity: u128,
     schema_plan: SchemaPlan,
     arrival: Arrival,
+    /// The retraction of the drop that it replaces.
+    replaced: Option<(Repair, Withdrawal)>,
 }
 
 impl DropRequest<'_> {
@@ -114,7 +118,7 @@ impl DropApplication<'_> {
     /// Does all that needs none of the drop's rows.
     pub fn admit(&self, table: &mut Table, base: Option<&TableState>) -> Result<Admission> {
         let (config, DropRequest { source, options, .. }) = (table.config.clone(), self.request);
-        let manifest = match base {
+        let mut manifest = match base {
             Some(base) => base.manifest.clone(),
             None => Manifest::of_new_table(
                 &config,
@@ -122,17 +126,58 @@ impl DropApplication<'_> {
             ),
         };
         let axis = TimeAxis::new(manifest.time_type, config.time.zone);
-        let when = DropTimeSource::of(&config, axis, &source.name, options.as_of.as_deref())?;
+        let (when, withdrawal) = match &options.replaces {
+            Some(name) => self.replacing(table, &manifest, name)?,
+            None => (DropTimeSource::of(&config, axis, &source.name, options.as_of.as_deref())?, None),
+        };
         let identity = when.identity(self.content, source);
         if let Some(base) = base.filter(|_| !options.again)
-            && let Some(version) = table.applied_drops(base)?.version_of(identity)
+            && let Some(known) = table.applied_drops(base)?.find(identity)
+            && (withdrawal.is_none() || known.retracted_in.is_some())
         {
-            return Ok(Admission::AlreadyApplied(version));
+            return Ok(Admission::AlreadyApplied(known));
         }
+        if let Some(name) = options.replaces.as_ref().filter(|_| withdrawal.is_none()) {
+            return Err(Error::usage(format!(
+                "`{}` has been retracted already, so there is nothing to replace. Apply the drop without --replaces",
+                printable(name)
+            )));
+        }
+        withdrawal.iter().for_each(|withdrawal| withdrawal.release_columns(&mut manifest));
         let schema_plan = SchemaPlan::of(&self.drop, &config, base, &manifest, DropPurpose::Apply)?;
         schema_plan.warnings.iter().for_each(|warning| table.warn_once(warning.clone()));
-        let arrival = self.arrival(table, base, &schema_plan, when)?;
-        Ok(Admission::New(Box::new(AdmittedDrop { manifest, identity, schema_plan, arrival })))
+        let arrival = self.arrival(table, base, &schema_plan, when, withdrawal.as_ref())?;
+        let replaced =
+            withdrawal.map(|withdrawal| (Repair::Retract(withdrawal.retraction.clone()), withdrawal));
+        Ok(Admission::New(Box::new(AdmittedDrop { manifest, identity, schema_plan, arrival, replaced })))
+    }
+
+    /// The time of the drop with this name, and its withdrawal unless that has been done.
+    fn replacing(
+        &self,
+        table: &Table,
+        manifest: &Manifest,
+        name: &str,
+    ) -> Result<(DropTimeSource, Option<Withdrawal>)> {
+        let DropRequest { source, options, .. } = self.request;
+        if options.as_of.is_some() {
+            return Err(Error::usage("a drop takes the time of the one that it replaces. Leave --as-of out"));
+        }
+        // With the time in its name, it has the identity that a worker would give it.
+        let axis = TimeAxis::new(manifest.time_type, table.config.time.zone);
+        let when =
+            |time: Option<Time>| match (time, DropTimeSource::of(&table.config, axis, &source.name, None)) {
+                (None, _) => DropTimeSource::Unneeded,
+                (Some(time), Ok(DropTimeSource::InName(own))) if own == time => DropTimeSource::InName(time),
+                (Some(time), _) => DropTimeSource::AsOf(time),
+            };
+        let drops = NamedDrops::find(table, manifest, name, options.replaced_version)?;
+        let is_other =
+            |entry: &LedgerEntry| entry.identity() != Some(when(entry.time).identity(self.content, source));
+        let mut withdrawal = drops.withdraw(|entry| options.again || is_other(entry))?;
+        withdrawal.iter_mut().for_each(|withdrawal| withdrawal.retraction.is_replaced = true);
+        let entry = withdrawal.as_ref().map(|withdrawal| &withdrawal.entry).or(drops.named.last());
+        Ok((when(entry.and_then(|entry| entry.time)), withdrawal))
     }
 
     pub fn prepared<'b>(
@@ -141,7 +186,7 @@ impl DropApplication<'_> {
         base: Option<&'b TableState>,
         admitted: &'b AdmittedDrop,
     ) -> PreparedDrop<'b> {
-        let AdmittedDrop { manifest, schema_plan, arrival, .. } = admitted;
+        let AdmittedDrop { manifest, schema_plan, arrival, replaced, .. } = admitted;
         PreparedDrop {
             table,
             base,
@@ -150,6 +195,7 @@ impl DropApplication<'_> {
             drop: &self.drop,
             schema_plan,
             arrival,
+            repair: replaced.as_ref().map(|(repair, _)| repair),
         }
     }
 
@@ -176,7 +222,13 @@ impl DropApplication<'_> {
         }
         let summary = CommitSummary {
             counts: Some(counts),
-            ..admitted.remember(&prepared, &stats, coverage, attempt, &mut manifest)?
+            ..admitted.remember(
+                &prepared,
+                &stats,
+                admitted.entry(&prepared, coverage, attempt),
+                attempt,
+                &mut manifest,
+            )?
         };
         Ok(PendingCommit {
             operation: APPLY,
@@ -195,6 +247,7 @@ impl DropApplication<'_> {
         base: Option<&TableState>,
         schema_plan: &SchemaPlan,
         when: DropTimeSource,
+        replaced: Option<&Withdrawal>,
     ) -> Result<Arrival> {
         let (config, now) = (table.config.clone(), table.clock.now());
         let arrived = if self.request.arrived == ArrivalClock::Now {
@@ -211,40 +264,60 @@ impl DropApplication<'_> {
         }
         let mut arrival = Arrival {
             time,
-            corrects: None,
-            later: Vec::new(),
-            time_limit,
             live_keys: base.map_or(0, |base| base.manifest.live_keys),
             allow_deletes: self.request.options.allow_deletes,
             allow_changes: self.request.options.allow_changes,
+            ..Arrival::unguarded(time_limit)
         };
-        if let Some((base, time)) = base.zip(time).filter(|(_, time)| Some(*time) <= newest) {
-            timing::check_lateness(&config, &base.manifest, time)?;
-            let mut drops = table.applied_drops(base)?.coverage_since(time);
-            arrival.corrects = drops.remove(&time);
-            let with_gaps = drops.values().take_while(|coverage| **coverage != Coverage::AllKeys).count();
-            arrival.later = drops.into_iter().take(with_gaps + 1).collect();
+        let Some(base) = base else { return Ok(arrival) };
+        if let Some(time) = time.filter(|time| Some(*time) <= newest) {
+            replaced.map_or_else(|| timing::check_lateness(&config, &base.manifest, time), |_| Ok(()))?;
+            (arrival.corrects, arrival.later) = table.applied_drops(base)?.coverage_from(time);
         }
+        let has_peers =
+            if time.is_some() { arrival.corrects.is_some() } else { base.manifest.drops.standing() > 0 };
+        arrival.is_journaled = match replaced {
+            Some(replaced) => replaced.is_journaled,
+            None => withdrawal::needs_journal(&config, &base.manifest, time, has_peers),
+        };
         Ok(arrival)
     }
 }
 
 impl AdmittedDrop {
+    pub fn entry(&self, prepared: &PreparedDrop, coverage: Coverage, attempt: &Attempt) -> LedgerEntry {
+        let entry =
+            LedgerEntry::new(attempt, self.identity, &prepared.source.name, self.arrival.time, coverage);
+        LedgerEntry { journaled: self.arrival.is_journaled, ..entry }
+    }
+
     /// Notes the drop in the manifest, and returns its summary without the counts.
     pub fn remember(
         &self,
         prepared: &PreparedDrop,
         stats: &DropStats,
-        coverage: Coverage,
+        mut entry: LedgerEntry,
         attempt: &Attempt,
         manifest: &mut Manifest,
     ) -> Result<CommitSummary> {
-        let (name, time, earliest) =
-            (&prepared.source.name, self.arrival.time, prepared.times(stats).map(|(earliest, _)| earliest));
+        let (time, earliest) = (entry.time, prepared.times(stats).map(|(earliest, _)| earliest));
         self.schema_plan.record(manifest, earliest, |at| stats.filled.contains(&at))?;
-        manifest.drops.append(attempt, LedgerEntry::new(attempt, self.identity, name, time, coverage))?;
+        let is_present = |manifest: &Manifest, column: &String| {
+            manifest.columns_since.get(column).is_some_and(|since| *since < Time::MAX)
+        };
+        let is_new = |column: &&String| {
+            prepared.base.is_some() && is_present(manifest, column) && !is_present(&self.manifest, column)
+        };
+        entry.new_columns = manifest.columns_since.keys().filter(is_new).cloned().collect();
+        let replaced = self.replaced.as_ref().map(|(_, withdrawal)| withdrawal);
+        replaced.inspect(|withdrawal| withdrawal.record(manifest, attempt));
+        manifest.drops.append(attempt, entry)?;
         manifest.newest_drop = manifest.newest_drop.max(time);
-        let as_of = time.map(|time| manifest.time_type.show(time));
-        Ok(CommitSummary { drop: Some(name.clone()), as_of, ..CommitSummary::default() })
+        Ok(CommitSummary {
+            drop: Some(prepared.source.name.clone()),
+            as_of: time.map(|time| manifest.time_type.show(time)),
+            replaces: replaced.map(|withdrawal| withdrawal.entry.name.clone()),
+            ..CommitSummary::default()
+        })
     }
 }

@@ -11,6 +11,7 @@ use super::report::{Outcome, Report};
 use crate::base::{Result, catching_panics};
 use crate::rules::Counts;
 use crate::source::{OpenDrop, Staging, TableKnowledge};
+use crate::state::KnownDrop;
 use crate::storage::FileSet;
 use crate::table::{Table, TableState};
 
@@ -59,8 +60,20 @@ pub fn apply_with(
             },
         )
     };
-    let (outcome, version, counts) = catching_panics(run).map_err(with_drop_name(source))?;
-    Ok(Report { version, counts, ..Report::new(&table.config.name, &source.name, outcome, started) })
+    let (tried, name) = (catching_panics(run).map_err(with_drop_name(source))?, &table.config.name);
+    Ok(match tried {
+        Tried::Known(known) => Report::of_known(name, &source.name, known, started),
+        Tried::Merged(version, counts) => {
+            let outcome = if version.is_some() { Outcome::Applied } else { Outcome::DryRun };
+            Report { version, counts, ..Report::new(name, &source.name, outcome, started) }
+        }
+    })
+}
+
+enum Tried {
+    Known(KnownDrop),
+    /// With the new version, unless it was a dry run.
+    Merged(Option<u64>, Counts),
 }
 
 /// `None` if another writer committed first.
@@ -69,18 +82,16 @@ fn try_on(
     table: &mut Table,
     base: Option<&TableState>,
     is_dry_run: bool,
-) -> Result<Option<(Outcome, Option<u64>, Counts)>> {
+) -> Result<Option<Tried>> {
     let admitted = match application.admit(table, base)? {
-        Admission::AlreadyApplied(version) => {
-            return Ok(Some((Outcome::AlreadyApplied, Some(version), Counts::default())));
-        }
+        Admission::AlreadyApplied(known) => return Ok(Some(Tried::Known(known))),
         Admission::New(admitted) => admitted,
     };
     let attempt = table.attempt(base).with_dry_run(is_dry_run);
     let commit = application.merge(table, base, &admitted, &attempt)?;
     let counts = commit.summary.counts.unwrap_or_default();
     if is_dry_run {
-        return table.check_commit(base, &commit).map(|()| Some((Outcome::DryRun, None, counts)));
+        return table.check_commit(base, &commit).map(|()| Some(Tried::Merged(None, counts)));
     }
-    Ok(table.commit(base, attempt, commit)?.map(|version| (Outcome::Applied, Some(version), counts)))
+    Ok(table.commit(base, attempt, commit)?.map(|version| Tried::Merged(Some(version), counts)))
 }

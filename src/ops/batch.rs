@@ -4,20 +4,18 @@
 //! had been committed. Files that a later drop replaces are deleted again, and the commit is the difference between the first
 //! table and the last.
 
-use std::collections::HashSet;
-use std::sync::Arc;
 use std::time::Instant;
 
-use super::application::{APPLY, Admission, ApplyOptions, ArrivalClock, DropRequest, with_drop_name};
+use super::application::{Admission, ApplyOptions, ArrivalClock, DropRequest, with_drop_name};
 use super::engine::ThisProcess;
 use super::joined::{JoinedDrops, MOST_JOINED};
 use super::migrate;
 use super::report::{Outcome, Report};
-use crate::base::{Diagnosis, ErrorKind, Result, catching_panics};
-use crate::delta::DataFile;
-use crate::state::{Attempt, HASHES_FOLDER, MOST_STEPS, QUARANTINE_FOLDER, cached_id, rows_id};
+use super::steps::CommitSteps;
+use crate::base::{Diagnosis, Error, ErrorKind, Result, catching_panics};
+use crate::state::{KnownDrop, MOST_STEPS};
 use crate::storage::FileSet;
-use crate::table::{CommitSummary, PendingCommit, Table, TableState};
+use crate::table::{APPLY, CommitSummary, PendingCommit, Table};
 
 /// Drops that are to share a commit, in order.
 pub struct Batch<'a> {
@@ -28,16 +26,28 @@ pub struct Batch<'a> {
     pub goes_on: &'a (dyn Fn(bool) -> bool + Sync),
 }
 
+/// Whether a drop is at fault itself, and is not just unfinished or unreachable.
+pub fn is_final_rejection(error: &Error) -> bool {
+    error.kind() == ErrorKind::Rejected && !error.is(Diagnosis::CutShort)
+}
+
 /// One try at the batch's commit.
 struct BatchAttempt<'a> {
     batch: &'a Batch<'a>,
-    attempt: Attempt,
-    /// The table after the drops so far.
-    state: Option<Arc<TableState>>,
-    /// For each of them, the version that had it already, if any.
-    taken: Vec<Result<Option<u64>>>,
+    steps: CommitSteps,
+    /// For each of the drops so far, what the table knew of it already, if anything.
+    taken: Vec<Result<Option<KnownDrop>>>,
     /// For each that is new.
     summaries: Vec<CommitSummary>,
+}
+
+/// What came of joining the next drops.
+enum Joining {
+    Taken,
+    /// So many were rejected together, or none could be joined.
+    Failed {
+        tried: usize,
+    },
 }
 
 impl Batch<'_> {
@@ -47,35 +57,37 @@ impl Batch<'_> {
         let (started, name) = (Instant::now(), table.config.name.clone());
         let try_once = |table: &mut Table| {
             let base = migrate::up_to_date(table, false)?;
-            let attempt = table.attempt(base.as_deref());
             let mut own = BatchAttempt {
                 batch: self,
-                attempt,
-                state: base.clone(),
+                steps: CommitSteps::after(table, base),
                 taken: Vec::new(),
                 summaries: Vec::new(),
             };
             own.take_all(table)?;
-            let BatchAttempt { attempt, state, mut taken, summaries, .. } = own;
-            let counts: Vec<_> = summaries.iter().filter_map(|summary| summary.counts).collect();
-            let Some(last) = state.filter(|_| !summaries.is_empty()) else {
-                // It may come from a version that others have replaced, and then the batch is tried again.
-                let fault =
-                    taken.pop_if(|last| last.as_ref().is_err_and(|error| error.kind() == ErrorKind::Failed));
-                return fault.transpose().map(|_| Some((None, taken, counts)));
+            let BatchAttempt { steps, mut taken, summaries: mut drops, .. } = own;
+            let counts: Vec<_> = drops.iter().filter_map(|summary| summary.counts).collect();
+            let summary = match drops.len() {
+                0 => {
+                    // It may come from a version that others have replaced, and then the batch is tried again.
+                    let fault = taken
+                        .pop_if(|last| last.as_ref().is_err_and(|error| error.kind() == ErrorKind::Failed));
+                    return fault.transpose().map(|_| Some((None, taken, counts)));
+                }
+                1 => drops.remove(0),
+                _ => CommitSummary { drops, ..CommitSummary::default() },
             };
-            let commit = difference(base.as_deref(), &last, summaries);
-            Ok(table.commit(base.as_deref(), attempt, commit)?.map(|version| (Some(version), taken, counts)))
+            Ok(steps.commit(table, APPLY, summary)?.map(|version| (Some(version), taken, counts)))
         };
         let (version, taken, counts) = catching_panics(|| table.until_committed(try_once))?;
         let mut counts = counts.into_iter();
-        let report = |(source, taken): (&&FileSet, Result<Option<u64>>)| {
-            let report = |outcome| Report::new(&name, &source.name, outcome, started);
+        let report = |(source, taken): (&&FileSet, Result<Option<KnownDrop>>)| {
             Ok(match taken.map_err(with_drop_name(source))? {
-                None => {
-                    Report { version, counts: counts.next().unwrap_or_default(), ..report(Outcome::Applied) }
-                }
-                earlier => Report { version: earlier, ..report(Outcome::AlreadyApplied) },
+                None => Report {
+                    version,
+                    counts: counts.next().unwrap_or_default(),
+                    ..Report::new(&name, &source.name, Outcome::Applied, started)
+                },
+                Some(known) => Report::of_known(&name, &source.name, known, started),
             })
         };
         Ok(self.sources.iter().zip(taken).map(report).collect())
@@ -87,30 +99,24 @@ impl<'a> BatchAttempt<'a> {
         let sources = &self.batch.sources[..self.batch.sources.len().min(MOST_STEPS as usize)];
         let mut most_joined = MOST_JOINED;
         while let rest @ [next, ..] = &sources[self.taken.len()..] {
-            let files_before = self.attempt.written().len();
-            match self.take_joined(table, &rest[..rest.len().min(most_joined)])? {
-                Ok(()) => {}
+            let files_before = self.steps.attempt.written().len();
+            if let Joining::Failed { tried } =
+                self.take_joined(table, &rest[..rest.len().min(most_joined)])?
+            {
+                self.steps.attempt.discard(|at, _| at >= files_before)?;
                 // One of them is at fault. It may be in the second half.
-                Err(tried @ 2..) => {
-                    self.attempt.discard(|at, _| at >= files_before)?;
+                if tried > 1 {
                     most_joined = tried / 2;
                     continue;
                 }
-                Err(_) => {
-                    self.attempt.discard(|at, _| at >= files_before)?;
-                    let taken = catching_panics(|| self.take_alone(table, next));
-                    self.attempt.discard(|at, _| taken.is_err() && at >= files_before)?;
-                    self.taken.push(taken);
-                }
+                let taken = catching_panics(|| self.take_alone(table, next));
+                self.steps.attempt.discard(|at, _| taken.is_err() && at >= files_before)?;
+                self.taken.push(taken);
             }
             most_joined = MOST_JOINED;
-            self.discard_replaced()?;
+            self.steps.discard_replaced()?;
             let goes_on = match self.taken.last() {
-                Some(Err(error)) => {
-                    error.kind() == ErrorKind::Rejected
-                        && !error.is(Diagnosis::CutShort)
-                        && (self.batch.goes_on)(true)
-                }
+                Some(Err(error)) => is_final_rejection(error) && (self.batch.goes_on)(true),
                 _ => (self.batch.goes_on)(false),
             };
             if !goes_on {
@@ -124,48 +130,48 @@ impl<'a> BatchAttempt<'a> {
         DropRequest { engine: &ThisProcess, source, options: self.batch.options, arrived: self.batch.arrived }
     }
 
-    /// Takes as many of the first drops as can be joined. If that is none, or they are rejected together, it says how many it has
-    /// tried.
-    fn take_joined(&mut self, table: &mut Table, sources: &[&'a FileSet]) -> Result<Result<(), usize>> {
-        let Some(base) = self.state.clone().filter(|_| sources.len() > 1) else { return Ok(Err(0)) };
-        let Some(mut joined) = JoinedDrops::after(table, &base)? else { return Ok(Err(0)) };
+    /// Takes as many of the first drops as can be joined.
+    fn take_joined(&mut self, table: &mut Table, sources: &[&'a FileSet]) -> Result<Joining> {
+        let none_joins = Ok(Joining::Failed { tried: 0 });
+        let Some(base) = self.steps.state.clone().filter(|_| sources.len() > 1) else { return none_joins };
+        let Some(mut joined) = JoinedDrops::after(table, &base)? else { return none_joins };
         let mut taken = Vec::new();
         for source in sources {
             let has_room = joined.has_room_for(source, table.tuning);
             let join = || {
-                self.request(source).with_open(table, Some(&joined.state.clone()), |table, application| {
+                self.request(source).with_open(table, Some(&base), |table, application| {
                     Ok(match application.admit(table, Some(&joined.state))? {
-                        Admission::AlreadyApplied(version) => Some(Some(version)),
+                        Admission::AlreadyApplied(known) => Some(Some(known)),
                         Admission::New(admitted) => {
-                            joined.add(table, application, &admitted, &self.attempt)?.then_some(None)
+                            joined.add(table, application, &admitted, &self.steps.attempt)?.then_some(None)
                         }
                     })
                 })
             };
             // Whatever is wrong with a drop shows again when it is taken alone.
             match has_room.then(|| catching_panics(join)) {
-                Some(Ok(Some(earlier))) => taken.push(Ok(earlier)),
+                Some(Ok(Some(known))) => taken.push(Ok(known)),
                 _ => break,
             }
         }
-        let merged = joined.merge(table, &base, &self.attempt);
+        let merged = joined.merge(table, &base, &self.steps.attempt);
         match merged.and_then(|commit| commit.map_or(Ok(()), |commit| self.add(table, commit))) {
             Err(error) if error.kind() == ErrorKind::Unavailable => Err(error),
             Ok(()) if !taken.is_empty() => {
                 self.taken.append(&mut taken);
-                Ok(Ok(()))
+                Ok(Joining::Taken)
             }
-            _ => Ok(Err(taken.len())),
+            _ => Ok(Joining::Failed { tried: taken.len() }),
         }
     }
 
-    fn take_alone(&mut self, table: &mut Table, source: &'a FileSet) -> Result<Option<u64>> {
-        let base = self.state.clone();
+    fn take_alone(&mut self, table: &mut Table, source: &'a FileSet) -> Result<Option<KnownDrop>> {
+        let base = self.steps.state.clone();
         self.request(source).with_open(table, base.as_deref(), |table, application| {
             match application.admit(table, base.as_deref())? {
-                Admission::AlreadyApplied(version) => Ok(Some(version)),
+                Admission::AlreadyApplied(known) => Ok(Some(known)),
                 Admission::New(admitted) => {
-                    let commit = application.merge(table, base.as_deref(), &admitted, &self.attempt)?;
+                    let commit = application.merge(table, base.as_deref(), &admitted, &self.steps.attempt)?;
                     self.add(table, commit).map(|()| None)
                 }
             }
@@ -173,49 +179,9 @@ impl<'a> BatchAttempt<'a> {
     }
 
     fn add(&mut self, table: &Table, mut commit: PendingCommit) -> Result<()> {
-        let mut summary = std::mem::take(&mut commit.summary);
-        self.state = Some(Arc::new(table.preview(self.state.as_deref(), &self.attempt, commit)?));
-        if summary.drops.is_empty() {
-            self.summaries.push(summary)
-        } else {
-            self.summaries.append(&mut summary.drops)
-        }
-        self.attempt.next_step();
+        let summaries = std::mem::take(&mut commit.summary).of_each_drop();
+        self.steps.add(table, commit, summaries.len())?;
+        self.summaries.extend(summaries);
         Ok(())
-    }
-
-    fn discard_replaced(&self) -> Result<()> {
-        let Some(TableState { snapshot, manifest }) = self.state.as_deref() else { return Ok(()) };
-        let live: HashSet<String> =
-            snapshot.files().flat_map(DataFile::objects).chain(manifest.paths().map(str::to_owned)).collect();
-        let live_rows: HashSet<u64> = snapshot.files.keys().map(|path| rows_id(path)).collect();
-        self.attempt.discard(|_, path| match path.strip_prefix(HASHES_FOLDER) {
-            Some(name) => {
-                cached_id(name.trim_start_matches('/')).is_some_and(|rows| !live_rows.contains(&rows))
-            }
-            None => !live.contains(path) && !path.starts_with(QUARANTINE_FOLDER),
-        })
-    }
-}
-
-/// The commit that leads from one state to another.
-fn difference(base: Option<&TableState>, last: &TableState, mut drops: Vec<CommitSummary>) -> PendingCommit {
-    let (added, removed) = match base {
-        Some(base) => {
-            (last.snapshot.files_not_in(&base.snapshot), base.snapshot.files_not_in(&last.snapshot))
-        }
-        None => (last.snapshot.files().collect(), Vec::new()),
-    };
-    PendingCommit {
-        operation: APPLY,
-        summary: if drops.len() == 1 {
-            drops.remove(0)
-        } else {
-            CommitSummary { drops, ..CommitSummary::default() }
-        },
-        schema: last.snapshot.schema.clone(),
-        added: added.into_iter().cloned().collect(),
-        removed: removed.into_iter().cloned().collect(),
-        manifest: last.manifest.clone(),
     }
 }

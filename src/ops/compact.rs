@@ -128,7 +128,7 @@ fn run(
             };
             files = base.snapshot.files().filter(|file| !is_settled(file)).collect();
             if manifest.records.len() > 1 {
-                manifest.records = data.record_writer(&attempt).consolidate(&manifest.records, None)?;
+                manifest.records = data.record_writer(&attempt).consolidate(&manifest.records, |_| true)?;
             }
             (manifest.edited_rows, manifest.compacted) = (0, Some(attempt.version()));
         }
@@ -208,7 +208,7 @@ impl<'a> ExternalSort<'a> {
         let bar = progress::bar("compacting", 2 * rows);
         let bucket_of = |batch: &RecordBatch| {
             let (keys, spans) = self.order_of(batch)?;
-            let hashes = layout.hashing.positional(key.iter().map(|at| batch.column(*at)), batch.num_rows());
+            let hashes = layout.hash_keys(key.iter().map(|at| batch.column(*at)), batch.num_rows());
             let bucket = |row: usize| {
                 let side = usize::from(spans[row].1);
                 let range = ends[side].partition_point(|end| end.row() < keys.row(row));

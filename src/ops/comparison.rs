@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::datatypes::{Fields, Schema};
 use rayon::prelude::*;
 
-use crate::base::{Bucketer, Result, join_by_key};
+use crate::base::{Bucketer, Error, Result, join_by_key};
 use crate::config::MigrationStep;
 use crate::delta::DataFile;
 use crate::schema::ColumnName;
@@ -43,7 +43,17 @@ impl VersionComparison {
         let only_older =
             only_older.filter(|field| renamed.iter().all(|(old, _)| *old != ColumnName::of(field)));
         let fields: Fields = new_fields.iter().chain(only_older).cloned().collect();
-        let config = table.config.after_migrations(newer.manifest.migrations.len());
+        let config = newer.manifest.settings_within(&table.config);
+        if !older
+            .manifest
+            .changed_settings(&config.after_migrations(older.manifest.migrations.len()))
+            .is_empty()
+        {
+            return Err(Error::usage(format!(
+                "a rebuild lies between versions {} and {}. Compare the versions on either side of it",
+                older.snapshot.version, newer.snapshot.version
+            )));
+        }
         let layout = Layout::new(&config, Arc::new(Schema::new(fields)), &Fields::empty(), &newer.manifest)?;
         Ok(Layout { former_names: renamed, ..layout })
     }

@@ -4,13 +4,13 @@
 use std::collections::HashSet;
 
 use crate::base::Result;
-use crate::merge::{Arrival, MergeBase, MergeInput, MergeJob, MergeOutput, Tally, guards};
+use crate::merge::{Arrival, MergeBase, MergeInput, MergeJob, MergeOutput, Repair, Tally, guards};
 use crate::rules::{Counts, Mode};
 use crate::schema::Time;
 use crate::source::{DropContent, DropReader, DropStats, OpenDrop, SchemaPlan, TableKnowledge};
 use crate::state::{Manifest, QuarantineWriter};
 use crate::storage::FileSet;
-use crate::table::{DataFiles, Layout, Table, TableState};
+use crate::table::{CorrectedKeys, DataFiles, Layout, Table, TableState};
 
 pub trait Engine {
     /// The drop, and the hash of its name and bytes.
@@ -30,6 +30,8 @@ pub struct PreparedDrop<'a> {
     pub drop: &'a OpenDrop,
     pub schema_plan: &'a SchemaPlan,
     pub arrival: &'a Arrival,
+    /// The retraction of a drop that it replaces.
+    pub repair: Option<&'a Repair>,
 }
 
 impl PreparedDrop<'_> {
@@ -64,7 +66,7 @@ impl Engine for ThisProcess {
     }
 
     fn merge(&self, prepared: &PreparedDrop, output: &mut MergeOutput) -> Result<(Counts, DropStats)> {
-        let PreparedDrop { table, base, manifest, drop, schema_plan, arrival, .. } = *prepared;
+        let PreparedDrop { table, base, manifest, drop, schema_plan, arrival, repair, .. } = *prepared;
         let merge = LocalMerge {
             table,
             base,
@@ -73,6 +75,7 @@ impl Engine for ThisProcess {
             layout: &schema_plan.layout,
             arrival,
             rewrites_all: schema_plan.retypes,
+            repair,
         };
         let (tally, stats) = merge.run(&prepared.source.name, &|stats| prepared.check(stats), output)?;
         Ok((tally.counts, stats))
@@ -88,6 +91,7 @@ pub struct LocalMerge<'a> {
     pub layout: &'a Layout,
     pub arrival: &'a Arrival,
     pub rewrites_all: bool,
+    pub repair: Option<&'a Repair>,
 }
 
 impl LocalMerge<'_> {
@@ -98,15 +102,19 @@ impl LocalMerge<'_> {
         check: &(dyn Fn(&DropStats) -> Result<()> + Sync),
         output: &mut MergeOutput,
     ) -> Result<(Tally, DropStats)> {
-        let Self { table, base, manifest, drop, layout, arrival, rewrites_all } = *self;
+        let Self { table, base, manifest, drop, layout, arrival, rewrites_all, repair } = *self;
         let table_bytes: u64 = base.iter().flat_map(|base| base.snapshot.files()).map(|file| file.size).sum();
         let _turn = table.tuning.take_turn(
             drop.bytes_per_row().saturating_mul(4 * drop.rows()).saturating_add(2 * table_bytes as usize),
         );
-        let data = &DataFiles { is_read_only: output.attempt.is_dry_run(), ..table.data(layout) };
+        // A rebuild may replace the files at once.
+        let is_read_only = output.attempt.is_dry_run() || matches!(repair, Some(Repair::Restyle { .. }));
+        let data = &DataFiles { is_read_only, ..table.data(layout) };
         let reader = &DropReader::new(drop, &table.config, layout);
         let files = base.map(|base| base.snapshot.files().collect());
-        let base = &MergeBase { files, manifest, other_scopes: HashSet::new(), rewrites_all };
+        let corrected = CorrectedKeys::new(layout, &manifest.corrections)?;
+        let base =
+            &MergeBase { files, manifest, other_scopes: HashSet::new(), rewrites_all, corrected, repair };
         let input = MergeInput { reader, arrival, data, base, check };
         let job = MergeJob::scan(input)?;
         let stats = job.stats().clone();

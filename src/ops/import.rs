@@ -1,34 +1,65 @@
 //! Creates a table from an existing history.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch};
+use arrow::array::{Array, ArrayRef, BooleanArray, Int64Array, RecordBatch};
+use arrow::compute::filter_record_batch;
+use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use super::application::with_drop_name;
+use super::overlaps::{self, MendedSpans, MendedVersion};
 use super::report::{Outcome, Report};
 use super::soundness::SoundnessCheck;
-use crate::base::{BATCH_BYTES, Error, GroupSize, Result, Tuning, in_order, or_error, progress};
+use crate::base::{
+    BATCH_BYTES, Bucketer, Error, GroupSize, HashBuckets, Result, RowAddress, Tuning, in_order, or_error,
+    progress,
+};
 use crate::delta::{DataFile, stats};
 use crate::merge::{NUMBERING_BYTES, SurrogateNumbering};
 use crate::rules::{Counts, Span};
-use crate::schema::{BadValue, ColumnName, Time, TimeAxis, convert};
+use crate::schema::{BadValue, ColumnName, Time, TimeAxis, convert, show_key};
 use crate::source::{CellFault, DropBatch, DropPurpose, DropReader, OpenDrop, SchemaPlan, TimeLimit, timing};
 use crate::state::Manifest;
 use crate::storage::FileSet;
-use crate::table::{CommitSummary, PendingCommit, Table, file_sink};
+use crate::table::{CommitSummary, IMPORT, PendingCommit, Table, TableRowDigest, file_sink};
 
-pub fn import(table: &mut Table, source: &FileSet) -> Result<Report> {
-    let started = Instant::now();
-    let (version, rows) =
-        table.until_committed(|table| try_import(table, source)).map_err(with_drop_name(source))?;
-    let report = Report::new(&table.config.name, &source.name, Outcome::Applied, started);
-    Ok(Report { version: Some(version), counts: Counts { inserted: rows, ..Counts::default() }, ..report })
+#[derive(Clone, Copy)]
+pub struct ImportOptions {
+    /// Whether overlapping versions are mended, and not rejected.
+    pub repairs: bool,
+    pub is_dry_run: bool,
 }
 
-fn try_import(table: &mut Table, source: &FileSet) -> Result<Option<(u64, u64)>> {
+struct Imported {
+    /// `None` for a dry run.
+    version: Option<u64>,
+    rows: u64,
+    mended: Vec<MendedVersion>,
+}
+
+/// The mended versions come in the order of the file.
+pub fn import(
+    table: &mut Table,
+    source: &FileSet,
+    options: ImportOptions,
+) -> Result<(Report, Vec<MendedVersion>)> {
+    let started = Instant::now();
+    let Imported { version, rows, mended } =
+        table.until_committed(|table| try_import(table, source, options)).map_err(with_drop_name(source))?;
+    let report = Report::new(
+        &table.config.name,
+        &source.name,
+        if options.is_dry_run { Outcome::DryRun } else { Outcome::Applied },
+        started,
+    );
+    Ok((Report { version, counts: Counts { inserted: rows, ..Counts::default() }, ..report }, mended))
+}
+
+fn try_import(table: &mut Table, source: &FileSet, options: ImportOptions) -> Result<Option<Imported>> {
     let config = table.config.clone();
     if table.newest()?.is_some() {
         let remedy = "`import` creates a table: give it a `location` that is still empty";
@@ -42,7 +73,10 @@ fn try_import(table: &mut Table, source: &FileSet) -> Result<Option<(u64, u64)>>
     let mut manifest = Manifest::of_new_table(&config, kind);
     let schema_plan = SchemaPlan::of(&file, &config, None, &manifest, DropPurpose::Import)?;
     let layout = &schema_plan.layout;
-    let importer = Importer::new(DropReader::new(&file, &config, layout));
+    let mut importer = Importer::new(DropReader::new(&file, &config, layout));
+    if options.repairs {
+        importer.mended = importer.find_overlaps(table.tuning)?;
+    }
     let numbers = importer.numbering(table.tuning)?;
 
     let (attempt, data) = (table.attempt(None), table.data(layout));
@@ -65,7 +99,8 @@ fn try_import(table: &mut Table, source: &FileSet) -> Result<Option<(u64, u64)>>
 
     let totals = SoundnessCheck::of(&data, added.iter().collect())?.summary()?.map_err(|faults| {
         Error::rejected(format!(
-            "the history is not sound: {faults}. Repair those rows, or the settings that describe them"
+            "the history is not sound: {faults}. Repair those rows, or the settings that describe them. With --repair, each \
+             overlapping version ends where the next starts"
         ))
     })?;
     totals
@@ -81,14 +116,22 @@ fn try_import(table: &mut Table, source: &FileSet) -> Result<Option<(u64, u64)>>
     let counts = Some(Counts { inserted: totals.rows, ..Counts::default() });
     let summary = CommitSummary { drop: Some(source.name.clone()), counts, ..CommitSummary::default() };
     let commit = PendingCommit {
-        operation: "IMPORT",
+        operation: IMPORT,
         summary,
         schema: layout.schema.clone(),
         added,
         removed: Vec::new(),
         manifest,
     };
-    Ok(table.commit(None, attempt, commit)?.map(|version| (version, totals.rows)))
+    let imported = |version| Imported {
+        version,
+        rows: totals.rows,
+        mended: importer.listed.into_inner().into_values().collect(),
+    };
+    if options.is_dry_run {
+        return table.check_commit(None, &commit).map(|()| Some(imported(None)));
+    }
+    Ok(table.commit(None, attempt, commit)?.map(|version| imported(Some(version))))
 }
 
 /// Where the rows' surrogates come from.
@@ -105,6 +148,9 @@ struct Importer<'a> {
     reader: DropReader<'a>,
     /// `valid_from`, `valid_to`, `current`, `deleted` and the surrogate.
     history: [Option<&'a ColumnName>; 5],
+    mended: MendedSpans,
+    /// Those of the mended rows that have been read since.
+    listed: Mutex<BTreeMap<RowAddress, MendedVersion>>,
 }
 
 impl<'a> Importer<'a> {
@@ -117,7 +163,41 @@ impl<'a> Importer<'a> {
             names.deleted.as_ref(),
             names.surrogate.as_ref(),
         ];
-        Self { reader, history }
+        Self { reader, history, mended: MendedSpans::new(), listed: Mutex::default() }
+    }
+
+    fn find_overlaps(&self, tuning: Tuning) -> Result<MendedSpans> {
+        let (drop, layout) = (self.reader.drop, self.reader.layout);
+        let bucketer = Bucketer::new(drop.rows(), tuning.bucket_rows * 8, tuning.spare_bytes / 2);
+        let of_group = |group_id| {
+            let digests = |decoded: Result<(DropBatch, Vec<Span>)>| {
+                let (batch, spans) = decoded?;
+                let rows = layout.keys_in(&batch.values).into_iter().zip(spans).zip(batch.offset as u32..);
+                let digest = |((key, span), row)| {
+                    TableRowDigest::new(key, 0, span, RowAddress { group_id, row }, [false; 2])
+                };
+                bucketer.split(&rows.map(digest).collect::<Vec<_>>())
+            };
+            self.decode(group_id)?.map(digests).collect::<Result<Vec<_>>>()
+        };
+        let runs = in_order(drop.group_ids().into_par_iter().map(of_group))?;
+        overlaps::mend(&HashBuckets::new(runs.into_iter().flatten().collect()), &bucketer)
+    }
+
+    /// Gives a batch's mended rows their new spans, and returns which rows stay unless all do.
+    fn mend(&self, group_id: u32, batch: &DropBatch, spans: &mut [Span]) -> Option<BooleanArray> {
+        let (layout, mut stays) = (self.reader.layout, None);
+        let address = |row: usize| RowAddress { group_id, row: (batch.offset + row) as u32 };
+        for (at, becomes) in self.mended.range(address(0)..address(spans.len())) {
+            let row = at.row as usize - batch.offset;
+            let key = show_key(&batch.values, &layout.key, row);
+            self.listed.lock().insert(*at, MendedVersion::new(key, spans[row], *becomes, layout.axis.kind));
+            match becomes {
+                Some(span) => spans[row] = *span,
+                None => stays.get_or_insert_with(|| vec![true; spans.len()])[row] = false,
+            }
+        }
+        stays.map(BooleanArray::from)
     }
 
     fn decode(&self, group_id: u32) -> Result<impl Iterator<Item = Result<(DropBatch, Vec<Span>)>>> {
@@ -161,7 +241,8 @@ impl<'a> Importer<'a> {
     ) -> Result<impl Iterator<Item = Result<RecordBatch>>> {
         let layout = self.reader.layout;
         Ok(self.decode(group_id)?.map(move |decoded| {
-            let (batch, spans) = decoded?;
+            let (batch, mut spans) = decoded?;
+            let stays = self.mend(group_id, &batch, &mut spans);
             let rows = rows_before + batch.offset..rows_before + batch.offset + spans.len();
             let surrogates: ArrayRef = match numbers {
                 ImportedSurrogates::Sorted(numbers) => Arc::new(Int64Array::from(numbers[rows].to_vec())),
@@ -172,7 +253,9 @@ impl<'a> Importer<'a> {
                     .read(group_id, &batch, 4, |column| convert(column, &arrow::datatypes::DataType::Int64))?
                     .unwrap_or_else(|| Arc::new(Int64Array::new_null(spans.len()))),
             };
-            layout.rows(&batch.values, &layout.history.write(spans.into_iter())?, Some(surrogates))
+            let rows =
+                layout.rows(&batch.values, &layout.history.write(spans.into_iter())?, Some(surrogates))?;
+            stays.map_or(Ok(rows.clone()), |stays| Ok(filter_record_batch(&rows, &stays)?))
         }))
     }
 
@@ -235,8 +318,7 @@ impl<'a> Importer<'a> {
 /// is read as written, in UTC.
 fn times(axis: TimeAxis, column: &ArrayRef, mark: Option<Time>) -> Result<ArrayRef, BadValue> {
     let as_written = TimeAxis::utc(axis.kind).read(column)?;
-    let is_mark: arrow::array::BooleanArray =
-        as_written.iter().map(|time| Some(time.is_some() && time == mark)).collect();
+    let is_mark: BooleanArray = as_written.iter().map(|time| Some(time.is_some() && time == mark)).collect();
     let others = arrow::compute::nullif(column, &is_mark).unwrap_or_else(|_| column.clone());
     let zoned = axis.read(&others)?;
     Ok(axis

@@ -5,17 +5,17 @@
 
 use std::sync::Arc;
 
-use super::application::{APPLY, AdmittedDrop, DropApplication};
+use super::application::{AdmittedDrop, DropApplication};
 use super::engine::{LocalMerge, PreparedDrop};
-use crate::base::{Result, Tuning, decoded_bytes};
+use crate::base::{Result, Tuning};
 use crate::config::TableConfig;
 use crate::merge::{Arrival, MergeOutput};
 use crate::parquet::{ParquetFile, encode};
 use crate::rules::{Coverage, DeletionStyle, Mode, Repeats};
-use crate::source::{DropReader, DropStats, OpenDrop, RowChecks, routed};
-use crate::state::Attempt;
+use crate::source::{DropReader, DropStats, OpenDrop, TimeLimit, routed};
+use crate::state::{Attempt, LedgerEntry};
 use crate::storage::FileSet;
-use crate::table::{CommitSummary, Layout, PendingCommit, Table, TableState};
+use crate::table::{APPLY, CommitSummary, Layout, PendingCommit, Table, TableState};
 
 /// A key that every drop has is folded once for each, with all that came before.
 pub const MOST_JOINED: usize = 256;
@@ -25,7 +25,7 @@ pub struct JoinedDrops {
     pub state: TableState,
     layout: Layout,
     /// That of the last drop.
-    arrival: Option<Arrival>,
+    time_limit: Option<TimeLimit>,
     files: Vec<ParquetFile>,
     summaries: Vec<CommitSummary>,
     rows: usize,
@@ -46,7 +46,7 @@ impl JoinedDrops {
         Ok((layout.history.bounds.end_offset <= 1 && routed::check_names(&layout).is_ok()).then(|| Self {
             state,
             layout,
-            arrival: None,
+            time_limit: None,
             files: Vec::new(),
             summaries: Vec::new(),
             rows: 0,
@@ -75,16 +75,19 @@ impl JoinedDrops {
             return Ok(false);
         };
         prepared.check(&stats)?;
+        // They are merged together, so only the journal can tell them apart.
+        let (entry, step) =
+            (admitted.entry(&prepared, Coverage::AllKeys, attempt), attempt.step() + self.files.len() as u64);
         self.summaries.push(admitted.remember(
             &prepared,
             &stats,
-            Coverage::AllKeys,
+            LedgerEntry { step, journaled: true, ..entry },
             attempt,
             &mut self.state.manifest,
         )?);
         (self.rows, self.bytes) = (self.rows + file.rows(), self.bytes + stats.bytes);
         self.files.push(file);
-        self.arrival = Some(prepared.arrival.clone());
+        self.time_limit = Some(prepared.arrival.time_limit);
         Ok(true)
     }
 
@@ -105,19 +108,14 @@ impl JoinedDrops {
     fn read(&self, prepared: &PreparedDrop) -> Result<Option<(ParquetFile, DropStats)>> {
         let PreparedDrop { table, manifest, drop, schema_plan, arrival, .. } = *prepared;
         let reader = &DropReader::new(drop, &table.config, &schema_plan.layout);
-        let checks = RowChecks {
-            reader,
-            drop_time: arrival.time,
-            time_limit: arrival.time_limit,
-            forgotten: &manifest.forgotten,
-        };
+        let checks = arrival.row_checks(reader, manifest);
         let (schema, mut stats, mut batches, mut bytes) =
             (routed::schema(&self.layout), DropStats::default(), Vec::new(), self.bytes);
         for group_id in drop.group_ids() {
             let (file, rows_before) = drop.origin_of(group_id, 0);
             for checked in checks.read(group_id, false)? {
                 let checked = checked?;
-                bytes += decoded_bytes(&checked.batch.values);
+                bytes += checked.stats.bytes;
                 let is_late = checked.digests.iter().any(|row| Some(row.time) <= manifest.imported_until);
                 if !checked.faults.is_empty() || is_late || bytes > 2 * table.tuning.file_bytes {
                     return Ok(None);
@@ -146,8 +144,8 @@ impl JoinedDrops {
         base: &TableState,
         attempt: &Attempt,
     ) -> Result<Option<PendingCommit>> {
-        let Some(last) = self.arrival else { return Ok(None) };
-        let arrival = &Arrival { time: None, corrects: None, later: Vec::new(), allow_changes: true, ..last };
+        let Some(time_limit) = self.time_limit else { return Ok(None) };
+        let arrival = &Arrival { is_journaled: true, ..Arrival::unguarded(time_limit) };
         let (drop, layout, mut manifest) =
             (&OpenDrop::of_joined(self.files), &self.layout, self.state.manifest);
         let merge = LocalMerge {
@@ -158,6 +156,7 @@ impl JoinedDrops {
             layout,
             arrival,
             rewrites_all: false,
+            repair: None,
         };
         let mut output = MergeOutput::new(attempt, &mut manifest);
         let (tally, _) = merge.run("", &|_| Ok(()), &mut output)?;

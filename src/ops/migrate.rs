@@ -134,7 +134,9 @@ fn apply_one(table: &mut Table, base: Option<&TableState>, migration: &Migration
         let source = |name: &ColumnName| {
             name.position(layout.schema.fields()).map_or(Some(name.clone()), |at| sources[at].clone())
         };
-        data.record_writer(&attempt).migrate(&mut manifest.records, source).map_err(blame)?;
+        for segments in manifest.record_lists() {
+            data.record_writer(&attempt).migrate(segments, source).map_err(blame)?;
+        }
     }
     let summary = CommitSummary { migration: Some(migration.into()), ..CommitSummary::default() };
     let commit = PendingCommit {
@@ -288,6 +290,14 @@ impl SchemaEditor<'_> {
         is_in_row_key || self.columns[at].1.as_ref().is_some_and(|name| self.config.identifies_versions(name))
     }
 
+    /// A column's position in the key, unless it is the scope's too.
+    fn only_in_key(&self, at: usize) -> Option<usize> {
+        let (field, former_name) = &self.columns[at];
+        let in_row_key = self.manifest.row_key.iter().position(|name| name == ColumnName::of(field).folded());
+        let former_name = former_name.as_ref().filter(|name| !self.config.scope.contains(name))?;
+        in_row_key.or_else(|| self.config.key.iter().position(|name| name == former_name))
+    }
+
     fn apply(&mut self, step: &MigrationStep) -> Result<(), String> {
         match step {
             MigrationStep::Add(name, to) => match self.find(name).map(|at| self.columns[at].0.data_type()) {
@@ -325,6 +335,7 @@ impl SchemaEditor<'_> {
                     .iter_mut()
                     .filter(|column| *column == name.folded())
                     .for_each(|column| *column = to.folded().to_owned());
+                self.manifest.corrections.iter_mut().for_each(|correction| correction.rename(name, Some(to)));
                 let since = self.manifest.columns_since.remove(name.folded());
                 self.manifest.columns_since.extend(since.map(|since| (to.folded().to_owned(), since)));
                 self.settle(name);
@@ -340,6 +351,7 @@ impl SchemaEditor<'_> {
                     ));
                 }
                 self.columns.remove(at);
+                self.manifest.corrections.iter_mut().for_each(|correction| correction.rename(name, None));
                 self.manifest.columns_since.remove(name.folded());
                 self.settle(name);
             }
@@ -359,10 +371,14 @@ impl SchemaEditor<'_> {
         }
         // Records know a key only by the hash of its value.
         if self.is_essential(at) && !types::hashes_alike(column.data_type(), to) {
-            return Err(format!(
-                "`{name}` is a key, scope, time, tiebreak or history column, so it can gain digits but not become {to_name}. `read` the table into a file, \
-                 convert the column, and `import` it at another `location`"
-            ));
+            let Some(position) = self.only_in_key(at).filter(|_| *to == DataType::Utf8) else {
+                return Err(format!(
+                    "`{name}` is a key, scope, time, tiebreak or history column, so it can gain digits but not become {to_name}. Only a key column can \
+                     become text. For anything else, `read` the table into a file, convert the column, and `import` it at another `location`"
+                ));
+            };
+            self.manifest.former_key_types.insert(position, from_name);
+            self.manifest.forgotten.widen();
         }
         self.columns[at].0 = types::field(column.name(), to.clone());
         self.settle(name);

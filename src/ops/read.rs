@@ -238,7 +238,7 @@ impl RowFilter {
             let mut passes = vec![true; batch.num_rows()];
             if !own_spans.is_empty() {
                 let (spans, keys) =
-                    (layout.history.read(own_spans)?, layout.hashing.positional(own_key, batch.num_rows()));
+                    (layout.history.read(own_spans)?, layout.hash_keys(own_key, batch.num_rows()));
                 passes = spans.iter().zip(keys).map(|(span, key)| self.is_live(span, key)).collect();
             }
             for (column, (_, allowed)) in values.iter().zip(&self.values) {
@@ -297,10 +297,8 @@ fn flagged_after(data: &DataFiles, state: &TableState, time: Time) -> Result<Has
                 .filter(|header| header.kind.is_observation() || is_first)
                 .map(|header| Record::without_values(header.kind, header.time))
                 .collect();
-            let past = KeyHistory {
-                rows: &[StoredVersion { span: row.span(), row: RowRef::UNREAD, tracked: 0 }],
-                records: Some(&records),
-            };
+            let rows = [StoredVersion { span: row.span(), row: RowRef::UNREAD, tracked: 0 }];
+            let past = KeyHistory::new(&rows, Some(&records));
             if audit::deletion_time(&past, DeletionStyle::Flag).or(state.manifest.imported_until) > Some(time)
             {
                 keys.insert(row.key);

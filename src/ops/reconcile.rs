@@ -14,7 +14,9 @@ use crate::base::{Diagnosis, Error, Result};
 use crate::rules::RecordKind;
 use crate::schema::Time;
 use crate::state::{Manifest, RecordHeader, RecordSegment, RecordWriter};
-use crate::table::{CommitSummary, Layout, PendingCommit, Table, TableRowDigest, TableState, foreign};
+use crate::table::{
+    CommitSummary, CorrectedKeys, Layout, PendingCommit, Table, TableRowDigest, TableState, foreign,
+};
 
 #[derive(Debug, Serialize)]
 pub struct Reconciled {
@@ -48,10 +50,12 @@ fn try_reconcile(table: &mut Table) -> Result<Option<Reconciled>> {
     let keys = voided.transpose()?.flatten();
     if keys.is_none() {
         manifest.records.clear();
+        manifest.corrections.clear();
         manifest.imported_until = totals.newest.max(manifest.newest_time());
     }
     if keys != Some(0) {
         manifest.reconciled_at = manifest.newest_time();
+        manifest.seal_drops(attempt.version());
     }
     // The other writer may have put values in these columns.
     manifest.empty_columns.clear();
@@ -86,8 +90,14 @@ fn void_records(
     segments: &mut Vec<RecordSegment>,
     keys: impl Iterator<Item = u128>,
 ) -> Result<()> {
-    let resets: Vec<RecordHeader> =
-        keys.map(|key| RecordHeader { key, time: Time::MIN, kind: RecordKind::Reset }).collect();
+    let resets: Vec<RecordHeader> = keys
+        .map(|key| RecordHeader {
+            key,
+            time: Time::MIN,
+            kind: RecordKind::Reset,
+            sequence: writer.attempt.sequence(),
+        })
+        .collect();
     writer.add(segments, &resets, |range| {
         let columns =
             writer.reader.values.fields().iter().map(|field| new_null_array(field.data_type(), range.len()));
@@ -156,10 +166,13 @@ fn void_changed_keys(
         let is_new = |row: &&TableRowDigest| before.iter().all(|old| old.span() != row.span());
         differs.then(|| (key, after.iter().filter(is_new).map(|row| row.span().newest()).max()))
     });
-    let (mut count, mut keys) = (0, Vec::new());
+    let (mut count, mut keys, corrected) =
+        (0, Vec::new(), CorrectedKeys::new(&layout, &manifest.corrections)?);
     for some in changed {
         for (key, newest) in some? {
             manifest.imported_until = manifest.imported_until.max(newest);
+            // What they show is now part of the rows, and what they hid is void.
+            corrected.remove_from(&mut manifest.corrections, key);
             keys.push(key);
             count += 1;
         }

@@ -4,8 +4,10 @@ use std::time::Instant;
 
 use serde::Serialize;
 
-use crate::base::{Error, ErrorKind, Result};
+use crate::base::{Error, ErrorKind, Result, shell_word};
 use crate::rules::Counts;
+use crate::schema::printable;
+use crate::state::KnownDrop;
 
 /// What became of a drop.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -54,13 +56,43 @@ pub struct Report {
     /// Why it was rejected.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
+    /// For a drop that was already applied, why its rows may not be in the table, and what to do about that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
 }
 
 impl Report {
     pub(crate) fn new(table: &str, drop: &str, outcome: Outcome, started: Instant) -> Self {
         let (table, drop) = (table.to_owned(), drop.to_owned());
         let seconds = (started.elapsed().as_secs_f64() * 1e4).round() / 1e4;
-        Self { table, drop, outcome, version: None, counts: Counts::default(), seconds, error: None }
+        Self {
+            table,
+            drop,
+            outcome,
+            version: None,
+            counts: Counts::default(),
+            seconds,
+            error: None,
+            warning: None,
+        }
+    }
+
+    pub(crate) fn of_known(table: &str, drop: &str, known: KnownDrop, started: Instant) -> Self {
+        let retracted =
+            |version| format!("version {version} has retracted it. To bring it back, apply it with --again");
+        let overridden = |version| {
+            let command =
+                format!("annals retract {table} {} --version {version}", printable(&shell_word(drop)));
+            format!(
+                "another file of that name has overridden it, in version {version}. To take that one out, run `{command}`"
+            )
+        };
+        let warning = known.retracted_in.map(retracted).or(known.overridden_in.map(overridden));
+        Self {
+            version: Some(known.version),
+            warning,
+            ..Self::new(table, drop, Outcome::AlreadyApplied, started)
+        }
     }
 
     /// A rejection as a report. Any other error stays one.

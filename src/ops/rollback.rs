@@ -46,6 +46,7 @@ fn try_rollback(table: &mut Table, version: u64) -> Result<Option<u64>> {
     manifest.hashing = base.manifest.hashing;
     // Facts may already refer to the surrogates of undone versions.
     manifest.highest_surrogate = manifest.highest_surrogate.max(highest_surrogate(table, &base)?);
+    manifest.highest_correction = manifest.highest_correction.max(base.manifest.highest_correction);
     let summary = CommitSummary { restored_version: Some(version), ..CommitSummary::default() };
     let commit = PendingCommit {
         operation: "ROLLBACK",

@@ -31,7 +31,7 @@ pub fn complete(table: &Table, state: Arc<TableState>) -> Result<Arc<TableState>
         .summary()?
         .map_err(|faults| {
             let remedy = format!(
-                "Repair those rows (`annals verify {}` lists all), or the settings that describe them",
+                "Repair those rows (`annals verify {}` lists all), or the settings that describe them. `import --repair` mends overlaps, in a copy of the table",
                 config.name
             );
             Error::failed(refusal(format!("its history is not sound: {faults}. {remedy}")))

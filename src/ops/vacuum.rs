@@ -10,9 +10,13 @@ use object_store::ObjectMeta;
 use rayon::prelude::*;
 use serde::Serialize;
 
+use super::versions;
 use crate::base::{Diagnosis, Error, ErrorKind, Result};
 use crate::delta::DataFile;
-use crate::state::{HASHES_FOLDER, Manifest, QuarantineFile, attempt_of, cached_id, rows_id, version_of};
+use crate::state::audit_trail::{self, AUDIT_FOLDER};
+use crate::state::{
+    HASHES_FOLDER, Manifest, NOTES_FOLDER, QuarantineFile, attempt_of, cached_id, rows_id, version_of,
+};
 use crate::table::{Table, TableState, manifests};
 
 /// Another tool's file that no commit names may be a running writer's, unless it is this old.
@@ -73,15 +77,19 @@ fn delete_expired(
         .descendants("")?
         .into_iter()
         .partition(|file| file.location.as_ref().starts_with("_delta_log/"));
-    let removed = expired
-        .par_iter()
-        .map(|version| Ok(table.log.entry(*version)?.map(|entry| entry.removed).unwrap_or_default()));
-    let removed: HashSet<String> =
-        removed.collect::<Result<Vec<_>>>()?.iter().flatten().flat_map(DataFile::objects).collect();
+    let read = |version: &u64| {
+        let Some(entry) = table.log.entry(*version)? else { return Ok(None) };
+        let audited = (*version < oldest).then(|| (*version, versions::audited(*version, &entry)));
+        Ok(Some((entry.removed, audited)))
+    };
+    let (removed, audited): (Vec<_>, Vec<_>) =
+        expired.par_iter().map(read).collect::<Result<Vec<_>>>()?.into_iter().flatten().unzip();
+    let removed: HashSet<String> = removed.iter().flatten().flat_map(DataFile::objects).collect();
     log.retain(|file| log_version(file).is_some_and(|version| version < oldest));
     log.sort_by_key(log_version);
     log.retain(|_| oldest >= newest.snapshot.protected_until());
     if (options.erases || !log.is_empty()) && !options.is_dry_run {
+        audit_trail::append(&table.store, audited.into_iter().flatten().collect())?;
         table.log.checkpoint(oldest)?;
         if options.erases {
             table.log.drop_tombstones(oldest)?;
@@ -99,6 +107,9 @@ fn delete_expired(
         let name = file.location.filename().unwrap_or_default();
         match attempt_of(name).map(version_of) {
             _ if needed.contains(path) => false,
+            _ if [NOTES_FOLDER, AUDIT_FOLDER].iter().any(|folder| path.starts_with(folder)) => {
+                is_old && name.starts_with('.')
+            }
             // An attempt can commit for as long as its version is free, however long its writer has stalled.
             Some(version) => version <= last,
             // A cache is written after its data file, whose name holds the same id.

@@ -44,6 +44,7 @@ pub fn verify(table: &mut Table, report: FaultReporter) -> Result<(u64, RowTotal
     let is_whole = readable.len() == state.snapshot.files.len();
     let has_records =
         damage(data.records().check(&state.manifest.records), "damaged_file", report)?.is_some();
+    damage(data.records().check(&state.manifest.journal), "damaged_file", report)?;
     let inspection = SoundnessCheck::beside_records(
         &data,
         readable,
@@ -125,7 +126,7 @@ fn check_records(
             .iter()
             .map(|row| StoredVersion { span: row.span(), row: RowRef::UNREAD, tracked: 0 })
             .collect();
-        let past = KeyHistory { rows: &stored, records: Some(&records) };
+        let past = KeyHistory::new(&stored, Some(&records));
         for time in audit::contradictions(&past, data.layout.rules.style) {
             let detail = format!(
                 "the rows contradict what `_annals/` recorded at {}",

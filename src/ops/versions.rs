@@ -1,14 +1,17 @@
 //! The table's Delta versions: who wrote each, when, and from which drop.
 
 use chrono::{DateTime, Utc};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use crate::base::{Error, Result};
+use crate::delta::LogEntry;
 use crate::rules::Counts;
 use crate::schema::{TimeAxis, TimeType};
-use crate::table::{CommitSummary, Table};
+use crate::state::{LedgerEntry, audit_trail};
+use crate::table::{APPLY, CORRECT, CommitSummary, Table};
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct VersionInfo {
     pub version: u64,
     pub time: Option<DateTime<Utc>>,
@@ -22,19 +25,24 @@ pub struct VersionInfo {
     pub restored_version: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub migration: Option<String>,
+    /// The name of the drop whose place it took.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replaces: Option<String>,
+    /// A correction's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    /// Whether a vacuum or an erasure has ended it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub expired: bool,
 }
 
-/// The versions that are still in the log, oldest first. Each is read when it is asked for, and a batch's comes once for each of its drops.
-pub fn history(table: &mut Table) -> Result<impl DoubleEndedIterator<Item = Result<VersionInfo>>> {
-    table.newest_snapshot()?;
-    let log = &table.log;
-    let commit = move |version| {
-        let Some(entry) = log.entry(version)? else { return Ok(Vec::new()) };
-        let mut summary: CommitSummary =
-            serde_json::from_value(entry.info["annals"].clone()).unwrap_or_default();
-        let summaries =
-            if summary.drops.is_empty() { vec![summary] } else { std::mem::take(&mut summary.drops) };
-        let info = |CommitSummary { drop, as_of, counts, restored_version, migration, .. }| VersionInfo {
+/// A batch has one for each of its drops.
+fn describe(version: u64, entry: &LogEntry) -> impl Iterator<Item = VersionInfo> {
+    let summary: CommitSummary = serde_json::from_value(entry.info["annals"].clone()).unwrap_or_default();
+    summary.of_each_drop().into_iter().map(
+        move |CommitSummary {
+                  drop, as_of, counts, restored_version, migration, replaces, reason, ..
+              }| VersionInfo {
             version,
             time: entry.time(),
             operation: entry.operation().to_owned(),
@@ -43,8 +51,56 @@ pub fn history(table: &mut Table) -> Result<impl DoubleEndedIterator<Item = Resu
             counts,
             restored_version,
             migration: migration.map(|applied| applied.name),
+            replaces,
+            reason,
+            expired: false,
+        },
+    )
+}
+
+/// What the audit trail keeps of a version. It has no reasons, since those may name a person.
+pub fn audited(version: u64, entry: &LogEntry) -> Value {
+    describe(version, entry).map(|info| json!(VersionInfo { reason: None, expired: true, ..info })).collect()
+}
+
+/// The versions that are no longer in the log, oldest first. Of those that an annals without an audit trail has ended, the
+/// ledger still knows the drops.
+pub fn expired(table: &mut Table) -> Result<Vec<VersionInfo>> {
+    let (manifest, mut all) = (table.existing()?.manifest.clone(), Vec::new());
+    let oldest = table.log.versions()?.first().copied().unwrap_or_default();
+    let trail = audit_trail::read(&table.store)?;
+    for LedgerEntry { name, time, version, .. } in manifest.drops.entries(&table.store)? {
+        let (operation, as_of) = (APPLY.to_owned(), time.map(|time| manifest.time_type.show(time)));
+        let info = VersionInfo {
+            version,
+            operation,
+            drop: Some(name),
+            as_of,
+            expired: true,
+            ..VersionInfo::default()
         };
-        Ok(summaries.into_iter().map(info).map(Ok).collect())
+        all.extend((!trail.contains_key(&version)).then_some(info));
+    }
+    all.extend(
+        trail
+            .into_values()
+            .flat_map(|lines| serde_json::from_value::<Vec<VersionInfo>>(lines).unwrap_or_default()),
+    );
+    all.retain(|info| info.version < oldest);
+    all.sort_by_key(|info| info.version);
+    for info in all.iter_mut().filter(|info| info.operation == CORRECT) {
+        let standing = manifest.corrections.iter().find(|correction| Some(correction.name()) == info.drop);
+        info.reason = standing.map(|correction| correction.reason.clone());
+    }
+    Ok(all)
+}
+
+/// The versions that are still in the log, oldest first. Each is read when it is asked for, and a batch's comes once for each of its drops.
+pub fn history(table: &mut Table) -> Result<impl DoubleEndedIterator<Item = Result<VersionInfo>>> {
+    table.newest_snapshot()?;
+    let log = &table.log;
+    let commit = move |version| {
+        Ok(log.entry(version)?.iter().flat_map(|entry| describe(version, entry)).map(Ok).collect())
     };
     Ok(log
         .versions()?

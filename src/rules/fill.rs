@@ -33,7 +33,9 @@ pub fn resolve(
     let mut counts = Counts::default();
     let mut previous = PreviousState::default();
     for point in &mut timeline.points {
-        let shown_by = point.stored.map(|at| past.rows[at].row);
+        let shown_by = point.stored.filter(|_| !point.is_corrected).map(|at| past.rows[at].row);
+        // The next point has another predecessor now.
+        previous.is_new |= point.is_retracted;
         previous = match rules.mode {
             Mode::Changes => {
                 resolve_changes(point, previous, shown_by, counted_drop, rules, cells, &mut counts)
@@ -41,7 +43,7 @@ pub fn resolve(
             Mode::Snapshot => resolve_snapshot(point, previous, shown_by, rules, cells, &mut counts),
         };
         point.values.clone_from(&previous.values);
-        point.touched = previous.is_new || !previous.refilled.is_empty();
+        point.touched = previous.is_new || !previous.refilled.is_empty() || point.is_corrected;
         if point.is_deleted_afterwards {
             previous.values = None;
         }
@@ -98,7 +100,10 @@ fn resolve_snapshot(
     }
     let new_wins = point.observations.last().is_some_and(|(_, is_new)| *is_new);
     let winner = if new_wins { outcome_of(true) } else { old.clone() };
-    counts.count(old.values.as_ref(), winner.values.as_ref());
+    // A retraction also makes other snapshots' observations anew, each with a number.
+    if point.observations.iter().any(|(observation, is_new)| *is_new && observation.drop == 0) {
+        counts.count(old.values.as_ref(), winner.values.as_ref());
+    }
     winner
 }
 

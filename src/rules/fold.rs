@@ -1,18 +1,23 @@
 //! Places a drop's observations of one key in that key's history.
 //!
-//! A key's history is its stored rows, and the records of whatever those rows don't show. [`fold`] lays them
+//! A key's history is its stored rows, and the records of whatever those rows don't show. [`KeyFold`] lays them
 //! and the new observations on one timeline, fills NULLs, decides which points of the timeline start a
 //! version, and returns only what differs from the stored rows. A late drop takes the same path as one in
 //! time order, and only needs more of the history (see [`Rules::needs_records`]).
 
+use std::collections::HashSet;
+
 use super::counts::Counts;
 use super::history::{KeyHistory, RowVersion};
+use super::journal::{self, JournalEntry, PointChange};
 use super::observation::{Coverage, DropTiming, Observation};
 use super::record::NewRecord;
+use super::retraction::Retraction;
 use super::settings::Rules;
-use super::timeline::Timeline;
+use super::span::DeletionStyle;
+use super::timeline::{TimePoint, Timeline};
 use super::values::CellLookup;
-use super::{fill, recording, roles, versions};
+use super::{corrections, fill, recording, roles, versions};
 use crate::schema::Time;
 
 /// What a drop does to one key.
@@ -23,44 +28,123 @@ pub struct KeyChanges {
     /// New rows, in time order.
     pub added: Vec<RowVersion>,
     pub new_records: Vec<NewRecord>,
+    pub journal: Vec<NewRecord>,
     /// Those of the last drop that has observed the key.
     pub counts: Counts,
     /// Those of the drops before it, each with its number.
     pub earlier_counts: Vec<(u32, Counts)>,
 }
 
-/// Places a drop's observations of one key, given in order of time and tiebreak, in the key's past. Those of several drops of
-/// changes may follow each other, and each drop is then counted as if the later ones had not come yet.
-pub fn fold(
-    rules: &Rules,
-    cells: &impl CellLookup,
-    past: &KeyHistory,
-    new: &[Observation],
-    timing: DropTiming,
-) -> KeyChanges {
-    let resolved = |new: &[Observation]| {
-        let mut timeline = Timeline::of(past, rules.style);
-        let repeats = timeline.observe(new, timing, rules, cells);
-        let counts = fill::resolve(&mut timeline, past, new.last().map_or(0, |last| last.drop), rules, cells);
-        (timeline, repeats, counts)
-    };
-    let drop_ends = (1..new.len()).filter(|end| new[end - 1].drop != new[*end].drop);
-    let earlier_counts = drop_ends.map(|end| (new[end - 1].drop, resolved(&new[..end]).2)).collect();
-    let (mut timeline, repeats, counts) = resolved(new);
-    roles::decide(&mut timeline, past, repeats);
-    let (edits, added) = versions::reconcile(&timeline, past, rules, cells);
-    let new_records = recording::new_records(&timeline, past, rules, cells);
-    KeyChanges { edits, added, new_records, counts, earlier_counts }
+/// A change to a key's past. Its corrections are in [`KeyHistory`], since every later drop has to respect them.
+#[derive(Clone, Copy)]
+pub enum KeyRepair<'a> {
+    /// With the key's journal, in order of time and sequence.
+    Retract(&'a Retraction, &'a [JournalEntry]),
+    /// The rows were made in this style, and perhaps with another `first_start`.
+    Restyle(DeletionStyle),
 }
 
-/// What a snapshot at `time` does to a key that it does not observe. It leaves a record, so that a late snapshot holds
-/// past it, unless one that it `corrects` has observed the key.
-pub fn pass_over(rules: &Rules, past: &KeyHistory, time: Time, corrects: Option<Coverage>) -> KeyChanges {
-    let mut timeline = Timeline::of(past, rules.style);
-    if !corrects.is_some_and(|coverage| timeline.add_implied_observation(time, coverage)) {
-        timeline.leave_unobserved(time);
+/// The scope values of a snapshot, as hashes.
+#[derive(Clone, Copy)]
+pub struct DropScopes<'a> {
+    pub own: &'a HashSet<u128>,
+    /// Those of the table's snapshots of the same time. Only there can it override one.
+    pub of_peers: &'a HashSet<u128>,
+}
+
+pub struct KeyFold<'a, C> {
+    pub rules: &'a Rules,
+    pub cells: &'a C,
+    pub past: KeyHistory<'a>,
+    pub repair: Option<KeyRepair<'a>>,
+    /// Whether the drop's observations go into the journal.
+    pub is_journaled: bool,
+    /// `None` in a table without `scope`.
+    pub scopes: Option<DropScopes<'a>>,
+}
+
+impl<'a, C: CellLookup> KeyFold<'a, C> {
+    pub fn new(rules: &'a Rules, cells: &'a C, past: KeyHistory<'a>) -> Self {
+        Self { rules, cells, past, repair: None, is_journaled: false, scopes: None }
     }
-    KeyChanges { new_records: recording::gaps(&timeline).collect(), ..KeyChanges::default() }
+
+    /// Places a drop's observations of the key, given in order of time and tiebreak, in its past. Those of several drops of
+    /// changes may follow each other, and each drop is then counted as if the later ones had not come yet.
+    pub fn place(&self, new: &[Observation], timing: DropTiming) -> KeyChanges {
+        let (rules, cells, past) = (self.rules, self.cells, &self.past);
+        let resolved = |new: &[Observation]| {
+            let mut timeline = self.timeline();
+            let repeats = timeline.observe(new, timing, rules, cells);
+            let journal = self.attribute(&mut timeline);
+            timeline.mark_corrected(past);
+            let counts =
+                fill::resolve(&mut timeline, past, new.last().map_or(0, |last| last.drop), rules, cells);
+            (timeline, repeats, if new.is_empty() { Counts::default() } else { counts }, journal)
+        };
+        let drop_ends = (1..new.len()).filter(|end| new[end - 1].drop != new[*end].drop);
+        let earlier_counts = drop_ends.map(|end| (new[end - 1].drop, resolved(&new[..end]).2)).collect();
+        let (mut timeline, repeats, counts, journal) = resolved(new);
+        roles::decide(&mut timeline, past, repeats);
+        corrections::overlay(&mut timeline, past, rules, cells);
+        let (edits, added) = versions::reconcile(&timeline, past, rules, cells);
+        let new_records = recording::new_records(&timeline, past, rules, cells);
+        KeyChanges { edits, added, new_records, journal, counts, earlier_counts }
+    }
+
+    /// What a snapshot at `time` does to a key that it does not observe. It leaves a record, so that a late snapshot holds
+    /// past it, unless one that it `corrects` has observed the key.
+    pub fn pass_over(&self, time: Time, corrects: Option<Coverage>) -> KeyChanges {
+        let (mut timeline, mut journal) = (self.timeline(), Vec::new());
+        if !corrects.is_some_and(|coverage| timeline.add_implied_observation(time, coverage)) {
+            timeline.leave_unobserved(time);
+        } else if self.is_journaled {
+            let held = &timeline.point(time).observed(|_, _| true);
+            PointChange { time, drop: 0, held, said: Some(&[]), is_restated: false }.write(
+                self.rules,
+                self.cells,
+                &mut journal,
+            );
+        }
+        KeyChanges { new_records: recording::gaps(&timeline).collect(), journal, ..KeyChanges::default() }
+    }
+
+    fn timeline(&self) -> Timeline {
+        let Some(KeyRepair::Restyle(former)) = self.repair else {
+            return Timeline::of(&self.past, self.rules.style);
+        };
+        let mut timeline = Timeline::of(&self.past, former);
+        timeline.is_restyled = true;
+        if self.rules.style == DeletionStyle::Ignore && former != DeletionStyle::Ignore {
+            timeline.retract_deletions();
+        }
+        timeline
+    }
+
+    /// Takes out the observations of a retracted drop, and returns the journal's new entries.
+    fn attribute(&self, timeline: &mut Timeline) -> Vec<NewRecord> {
+        let mut new_entries = Vec::new();
+        if let Some(KeyRepair::Retract(retraction, entries)) = self.repair {
+            new_entries = match self.scopes {
+                Some(scopes) => {
+                    retraction.apply_in_scopes(timeline, entries, scopes.own, self.rules, self.cells)
+                }
+                None => retraction.apply(timeline, entries, self.rules, self.cells),
+            };
+            new_entries.retain(|_| self.is_journaled);
+        } else if self.is_journaled {
+            let is_shared = |point: &&TimePoint| {
+                self.scopes.is_none_or(|scopes| {
+                    point.observations.iter().any(|(one, _)| one.is_within(scopes.of_peers, self.cells))
+                })
+            };
+            timeline
+                .points
+                .iter()
+                .filter(is_shared)
+                .for_each(|point| journal::write_new(point, self.rules, self.cells, &mut new_entries));
+        }
+        new_entries
+    }
 }
 
 #[cfg(test)]

@@ -1,13 +1,16 @@
 //! The SCD2 rules: one key's observations in, its versions out. No I/O and no clock.
 
 pub mod audit;
+mod corrections;
 mod counts;
 mod fill;
-pub mod fold;
+mod fold;
 mod history;
+mod journal;
 mod observation;
 mod record;
 mod recording;
+mod retraction;
 mod roles;
 mod settings;
 mod span;
@@ -19,10 +22,12 @@ mod values;
 mod versions;
 
 pub use counts::Counts;
-pub use fold::KeyChanges;
-pub use history::{KeyHistory, RowVersion, StoredVersion};
+pub use fold::{DropScopes, KeyChanges, KeyFold, KeyRepair};
+pub use history::{KeyCorrection, KeyHistory, RowVersion, StoredVersion};
+pub use journal::JournalEntry;
 pub use observation::{Coverage, DropTiming, Observation};
 pub use record::{NewRecord, Record, RecordKind};
+pub use retraction::{Retraction, ScopedSnapshot};
 pub use settings::{Mode, Repeats, Rules};
 pub use span::{DeletionStyle, Span};
 pub use values::{CellLookup, RowRef, RowValues};

@@ -1,8 +1,10 @@
 //! What a drop says about a key, and how that relates to time.
 
+use std::collections::HashSet;
+
 use serde::{Deserialize, Serialize};
 
-use super::values::{RowRef, RowValues};
+use super::values::{CellLookup, RowRef, RowValues};
 use crate::schema::Time;
 
 /// "At this time the key had these values", or with no values, "the key was gone".
@@ -19,6 +21,11 @@ pub struct Observation {
 impl Observation {
     pub fn new(time: Time, values: Option<RowValues>, tiebreak: RowRef) -> Self {
         Self { time, values, tiebreak, drop: 0 }
+    }
+
+    /// Whether it has values, and one of these scope values among them.
+    pub fn is_within(&self, scopes: &HashSet<u128>, cells: &impl CellLookup) -> bool {
+        self.values.as_ref().is_some_and(|values| scopes.contains(&cells.scope(values.base)))
     }
 }
 
@@ -39,9 +46,9 @@ pub enum Coverage {
 pub enum DropTiming<'a> {
     /// Each observation has its own time.
     Changes,
-    /// They hold until the first of the table's `later` snapshots that has observed the key. `corrects` is about the
+    /// They hold from `time` until the first of the table's `later` snapshots that has observed the key. `corrects` is about the
     /// snapshots of the same time, if the table has any.
-    Snapshot { corrects: Option<Coverage>, later: &'a [(Time, Coverage)] },
+    Snapshot { time: Time, corrects: Option<Coverage>, later: &'a [(Time, Coverage)] },
     /// A snapshot's row has a time of its own, and starts there unless that would hide a change.
     /// `stored` is the time column of the current version.
     OwnTime { drop: Time, stored: Option<Time> },

@@ -23,16 +23,26 @@ pub fn new_records(
         let to_write = match (point.has_new(), point.recorded, need) {
             (true, RecordLevel::Nothing, _) => need,
             // What is recorded is out of date, and only a newer record replaces it.
-            (true, _, RecordLevel::Nothing) if point.after == PointRole::Version => RecordLevel::Tiebreak,
+            (true, _, RecordLevel::Nothing) if point.after == PointRole::Version && !point.is_corrected => {
+                RecordLevel::Tiebreak
+            }
             (true, _, RecordLevel::Nothing) => RecordLevel::Whole,
             (true, ..) => need,
             (false, ..) if past.records.is_some() && need > point.recorded => need,
             (false, ..) => RecordLevel::Nothing,
         };
         write(point, to_write, rules, &mut new_records);
+        if point.is_retracted
+            && point.recorded > RecordLevel::Nothing
+            && !timeline.newly_unobserved.contains(&point.time)
+        {
+            new_records.push(NewRecord::about_time(RecordKind::Retracted, point.time));
+        }
     }
     new_records.extend(first_start(timeline, rules));
     new_records.extend(gaps(timeline));
+    // Unlike the journal's entries, they all count as written together.
+    new_records.iter_mut().for_each(|record| record.observation.drop = 0);
     new_records
 }
 
@@ -45,9 +55,12 @@ fn need(point: &TimePoint, was_live: bool, rules: &Rules, cells: &impl CellLooku
     let whole_if = |needed: bool| if needed { RecordLevel::Whole } else { RecordLevel::Nothing };
     let has_tiebreak = || {
         let winner = point.observations.last();
-        rules.has_tiebreak && winner.is_some_and(|(winner, _)| cells.tiebreak(winner.tiebreak).is_some())
+        rules.has_tiebreak() && winner.is_some_and(|(winner, _)| cells.tiebreak(winner.tiebreak).is_some())
     };
     match point.after {
+        _ if point.is_corrected => {
+            whole_if(is_changes || !point.repeats_uncorrected || !rules.overwrite.is_empty())
+        }
         PointRole::Repeat => whole_if(is_changes),
         PointRole::Gone if was_live => whole_if(rules.style == DeletionStyle::Flag || has_tiebreak()),
         PointRole::Gone => whole_if(is_changes),
@@ -79,13 +92,9 @@ fn write(point: &TimePoint, how_much: RecordLevel, rules: &Rules, new_records: &
             });
         }
         RecordLevel::Whole => {
-            // The losers of a tie matter only as something to fill from.
-            let keeps_losers = rules.mode == Mode::Changes && !rules.fill.is_empty();
-            let skipped = if keeps_losers { 0 } else { point.observations.len() - 1 };
-            new_records.extend(point.observations[skipped..].iter().map(|(observation, _)| NewRecord {
-                kind: if observation.values.is_some() { RecordKind::Values } else { RecordKind::Gone },
-                observation: observation.clone(),
-            }));
+            new_records.extend(
+                rules.deciding(&point.observations).iter().map(|(observation, _)| NewRecord::of(observation)),
+            );
         }
     }
 }
@@ -93,7 +102,10 @@ fn write(point: &TimePoint, how_much: RecordLevel, rules: &Rules, new_records: &
 /// The real start of the first version, whenever another point becomes the first.
 fn first_start(timeline: &Timeline, rules: &Rules) -> Option<NewRecord> {
     rules.first_start?;
-    let old = timeline.points.iter().find(|point| point.before == Some(PointRole::Version));
+    let old = timeline
+        .points
+        .iter()
+        .find(|point| point.before == Some(PointRole::Version) && !timeline.is_restyled);
     let first_row = timeline.points.iter().find(|point| {
         point.after == PointRole::Version
             || (point.stored == Some(0) && point.before == Some(PointRole::Gone))
@@ -126,7 +138,10 @@ mod tests {
     fn a_snapshot_records_no_repeat() {
         let mut key = TestKey::new(Rules { mode: Mode::Snapshot, ..testing::rules() });
         for drop in ["10 Oslo", "20 Oslo"] {
-            key.apply(drop, DropTiming::Snapshot { corrects: None, later: &[] });
+            key.apply(
+                drop,
+                DropTiming::Snapshot { time: drop[..2].parse().unwrap(), corrects: None, later: &[] },
+            );
         }
         assert_eq!((key.versions().as_str(), key.recorded().len()), ("Oslo 10-", 0));
     }

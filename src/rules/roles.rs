@@ -37,16 +37,18 @@ fn decide_run(points: &mut [TimePoint], run: Range<usize>, past: &KeyHistory, re
     let is_touched = |at: Option<usize>| at.and_then(|at| points.get(at)).is_some_and(|point| point.touched);
     let reached_from_before = |at: usize| is_touched(Some(at)) || is_touched(at.checked_sub(1));
     let reached_from_after = |at: usize| is_touched(Some(at)) || is_touched(Some(at + 1));
+    let last = run.clone().rfind(|at| points[*at].is_observed()).unwrap_or(run.start);
     let mut is_version: Vec<bool> = run
         .clone()
         .map(|at| {
             let point = &points[at];
             let was_version = point.before == Some(PointRole::Version);
             match repeats {
+                _ if !point.is_observed() => false,
                 Repeats::First if reached_from_before(at) => at == run.start,
                 Repeats::All if reached_from_before(at) => true,
-                Repeats::Last if reached_from_after(at) => at + 1 == run.end,
-                Repeats::Stored if point.touched => {
+                Repeats::Last if reached_from_after(at) => at == last,
+                Repeats::Stored if point.touched && !point.is_corrected => {
                     let stored = point.stored.map(|row| past.rows[row].tracked);
                     was_version && stored == point.values.as_ref().map(|values| values.tracked)
                 }
@@ -56,9 +58,11 @@ fn decide_run(points: &mut [TimePoint], run: Range<usize>, past: &KeyHistory, re
         .collect();
     if !is_version.contains(&true) {
         let stands_for_run = match repeats {
-            Repeats::First | Repeats::All => run.clone().find(|at| reached_from_before(*at)),
+            Repeats::First | Repeats::All => {
+                run.clone().find(|at| points[*at].is_observed() && reached_from_before(*at))
+            }
             Repeats::Last | Repeats::Stored => {
-                run.clone().any(|at| reached_from_before(at) || reached_from_after(at)).then_some(run.end - 1)
+                run.clone().any(|at| reached_from_before(at) || reached_from_after(at)).then_some(last)
             }
         };
         if let Some(at) = stands_for_run {

@@ -33,16 +33,26 @@ pub struct Rules {
     /// "keep"`).
     pub kept: Vec<usize>,
     pub overwrite: Vec<usize>,
-    pub has_tiebreak: bool,
+    pub tiebreak: Vec<usize>,
     /// Whether some tiebreak column is left out of the table.
     pub has_unstored_tiebreak: bool,
 }
 
 impl Rules {
+    pub fn has_tiebreak(&self) -> bool {
+        !self.tiebreak.is_empty()
+    }
+
+    /// Those of a tie's observations, in rising precedence, that can matter. The losers matter only as something to fill from.
+    pub fn deciding<'a, T>(&self, tie: &'a [T]) -> &'a [T] {
+        let keeps_losers = self.mode == Mode::Changes && !self.fill.is_empty();
+        &tie[if keeps_losers { 0 } else { tie.len().saturating_sub(1) }..]
+    }
+
     /// Whether placing observations from `earliest` on needs all of the key's records. `last` is the key's
     /// newest row. The records are also needed if any is as new as the observations, which the caller checks.
     pub fn needs_records(&self, last: Option<Span>, earliest: Time, timing: DropTiming) -> bool {
-        let revisits = matches!(timing, DropTiming::Snapshot { corrects, later } if corrects.is_some() || !later.is_empty());
+        let revisits = matches!(timing, DropTiming::Snapshot { corrects, later, .. } if corrects.is_some() || !later.is_empty());
         let Some(last) = last else { return revisits };
         revisits
             || earliest <= last.newest()

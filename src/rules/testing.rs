@@ -2,7 +2,7 @@
 
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::fold::{self, KeyChanges};
+use super::fold::{KeyChanges, KeyFold};
 use super::history::{KeyHistory, RowVersion, StoredVersion};
 use super::observation::{DropTiming, Observation};
 use super::record::{NewRecord, Record, RecordKind};
@@ -26,7 +26,7 @@ pub fn rules() -> Rules {
         fill: Vec::new(),
         kept: Vec::new(),
         overwrite: Vec::new(),
-        has_tiebreak: false,
+        tiebreak: Vec::new(),
         has_unstored_tiebreak: false,
     }
 }
@@ -96,8 +96,7 @@ impl TestKey {
     /// Folds a drop such as "10 Oslo, 20 Bern/note/tiebreak, 30 gone", and stores what changes.
     pub fn apply(&mut self, drop: &str, timing: DropTiming) -> KeyChanges {
         let new: Vec<Observation> = drop.split(", ").map(|text| self.observation(text)).collect();
-        let past = KeyHistory { rows: &self.rows, records: Some(&self.records) };
-        let changes = fold::fold(&self.rules, &self.cells, &past, &new, timing);
+        let changes = KeyFold::new(&self.rules, &self.cells, self.history()).place(&new, timing);
         let edited: Vec<usize> = changes.edits.iter().map(|(at, _)| *at).collect();
         self.rows = (0..self.rows.len()).filter(|at| !edited.contains(at)).map(|at| self.rows[at]).collect();
         for RowVersion { span, values } in
@@ -143,7 +142,7 @@ impl TestKey {
     }
 
     pub fn history(&self) -> KeyHistory<'_> {
-        KeyHistory { rows: &self.rows, records: Some(&self.records) }
+        KeyHistory::new(&self.rows, Some(&self.records))
     }
 
     /// Such as "Oslo 10-20 deleted, Bern/note 30-".

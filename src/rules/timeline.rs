@@ -1,7 +1,7 @@
 //! One key's timeline: its observations, grouped into points of equal time, and rebuilt from its rows and
 //! records.
 
-use super::history::KeyHistory;
+use super::history::{KeyCorrection, KeyHistory};
 use super::observation::{Coverage, DropTiming, Observation};
 use super::record::RecordKind;
 use super::settings::{Repeats, Rules};
@@ -28,7 +28,8 @@ pub enum RecordLevel {
     Whole,
 }
 
-/// All that was observed of a key at one time.
+/// All that was observed of a key at one time. A point has no observations if they were retracted, or if it only bounds a
+/// correction.
 #[derive(Debug)]
 pub struct TimePoint {
     pub time: Time,
@@ -39,6 +40,12 @@ pub struct TimePoint {
     pub recorded: RecordLevel,
     /// Imported history may say that a key was deleted after this, but not when.
     pub is_deleted_afterwards: bool,
+    /// Whether its observations have just been taken away.
+    pub is_retracted: bool,
+    /// Whether it is within the period of a correction, or at its end. A row there may not show what was observed.
+    pub is_corrected: bool,
+    /// For such a point, whether it would have been a repeat without the correction.
+    pub repeats_uncorrected: bool,
     /// The winning observation's values once filled; `None` if the key is gone.
     pub values: Option<RowValues>,
     /// Whether this drop reaches it, by an observation or through a filled NULL.
@@ -57,11 +64,30 @@ impl TimePoint {
             stored: None,
             recorded: RecordLevel::Nothing,
             is_deleted_afterwards: false,
+            is_retracted: false,
+            is_corrected: false,
+            repeats_uncorrected: false,
             values: None,
             touched: false,
             before: None,
             after: PointRole::Repeat,
         }
+    }
+
+    pub fn is_observed(&self) -> bool {
+        !self.observations.is_empty()
+    }
+
+    /// Whether, before the drop, the key was observed to change here.
+    fn was_change(&self) -> bool {
+        let is_hidden = self.is_corrected && self.recorded == RecordLevel::Whole;
+        self.is_observed() && (self.before != Some(PointRole::Repeat) || is_hidden)
+    }
+
+    /// The observations for which `is_wanted`, given whether each is new.
+    pub fn observed(&self, is_wanted: impl Fn(&Observation, bool) -> bool) -> Vec<Observation> {
+        let wanted = self.observations.iter().filter(|(observation, is_new)| is_wanted(observation, *is_new));
+        wanted.map(|(observation, _)| observation.clone()).collect()
     }
 
     pub fn has_new(&self) -> bool {
@@ -74,7 +100,7 @@ impl TimePoint {
     }
 
     /// Merges a drop's observations, which are in order of tiebreak, with those that the point has.
-    fn add_new(&mut self, new: &[Observation], cells: &impl CellLookup) {
+    pub fn add_new(&mut self, new: &[Observation], cells: &impl CellLookup) {
         let merged = Vec::with_capacity(self.observations.len() + new.len());
         let mut known = std::mem::replace(&mut self.observations, merged).into_iter().peekable();
         for observation in new {
@@ -107,6 +133,8 @@ pub struct Timeline {
     unobserved: Vec<Time>,
     /// More of them, which this drop has to record.
     pub newly_unobserved: Vec<Time>,
+    /// Whether the rows were made under another deletion style or `first_start`, so that none keeps its span.
+    pub is_restyled: bool,
 }
 
 impl Timeline {
@@ -118,21 +146,20 @@ impl Timeline {
             placed: 0,
             unobserved: gaps.map(|record| record.time).collect(),
             newly_unobserved: Vec::new(),
+            is_restyled: false,
         };
         for record in
             records.iter().filter(|record| matches!(record.kind, RecordKind::Values | RecordKind::Gone))
         {
             let point = timeline.point(record.time);
-            let values =
-                (record.kind == RecordKind::Values).then(|| RowValues::new(record.row, record.tracked));
-            point.remember(values, record.row);
+            point.remember(record.observation().values, record.row);
             point.recorded = RecordLevel::Whole;
         }
         timeline.sort();
         timeline.add_rows(past, style);
         timeline.sort();
         for point in &mut timeline.points {
-            let is_gone = point.observations.last().is_none_or(|(winner, _)| winner.values.is_none());
+            let is_gone = point.observations.last().is_some_and(|(winner, _)| winner.values.is_none());
             let role = match (is_gone, point.stored) {
                 (true, _) => PointRole::Gone,
                 (false, Some(_)) => PointRole::Version,
@@ -141,7 +168,24 @@ impl Timeline {
             point.before = Some(role);
         }
         timeline.find_undated_deletions(past);
+        timeline.add_corrections(past);
         timeline
+    }
+
+    fn add_corrections(&mut self, past: &KeyHistory) {
+        for time in past.corrections.iter().flat_map(KeyCorrection::bounds) {
+            self.point(time);
+        }
+        self.sort();
+        self.mark_corrected(past);
+    }
+
+    /// Has to be called again once points have been added.
+    pub fn mark_corrected(&mut self, past: &KeyHistory) {
+        for KeyCorrection { from, to, .. } in past.corrections {
+            let within = |point: &&mut TimePoint| *from <= point.time && to.is_none_or(|to| point.time <= to);
+            self.points.iter_mut().filter(within).for_each(|point| point.is_corrected = true);
+        }
     }
 
     /// Adds the observations that the rows show, where the records don't have them whole.
@@ -153,7 +197,10 @@ impl Timeline {
             let point = self.point(start);
             point.stored = Some(position);
             let is_deletion = row.span.is_deletion_record(style);
-            if point.observations.is_empty() {
+            // Whatever was observed at the bound of a correction has a record.
+            let mut bounds =
+                past.corrections.iter().filter(|one| one.was_shown).flat_map(KeyCorrection::bounds);
+            if point.observations.is_empty() && (is_deletion || bounds.all(|bound| bound != start)) {
                 let from = records.partition_point(|record| record.time < start);
                 let mut at_start = records[from..].iter().take_while(|record| record.time == start);
                 let shown = at_start.find(|record| record.kind == RecordKind::Shown);
@@ -188,7 +235,22 @@ impl Timeline {
         }
     }
 
-    fn point(&mut self, time: Time) -> &mut TimePoint {
+    pub fn find(&self, time: Time) -> Option<&TimePoint> {
+        self.points
+            .binary_search_by_key(&time, |point| point.time)
+            .ok()
+            .map(|position| &self.points[position])
+    }
+
+    /// The observation that was in force just before `time`, and before the drop.
+    pub fn holding_before(&self, time: Time) -> Option<&Observation> {
+        let holding = self.points[..self.points.partition_point(|point| point.time < time)]
+            .iter()
+            .rfind(|at| at.was_change());
+        holding.filter(|at| !at.is_deleted_afterwards)?.observations.last().map(|(winner, _)| winner)
+    }
+
+    pub fn point(&mut self, time: Time) -> &mut TimePoint {
         if let Ok(position) = self.points[..self.placed].binary_search_by_key(&time, |point| point.time) {
             return &mut self.points[position];
         }
@@ -199,7 +261,7 @@ impl Timeline {
         &mut self.points[position]
     }
 
-    fn sort(&mut self) {
+    pub fn sort(&mut self) {
         if !self.points[self.placed.saturating_sub(1)..].is_sorted_by_key(|point| point.time) {
             self.points.sort_by_key(|point| point.time);
         }
@@ -214,12 +276,11 @@ impl Timeline {
         rules: &Rules,
         cells: &impl CellLookup,
     ) -> Repeats {
-        let Some(first) = new.first() else { return rules.repeats };
         let (mut moved_to, mut repeats) = (None, rules.repeats);
-        match timing {
-            DropTiming::Changes => {}
-            DropTiming::Snapshot { corrects, later } => self.add_neighbours(first.time, corrects, later),
-            DropTiming::OwnTime { drop, stored } => {
+        match (timing, new.first()) {
+            (DropTiming::Snapshot { time, corrects, later }, _) => self.add_neighbours(time, corrects, later),
+            (DropTiming::Changes, _) | (_, None) => {}
+            (DropTiming::OwnTime { drop, stored }, Some(first)) => {
                 let last_change = self.last_change();
                 let is_after = last_change.is_none_or(|change| first.time > change);
                 if !is_after || new.last().is_some_and(|winner| winner.values.is_none()) {
@@ -240,9 +301,7 @@ impl Timeline {
 
     /// The time of the newest version, or of the deletion that ended it.
     fn last_change(&self) -> Option<Time> {
-        let version = self.points.iter().rposition(|at| at.before == Some(PointRole::Version));
-        let since = &self.points[version.unwrap_or(0)..];
-        since.iter().rfind(|at| at.before != Some(PointRole::Repeat)).map(|at| at.time)
+        self.points.iter().rfind(|at| at.was_change()).map(|at| at.time)
     }
 
     /// Adds what the table's snapshots have observed at `time`, and next after it.
@@ -262,6 +321,18 @@ impl Timeline {
         }
     }
 
+    /// For a table that is to ignore deletions from now on.
+    pub fn retract_deletions(&mut self) {
+        for point in &mut self.points {
+            point.is_deleted_afterwards = false;
+            if point.observations.iter().any(|(observation, _)| observation.values.is_none()) {
+                point.observations.retain(|(observation, _)| observation.values.is_some());
+                point.observations.iter_mut().for_each(|(_, is_new)| *is_new = true);
+                point.is_retracted = !point.is_observed();
+            }
+        }
+    }
+
     /// Notes a snapshot that has not observed the key. Without a record, a live key would count as repeated there.
     pub fn leave_unobserved(&mut self, time: Time) {
         if !self.unobserved.contains(&time) {
@@ -272,23 +343,18 @@ impl Timeline {
     /// Adds the observation that an applied snapshot at `time` implies for a key that it did not change. It
     /// has to be inferred, because snapshots record no repeats. Returns whether the snapshot has observed the key.
     pub fn add_implied_observation(&mut self, time: Time, coverage: Coverage) -> bool {
-        let position = self.points.partition_point(|point| point.time < time);
-        if self.points.get(position).is_some_and(|point| point.time == time) {
+        if self.find(time).is_some_and(TimePoint::is_observed) {
             return true;
         }
-        let holding = self.points[..position].iter().rfind(|at| at.before != Some(PointRole::Repeat));
-        let winner = holding.filter(|at| !at.is_deleted_afterwards).and_then(|at| at.observations.last());
-        let (values, tiebreak) = match winner {
-            Some((Observation { values: Some(values), tiebreak, .. }, _)) => {
-                (Some(values.clone()), *tiebreak)
-            }
+        let (values, tiebreak) = match self.holding_before(time) {
+            Some(Observation { values: Some(values), tiebreak, .. }) => (Some(values.clone()), *tiebreak),
             _ => (None, RowRef::UNREAD),
         };
         if self.unobserved.contains(&time) || (values.is_none() && coverage == Coverage::NoDeletions) {
             return false;
         }
         let point = self.point(time);
-        point.before = Some(if values.is_some() { PointRole::Repeat } else { PointRole::Gone });
+        point.before.get_or_insert(if values.is_some() { PointRole::Repeat } else { PointRole::Gone });
         point.remember(values, tiebreak);
         self.sort();
         true
@@ -301,7 +367,9 @@ mod tests {
     use crate::rules::settings::Mode;
     use crate::rules::testing::{self, TestKey};
 
-    const NEWEST: DropTiming = DropTiming::Snapshot { corrects: None, later: &[] };
+    fn snapshot(time: Time, later: &[(Time, Coverage)]) -> DropTiming<'_> {
+        DropTiming::Snapshot { time, corrects: None, later }
+    }
 
     fn snapshots() -> TestKey {
         TestKey::new(Rules { mode: Mode::Snapshot, ..testing::rules() })
@@ -309,7 +377,7 @@ mod tests {
 
     #[test]
     fn the_highest_tiebreak_wins_whichever_drop_came_first() {
-        let rules = Rules { has_tiebreak: true, ..testing::rules() };
+        let rules = Rules { tiebreak: vec![testing::TIEBREAK], ..testing::rules() };
         for drops in [["10 Bern//2", "10 Oslo//1"], ["10 Oslo//1", "10 Bern//2"]] {
             assert_eq!(TestKey::after(rules.clone(), &drops).versions(), "Bern 10-");
         }
@@ -323,16 +391,16 @@ mod tests {
     #[test]
     fn a_late_snapshot_holds_only_until_the_next_one() {
         let mut key = snapshots();
-        key.apply("10 Oslo", NEWEST);
-        key.apply("20 Bern", DropTiming::Snapshot { corrects: None, later: &[(30, Coverage::AllKeys)] });
+        key.apply("10 Oslo", snapshot(10, &[]));
+        key.apply("20 Bern", snapshot(20, &[(30, Coverage::AllKeys)]));
         assert_eq!(key.versions(), "Oslo 10-20, Bern 20-30, Oslo 30-");
     }
 
     #[test]
     fn a_late_snapshot_holds_past_one_that_deleted_nothing_and_lacked_the_key() {
         let (mut key, later) = (snapshots(), &[(30, Coverage::NoDeletions), (40, Coverage::AllKeys)]);
-        key.apply("10 Oslo", DropTiming::Snapshot { corrects: None, later });
-        key.apply("20 Bern", DropTiming::Snapshot { corrects: None, later });
+        key.apply("10 Oslo", snapshot(10, later));
+        key.apply("20 Bern", snapshot(20, later));
         assert_eq!(key.versions(), "Oslo 10-20, Bern 20-40 deleted");
     }
 

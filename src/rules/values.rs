@@ -20,6 +20,10 @@ pub trait CellLookup {
     fn lacks(&self, row: RowRef, column: usize) -> bool;
     /// The row's tiebreak as bytes that sort like it, if it has one.
     fn tiebreak(&self, row: RowRef) -> Option<&[u8]>;
+    /// The hash of the row's scope value. It is asked only where scopes are journaled or retracted.
+    fn scope(&self, _row: RowRef) -> u128 {
+        0
+    }
 }
 
 /// A row of values, some of whose cells come from other rows.

@@ -26,7 +26,7 @@ pub fn reconcile(
     cells: &impl CellLookup,
 ) -> (RowEdits, Vec<RowVersion>) {
     let points = &timeline.points;
-    let mut wanted = wanted_rows(points, past, rules);
+    let mut wanted = wanted_rows(timeline, past, rules);
     let (mut edits, mut candidates) = (RowEdits::new(), None);
     for (position, point) in points.iter().enumerate() {
         let Some(stored) = point.stored.filter(|_| !keeps_its_row(point, position, &wanted)) else {
@@ -58,9 +58,13 @@ fn keeps_its_row(point: &TimePoint, position: usize, wanted: &[TargetRow]) -> bo
     found.is_ok_and(|at| wanted[at].stored == point.stored)
 }
 
-fn wanted_rows(points: &[TimePoint], past: &KeyHistory, rules: &Rules) -> Vec<TargetRow> {
-    let before = span_builder::spans(points, |point| point.before, rules);
-    let after = span_builder::spans(points, |point| Some(point.after), rules);
+fn wanted_rows(timeline: &Timeline, past: &KeyHistory, rules: &Rules) -> Vec<TargetRow> {
+    let points = &timeline.points;
+    let before = span_builder::spans(points, |point| point.before.filter(|_| !timeline.is_restyled), rules);
+    let role = |point: &TimePoint| {
+        Some(point.after).filter(|role| point.is_observed() || *role == PointRole::Version)
+    };
+    let after = span_builder::spans(points, role, rules);
     let mut wanted: Vec<TargetRow> = Vec::new();
     let mut version_is_affected = false;
     for (position, point) in points.iter().enumerate() {

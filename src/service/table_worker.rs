@@ -15,7 +15,9 @@ use crate::base::{
 };
 use crate::config::{OnReject, TableConfig};
 use crate::delta::entry_path;
-use crate::ops::{ApplyOptions, ArrivalClock, Batch, Catalog, Outcome, Report, apply, migrate, sweep};
+use crate::ops::{
+    ApplyOptions, ArrivalClock, Batch, Catalog, Outcome, Report, apply, is_final_rejection, migrate, sweep,
+};
 use crate::schema::printable;
 use crate::source::{Staging, Wait, readiness, staging};
 use crate::storage::{FileSet, FileStamp};
@@ -280,13 +282,17 @@ impl TableWorker {
             {
                 return Err(error);
             }
-            other => other.unwrap_or_default(),
+            Err(error) => {
+                tracing::info!(table = %config.name, "the drops are taken one by one, since their batch failed: {error}");
+                Vec::new()
+            }
+            Ok(applied) => applied,
         };
         let mut has_taken = false;
         for (source, applied) in sources.into_iter().zip(applied) {
             let step = match applied {
                 Ok(outcome) => self.archive(source, &outcome, report)?,
-                Err(error) if error.kind() != ErrorKind::Rejected || error.is(Diagnosis::CutShort) => break,
+                Err(error) if !is_final_rejection(&error) => break,
                 Err(error) => self.reject(
                     source,
                     &Report::of_rejection(&config.name, &source.name, error, started)?,

@@ -105,7 +105,7 @@ fn describe(run: &Run, checks: RowChecks) -> Result<Vec<BadRow>> {
     let (reader, group_id, mut described) = (checks.reader, run[0].0.group_id, Vec::new());
     for checked in checks.read_chosen(group_id, &numbers(run))? {
         let CheckedBatch { batch, faults, .. } = checked?;
-        let keys = reader.layout.hash_key_or_scope(&reader.layout.key, &batch.values);
+        let keys = reader.layout.keys_in(&batch.values);
         let mut faults = faults.into_iter().peekable();
         for (position, (at, conflict)) in run[batch.offset..].iter().take(keys.len()).enumerate() {
             let origin = reader.drop.place_in_file(group_id, at.row as usize);
@@ -125,7 +125,7 @@ fn describe(run: &Run, checks: RowChecks) -> Result<Vec<BadRow>> {
 fn conflict_fault(conflict: RowConflict, key: &str, reader: &DropReader) -> RowFault {
     let [place, other] =
         [conflict.row, conflict.other].map(|at| reader.drop.show_row(at.group_id, at.row as usize));
-    let remedy = match reader.layout.rules.has_tiebreak {
+    let remedy = match reader.layout.rules.has_tiebreak() {
         true => "Remove one row of each pair, or add a column that tells them apart to `time.tiebreak`",
         false => {
             "Remove one row of each pair, check `key`, set `time.tiebreak` to a column whose highest value wins, or set time.ties = \"last\""

@@ -156,10 +156,21 @@ impl BatchChecks<'_> {
 
         let mut faults_by_row = self.faults_by_row().into_iter().peekable();
         let values = &self.batch.values;
-        let (keys, tracked) =
-            (layout.hash_key_or_scope(&layout.key, values), layout.hash_in(&layout.tracked, values));
+        let (keys, tracked) = (layout.keys_in(values), layout.hash_in(&layout.tracked, values));
         let watched = (!layout.watched.is_empty()).then(|| layout.hash_in(&layout.watched, values));
-        let scopes = (!layout.scope.is_empty()).then(|| layout.hash_key_or_scope(&layout.scope, values));
+        let scopes = (!layout.scope.is_empty()).then(|| layout.scopes_in(values));
+        let former_keys = forgotten.has_any_from_before_widening().then(|| {
+            layout
+                .key_hashing()
+                .hash_as_before(layout.key.iter().map(|at| values.column(*at)), values.num_rows())
+        });
+        let is_forgotten = |row: usize, time: Time| {
+            let time = drop_time.unwrap_or(time);
+            forgotten.is_forgotten_at(keys[row], time)
+                || former_keys
+                    .as_ref()
+                    .is_some_and(|keys| forgotten.was_forgotten_before_widening(keys[row], time))
+        };
         let (mut digests, mut stats) = (Vec::with_capacity(values.num_rows()), DropStats::default());
         let mut faulty = Vec::new();
         for row in (0..values.num_rows()).filter(|row| self.meaning(*row) != RowMeaning::Skipped) {
@@ -170,9 +181,7 @@ impl BatchChecks<'_> {
                 let time = own_time.or(drop_time).unwrap_or(Time::MIN);
                 let owner = self.owner(row, keys[row], unreadable_keys.contains(&row));
                 match owner {
-                    RowOwner::Key(key) if forgotten.is_forgotten_at(key, drop_time.unwrap_or(time)) => {
-                        continue;
-                    }
+                    RowOwner::Key(_) if is_forgotten(row, time) => continue,
                     RowOwner::Key(key) => digests.push(DropRowDigest::of_bad_row(key, time, address)),
                     RowOwner::Anyone => stats.has_unreadable_key = true,
                     RowOwner::Nobody => {}
@@ -186,7 +195,7 @@ impl BatchChecks<'_> {
                 // A deletion need not say where its key was.
                 stats.scopes.extend(Some(scopes[row]).filter(|scope| !is_gone || *scope != 0));
             }
-            if forgotten.is_forgotten_at(keys[row], drop_time.unwrap_or(time)) {
+            if is_forgotten(row, time) {
                 continue;
             }
             let content = Layout::content(tracked[row], watched.as_ref().map_or(0, |hashes| hashes[row]));

@@ -278,7 +278,11 @@ impl<'a> DropReader<'a> {
             column.spelling().is_some_and(|spelling| spelling.profile.scalars.has_cut_numbers());
         let arriving = types::for_delta(&column.data_type).ok().flatten().filter(|_| !has_cut_numbers);
         let is_allowed = |wider: &DataType| {
-            !self.config.identifies_versions(&column.name) || types::hashes_alike(field.data_type(), wider)
+            let is_only_in_key =
+                self.config.key.contains(&column.name) && !self.config.scope.contains(&column.name);
+            !self.config.identifies_versions(&column.name)
+                || types::hashes_alike(field.data_type(), wider)
+                || (is_only_in_key && *wider == DataType::Utf8)
         };
         let Some(wider) = arriving
             .and_then(|arriving| types::holding_both(field.data_type(), &arriving))

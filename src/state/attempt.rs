@@ -11,7 +11,7 @@ use crate::base::{Error, Result};
 use crate::delta::Snapshot;
 use crate::storage::{PendingSyncs, Store};
 
-/// The most merges that one commit can hold.
+/// The most drops that one commit can hold.
 pub const MOST_STEPS: u64 = 1_000_000;
 
 pub struct Attempt {
@@ -22,7 +22,7 @@ pub struct Attempt {
     syncs: PendingSyncs,
     started: Instant,
     is_dry_run: bool,
-    /// How many merges it has made before the present one.
+    /// How many drops it has merged before the present one.
     step: u64,
 }
 
@@ -75,16 +75,16 @@ impl Attempt {
         version_of(self.number)
     }
 
-    /// Begins another merge, which builds on those before it.
-    pub fn next_step(&mut self) {
-        self.step += 1;
+    /// Begins another merge, after one of so many drops.
+    pub fn advance(&mut self, drops: usize) {
+        self.step += drops as u64;
     }
 
     pub fn step(&self) -> u64 {
         self.step
     }
 
-    /// Grows with every merge of a table, so that it tells which of two records is the newer.
+    /// Grows with every drop and repair of a table. So it identifies them, and tells which of two records is the newer.
     pub fn sequence(&self) -> u64 {
         self.version() * MOST_STEPS + self.step
     }

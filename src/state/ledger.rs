@@ -1,13 +1,13 @@
-//! The ledger: which drops have been applied, and as which Delta version.
+//! The ledger: which drops have been applied, as which Delta version, and which of them were retracted.
 //!
 //! The newest few are in the manifest. Older ones are in segments, and two segments of equal size are merged,
 //! like carries in a binary counter. So a commit costs about the same however many drops came before.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::attempt::Attempt;
+use super::attempt::{Attempt, MOST_STEPS};
 use super::checksums::Checksums;
 use super::names::DROPS_FOLDER;
 use crate::base::{Error, Result};
@@ -21,32 +21,75 @@ const RECENT: usize = 16;
 pub struct DropLedger {
     recent: Vec<LedgerEntry>,
     segments: Vec<LedgerSegment>,
+    /// For the sequence number of each retracted drop, the Delta version that retracted it.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub retracted: BTreeMap<u64, u64>,
+    /// For that of each drop that has replaced another, the sequence number with which it settles ties.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub ranks: BTreeMap<u64, u64>,
+    /// The Delta version of the last `forget` or `reconcile`. No drop from before it can be retracted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sealed: Option<u64>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct LedgerEntry {
     /// The drop's identity, as 32 hexadecimal digits.
-    id: String,
-    name: String,
-    time: Option<Time>,
-    version: u64,
+    pub id: String,
+    pub name: String,
+    pub time: Option<Time>,
+    pub version: u64,
+    /// How many drops came before it in its batch.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub step: u64,
+    /// Whether the journal tells its observations from those of other drops.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub journaled: bool,
+    /// The columns that it was the first to have, unless it created the table.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub new_columns: Vec<String>,
     /// If it had bad rows.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    quarantine: Option<QuarantineNote>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub quarantine: Option<QuarantineNote>,
 }
 
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-struct QuarantineNote {
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct QuarantineNote {
     /// The attempt whose files hold the rows.
-    attempt: i64,
-    coverage: Coverage,
+    pub attempt: i64,
+    pub coverage: Coverage,
 }
 
 impl LedgerEntry {
     pub fn new(attempt: &Attempt, id: u128, name: &str, time: Option<Time>, coverage: Coverage) -> Self {
-        let quarantine =
-            (coverage != Coverage::AllKeys).then(|| QuarantineNote { attempt: attempt.number(), coverage });
-        Self { id: format!("{id:032x}"), name: name.to_owned(), time, version: attempt.version(), quarantine }
+        Self {
+            id: format!("{id:032x}"),
+            name: name.to_owned(),
+            time,
+            version: attempt.version(),
+            step: attempt.step(),
+            journaled: false,
+            new_columns: Vec::new(),
+            quarantine: (coverage != Coverage::AllKeys)
+                .then(|| QuarantineNote { attempt: attempt.number(), coverage }),
+        }
+    }
+
+    pub fn identity(&self) -> Option<u128> {
+        u128::from_str_radix(&self.id, 16).ok()
+    }
+
+    /// See [`Attempt::sequence`].
+    pub fn sequence(&self) -> u64 {
+        self.version.saturating_mul(MOST_STEPS).saturating_add(self.step)
+    }
+
+    pub fn coverage(&self) -> Coverage {
+        self.quarantine.map_or(Coverage::AllKeys, |note| note.coverage)
     }
 }
 
@@ -61,6 +104,38 @@ struct LedgerSegment {
 impl DropLedger {
     pub fn segments(&self) -> impl Iterator<Item = (&str, &Checksums)> {
         self.segments.iter().map(|segment| (segment.path.as_str(), &segment.checksums))
+    }
+
+    /// How many drops it has that were not retracted.
+    pub fn standing(&self) -> usize {
+        let all = self.recent.len() + self.segments.iter().map(|segment| segment.drops).sum::<usize>();
+        all.saturating_sub(self.retracted.len())
+    }
+
+    pub fn recent(&self) -> &[LedgerEntry] {
+        &self.recent
+    }
+
+    /// The entries of one of [`Self::segments`].
+    pub fn read(&self, store: &Store, position: usize) -> Result<Vec<LedgerEntry>> {
+        let LedgerSegment { path, drops, checksums } = &self.segments[position];
+        let bytes = checksums.read(store, path)?;
+        let entries = serde_json::Deserializer::from_slice(&bytes).into_iter::<LedgerEntry>();
+        let entries: Vec<LedgerEntry> =
+            entries.map_while(|entry| entry.ok().filter(|entry| entry.identity().is_some())).collect();
+        if entries.len() != *drops {
+            return Err(Error::failed(format!(
+                "{}/{path} is damaged. Restore it from a backup",
+                store.location()
+            )));
+        }
+        Ok(entries)
+    }
+
+    /// All entries, oldest first, those of retracted drops too.
+    pub fn entries(&self, store: &Store) -> Result<Vec<LedgerEntry>> {
+        let stored = (0..self.segments.len()).map(|position| self.read(store, position));
+        Ok([stored.collect::<Result<Vec<_>>>()?.concat(), self.recent.clone()].concat())
     }
 
     pub fn append(&mut self, attempt: &Attempt, entry: LedgerEntry) -> Result<()> {
@@ -82,89 +157,5 @@ impl DropLedger {
         attempt.put(&path, lines.into())?;
         self.segments.push(LedgerSegment { path, drops, checksums });
         Ok(())
-    }
-}
-
-/// An entry without its name.
-#[derive(Clone, Copy)]
-struct AppliedDrop {
-    id: u128,
-    time: Option<Time>,
-    version: u64,
-    quarantine: Option<QuarantineNote>,
-}
-
-impl AppliedDrop {
-    fn of(entry: &LedgerEntry) -> Option<Self> {
-        let LedgerEntry { time, version, quarantine, .. } = *entry;
-        Some(Self { id: u128::from_str_radix(&entry.id, 16).ok()?, time, version, quarantine })
-    }
-}
-
-/// The segments that have been read, each in order of identity.
-#[derive(Default)]
-pub struct LedgerCache {
-    segments: HashMap<String, Vec<AppliedDrop>>,
-    recent: Vec<AppliedDrop>,
-}
-
-impl LedgerCache {
-    pub fn load(&mut self, store: &Store, ledger: &DropLedger) -> Result<AppliedDrops<'_>> {
-        self.segments.retain(|path, _| ledger.segments.iter().any(|segment| segment.path == *path));
-        for segment in &ledger.segments {
-            if !self.segments.contains_key(&segment.path) {
-                self.segments.insert(segment.path.clone(), read(store, segment)?);
-            }
-        }
-        self.recent = ledger.recent.iter().filter_map(AppliedDrop::of).collect();
-        self.recent.sort_by_key(|drop| drop.id);
-        Ok(AppliedDrops(self))
-    }
-}
-
-fn read(store: &Store, segment: &LedgerSegment) -> Result<Vec<AppliedDrop>> {
-    let bytes = segment.checksums.read(store, &segment.path)?;
-    let entries = serde_json::Deserializer::from_slice(&bytes).into_iter::<LedgerEntry>();
-    let mut drops: Vec<AppliedDrop> = entries.map_while(|entry| AppliedDrop::of(&entry.ok()?)).collect();
-    if drops.len() != segment.drops {
-        return Err(Error::failed(format!(
-            "{}/{} is damaged. Restore it from a backup",
-            store.location(),
-            segment.path
-        )));
-    }
-    drops.sort_by_key(|drop| drop.id);
-    Ok(drops)
-}
-
-/// The drops that a version of the table holds.
-pub struct AppliedDrops<'a>(&'a LedgerCache);
-
-impl AppliedDrops<'_> {
-    fn lists(&self) -> impl Iterator<Item = &Vec<AppliedDrop>> {
-        self.0.segments.values().chain([&self.0.recent])
-    }
-
-    /// The version that last applied this drop.
-    pub fn version_of(&self, id: u128) -> Option<u64> {
-        let last_in =
-            |drops: &Vec<AppliedDrop>| drops[..drops.partition_point(|drop| drop.id <= id)].last().copied();
-        self.lists().filter_map(last_in).filter(|drop| drop.id == id).map(|drop| drop.version).max()
-    }
-
-    /// The times of the drops from `since` on, each with what its drops have observed.
-    pub fn coverage_since(&self, since: Time) -> BTreeMap<Time, Coverage> {
-        let mut times = BTreeMap::new();
-        for drop in self.lists().flatten() {
-            let Some(time) = drop.time.filter(|time| *time >= since) else { continue };
-            let own = drop.quarantine.map_or(Coverage::AllKeys, |note| note.coverage);
-            times.entry(time).and_modify(|known| *known = own.min(*known)).or_insert(own);
-        }
-        times
-    }
-
-    /// The attempts that have quarantined rows of these drops.
-    pub fn quarantining_attempts(&self) -> HashSet<i64> {
-        self.lists().flatten().filter_map(|drop| Some(drop.quarantine?.attempt)).collect()
     }
 }

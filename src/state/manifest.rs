@@ -9,11 +9,12 @@ use object_store::ObjectMeta;
 use serde::{Deserialize, Serialize};
 
 use super::checksums::Checksums;
+use super::corrections::Correction;
 use super::forgotten::ForgottenKeys;
 use super::ledger::DropLedger;
 use super::names::{MANIFESTS_FOLDER, attempt_of, version_of};
 use super::records::RecordSegment;
-use super::settings;
+use super::settings::{self, ChangedSetting};
 use crate::base::{Diagnosis, Error, Result};
 use crate::config::{Migration, TableConfig};
 use crate::delta::{arrow_schema, delta_schema};
@@ -52,6 +53,9 @@ pub struct Manifest {
     /// For `key = "*"`, the folded names of the key's columns.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub row_key: Vec<String>,
+    /// For the position of each key column that has become text, the name of its type before.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub former_key_types: BTreeMap<usize, String>,
     pub migrations: Vec<AppliedMigration>,
     pub newest_drop: Option<Time>,
     /// The newest time in rows that did not come from drops.
@@ -67,6 +71,15 @@ pub struct Manifest {
     pub files: String,
     pub drops: DropLedger,
     pub records: Vec<RecordSegment>,
+    /// Which drop said what, where that is not plain from the ledger.
+    #[serde(default)]
+    pub journal: Vec<RecordSegment>,
+    /// Those that stand, oldest first.
+    #[serde(default)]
+    pub corrections: Vec<Correction>,
+    /// The highest number that a correction was ever given.
+    #[serde(default)]
+    pub highest_correction: u64,
     pub forgotten: ForgottenKeys,
     /// How many stored rows drops have changed since the table was last compacted in full.
     pub edited_rows: u64,
@@ -120,6 +133,10 @@ impl Manifest {
             files: String::new(),
             drops: DropLedger::default(),
             records: Vec::new(),
+            journal: Vec::new(),
+            corrections: Vec::new(),
+            highest_correction: 0,
+            former_key_types: BTreeMap::new(),
             forgotten: ForgottenKeys::default(),
             edited_rows: 0,
             compacted: None,
@@ -139,7 +156,32 @@ impl Manifest {
     /// `config` has the names that hold after the migration.
     pub fn record_migration(&mut self, migration: &Migration, config: &TableConfig) {
         self.migrations.push(migration.into());
+        self.record_settings(config);
+    }
+
+    pub fn record_settings(&mut self, config: &TableConfig) {
         self.settings = settings::recorded(config, self.time_type);
+    }
+
+    /// The settings under which this version was written: with the names from before later migrations, and the conventions from
+    /// before later rebuilds.
+    pub fn settings_within(&self, config: &TableConfig) -> TableConfig {
+        settings::with_recorded_conventions(
+            config.after_migrations(self.migrations.len()),
+            &self.settings,
+            self.time_type,
+        )
+    }
+
+    /// The records, and the journal.
+    pub fn record_lists(&mut self) -> [&mut Vec<RecordSegment>; 2] {
+        [&mut self.records, &mut self.journal]
+    }
+
+    /// For a commit after which nobody can know what the earlier drops have said.
+    pub fn seal_drops(&mut self, version: u64) {
+        self.drops.sealed = Some(version);
+        self.journal.clear();
     }
 
     pub fn path(number: i64) -> String {
@@ -196,7 +238,11 @@ impl Manifest {
         let manifest: Self =
             serde_json::from_value(json).map_err(|error| damaged(&error).caused_by(error))?;
         // Format 1 has no checksum, and sums of these must not overflow.
-        let sizes = manifest.records.iter().flat_map(|segment| [segment.bytes, segment.records as u64]);
+        let sizes = manifest
+            .records
+            .iter()
+            .chain(&manifest.journal)
+            .flat_map(|segment| [segment.bytes, segment.records as u64]);
         let is_sane = sizes
             .chain([manifest.rows, manifest.live_keys, manifest.edited_rows])
             .all(|count| count < 1 << 48);
@@ -214,9 +260,12 @@ impl Manifest {
 
     /// The files under `_annals/` that it refers to, with their checksums.
     pub fn segments(&self) -> impl Iterator<Item = (&str, &Checksums)> {
-        self.drops
-            .segments()
-            .chain(self.records.iter().map(|segment| (segment.path.as_str(), &segment.checksums)))
+        self.drops.segments().chain(
+            self.records
+                .iter()
+                .chain(&self.journal)
+                .map(|segment| (segment.path.as_str(), &segment.checksums)),
+        )
     }
 
     pub fn paths(&self) -> impl Iterator<Item = &str> {
@@ -244,25 +293,25 @@ impl Manifest {
         Ok(())
     }
 
+    /// The recorded settings that the configuration has changed.
+    pub fn changed_settings(&self, config: &TableConfig) -> Vec<ChangedSetting> {
+        settings::changes(&self.settings, config, self.time_type)
+    }
+
     /// Refuses a configuration under which the table's rows would mean something else.
     pub fn check_settings(&self, config: &TableConfig) -> Result<()> {
-        let mut configured = settings::recorded(config, self.time_type);
-        configured.extend(config.time.kind.map(|kind| ("time.type".to_owned(), kind.to_string())));
-        let differences: Vec<String> = (self.settings.iter())
-            .filter_map(|(setting, recorded)| Some((setting, recorded, configured.get(setting)?)))
-            .filter(|(_, recorded, configured)| recorded != configured)
-            .map(|(setting, recorded, configured)| {
-                format!("`{setting}` is {configured} here but {recorded} in the table")
-            })
-            .collect();
-        if differences.is_empty() {
-            return Ok(());
-        }
+        let (changes, name) = (self.changed_settings(config), &config.name);
+        let remedy = match changes.iter().all(ChangedSetting::can_be_rebuilt) {
+            _ if changes.is_empty() => return Ok(()),
+            true => format!("run `annals rebuild {name}` to convert the table"),
+            false => "start a new table at another `location`".to_owned(),
+        };
+        let show = |ChangedSetting { setting, from, to }| {
+            format!("`{setting}` is {to} here but {from} in the table")
+        };
         Err(Error::config(format!(
-            "the configuration of table `{}` differs from the one it was made with: {}. Set it back, or start a \
-             new table at another `location`",
-            config.name,
-            differences.join("; ")
+            "the configuration of table `{name}` differs from the one it was made with: {}. Set it back, or {remedy}",
+            changes.into_iter().map(show).collect::<Vec<_>>().join("; ")
         )))
     }
 }

@@ -1,8 +1,11 @@
 //! Everything under `_annals/`, and the names of the files that annals writes. `docs/format.md` describes
 //! both.
 
+mod applied;
 mod attempt;
+pub mod audit_trail;
 mod checksums;
+mod corrections;
 mod forgotten;
 mod hashes;
 mod ledger;
@@ -14,18 +17,21 @@ mod records;
 mod settings;
 mod shard;
 
+pub use applied::{AppliedDrops, KnownDrop, LedgerCache};
 pub use attempt::{Attempt, MOST_STEPS};
+pub use corrections::Correction;
 pub use forgotten::ForgottenKeys;
 pub use hashes::RowHashes;
-pub use ledger::{AppliedDrops, LedgerCache, LedgerEntry};
+pub use ledger::LedgerEntry;
 pub use manifest::{AppliedMigration, Manifest};
 pub use names::{
     DROPS_FOLDER, HASHES_FOLDER, MANIFESTS_FOLDER, QUARANTINE_FOLDER, RECORDS_FOLDER, attempt_of, cached_id,
     random_bits, rows_id, version_of,
 };
-pub use notes::{POSITION_NOTE, REJECTED_NOTES, SourcePosition, StagingNotes};
+pub use notes::{NOTES_FOLDER, POSITION_NOTE, REJECTED_NOTES, SourcePosition, StagingNotes};
 pub use quarantine::{QUARANTINE_COLUMNS, QuarantineFile, QuarantineWriter, QuarantinedRow, RowOwner};
 pub use records::{
     FoundRecord, FoundRecords, KeySelection, RecordHeader, RecordReader, RecordSegment, RecordWriter,
 };
+pub use settings::ChangedSetting;
 pub use shard::Shard;

@@ -13,6 +13,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 use crate::base::Result;
 use crate::storage::{FileSet, Store};
 
+pub const NOTES_FOLDER: &str = "_annals/staging";
 const TAKEN_FOLDER: &str = "_annals/staging/taken";
 pub const REJECTED_NOTES: &str = "_annals/staging/rejected";
 pub const POSITION_NOTE: &str = "_annals/staging/source.json";

@@ -2,15 +2,87 @@
 
 use std::collections::BTreeMap;
 
-use crate::config::{CurrentValues, HistoryBounds, MODES, STYLES, TIME_UNITS, TableConfig};
+use serde::Serialize;
+
+use crate::config::{CurrentValues, EndOffset, HistoryBounds, MODES, STYLES, TIME_UNITS, TableConfig};
 use crate::schema::{ColumnName, TimeType};
+
+const NONE: &str = "(none)";
+
+/// A recorded setting that the configuration has changed.
+#[derive(Debug, Serialize)]
+pub struct ChangedSetting {
+    pub setting: String,
+    pub from: String,
+    pub to: String,
+}
+
+impl ChangedSetting {
+    /// The conventions can: they only say how the history is shown. Deletions that were ignored are lost, though.
+    pub fn can_be_rebuilt(&self) -> bool {
+        self.setting.starts_with("columns.") || (self.setting == "deletes.style" && self.from != "ignore")
+    }
+}
+
+pub fn changes(
+    stored: &BTreeMap<String, String>,
+    config: &TableConfig,
+    time_type: TimeType,
+) -> Vec<ChangedSetting> {
+    let mut configured = recorded(config, time_type);
+    configured.extend(config.time.kind.map(|kind| ("time.type".to_owned(), kind.to_string())));
+    let change = |(setting, from): (&String, &String)| {
+        let to = configured.remove(setting).filter(|to| to != from)?;
+        Some(ChangedSetting { setting: setting.clone(), from: from.clone(), to })
+    };
+    stored.iter().filter_map(change).collect()
+}
+
+/// The configuration with the history columns and the deletion style that are `stored`.
+pub fn with_recorded_conventions(
+    mut config: TableConfig,
+    stored: &BTreeMap<String, String>,
+    time_type: TimeType,
+) -> TableConfig {
+    for ChangedSetting { setting, from, .. } in changes(stored, &config, time_type) {
+        let (columns, text) = (&mut config.columns, Some(from.clone()).filter(|from| from != NONE));
+        let name = text.as_deref().map(ColumnName::new);
+        match setting.as_str() {
+            "columns.valid_from" => columns.valid_from = ColumnName::new(&from),
+            "columns.valid_to" => columns.valid_to = ColumnName::new(&from),
+            "columns.current" => columns.current = name,
+            "columns.deleted" => columns.deleted = name,
+            "columns.surrogate" => columns.surrogate = name,
+            "columns.open_end" => columns.open_end = text,
+            "columns.first_start" => columns.first_start = text,
+            "columns.end_offset" => {
+                columns.end_offset = from.trim_end_matches(" ticks").parse().ok().map(EndOffset::Ticks)
+            }
+            "columns.current_values" => {
+                let integers =
+                    serde_json::from_str(&from).map(|[yes, no]: [i32; 2]| CurrentValues::Integers(yes, no));
+                let texts =
+                    serde_json::from_str(&from).map(|[yes, no]: [String; 2]| CurrentValues::Texts(yes, no));
+                columns.current_values = integers.or(texts).unwrap_or(CurrentValues::Boolean);
+            }
+            "deletes.style" => {
+                config.deletes.style = STYLES
+                    .iter()
+                    .find(|(name, _)| *name == from)
+                    .map_or(config.deletes.style, |(_, style)| *style)
+            }
+            _ => {}
+        }
+    }
+    config
+}
 
 /// Each in one spelling, so that they can be compared as text.
 pub fn recorded(config: &TableConfig, time_type: TimeType) -> BTreeMap<String, String> {
     fn label<T: PartialEq>(choices: &[(&str, T)], chosen: T) -> String {
         choices.iter().filter(|(_, value)| *value == chosen).map(|(name, _)| *name).collect()
     }
-    let or_none = |text: Option<String>| text.unwrap_or_else(|| "(none)".to_owned());
+    let or_none = |text: Option<String>| text.unwrap_or_else(|| NONE.to_owned());
     let name = |name: Option<&ColumnName>| or_none(name.map(|name| name.folded().to_owned()));
     let names =
         |names: &[ColumnName]| format!("{:?}", names.iter().map(ColumnName::folded).collect::<Vec<_>>());

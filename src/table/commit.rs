@@ -20,6 +20,12 @@ use crate::state::{AppliedMigration, Attempt, Manifest};
 /// The operation of a commit that moves rows between files and changes none.
 pub const OPTIMIZE: &str = "OPTIMIZE";
 
+/// The operations that deliver data.
+pub const APPLY: &str = "APPLY";
+pub const IMPORT: &str = "IMPORT";
+
+pub const CORRECT: &str = "CORRECT";
+
 /// All that one commit changes.
 pub struct PendingCommit {
     pub operation: &'static str,
@@ -43,9 +49,22 @@ pub struct CommitSummary {
     pub restored_version: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub migration: Option<AppliedMigration>,
+    /// The name of the drop that it has taken the place of.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replaces: Option<String>,
+    /// A correction's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
     /// For a batch of several drops, that of each.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub drops: Vec<CommitSummary>,
+}
+
+impl CommitSummary {
+    /// Itself, unless it is a batch's.
+    pub fn of_each_drop(self) -> Vec<Self> {
+        if self.drops.is_empty() { vec![self] } else { self.drops }
+    }
 }
 
 /// What is known once a commit has been tried.
@@ -155,7 +174,7 @@ impl PendingCommit {
         manifest.restores = self.summary.restored_version;
         manifest.number = attempt;
         manifest.committed_at = now.max(base.map_or(0, |base| base.manifest.committed_at + 1));
-        manifest.delivered_at = match self.summary.drop.is_some() || !self.summary.drops.is_empty() {
+        manifest.delivered_at = match [APPLY, IMPORT].contains(&self.operation) {
             true => manifest.committed_at,
             false => base.map_or(0, |base| base.manifest.delivered_at),
         };

@@ -109,8 +109,7 @@ impl<'a> DataFiles<'a> {
                 let batch = batch?;
                 if !self
                     .layout
-                    .hashing
-                    .positional(batch.columns(), batch.num_rows())
+                    .hash_keys(batch.columns(), batch.num_rows())
                     .into_iter()
                     .all(|key| shard.has_key(key))
                 {

@@ -12,7 +12,9 @@ use crate::base::{Clock, Diagnosis, Error, ErrorKind, Result, Tuning, backoff};
 use crate::config::TableConfig;
 use crate::delta::{DeltaLog, DeltaSettings, Snapshot, features};
 use crate::schema::{ColumnName, Time, TimeType};
-use crate::state::{AppliedDrops, Attempt, LedgerCache, Manifest, Shard, random_bits, version_of};
+use crate::state::{
+    AppliedDrops, Attempt, ChangedSetting, LedgerCache, Manifest, Shard, random_bits, version_of,
+};
 use crate::storage::Store;
 
 /// How often a commit is tried while other writers keep committing first.
@@ -29,6 +31,8 @@ pub struct Table {
     pub tuning: Tuning,
     /// How often another writer has committed first, since the worker last moved this count to its metrics.
     pub conflicts: u64,
+    /// Whether the newest version may have other conventions than the configuration.
+    pub is_being_rebuilt: bool,
     /// The newest state seen, kept so that a refresh reads only the log entries after it.
     known: Option<Arc<TableState>>,
     /// The table's id and the highest version seen, which outlast a fault.
@@ -48,6 +52,7 @@ impl Table {
             clock,
             tuning,
             conflicts: 0,
+            is_being_rebuilt: false,
             known: None,
             reached: None,
             ledger,
@@ -85,7 +90,7 @@ impl Table {
         self.note_reached(&snapshot);
         self.known = Some(match known {
             Some(state) if state.snapshot.is_same_as(&snapshot) => state,
-            _ => Arc::new(self.state_of(snapshot)?),
+            _ => Arc::new(self.state_of(snapshot, !self.is_being_rebuilt)?),
         });
         Ok(self.known.clone())
     }
@@ -180,10 +185,11 @@ impl Table {
             )));
         }
         let snapshot = self.log.load(Some(version))?.ok_or_else(|| self.store.missing("_delta_log"))?;
-        self.state_of(snapshot).map(Arc::new)
+        self.state_of(snapshot, false).map(Arc::new)
     }
 
-    fn state_of(&self, snapshot: Snapshot) -> Result<TableState> {
+    /// A version from before a rebuild is read under its own conventions, unless it `must_match` today's.
+    fn state_of(&self, snapshot: Snapshot, must_match: bool) -> Result<TableState> {
         features::check_readable(&snapshot)
             .map_err(|error| error.about(format!("table `{}`", self.config.name)))?;
         let manifest = match manifests::number_at(&self.log, &snapshot)? {
@@ -191,7 +197,10 @@ impl Table {
             None => self.placeholder_manifest(&snapshot),
         };
         manifests::check_log(&self.log, &snapshot, &manifest)?;
-        manifest.check_settings(&self.config.after_migrations(manifest.migrations.len()))?;
+        let config = self.config.after_migrations(manifest.migrations.len());
+        if must_match || !manifest.changed_settings(&config).iter().all(ChangedSetting::can_be_rebuilt) {
+            manifest.check_settings(&config)?;
+        }
         Ok(TableState { snapshot, manifest })
     }
 
@@ -209,11 +218,10 @@ impl Table {
 
     pub fn layout(&self, state: &TableState) -> Result<Layout> {
         let (manifest, schema) = (&state.manifest, state.snapshot.schema.clone());
-        let config = self.config.after_migrations(manifest.migrations.len());
-        Layout::new(&config, schema, &manifest.hidden_fields()?, manifest)
+        Layout::new(&manifest.settings_within(&self.config), schema, &manifest.hidden_fields()?, manifest)
     }
 
-    pub fn applied_drops(&mut self, state: &TableState) -> Result<AppliedDrops<'_>> {
+    pub fn applied_drops<'a>(&'a mut self, state: &'a TableState) -> Result<AppliedDrops<'a>> {
         self.ledger.load(&self.store, &state.manifest.drops)
     }
 

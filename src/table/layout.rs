@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
-use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
+use arrow::datatypes::{DataType, FieldRef, Fields, Schema, SchemaRef};
 use arrow::row::{RowConverter, SortField};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -11,7 +11,7 @@ use super::history_columns::{HistoryColumns, as_stored};
 use crate::base::{Error, Result};
 use crate::config::{FillNulls, TableConfig};
 use crate::rules::{Mode, Repeats, Rules};
-use crate::schema::{ColumnName, Hashing, TextLengths, TimeAxis, hash, type_names};
+use crate::schema::{ColumnName, Hashing, KeyHashing, TextLengths, TimeAxis, hash, type_names};
 use crate::state::Manifest;
 
 /// The name of [`Layout::missing`].
@@ -61,6 +61,8 @@ pub struct Layout {
     pub rules: Rules,
     pub axis: TimeAxis,
     pub hashing: Hashing,
+    /// See [`KeyHashing::former_types`].
+    pub former_key_types: Vec<(usize, DataType)>,
     pub seeds: Vec<u64>,
 }
 
@@ -163,11 +165,14 @@ impl Layout {
             fill: fill.into_iter().filter(|at| !is_fixed(at)).chain(kept.iter().copied()).collect(),
             kept,
             overwrite,
-            has_tiebreak: !tiebreak.is_empty(),
+            tiebreak: tiebreak.clone(),
             has_unstored_tiebreak: tiebreak.iter().any(|at| *at >= stored),
         };
+        let former_type =
+            |(at, name): (&usize, &String)| Ok((*at, type_names::parse(name).map_err(Error::failed)?));
         Ok(Self {
             hashing: manifest.hashing,
+            former_key_types: manifest.former_key_types.iter().map(former_type).collect::<Result<_>>()?,
             seeds: values.iter().map(|field| hash::seed(&ColumnName::of(field))).collect(),
             values: Arc::new(Schema::new(values)),
             axis: TimeAxis {
@@ -228,9 +233,23 @@ impl Layout {
         tracked.wrapping_add((watched as u64).into())
     }
 
-    /// Hashes the key or the scope of a batch of [`Self::values`].
-    pub fn hash_key_or_scope(&self, columns: &[usize], values: &RecordBatch) -> Vec<u128> {
-        self.hashing.positional(columns.iter().map(|at| values.column(*at)), values.num_rows())
+    pub fn key_hashing(&self) -> KeyHashing {
+        KeyHashing { hashing: self.hashing, former_types: self.former_key_types.clone() }
+    }
+
+    /// Hashes the key's columns.
+    pub fn hash_keys<'a>(&self, columns: impl IntoIterator<Item = &'a ArrayRef>, rows: usize) -> Vec<u128> {
+        self.key_hashing().hash(columns, rows)
+    }
+
+    /// Hashes the keys in a batch of [`Self::values`].
+    pub fn keys_in(&self, values: &RecordBatch) -> Vec<u128> {
+        self.hash_keys(self.key.iter().map(|at| values.column(*at)), values.num_rows())
+    }
+
+    /// Hashes the scope values in a batch of [`Self::values`].
+    pub fn scopes_in(&self, values: &RecordBatch) -> Vec<u128> {
+        self.hashing.positional(self.scope.iter().map(|at| values.column(*at)), values.num_rows())
     }
 
     /// A hash of the tracked columns' names and types. It is part of a hash cache's name, so that a cache

@@ -1,6 +1,7 @@
 //! A history table at one version: the roles of its columns, its data files, and the commit of a new version.
 
 mod commit;
+mod corrections;
 mod data_files;
 pub mod file_sink;
 pub mod foreign;
@@ -11,7 +12,8 @@ pub mod manifests;
 pub mod scan;
 mod state;
 
-pub use commit::{CommitSummary, OPTIMIZE, PendingCommit};
+pub use commit::{APPLY, CORRECT, CommitSummary, IMPORT, OPTIMIZE, PendingCommit};
+pub use corrections::CorrectedKeys;
 pub use data_files::{DataFiles, can_have_cache};
 pub use file_sink::{ColumnSource, FileSink};
 pub use handle::Table;

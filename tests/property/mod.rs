@@ -6,6 +6,7 @@
 //! `ANNALS_SEEDS` sets how many seeds run, and `ANNALS_FIRST_SEED` where they start.
 
 mod model;
+mod repairs;
 mod scenario;
 mod simulation;
 
@@ -94,7 +95,7 @@ fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, restarts
         reports.push(apply(format!("{at}-at{}.parquet", drop.time), drop, random));
         let version = &reports[at]["version"];
         let rows = read(&sandbox);
-        let expected = model::table(&scenario.settings, &drops[..=at]);
+        let expected = model::table(&scenario.settings, &drops[..=at], &[]);
         assert_eq!(
             grid::lines(&grid::select(&rows, &scenario.columns())),
             expected,

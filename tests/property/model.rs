@@ -34,6 +34,8 @@ pub struct Settings {
     pub has_null_key: bool,
     /// Whether drops may have bad rows, which are quarantined.
     pub has_bad_rows: bool,
+    /// Whether the column `a` is the scope of snapshots.
+    pub has_scope: bool,
     pub end_offset: i64,
     pub open_end: Option<i64>,
     pub first_start: Option<i64>,
@@ -80,6 +82,24 @@ impl Drop {
     }
 }
 
+/// Sets one column of a key from `from` until just before `to`.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Correction {
+    pub key: u8,
+    pub column: usize,
+    pub value: Option<u8>,
+    pub from: i64,
+    pub to: Option<i64>,
+}
+
+/// The start of a version, or without cells a deletion.
+#[derive(Clone, Copy)]
+struct Change {
+    time: i64,
+    seen: Observation,
+    cells: Option<Cells>,
+}
+
 struct Version {
     seen: Observation,
     cells: Cells,
@@ -90,9 +110,16 @@ struct Version {
 }
 
 /// The table that these drops make, arriving in this order, as sorted lines.
-pub fn table(settings: &Settings, drops: &[Drop]) -> Vec<String> {
+pub fn table(settings: &Settings, drops: &[Drop], corrections: &[Correction]) -> Vec<String> {
     let keys: BTreeSet<u8> = drops.iter().flat_map(|drop| &drop.rows).map(|row| row.key).collect();
-    let of_key = |key| versions(settings, &observations(settings, drops, key));
+    let of_key = |key| {
+        let own: Vec<Correction> =
+            corrections.iter().copied().filter(|correction| correction.key == key).collect();
+        versions(
+            settings,
+            &corrected(settings, &changes(settings, &observations(settings, drops, key)), &own),
+        )
+    };
     let mut lines: Vec<String> =
         keys.into_iter().flat_map(of_key).map(|version| line(settings, &version)).collect();
     lines.sort();
@@ -101,12 +128,18 @@ pub fn table(settings: &Settings, drops: &[Drop]) -> Vec<String> {
 
 /// One observation for each time, in order and filled.
 fn observations(settings: &Settings, drops: &[Drop], key: u8) -> Vec<Observation> {
-    let mut all = Vec::new();
-    for drop in drops {
+    let (mut all, mut drops) = (Vec::<Observation>::new(), drops.to_vec());
+    drops.sort_by_key(|drop| settings.has_scope.then_some(drop.time));
+    for drop in &drops {
         let (bad, own): (Vec<Observation>, Vec<_>) =
             drop.rows.iter().filter(|row| row.key == key).partition(|row| drop.is_bad(settings, row));
         let deletes_nothing = drop.rows.iter().any(|row| row.key == UNREADABLE);
-        if settings.is_snapshot && (!bad.is_empty() || (own.is_empty() && deletes_nothing)) {
+        let scope = |row: &Observation| row.cells.map(|[a, ..]| a);
+        let is_out_of_scope =
+            settings.has_scope && drop.rows.iter().all(|row| scope(row) != all.last().and_then(scope));
+        if settings.is_snapshot
+            && (!bad.is_empty() || (own.is_empty() && (deletes_nothing || is_out_of_scope)))
+        {
             continue;
         }
         if settings.is_snapshot && !(own.is_empty() && settings.style == "ignore") {
@@ -134,14 +167,61 @@ fn observations(settings: &Settings, drops: &[Drop], key: u8) -> Vec<Observation
     all.chunk_by(|a, b| a.time == b.time).map(|tie| tie[tie.len() - 1]).collect()
 }
 
-fn versions(settings: &Settings, observations: &[Observation]) -> Vec<Version> {
-    let tracked =
-        |seen: &Observation| seen.cells.map(|[a, b, c]| (a, b, c.filter(|_| settings.role_of_c == "track")));
+fn tracked(settings: &Settings, cells: Option<Cells>) -> Option<Cells> {
+    cells.map(|[a, b, c]| [a, b, c.filter(|_| settings.role_of_c == "track")])
+}
+
+fn changes(settings: &Settings, observations: &[Observation]) -> Vec<Change> {
+    let runs = observations.chunk_by(|a, b| tracked(settings, a.cells) == tracked(settings, b.cells));
+    let lives = runs.flat_map(|run| match settings.repeats {
+        "keep_all" if run[0].cells.is_some() => run.chunks(1).collect(),
+        "keep_last" if run[0].cells.is_some() => vec![&run[run.len() - 1..]],
+        _ => vec![run],
+    });
+    let change = |life: &[Observation]| {
+        let c = if settings.role_of_c == "overwrite" { life[life.len() - 1] } else { life[0] };
+        Change {
+            time: life[0].time,
+            seen: life[0],
+            cells: life[0].cells.map(|[a, b, _]| [a, b, c.cells.unwrap()[2]]),
+        }
+    };
+    lives.map(change).collect()
+}
+
+/// A version starts wherever the values that are shown change, or an untracked column begins or ceases to be corrected.
+fn corrected(settings: &Settings, changes: &[Change], corrections: &[Correction]) -> Vec<Change> {
+    let bounds = corrections.iter().flat_map(|correction| [Some(correction.from), correction.to]).flatten();
+    let times: BTreeSet<i64> = changes.iter().map(|change| change.time).chain(bounds).collect();
+    let (mut shown, mut last) = (Vec::new(), (None, None));
+    for time in times {
+        let Some(&holding) = changes.iter().rfind(|change| change.time <= time) else { continue };
+        let (mut cells, mut corrected_c) = (holding.cells, None);
+        for correction in
+            corrections.iter().filter(|one| one.from <= time && one.to.is_none_or(|to| time < to))
+        {
+            if let Some(cells) = &mut cells {
+                cells[correction.column] = correction.value;
+                corrected_c = (correction.column == 2 && settings.role_of_c != "track")
+                    .then_some(correction.value)
+                    .or(corrected_c);
+            }
+        }
+        let now = (tracked(settings, cells), corrected_c);
+        if now != last || (holding.time == time && settings.repeats == "keep_all") {
+            shown.push(Change { time, cells, ..holding });
+        }
+        last = now;
+    }
+    shown
+}
+
+fn versions(settings: &Settings, changes: &[Change]) -> Vec<Version> {
     let mut rows: Vec<Version> = Vec::new();
     let mut flagged_at = None;
-    for run in observations.chunk_by(|a, b| tracked(a) == tracked(b)) {
-        if run[0].cells.is_none() {
-            let (time, Some(last)) = (run[0].time, rows.last_mut()) else { continue };
+    for &Change { time, seen, cells } in changes {
+        let Some(cells) = cells else {
+            let Some(last) = rows.last_mut() else { continue };
             last.is_current = false;
             last.is_deleted = settings.style != "record";
             match settings.style {
@@ -153,31 +233,13 @@ fn versions(settings: &Settings, observations: &[Observation]) -> Vec<Version> {
                 rows.push(record);
             }
             continue;
-        }
-        let lives: Vec<&[Observation]> = match settings.repeats {
-            "keep_first" => vec![run],
-            "keep_all" => run.chunks(1).collect(),
-            _ => vec![&run[run.len() - 1..]],
         };
-        for life in lives {
-            if let Some(last) = rows.last_mut().filter(|last| last.end.is_none()) {
-                last.end = flagged_at.take().or(Some(life[0].time));
-                last.is_current = false;
-            }
-            let mut cells = life[0].cells.unwrap();
-            if settings.role_of_c == "overwrite" {
-                cells[2] = life[life.len() - 1].cells.unwrap()[2];
-            }
-            let start = settings.first_start.filter(|_| rows.is_empty()).unwrap_or(life[0].time);
-            rows.push(Version {
-                seen: life[0],
-                cells,
-                start,
-                end: None,
-                is_current: true,
-                is_deleted: false,
-            });
+        if let Some(last) = rows.last_mut().filter(|last| last.end.is_none()) {
+            last.end = flagged_at.take().or(Some(time));
+            last.is_current = false;
         }
+        let start = settings.first_start.filter(|_| rows.is_empty()).unwrap_or(time);
+        rows.push(Version { seen, cells, start, end: None, is_current: true, is_deleted: false });
     }
     rows
 }

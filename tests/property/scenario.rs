@@ -14,7 +14,7 @@ pub struct Scenario {
     pub favours_ties: bool,
     pub favours_bulk: bool,
     /// How likely a row is to start another snapshot of the same time.
-    corrections: f64,
+    pub corrections: f64,
     observations: Vec<Observation>,
 }
 
@@ -31,6 +31,12 @@ impl Scenario {
                 return Self { corrections: 0.25, ..scenario };
             }
         }
+    }
+
+    /// Snapshots that each cover some values of a column, and so must come in order.
+    pub fn with_scope(random: &mut StdRng) -> Self {
+        let scenario = Self::with(1.0, 0.0, random);
+        Self { is_any_order: false, settings: Settings { has_scope: true, ..scenario.settings }, ..scenario }
     }
 
     /// Drops that each have one time, under settings for which only equality of values matters.
@@ -67,6 +73,7 @@ impl Scenario {
             has_ties: !is_snapshot && random.random_bool(0.3),
             has_null_key: random.random_bool(0.2),
             has_bad_rows: random.random_bool(bad_rows),
+            has_scope: false,
             end_offset: random.random_range(0..2),
             open_end: random.random_bool(0.5).then_some(9999),
             first_start: random.random_bool(0.3).then_some(-5),
@@ -212,6 +219,7 @@ impl Scenario {
         lines.extend(own.has_ties.then(|| "time.ties = 'last'".to_owned()));
         lines.extend(own.has_bad_rows.then(|| format!("{QUARANTINE}; checks.max_bad_share = 1")));
         lines.extend(own.has_bad_rows.then(|| "checks.allowed.b = [0]; types.id = 'long'".to_owned()));
+        lines.extend(own.has_scope.then(|| "scope = ['a']".to_owned()));
         lines.extend(own.has_null_key.then(|| "null_keys = true".to_owned()));
         lines.extend(own.excludes.then(|| format!("exclude = {:?}", self.timing())));
         lines.extend((!own.is_snapshot).then(|| "deletes.column = 'op'".to_owned()));

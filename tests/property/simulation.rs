@@ -166,7 +166,7 @@ impl Simulation<'_> {
         let drops: Vec<model::Drop> = held.iter().map(|at| self.drops[*at].clone()).collect();
         assert_eq!(
             grid::lines(&grid::select(&rows, &self.scenario.columns())),
-            model::table(&self.scenario.settings, &drops)
+            model::table(&self.scenario.settings, &drops, &[])
         );
         if std::mem::take(&mut self.may_have_undone) {
             (self.promised, self.reported) = Default::default();

@@ -36,6 +36,8 @@ pub struct WaveChanges {
     pub bulk: BulkTotals,
     /// In order of key, each with the hash of that.
     pub new_records: Vec<(u128, NewRecord)>,
+    /// Likewise.
+    pub journal: Vec<(u128, NewRecord)>,
     pub conflicts: Vec<RowConflict>,
     /// How many keys were live in a snapshot's scope at its time.
     pub live_in_scope: u64,
@@ -84,6 +86,7 @@ impl WaveChanges {
         self.edits.extend(later.edits);
         self.added.extend(later.added);
         self.new_records.extend(later.new_records);
+        self.journal.extend(later.journal);
         self.deleted.extend(later.deleted);
         self.erased.extend(later.erased);
         self.unfilled.extend(later.unfilled);

@@ -3,9 +3,11 @@
 use super::changes::KeyPlace;
 use crate::base::{Result, RowAddress};
 use crate::merge::input::MergeInput;
+use crate::merge::repair::Repair;
 use crate::merge::scan::Scans;
 use crate::merge::snapshot::SnapshotTiming;
 use crate::merge::values::ValueCache;
+use crate::rules::{DropScopes, Mode};
 use crate::schema::Time;
 use crate::state::{FoundRecords, KeySelection};
 use crate::table::{Layout, TableScan};
@@ -15,30 +17,63 @@ pub struct FoldContext<'a> {
     pub layout: &'a Layout,
     pub table: &'a TableScan,
     pub snapshot: Option<SnapshotTiming<'a>>,
+    /// The same, or that of a snapshot that is retracted.
+    pub snapshot_timing: Option<SnapshotTiming<'a>>,
     /// Whether it is a snapshot with a bad row that may be any key's.
     pub deletes_nothing: bool,
     /// `first_start`, if imported rows may show that and have their real start only in the time column.
     pub imported_start: Option<Time>,
+    pub scopes: Option<DropScopes<'a>>,
+    awaited_period: Option<(Time, Time)>,
 }
 
 impl<'a> FoldContext<'a> {
     pub fn new(input: MergeInput<'a>, scans: &'a Scans) -> Self {
         let (layout, snapshot) = (input.data.layout, input.snapshot());
-        let has_real_starts =
-            input.base.manifest.imported_until.is_some() && snapshot.is_none() && layout.time.is_some();
+        let has_real_starts = input.base.manifest.imported_until.is_some()
+            && layout.rules.mode == Mode::Changes
+            && layout.time.is_some();
+        let first_start = match input.base.repair {
+            Some(Repair::Restyle { first_starts: [former, _], .. }) => *former,
+            _ => layout.rules.first_start,
+        };
         Self {
             input,
             layout,
             table: &scans.table,
+            scopes: (!layout.scope.is_empty())
+                .then_some(DropScopes { own: &scans.drop.stats.scopes, of_peers: &scans.peer_scopes }),
+            awaited_period: scans.awaited.period,
             snapshot,
+            snapshot_timing: input.snapshot_timing(),
             deletes_nothing: snapshot.is_some() && scans.drop.stats.has_unreadable_key,
-            imported_start: layout.rules.first_start.filter(|_| has_real_starts),
+            imported_start: first_start.filter(|_| has_real_starts),
         }
     }
 
     /// `keys` are in order. See [`RecordReader::find`](crate::state::RecordReader::find) for `since`.
     pub fn find_records(&self, keys: &[u128], since: Time) -> Result<FoundRecords> {
         self.input.data.records().find(&self.input.base.manifest.records, KeySelection::Only(keys), since)
+    }
+
+    /// The journal of these keys, as far as a retraction needs it. `new` are the times of the drop that replaces another.
+    pub fn find_journal(&self, keys: &[u128], new: impl Iterator<Item = Time>) -> Result<FoundRecords> {
+        let Some(retraction) = self.input.base.repair.and_then(Repair::retraction) else {
+            return Ok(FoundRecords::default());
+        };
+        let own = retraction
+            .time
+            .map(|time| (time, retraction.scoped.last().map_or(time, |last| last.time)))
+            .or(self.awaited_period);
+        let period = new.map(|time| (time, time)).chain(own).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
+        let find = |period| {
+            self.input.data.records().find_all(
+                &self.input.base.manifest.journal,
+                KeySelection::Only(keys),
+                period,
+            )
+        };
+        period.map_or_else(|| Ok(FoundRecords::default()), find)
     }
 
     /// Such as `id=7`.

@@ -80,5 +80,6 @@ impl FoldedKey<'_> {
         changes.edits.extend(of_key.edits.into_iter().map(|(at, becomes)| Edit::of(&rows[at], becomes)));
         changes.added.append(&mut of_key.added);
         changes.new_records.extend(of_key.new_records.into_iter().map(|record| (key.key, record)));
+        changes.journal.extend(of_key.journal.into_iter().map(|entry| (key.key, entry)));
     }
 }

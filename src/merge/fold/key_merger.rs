@@ -4,24 +4,46 @@ use super::changes::WaveChanges;
 use super::context::FoldContext;
 use super::gather::FoldedKey;
 use super::needs::{KeyNeeds, ObservedBucket};
+use crate::merge::input::MergeInput;
+use crate::merge::repair::Repair;
 use crate::merge::snapshot::SnapshotTiming;
 use crate::merge::values::{FetchedRows, ValueCache};
 use crate::rules::{
-    DropTiming, KeyChanges, KeyHistory, Observation, Record, RecordKind, RowVersion, StoredVersion, fold,
+    DropTiming, JournalEntry, KeyChanges, KeyFold, KeyHistory, KeyRepair, Observation, Record, RecordKind,
+    RowVersion, StoredVersion,
 };
-use crate::state::{FoundRecord, FoundRecords, RecordHeader};
+use crate::state::{FoundRecords, RecordHeader};
 use crate::table::TableRowDigest;
 
 pub struct KeyMerger<'a> {
     pub context: &'a FoldContext<'a>,
     pub values: &'a ValueCache<'a>,
     /// Those of the keys that need their whole history.
-    pub records: &'a FoundRecords,
-    pub record_values: FetchedRows,
+    pub records: FetchedRecords,
+    /// Empty unless a drop is retracted.
+    pub journal: FetchedRecords,
     pub table_values: FetchedRows,
+    /// Where the values of the table's corrections are in the cache.
+    pub corrections_batch: u32,
 }
 
-impl KeyMerger<'_> {
+pub struct FetchedRecords {
+    pub found: FoundRecords,
+    pub values: FetchedRows,
+}
+
+impl FetchedRecords {
+    fn of(&self, key: u128, cache: &ValueCache) -> impl Iterator<Item = JournalEntry> {
+        self.found.of(key).iter().map(|found| {
+            let (RecordHeader { kind, time, sequence, .. }, row) =
+                (found.header, self.values.row(found.address()));
+            let tracked = if kind.has_values() { cache.tracked(row) } else { 0 };
+            JournalEntry { sequence, record: Record { kind, time, row, tracked } }
+        })
+    }
+}
+
+impl<'a> KeyMerger<'a> {
     pub fn fold_bucket(&self, bucket: &ObservedBucket) -> WaveChanges {
         let mut changes =
             WaveChanges { live_in_scope: bucket.matched.unchanged_in_scope, ..WaveChanges::default() };
@@ -61,33 +83,40 @@ impl KeyMerger<'_> {
         };
         let rows: Vec<StoredVersion> = rows.iter().map(stored).collect();
         let records = needs.whole_history.then(|| self.records_of(key, rows.first()));
-        let (rules, past) =
-            (&self.context.layout.rules, &KeyHistory { rows: &rows, records: records.as_deref() });
-        if new.is_empty() {
+        let MergeInput { base, arrival, .. } = self.context.input;
+        let journal: Vec<JournalEntry> = self.journal.of(key, self.values).collect();
+        let (repair, changed_correction) = match base.repair {
+            Some(Repair::Retract(retraction)) => (Some(KeyRepair::Retract(retraction, &journal)), None),
+            Some(Repair::Restyle { former, .. }) => (Some(KeyRepair::Restyle(*former)), None),
+            Some(Repair::Correct { number, stands }) => (None, Some((*number, *stands))),
+            None => (None, None),
+        };
+        let corrections = &base.corrected.for_rules(key, self.corrections_batch, changed_correction);
+        let past = KeyHistory { rows: &rows, records: records.as_deref(), corrections };
+        let FoldContext { layout, scopes, .. } = *self.context;
+        let fold = KeyFold {
+            rules: &layout.rules,
+            cells: self.values,
+            past,
+            repair,
+            is_journaled: arrival.is_journaled,
+            scopes,
+        };
+        if new.is_empty() && base.repair.is_none() {
             let snapshot = self.context.snapshot.filter(|snapshot| snapshot.records_gaps);
-            let pass_over =
-                |snapshot: SnapshotTiming| fold::pass_over(rules, past, snapshot.time, snapshot.corrects);
-            return snapshot.map(pass_over).unwrap_or_default();
+            return snapshot
+                .map(|snapshot| fold.pass_over(snapshot.time, snapshot.corrects))
+                .unwrap_or_default();
         }
         let stored_time = || self.values.time(rows.last().filter(|row| row.span.current)?.row);
-        let timing = self.context.snapshot.map_or(DropTiming::Changes, |snapshot| {
+        let timing = |snapshot: SnapshotTiming<'a>| {
             snapshot.timing(snapshot.has_own_times.then(stored_time).flatten())
-        });
-        fold::fold(rules, self.values, past, new, timing)
+        };
+        fold.place(new, self.context.snapshot_timing.map_or(DropTiming::Changes, timing))
     }
 
     fn records_of(&self, key: u128, first_row: Option<&StoredVersion>) -> Vec<Record> {
-        let record = |found: &FoundRecord| {
-            let (RecordHeader { kind, time, .. }, row) =
-                (found.header, self.record_values.row(found.address()));
-            Record {
-                kind,
-                time,
-                row,
-                tracked: if kind == RecordKind::Values { self.values.tracked(row) } else { 0 },
-            }
-        };
-        let mut records: Vec<Record> = self.records.of(key).iter().map(record).collect();
+        let mut records: Vec<Record> = self.records.of(key, self.values).map(|entry| entry.record).collect();
         // An imported row that shows `first_start` has no record of its real start, so its time column stands
         // in.
         if let Some(StoredVersion { span, row, .. }) =

@@ -54,8 +54,12 @@ impl<'a> ObservedBucket<'a> {
             let fills_from_records = last.is_some()
                 && new.iter().flat_map(|observation| &observation.values).any(has_null_to_fill);
             let hides_real_start = last.is_some_and(|last| Some(last.start) == context.imported_start);
-            let whole_history =
-                fills_from_records || hides_real_start || rules.needs_records(last, earliest, timing);
+            let is_repaired =
+                context.input.base.repair.is_some() || context.input.base.corrected.contains(key.key);
+            let whole_history = is_repaired
+                || fills_from_records
+                || hides_real_start
+                || rules.needs_records(last, earliest, timing);
             needs.push(KeyNeeds { observations: start..observations.len(), earliest, whole_history });
         }
         (Self { matched, observations, needs }, conflicts)

@@ -16,7 +16,9 @@ use crate::merge::input::MergeInput;
 use crate::merge::matching::{MatchedBucket, TouchedKey};
 use crate::merge::scan::Scans;
 use crate::merge::snapshot::SnapshotTiming;
-use crate::rules::{CellLookup, DropTiming, KeyHistory, Observation, RowRef, RowValues, StoredVersion, fold};
+use crate::rules::{
+    CellLookup, DropTiming, KeyFold, KeyHistory, Observation, RowRef, RowValues, StoredVersion,
+};
 use crate::schema::Time;
 use crate::source::DropRowDigest;
 use crate::state::KeySelection;
@@ -66,6 +68,7 @@ impl<'a> ShapeFold<'a> {
         let most_touched = scans.drop.rows.len() + scans.table.rows();
         if most_touched < fewest
             || scans.drop.stats.has_unreadable_key
+            || !scans.peer_scopes.is_disjoint(&scans.drop.stats.scopes)
             || MatchedBucket::of(0, input, scans)?.keys.len() * buckets < fewest
         {
             return Ok(None);
@@ -162,6 +165,9 @@ impl<'a> ShapeFold<'a> {
         let has_shape = in_table.len() <= MOST_ROWS
             && (self.knows_all_records || !is_whole_history)
             && in_table.iter().all(|row| self.bulk.table.can_label(row.address()))
+            // A key that moves in may override a snapshot of its former scope, which the journal has to say.
+            && (!self.input.arrival.is_journaled || all.iter().all(TableRowDigest::is_in_scope))
+            && !self.input.base.corrected.contains(key.key)
             && self.recorded_keys.binary_search(&key.key).is_err();
         has_shape.then_some(ShapeRows { key, in_drop, in_table, is_whole_history })
     }
@@ -178,8 +184,8 @@ impl<'a> ShapeFold<'a> {
         let stored: Vec<StoredVersion> = rows.in_table.iter().zip(1..).map(stored).collect();
         let values = rows.in_drop.filter(|row| row.has_values()).map(|_| RowValues::new(stand_in(0), 0));
         let new = &[Observation::new(self.time, values, stand_in(0))];
-        let past = KeyHistory { rows: &stored, records: rows.is_whole_history.then_some(&[]) };
-        let of_key = fold::fold(&layout.rules, &StandIns(layout), &past, new, self.timing());
+        let past = KeyHistory::new(&stored, rows.is_whole_history.then_some(&[]));
+        let of_key = KeyFold::new(&layout.rules, &StandIns(layout), past).place(new, self.timing());
 
         let mut fates = vec![RowFate::default(); classes.len()];
         for (at, becomes) in &of_key.edits {

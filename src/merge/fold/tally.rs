@@ -24,6 +24,9 @@ pub struct Tally {
     pub counts_by_drop: BTreeMap<u32, Counts>,
     /// How many rows the drop adds. Each takes a surrogate.
     pub new_rows: u64,
+    /// How many stored rows it changes one by one, and how many it removes.
+    pub changed_rows: u64,
+    pub removed_rows: u64,
     live_in_scope: u64,
     changed_keys: u64,
     /// The first few deleted keys, for a message.
@@ -49,6 +52,9 @@ impl Tally {
             .iter()
             .for_each(|(drop, counts)| self.counts_by_drop.entry(*drop).or_default().add(*counts));
         self.new_rows += changes.added.len() as u64 + changes.bulk.added;
+        let removed = changes.edits.iter().filter(|edit| edit.becomes.is_none()).count() as u64;
+        self.removed_rows += removed;
+        self.changed_rows += changes.edits.len() as u64 - removed;
         self.changed_keys += changes.changed_keys;
         self.live_in_scope += changes.live_in_scope;
         self.bad_rows.conflicts.extend(&changes.conflicts);

@@ -5,7 +5,7 @@ use rayon::prelude::*;
 use super::changes::WaveChanges;
 use super::context::FoldContext;
 use super::key_guards;
-use super::key_merger::KeyMerger;
+use super::key_merger::{FetchedRecords, KeyMerger};
 use super::needs::{self, ObservedBucket};
 use super::observations::Observer;
 use crate::base::{Result, RowAddress, progress};
@@ -13,7 +13,7 @@ use crate::merge::matching::MatchedBucket;
 use crate::merge::values::{ValueCache, WaveValues};
 use crate::schema::Time;
 use crate::source::DropRowDigest;
-use crate::state::FoundRecord;
+use crate::state::{FoundRecord, FoundRecords};
 
 /// The changes refer to values in the cache that comes with them. Their edits are in order of address.
 pub fn fold_wave<'a>(
@@ -34,15 +34,23 @@ pub fn fold_wave<'a>(
 
     needs::find_late_keys(&mut buckets, context)?;
     let late_keys = buckets.iter().flat_map(ObservedBucket::keys).filter(|(_, needs)| needs.whole_history);
-    let records = context.find_records(&late_keys.map(|(key, _)| key.key).collect::<Vec<_>>(), Time::MIN)?;
-    let with_values = records.found.iter().filter(|record| record.header.kind.is_observation());
-    let record_values = values.fetch(with_values.map(FoundRecord::address).collect(), |group, rows| {
-        records.read(group, rows, &layout.values)
-    })?;
+    let late_keys: Vec<u128> = late_keys.map(|(key, _)| key.key).collect();
+    let new_times = matched.iter().flat_map(|bucket| &bucket.drop_rows).map(|row| row.time);
+    let mut fetch = |found: FoundRecords| {
+        let with_cells =
+            found.found.iter().filter(|record| record.header.kind.has_cells()).map(FoundRecord::address);
+        let values =
+            values.fetch(with_cells.collect(), |group, rows| found.read(group, rows, &layout.values));
+        values.map(|values| FetchedRecords { found, values })
+    };
+    let records = fetch(context.find_records(&late_keys, Time::MIN)?)?;
+    let journal = fetch(context.find_journal(&late_keys, new_times)?)?;
     let table_rows = buckets.par_iter().flat_map_iter(|bucket| bucket.rows_to_fetch(layout)).collect();
     let table_values = source.fetch_from_table(wave, table_rows, &mut values)?;
 
-    let merger = KeyMerger { context, values: &values, records: &records, record_values, table_values };
+    let corrected = &context.input.base.corrected.values;
+    let corrections_batch = if corrected.num_rows() > 0 { values.push(corrected.clone())? } else { 0 };
+    let merger = KeyMerger { context, values: &values, records, journal, table_values, corrections_batch };
     let bar = progress::bar("merging", matched.iter().map(|bucket| bucket.keys.len()).sum());
     let fold_bucket = |bucket: ObservedBucket| {
         bar.inc(bucket.matched.keys.len() as u64);

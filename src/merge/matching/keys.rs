@@ -8,7 +8,7 @@ use crate::merge::scan::Scans;
 use crate::merge::snapshot::SnapshotTiming;
 use crate::rules::DeletionStyle;
 use crate::source::DropRowDigest;
-use crate::table::{Layout, TableRowDigest};
+use crate::table::TableRowDigest;
 
 /// A key that needs the fold. The ranges are its rows in its [`MatchedBucket`].
 pub struct TouchedKey {
@@ -37,20 +37,20 @@ impl MatchedBucket {
         if !scans.copied_groups.is_empty() {
             drop_rows.retain(|row| scans.copied_groups.binary_search(&row.address().group_id).is_err());
         }
-        // Whatever a snapshot says of these keys is news, even that they are unchanged or still absent.
-        let before =
-            |bucket| scans.unobserved_keys.partition_point(|key| scans.bucketer.bucket_of(*key) < bucket);
-        let mut awaited =
-            scans.unobserved_keys[before(bucket)..before(bucket + 1)].iter().copied().peekable();
+        // These keys need the fold even if they are unchanged, or absent from both sides.
+        let mut awaited = Vec::from_iter(scans.awaited.keys.sorted(bucket)?.into_iter().map(|key| key.0));
+        awaited.dedup();
+        let mut awaited = awaited.into_iter().peekable();
         for (key, drop_rows, table_rows) in join_by_key(&drop_rows, &table_rows) {
             while let Some(absent) = awaited.next_if(|other| *other < key) {
                 matched.touch(absent, &[], &[]);
             }
             match snapshot {
                 _ if awaited.next_if_eq(&key).is_some() => matched.touch(key, drop_rows, table_rows),
-                Some(snapshot) => {
-                    matched.match_snapshot(key, drop_rows, table_rows, snapshot, input.data.layout)
+                _ if input.base.repair.is_some_and(|repair| repair.concerns(table_rows)) => {
+                    matched.touch(key, drop_rows, table_rows)
                 }
+                Some(snapshot) => matched.match_snapshot(key, drop_rows, table_rows, snapshot, input),
                 None if drop_rows.is_empty() => {}
                 None => matched.touch(key, drop_rows, table_rows),
             }
@@ -94,9 +94,9 @@ impl MatchedBucket {
         drop_rows: &[DropRowDigest],
         table_rows: &[TableRowDigest],
         snapshot: SnapshotTiming,
-        layout: &Layout,
+        input: MergeInput,
     ) {
-        let style = layout.rules.style;
+        let (layout, style) = (input.data.layout, input.data.layout.rules.style);
         let in_force = snapshot.row_in_force(table_rows, style);
         let is_left_out = drop_rows.is_empty()
             && style != DeletionStyle::Ignore
@@ -111,7 +111,8 @@ impl MatchedBucket {
         }
         match (drop_rows, in_force) {
             ([only], Some(row))
-                if snapshot.is_repeat(only, row, std::ptr::eq(row, &table_rows[0]), layout) =>
+                if snapshot.is_repeat(only, row, std::ptr::eq(row, &table_rows[0]), layout)
+                    && !input.base.corrected.contains(key) =>
             {
                 self.unchanged += 1;
                 self.unchanged_in_scope += u64::from(row.is_in_scope());

@@ -37,7 +37,10 @@ impl<'a> Waves<'a> {
         let rows: Vec<usize> = scans
             .bucketer
             .buckets()
-            .map(|bucket| scans.drop.rows.len_of(bucket) + scans.table.rows_in_bucket(bucket))
+            .map(|bucket| {
+                scans.drop.rows.len_of(bucket)
+                    + scans.table.rows_in_bucket(bucket).max(scans.awaited.keys.len_of(bucket))
+            })
             .collect();
         let (usual_rows, records_per_key) =
             (2 * rows.iter().sum::<usize>() / rows.len(), records_per_key(input, &scans.drop.stats));
@@ -123,12 +126,13 @@ impl<'a> Waves<'a> {
 fn records_per_key(input: MergeInput, stats: &DropStats) -> usize {
     let (manifest, earliest) = (input.base.manifest, stats.times.map_or(Time::MIN, |(earliest, _)| earliest));
     let may_be_late = manifest.records.iter().any(|segment| segment.newest >= earliest);
-    if !may_be_late && !input.data.layout.rules.always_reads_records() {
+    if !may_be_late && input.base.repair.is_none() && !input.data.layout.rules.always_reads_records() {
         return 0;
     }
     manifest
         .records
         .iter()
+        .chain(manifest.journal.iter().filter(|_| input.base.repair.is_some()))
         .map(|segment| segment.records)
         .sum::<usize>()
         .div_ceil(manifest.live_keys.max(1) as usize)

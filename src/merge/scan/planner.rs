@@ -2,20 +2,21 @@
 
 use std::collections::HashSet;
 
+use arrow::array::RecordBatch;
 use arrow::compute::concat;
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
+use super::awaited::AwaitedKeys;
 use super::copyable;
 use super::drop::{DropScan, DropScanner, Sift};
 use super::sieve::Sieve;
 use crate::base::{Bucketer, Error, HashBuckets, Result, SpillBudget};
 use crate::merge::guards;
 use crate::merge::input::MergeInput;
+use crate::merge::repair::Repair;
 use crate::merge::snapshot::SnapshotTiming;
-use crate::rules::{Coverage, RecordKind};
-use crate::schema::Time;
-use crate::state::{KeySelection, RecordHeader};
+use crate::state::RecordHeader;
 use crate::table::scan::current;
 use crate::table::{ExactKeys, KeyFilter, ScanRequest, ScopeValues, TableRowDigest, TableScan, ValueLookup};
 
@@ -32,18 +33,28 @@ pub struct Scans {
     pub copied_groups: Vec<u32>,
     /// How many rows of a snapshot are known to repeat the table. They are in no bucket.
     pub repeats: u64,
-    /// The keys, in order, that the table's snapshots of the same time as this one have not observed.
-    pub unobserved_keys: Vec<u128>,
+    pub awaited: AwaitedKeys,
+    /// The scope values of the table's snapshots that have the same time as this one.
+    pub peer_scopes: HashSet<u128>,
 }
 
 impl Scans {
     fn new(drop: DropScan, table: TableScan, bucketer: Bucketer) -> Self {
-        Self { drop, table, bucketer, copied_groups: Vec::new(), repeats: 0, unobserved_keys: Vec::new() }
+        Self {
+            drop,
+            table,
+            bucketer,
+            copied_groups: Vec::new(),
+            repeats: 0,
+            awaited: AwaitedKeys::default(),
+            peer_scopes: HashSet::new(),
+        }
     }
 
     /// Frees the digests, once every key has been matched.
     pub fn free_digests(&mut self) {
         self.drop.rows = HashBuckets::default();
+        self.awaited.keys = HashBuckets::default();
         self.table.free_digests();
     }
 }
@@ -102,22 +113,29 @@ impl ScanPlanner<'_> {
         Ok(drop.map(|drop| Scans { copied_groups, ..Scans::new(drop, TableScan::default(), bucketer) }))
     }
 
-    /// Of the table, only the rows of the drop's keys are needed.
+    /// Of the table, only the rows of the drop's keys are needed, and of those that a repair concerns.
     fn changes(self) -> Result<Scans> {
         let bucketer = self.bucketer();
         let drop = self.scan_whole_drop(&bucketer, &self.copy_candidates())?;
-        let (filter, exact_keys) = (key_filter(&drop, &[])?, self.exact_keys()?);
-        let request =
-            ScanRequest { filter: Some(&filter), exact_keys: exact_keys.as_ref(), ..ScanRequest::default() };
-        Ok(Scans::new(drop, self.scan_table(&bucketer, request)?, bucketer))
+        let (awaited, mut awaited_keys) = (AwaitedKeys::find(self.input, &bucketer)?, Vec::new());
+        let is_filtered = !self.input.base.repair.is_some_and(Repair::looks_at_all_rows);
+        if is_filtered {
+            awaited.keys.for_each(|key| awaited_keys.push(key.0 as u32))?;
+        }
+        let (filter, exact_keys) = (key_filter(&drop, &awaited_keys)?, self.exact_keys()?);
+        let request = ScanRequest {
+            filter: is_filtered.then_some(&filter),
+            exact_keys: exact_keys.as_ref(),
+            ..ScanRequest::default()
+        };
+        Ok(Scans { awaited, ..Scans::new(drop, self.scan_table(&bucketer, request)?, bucketer) })
     }
 
     /// Every row of both sides goes into the buckets.
     fn snapshot(self, snapshot: SnapshotTiming) -> Result<Scans> {
         let (layout, bucketer) = (self.input.data.layout, self.bucketer());
         let drop = self.scan_whole_drop(&bucketer, &self.copy_candidates())?;
-        let newer =
-            if snapshot.may_be_late_for_scope { self.scopes_after(snapshot.time)? } else { HashSet::new() };
+        let [peer_scopes, newer] = self.known_scopes(snapshot)?;
         guards::check_scopes(&drop.stats.scopes, &newer, layout, snapshot.time)?;
         let scopes =
             (!layout.scope.is_empty()).then_some(ScopeValues { of_drop: &drop.stats.scopes, newer: &newer });
@@ -125,7 +143,11 @@ impl ScanPlanner<'_> {
             &bucketer,
             ScanRequest { watched: &layout.watched, scopes, ..ScanRequest::default() },
         )?;
-        Ok(Scans { unobserved_keys: self.unobserved_keys(snapshot)?, ..Scans::new(drop, table, bucketer) })
+        Ok(Scans {
+            awaited: AwaitedKeys::find(self.input, &bucketer)?,
+            peer_scopes,
+            ..Scans::new(drop, table, bucketer)
+        })
     }
 
     /// A snapshot in time order mostly repeats the table's current rows. A sieve removes those repeats on
@@ -138,9 +160,16 @@ impl ScanPlanner<'_> {
             .then(|| self.with_sieve(self.input.live_keys()))
             .flatten();
         let Some((sieve, planner)) = sieve else { return Ok(None) };
-        current::for_each(data, base.files.as_deref().unwrap_or_default(), &|rows| {
-            sieve.add(rows.iter().copied())
-        })?;
+        // A corrected row does not show what a snapshot would repeat.
+        let mut unrepeated: Vec<u32> = base.corrected.keys().map(|key| key as u32).collect();
+        current::for_each(
+            data,
+            base.files.as_deref().unwrap_or_default(),
+            &|rows| match unrepeated.is_empty() {
+                true => sieve.add(rows.iter().copied()),
+                false => sieve.add(rows.iter().copied().filter(|(key, _)| !base.corrected.contains(*key))),
+            },
+        )?;
         let bucketer = planner.bucketer();
         let Some(drop) =
             planner.scan_drop(&bucketer, &self.copy_candidates(), Some(&|rows| sieve.sift_repeats(rows)))?
@@ -149,7 +178,8 @@ impl ScanPlanner<'_> {
         };
         // The filter lets a few repeated keys through. Their rows are taken out of scope, or they would count
         // as deleted.
-        let filter = key_filter(&drop, &sieve.unrepeated())?;
+        unrepeated.extend(sieve.unrepeated());
+        let filter = key_filter(&drop, &unrepeated)?;
         let repeated_keys = Mutex::new(Vec::new());
         let protect_repeats = |rows: &mut [TableRowDigest]| {
             for at in sieve.repeated_among(rows.iter().map(|row| (row.key, row.content()))) {
@@ -245,50 +275,45 @@ impl ScanPlanner<'_> {
     fn exact_keys(&self) -> Result<Option<ExactKeys>> {
         let MergeInput { reader, base, data, .. } = self.input;
         let has_unstored_file = base.files.iter().flatten().any(|file| file.uncommitted.is_some());
-        if !(1..=FEW_KEYS).contains(&reader.drop.rows()) || base.rewrites_all || has_unstored_file {
-            return Ok(None);
-        }
-        let keys = reader
-            .drop
-            .group_ids()
-            .map(|group_id| reader.keys(group_id, None))
-            .collect::<Result<Vec<_>>>()?;
-        let column =
-            |at: usize| concat(&keys.iter().flatten().map(|key| key[at].as_ref()).collect::<Vec<_>>());
+        let keys = match base.repair {
+            _ if base.rewrites_all || has_unstored_file => return Ok(None),
+            None if (1..=FEW_KEYS).contains(&reader.drop.rows()) => {
+                let keys = reader.drop.group_ids().map(|group_id| reader.keys(group_id, None));
+                keys.collect::<Result<Vec<_>>>()?.concat()
+            }
+            Some(Repair::Correct { number, .. }) => {
+                let key_of = |(_, values): (_, RecordBatch)| {
+                    data.layout.key.iter().map(|at| values.column(*at).clone()).collect()
+                };
+                base.corrected.find(*number).map(key_of).into_iter().collect()
+            }
+            _ => return Ok(None),
+        };
+        let column = |at: usize| concat(&keys.iter().map(|key| key[at].as_ref()).collect::<Vec<_>>());
         let columns = (0..data.layout.key.len()).map(column).collect::<Result<Vec<_>, _>>()?;
-        let mut hashes = data.layout.hashing.positional(&columns, reader.drop.rows());
+        let mut hashes = data.layout.hash_keys(&columns, columns.first().map_or(0, |column| column.len()));
         hashes.sort_unstable();
         let fields = data.layout.subset(&data.layout.key);
         let values = ValueLookup::new(fields.fields().iter().cloned().zip(columns).collect());
         Ok(Some(ExactKeys { values, hashes, keeps_rows: reader.config.deletion_vectors }))
     }
 
-    /// The scope values that snapshots after `time` have covered.
-    fn scopes_after(&self, time: Time) -> Result<HashSet<u128>> {
-        let newer = self.records_since(time.saturating_add(1), RecordKind::Scope, (0, u128::MAX))?;
-        Ok(newer.map(|record| record.key).collect())
-    }
-
-    fn unobserved_keys(&self, snapshot: SnapshotTiming) -> Result<Vec<u128>> {
-        if snapshot.corrects.is_none_or(|coverage| coverage == Coverage::AllKeys) {
-            return Ok(Vec::new());
+    /// The scope values that the table's snapshots have covered at this one's time, and those after it if that makes it late.
+    fn known_scopes(&self, snapshot: SnapshotTiming) -> Result<[HashSet<u128>; 2]> {
+        let (MergeInput { data, base, arrival, .. }, mut known) =
+            (self.input, [HashSet::new(), HashSet::new()]);
+        if !data.layout.scope.is_empty() && (snapshot.may_be_late_for_scope || arrival.is_journaled) {
+            for RecordHeader { key, time, sequence, .. } in
+                data.records().scopes_since(&base.manifest.records, snapshot.time)?
+            {
+                if !base.manifest.drops.retracted.contains_key(&sequence)
+                    && (time == snapshot.time || snapshot.may_be_late_for_scope)
+                {
+                    known[usize::from(time > snapshot.time)].insert(key);
+                }
+            }
         }
-        let gaps = self.records_since(snapshot.time, RecordKind::Unobserved, self.input.data.shard.keys())?;
-        Ok(gaps.filter(|record| record.time == snapshot.time).map(|record| record.key).collect())
-    }
-
-    fn records_since(
-        &self,
-        time: Time,
-        kind: RecordKind,
-        (least, most): (u128, u128),
-    ) -> Result<impl Iterator<Item = RecordHeader>> {
-        let segments = &self.input.base.manifest.records;
-        let found = self.input.data.records().find(segments, KeySelection::Within(least, most), time)?.found;
-        Ok(found
-            .into_iter()
-            .map(|record| record.header)
-            .filter(move |record| record.kind == kind && record.time >= time))
+        Ok(known)
     }
 }
 

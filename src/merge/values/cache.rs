@@ -20,6 +20,7 @@ struct CachedBatch {
     bytes: usize,
     cells: Vec<OnceLock<Vec<u128>>>,
     tracked: OnceLock<Vec<u128>>,
+    scopes: OnceLock<Vec<u128>>,
     tiebreaks: Option<Rows>,
     times: OnceLock<Option<Int64Array>>,
     /// For each distinct list in the [`Layout::missing`] column, the positions of the columns that it names.
@@ -118,6 +119,7 @@ impl<'a> ValueCache<'a> {
             bytes: decoded_bytes(&values),
             cells: values.columns().iter().map(|_| OnceLock::new()).collect(),
             tracked: OnceLock::new(),
+            scopes: OnceLock::new(),
             tiebreaks: (!columns.is_empty()).then(|| self.tiebreaks.convert_columns(&columns)).transpose()?,
             times: OnceLock::new(),
             lacked: OnceLock::new(),
@@ -230,6 +232,12 @@ impl CellLookup for ValueCache<'_> {
         });
         lists.is_valid(index)
             && lacked.get(lists.value(index)).is_some_and(|columns| columns.contains(&column))
+    }
+
+    fn scope(&self, row: RowRef) -> u128 {
+        self.of(row).map_or(0, |(batch, index)| {
+            batch.scopes.get_or_init(|| self.layout.scopes_in(&batch.values))[index]
+        })
     }
 
     fn tiebreak(&self, row: RowRef) -> Option<&[u8]> {

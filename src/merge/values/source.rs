@@ -133,7 +133,7 @@ impl<'a> WaveValues<'a> {
         });
         let wave_of = |key| self.waves.of_bucket(bucketer.bucket_of(key));
         regroup(numbered, &bucketer.budget, |batch| {
-            Ok(layout.hash_key_or_scope(&layout.key, batch).into_iter().map(wave_of).collect())
+            Ok(layout.keys_in(batch).into_iter().map(wave_of).collect())
         })
     }
 }

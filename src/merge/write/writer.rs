@@ -40,8 +40,8 @@ pub struct PlanWriter<'a> {
     pub copier: GroupCopier<'a>,
     pub copied_groups: &'a [CopiedGroup<'a>],
     pub versions: &'a [RowVersion],
-    /// In order of key, each with the hash of that.
-    pub records: &'a [(u128, NewRecord)],
+    /// The new records, and the journal's new entries. Both are in order of key, each with the hash of that.
+    pub records: [&'a [(u128, NewRecord)]; 2],
     /// Those of the versions and the records.
     pub values: &'a ValueCache<'a>,
 }
@@ -78,7 +78,10 @@ impl<'a> PlanWriter<'a> {
             || jobs.into_par_iter().with_max_len(1).map(run).collect::<Result<Vec<_>>>(),
             || {
                 (
-                    self.write_records(attempt, &mut manifest.records),
+                    self.records
+                        .into_iter()
+                        .zip(manifest.record_lists())
+                        .try_for_each(|(new, segments)| self.write_records(new, attempt, segments)),
                     mark::mark_edited_rows(&self.files_to(FileAction::Mark), self.edits, attempt),
                 )
             },
@@ -190,24 +193,30 @@ impl<'a> PlanWriter<'a> {
         numbering.finish(highest)
     }
 
-    fn write_records(&self, attempt: &Attempt, segments: &mut Vec<RecordSegment>) -> Result<()> {
+    fn write_records(
+        &self,
+        records: &[(u128, NewRecord)],
+        attempt: &Attempt,
+        segments: &mut Vec<RecordSegment>,
+    ) -> Result<()> {
         let header = |(key, record): &(u128, NewRecord)| RecordHeader {
             key: *key,
             time: record.observation.time,
             kind: record.kind,
+            sequence: attempt.sequence() + u64::from(record.observation.drop.saturating_sub(1)),
         };
-        let headers: Vec<RecordHeader> = self.records.iter().map(header).collect();
+        let headers: Vec<RecordHeader> = records.iter().map(header).collect();
         let cell = |(_, record): &(u128, NewRecord), column: usize| match &record.observation.values {
             _ if self.data.layout.tiebreak.contains(&column) => record.observation.tiebreak,
             Some(values) => values.source(column),
             None => RowRef::UNREAD,
         };
-        let mut rows = self.records.iter().flat_map(|(_, record)| &record.observation.values);
+        let mut rows = records.iter().flat_map(|(_, record)| &record.observation.values);
         rows.try_for_each(|row| ValueCache::check_fetched(row, true))?;
         let mut mergeable = segments.split_off(if self.plan.merges_records { 0 } else { segments.len() });
         self.data
             .record_writer(attempt)
-            .add(&mut mergeable, &headers, |range| self.values.assemble(&self.records[range], cell))?;
+            .add(&mut mergeable, &headers, |range| self.values.assemble(&records[range], cell))?;
         segments.append(&mut mergeable);
         Ok(())
     }

@@ -19,7 +19,6 @@ use crate::storage::Store;
 #[derive(Debug, Clone, Copy)]
 pub struct FoundRecord {
     pub header: RecordHeader,
-    version: i64,
     /// A position in [`FoundRecords::groups`].
     group: u32,
     row: u32,
@@ -35,7 +34,7 @@ impl FoundRecord {
 /// The records of some keys.
 #[derive(Default)]
 pub struct FoundRecords {
-    /// In order of key and time, without those that newer ones have replaced.
+    /// In order of key, time and sequence.
     pub found: Vec<FoundRecord>,
     groups: Vec<(ParquetFile, usize)>,
 }
@@ -112,12 +111,55 @@ impl RecordReader<'_> {
     /// Finds the records of `keys`. Segments with no record at or after `since` are skipped, so the result is
     /// complete only from that time on.
     pub fn find(&self, segments: &[RecordSegment], keys: KeySelection, since: Time) -> Result<FoundRecords> {
+        let mut lookup = self.find_all(segments, keys, (since, Time::MAX))?;
+        lookup.found =
+            lookup.found.chunk_by(|a, b| a.header.key == b.header.key).flat_map(still_valid).collect();
+        Ok(lookup)
+    }
+
+    /// Shows each row group's records to `visit`, those too that newer ones have replaced.
+    pub fn scan<T: Send>(
+        &self,
+        segments: &[&RecordSegment],
+        visit: impl Fn(&mut dyn Iterator<Item = RecordHeader>) -> Result<T> + Sync,
+    ) -> Result<Vec<T>> {
+        let in_file = |file: ParquetFile| {
+            let in_group = |group| {
+                visit(
+                    &mut search(&file, group, KeySelection::Within(0, u128::MAX))?
+                        .into_iter()
+                        .map(|found| found.header),
+                )
+            };
+            file.groups().into_par_iter().map(in_group).collect::<Result<Vec<T>>>()
+        };
+        let visited = segments.par_iter().map(|segment| segment.with_file(self.store, in_file));
+        Ok(visited.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
+    }
+
+    /// Which scope values the snapshots from `since` on have covered, retracted ones too.
+    pub fn scopes_since(&self, segments: &[RecordSegment], since: Time) -> Result<Vec<RecordHeader>> {
+        let segments: Vec<_> = segments.iter().filter(|segment| segment.newest >= since).collect();
+        let is_wanted = |record: &RecordHeader| record.kind == RecordKind::Scope && record.time >= since;
+        Ok(self.scan(&segments, |records| Ok(records.filter(is_wanted).collect::<Vec<_>>()))?.concat())
+    }
+
+    /// Like [`Self::find`], for a period. No record replaces another, which is how the journal is read.
+    pub fn find_all(
+        &self,
+        segments: &[RecordSegment],
+        keys: KeySelection,
+        period: (Time, Time),
+    ) -> Result<FoundRecords> {
         let wanted = segments.par_iter().filter(|segment| {
             let (least, most) = segment.shard().keys();
-            segment.newest >= since && keys.any_within(least, most)
+            segment.overlaps(period) && keys.any_within(least, most)
         });
         let searched = wanted.map(|segment| {
-            segment.with_file(self.store, |file| search(&file, keys).map(|found| (file, found)))
+            segment.with_file(self.store, |file| {
+                let found = file.groups().into_par_iter().map(|group| search(&file, group, keys));
+                found.collect::<Result<Vec<_>>>().map(|found| (file, found))
+            })
         });
         let mut lookup = FoundRecords::default();
         for (file, groups) in searched.collect::<Result<Vec<_>>>()? {
@@ -129,9 +171,9 @@ impl RecordReader<'_> {
                 lookup.groups.push((file.clone(), group));
             }
         }
-        lookup.found.par_sort_by_key(|record| (record.header.key, record.header.time));
-        lookup.found =
-            lookup.found.chunk_by(|a, b| a.header.key == b.header.key).flat_map(still_valid).collect();
+        lookup
+            .found
+            .par_sort_by_key(|record| (record.header.key, record.header.time, record.header.sequence));
         Ok(lookup)
     }
 
@@ -150,60 +192,62 @@ impl RecordReader<'_> {
     }
 }
 
-/// The records of `keys` in each row group of a segment.
-fn search(file: &ParquetFile, keys: KeySelection) -> Result<Vec<Vec<FoundRecord>>> {
-    let in_group = |group: usize| {
-        let bounds = file.chunks(group, 0).next().and_then(|chunk| chunk.statistics());
-        let bounds = bounds.and_then(|stats| {
-            segment::key_of(stats.min_bytes_opt()?).zip(segment::key_of(stats.max_bytes_opt()?))
-        });
-        let mut found = Vec::new();
-        if bounds.is_some_and(|(least, most)| !keys.any_within(least, most)) {
-            return Ok(found);
-        }
-        let mut rows = 0u32..;
-        for batch in file.read_as(group, &HEADER_COLUMNS, None)? {
-            let numbers = |at: usize| batch.column(at).as_primitive::<Int64Type>().values();
-            let (times, kinds, versions) =
-                (numbers(1), batch.column(2).as_primitive::<Int8Type>(), numbers(3));
-            for ((at, key), row) in batch.column(0).as_fixed_size_binary().iter().enumerate().zip(&mut rows) {
-                let known = key.and_then(segment::key_of).zip(RecordKind::from_stored(kinds.value(at)));
-                let (key, kind) = known
-                    .ok_or_else(|| Error::failed("a record is damaged. Restore the file from a backup"))?;
-                if keys.any_within(key, key) {
-                    found.push(FoundRecord {
-                        header: RecordHeader { key, time: times[at], kind },
-                        version: versions[at],
-                        group: 0,
-                        row,
-                    });
-                }
+/// The records of `keys` in a row group of a segment.
+fn search(file: &ParquetFile, group: usize, keys: KeySelection) -> Result<Vec<FoundRecord>> {
+    let bounds = file.chunks(group, 0).next().and_then(|chunk| chunk.statistics());
+    let bounds = bounds.and_then(|stats| {
+        segment::key_of(stats.min_bytes_opt()?).zip(segment::key_of(stats.max_bytes_opt()?))
+    });
+    let mut found = Vec::new();
+    if bounds.is_some_and(|(least, most)| !keys.any_within(least, most)) {
+        return Ok(found);
+    }
+    let mut rows = 0u32..;
+    for batch in file.read_as(group, &HEADER_COLUMNS, None)? {
+        let numbers = |at: usize| batch.column(at).as_primitive::<Int64Type>().values();
+        let (times, kinds, versions) = (numbers(1), batch.column(2).as_primitive::<Int8Type>(), numbers(3));
+        for ((at, key), row) in batch.column(0).as_fixed_size_binary().iter().enumerate().zip(&mut rows) {
+            let known = key.and_then(segment::key_of).zip(RecordKind::from_stored(kinds.value(at)));
+            let (key, kind) =
+                known.ok_or_else(|| Error::failed("a record is damaged. Restore the file from a backup"))?;
+            if keys.any_within(key, key) {
+                found.push(FoundRecord {
+                    header: RecordHeader {
+                        key,
+                        time: times[at],
+                        kind,
+                        sequence: versions[at].cast_unsigned(),
+                    },
+                    group: 0,
+                    row,
+                });
             }
         }
-        Ok(found)
-    };
-    file.groups().into_par_iter().map(in_group).collect()
+    }
+    Ok(found)
 }
 
 /// Those of one key's records, in order of time, that no later version has replaced.
 fn still_valid(records: &[FoundRecord]) -> Vec<FoundRecord> {
     let newest = |records: &[FoundRecord], is_kind: fn(RecordKind) -> bool| {
-        records.iter().filter(|record| is_kind(record.header.kind)).map(|record| record.version).max()
+        records.iter().filter(|record| is_kind(record.header.kind)).map(|record| record.header.sequence).max()
     };
     let reset = newest(records, |kind| kind == RecordKind::Reset);
     let first_start = newest(records, |kind| kind == RecordKind::FirstStart);
     let mut kept = Vec::with_capacity(records.len());
     for same_time in records.chunk_by(|a, b| a.header.time == b.header.time) {
-        let latest = newest(same_time, |kind| kind.is_observation() || kind == RecordKind::Unobserved);
+        let latest = newest(same_time, |kind| {
+            kind.is_observation() || matches!(kind, RecordKind::Unobserved | RecordKind::Retracted)
+        });
         kept.extend(same_time.iter().filter(|record| {
-            let version = Some(record.version);
+            let version = Some(record.header.sequence);
             match record.header.kind {
                 RecordKind::Scope => true,
-                RecordKind::Reset => false,
                 RecordKind::FirstStart => version == first_start && version > reset,
                 RecordKind::Values | RecordKind::Gone | RecordKind::Shown | RecordKind::Unobserved => {
                     version == latest && version > reset
                 }
+                _ => false,
             }
         }));
     }

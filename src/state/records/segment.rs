@@ -35,11 +35,54 @@ pub struct RecordSegment {
     /// About what its records take in memory. Zero in format 1.
     #[serde(default)]
     pub decoded_bytes: u64,
+    /// `None` in format 1.
+    #[serde(default)]
+    pub bounds: Option<SegmentBounds>,
+}
+
+/// What a reader can know of a segment's records without opening it.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct SegmentBounds {
+    /// Their earliest time.
+    pub oldest: Time,
+    /// Their least and their greatest sequence number.
+    pub sequences: (u64, u64),
+    /// Without any, the file has no columns for values.
+    pub has_cells: bool,
+}
+
+impl SegmentBounds {
+    pub(super) fn of(headers: &[RecordHeader]) -> Option<Self> {
+        let of_one = |&RecordHeader { time, kind, sequence, .. }| Self {
+            oldest: time,
+            sequences: (sequence, sequence),
+            has_cells: kind.has_cells(),
+        };
+        headers.iter().map(of_one).reduce(Self::and)
+    }
+
+    pub(super) fn and(self, other: Self) -> Self {
+        Self {
+            oldest: self.oldest.min(other.oldest),
+            sequences: (self.sequences.0.min(other.sequences.0), self.sequences.1.max(other.sequences.1)),
+            has_cells: self.has_cells || other.has_cells,
+        }
+    }
 }
 
 impl RecordSegment {
     pub fn bytes_in_memory(&self) -> usize {
         self.decoded_bytes.max(2 * self.bytes) as usize
+    }
+
+    /// Whether it may have a record in this period, which includes its end.
+    pub fn overlaps(&self, (earliest, latest): (Time, Time)) -> bool {
+        self.newest >= earliest && self.bounds.is_none_or(|bounds| bounds.oldest <= latest)
+    }
+
+    pub fn may_have_sequence(&self, sequence: u64) -> bool {
+        self.bounds
+            .is_none_or(|SegmentBounds { sequences: (least, most), .. }| (least..=most).contains(&sequence))
     }
 
     pub fn shard(&self) -> Shard {
@@ -59,12 +102,14 @@ impl RecordSegment {
     }
 }
 
-/// A record without its values: its key, its time and its kind.
+/// A record without its values.
 #[derive(Debug, Clone, Copy)]
 pub struct RecordHeader {
     pub key: u128,
     pub time: Time,
     pub kind: RecordKind,
+    /// That of the drop or repair that wrote it. See [`Attempt::sequence`](crate::state::Attempt::sequence).
+    pub sequence: u64,
 }
 
 /// The columns under which a segment holds these values.

@@ -7,10 +7,9 @@ use arrow::array::{ArrayRef, AsArray, FixedSizeBinaryArray, Int8Array, Int64Arra
 use rayon::prelude::*;
 
 use super::lookup::{KeySelection, RecordReader};
-use super::segment::{self, HEADER_COLUMNS, RecordHeader, RecordSegment};
+use super::segment::{self, HEADER_COLUMNS, RecordHeader, RecordSegment, SegmentBounds};
 use crate::base::{Bucketer, Result, Tuning, in_batches, sorted_rows};
 use crate::parquet::{EncodedFile, ParquetFile, encode, rewrite};
-use crate::rules::RecordKind;
 use crate::schema::{ColumnName, Time};
 use crate::state::attempt::Attempt;
 use crate::state::checksums::Checksums;
@@ -34,7 +33,6 @@ impl RecordWriter<'_> {
     /// Writes the segments anew for this layout. `source` gives a column's name before, if it had one.
     pub fn migrate(
         &self,
-
         segments: &mut [RecordSegment],
         source: impl Fn(&ColumnName) -> Option<ColumnName>,
     ) -> Result<()> {
@@ -44,21 +42,20 @@ impl RecordWriter<'_> {
             });
         let sources: Vec<Option<ColumnName>> =
             HEADER_COLUMNS.fields().iter().map(|field| Some(ColumnName::of(field))).chain(values).collect();
-        segments.par_iter_mut().try_for_each(|segment| {
+        segments.par_iter_mut().filter(|segment| has_cells(segment.bounds)).try_for_each(|segment| {
             let written = segment.with_file(self.reader.store, |file| {
                 rewrite(&file, &segment::full_schema(self.reader.values), &sources)
             })?;
-            *segment = self.put(segment.shard(), written, Some(segment.newest))?;
+            *segment = self.put(segment.shard(), written, Some(segment.newest), segment.bounds)?;
             Ok(())
         })
     }
 
-    /// Writes all valid records anew, in segments whose keys don't overlap. It leaves out those of
-    /// `erased_key`.
+    /// Writes all valid records anew, in segments whose keys don't overlap. It leaves out those for which `keeps` is false.
     pub fn consolidate(
         &self,
         segments: &[RecordSegment],
-        erased_key: Option<u128>,
+        keeps: impl Fn(&RecordHeader) -> bool,
     ) -> Result<Vec<RecordSegment>> {
         let records: usize = segments.iter().map(|segment| segment.records).sum();
         let bytes: usize = segments.iter().map(RecordSegment::bytes_in_memory).sum();
@@ -67,9 +64,7 @@ impl RecordWriter<'_> {
         let mut consolidated = Vec::new();
         for (least, most) in bucketer.buckets().map(|bucket| bucketer.keys_of(bucket)) {
             let mut lookup = self.reader.find(segments, KeySelection::Within(least, most), Time::MIN)?;
-            lookup.found.retain(|record| {
-                Some(record.header.key) != erased_key || record.header.kind == RecordKind::Scope
-            });
+            lookup.found.retain(|record| keeps(&record.header));
             let headers: Vec<RecordHeader> = lookup.found.iter().map(|record| record.header).collect();
 
             let mut written = Vec::new();
@@ -90,37 +85,41 @@ impl RecordWriter<'_> {
         if headers.is_empty() {
             return Ok(());
         }
-        let schema = segment::full_schema(self.reader.values);
+        let older = self.take_mergeable(segments, headers.len());
+        let bounds =
+            older.iter().fold(SegmentBounds::of(headers), |all, other| Some(all?.and(other.bounds?)));
+        let schema =
+            if has_cells(bounds) { segment::full_schema(self.reader.values) } else { HEADER_COLUMNS.clone() };
         let batch = |range: Range<usize>| {
-            let columns = [
-                header_columns(&headers[range.clone()], self.attempt.sequence())?,
-                values(range)?.columns().to_vec(),
-            ];
-            Ok(RecordBatch::try_new(schema.clone(), columns.concat())?)
+            let mut columns = header_columns(&headers[range.clone()])?;
+            if has_cells(bounds) {
+                columns.extend_from_slice(values(range)?.columns());
+            }
+            Ok(RecordBatch::try_new(schema.clone(), columns)?)
         };
         let newest = |range: Range<usize>| headers[range].iter().map(|header| header.time).max();
-        let older = self.take_mergeable(segments, headers.len());
         if !older.is_empty() {
-            segments.push(self.merge(&older, batch(0..headers.len())?, newest(0..headers.len()))?);
+            let newest = older.iter().map(|segment| segment.newest).max().max(newest(0..headers.len()));
+            segments.push(self.put(
+                self.shard,
+                self.merge(&older, batch(0..headers.len())?)?,
+                newest,
+                bounds,
+            )?);
             return Ok(());
         }
         let write = |start: usize| {
             let end = headers.len().min(start + self.tuning.file_rows());
             let groups = (start..end).step_by(GROUP_ROWS).map(|from| batch(from..end.min(from + GROUP_ROWS)));
-            self.put(self.shard, encode(&schema, groups)?, newest(start..end))
+            self.put(self.shard, encode(&schema, groups)?, newest(start..end), bounds)
         };
         let starts: Vec<usize> = (0..headers.len()).step_by(self.tuning.file_rows()).collect();
         segments.extend(starts.into_par_iter().map(write).collect::<Result<Vec<_>>>()?);
         Ok(())
     }
 
-    /// One segment of the `older` ones and the `new` records, the latest of which is at `newest`.
-    fn merge(
-        &self,
-        older: &[RecordSegment],
-        new: RecordBatch,
-        newest: Option<Time>,
-    ) -> Result<RecordSegment> {
+    /// One file of the `older` segments and the `new` records.
+    fn merge(&self, older: &[RecordSegment], new: RecordBatch) -> Result<EncodedFile> {
         let (schema, mut batches) = (new.schema(), Vec::new());
         for segment in older {
             let read = |file: ParquetFile| {
@@ -131,17 +130,23 @@ impl RecordWriter<'_> {
         batches.push(new);
         let keys: Vec<_> = batches.iter().map(|batch| batch.column(0).as_fixed_size_binary()).collect();
         let order = sorted_rows(&batches, |batch, row| keys[batch].value(row));
-        let newest = older.iter().map(|segment| segment.newest).max().max(newest);
-        self.put(self.shard, encode(&schema, in_batches(&batches, &order, GROUP_ROWS))?, newest)
+        encode(&schema, in_batches(&batches, &order, GROUP_ROWS))
     }
 
-    fn put(&self, shard: Shard, encoded: EncodedFile, newest: Option<Time>) -> Result<RecordSegment> {
+    fn put(
+        &self,
+        shard: Shard,
+        encoded: EncodedFile,
+        newest: Option<Time>,
+        bounds: Option<SegmentBounds>,
+    ) -> Result<RecordSegment> {
         let segment = RecordSegment {
             path: self.attempt.new_path(RECORDS_FOLDER, &shard.suffix()),
             bytes: encoded.bytes.len() as u64,
             records: encoded.metadata.file_metadata().num_rows() as usize,
             newest: newest.unwrap_or(Time::MAX),
             checksums: Checksums::of(&encoded.bytes),
+            bounds,
             decoded_bytes: ParquetFile::open(Arc::new(encoded.bytes.clone()))?.decoded_bytes() as u64,
         };
         self.attempt.put(&segment.path, encoded.bytes)?;
@@ -167,11 +172,15 @@ impl RecordWriter<'_> {
     }
 }
 
-fn header_columns(headers: &[RecordHeader], sequence: u64) -> Result<Vec<ArrayRef>> {
+fn has_cells(bounds: Option<SegmentBounds>) -> bool {
+    bounds.is_none_or(|bounds| bounds.has_cells)
+}
+
+fn header_columns(headers: &[RecordHeader]) -> Result<Vec<ArrayRef>> {
     Ok(vec![
         Arc::new(FixedSizeBinaryArray::try_from_iter(headers.iter().map(|header| header.key.to_be_bytes()))?),
         Arc::new(Int64Array::from_iter_values(headers.iter().map(|header| header.time))),
         Arc::new(Int8Array::from_iter_values(headers.iter().map(|header| header.kind as i8))),
-        Arc::new(Int64Array::from_value(sequence.cast_signed(), headers.len())),
+        Arc::new(Int64Array::from_iter_values(headers.iter().map(|header| header.sequence.cast_signed()))),
     ])
 }

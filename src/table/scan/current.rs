@@ -49,7 +49,7 @@ fn in_group(
         let batch = batch?;
         let (key, rest) = batch.columns().split_at(layout.key.len());
         let (watched, current_columns) = rest.split_at(layout.watched.len());
-        let keys = layout.hashing.positional(key, batch.num_rows());
+        let keys = layout.hash_keys(key, batch.num_rows());
         let watched = layout.hash(&layout.watched, watched, batch.num_rows());
         let contents = tracked
             .starting_at(file.offset_of(group) + offset)

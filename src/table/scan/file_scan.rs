@@ -62,7 +62,7 @@ impl FileScan<'_> {
             (Vec::with_capacity(expected), Vec::with_capacity(expected), 0);
         for batch in file.parquet.stream_as(group, &layout.subset(&layout.key), candidates.as_deref())? {
             let batch = batch?;
-            let hashes = layout.hashing.positional(batch.columns(), batch.num_rows());
+            let hashes = layout.hash_keys(batch.columns(), batch.num_rows());
             for at in request.wanted_among(&hashes) {
                 keys.push(hashes[at]);
                 rows.push(candidates.as_ref().map_or((offset + at) as u32, |rows| rows[offset + at]));

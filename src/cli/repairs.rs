@@ -1,0 +1,63 @@
+//! What `retract`, `correct`, `rebuild` and `import --repair` print.
+
+use super::args::CorrectArgs;
+use super::console::Console;
+use super::maintenance::with_table;
+use crate::base::{Result, counted};
+use crate::ops::{MendedVersion, Outcome, Repaired, RowChanges, correct, rebuild, retract};
+use crate::schema::printable;
+use crate::state::ChangedSetting;
+use crate::table::Table;
+
+/// `verbs` are such as "retract" and "retracted".
+fn print(table: &Table, done: &Repaired, [verb, past]: [&str; 2], out: &Console) -> Result<()> {
+    let (RowChanges { rows_added, rows_changed, rows_removed }, name) = (done.rows, printable(&done.drop));
+    let rows =
+        format!("{} added, {rows_changed} changed, {rows_removed} removed", counted(rows_added, "row"));
+    let text = match (done.outcome, done.version) {
+        (Outcome::Applied, Some(version)) => format!("{past} {name} as version {version}: {rows}"),
+        (Outcome::DryRun, _) => format!("would {verb} {name}: {rows}. Nothing was written"),
+        _ => format!("{name} was already {past}"),
+    };
+    out.result(&with_table(table, done), format_args!("{}: {text}", table.config.name))
+}
+
+pub fn retract(
+    table: &mut Table,
+    drop: &str,
+    version: Option<u64>,
+    is_dry_run: bool,
+    out: &Console,
+) -> Result<()> {
+    let done = retract::retract(table, drop, version, is_dry_run)?;
+    print(table, &done, ["retract", "retracted"], out)
+}
+
+pub fn correct(table: &mut Table, args: &CorrectArgs, out: &Console) -> Result<()> {
+    let done = correct::correct(table, &args.request(), args.dry_run)?;
+    print(table, &done, ["apply", "applied"], out)
+}
+
+pub fn rebuild(table: &mut Table, is_dry_run: bool, out: &Console) -> Result<()> {
+    let done = rebuild::rebuild(table, is_dry_run)?;
+    let mut text = match (done.outcome, done.version) {
+        (Outcome::Applied, Some(version)) => format!("rebuilt as version {version}:"),
+        (Outcome::DryRun, _) => "a rebuild would change these, and nothing was kept:".to_owned(),
+        _ => "it follows the configuration already".to_owned(),
+    };
+    let show = |ChangedSetting { setting, from, to }: &ChangedSetting| {
+        format!("\n  {setting}: {} → {}", printable(from), printable(to))
+    };
+    text.extend(done.settings.iter().map(show));
+    out.result(&with_table(table, &done), format_args!("{}: {text}", table.config.name))
+}
+
+pub fn print_mended(table: &Table, mended: &MendedVersion, out: &Console) -> Result<()> {
+    let MendedVersion { key, from, former_to, to, .. } = mended;
+    let was = former_to.as_ref().map_or("it had no end".to_owned(), |end| format!("it ended at {end}"));
+    let text = match to {
+        Some(to) => format!("{key}: the version from {from} now ends at {to}, where the next starts; {was}"),
+        None => format!("{key}: the version from {from} never held, and is left out; {was}"),
+    };
+    out.result(&with_table(table, mended), text)
+}

@@ -1,0 +1,62 @@
+//! Mends the versions of an imported history that overlap, or that are empty.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use crate::base::{Bucketer, HashBuckets, Result, RowAddress};
+use crate::rules::Span;
+use crate::schema::TimeType;
+use crate::table::TableRowDigest;
+
+/// What `import --repair` did to one row.
+#[derive(Debug, Serialize)]
+pub struct MendedVersion {
+    /// As `id=7`.
+    pub key: String,
+    /// `ended` or `removed`.
+    pub repair: &'static str,
+    pub from: String,
+    /// Its end before and after, without `end_offset`.
+    pub former_to: Option<String>,
+    pub to: Option<String>,
+}
+
+impl MendedVersion {
+    pub fn new(key: String, was: Span, becomes: Option<Span>, kind: TimeType) -> Self {
+        let [former_to, to] = [Some(was), becomes].map(|span| span?.end.map(|end| kind.show(end)));
+        Self {
+            key,
+            repair: if becomes.is_some() { "ended" } else { "removed" },
+            from: kind.show(was.start),
+            former_to,
+            to,
+        }
+    }
+}
+
+/// What some rows become. `None` removes one.
+pub type MendedSpans = BTreeMap<RowAddress, Option<Span>>;
+
+/// Ends each overlapping version where the next starts. One that is then empty never held, and is removed.
+pub fn mend(rows: &HashBuckets<TableRowDigest>, bucketer: &Bucketer) -> Result<MendedSpans> {
+    let mut mended = MendedSpans::new();
+    for bucket in bucketer.buckets() {
+        for key_rows in rows.sorted(bucket)?.chunk_by_mut(|a, b| a.key == b.key) {
+            key_rows.sort_by_key(TableRowDigest::time_order);
+            let mut next_start = None;
+            for row in key_rows.iter().rev() {
+                let was = row.span();
+                let overlapped = next_start.filter(|next| was.end.is_none_or(|end| end > *next));
+                let span = overlapped.map_or(was, |next| Span { end: Some(next), current: false, ..was });
+                if span.end == Some(span.start) {
+                    mended.insert(row.address(), None);
+                    continue;
+                }
+                mended.extend(overlapped.map(|_| (row.address(), Some(span))));
+                next_start = Some(span.start);
+            }
+        }
+    }
+    Ok(mended)
+}

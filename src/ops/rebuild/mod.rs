@@ -1,0 +1,6 @@
+//! Converts a table to other history columns, or to another deletion style.
+
+mod columns;
+mod steps;
+
+pub use steps::rebuild;

@@ -1,0 +1,126 @@
+//! The two steps of a rebuild, which share one commit: the rules give the rows new spans, and the files get new columns.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::columns;
+use crate::base::{Error, Result};
+use crate::config::TableConfig;
+use crate::merge::Repair;
+use crate::ops::repair::RepairMerge;
+use crate::ops::report::Outcome;
+use crate::ops::soundness::SoundnessCheck;
+use crate::ops::steps::CommitSteps;
+use crate::ops::takeover;
+use crate::rules::RecordKind;
+use crate::state::ChangedSetting;
+use crate::table::{CommitSummary, Layout, Table, TableState};
+
+const REBUILD: &str = "REBUILD";
+
+#[derive(Debug, Serialize)]
+pub struct Rebuilt {
+    pub outcome: Outcome,
+    /// `None` for a dry run.
+    pub version: Option<u64>,
+    pub settings: Vec<ChangedSetting>,
+}
+
+pub fn rebuild(table: &mut Table, is_dry_run: bool) -> Result<Rebuilt> {
+    table.is_being_rebuilt = true;
+    table.until_committed(|table| {
+        table.existing()?;
+        let base = takeover::base(table)?.ok_or_else(|| table.store.missing("_delta_log"))?;
+        let wanted = table.config.after_migrations(base.manifest.migrations.len());
+        let settings = base.manifest.changed_settings(&wanted);
+        if settings.is_empty() {
+            return Ok(Some(Rebuilt {
+                outcome: Outcome::AlreadyApplied,
+                version: Some(base.snapshot.version),
+                settings,
+            }));
+        }
+        // Even a dry run writes the files, since the second step reads those of the first.
+        let mut conversion =
+            Conversion { table, steps: CommitSteps::after(table, Some(base.clone())), state: base };
+        conversion.run(&wanted)?;
+        let steps = conversion.steps;
+        if is_dry_run {
+            return Ok(Some(Rebuilt { outcome: Outcome::DryRun, version: None, settings }));
+        }
+        let committed = steps.commit(table, REBUILD, CommitSummary::default())?;
+        Ok(committed.map(|version| Rebuilt { outcome: Outcome::Applied, version: Some(version), settings }))
+    })
+}
+
+struct Conversion<'a> {
+    table: &'a Table,
+    steps: CommitSteps,
+    state: Arc<TableState>,
+}
+
+impl Conversion<'_> {
+    fn run(&mut self, wanted: &TableConfig) -> Result<()> {
+        let former = self.state.manifest.settings_within(&self.table.config);
+        let restyled = |columns: &TableConfig, style: &TableConfig| {
+            let mut config = columns.clone();
+            (config.deletes.style, config.columns.first_start) =
+                (style.deletes.style, style.columns.first_start.clone());
+            config
+        };
+        // The rules must find every flag that they need, so the `deleted` column is added before them and removed after them.
+        if wanted.columns.deleted.is_some() {
+            self.change_columns(&restyled(wanted, &former))?;
+            self.restyle(wanted, former.columns.deleted.is_none())?;
+        } else {
+            self.restyle(&restyled(&former, wanted), false)?;
+            self.change_columns(wanted)?;
+        }
+        self.steps.discard_replaced()?;
+        let layout = self.table.layout(&self.state)?;
+        let soundness = SoundnessCheck::of(&self.table.data(&layout), self.state.snapshot.files().collect())?
+            .summary()?;
+        soundness.map(drop).map_err(|faults| {
+            Error::rejected(format!(
+                "the history would not be sound under the new settings: {faults}. Imported rows that are flagged may not say when they \
+                 were deleted, and `end_offset` must not be longer than a version. Set the settings back"
+            ))
+        })
+    }
+
+    fn change_columns(&mut self, config: &TableConfig) -> Result<()> {
+        if !self.state.manifest.changed_settings(config).is_empty() {
+            let commit = columns::convert(self.table, &self.state, config, &self.steps.attempt, REBUILD)?;
+            self.state = self.steps.add(self.table, commit, 1)?;
+        }
+        Ok(())
+    }
+
+    /// `lacks_flags` says that the `deleted` column is new, and still false everywhere.
+    fn restyle(&mut self, config: &TableConfig, lacks_flags: bool) -> Result<()> {
+        let (table, state, attempt) = (self.table, &*self.state, &self.steps.attempt);
+        if state.manifest.changed_settings(config).is_empty() && !lacks_flags {
+            return Ok(());
+        }
+        let former = table.layout(state)?.rules;
+        let layout = Layout::new(
+            config,
+            state.snapshot.schema.clone(),
+            &state.manifest.hidden_fields()?,
+            &state.manifest,
+        )?;
+        let first_starts = [former.first_start, layout.rules.first_start];
+        let merge =
+            RepairMerge::new(table, state, &layout, Repair::Restyle { former: former.style, first_starts });
+        let (mut commit, _) = merge.run(table, attempt, REBUILD)?;
+        commit.manifest.record_settings(config);
+        if let [Some(_), None] = first_starts {
+            let writer = table.data(&layout).record_writer(attempt);
+            commit.manifest.records = writer
+                .consolidate(&commit.manifest.records, |record| record.kind != RecordKind::FirstStart)?;
+        }
+        self.state = self.steps.add(table, commit, 1)?;
+        Ok(())
+    }
+}

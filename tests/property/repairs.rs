@@ -1,0 +1,257 @@
+//! Drops in any order and in batches, mixed with retractions, replacements, corrections, rebuilds and upkeep. After each step the
+//! rows must be those of a new table that got only the remaining drops, and no version may have changed its number.
+
+use std::collections::BTreeMap;
+
+use rand::prelude::*;
+
+use super::model::{self, Correction, Drop};
+use super::scenario::Scenario;
+use super::{Surrogates, TUNINGS, read, seeds};
+use crate::support::cluster::Scheduler;
+use crate::support::{Sandbox, grid};
+
+struct Repairer {
+    sandbox: Sandbox,
+    scenario: Scenario,
+    has_vectors: bool,
+    random: StdRng,
+    waiting: Vec<Drop>,
+    /// The drops that stand, in the order in which they count, each with its name.
+    standing: Vec<(String, Drop)>,
+    /// Each with its name.
+    corrections: Vec<(String, Correction)>,
+    files: usize,
+    story: String,
+}
+
+impl Repairer {
+    fn new(mut scenario: Scenario, mut random: StdRng) -> Self {
+        scenario.corrections = scenario.corrections.max(0.3);
+        let (mut sandbox, mut waiting) = (Sandbox::new(""), scenario.drops(&mut random, true));
+        // A source that delivers twice.
+        waiting.extend(waiting.clone().into_iter().filter(|_| random.random_bool(0.25)));
+        waiting.shuffle(&mut random);
+        waiting.sort_by_key(|drop| scenario.settings.has_scope.then_some(-drop.time));
+        sandbox.tuning = TUNINGS.choose(&mut random).unwrap();
+        let (has_vectors, story) = (random.random(), format!("tuning: {}\n", sandbox.tuning));
+        let mut own = Self {
+            sandbox,
+            scenario,
+            has_vectors,
+            random,
+            waiting,
+            standing: Vec::new(),
+            corrections: Vec::new(),
+            files: 0,
+            story,
+        };
+        own.configure();
+        own
+    }
+
+    fn configure(&mut self) {
+        let settings = format!("{}\ndeletion_vectors = {}", self.scenario.toml(), self.has_vectors);
+        self.story += &format!("{settings}\n");
+        self.sandbox.configure(&settings);
+    }
+
+    fn run(&mut self, command: &str) {
+        self.story += &format!("{command}\n");
+        self.sandbox.run(command).ok();
+    }
+
+    fn write(&mut self, drop: Drop) -> (String, Drop) {
+        self.files += 1;
+        let (name, rows) = (format!("{}-at{}.parquet", self.files, drop.time), self.scenario.grid(&drop));
+        self.story += &format!("{name}:\n{rows}\n");
+        self.sandbox.write(&name, grid::encode(&grid::parse(&rows), self.random.random_range(1..8)));
+        (name, drop)
+    }
+
+    fn apply(&mut self) {
+        let count = if self.random.random_bool(0.3) { self.waiting.len().min(3) } else { 1 };
+        let drops: Vec<(String, Drop)> = self
+            .waiting
+            .split_off(self.waiting.len() - count)
+            .into_iter()
+            .rev()
+            .map(|drop| self.write(drop))
+            .collect();
+        let names = drops.iter().map(|(name, _)| name.as_str()).collect::<Vec<_>>().join(" ");
+        if count == 1 && !self.scenario.settings.has_bad_rows && self.random.random_bool(0.1) {
+            self.story += &format!("on a cluster: {names}\n");
+            Scheduler::new(&self.sandbox).apply(&format!("t {names} --shards 2")).ok();
+        } else {
+            self.run(&format!("apply t --batch {names}"));
+        }
+        self.standing.extend(drops);
+    }
+
+    fn retract(&mut self) {
+        let (name, _) = self.standing.remove(self.random.random_range(0..self.standing.len()));
+        self.run(&format!("retract t {name}"));
+    }
+
+    /// With some of its own rows, or those of any other drop.
+    fn replace(&mut self) {
+        let at = self.random.random_range(0..self.standing.len());
+        let (old, Drop { time, rows: own }) = self.standing[at].clone();
+        let others = self
+            .standing
+            .iter()
+            .map(|(_, drop)| drop)
+            .chain(&self.waiting)
+            .choose(&mut self.random)
+            .unwrap()
+            .rows
+            .clone();
+        let mut rows = if self.random.random() { own } else { others };
+        rows.truncate(self.random.random_range(1..=rows.len() + 1));
+        if !self.scenario.settings.has_time_column {
+            rows.iter_mut().for_each(|row| row.time = time);
+        }
+        self.standing[at] = self.write(Drop { time, rows });
+        self.run(&format!("apply t {} --replaces {old} --allow-deletes", self.standing[at].0));
+    }
+
+    fn correct(&mut self) {
+        let keys = grid::lines(&grid::select(&read(&self.sandbox), &["id"]));
+        let Some(key) = keys.choose(&mut self.random).and_then(|key| key.parse().ok()) else { return };
+        let (column, from) = (
+            self.random.random_range(usize::from(self.scenario.settings.has_scope)..3),
+            self.random.random_range(0..9),
+        );
+        let value = self.random.random_bool(0.8).then(|| self.random.random_range(0..3));
+        let to = self.random.random_bool(0.7).then(|| from + self.random.random_range(1..5));
+        let correction = Correction { key, column, value, from, to };
+        if self.corrections.iter().any(|(_, other)| *other == correction) {
+            return;
+        }
+        let name = ["a", "b", "c"][column];
+        let set = value.map_or(format!("--set-null {name}"), |value| format!("--set {name}={value}"));
+        let command = format!(
+            "correct t --key id={key} {set} --from {from} {} --reason why --json",
+            to.map(|to| format!("--to {to}")).unwrap_or_default()
+        );
+        self.story += &format!("{command}\n");
+        self.corrections
+            .push((self.sandbox.run(&command).json()[0]["drop"].as_str().unwrap().to_owned(), correction));
+    }
+
+    fn retract_correction(&mut self) {
+        let (name, _) = self.corrections.remove(self.random.random_range(0..self.corrections.len()));
+        self.story += &format!("retract {name}\n");
+        crate::support::Ran::of(self.sandbox.command("retract t").arg(name)).ok();
+    }
+
+    fn rebuild(&mut self) {
+        let (settings, random) = (&mut self.scenario.settings, &mut self.random);
+        if settings.style != "ignore" {
+            settings.style = ["close", "flag", "record"].choose(random).unwrap();
+        }
+        settings.end_offset = random.random_range(0..2);
+        settings.open_end = random.random::<bool>().then_some(9999);
+        settings.first_start = [None, Some(-5), Some(-7)].choose(random).copied().unwrap();
+        self.configure();
+        self.run("rebuild t");
+    }
+
+    /// Returns whether the step was a repair.
+    fn step(&mut self) -> bool {
+        let (has_drops, is_overwritten) =
+            (!self.standing.is_empty(), self.scenario.settings.role_of_c == "overwrite");
+        match self.random.random_range(0..20) {
+            0..3 if has_drops => self.retract(),
+            3..6 if has_drops => self.replace(),
+            6..8 if has_drops && !is_overwritten => self.correct(),
+            8 if !self.corrections.is_empty() => self.retract_correction(),
+            9 if has_drops => self.rebuild(),
+            10 if has_drops => self.run("compact t"),
+            11 if has_drops => self.run("vacuum t --retain 0s"),
+            _ if self.waiting.is_empty() => self.retract(),
+            _ => {
+                self.apply();
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Checks the rows, and returns the number of each version.
+    fn check(&self, surrogates: &mut Surrogates) -> BTreeMap<String, String> {
+        let (settings, rows) = (&self.scenario.settings, read(&self.sandbox));
+        let drops: Vec<Drop> = self.standing.iter().map(|(_, drop)| drop.clone()).collect();
+        let corrections: Vec<Correction> =
+            self.corrections.iter().map(|(_, correction)| *correction).collect();
+        // Of a snapshot's untracked values, only the last known come back.
+        let comparable = |lines: Vec<String>| {
+            let without_c = |line: String| {
+                let mut cells: Vec<&str> = line.split(" | ").collect();
+                cells[3] = if settings.is_snapshot && settings.role_of_c != "track" { "" } else { cells[3] };
+                cells.join(" | ")
+            };
+            let mut lines: Vec<String> = lines.into_iter().map(without_c).collect();
+            lines.sort();
+            lines
+        };
+        let found = grid::lines(&grid::select(&rows, &self.scenario.columns()));
+        assert_eq!(
+            comparable(found),
+            comparable(model::table(settings, &drops, &corrections)),
+            "{:?}",
+            self.scenario.columns()
+        );
+        surrogates.check(&rows);
+        let numbered = grid::lines(&grid::select(&rows, &["sk", "id", "a", "b", "c", "gone", "valid_from"]));
+        // A row that shows `first_start` does not say which version it is.
+        let numbered =
+            numbered.iter().filter(|line| !line.contains("| -")).map(|line| line.split_once(" | ").unwrap());
+        numbered.map(|(number, version)| (version.to_owned(), number.to_owned())).collect()
+    }
+
+    fn play(&mut self) {
+        let (mut surrogates, mut numbers) = (Surrogates::default(), BTreeMap::new());
+        while !self.waiting.is_empty() || (!self.standing.is_empty() && self.random.random_bool(0.75)) {
+            let was_repair = self.step();
+            let before = std::mem::replace(&mut numbers, self.check(&mut surrogates));
+            for (version, number) in before.iter().filter(|_| was_repair) {
+                assert_eq!(numbers.get(version).unwrap_or(number), number, "the number of {version}");
+            }
+        }
+        self.sandbox.run("verify t").ok();
+    }
+}
+
+fn run(seed: u64, scenario: fn(&mut StdRng) -> Scenario) {
+    let mut random = StdRng::seed_from_u64(seed);
+    // The contract's limits: snapshots that ignore deletions cannot be retracted, and what they fill depends on their order.
+    let is_beyond = |Scenario { settings, .. }: &Scenario| {
+        settings.is_snapshot && (settings.style == "ignore" || settings.fills.contains(&true))
+    };
+    let scenario =
+        std::iter::repeat_with(|| scenario(&mut random)).find(|scenario| !is_beyond(scenario)).unwrap();
+    let mut repairer = Repairer::new(scenario, random);
+    std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| repairer.play()))
+        .unwrap_or_else(|_| panic!("seed {seed}:\n{}", repairer.story))
+}
+
+#[test]
+fn any_mix_of_drops_and_repairs_matches_the_model() {
+    seeds().filter(|seed| seed % 2 == 0).for_each(|seed| run(seed, Scenario::new));
+}
+
+#[test]
+fn repairs_among_snapshots_with_bad_rows_match_the_model() {
+    seeds().filter(|seed| seed % 4 == 1).for_each(|seed| run(seed, Scenario::with_gaps));
+}
+
+#[test]
+fn repairs_among_snapshots_with_a_scope_match_the_model() {
+    seeds().filter(|seed| seed % 4 == 3).for_each(|seed| run(seed, Scenario::with_scope));
+}
+
+#[test]
+fn repairs_among_keys_that_are_folded_by_shape_match_the_model() {
+    seeds().filter(|seed| seed % 8 == 3).for_each(|seed| run(seed, Scenario::favouring_bulk));
+}
