@@ -11,6 +11,7 @@ import endurance
 import limits
 import on_s3
 import on_spark
+import repairs
 import small_drops
 import text
 import versus
@@ -47,6 +48,7 @@ def main() -> None:
         "lookups": lambda: small_drops.lookups(folder, scaled(10_000_000), options.runs, is_large=False),
         "large-lookups": lambda: small_drops.lookups(folder, scaled(100_000_000), options.runs, is_large=True),
         "backlog": lambda: small_drops.backlog(folder, scaled(10_000_000), options.runs),
+        "repairs": lambda: repairs.steps(folder, scaled(10_000_000), options.runs),
         "landing": lambda: small_drops.kept_files(folder, scaled(100_000)),
         "checks": lambda: limits.checks(folder, scaled(10_000_000), options.runs),
         "memory": lambda: chain(
