@@ -49,4 +49,4 @@ def steps(folder: Path, keys: int, runs: int) -> Iterator[str]:
             space.annals("compact", "t")
             yield row(f"retract {WRONG_KEYS:,} changes after {since} more drops", space, "retract", "t", names[0])
         space.annals("vacuum", "t", "--retain", "0s")
-        yield f"The journal takes {size(space.lake / '_annals/records') / (len(names) * WRONG_KEYS):.0f} bytes a row."
+        yield f"The journal takes {size(space.lake / '_annals/journal') / (len(names) * WRONG_KEYS):.0f} bytes a row."

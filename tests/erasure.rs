@@ -108,7 +108,7 @@ fn many_keys_are_erased_and_blocked_in_one_commit(backend: Backend) {
     sandbox.run("correct t --key shop=1 --key id=SECRET-1 --set v=SECRET-corrected --from 1 --reason SECRET-asked").ok();
     sandbox.run("correct t --key shop=1 --key id=stays --set v=mended --from 2 --to 3 --reason typo").ok();
     sandbox.run("vacuum t --retain 0s").ok();
-    for kind in ["part-", "_annals/records", "_annals/manifests"] {
+    for kind in ["part-", "_annals/records", "_annals/journal", "_annals/manifests"] {
         assert!(traces(&sandbox).iter().any(|path| path.starts_with(kind)), "{kind}");
     }
     snapshot(4, "SECRET-later");
@@ -117,6 +117,7 @@ fn many_keys_are_erased_and_blocked_in_one_commit(backend: Backend) {
     for (text, code, word) in [
         ("id\nSECRET-1\n", 65, "no column `shop`"),
         ("id,shop\nx,many\n", 65, "`shop`"),
+        ("id,shop\nx,\n", 65, "empty or NULL"),
         ("id,shop\n", 2, "no key"),
     ] {
         sandbox.write("keys.csv", text);
@@ -143,6 +144,22 @@ fn many_keys_are_erased_and_blocked_in_one_commit(backend: Backend) {
     );
     assert_eq!(sandbox.run("history t --json").json(), all[5..]);
     sandbox.run("verify t").ok();
+}
+
+#[test]
+fn a_list_of_keys_is_plain_whatever_the_drops_look_like_and_a_retracted_drop_brings_none_back() {
+    let sandbox = Sandbox::new(
+        "key = ['id']; mode = 'changes'; time.column = 't'; csv = { columns = ['nr', 't'], separator = '|' }; rename = { nr = 'id' }",
+    );
+    for (name, text) in [("a.csv", "NA|1\nSECRET|1\nstays|1\n"), ("b.csv", "SECRET|9\n")] {
+        sandbox.write(name, text);
+        sandbox.run(&format!("apply t {name}")).ok();
+    }
+    sandbox.write("keys.csv", "id\nSECRET\n\nNA\n");
+    for command in ["retract t b.csv", "forget t --keys-from keys.csv --yes", "apply t b.csv --again"] {
+        sandbox.run(command).ok();
+    }
+    assert_eq!((sandbox.current("id"), traces(&sandbox)), (vec![json!("stays")], vec![]));
 }
 
 #[test]

@@ -136,6 +136,18 @@ fn a_snapshot_from_the_future_or_with_a_stray_column_holds_up_no_later_one() {
 }
 
 #[test]
+fn only_the_retracted_drop_of_a_batch_leaves_the_quarantine() {
+    let sandbox =
+        Sandbox::new(&format!("{CHANGES}; checks = {{ bad_rows = 'quarantine', max_bad_share = 1 }}"));
+    ["a.csv", "b.csv"].iter().for_each(|name| write(&sandbox, name, "id,v,t 1,A,1 ,A,1"));
+    for command in ["apply t --batch a.csv b.csv", "retract t a.csv", "vacuum t --retain 1h"] {
+        sandbox.run(command).ok();
+    }
+    let left = sandbox.run("quarantine t --json").json();
+    assert_eq!((left.len(), &left[0]["drop"]), (1, &json!("b.csv")));
+}
+
+#[test]
 fn what_cannot_be_known_is_refused_with_the_way_that_works() {
     for (setting, why) in [
         ("time.column = 't'", "time.column"),
@@ -210,12 +222,12 @@ fn a_repair_that_a_drop_overtakes_starts_again() {
 #[test]
 fn a_retraction_reads_nothing_that_later_drops_have_journaled() {
     let sandbox = with_wrong_changes(Backend::Disk);
-    let before = sandbox.list("lake/_annals/records");
+    let before = sandbox.list("lake/_annals/journal");
     apply(&sandbox, &[("d.csv", "id,v,t 1,D,4"), ("e.csv", "id,v,t 2,E,5")]);
     let later: Vec<String> =
-        sandbox.list("lake/_annals/records").into_iter().filter(|path| !before.contains(path)).collect();
+        sandbox.list("lake/_annals/journal").into_iter().filter(|path| !before.contains(path)).collect();
     assert_eq!(later.len(), 2);
-    later.iter().for_each(|path| sandbox.put(&format!("lake/_annals/records/{path}"), "damaged"));
+    later.iter().for_each(|path| sandbox.put(&format!("lake/_annals/journal/{path}"), "damaged"));
     sandbox.run("retract t b.csv").ok();
     sandbox.run("retract t d.csv").ends(1, &[&later[0]]);
 }

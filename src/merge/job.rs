@@ -169,8 +169,8 @@ impl<'a> MergeJob<'a> {
             single: edits.unwrap_or(SingleEdits::InMemory(&[], values)),
             bulk: bulk.map(|bulk| &bulk.table),
         };
-        let (versions, records) = (&changes.added, [&changes.new_records[..], &changes.journal]);
-        PlanWriter { plan, data, files, edits, copier, copied_groups, versions, records, values }
+        let (versions, records, journal) = (&changes.added, &changes.new_records, &changes.journal);
+        PlanWriter { plan, data, files, edits, copier, copied_groups, versions, records, journal, values }
             .write(output)
     }
 

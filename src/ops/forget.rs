@@ -126,9 +126,9 @@ pub fn erasure_effects(catalog: &Catalog, table: &mut Table, given: &GivenKeys) 
 
 fn holds(source: &FileSet, table: &Table, layout: &Layout, keys: &HashSet<u128>) -> Result<bool> {
     let mut holds = false;
-    scan_keys(source, table, layout, |found| {
-        holds = found.iter().any(|key| keys.contains(key));
-        !holds
+    scan_keys(source, &table.config, &table.data(layout), |columns, rows| {
+        holds = layout.hash_keys(columns, rows).iter().any(|key| keys.contains(key));
+        Ok(!holds)
     })?;
     Ok(holds)
 }
@@ -144,10 +144,10 @@ pub fn forget(table: &mut Table, given: &GivenKeys, blocks: bool) -> Result<u64>
         let (data, keys) = (table.data(&layout), &given.hashes(table, &layout)?);
         let _turn = table.tuning.take_turn(usize::MAX);
         let mut found = search(&data, &base, keys)?;
-        let times = found
-            .iter()
-            .map(|file| file.newest)
-            .chain(manifest.records.iter().map(|segment| segment.newest).map(Some));
+        // A retracted drop may be the latest, and could be applied again.
+        let of_drops = manifest.drops.entries(&table.store)?.into_iter().map(|entry| entry.time);
+        let of_records = manifest.records.iter().chain(&manifest.journal).map(|segment| Some(segment.newest));
+        let times = found.iter().map(|file| file.newest).chain(of_drops).chain(of_records);
         let until = if blocks {
             Time::MAX
         } else {

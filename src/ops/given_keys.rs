@@ -9,10 +9,11 @@ use arrow::datatypes::FieldRef;
 use super::application::with_drop_name;
 use super::read::parse_value;
 use crate::base::{Error, Result};
+use crate::config::{CsvSettings, TableConfig};
 use crate::schema::ColumnName;
 use crate::source::OpenDrop;
 use crate::storage::FileSet;
-use crate::table::{Layout, Table};
+use crate::table::{DataFiles, Layout, Table};
 
 /// The texts and values that `--key` gives, in the order of the key's columns.
 pub fn whole_key<'a>(layout: &Layout, given: &'a [(String, String)]) -> Result<Vec<(&'a str, ArrayRef)>> {
@@ -32,14 +33,14 @@ pub fn whole_key<'a>(layout: &Layout, given: &'a [(String, String)]) -> Result<V
     if given.len() == layout.key.len() { fields.fields().iter().map(value).collect() } else { Err(misuse()) }
 }
 
-/// Shows the hashes of a file's keys to `visit`, a row group at a time, for as long as that returns true.
+/// Shows the key's columns in a file to `visit`, a row group at a time, for as long as that returns true.
 pub fn scan_keys(
     source: &FileSet,
-    table: &Table,
-    layout: &Layout,
-    mut visit: impl FnMut(Vec<u128>) -> bool,
+    config: &TableConfig,
+    data: &DataFiles,
+    mut visit: impl FnMut(&[ArrayRef], usize) -> Result<bool>,
 ) -> Result<()> {
-    let (drop, fields) = (OpenDrop::new(source, &table.config, table.tuning)?, layout.subset(&layout.key));
+    let (drop, fields) = (OpenDrop::new(source, config, data.tuning)?, data.layout.subset(&data.layout.key));
     if let Some(field) = fields.fields().iter().find(|field| drop.type_of(&ColumnName::of(field)).is_none()) {
         return Err(Error::rejected(format!(
             "it has no column `{}`. Name the key's columns in its header",
@@ -62,7 +63,7 @@ pub fn scan_keys(
             Ok(concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?)
         };
         let columns: Vec<ArrayRef> = fields.fields().iter().map(column).collect::<Result<_>>()?;
-        if !visit(layout.hash_keys(&columns, drop.rows_in(group_id))) {
+        if !visit(&columns, drop.rows_in(group_id))? {
             break;
         }
     }
@@ -82,11 +83,24 @@ impl GivenKeys<'_> {
                 keys.extend(layout.hash_keys(whole_key(layout, given)?.iter().map(|(_, value)| value), 1))
             }
             Self::InFile(source) => {
-                let gather = |found: Vec<u128>| {
-                    keys.extend(found);
-                    true
+                // It is a plain list under the table's own names, however the drops look.
+                let plain = TableConfig {
+                    feed: None,
+                    rename: Vec::new(),
+                    csv: CsvSettings::default(),
+                    sheet: None,
+                    ..TableConfig::clone(&table.config)
                 };
-                scan_keys(source, table, layout, gather).map_err(with_drop_name(source))?;
+                let gather = |columns: &[ArrayRef], rows| {
+                    if !layout.null_keys && columns.iter().any(|column| column.null_count() > 0) {
+                        return Err(Error::rejected(
+                            "a key in it is empty or NULL. Remove the row, or put the text in quotes",
+                        ));
+                    }
+                    keys.extend(layout.hash_keys(columns, rows));
+                    Ok(true)
+                };
+                scan_keys(source, &plain, &table.data(layout), gather).map_err(with_drop_name(source))?;
             }
         }
         if keys.is_empty() {

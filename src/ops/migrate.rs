@@ -134,9 +134,9 @@ fn apply_one(table: &mut Table, base: Option<&TableState>, migration: &Migration
         let source = |name: &ColumnName| {
             name.position(layout.schema.fields()).map_or(Some(name.clone()), |at| sources[at].clone())
         };
-        for segments in manifest.record_lists() {
-            data.record_writer(&attempt).migrate(segments, source).map_err(blame)?;
-        }
+        let writer = data.record_writer(&attempt);
+        writer.migrate(&mut manifest.records, source).map_err(blame)?;
+        writer.of_journal().migrate(&mut manifest.journal, source).map_err(blame)?;
     }
     let summary = CommitSummary { migration: Some(migration.into()), ..CommitSummary::default() };
     let commit = PendingCommit {

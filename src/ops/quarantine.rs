@@ -15,8 +15,8 @@ use crate::table::{Table, TableState};
 fn files(table: &mut Table, state: &TableState) -> Result<Vec<QuarantineFile>> {
     let mut files = QuarantineFile::list(&table.store)?;
     if !files.is_empty() {
-        let attempts = table.applied_drops(state)?.quarantining_attempts();
-        files.retain(|file| attempts.contains(&file.attempt));
+        let held = table.applied_drops(state)?.quarantining();
+        files.retain(|file| held.contains(&(file.attempt, file.step)));
     }
     Ok(files)
 }

@@ -212,10 +212,10 @@ fn kept_in_quarantine(
         .filter(|file| retain.is_none_or(|retain| (now - file.written).to_std().unwrap_or_default() < retain))
         .collect();
     let Some(newest) = table.last_seen().filter(|_| !young.is_empty()) else { return Ok(Vec::new()) };
-    let held = table.applied_drops(&newest)?.quarantining_attempts();
+    let held = table.applied_drops(&newest)?.quarantining();
     // A rollback can restore a drop that the newest version lacks.
     let is_held = |file: &QuarantineFile| {
-        held.contains(&file.attempt) || needed.contains(&Manifest::path(file.attempt))
+        held.contains(&(file.attempt, file.step)) || needed.contains(&Manifest::path(file.attempt))
     };
     Ok(young.into_iter().filter(is_held).map(|file| file.path).collect())
 }

@@ -299,8 +299,15 @@ impl<'a> DropReader<'a> {
             .config
             .migrations_folder
             .join(format!("{:04}_widen.toml", numbers.max().unwrap_or(0).saturating_add(1)));
+        // As text, a key that is only spelled differently would become another key.
+        let becomes_text_key = wider == DataType::Utf8 && self.config.key.contains(&column.name);
+        let choice = if becomes_text_key {
+            "write the column in the table's type. If these are new keys, "
+        } else {
+            ""
+        };
         format!(
-            "Correct the value, or widen the column with the migration {}: step = [{{ widen = {}, type = {} }}]",
+            "Correct the value, or {choice}widen the column with the migration {}: step = [{{ widen = {}, type = {} }}]",
             file.display(),
             toml::Value::from(field.name().as_str()),
             toml::Value::from(type_names::show(&wider))

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::attempt::MOST_STEPS;
 use super::ledger::{DropLedger, LedgerEntry, QuarantineNote};
 use crate::base::Result;
 use crate::rules::Coverage;
@@ -140,8 +141,10 @@ impl AppliedDrops<'_> {
         (same_time, times.into_iter().take(with_gaps + 1).collect())
     }
 
-    /// The attempts that have quarantined rows of these drops.
-    pub fn quarantining_attempts(&self) -> HashSet<i64> {
-        self.standing().filter_map(|drop| Some(drop.quarantine?.attempt)).collect()
+    /// The attempt and the step of each drop that has quarantined rows.
+    pub fn quarantining(&self) -> HashSet<(i64, u64)> {
+        self.standing()
+            .filter_map(|drop| Some((drop.quarantine?.attempt, drop.sequence % MOST_STEPS)))
+            .collect()
     }
 }

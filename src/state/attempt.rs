@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::names::{self, HASHES_FOLDER, RECORDS_FOLDER, attempt_of, random_bits, version_of};
+use super::names::{
+    self, HASHES_FOLDER, JOURNAL_FOLDER, RECORDS_FOLDER, attempt_of, random_bits, version_of,
+};
 use crate::base::{Error, Result};
 use crate::delta::Snapshot;
 use crate::storage::{PendingSyncs, Store};
@@ -142,7 +144,7 @@ impl Attempt {
     pub fn remove_strays(&self) -> Result<()> {
         let mut unseen: HashSet<String> =
             self.written().into_iter().filter(|path| !path.starts_with(HASHES_FOLDER)).collect();
-        for folder in ["", RECORDS_FOLDER] {
+        for folder in ["", RECORDS_FOLDER, JOURNAL_FOLDER] {
             for file in self.store().list(folder)? {
                 let path = file.location.as_ref();
                 if file.location.filename().and_then(attempt_of) == Some(self.number())

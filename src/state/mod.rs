@@ -25,8 +25,8 @@ pub use hashes::RowHashes;
 pub use ledger::LedgerEntry;
 pub use manifest::{AppliedMigration, Manifest};
 pub use names::{
-    DROPS_FOLDER, HASHES_FOLDER, MANIFESTS_FOLDER, QUARANTINE_FOLDER, RECORDS_FOLDER, attempt_of, cached_id,
-    random_bits, rows_id, version_of,
+    DROPS_FOLDER, HASHES_FOLDER, JOURNAL_FOLDER, MANIFESTS_FOLDER, QUARANTINE_FOLDER, RECORDS_FOLDER,
+    attempt_of, cached_id, random_bits, rows_id, version_of,
 };
 pub use notes::{NOTES_FOLDER, POSITION_NOTE, REJECTED_NOTES, SourcePosition, StagingNotes};
 pub use quarantine::{QUARANTINE_COLUMNS, QuarantineFile, QuarantineWriter, QuarantinedRow, RowOwner};

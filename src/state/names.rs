@@ -15,6 +15,7 @@ use crate::delta::vectors;
 pub const MANIFESTS_FOLDER: &str = "_annals/manifests";
 pub const DROPS_FOLDER: &str = "_annals/drops";
 pub const RECORDS_FOLDER: &str = "_annals/records";
+pub const JOURNAL_FOLDER: &str = "_annals/journal";
 pub const HASHES_FOLDER: &str = "_annals/hashes";
 pub const QUARANTINE_FOLDER: &str = "_annals/quarantine";
 

@@ -103,7 +103,8 @@ impl<'a> QuarantineWriter<'a> {
             self.attempt.written().iter().filter(|path| path.starts_with(QUARANTINE_FOLDER)).count(),
             self.now.timestamp_millis(),
         );
-        let path = format!("{QUARANTINE_FOLDER}/{attempt:019}-{order:08}-{time}.parquet");
+        let step = self.attempt.step();
+        let path = format!("{QUARANTINE_FOLDER}/{attempt:019}-{step:06}-{order:08}-{time}.parquet");
         self.attempt.put(&path, encode(&STORED_COLUMNS, [Ok(batch)])?.bytes)
     }
 }
@@ -112,6 +113,8 @@ pub struct QuarantineFile {
     pub path: String,
     size: u64,
     pub attempt: i64,
+    /// That of its drop.
+    pub step: u64,
     /// When its rows were quarantined. An erasure changes the file's own time.
     pub written: DateTime<Utc>,
 }
@@ -121,7 +124,13 @@ impl QuarantineFile {
     pub fn at(path: &str, size: u64) -> Option<Self> {
         let name = path.strip_prefix(QUARANTINE_FOLDER)?.strip_prefix('/')?.strip_suffix(".parquet")?;
         let written = DateTime::from_timestamp_millis(name.rsplit('-').next()?.parse().ok()?)?;
-        Some(Self { path: path.to_owned(), size, attempt: attempt_of(name)?, written })
+        Some(Self {
+            path: path.to_owned(),
+            size,
+            attempt: attempt_of(name)?,
+            step: name.split('-').nth(1)?.parse().ok()?,
+            written,
+        })
     }
 
     /// Oldest first, whether or not they were committed.

@@ -8,7 +8,9 @@ use super::layout::Layout;
 use crate::base::{Error, Result, Tuning};
 use crate::delta::{DataFile, DeltaLog, partitions, stats};
 use crate::parquet::{EncodedFile, ParquetFile};
-use crate::state::{Attempt, RecordReader, RecordWriter, RowHashes, Shard, names, random_bits, rows_id};
+use crate::state::{
+    Attempt, RECORDS_FOLDER, RecordReader, RecordWriter, RowHashes, Shard, names, random_bits, rows_id,
+};
 
 /// Reads and writes a table's data files under one layout.
 #[derive(Clone, Copy)]
@@ -28,7 +30,13 @@ impl<'a> DataFiles<'a> {
     }
 
     pub fn record_writer(&self, attempt: &'a Attempt) -> RecordWriter<'a> {
-        RecordWriter { reader: self.records(), attempt, shard: self.shard, tuning: self.tuning }
+        RecordWriter {
+            reader: self.records(),
+            attempt,
+            folder: RECORDS_FOLDER,
+            shard: self.shard,
+            tuning: self.tuning,
+        }
     }
 
     /// For rewriting `file`. The new file is named for the same shard, if that lies within [`Self::shard`].

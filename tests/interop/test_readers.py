@@ -53,7 +53,8 @@ def backdate(project):
 @pytest.mark.parametrize("vectors", ["false", "true"])
 def test_every_reader_agrees_at_every_version(project, spark, vectors):
     project.environment["ANNALS_TUNING"] = "large_file_rows=2"
-    project.configure("key = ['id']", "mode = 'changes'", "time.column = 't'", f"deletion_vectors = {vectors}")
+    settings = ["key = ['id']", "mode = 'changes'", "time.column = 't'", f"deletion_vectors = {vectors}"]
+    project.configure(*settings)
 
     def apply(*arguments):
         project.run("apply", "t", project.write(drop(*arguments)))
@@ -73,6 +74,10 @@ def test_every_reader_agrees_at_every_version(project, spark, vectors):
     backdate(project)
     project.run("vacuum", "t", "--retain", "4740h")
     apply([5, 6], 11)
+    project.run("retract", "t", "drop4.parquet")
+    project.run("correct", "t", "--key=id=7", "--set=ratio=200", "--from=2", "--to=6", "--reason=wrong")
+    project.configure(*settings, "deletes.style = 'record'", "columns = { surrogate = 'sk', open_end = 99 }")
+    project.run("rebuild", "t")
     assert "oldest is 2" in project.run("read", "t", "--version", 1, code=2)
     assert bool(list(project.lake.glob("deletion_vector_*"))) == (vectors == "true")
 

@@ -14,7 +14,7 @@ use crate::delta::DataFile;
 use crate::merge::plan::{AppendedFile, FileAction, Plan, SurrogateOrder};
 use crate::merge::values::ValueCache;
 use crate::rules::{NewRecord, RowRef, RowVersion};
-use crate::state::{Attempt, Manifest, RecordHeader, RecordSegment};
+use crate::state::{Attempt, Manifest, RecordHeader, RecordSegment, RecordWriter};
 use crate::table::{DataFiles, OpenFile, file_sink};
 
 /// Where a merge writes, and the files that it has added and removed.
@@ -40,8 +40,9 @@ pub struct PlanWriter<'a> {
     pub copier: GroupCopier<'a>,
     pub copied_groups: &'a [CopiedGroup<'a>],
     pub versions: &'a [RowVersion],
-    /// The new records, and the journal's new entries. Both are in order of key, each with the hash of that.
-    pub records: [&'a [(u128, NewRecord)]; 2],
+    /// Both are in order of key, each with the hash of that.
+    pub records: &'a [(u128, NewRecord)],
+    pub journal: &'a [(u128, NewRecord)],
     /// Those of the versions and the records.
     pub values: &'a ValueCache<'a>,
 }
@@ -74,17 +75,18 @@ impl<'a> PlanWriter<'a> {
         jobs.sort_by_key(|(job, rows)| Reverse((matches!(job, FileJob::Append(..)), *rows)));
         let bar = progress::bar("writing", jobs.iter().map(|(_, rows)| rows).sum());
         let run = |(job, rows)| self.run(job, &surrogates, attempt).inspect(|_| bar.inc(rows as u64));
+        let writer = self.data.record_writer(attempt);
+        let record_and_mark = || {
+            let recorded = self.write_records(self.records, writer, &mut manifest.records);
+            let journaled = self.write_records(self.journal, writer.of_journal(), &mut manifest.journal);
+            (
+                recorded.and(journaled),
+                mark::mark_edited_rows(&self.files_to(FileAction::Mark), self.edits, attempt),
+            )
+        };
         let (written, (recorded, marked)) = rayon::join(
             || jobs.into_par_iter().with_max_len(1).map(run).collect::<Result<Vec<_>>>(),
-            || {
-                (
-                    self.records
-                        .into_iter()
-                        .zip(manifest.record_lists())
-                        .try_for_each(|(new, segments)| self.write_records(new, attempt, segments)),
-                    mark::mark_edited_rows(&self.files_to(FileAction::Mark), self.edits, attempt),
-                )
-            },
+            record_and_mark,
         );
         recorded?;
         output.added.extend(written?.into_iter().flatten().chain(marked?));
@@ -196,14 +198,14 @@ impl<'a> PlanWriter<'a> {
     fn write_records(
         &self,
         records: &[(u128, NewRecord)],
-        attempt: &Attempt,
+        writer: RecordWriter,
         segments: &mut Vec<RecordSegment>,
     ) -> Result<()> {
         let header = |(key, record): &(u128, NewRecord)| RecordHeader {
             key: *key,
             time: record.observation.time,
             kind: record.kind,
-            sequence: attempt.sequence() + u64::from(record.observation.drop.saturating_sub(1)),
+            sequence: writer.attempt.sequence() + u64::from(record.observation.drop.saturating_sub(1)),
         };
         let headers: Vec<RecordHeader> = records.iter().map(header).collect();
         let cell = |(_, record): &(u128, NewRecord), column: usize| match &record.observation.values {
@@ -214,9 +216,7 @@ impl<'a> PlanWriter<'a> {
         let mut rows = records.iter().flat_map(|(_, record)| &record.observation.values);
         rows.try_for_each(|row| ValueCache::check_fetched(row, true))?;
         let mut mergeable = segments.split_off(if self.plan.merges_records { 0 } else { segments.len() });
-        self.data
-            .record_writer(attempt)
-            .add(&mut mergeable, &headers, |range| self.values.assemble(&records[range], cell))?;
+        writer.add(&mut mergeable, &headers, |range| self.values.assemble(&records[range], cell))?;
         segments.append(&mut mergeable);
         Ok(())
     }

@@ -68,7 +68,7 @@ function rejections(drops) {
 }
 
 function chart(versions) {
-  const drops = versions.filter((version) => version.drop).reverse();
+  const drops = versions.filter((version) => "inserted" in version).reverse();
   if (drops.length === 0) return element("p.quiet", "No drop has been applied yet.");
   const total = (drop) => KINDS.reduce((sum, kind) => sum + drop[kind], 0);
   // A first load would flatten every later drop, so a bar that dwarfs the others is cut off.

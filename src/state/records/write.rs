@@ -13,7 +13,7 @@ use crate::parquet::{EncodedFile, ParquetFile, encode, rewrite};
 use crate::schema::{ColumnName, Time};
 use crate::state::attempt::Attempt;
 use crate::state::checksums::Checksums;
-use crate::state::names::RECORDS_FOLDER;
+use crate::state::names::JOURNAL_FOLDER;
 use crate::state::shard::Shard;
 
 /// Small, so that finding one key reads little.
@@ -24,12 +24,17 @@ const GROUP_ROWS: usize = 8_192;
 pub struct RecordWriter<'a> {
     pub reader: RecordReader<'a>,
     pub attempt: &'a Attempt,
+    pub folder: &'static str,
     /// The keys that are worked on. New segments are named for them.
     pub shard: Shard,
     pub tuning: Tuning,
 }
 
 impl RecordWriter<'_> {
+    pub fn of_journal(self) -> Self {
+        Self { folder: JOURNAL_FOLDER, ..self }
+    }
+
     /// Writes the segments anew for this layout. `source` gives a column's name before, if it had one.
     pub fn migrate(
         &self,
@@ -141,7 +146,7 @@ impl RecordWriter<'_> {
         bounds: Option<SegmentBounds>,
     ) -> Result<RecordSegment> {
         let segment = RecordSegment {
-            path: self.attempt.new_path(RECORDS_FOLDER, &shard.suffix()),
+            path: self.attempt.new_path(self.folder, &shard.suffix()),
             bytes: encoded.bytes.len() as u64,
             records: encoded.metadata.file_metadata().num_rows() as usize,
             newest: newest.unwrap_or(Time::MAX),
