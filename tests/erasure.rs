@@ -127,7 +127,9 @@ fn many_keys_are_erased_and_blocked_in_one_commit(backend: Backend) {
         "keys.csv",
         (0..41).fold("id,shop\n".to_owned(), |text, id| text + &format!("SECRET-{id},{}\n", id % 2)),
     );
-    sandbox.run("forget t --keys-from keys.csv --block").ends(2, &["these 41 keys: 77", "--yes"]);
+    sandbox
+        .run("forget t --keys-from keys.csv --block")
+        .ends(2, &["these 41 keys: 77", "no row of (shop=0, id=SECRET-0), (shop=0, id=SECRET-40).", "--yes"]);
     sandbox.run("forget t --keys-from keys.csv --block --yes").ends(0, &["oldest version is now 5"]);
     assert_eq!(traces(&sandbox), [""; 0]);
     assert_eq!(snapshot(5, "SECRET-returns")[0]["inserted"], 0);

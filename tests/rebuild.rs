@@ -65,6 +65,20 @@ fn a_new_deleted_column_is_filled() {
 }
 
 #[test]
+fn an_offset_that_goes_is_not_held_against_a_first_version_that_shrinks() {
+    let settings = "key = ['id']; mode = 'changes'; time.column = 't'; columns.current = false";
+    let sandbox = Sandbox::new(&format!(
+        "{settings}; columns.valid_from = 't'; columns.first_start = 0; columns.end_offset = 5"
+    ));
+    sandbox.apply("", "id:long | v | t:long; 1 | A | 10; 1 | B | 11").ok();
+    sandbox.configure(settings);
+    sandbox.run("rebuild t").ends(78, &["`t` would become a data column", "`exclude`"]);
+    sandbox.configure(&format!("{settings}; exclude = ['t']"));
+    sandbox.run("rebuild t").ok();
+    sandbox.assert_rows("id | v | valid_from | valid_to; 1|A|10|11; 1|B|11|NULL");
+}
+
+#[test]
 fn deletions_can_be_ignored_from_the_beginning_but_not_be_brought_back() {
     let sandbox = loaded(Backend::Disk, "deletes.style = 'flag'; columns.current = false");
     sandbox.apply("", &format!("{HEADER}; 4|A|7|D")).ok();

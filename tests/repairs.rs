@@ -87,7 +87,7 @@ fn a_retracted_drop_needs_no_file_stays_known_and_returns_only_when_asked() {
         ]
     );
     sandbox.assert_rows(&format!("{ROWS}; 1|1|A|1|NULL; 2|2|A|1|3; 7|2|C|3|NULL"));
-    sandbox.run("history t").ends(0, &["RETRACT    b.csv"]);
+    sandbox.run("history t").ends(0, &["RETRACT    b.csv (of version 1)"]);
     changes_nothing(&sandbox, "retract t b.csv", 0, &["already retracted"]);
 
     std::fs::rename(sandbox.path("away"), sandbox.path("b.csv")).unwrap();
@@ -136,6 +136,45 @@ fn a_snapshot_from_the_future_or_with_a_stray_column_holds_up_no_later_one() {
 }
 
 #[test]
+fn a_drops_own_columns_are_released_if_it_was_the_first_and_after_a_rename() {
+    let sandbox = Sandbox::new(SNAPSHOTS);
+    apply(&sandbox, &[("day1.csv", "id,v,stray 1,A,x")]);
+    write(&sandbox, "fixed.csv", "id,v 1,A");
+    sandbox.run("apply t fixed.csv --replaces day1.csv").ok();
+    apply(&sandbox, &[("day2.csv", "id,v,n 1,A,x")]);
+    sandbox.write("migrations/t/1.toml", "step = [{ rename = 'n', to = 'm' }]");
+    sandbox.run("retract t day2.csv").ok();
+    apply(&sandbox, &[("day3.csv", "id,v 1,A")]);
+    sandbox.assert_rows("sk | id | v | stray | m | valid_from | valid_to; 1|1|A|NULL|NULL|1|NULL");
+    write(&sandbox, "day4.csv", "id 1");
+    sandbox.run("apply t day4.csv").ends(65, &["`v`"]);
+}
+
+#[test]
+fn a_replacement_settles_ties_by_the_path_of_the_file_that_it_replaces() {
+    let sandbox = Sandbox::new("key = ['id']; feed = 'dms'; time.column = 'at'");
+    let files = [("a.csv", "1,Wrong"), ("b.csv", "1,Rome"), ("fix.csv", "1,Fixed"), ("later.csv", "1,Again")];
+    files
+        .iter()
+        .for_each(|(name, row)| write(&sandbox, name, &format!("Op,at,id,city U,2026-01-02T09:00:00,{row}")));
+    for command in ["a.csv b.csv", "fix.csv --replaces a.csv", "later.csv --replaces fix.csv"] {
+        sandbox.run(&format!("apply t {command}")).ok();
+        assert_eq!(sandbox.current("city"), ["Rome"]);
+    }
+    sandbox.run("retract t b.csv").ok();
+    assert_eq!(sandbox.current("city"), ["Again"]);
+}
+
+#[test]
+fn values_that_a_later_snapshot_has_kept_come_with_a_warning_whose_remedy_works() {
+    let sandbox = Sandbox::new(&format!("{SNAPSHOTS}; missing_columns = 'keep'"));
+    apply(&sandbox, &[("day1.csv", "id,v,w 1,A,a"), ("day2.csv", "id,v,w 1,X,a"), ("day3.csv", "id,w 1,a")]);
+    sandbox.run("retract t day2.csv").ends(0, &["was filled from day2.csv", "--replaces and --again"]);
+    sandbox.run("apply t day3.csv --replaces day3.csv --again").ok();
+    sandbox.assert_rows("sk | id | v | w | valid_from | valid_to; 1|1|A|a|1|NULL");
+}
+
+#[test]
 fn only_the_retracted_drop_of_a_batch_leaves_the_quarantine() {
     let sandbox =
         Sandbox::new(&format!("{CHANGES}; checks = {{ bad_rows = 'quarantine', max_bad_share = 1 }}"));
@@ -153,9 +192,10 @@ fn what_cannot_be_known_is_refused_with_the_way_that_works() {
         ("time.column = 't'", "time.column"),
         ("deletes.style = 'ignore'", "ignore"),
         ("scope = ['v']; ignore = ['v']", "scope"),
+        ("new_columns = 'backfill'", "backfilled"),
     ] {
         let sandbox = Sandbox::new(&format!("{SNAPSHOTS}; {setting}"));
-        apply(&sandbox, &[("day1.csv", "id,v,t 1,A,1"), ("day2.csv", "id,v,t 1,B,2")]);
+        apply(&sandbox, &[("day1.csv", "id,v,t 1,A,1"), ("day2.csv", "id,v,t,n 1,B,2,x")]);
         write(&sandbox, "fixed.csv", "id,v,t 1,C,2");
         for command in ["retract t day2.csv", "apply t fixed.csv --replaces day2.csv"] {
             changes_nothing(&sandbox, command, 65, &[why, "rollback t --to-version 0"]);
@@ -258,7 +298,8 @@ fn a_correction_outlasts_drops_and_migrations_and_can_be_retracted() {
 
     retract(&sandbox, "correction 1").ends(0, &["retracted correction 1"]);
     sandbox.assert_rows(&format!("{header}; 1|1|A|1|5; 3|1|B|5|6; 4|1|C|6|NULL; 2|2|A|1|NULL"));
-    retract(&sandbox, "correction 1").ends(0, &["already retracted"]);
+    retract(&sandbox, "correction 1").ends(0, &["no longer in force"]);
+    retract(&sandbox, "correction 2").ends(2, &["no drop or correction `correction 2`. `annals history"]);
     sandbox.run("verify t").ok();
 }
 
@@ -306,7 +347,7 @@ fn a_wrong_correction_is_refused() {
 fn import_mends_overlaps_on_request_and_lists_them() {
     let sandbox = Sandbox::new("key = ['id']; mode = 'snapshot'");
     let header = "id:long | v | valid_from:long | valid_to:long";
-    let rows = "1|A|1|5; 1|B|3|NULL; 2|A|1|NULL; 2|B|4|NULL; 2|C|4|NULL; 3|A|1|2; 3|B|2|2; 3|C|6|NULL";
+    let rows = "1|A|1|5; 1|B|3|NULL; 2|A|1|NULL; 2|B|4|NULL; 2|C|4|NULL; 3|A|1|2; 3|B|2|1; 3|C|6|NULL";
     sandbox.write("old.parquet", grid::encode(&grid::parse(&format!("{header}; {rows}")), 3));
     changes_nothing(&sandbox, "import t old.parquet", 65, &["overlaps", "--repair"]);
     let words =

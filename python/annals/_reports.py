@@ -40,6 +40,7 @@ class Commit:
     migration: str | None
     quarantined: int | None = None
     replaces: str | None = None
+    retracted_version: int | None = None
     reason: str | None = None
 
 

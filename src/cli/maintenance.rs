@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 use serde_json::json;
 
 use super::console::Console;
-use crate::base::{Error, Result, counted};
+use crate::base::{Error, Result, counted, examples};
 use crate::ops::{Catalog, GivenKeys, VacuumOptions, compact, forget, vacuum};
 use crate::schema::printable;
 use crate::table::Table;
@@ -68,6 +68,9 @@ pub fn forget(
          from before can be retracted afterwards.",
         table.config.name, effects.rows
     );
+    if let absent @ [_, ..] = &effects.absent_keys[..] {
+        text += &format!("\nThe table has no row of {}. Check the spelling.", examples(absent, absent.len()));
+    }
     if table.config.checks.quarantines {
         text += &format!(
             "\nIt also erases the rows of {these} in the quarantine, and those there whose key cannot be read."

@@ -4,7 +4,8 @@ use super::args::CorrectArgs;
 use super::console::Console;
 use super::maintenance::with_table;
 use crate::base::{Result, counted};
-use crate::ops::{MendedVersion, Outcome, Repaired, RowChanges, correct, rebuild, retract};
+use crate::ops::import::MendedVersion;
+use crate::ops::{Outcome, Repaired, RowChanges, correct, rebuild, retract};
 use crate::schema::printable;
 use crate::state::ChangedSetting;
 use crate::table::Table;
@@ -17,6 +18,9 @@ fn print(table: &Table, done: &Repaired, [verb, past]: [&str; 2], out: &Console)
     let text = match (done.outcome, done.version) {
         (Outcome::Applied, Some(version)) => format!("{past} {name} as version {version}: {rows}"),
         (Outcome::DryRun, _) => format!("would {verb} {name}: {rows}. Nothing was written"),
+        (_, None) if verb == "retract" => format!(
+            "{name} is no longer in force: it was retracted, or a rollback, `forget` or `reconcile` has ended it"
+        ),
         _ => format!("{name} was already {past}"),
     };
     out.result(&with_table(table, done), format_args!("{}: {text}", table.config.name))
@@ -41,9 +45,11 @@ pub fn correct(table: &mut Table, args: &CorrectArgs, out: &Console) -> Result<(
 pub fn rebuild(table: &mut Table, is_dry_run: bool, out: &Console) -> Result<()> {
     let done = rebuild::rebuild(table, is_dry_run)?;
     let mut text = match (done.outcome, done.version) {
-        (Outcome::Applied, Some(version)) => format!("rebuilt as version {version}:"),
-        (Outcome::DryRun, _) => "a rebuild would change these, and nothing was kept:".to_owned(),
-        _ => "it follows the configuration already".to_owned(),
+        (Outcome::Applied, Some(version)) => {
+            format!("rebuilt as version {version}. Reload any worker with SIGHUP.")
+        }
+        (Outcome::DryRun, _) => "dry run of a rebuild. Nothing was kept.".to_owned(),
+        _ => "nothing to rebuild: the table already has these settings".to_owned(),
     };
     let show = |ChangedSetting { setting, from, to }: &ChangedSetting| {
         format!("\n  {setting}: {} → {}", printable(from), printable(to))

@@ -104,11 +104,9 @@ pub fn history(table: &mut Table, with_expired: bool, out: &Console) -> Result<(
             .or(commit.migration)
             .or(commit.restored_version.map(|version| format!("to version {version}")))
             .unwrap_or_default();
-        let notes = [
-            commit.replaces.map(|name| format!("replaces {name}")),
-            commit.reason,
-            commit.expired.then(|| "expired".to_owned()),
-        ];
+        let replaces = commit.replaces.map(|name| format!("replaces {name} ")).unwrap_or_default();
+        let retracted = commit.retracted_version.map(|version| format!("{replaces}of version {version}"));
+        let notes = [retracted, commit.reason, commit.expired.then(|| "expired".to_owned())];
         let what = notes
             .into_iter()
             .flatten()

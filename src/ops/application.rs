@@ -98,9 +98,19 @@ impl DropRequest<'_> {
     ) -> Result<T> {
         let (fixed, has_skimmed): (Fields, _) =
             (base.into_iter().flat_map(fixed_columns).collect(), AtomicBool::new(false));
+        let replaced = base.zip(self.options.replaces.as_ref());
+        let replaced = replaced
+            .map(|(base, name)| NamedDrops::find(table, &base.manifest, name, self.options.replaced_version));
+        let in_place_of =
+            replaced.transpose()?.and_then(|drops| drops.first_name_in_place().map(str::to_owned));
         let mut open_and_work = |skims| {
-            let knowledge =
-                TableKnowledge { fixed_columns: Some(&fixed), skims, takes_unparsed: true, guesses: None };
+            let knowledge = TableKnowledge {
+                fixed_columns: Some(&fixed),
+                skims,
+                takes_unparsed: true,
+                guesses: None,
+                in_place_of: in_place_of.as_deref(),
+            };
             let (drop, content) = self.engine.open(self.source, table, knowledge)?;
             work(table, &DropApplication { request: self, drop, content })
         };
@@ -146,6 +156,7 @@ impl DropApplication<'_> {
         withdrawal.iter().for_each(|withdrawal| withdrawal.release_columns(&mut manifest));
         let schema_plan = SchemaPlan::of(&self.drop, &config, base, &manifest, DropPurpose::Apply)?;
         schema_plan.warnings.iter().for_each(|warning| table.warn_once(warning.clone()));
+        withdrawal.iter().for_each(|withdrawal| withdrawal.warn_of_filled_values(table, &schema_plan.layout));
         let arrival = self.arrival(table, base, &schema_plan, when, withdrawal.as_ref())?;
         let replaced =
             withdrawal.map(|withdrawal| (Repair::Retract(withdrawal.retraction.clone()), withdrawal));
@@ -288,7 +299,8 @@ impl AdmittedDrop {
     pub fn entry(&self, prepared: &PreparedDrop, coverage: Coverage, attempt: &Attempt) -> LedgerEntry {
         let entry =
             LedgerEntry::new(attempt, self.identity, &prepared.source.name, self.arrival.time, coverage);
-        LedgerEntry { journaled: self.arrival.is_journaled, ..entry }
+        let backfilled = prepared.base.is_some() && !self.schema_plan.backfilled.is_empty();
+        LedgerEntry { journaled: self.arrival.is_journaled, backfilled, ..entry }
     }
 
     /// Notes the drop in the manifest, and returns its summary without the counts.
@@ -316,6 +328,7 @@ impl AdmittedDrop {
         Ok(CommitSummary {
             drop: Some(prepared.source.name.clone()),
             as_of: time.map(|time| manifest.time_type.show(time)),
+            retracted_version: replaced.map(|withdrawal| withdrawal.entry.version),
             replaces: replaced.map(|withdrawal| withdrawal.entry.name.clone()),
             ..CommitSummary::default()
         })

@@ -8,7 +8,7 @@ use super::repair::{self, RepairMerge, Repaired};
 use crate::base::{Error, Result, nearest};
 use crate::delta::features;
 use crate::merge::Repair;
-use crate::schema::{CellPrinter, ColumnName, Time, hash, printable, value_of_type};
+use crate::schema::{CellPrinter, ColumnName, Time, TimeAxis, hash, printable, value_of_type};
 use crate::source::TimeLimit;
 use crate::state::Correction;
 use crate::table::{CORRECT, Layout, Table, TableState};
@@ -32,7 +32,7 @@ pub fn correct(table: &mut Table, request: &CorrectionRequest, is_dry_run: bool)
         if let Some(same) =
             last.filter(|last| **last == Correction { number: last.number, ..correction.clone() })
         {
-            return Ok(Some(Repaired::already(same.name(), base.snapshot.version)));
+            return Ok(Some(Repaired::already(same.name(), None)));
         }
         request.check_key_is_known(table)?;
         let (number, name) = (correction.number, correction.name());
@@ -60,7 +60,8 @@ impl CorrectionRequest<'_> {
                     layout.axis.kind.example()
                 ))
             };
-            let time: Time = layout.axis.parse(text).ok_or_else(invalid)?;
+            let time: Time =
+                TimeAxis::new(layout.axis.kind, layout.axis.zone).parse(text).ok_or_else(invalid)?;
             match time_limit.excludes(time).then(|| time_limit.why_excluded(time)) {
                 Some((problem, remedy)) => Err(Error::usage(format!(
                     "{flag} {problem}. {remedy}. Without --to, a correction has no end"

@@ -6,7 +6,7 @@ use rayon::prelude::*;
 use serde::Serialize;
 
 use super::catalog::Catalog;
-use super::given_keys::{GivenKeys, scan_keys};
+use super::given_keys::{GivenKeys, KeysByHash, scan_keys};
 use super::vacuum::{self, VacuumOptions};
 use super::{quarantine, takeover};
 use crate::base::{ErrorKind, Result};
@@ -26,6 +26,8 @@ use crate::table::{
 pub struct ErasureEffects {
     /// How many were given.
     pub keys: usize,
+    /// Those that no data file has, as `id=7`. They may be mistyped.
+    pub absent_keys: Vec<String>,
     pub rows: u64,
     /// The first and last version that can no longer be read afterwards.
     pub versions_lost: [u64; 2],
@@ -38,6 +40,8 @@ pub struct ErasureEffects {
 struct KeyRows<'a> {
     file: &'a DataFile,
     parquet: ParquetFile,
+    /// The hash of each row's key.
+    keys: Vec<u128>,
     /// For each row group, the keys' rows, those marked as deleted too.
     rows: Vec<Vec<u32>>,
     /// How many of the keys' rows no deletion vector marks, and how many of those are current.
@@ -46,20 +50,29 @@ struct KeyRows<'a> {
     newest: Option<Time>,
 }
 
-fn search<'a>(data: &DataFiles, state: &'a TableState, keys: &HashSet<u128>) -> Result<Vec<KeyRows<'a>>> {
+fn search<'a>(data: &DataFiles, state: &'a TableState, keys: &KeysByHash) -> Result<Vec<KeyRows<'a>>> {
     let mut filter = KeyFilter::new(keys.len());
-    keys.iter().for_each(|key| filter.add(*key as u32));
+    keys.keys().for_each(|key| filter.add(*key as u32));
     let (layout, columns) = (data.layout, data.layout.subset(&data.layout.key));
     let in_file = |file: &'a DataFile, parquet: ParquetFile| {
-        let mut found =
-            KeyRows { file, parquet: parquet.clone(), rows: Vec::new(), live: [0; 2], newest: None };
+        let mut found = KeyRows {
+            file,
+            parquet: parquet.clone(),
+            keys: Vec::new(),
+            rows: Vec::new(),
+            live: [0; 2],
+            newest: None,
+        };
         for group in parquet.groups() {
             let (mut rows, mut offset) = (Vec::new(), 0);
             for batch in parquet.stream_as(group, &columns, None)? {
                 let batch = batch?;
                 let hashes = layout.hash_keys(batch.columns(), batch.num_rows());
-                let erased = filter.passing(&hashes).into_iter().filter(|at| keys.contains(&hashes[*at]));
-                rows.extend(erased.map(|at| (offset + at) as u32));
+                let erased = filter.passing(&hashes).into_iter().filter(|at| keys.contains_key(&hashes[*at]));
+                for at in erased {
+                    rows.push((offset + at) as u32);
+                    found.keys.push(hashes[at]);
+                }
                 offset += hashes.len();
             }
             let (live, mut numbers) = (parquet.live(group, Some(rows.clone())).unwrap_or_default(), 0..);
@@ -87,12 +100,17 @@ fn search<'a>(data: &DataFiles, state: &'a TableState, keys: &HashSet<u128>) -> 
 pub fn erasure_effects(catalog: &Catalog, table: &mut Table, given: &GivenKeys) -> Result<ErasureEffects> {
     let state = table.existing()?;
     let layout = table.layout(&state)?;
-    let keys = &given.hashes(table, &layout)?;
-    let rows = search(&table.data(&layout), &state, keys)?.iter().map(|found| found.live[0]).sum();
+    let keys = &given.read(table, &layout)?;
+    let found = search(&table.data(&layout), &state, keys)?;
+    let present: HashSet<&u128> = found.iter().flat_map(|found| &found.keys).collect();
+    let mut absent_keys: Vec<String> =
+        keys.iter().filter(|(key, _)| !present.contains(key)).map(|(_, shown)| shown.clone()).collect();
+    absent_keys.sort_by(|a, b| natord::compare(a, b));
     let oldest = table.log.versions()?.first().copied().unwrap_or_default();
     let mut effects = ErasureEffects {
         keys: keys.len(),
-        rows,
+        absent_keys,
+        rows: found.iter().map(|found| found.live[0]).sum(),
         versions_lost: [oldest, state.snapshot.version],
         drops: Vec::new(),
         unreadable_drops: Vec::new(),
@@ -124,10 +142,10 @@ pub fn erasure_effects(catalog: &Catalog, table: &mut Table, given: &GivenKeys) 
     Ok(effects)
 }
 
-fn holds(source: &FileSet, table: &Table, layout: &Layout, keys: &HashSet<u128>) -> Result<bool> {
+fn holds(source: &FileSet, table: &Table, layout: &Layout, keys: &KeysByHash) -> Result<bool> {
     let mut holds = false;
     scan_keys(source, &table.config, &table.data(layout), |columns, rows| {
-        holds = layout.hash_keys(columns, rows).iter().any(|key| keys.contains(key));
+        holds = layout.hash_keys(columns, rows).iter().any(|key| keys.contains_key(key));
         Ok(!holds)
     })?;
     Ok(holds)
@@ -141,7 +159,7 @@ pub fn forget(table: &mut Table, given: &GivenKeys, blocks: bool) -> Result<u64>
         let base = takeover::base(table)?.ok_or_else(|| table.store.missing("_delta_log"))?;
         let (layout, attempt, mut manifest) =
             (table.layout(&base)?, table.attempt(Some(&base)), base.manifest.clone());
-        let (data, keys) = (table.data(&layout), &given.hashes(table, &layout)?);
+        let (data, keys) = (table.data(&layout), &given.read(table, &layout)?);
         let _turn = table.tuning.take_turn(usize::MAX);
         let mut found = search(&data, &base, keys)?;
         // A retracted drop may be the latest, and could be applied again.
@@ -154,7 +172,7 @@ pub fn forget(table: &mut Table, given: &GivenKeys, blocks: bool) -> Result<u64>
             times.fold(manifest.newest_time(), Option::max).unwrap_or(Time::MIN)
         };
         let corrected = CorrectedKeys::new(&layout, &manifest.corrections)?;
-        for key in keys {
+        for key in keys.keys() {
             manifest.forgotten.add(*key, until);
             corrected.remove_from(&mut manifest.corrections, *key);
         }
@@ -165,7 +183,7 @@ pub fn forget(table: &mut Table, given: &GivenKeys, blocks: bool) -> Result<u64>
                 (manifest.rows.saturating_sub(rows), manifest.live_keys.saturating_sub(current));
         }
         manifest.records = data.record_writer(&attempt).consolidate(&manifest.records, |record| {
-            !keys.contains(&record.key) || record.kind == RecordKind::Scope
+            !keys.contains_key(&record.key) || record.kind == RecordKind::Scope
         })?;
         let added = found
             .par_iter()

@@ -1,8 +1,8 @@
 //! The keys that a command is given: one as `--key` flags, or many in a file.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
-use arrow::array::ArrayRef;
+use arrow::array::{ArrayRef, RecordBatch};
 use arrow::compute::concat;
 use arrow::datatypes::FieldRef;
 
@@ -10,7 +10,7 @@ use super::application::with_drop_name;
 use super::read::parse_value;
 use crate::base::{Error, Result};
 use crate::config::{CsvSettings, TableConfig};
-use crate::schema::ColumnName;
+use crate::schema::{ColumnName, show_key};
 use crate::source::OpenDrop;
 use crate::storage::FileSet;
 use crate::table::{DataFiles, Layout, Table};
@@ -51,10 +51,9 @@ pub fn scan_keys(
         let column = |field: &FieldRef| {
             let readable = |batch: Result<(ArrayRef, Option<_>)>| match batch? {
                 (cells, None) => Ok(cells),
-                _ => Err(Error::rejected(format!(
-                    "a value of `{}` is not of that column's type. Correct it",
-                    field.name()
-                ))),
+                (_, Some(bad_value)) => {
+                    Err(Error::rejected(format!("column `{}`: {bad_value}. Correct it", field.name())))
+                }
             };
             let parts = drop
                 .column(group_id, &ColumnName::of(field), field.data_type())?
@@ -70,17 +69,31 @@ pub fn scan_keys(
     Ok(())
 }
 
+/// Each as `id=7`.
+pub type KeysByHash = HashMap<u128, String>;
+
 pub enum GivenKeys<'a> {
     One(&'a [(String, String)]),
     InFile(&'a FileSet),
 }
 
 impl GivenKeys<'_> {
-    pub fn hashes(&self, table: &Table, layout: &Layout) -> Result<HashSet<u128>> {
-        let mut keys = HashSet::new();
+    pub fn read(&self, table: &Table, layout: &Layout) -> Result<KeysByHash> {
+        let (mut keys, fields) = (KeysByHash::new(), layout.subset(&layout.key));
+        let mut add = |columns: &[ArrayRef], rows| {
+            let (batch, all) =
+                (RecordBatch::try_new(fields.clone(), columns.to_vec())?, Vec::from_iter(0..columns.len()));
+            keys.extend(
+                layout
+                    .hash_keys(columns, rows)
+                    .into_iter()
+                    .zip((0..rows).map(|row| show_key(&batch, &all, row))),
+            );
+            Ok::<_, Error>(())
+        };
         match self {
             Self::One(given) => {
-                keys.extend(layout.hash_keys(whole_key(layout, given)?.iter().map(|(_, value)| value), 1))
+                add(&Vec::from_iter(whole_key(layout, given)?.into_iter().map(|(_, value)| value)), 1)?
             }
             Self::InFile(source) => {
                 // It is a plain list under the table's own names, however the drops look.
@@ -97,8 +110,7 @@ impl GivenKeys<'_> {
                             "a key in it is empty or NULL. Remove the row, or put the text in quotes",
                         ));
                     }
-                    keys.extend(layout.hash_keys(columns, rows));
-                    Ok(true)
+                    add(columns, rows).map(|()| true)
                 };
                 scan_keys(source, &plain, &table.data(layout), gather).map_err(with_drop_name(source))?;
             }

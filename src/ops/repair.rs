@@ -19,7 +19,7 @@ pub struct Repaired {
     /// The drop or correction, as `history` names it.
     pub drop: String,
     pub outcome: Outcome,
-    /// `None` for a dry run.
+    /// `None` for a dry run, and if it is not known when a correction began or ended.
     pub version: Option<u64>,
     #[serde(flatten)]
     pub rows: RowChanges,
@@ -33,8 +33,8 @@ pub struct RowChanges {
 }
 
 impl Repaired {
-    pub fn already(drop: String, version: u64) -> Self {
-        Self { drop, outcome: Outcome::AlreadyApplied, version: Some(version), rows: RowChanges::default() }
+    pub fn already(drop: String, version: Option<u64>) -> Self {
+        Self { drop, outcome: Outcome::AlreadyApplied, version, rows: RowChanges::default() }
     }
 }
 

@@ -81,8 +81,12 @@ impl Report {
         let retracted =
             |version| format!("version {version} has retracted it. To bring it back, apply it with --again");
         let overridden = |version| {
-            let command =
-                format!("annals retract {table} {} --version {version}", printable(&shell_word(drop)));
+            let command = match printable(&shell_word(drop)) {
+                name if drop.starts_with('-') => {
+                    format!("annals retract {table} --version {version} -- {name}")
+                }
+                name => format!("annals retract {table} {name} --version {version}"),
+            };
             format!(
                 "another file of that name has overridden it, in version {version}. To take that one out, run `{command}`"
             )

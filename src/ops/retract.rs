@@ -2,7 +2,7 @@
 
 use super::repair::{self, RepairMerge, Repaired};
 use super::withdrawal::NamedDrops;
-use crate::base::{Error, Result};
+use crate::base::Result;
 use crate::merge::Repair;
 use crate::table::{Table, TableState};
 
@@ -30,18 +30,17 @@ fn try_drop(
     let drops = NamedDrops::find(table, &base.manifest, name, version)?;
     let Some(withdrawal) = drops.withdraw(|_| true)? else {
         let version = drops.named.iter().filter_map(|entry| drops.retracted_in(entry)).max();
-        return Ok(Some(Repaired::already(
-            name.to_owned(),
-            version.ok_or_else(|| Error::bug("a drop neither stands nor was retracted"))?,
-        )));
+        return Ok(Some(Repaired::already(name.to_owned(), version)));
     };
     let layout = table.layout(base)?;
+    withdrawal.warn_of_filled_values(table, &layout);
     let mut merge = RepairMerge::new(table, base, &layout, Repair::Retract(withdrawal.retraction.clone()));
     (merge.arrival.time, merge.arrival.is_journaled) = (withdrawal.entry.time, withdrawal.is_journaled);
     if let Some(time) = withdrawal.entry.time {
         (merge.arrival.corrects, merge.arrival.later) = table.applied_drops(base)?.coverage_from(time);
     }
     merge.commit(table, (RETRACT, name.to_owned()), is_dry_run, |commit, attempt| {
+        commit.summary.retracted_version = Some(withdrawal.entry.version);
         commit.summary.as_of = withdrawal.entry.time.map(|time| layout.axis.kind.show(time));
         withdrawal.release_columns(&mut commit.manifest);
         withdrawal.record(&mut commit.manifest, attempt);
@@ -56,7 +55,7 @@ fn try_correction(
 ) -> Result<Option<Repaired>> {
     let Some(correction) = base.manifest.corrections.iter().find(|correction| correction.number == number)
     else {
-        return Ok(Some(Repaired::already(format!("correction {number}"), base.snapshot.version)));
+        return Ok(Some(Repaired::already(format!("correction {number}"), None)));
     };
     let layout = table.layout(base)?;
     let merge = RepairMerge::new(table, base, &layout, Repair::Correct { number, stands: false });

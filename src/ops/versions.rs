@@ -28,6 +28,9 @@ pub struct VersionInfo {
     /// The name of the drop whose place it took.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub replaces: Option<String>,
+    /// That of the drop that it has retracted or replaced.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retracted_version: Option<u64>,
     /// A correction's.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
@@ -39,23 +42,20 @@ pub struct VersionInfo {
 /// A batch has one for each of its drops.
 fn describe(version: u64, entry: &LogEntry) -> impl Iterator<Item = VersionInfo> {
     let summary: CommitSummary = serde_json::from_value(entry.info["annals"].clone()).unwrap_or_default();
-    summary.of_each_drop().into_iter().map(
-        move |CommitSummary {
-                  drop, as_of, counts, restored_version, migration, replaces, reason, ..
-              }| VersionInfo {
-            version,
-            time: entry.time(),
-            operation: entry.operation().to_owned(),
-            drop,
-            as_of,
-            counts,
-            restored_version,
-            migration: migration.map(|applied| applied.name),
-            replaces,
-            reason,
-            expired: false,
-        },
-    )
+    summary.of_each_drop().into_iter().map(move |summary| VersionInfo {
+        version,
+        time: entry.time(),
+        operation: entry.operation().to_owned(),
+        drop: summary.drop,
+        as_of: summary.as_of,
+        counts: summary.counts,
+        restored_version: summary.restored_version,
+        migration: summary.migration.map(|applied| applied.name),
+        replaces: summary.replaces,
+        retracted_version: summary.retracted_version,
+        reason: summary.reason,
+        expired: false,
+    })
 }
 
 /// What the audit trail keeps of a version. It has no reasons, since those may name a person.

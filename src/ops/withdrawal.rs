@@ -6,12 +6,12 @@ use std::sync::Arc;
 use arrow::datatypes::Schema;
 
 use crate::base::{Error, Result, examples, nearest, shell_word};
-use crate::config::TableConfig;
+use crate::config::{MigrationStep, TableConfig};
 use crate::rules::{Coverage, DeletionStyle, Mode, Retraction, ScopedSnapshot};
 use crate::schema::{Time, printable};
 use crate::state::{Attempt, LedgerEntry, MOST_STEPS, Manifest, RecordHeader, RecordReader};
 use crate::storage::Store;
-use crate::table::Table;
+use crate::table::{Layout, Table};
 
 /// Why the table's settings rule retractions out, if they do.
 fn why_unretractable(config: &TableConfig) -> Option<&'static str> {
@@ -55,6 +55,29 @@ pub fn needs_journal(config: &TableConfig, manifest: &Manifest, time: Option<Tim
     why_unretractable(config).is_none() && (has_peers || overlaps_import(manifest, time))
 }
 
+fn unknown_drop(
+    table: &str,
+    manifest: &Manifest,
+    all: &[LedgerEntry],
+    name: &str,
+    version: Option<u64>,
+) -> Error {
+    // A wild guess could make someone retract the wrong drop.
+    let is_alike = |other: &&str| {
+        other.rsplit('/').next() == name.rsplit('/').next() || strsim::damerau_levenshtein(other, name) <= 1
+    };
+    let hint = match (version, nearest(name, all.iter().map(|entry| entry.name.as_str()).filter(is_alike))) {
+        (Some(version), _) if all.iter().any(|entry| entry.name == name) => format!(" in version {version}."),
+        (_, hint) if hint.is_empty() => ".".to_owned(),
+        (_, hint) => printable(&hint),
+    };
+    let import = if manifest.imported_until.is_some() { ". An import cannot be retracted" } else { "" };
+    Error::usage(format!(
+        "table `{table}` holds no drop or correction `{}`{hint} `annals history {table} --all` has the names{import}",
+        printable(name)
+    ))
+}
+
 /// The table's drops of one name.
 pub struct NamedDrops<'a> {
     config: &'a TableConfig,
@@ -74,17 +97,7 @@ impl<'a> NamedDrops<'a> {
         };
         let named: Vec<LedgerEntry> = all.iter().filter(is_named).cloned().collect();
         if named.is_empty() {
-            let hint = match version.filter(|_| all.iter().any(|entry| entry.name == name)) {
-                Some(version) => format!(" in version {version}."),
-                None => Some(printable(&nearest(name, all.iter().map(|entry| entry.name.as_str()))))
-                    .filter(|hint| !hint.is_empty())
-                    .unwrap_or(".".to_owned()),
-            };
-            return Err(Error::usage(format!(
-                "table `{0}` holds no drop `{1}`{hint} `annals history {0} --all` has the names. An import cannot be retracted",
-                config.name,
-                printable(name)
-            )));
+            return Err(unknown_drop(&config.name, manifest, &all, name, version));
         }
         Ok(Self { config, store: &table.store, manifest, all, named })
     }
@@ -92,6 +105,13 @@ impl<'a> NamedDrops<'a> {
     /// The Delta version that retracted a drop.
     pub fn retracted_in(&self, entry: &LedgerEntry) -> Option<u64> {
         self.manifest.drops.retracted.get(&entry.sequence()).copied()
+    }
+
+    /// The name under which the last of them settles ties: its own, or that of the first drop that was in its place.
+    pub fn first_name_in_place(&self) -> Option<&str> {
+        let last = self.named.iter().rfind(|entry| self.retracted_in(entry).is_none())?.sequence();
+        let rank = self.manifest.drops.ranks.get(&last).unwrap_or(&last);
+        self.all.iter().find(|entry| entry.sequence() == *rank).map(|entry| entry.name.as_str())
     }
 
     /// Chooses the one that stands and `is_meant`. Of several in one batch it is the last.
@@ -131,8 +151,25 @@ impl<'a> NamedDrops<'a> {
             entry: entry.clone(),
             retraction,
             is_journaled: needs_journal(self.config, self.manifest, entry.time, !peers.is_empty()),
+            own_columns: self.own_columns(entry, others.clone().next().is_none()),
             newest_other: others.filter_map(|other| other.time).max(),
         }))
+    }
+
+    /// The columns that only this drop is known to have had, under their names of then and of now.
+    fn own_columns(&self, entry: &LedgerEntry, is_alone: bool) -> Vec<String> {
+        if is_alone && self.manifest.imported_until.is_none() {
+            return self.manifest.columns_since.keys().cloned().collect();
+        }
+        let mut columns = entry.new_columns.clone();
+        for step in self.config.migrations.iter().flat_map(|migration| &migration.steps) {
+            if let MigrationStep::Rename(from, to) = step
+                && columns.iter().any(|column| column == from.folded())
+            {
+                columns.push(to.folded().to_owned());
+            }
+        }
+        columns
     }
 
     fn is_sealed(&self, entry: &LedgerEntry) -> bool {
@@ -189,6 +226,7 @@ impl<'a> NamedDrops<'a> {
                 )));
             }
             Some(why) => why,
+            None if entry.backfilled => "it has backfilled a column of earlier versions",
             None if is_mingled && !entry.journaled => {
                 "the annals that applied it did not note which observations are its own"
             }
@@ -226,6 +264,7 @@ pub struct Withdrawal {
     pub retraction: Retraction,
     /// See [`Arrival::is_journaled`](crate::merge::Arrival::is_journaled).
     pub is_journaled: bool,
+    own_columns: Vec<String>,
     /// The latest time of the drops that remain.
     newest_other: Option<Time>,
 }
@@ -233,9 +272,23 @@ pub struct Withdrawal {
 impl Withdrawal {
     /// The columns that the drop has added stay, but other drops need not have them.
     pub fn release_columns(&self, manifest: &mut Manifest) {
-        let own =
-            manifest.columns_since.iter_mut().filter(|(column, _)| self.entry.new_columns.contains(column));
+        let own = manifest.columns_since.iter_mut().filter(|(column, _)| self.own_columns.contains(column));
         own.for_each(|(_, since)| *since = Time::MAX);
+    }
+
+    /// A later snapshot that had a NULL, or lacked a column, left no trace of that.
+    pub fn warn_of_filled_values(&self, table: &Table, layout: &Layout) {
+        if layout.rules.mode == Mode::Snapshot
+            && !layout.rules.fill.is_empty()
+            && self.newest_other > self.entry.time
+        {
+            tracing::warn!(
+                table = %table.config.name,
+                "where a later snapshot was filled from {}, its values stay from that snapshot on. Replace the next snapshot with its own \
+                 file too, using --replaces and --again",
+                printable(&self.entry.name)
+            );
+        }
     }
 
     pub fn record(&self, manifest: &mut Manifest, attempt: &Attempt) {

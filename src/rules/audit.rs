@@ -1,8 +1,9 @@
 //! Questions about a key's stored history that involve no drop.
 
 use super::history::{KeyHistory, StoredVersion};
+use super::point::{PointRole, RecordLevel};
 use super::span::DeletionStyle;
-use super::timeline::{PointRole, RecordLevel, Timeline};
+use super::timeline::Timeline;
 use crate::schema::Time;
 
 /// When the key was deleted, if it is not live and the time is known.

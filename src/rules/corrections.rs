@@ -1,8 +1,9 @@
 //! Lays a key's corrections over the versions that its observations make.
 
 use super::history::{KeyCorrection, KeyHistory};
+use super::point::PointRole;
 use super::settings::{Mode, Repeats, Rules};
-use super::timeline::{PointRole, Timeline};
+use super::timeline::Timeline;
 use super::values::{CellLookup, RowValues};
 use crate::schema::Time;
 

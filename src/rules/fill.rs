@@ -2,8 +2,9 @@
 
 use super::counts::Counts;
 use super::history::KeyHistory;
+use super::point::TimePoint;
 use super::settings::{Mode, Rules};
-use super::timeline::{TimePoint, Timeline};
+use super::timeline::Timeline;
 use super::values::{CellLookup, RowRef, RowValues};
 
 /// The key as the previous observation left it.

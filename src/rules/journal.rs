@@ -4,9 +4,9 @@
 //! entry that has former values, or else still in the rows and records.
 
 use super::observation::Observation;
+use super::point::TimePoint;
 use super::record::{NewRecord, Record, RecordKind};
 use super::settings::{Mode, Rules};
-use super::timeline::TimePoint;
 use super::values::{CellLookup, RowValues};
 use crate::schema::Time;
 

@@ -8,6 +8,7 @@ mod fold;
 mod history;
 mod journal;
 mod observation;
+mod point;
 mod record;
 mod recording;
 mod retraction;

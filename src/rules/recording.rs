@@ -2,10 +2,11 @@
 
 use super::history::KeyHistory;
 use super::observation::Observation;
+use super::point::{PointRole, RecordLevel, TimePoint};
 use super::record::{NewRecord, RecordKind};
 use super::settings::{Mode, Rules};
 use super::span::DeletionStyle;
-use super::timeline::{PointRole, RecordLevel, TimePoint, Timeline};
+use super::timeline::Timeline;
 use super::values::CellLookup;
 
 pub fn new_records(

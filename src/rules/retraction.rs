@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use super::journal::{self, JournalEntry, PointChange};
 use super::observation::{Coverage, Observation};
+use super::point::TimePoint;
 use super::record::NewRecord;
 use super::settings::{Mode, Rules};
 use super::span::DeletionStyle;
-use super::timeline::{TimePoint, Timeline};
+use super::timeline::Timeline;
 use super::values::{CellLookup, RowRef};
 use crate::schema::Time;
 

@@ -6,8 +6,9 @@
 use std::ops::Range;
 
 use super::history::KeyHistory;
+use super::point::{PointRole, TimePoint};
 use super::settings::Repeats;
-use super::timeline::{PointRole, TimePoint, Timeline};
+use super::timeline::Timeline;
 
 pub fn decide(timeline: &mut Timeline, past: &KeyHistory, repeats: Repeats) {
     let points = &mut timeline.points;

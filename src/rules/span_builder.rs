@@ -1,8 +1,8 @@
 //! Turns points into the spans of rows, by the table's deletion style.
 
+use super::point::{PointRole, TimePoint};
 use super::settings::Rules;
 use super::span::{DeletionStyle, Span};
-use super::timeline::{PointRole, TimePoint};
 use crate::schema::Time;
 
 /// The span of each point's row, if it has one. `role` is `None` for a point to pass over.

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::history::{KeyHistory, RowVersion, StoredVersion};
+use super::point::{PointRole, TimePoint};
 use super::settings::Rules;
 use super::span::Span;
-use super::timeline::{PointRole, TimePoint, Timeline};
+use super::timeline::Timeline;
 use super::values::{CellLookup, RowValues};
 use super::{roles, span_builder};
 

@@ -61,6 +61,8 @@ pub fn types<'a>(files: impl Iterator<Item = &'a Path>) -> Vec<(ColumnName, Data
 /// The [`PATH_COLUMN`] of a part of a drop, if the table orders ties by it. DMS names a full load's files LOAD….
 pub fn path_column(drop: &str, part: &DropPart, config: &TableConfig) -> Option<DropColumn> {
     let name = config.time.tiebreak.iter().find(|name| name.as_str() == PATH_COLUMN)?;
-    let rank = format!("{}{drop}/{}", u8::from(!part.name.starts_with("LOAD")), part.path.display());
+    let file =
+        if part.path.as_os_str().is_empty() { drop.rsplit('/').next().unwrap_or(drop) } else { &part.name };
+    let rank = format!("{}{drop}/{}", u8::from(!file.starts_with("LOAD")), part.path.display());
     Some(DropColumn::new(name.clone(), DataType::Utf8, ColumnOrigin::Folder(Some(rank))))
 }

@@ -128,7 +128,11 @@ impl OpenDrop {
         let folder_types = folder_columns::types(parts.iter().map(|part| part.path.as_path()));
         let open = |(part, decoded): (&DropPart, DecodedFile)| {
             let mut folders = folder_columns::columns(&part.path, &folder_types);
-            folders.extend(folder_columns::path_column(&source.name, part, config));
+            folders.extend(folder_columns::path_column(
+                knowledge.in_place_of.unwrap_or(&source.name),
+                part,
+                config,
+            ));
             let checked = |mut file| {
                 totals::leave_out(&mut file, context)?;
                 null_words::check(&mut file, context).map(|()| file)

@@ -48,6 +48,9 @@ pub struct LedgerEntry {
     /// The columns that it was the first to have, unless it created the table.
     #[serde(default, skip_serializing_if = "is_default")]
     pub new_columns: Vec<String>,
+    /// Whether it gave such a column's values to versions that had begun before it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub backfilled: bool,
     /// If it had bad rows.
     #[serde(default, skip_serializing_if = "is_default")]
     pub quarantine: Option<QuarantineNote>,
@@ -74,6 +77,7 @@ impl LedgerEntry {
             step: attempt.step(),
             journaled: false,
             new_columns: Vec::new(),
+            backfilled: false,
             quarantine: (coverage != Coverage::AllKeys)
                 .then(|| QuarantineNote { attempt: attempt.number(), coverage }),
         }

@@ -303,7 +303,9 @@ impl Manifest {
         let (changes, name) = (self.changed_settings(config), &config.name);
         let remedy = match changes.iter().all(ChangedSetting::can_be_rebuilt) {
             _ if changes.is_empty() => return Ok(()),
-            true => format!("run `annals rebuild {name}` to convert the table"),
+            true => format!(
+                "run `annals rebuild {name}` to convert the table. After a rebuild, reload the worker"
+            ),
             false => "start a new table at another `location`".to_owned(),
         };
         let show = |ChangedSetting { setting, from, to }| {

@@ -52,6 +52,9 @@ pub struct CommitSummary {
     /// The name of the drop that it has taken the place of.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub replaces: Option<String>,
+    /// The Delta version of the drop that it has retracted or replaced.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retracted_version: Option<u64>,
     /// A correction's.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,

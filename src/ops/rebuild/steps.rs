@@ -1,4 +1,4 @@
-//! The two steps of a rebuild, which share one commit: the rules give the rows new spans, and the files get new columns.
+//! The steps of a rebuild, which share one commit: the rules give the rows new spans, and the files get new columns.
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use crate::ops::report::Outcome;
 use crate::ops::soundness::SoundnessCheck;
 use crate::ops::steps::CommitSteps;
 use crate::ops::takeover;
-use crate::rules::RecordKind;
+use crate::rules::{DeletionStyle, RecordKind};
 use crate::state::ChangedSetting;
 use crate::table::{CommitSummary, Layout, Table, TableState};
 
@@ -41,7 +41,7 @@ pub fn rebuild(table: &mut Table, is_dry_run: bool) -> Result<Rebuilt> {
                 settings,
             }));
         }
-        // Even a dry run writes the files, since the second step reads those of the first.
+        // Even a dry run writes the files, since each step reads those of the one before.
         let mut conversion =
             Conversion { table, steps: CommitSteps::after(table, Some(base.clone())), state: base };
         conversion.run(&wanted)?;
@@ -63,20 +63,25 @@ struct Conversion<'a> {
 impl Conversion<'_> {
     fn run(&mut self, wanted: &TableConfig) -> Result<()> {
         let former = self.state.manifest.settings_within(&self.table.config);
-        let restyled = |columns: &TableConfig, style: &TableConfig| {
-            let mut config = columns.clone();
-            (config.deletes.style, config.columns.first_start) =
-                (style.deletes.style, style.columns.first_start.clone());
-            config
-        };
-        // The rules must find every flag that they need, so the `deleted` column is added before them and removed after them.
-        if wanted.columns.deleted.is_some() {
-            self.change_columns(&restyled(wanted, &former))?;
-            self.restyle(wanted, former.columns.deleted.is_none())?;
-        } else {
-            self.restyle(&restyled(&former, wanted), false)?;
-            self.change_columns(wanted)?;
+        let mut timing = wanted.time.column.iter().chain(&wanted.time.tiebreak);
+        if let Some(name) = timing.find(|name| former.columns.contains(name) && wanted.stores(name)) {
+            return Err(Error::config(format!(
+                "`{name}` would become a data column, which the stored rows lack. Add it to `exclude`"
+            )));
         }
+        // The rules must find the flags of the former style, so the `deleted` column is added before them and removed after them.
+        let mut restyled = wanted.clone();
+        if matches!(former.deletes.style, DeletionStyle::Flag | DeletionStyle::Record)
+            && wanted.columns.deleted.is_none()
+        {
+            restyled.columns.deleted = former.columns.deleted.clone();
+        }
+        let mut unstyled = restyled.clone();
+        (unstyled.deletes.style, unstyled.columns.first_start) =
+            (former.deletes.style, former.columns.first_start);
+        self.change_columns(&unstyled)?;
+        self.restyle(&restyled, former.columns.deleted.is_none() && wanted.columns.deleted.is_some())?;
+        self.change_columns(wanted)?;
         self.steps.discard_replaced()?;
         let layout = self.table.layout(&self.state)?;
         let soundness = SoundnessCheck::of(&self.table.data(&layout), self.state.snapshot.files().collect())?

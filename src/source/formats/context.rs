@@ -35,6 +35,8 @@ pub struct TableKnowledge<'a> {
     pub takes_unparsed: bool,
     /// For `init`. Where a format would ask for a setting, it guesses, and notes its guess here.
     pub guesses: Option<&'a Mutex<Vec<Guess>>>,
+    /// The name of a drop that this one replaces. Where paths settle ties, that name counts.
+    pub in_place_of: Option<&'a str>,
 }
 
 /// A setting that `init` proposes.

@@ -1,141 +1,23 @@
-//! Creates a table from an existing history.
+//! Reads a file of history as rows of the table.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::sync::Arc;
-use std::time::Instant;
 
 use arrow::array::{Array, ArrayRef, BooleanArray, Int64Array, RecordBatch};
 use arrow::compute::filter_record_batch;
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
-use super::application::with_drop_name;
 use super::overlaps::{self, MendedSpans, MendedVersion};
-use super::report::{Outcome, Report};
-use super::soundness::SoundnessCheck;
-use crate::base::{
-    BATCH_BYTES, Bucketer, Error, GroupSize, HashBuckets, Result, RowAddress, Tuning, in_order, or_error,
-    progress,
-};
-use crate::delta::{DataFile, stats};
+use crate::base::{BATCH_BYTES, Bucketer, HashBuckets, Result, RowAddress, Tuning, in_order};
 use crate::merge::{NUMBERING_BYTES, SurrogateNumbering};
-use crate::rules::{Counts, Span};
+use crate::rules::Span;
 use crate::schema::{BadValue, ColumnName, Time, TimeAxis, convert, show_key};
-use crate::source::{CellFault, DropBatch, DropPurpose, DropReader, OpenDrop, SchemaPlan, TimeLimit, timing};
-use crate::state::Manifest;
-use crate::storage::FileSet;
-use crate::table::{CommitSummary, IMPORT, PendingCommit, Table, TableRowDigest, file_sink};
-
-#[derive(Clone, Copy)]
-pub struct ImportOptions {
-    /// Whether overlapping versions are mended, and not rejected.
-    pub repairs: bool,
-    pub is_dry_run: bool,
-}
-
-struct Imported {
-    /// `None` for a dry run.
-    version: Option<u64>,
-    rows: u64,
-    mended: Vec<MendedVersion>,
-}
-
-/// The mended versions come in the order of the file.
-pub fn import(
-    table: &mut Table,
-    source: &FileSet,
-    options: ImportOptions,
-) -> Result<(Report, Vec<MendedVersion>)> {
-    let started = Instant::now();
-    let Imported { version, rows, mended } =
-        table.until_committed(|table| try_import(table, source, options)).map_err(with_drop_name(source))?;
-    let report = Report::new(
-        &table.config.name,
-        &source.name,
-        if options.is_dry_run { Outcome::DryRun } else { Outcome::Applied },
-        started,
-    );
-    Ok((Report { version, counts: Counts { inserted: rows, ..Counts::default() }, ..report }, mended))
-}
-
-fn try_import(table: &mut Table, source: &FileSet, options: ImportOptions) -> Result<Option<Imported>> {
-    let config = table.config.clone();
-    if table.newest()?.is_some() {
-        let remedy = "`import` creates a table: give it a `location` that is still empty";
-        return Err(Error::rejected(format!(
-            "table `{}` already exists at {}. {remedy}",
-            config.name, config.location
-        )));
-    }
-    let file = OpenDrop::new(source, &config, table.tuning)?;
-    let kind = timing::time_type(&config, &file, Some(&config.columns.valid_from))?;
-    let mut manifest = Manifest::of_new_table(&config, kind);
-    let schema_plan = SchemaPlan::of(&file, &config, None, &manifest, DropPurpose::Import)?;
-    let layout = &schema_plan.layout;
-    let mut importer = Importer::new(DropReader::new(&file, &config, layout));
-    if options.repairs {
-        importer.mended = importer.find_overlaps(table.tuning)?;
-    }
-    let numbers = importer.numbering(table.tuning)?;
-
-    let (attempt, data) = (table.attempt(None), table.data(layout));
-    let bar = progress::bar("importing", file.rows());
-    let sizes: Vec<GroupSize> = file.group_ids().map(|group_id| file.size_of(group_id)).collect();
-    let write = |groups: Range<usize>| {
-        let mut rows_before: usize = sizes[..groups.start].iter().map(|size| size.rows).sum();
-        let batches = groups.flat_map(|group_id| {
-            rows_before += sizes[group_id].rows;
-            or_error(importer.rows(group_id as u32, rows_before - sizes[group_id].rows, &numbers))
-        });
-        file_sink::append(
-            &data,
-            &attempt,
-            batches.inspect(|batch| bar.inc(batch.as_ref().map_or(0, RecordBatch::num_rows) as u64)),
-        )
-    };
-    let added: Vec<_> =
-        in_order(table.tuning.files_of(&sizes).into_par_iter().map(write))?.into_iter().flatten().collect();
-
-    let totals = SoundnessCheck::of(&data, added.iter().collect())?.summary()?.map_err(|faults| {
-        Error::rejected(format!(
-            "the history is not sound: {faults}. Repair those rows, or the settings that describe them. With --repair, each \
-             overlapping version ends where the next starts"
-        ))
-    })?;
-    totals
-        .import_into(&mut manifest, TimeLimit::new(&config, layout, table.clock.now()))
-        .map_err(Error::rejected)?;
-    let has_values = |at: usize| {
-        let nulls = |file: &DataFile| {
-            stats::of_column(file.stats.as_deref(), "nullCount", layout.values.field(at).name())
-        };
-        added.iter().any(|file| nulls(file) != file.rows().map(Into::into))
-    };
-    schema_plan.record(&mut manifest, Some(Time::MIN), has_values)?;
-    let counts = Some(Counts { inserted: totals.rows, ..Counts::default() });
-    let summary = CommitSummary { drop: Some(source.name.clone()), counts, ..CommitSummary::default() };
-    let commit = PendingCommit {
-        operation: IMPORT,
-        summary,
-        schema: layout.schema.clone(),
-        added,
-        removed: Vec::new(),
-        manifest,
-    };
-    let imported = |version| Imported {
-        version,
-        rows: totals.rows,
-        mended: importer.listed.into_inner().into_values().collect(),
-    };
-    if options.is_dry_run {
-        return table.check_commit(None, &commit).map(|()| Some(imported(None)));
-    }
-    Ok(table.commit(None, attempt, commit)?.map(|version| imported(Some(version))))
-}
+use crate::source::{CellFault, DropBatch, DropReader};
+use crate::table::TableRowDigest;
 
 /// Where the rows' surrogates come from.
-enum ImportedSurrogates {
+pub enum ImportedSurrogates {
     /// The file has them, or the table has none.
     InFile,
     /// One for each row, numbered in order of key and time.
@@ -144,7 +26,7 @@ enum ImportedSurrogates {
     InOrder,
 }
 
-struct Importer<'a> {
+pub struct Importer<'a> {
     reader: DropReader<'a>,
     /// `valid_from`, `valid_to`, `current`, `deleted` and the surrogate.
     history: [Option<&'a ColumnName>; 5],
@@ -154,7 +36,7 @@ struct Importer<'a> {
 }
 
 impl<'a> Importer<'a> {
-    fn new(reader: DropReader<'a>) -> Self {
+    pub fn new(reader: DropReader<'a>) -> Self {
         let names = &reader.config.columns;
         let history = [
             Some(&names.valid_from),
@@ -166,7 +48,13 @@ impl<'a> Importer<'a> {
         Self { reader, history, mended: MendedSpans::new(), listed: Mutex::default() }
     }
 
-    fn find_overlaps(&self, tuning: Tuning) -> Result<MendedSpans> {
+    /// The versions that [`Self::rows`] has mended, in the order of the file.
+    pub fn into_mended(self) -> Vec<MendedVersion> {
+        self.listed.into_inner().into_values().collect()
+    }
+
+    /// After this, [`Self::rows`] mends them.
+    pub fn find_overlaps(&mut self, tuning: Tuning) -> Result<()> {
         let (drop, layout) = (self.reader.drop, self.reader.layout);
         let bucketer = Bucketer::new(drop.rows(), tuning.bucket_rows * 8, tuning.spare_bytes / 2);
         let of_group = |group_id| {
@@ -181,7 +69,8 @@ impl<'a> Importer<'a> {
             self.decode(group_id)?.map(digests).collect::<Result<Vec<_>>>()
         };
         let runs = in_order(drop.group_ids().into_par_iter().map(of_group))?;
-        overlaps::mend(&HashBuckets::new(runs.into_iter().flatten().collect()), &bucketer)
+        self.mended = overlaps::mend(&HashBuckets::new(runs.into_iter().flatten().collect()), &bucketer)?;
+        Ok(())
     }
 
     /// Gives a batch's mended rows their new spans, and returns which rows stay unless all do.
@@ -191,7 +80,7 @@ impl<'a> Importer<'a> {
         for (at, becomes) in self.mended.range(address(0)..address(spans.len())) {
             let row = at.row as usize - batch.offset;
             let key = show_key(&batch.values, &layout.key, row);
-            self.listed.lock().insert(*at, MendedVersion::new(key, spans[row], *becomes, layout.axis.kind));
+            self.listed.lock().insert(*at, MendedVersion::new(key, spans[row], *becomes, &layout.history));
             match becomes {
                 Some(span) => spans[row] = *span,
                 None => stays.get_or_insert_with(|| vec![true; spans.len()])[row] = false,
@@ -212,7 +101,7 @@ impl<'a> Importer<'a> {
         Ok(self.reader.decode(group_id, &fetched, &self.history, None)?.map(with_spans))
     }
 
-    fn numbering(&self, tuning: Tuning) -> Result<ImportedSurrogates> {
+    pub fn numbering(&self, tuning: Tuning) -> Result<ImportedSurrogates> {
         let (drop, layout) = (self.reader.drop, self.reader.layout);
         if self.history[4].is_none_or(|name| drop.type_of(name).is_some()) {
             return Ok(ImportedSurrogates::InFile);
@@ -233,7 +122,7 @@ impl<'a> Importer<'a> {
     }
 
     /// A row group, which comes after so many rows, as rows of the table.
-    fn rows(
+    pub fn rows(
         &self,
         group_id: u32,
         rows_before: usize,

@@ -6,8 +6,7 @@ use serde::Serialize;
 
 use crate::base::{Bucketer, HashBuckets, Result, RowAddress};
 use crate::rules::Span;
-use crate::schema::TimeType;
-use crate::table::TableRowDigest;
+use crate::table::{HistoryColumns, TableRowDigest};
 
 /// What `import --repair` did to one row.
 #[derive(Debug, Serialize)]
@@ -17,14 +16,16 @@ pub struct MendedVersion {
     /// `ended` or `removed`.
     pub repair: &'static str,
     pub from: String,
-    /// Its end before and after, without `end_offset`.
+    /// Its `valid_to` before and after.
     pub former_to: Option<String>,
     pub to: Option<String>,
 }
 
 impl MendedVersion {
-    pub fn new(key: String, was: Span, becomes: Option<Span>, kind: TimeType) -> Self {
-        let [former_to, to] = [Some(was), becomes].map(|span| span?.end.map(|end| kind.show(end)));
+    pub fn new(key: String, was: Span, becomes: Option<Span>, history: &HistoryColumns) -> Self {
+        let (kind, offset) = (history.kind, history.bounds.end_offset);
+        let [former_to, to] =
+            [Some(was), becomes].map(|span| span?.end.map(|end| kind.show(end.saturating_sub(offset))));
         Self {
             key,
             repair: if becomes.is_some() { "ended" } else { "removed" },
@@ -49,7 +50,7 @@ pub fn mend(rows: &HashBuckets<TableRowDigest>, bucketer: &Bucketer) -> Result<M
                 let was = row.span();
                 let overlapped = next_start.filter(|next| was.end.is_none_or(|end| end > *next));
                 let span = overlapped.map_or(was, |next| Span { end: Some(next), current: false, ..was });
-                if span.end == Some(span.start) {
+                if span.end.is_some_and(|end| end <= span.start) {
                     mended.insert(row.address(), None);
                     continue;
                 }

@@ -1,0 +1,124 @@
+//! Writes an imported history's files, checks them, and commits.
+
+use std::ops::Range;
+use std::time::Instant;
+
+use arrow::array::RecordBatch;
+use rayon::prelude::*;
+
+use super::overlaps::MendedVersion;
+use super::rows::Importer;
+use crate::base::{Error, GroupSize, Result, in_order, or_error, progress};
+use crate::delta::{DataFile, stats};
+use crate::ops::application::with_drop_name;
+use crate::ops::report::{Outcome, Report};
+use crate::ops::soundness::SoundnessCheck;
+use crate::rules::Counts;
+use crate::schema::Time;
+use crate::source::{DropPurpose, DropReader, OpenDrop, SchemaPlan, TimeLimit, timing};
+use crate::state::Manifest;
+use crate::storage::FileSet;
+use crate::table::{CommitSummary, IMPORT, PendingCommit, Table, file_sink};
+
+#[derive(Clone, Copy)]
+pub struct ImportOptions {
+    /// Whether overlapping versions are mended, and not rejected.
+    pub repairs: bool,
+    pub is_dry_run: bool,
+}
+
+struct Imported {
+    /// `None` for a dry run.
+    version: Option<u64>,
+    rows: u64,
+    mended: Vec<MendedVersion>,
+}
+
+/// The mended versions come in the order of the file.
+pub fn import(
+    table: &mut Table,
+    source: &FileSet,
+    options: ImportOptions,
+) -> Result<(Report, Vec<MendedVersion>)> {
+    let started = Instant::now();
+    let Imported { version, rows, mended } =
+        table.until_committed(|table| try_import(table, source, options)).map_err(with_drop_name(source))?;
+    let report = Report::new(
+        &table.config.name,
+        &source.name,
+        if options.is_dry_run { Outcome::DryRun } else { Outcome::Applied },
+        started,
+    );
+    Ok((Report { version, counts: Counts { inserted: rows, ..Counts::default() }, ..report }, mended))
+}
+
+fn try_import(table: &mut Table, source: &FileSet, options: ImportOptions) -> Result<Option<Imported>> {
+    let config = table.config.clone();
+    if table.newest()?.is_some() {
+        let remedy = "`import` creates a table: give it a `location` that is still empty";
+        return Err(Error::rejected(format!(
+            "table `{}` already exists at {}. {remedy}",
+            config.name, config.location
+        )));
+    }
+    let file = OpenDrop::new(source, &config, table.tuning)?;
+    let kind = timing::time_type(&config, &file, Some(&config.columns.valid_from))?;
+    let mut manifest = Manifest::of_new_table(&config, kind);
+    let schema_plan = SchemaPlan::of(&file, &config, None, &manifest, DropPurpose::Import)?;
+    let layout = &schema_plan.layout;
+    let mut importer = Importer::new(DropReader::new(&file, &config, layout));
+    if options.repairs {
+        importer.find_overlaps(table.tuning)?;
+    }
+    let numbers = importer.numbering(table.tuning)?;
+
+    let (attempt, data) = (table.attempt(None), table.data(layout));
+    let bar = progress::bar("importing", file.rows());
+    let sizes: Vec<GroupSize> = file.group_ids().map(|group_id| file.size_of(group_id)).collect();
+    let write = |groups: Range<usize>| {
+        let mut rows_before: usize = sizes[..groups.start].iter().map(|size| size.rows).sum();
+        let batches = groups.flat_map(|group_id| {
+            rows_before += sizes[group_id].rows;
+            or_error(importer.rows(group_id as u32, rows_before - sizes[group_id].rows, &numbers))
+        });
+        file_sink::append(
+            &data,
+            &attempt,
+            batches.inspect(|batch| bar.inc(batch.as_ref().map_or(0, RecordBatch::num_rows) as u64)),
+        )
+    };
+    let added: Vec<_> =
+        in_order(table.tuning.files_of(&sizes).into_par_iter().map(write))?.into_iter().flatten().collect();
+
+    let totals = SoundnessCheck::of(&data, added.iter().collect())?.summary()?.map_err(|faults| {
+        Error::rejected(format!(
+            "the history is not sound: {faults}. Repair those rows, or the settings that describe them. With --repair, each \
+             overlapping version ends where the next starts"
+        ))
+    })?;
+    totals
+        .import_into(&mut manifest, TimeLimit::new(&config, layout, table.clock.now()))
+        .map_err(Error::rejected)?;
+    let has_values = |at: usize| {
+        let nulls = |file: &DataFile| {
+            stats::of_column(file.stats.as_deref(), "nullCount", layout.values.field(at).name())
+        };
+        added.iter().any(|file| nulls(file) != file.rows().map(Into::into))
+    };
+    schema_plan.record(&mut manifest, Some(Time::MIN), has_values)?;
+    let counts = Some(Counts { inserted: totals.rows, ..Counts::default() });
+    let summary = CommitSummary { drop: Some(source.name.clone()), counts, ..CommitSummary::default() };
+    let commit = PendingCommit {
+        operation: IMPORT,
+        summary,
+        schema: layout.schema.clone(),
+        added,
+        removed: Vec::new(),
+        manifest,
+    };
+    let imported = |version| Imported { version, rows: totals.rows, mended: importer.into_mended() };
+    if options.is_dry_run {
+        return table.check_commit(None, &commit).map(|()| Some(imported(None)));
+    }
+    Ok(table.commit(None, attempt, commit)?.map(|version| imported(Some(version))))
+}
