@@ -109,15 +109,24 @@ def test_every_command_keeps_to_the_limit(project, shape):
     shutil.rmtree(project.lake)
     for seed in (1, 2):
         within_limit(project, "apply", "t", write(project, shape, seed)[0], "--as-of", seed)
-    for command in ["diff t 0 1", "compact t", "verify t", "read t --format parquet"]:
-        within_limit(project, *command.split())
-    # It overrides every key, so the journal gets all their values, and the retraction restores them.
-    within_limit(project, "apply", "t", wrong := write(project, shape, 3)[0], "--as-of", 2)
-    within_limit(project, "retract", "t", wrong.name)
-    project.configure(*SETTINGS, "columns.first_start = 0", "columns.deleted = 'gone'", *SERVICE)
-    for command in ["rebuild t", "forget t --key id=1 --yes"]:
+    for command in ["diff t 0 1", "compact t", "verify t", "read t --format parquet", "forget t --key id=1 --yes"]:
         within_limit(project, *command.split())
     assert project.read("--columns", "id").num_rows == 2 * (rows - 1)
+    shutil.rmtree(project.folder)
+
+
+@pytest.mark.parametrize("shape", SHAPES if SCALE > 1 else [megabyte_cells], ids=lambda shape: shape.__name__)
+def test_repairs_keep_to_the_limit(project, shape):
+    project.configure(*SETTINGS, *SERVICE)
+    # The second overrides every key, so the journal gets all their values, and the retraction restores them.
+    drops = [write(project, shape, seed)[0] for seed in (1, 2)]
+    for drop in drops:
+        within_limit(project, "apply", "t", drop, "--as-of", 1)
+    before = project.read("--version", 0, "--key", "id=7")
+    within_limit(project, "retract", "t", drops[1].name)
+    assert project.read("--key", "id=7") == before
+    project.configure(*SETTINGS, "columns.first_start = 0", "columns.deleted = 'gone'", *SERVICE)
+    within_limit(project, "rebuild", "t")
     shutil.rmtree(project.folder)
 
 

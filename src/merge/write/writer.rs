@@ -76,9 +76,12 @@ impl<'a> PlanWriter<'a> {
         let bar = progress::bar("writing", jobs.iter().map(|(_, rows)| rows).sum());
         let run = |(job, rows)| self.run(job, &surrogates, attempt).inspect(|_| bar.inc(rows as u64));
         let writer = self.data.record_writer(attempt);
+        // A journal with values can be twice as large as the new rows, so it waits for their memory.
+        let has_values = self.journal.iter().any(|(_, entry)| entry.kind.has_values());
+        let (marks, with_values) = self.journal.split_at(if has_values { 0 } else { self.journal.len() });
         let record_and_mark = || {
             let recorded = self.write_records(self.records, writer, &mut manifest.records);
-            let journaled = self.write_records(self.journal, writer.of_journal(), &mut manifest.journal);
+            let journaled = self.write_records(marks, writer.of_journal(), &mut manifest.journal);
             (
                 recorded.and(journaled),
                 mark::mark_edited_rows(&self.files_to(FileAction::Mark), self.edits, attempt),
@@ -89,6 +92,9 @@ impl<'a> PlanWriter<'a> {
             record_and_mark,
         );
         recorded?;
+        for entries in with_values.chunks(self.data.tuning.rows_per_file(2 * self.values.bytes_per_row())) {
+            self.write_records(entries, writer.of_journal(), &mut manifest.journal)?;
+        }
         output.added.extend(written?.into_iter().flatten().chain(marked?));
         let replaced =
             self.files.iter().zip(&self.plan.files).filter(|(_, action)| **action != FileAction::Keep);
