@@ -13,7 +13,7 @@ use crate::delta::{DataFile, DeltaLog};
 use crate::parquet::ParquetFile;
 use crate::rules::{DeletionStyle, KeyHistory, Record, RowRef, Span, StoredVersion, audit};
 use crate::schema::{ColumnName, Time, TimeAxis, hash, type_names, value_of_type};
-use crate::state::KeySelection;
+use crate::state::{KeySelection, Shard};
 use crate::table::{DataFiles, Layout, ScanRequest, Table, TableScan, TableState, ValueLookup};
 
 /// Which rows to read.
@@ -200,7 +200,7 @@ impl RowFilter {
     fn candidates(&self, parquet: &ParquetFile, group: usize) -> Result<Option<Vec<u32>>> {
         let mut candidates: Option<Vec<u32>> = None;
         for lookup in &self.lookups {
-            let Some(mut rows) = lookup.rows_in(parquet, group)? else { continue };
+            let Some(mut rows) = lookup.rows_in(parquet, Shard::ALL, group)? else { continue };
             rows.retain(|row| candidates.as_ref().is_none_or(|so_far| so_far.binary_search(row).is_ok()));
             candidates = Some(rows);
         }

@@ -292,9 +292,10 @@ impl ScanPlanner<'_> {
         let column = |at: usize| concat(&keys.iter().map(|key| key[at].as_ref()).collect::<Vec<_>>());
         let columns = (0..data.layout.key.len()).map(column).collect::<Result<Vec<_>, _>>()?;
         let mut hashes = data.layout.hash_keys(&columns, columns.first().map_or(0, |column| column.len()));
-        hashes.sort_unstable();
         let fields = data.layout.subset(&data.layout.key);
-        let values = ValueLookup::new(fields.fields().iter().cloned().zip(columns).collect());
+        let values =
+            ValueLookup::new(fields.fields().iter().cloned().zip(columns).collect()).of_keys(hashes.clone());
+        hashes.sort_unstable();
         Ok(Some(ExactKeys { values, hashes, keeps_rows: reader.config.deletion_vectors }))
     }
 

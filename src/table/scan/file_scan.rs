@@ -10,7 +10,7 @@ use super::digest::TableRowDigest;
 use super::open_file::{KeptRows, OpenFile};
 use super::request::ScanRequest;
 use crate::base::{BucketedRun, Bucketer, RUN_ROWS, Result, RowAddress};
-use crate::state::RowHashes;
+use crate::state::{RowHashes, Shard};
 use crate::table::data_files::DataFiles;
 
 /// How many row groups of a file are read side by side when most of their rows are filtered out.
@@ -52,8 +52,11 @@ impl FileScan<'_> {
     /// The hashes of the wanted keys in a row group, and their rows.
     fn wanted_keys(&self, group: usize) -> Result<(Vec<u128>, Vec<u32>)> {
         let Self { data: DataFiles { layout, .. }, file, request, .. } = *self;
-        let candidates =
-            request.exact_keys.map(|keys| keys.values.rows_in(&file.parquet, group)).transpose()?.flatten();
+        let candidates = request
+            .exact_keys
+            .map(|keys| keys.values.rows_in(&file.parquet, Shard::of_path(&file.file.path), group))
+            .transpose()?
+            .flatten();
         if candidates.as_ref().is_some_and(Vec::is_empty) {
             return Ok(Default::default());
         }

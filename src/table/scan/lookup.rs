@@ -8,7 +8,7 @@ use arrow::datatypes::{DataType, FieldRef, Schema};
 use crate::base::Result;
 use crate::delta::{ColumnStats, DataFile, stats};
 use crate::parquet::{PageBounds, ParquetFile};
-use crate::state::attempt_of;
+use crate::state::{Shard, attempt_of};
 
 /// With a candidate for every so many rows of a row group, hardly a page is without one.
 const DENSE: usize = 256;
@@ -18,6 +18,8 @@ pub struct ValueLookup {
     /// Each of the columns whose bounds can be trusted, with its value in every tuple.
     columns: Vec<(FieldRef, ArrayRef)>,
     tuples: usize,
+    /// If the tuples are whole keys, the hash of each. A file of one shard need not be searched for another's keys.
+    keys: Vec<u128>,
 }
 
 impl ValueLookup {
@@ -29,22 +31,33 @@ impl ValueLookup {
             field.data_type().is_integer()
                 || matches!(field.data_type(), Utf8 | Binary | Date32 | Timestamp(..))
         });
-        Self { columns, tuples }
+        Self { columns, tuples, keys: Vec::new() }
+    }
+
+    pub fn of_keys(self, keys: Vec<u128>) -> Self {
+        Self { keys, ..self }
+    }
+
+    fn tuples_in(&self, shard: Shard) -> impl Iterator<Item = usize> {
+        (0..self.tuples).filter(move |tuple| self.keys.get(*tuple).is_none_or(|key| shard.has_key(*key)))
     }
 
     /// False if the log shows that the file has none of them. Other writers shorten bounds in ways of their own.
     pub fn may_be_in(&self, file: &DataFile) -> bool {
         let json = file.stats.as_deref().filter(|_| attempt_of(&file.path).is_some());
-        let Some(json) = json.and_then(|json| serde_json::from_str(json).ok()) else { return true };
+        let mut tuples = self.tuples_in(Shard::of_path(&file.path));
+        let Some(json) = json.and_then(|json| serde_json::from_str(json).ok()) else {
+            return tuples.next().is_some();
+        };
         let tests: Vec<_> = (self.columns.iter())
             .filter_map(|(field, values)| may_hold(stats::bounds(&json, field)?, values))
             .collect();
-        (0..self.tuples).any(|tuple| tests.iter().all(|may_hold| may_hold(0, tuple)))
+        tuples.any(|tuple| tests.iter().all(|may_hold| may_hold(0, tuple)))
     }
 
     /// The rows of a row group that may have one. `None` for all.
-    pub fn rows_in(&self, file: &ParquetFile, group: usize) -> Result<Option<Vec<u32>>> {
-        let (mut candidates, mut stored): (Vec<usize>, _) = ((0..self.tuples).collect(), Vec::new());
+    pub fn rows_in(&self, file: &ParquetFile, shard: Shard, group: usize) -> Result<Option<Vec<u32>>> {
+        let (mut candidates, mut stored): (Vec<usize>, _) = (self.tuples_in(shard).collect(), Vec::new());
         for (field, values) in &self.columns {
             let at = file.positions(&Schema::new([field.clone()]))[0];
             let at = at.filter(|at| file.schema().field(*at).data_type() == field.data_type());
@@ -123,7 +136,7 @@ mod tests {
         writer.add_batch(&stored).unwrap();
         let file = ParquetFile::open(Arc::new(writer.finish().unwrap().bytes)).unwrap();
         ValueLookup::new(stored.schema().fields().iter().cloned().zip(wanted).collect())
-            .rows_in(&file, 0)
+            .rows_in(&file, Shard::ALL, 0)
             .unwrap()
     }
 
@@ -142,6 +155,18 @@ mod tests {
         let texts = |values: &[&str]| Arc::new(StringArray::from(values.to_vec())) as ArrayRef;
         let stored = vec![texts(&["de", "de", "de", "de", "fr", "fr"]), numbers(&[1, 2, 3, 4, 3, 4])];
         assert_eq!(rows_for(vec![texts(&["de"]), numbers(&[3])], stored), Some(vec![2, 3]));
+    }
+
+    #[test]
+    fn a_file_of_one_shard_is_searched_only_for_that_shards_keys() {
+        let field = crate::schema::types::field("a", DataType::Int64);
+        let lookup = ValueLookup::new(vec![(field, numbers(&[1, 9]))]).of_keys(vec![0, u128::MAX]);
+        let has_candidate = |shard: &str| {
+            let stats = r#"{"numRecords":3,"minValues":{"a":0},"maxValues":{"a":5}}"#.to_owned();
+            let path = format!("part-{:019}-{:016x}-000000000000-{shard}.parquet", 7, 7);
+            lookup.may_be_in(&DataFile { path, stats: Some(stats), ..DataFile::default() })
+        };
+        assert_eq!(["0of2", "1of2"].map(has_candidate), [true, false]);
     }
 
     #[test]

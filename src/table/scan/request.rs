@@ -5,8 +5,6 @@ use std::collections::HashSet;
 use super::digest::TableRowDigest;
 use super::key_filter::KeyFilter;
 use super::lookup::ValueLookup;
-use crate::delta::DataFile;
-use crate::state::Shard;
 
 /// The keys of a small drop, by which a scan passes over files, row groups and pages.
 pub struct ExactKeys {
@@ -15,14 +13,6 @@ pub struct ExactKeys {
     pub hashes: Vec<u128>,
     /// Whether the scan keeps their rows whole, since they will be moved to another file.
     pub keeps_rows: bool,
-}
-
-impl ExactKeys {
-    pub(super) fn may_be_in(&self, file: &DataFile) -> bool {
-        let (least, most) = Shard::of_path(&file.path).keys();
-        self.hashes.get(self.hashes.partition_point(|key| *key < least)).is_some_and(|key| *key <= most)
-            && self.values.may_be_in(file)
-    }
 }
 
 /// The scope values of a snapshot with `scope`, as hashes.

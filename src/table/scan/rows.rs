@@ -33,7 +33,8 @@ impl TableScan {
         let (store, threads) = (&data.log.store, data.tuning.waiting_threads(0));
         let is_small = |file: &DataFile| file.rows().is_none_or(|rows| rows < data.tuning.large_file_rows);
         let open = |file: &&DataFile| {
-            let is_needed = request.exact_keys.is_none_or(|keys| keys.may_be_in(file) || is_small(file));
+            let is_needed =
+                request.exact_keys.is_none_or(|keys| keys.values.may_be_in(file) || is_small(file));
             is_needed.then(|| data.with(file, |parquet| Ok(((*file).clone(), parquet))))
         };
         let opened: Vec<_> =
