@@ -49,6 +49,14 @@ impl Sandbox {
         sandbox
     }
 
+    /// A copy of a project in `tests/fixtures/`.
+    pub fn copy_of(fixture: &str) -> Self {
+        let sandbox = Self::new("");
+        let folder = format!("{}/tests/fixtures/{fixture}/.", env!("CARGO_MANIFEST_DIR"));
+        Ran::of(Command::new("cp").arg("-R").arg(folder).arg(sandbox.path(""))).ok();
+        sandbox
+    }
+
     /// `settings` are those of the table, separated by line breaks or `;`.
     pub fn configure(&self, settings: &str) {
         let (storage, root) = match &self.server {

@@ -1,27 +1,10 @@
 //! A table of each released format, in `fixtures/`, must go on opening and taking drops, late ones too.
 
-use std::path::Path;
-
 use crate::support::Sandbox;
-
-pub fn copy_of(fixture: &str) -> Sandbox {
-    let (sandbox, folder) =
-        (Sandbox::new(""), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(fixture));
-    assert!(
-        std::process::Command::new("cp")
-            .arg("-R")
-            .arg(folder.join("."))
-            .arg(sandbox.path(""))
-            .status()
-            .unwrap()
-            .success()
-    );
-    sandbox
-}
 
 #[test]
 fn format_1() {
-    let sandbox = copy_of("format-1");
+    let sandbox = Sandbox::copy_of("format-1");
     sandbox.run("verify t").ok();
     assert_eq!(sandbox.run("apply t first.csv --json").json()[0]["outcome"], "already_applied");
     // Only the records know of Oslo at 5, of the tiebreak 7 at 1, and that key 9 is to be kept out.
@@ -40,7 +23,7 @@ fn format_1() {
 
 #[test]
 fn a_newer_format_asks_for_a_newer_annals() {
-    let sandbox = copy_of("format-1");
+    let sandbox = Sandbox::copy_of("format-1");
     let path = format!("lake/_annals/manifests/{}", sandbox.list("lake/_annals/manifests").pop().unwrap());
     sandbox
         .put(&path, String::from_utf8(sandbox.get(&path)).unwrap().replace("\"format\":1", "\"format\":3"));
@@ -49,7 +32,7 @@ fn a_newer_format_asks_for_a_newer_annals() {
 
 #[test]
 fn a_composite_key_of_format_1_keeps_its_hash() {
-    let sandbox = copy_of("format-1-composite-key");
+    let sandbox = Sandbox::copy_of("format-1-composite-key");
     // The first drop rewrites the manifest in today's format. The second needs the record of Oslo at 5, and
     // must find that the key in the south was erased.
     for (name, rows) in [("new.csv", "west,1,Pune,9"), ("late.csv", "north,1,Rome,3\nsouth,1,Erased,2")] {
@@ -70,7 +53,7 @@ fn a_composite_key_of_format_1_keeps_its_hash() {
 
 #[test]
 fn an_impossible_count_in_a_manifest_without_a_checksum_is_damage() {
-    let sandbox = copy_of("format-1");
+    let sandbox = Sandbox::copy_of("format-1");
     let path = format!("lake/_annals/manifests/{}", sandbox.list("lake/_annals/manifests").pop().unwrap());
     let mut manifest: serde_json::Value = serde_json::from_slice(&sandbox.get(&path)).unwrap();
     manifest["rows"] = u64::MAX.into();

@@ -148,7 +148,9 @@ fn a_range_across_an_erasure_or_a_vacuum_says_to_reload() {
     sandbox.run("changes t --since 2").ends(2, &["`forget` has erased keys in version 3", "reload"]);
     let files = sandbox.list("lake/_change_data");
     assert_eq!((files.len(), sandbox.delta().actions(3, "cdc").len()), (1, 1));
-    assert!(crate::maintenance::content(&sandbox, &format!("_change_data/{}", files[0])).is_empty());
+    assert!(
+        crate::commands::maintenance::content(&sandbox, &format!("_change_data/{}", files[0])).is_empty()
+    );
     sandbox.apply("", &format!("{HEADER}; 3|B|7")).ok();
     assert_eq!(changes(&sandbox, "--since 3").len(), 4);
 }

@@ -14,7 +14,7 @@ use object_store::{
     ObjectStoreExt, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
 };
 
-use crate::splicing::{self, ONE_WAVE};
+use crate::engine::splicing::{self, ONE_WAVE};
 use crate::support::cloud::Fate;
 use crate::support::{Backend, Ran, Sandbox, block_on, grid, rounds};
 

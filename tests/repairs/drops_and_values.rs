@@ -3,7 +3,6 @@
 
 use serde_json::json;
 
-use crate::formats::copy_of;
 use crate::support::stall::overtaken;
 use crate::support::{Backend, Ran, Sandbox, grid};
 
@@ -217,7 +216,7 @@ fn what_cannot_be_known_is_refused_with_the_way_that_works() {
 
 #[test]
 fn a_table_of_format_1_is_repaired_as_far_as_it_can_be_known() {
-    let sandbox = copy_of("format-1");
+    let sandbox = Sandbox::copy_of("format-1");
     let rows = || grid::lines(&sandbox.delta().rows());
     let before = rows();
     changes_nothing(&sandbox, "retract t gone.csv", 65, &["did not note", "--to-version 16"]);

@@ -1,6 +1,5 @@
 //! `rebuild`, and a key column that becomes text. The property test mixes rebuilds with late drops and retractions.
 
-use crate::formats::copy_of;
 use crate::support::cluster::Scheduler;
 use crate::support::{Backend, Sandbox, TINY, grid};
 
@@ -115,7 +114,7 @@ fn a_rebuild_that_would_lose_something_changes_nothing() {
 
 #[test]
 fn a_table_of_format_1_is_rebuilt_and_its_key_widened() {
-    let sandbox = copy_of("format-1");
+    let sandbox = Sandbox::copy_of("format-1");
     let settings = sandbox.settings();
     sandbox.write("annals.toml", settings.replace(r#"column = "op""#, r#"column = "op", style = "flag""#));
     sandbox.run("rebuild t").ok();

@@ -8,7 +8,6 @@ use arrow::array::{ArrayRef, DurationNanosecondArray, Int64Array, RecordBatch, S
 use arrow::ipc::CompressionType;
 use arrow::ipc::writer::{FileWriter, IpcWriteOptions, StreamWriter};
 
-use crate::formats::copy_of;
 use crate::support::{Backend, Sandbox, grid};
 
 const SETTINGS: &str = "key = ['id']; mode = 'snapshot'; settle = '0s'";
@@ -187,7 +186,7 @@ fn a_column_from_before_durations_were_read_keeps_its_raw_integers() {
         sandbox.write("a.parquet", grid::encode(&RecordBatch::try_from_iter(columns).unwrap(), 9));
         sandbox.run("apply t a.parquet").ok();
     };
-    let sandbox = copy_of("format-1");
+    let sandbox = Sandbox::copy_of("format-1");
     sandbox.write("migrations/t/0001_add.toml", "step = [{ add = 'wait', type = 'long' }]");
     sandbox.run("migrate t").ok();
     sandbox.write("migrations/t/0002_rename.toml", "step = [{ rename = 'wait', to = 'old' }]");

@@ -9,8 +9,7 @@ use annals::{ApplyOptions, Project, ReadOptions};
 use parquet::file::properties::WriterProperties;
 use rand::prelude::*;
 
-use crate::containers;
-use crate::formats::copy_of;
+use super::containers;
 use crate::support::{Sandbox, grid, rounds};
 
 const NUMBERS: [&str; 10] = [
@@ -187,7 +186,7 @@ fn parquet_footers_and_page_headers() {
 /// Those of format 1, where no checksum stands in front of the parser.
 #[test]
 fn manifests() {
-    let sandbox = copy_of("format-1");
+    let sandbox = Sandbox::copy_of("format-1");
     let path = format!("lake/_annals/manifests/{}", sandbox.list("lake/_annals/manifests").pop().unwrap());
     let sound = sandbox.get(&path);
     sandbox.write("late.csv", "op,id,city,t,lsn\nU,1,Rome,3,1\nD,2,,9,6\nU,8,Pune,2,1\n");

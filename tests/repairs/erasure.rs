@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::maintenance::content;
+use crate::commands::maintenance::content;
 use crate::support::{Backend, Sandbox, grid};
 
 crate::on_every_store!(

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch, StructArray};
 use serde_json::{Value, json};
 
-use crate::splicing::{self, ONE_WAVE};
+use crate::engine::splicing::{self, ONE_WAVE};
 use crate::support::cluster::Scheduler;
 use crate::support::{Backend, Sandbox, grid};
 

@@ -2,7 +2,6 @@
 
 use serde_json::Value;
 
-use crate::formats::copy_of;
 use crate::support::cluster::Scheduler;
 use crate::support::{Sandbox, grid};
 
@@ -146,7 +145,7 @@ fn a_setting_without_its_column_is_refused() {
 
 #[test]
 fn a_table_of_format_1_gains_stamps_by_a_rebuild() {
-    let sandbox = copy_of("format-1-composite-key");
+    let sandbox = Sandbox::copy_of("format-1-composite-key");
     let settings = sandbox.settings();
     sandbox.write("annals.toml", format!("{settings}\ncolumns.updated = 'began'"));
     sandbox.run("read t").ends(78, &["`columns.updated` is began here", "annals rebuild"]);

@@ -116,7 +116,8 @@ fn a_drop_that_keeps_causing_a_panic_is_set_aside() {
                 "out of luck"
             )
         };
-        let project = sandbox.project().with_store_layer(crate::faults::before_each_write(on_write));
+        let project =
+            sandbox.project().with_store_layer(crate::faults::storage_calls::before_each_write(on_write));
         let reports = Mutex::new(Vec::new());
         project.run_once(|report| reports.lock().push(report.outcome)).unwrap();
         assert_eq!(reports.into_inner(), [outcome, Outcome::Applied]);

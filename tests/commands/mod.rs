@@ -1,0 +1,10 @@
+//! The commands that read, set up and keep up a table, and the library behind them.
+
+mod basics;
+mod changes;
+mod examples;
+mod init;
+mod library;
+pub mod maintenance;
+mod reading;
+mod verify;

@@ -1,0 +1,5 @@
+//! The commands that change the past.
+
+mod drops_and_values;
+mod erasure;
+mod rebuild;

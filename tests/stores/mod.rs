@@ -1,0 +1,6 @@
+//! The clouds, and their credentials.
+
+mod clouds;
+mod credentials;
+mod profiles;
+mod s3;
