@@ -6,7 +6,7 @@
 use serde::Deserialize;
 
 use crate::support::cluster::Scheduler;
-use crate::support::{Backend, Ran, Sandbox, TINY, grid};
+use crate::support::{Backend, Ran, Sandbox, TINY, grid, sample};
 
 const MOST_ORDERS: usize = 24;
 
@@ -79,7 +79,9 @@ impl Step {
 }
 
 fn run(file: &str, backend: Backend, tuning: &'static str, more: &str, shards: Option<u32>) {
-    for case in toml::from_str::<File>(file).unwrap().case {
+    // Every case always runs in the plainest way.
+    let is_plain = backend == Backend::Disk && tuning.is_empty() && shards.is_none();
+    for case in sample(toml::from_str::<File>(file).unwrap().case, if is_plain { 1 } else { 5 }) {
         let settings: String = case.table.iter().map(|(name, value)| format!("{name} = {value}\n")).collect();
         let orders =
             if case.any_order { orders(case.step.len()) } else { vec![(0..case.step.len()).collect()] };

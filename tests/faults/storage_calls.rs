@@ -16,7 +16,7 @@ use object_store::{
 
 use crate::engine::splicing::{self, ONE_WAVE};
 use crate::support::cloud::Fate;
-use crate::support::{Backend, Ran, Sandbox, block_on, grid, rounds};
+use crate::support::{Backend, Ran, Sandbox, block_on, grid, sample};
 
 const SETTINGS: &str = "key = ['id']; mode = 'changes'; time.column = 't'; columns.surrogate = 'sk'";
 
@@ -177,6 +177,29 @@ fn outcome(sandbox: &Sandbox) -> (Vec<String>, Vec<String>, Vec<String>, usize) 
     (grid::lines(&sandbox.delta().rows()), sandbox.delta().drops(), sandbox.list("staging"), files.count())
 }
 
+/// Has `attempt` put something in the way of each call in turn.
+/// It is given the call's number, and returns how many calls it saw.
+fn at_every_call(mut attempt: impl FnMut(usize) -> usize) {
+    let (mut disturbed, mut calls) = (0, 0);
+    for at in sample(0.., 11) {
+        calls = attempt(at);
+        if calls <= at {
+            break;
+        }
+        disturbed += 1;
+    }
+    assert!(disturbed > 0 && calls > 10, "{disturbed} runs were disturbed, and the last made {calls} calls");
+}
+
+/// The same, with a fuse that blows at that call.
+fn with_every_fuse(fault: Fault, attempt: impl Fn(&Arc<Fuse>)) {
+    at_every_call(|at| {
+        let fuse = Arc::new(Fuse { calls: 0.into(), at, fault });
+        attempt(&fuse);
+        fuse.calls.load(Ordering::SeqCst)
+    });
+}
+
 fn fail_every_call(backend: Backend, earlier: usize, faults: &[Fault]) {
     fail_every_call_in(|| staged(backend, earlier), backend, earlier, faults);
 }
@@ -184,23 +207,13 @@ fn fail_every_call(backend: Backend, earlier: usize, faults: &[Fault]) {
 fn fail_every_call_in(staged: impl Fn() -> Sandbox, backend: Backend, earlier: usize, faults: &[Fault]) {
     let expected = outcome(&staged());
     assert_eq!(expected.1.len(), earlier + 1);
-    // The stores share all but a few calls, and Azurite is slow.
-    let short = match backend {
-        Backend::Disk => 1,
-        Backend::S3 => faults.len(),
-        Backend::Azure | Backend::Google => 2 * faults.len(),
-    };
-    let stride = rounds("ANNALS_FAULT_STRIDE", short as u64) as usize;
-    for (turn, &fault) in faults.iter().enumerate() {
-        for at in (turn * stride / faults.len()..).step_by(stride) {
-            let (sandbox, fuse) = (staged(), Arc::new(Fuse { calls: 0.into(), at, fault }));
-            disturb(&sandbox, backend, &fuse);
-            assert_eq!(outcome(&sandbox), expected, "{fault:?} at call {at}");
-            if fuse.calls.load(Ordering::SeqCst) <= at {
-                assert!(at > 10, "only {at} calls were seen");
-                break;
-            }
-        }
+    // The stores share all but a few calls, so in a cloud the kinds of fault take turns too.
+    for &fault in sample(faults, if backend == Backend::Disk { 1 } else { faults.len() }) {
+        with_every_fuse(fault, |fuse| {
+            let sandbox = staged();
+            disturb(&sandbox, backend, fuse);
+            assert_eq!(outcome(&sandbox), expected, "{fuse:?}");
+        });
     }
 }
 
@@ -272,14 +285,11 @@ fn each_drop_of_a_batch_is_applied_once_after_any_fault() {
     let expected = settled(&undisturbed);
     assert_eq!((expected.1.len(), undisturbed.delta().version()), (4, Some(1)));
     for &fault in ALL {
-        for at in 0.. {
-            let (sandbox, fuse) = (staged(), Arc::new(Fuse { calls: 0.into(), at, fault }));
-            disturb(&sandbox, Backend::Disk, &fuse);
-            assert_eq!(settled(&sandbox), expected, "{fault:?} at call {at}");
-            if fuse.calls.load(Ordering::SeqCst) <= at {
-                break;
-            }
-        }
+        with_every_fuse(fault, |fuse| {
+            let sandbox = staged();
+            disturb(&sandbox, Backend::Disk, fuse);
+            assert_eq!(settled(&sandbox), expected, "{fuse:?}");
+        });
     }
 }
 
@@ -314,15 +324,12 @@ fn survives_any_fault_under(settings: &str, command: &str) {
         (rows(sandbox), sandbox.list("lake").iter().filter(|path| !may_vary(path)).count())
     };
     let (before, after) = (rows(&ready()), finished(&ready()));
-    for at in 0.. {
-        let (sandbox, fuse) = (ready(), Arc::new(Fuse { calls: 0.into(), at, fault: Fault::Outage }));
+    with_every_fuse(Fault::Outage, |fuse| {
+        let sandbox = ready();
         disturb_command(&sandbox, command, fuse.clone());
-        assert!([&before, &after.0].contains(&&rows(&sandbox)), "at call {at}");
-        assert_eq!(finished(&sandbox), after, "at call {at}");
-        if fuse.calls.load(Ordering::SeqCst) <= at {
-            break;
-        }
-    }
+        assert!([&before, &after.0].contains(&&rows(&sandbox)), "{fuse:?}");
+        assert_eq!(finished(&sandbox), after, "{fuse:?}");
+    });
 }
 
 #[test]
@@ -373,7 +380,7 @@ fn a_drop_replaced_at_any_moment_is_a_new_drop(backend: Backend) {
 }
 
 fn replace_at_every_call(backend: Backend, [old, new]: [Vec<u8>; 2]) {
-    for at in 0.. {
+    at_every_call(|at| {
         let sandbox = Sandbox::on(backend, SETTINGS);
         sandbox.put("staging/a.parquet", old.clone());
         let calls = Arc::new(AtomicUsize::new(0));
@@ -388,8 +395,9 @@ fn replace_at_every_call(backend: Backend, [old, new]: [Vec<u8>; 2]) {
         });
         sandbox.run("run --once").ok();
         sandbox.server().heal();
-        if calls.load(Ordering::SeqCst) <= at {
-            break;
+        let calls = calls.load(Ordering::SeqCst);
+        if calls <= at {
+            return calls;
         }
         sandbox.run("run --once").ok();
         assert_eq!(sandbox.run("read t --current --json").json()[0]["v"], "new", "at call {at}");
@@ -398,7 +406,8 @@ fn replace_at_every_call(backend: Backend, [old, new]: [Vec<u8>; 2]) {
             "at call {at}"
         );
         assert_eq!(sandbox.waiting(), [""; 0]);
-    }
+        calls
+    });
 }
 
 #[test]

@@ -81,7 +81,7 @@ fn a_damaged_drop_is_rejected_and_never_crashes() {
         let cut = (0..whole.len()).step_by(7).map(|end| (whole[..end].to_vec(), true));
         let flipped =
             (0..whole.len()).map(|at| ([&whole[..at], &[!whole[at]], &whole[at + 1..]].concat(), false));
-        for (bytes, must_fail) in cut.chain(flipped) {
+        for (bytes, must_fail) in crate::support::sample(cut.chain(flipped), 3) {
             match project.apply("t", sandbox.write("a.parquet", bytes), &options) {
                 Ok(_) => assert!(!must_fail),
                 Err(error) => assert!(

@@ -6,6 +6,7 @@ import shutil
 import socket
 import subprocess
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 import pyarrow as pa
@@ -16,6 +17,34 @@ from spark_cluster import DELTA, LOOPBACK
 ANNALS = os.environ["ANNALS"]
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 pytest.register_assert_rewrite("formats")
+
+
+def sample_turn():
+    """Which sample of the large tests to take, as in tests/support/tier.rs. None takes everything."""
+    count = ["git", "rev-list", "--count", "HEAD"]
+    turn = os.environ.get("ANNALS_SAMPLE") or subprocess.run(count, capture_output=True, text=True).stdout or 0
+    return None if turn == "all" else int(turn)
+
+
+def pytest_report_header():
+    return f"ANNALS_SAMPLE={'all' if sample_turn() is None else sample_turn()}"
+
+
+# Before pytest-xdist reads the groups.
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    turn, sampled = sample_turn(), defaultdict(list)
+    for item in items:
+        # Tests that share a server stay in one process, so that it starts once.
+        item.add_marker(pytest.mark.xdist_group("spark" if "spark" in item.fixturenames else item.path.stem))
+        if turn is not None and (marker := item.get_closest_marker("sample")):
+            sampled[item.function, *marker.args].append(item)
+    left_out = []
+    for (_, stride), cases in sampled.items():
+        stride = min(stride, len(cases))
+        left_out += [case for at, case in enumerate(cases) if at % stride != turn % stride]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
 
 
 class Project:

@@ -58,6 +58,7 @@ def assert_rejected(project, drop, words):
         assert words in project.run("apply", "t", project.write(drop), "--as-of", 9, *flags, code=65)
 
 
+@pytest.mark.sample(3)
 @pytest.mark.parametrize("zone", ["UTC", "America/Los_Angeles", "Asia/Kolkata"])
 @pytest.mark.parametrize("encoding", ["INT96", "TIMESTAMP_MICROS"])
 def test_the_legacy_calendar_keeps_its_dates(project, sql, zone, encoding):
@@ -107,6 +108,7 @@ PARTITION_VALUES = {
 }
 
 
+@pytest.mark.sample(3)
 @pytest.mark.parametrize("kind", PARTITION_VALUES)
 def test_every_kind_of_partition_value_stays(project, spark, sql, kind):
     values = [

@@ -101,6 +101,7 @@ def write(project, shape, seed, **more):
     return project.write({"id": np.arange(rows), **columns, **constants}, **options), rows
 
 
+@pytest.mark.sample(4)
 @pytest.mark.parametrize("shape", SHAPES, ids=lambda shape: shape.__name__)
 def test_every_command_keeps_to_the_limit(project, shape):
     project.configure(*SETTINGS, *SERVICE)
@@ -137,6 +138,7 @@ def test_repairs_keep_to_the_limit(project, shape):
     shutil.rmtree(project.folder)
 
 
+@pytest.mark.sample(3)
 @pytest.mark.parametrize(
     "shape", [dictionary_text, megabyte_cells, one_long_row_group], ids=lambda shape: shape.__name__
 )
@@ -203,6 +205,7 @@ def workbook(path, records):
             sheet.write_row(at, 0, record.values())
 
 
+@pytest.mark.sample(3)
 @pytest.mark.parametrize(
     ("write", "extension"),
     [

@@ -50,6 +50,7 @@ def backdate(project):
         os.utime(entry, (then / 1000, then / 1000))
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("vectors", ["false", "true"])
 def test_every_reader_agrees_at_every_version(project, spark, vectors):
     project.environment["ANNALS_TUNING"] = "large_file_rows=2"

@@ -55,6 +55,7 @@ def assert_rows(project, text, surrogate):
         assert rows(found.select(names)) == rows(expected.select(names))
 
 
+@pytest.mark.sample(8)
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_case(project, spark, case):
     project.configure(*(f"{name} = {setting(value)}" for name, value in case["table"].items()))

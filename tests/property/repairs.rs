@@ -250,20 +250,20 @@ fn run(seed: u64, scenario: fn(&mut StdRng) -> Scenario) {
 
 #[test]
 fn any_mix_of_drops_and_repairs_matches_the_model() {
-    seeds().filter(|seed| seed % 2 == 0).for_each(|seed| run(seed, Scenario::new));
+    seeds(2, 0).for_each(|seed| run(seed, Scenario::new));
 }
 
 #[test]
 fn repairs_among_snapshots_with_bad_rows_match_the_model() {
-    seeds().filter(|seed| seed % 4 == 1).for_each(|seed| run(seed, Scenario::with_gaps));
+    seeds(4, 1).for_each(|seed| run(seed, Scenario::with_gaps));
 }
 
 #[test]
 fn repairs_among_snapshots_with_a_scope_match_the_model() {
-    seeds().filter(|seed| seed % 4 == 3).for_each(|seed| run(seed, Scenario::with_scope));
+    seeds(4, 3).for_each(|seed| run(seed, Scenario::with_scope));
 }
 
 #[test]
 fn repairs_among_keys_that_are_folded_by_shape_match_the_model() {
-    seeds().filter(|seed| seed % 8 == 3).for_each(|seed| run(seed, Scenario::favouring_bulk));
+    seeds(8, 3).for_each(|seed| run(seed, Scenario::favouring_bulk));
 }

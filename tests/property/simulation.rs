@@ -16,7 +16,7 @@ use super::model::{self, Observation};
 use super::scenario::Scenario;
 use crate::support::cloud::Fate;
 use crate::support::stall::stalled;
-use crate::support::{Backend, Ran, Sandbox, grid, rounds};
+use crate::support::{Backend, Ran, Sandbox, grid, rounds, sample};
 
 const STEPS: usize = 16;
 
@@ -231,7 +231,7 @@ fn simulate(seed: u64) {
 
 fn seeds(remainder: u64) -> impl Iterator<Item = u64> {
     let first = rounds("ANNALS_FIRST_SEED", 0);
-    (first..first + rounds("ANNALS_SIMULATIONS", 10)).filter(move |seed| seed % 2 == remainder)
+    sample((first..first + rounds("ANNALS_SIMULATIONS", 10)).filter(move |seed| seed % 2 == remainder), 3)
 }
 
 #[test]

@@ -9,11 +9,13 @@ pub mod grid;
 mod sandbox;
 pub mod stall;
 pub mod sts;
+mod tier;
 mod worker;
 
 use std::time::{Duration, Instant};
 
 pub use sandbox::{Backend, Ran, Sandbox};
+pub use tier::{rounds, sample};
 pub use worker::Worker;
 
 /// Sizes so small that a table of a few rows takes the paths of a large one.
@@ -29,11 +31,6 @@ pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
         assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
-}
-
-/// How many rounds a long test runs: the short form unless the variable asks for more.
-pub fn rounds(variable: &str, short: u64) -> u64 {
-    std::env::var(variable).map_or(short, |text| text.parse().unwrap())
 }
 
 pub fn block_on<T>(work: impl Future<Output = T>) -> T {
