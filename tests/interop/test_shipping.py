@@ -42,9 +42,9 @@ def test_the_binary_runs_outside_the_checkout_on_an_old_glibc(tmp_path):
         assert files.read(binary) == (tmp_path / "annals").read_bytes()
 
 
-def test_the_release_workflow_is_valid():
-    run(TOOLS / "bin/actionlint", "-shellcheck", TOOLS / "bin/shellcheck", ROOT / ".github/workflows/release.yml")
-    run(TOOLS / "bin/shellcheck", ROOT / "release/build")
+def test_the_workflows_and_their_scripts_are_valid():
+    run(TOOLS / "bin/actionlint", "-shellcheck", TOOLS / "bin/shellcheck", *ROOT.glob(".github/workflows/*.yml"))
+    run(TOOLS / "bin/shellcheck", ROOT / "release/build", ROOT / ".ci/run")
 
 
 def test_the_systemd_unit_is_valid(tmp_path):

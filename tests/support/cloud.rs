@@ -9,7 +9,7 @@ use bytes::Bytes;
 use http::{Request, Response, StatusCode};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::rt::TokioIo;
 use object_store::ObjectStore;
 use object_store::aws::AmazonS3Builder;
 use parking_lot::Mutex;
@@ -75,10 +75,8 @@ impl Server {
                 socket.set_nodelay(true).ok();
                 let shared = served.clone();
                 let service = hyper::service::service_fn(move |request| shared.clone().answer(request));
-                let connections = hyper_util::server::conn::auto::Builder::new(TokioExecutor::new());
-                tokio::spawn(
-                    async move { connections.serve_connection(TokioIo::new(socket), service).await },
-                );
+                let connections = hyper::server::conn::http1::Builder::new();
+                tokio::spawn(connections.serve_connection(TokioIo::new(socket), service));
             }
         };
         Self {
