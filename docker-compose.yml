@@ -9,7 +9,7 @@ x-annals: &annals
     S3_ENDPOINT: http://minio:9000
     BUCKET: lake
     LISTEN: 0.0.0.0:9464
-    ANNALS_TOKEN: ${ANNALS_TOKEN:-local-stack-only}
+    ANNALS_TOKEN: ${ANNALS_TOKEN:-}
     STAGING: /staging
     SAMPLES: /stack/samples
   volumes:

@@ -19,6 +19,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Table {{ $labels.table }} has {{ $value }} drops in _rejected/"
+      - alert: AnnalsDropsUndone
+        expr: annals_undone_drops > 0
+        for: 15m
+        labels: { severity: critical }
+        annotations:
+          summary: "Table {{ $labels.table }} lacks {{ $value }} drops that it had taken; `annals retry` applies them again"
       - alert: AnnalsRowsQuarantined
         expr: increase(annals_rows_total{outcome="quarantined"}[1h]) > 0
         labels: { severity: warning }

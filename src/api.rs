@@ -5,6 +5,7 @@ use std::path::Path;
 use arrow::array::RecordBatchReader;
 
 use crate::base::{Error, Result};
+use crate::ops::forget::Erasure;
 use crate::ops::{
     self, ApplyOptions, ArrivalClock, Catalog, ChangesOptions, CheckReport, Compacted, CorrectOptions, Diff,
     ErasureEffects, Fault, ForgetOptions, HistoryOptions, ImportOptions, Imported, InitOptions, InitReport,
@@ -122,7 +123,7 @@ impl Project {
         options: &ApplyOptions,
     ) -> Result<Report> {
         let (source, _folder) = ops::in_memory::store(&self.catalog, name, batches)?;
-        self.apply_one(table, &source, options)
+        self.apply_one(table, &source, &ApplyOptions { is_from_memory: true, ..options.clone() })
     }
 
     fn apply_one(&self, table: &str, source: &FileSet, options: &ApplyOptions) -> Result<Report> {
@@ -452,7 +453,7 @@ impl Project {
 
     /// Says what [`Self::forget`] would erase, and what it cannot reach. It changes nothing.
     pub fn erasure_effects(&self, table: &str, options: &ForgetOptions) -> Result<ErasureEffects> {
-        self.with(table, |table| ops::forget::erasure_effects(&self.catalog, table, options))
+        self.with(table, |table| Ok(Erasure::plan(&self.catalog, table, options)?.effects))
     }
 
     /// Erases keys from every file of a table, which ends all its earlier Delta versions. Returns the oldest that remains.
@@ -462,12 +463,13 @@ impl Project {
     /// let project = annals::Project::demo(folder.path())?;
     /// let mut options = annals::ForgetOptions::default();
     /// options.key = vec![("customer_id".into(), "1".into())];
+    /// options.archive = Some(annals::ArchiveChoice::Delete);
     /// assert_eq!(project.erasure_effects("customers", &options)?.rows, 2);
     /// assert_eq!(project.forget("customers", &options)?, 2);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn forget(&self, table: &str, options: &ForgetOptions) -> Result<u64> {
-        self.with(table, |table| ops::forget::forget(&self.catalog, table, options))
+        self.with(table, |table| Erasure::plan(&self.catalog, table, options)?.carry_out(table))
     }
 
     /// Restores an earlier Delta version as a new one, and returns that.

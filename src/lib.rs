@@ -55,11 +55,11 @@ pub use arrow;
 pub use base::{Error, ErrorKind, Result};
 pub use delta::ProtocolReport;
 pub use ops::{
-    ApplyOptions, ChangesOptions, CheckReport, Compacted, CorrectOptions, Diff, Difference, ErasureEffects,
-    Fault, ForgetOptions, HistoryOptions, ImportOptions, Imported, InitOptions, InitReport, MendedVersion,
-    MigrateOptions, Migrated, Outcome, ProposedSetting, ReadOptions, RebuildOptions, Rebuilt, Reconciled,
-    Released, Repaired, Report, RetractOptions, RowChanges, Rows, Status, TableVersion, VacuumOptions,
-    Vacuumed, Validity, Verified, VersionInfo,
+    ApplyOptions, ArchiveChoice, ChangesOptions, CheckReport, Compacted, CorrectOptions, Diff, Difference,
+    ErasureEffects, Fault, ForgetOptions, HistoryOptions, ImportOptions, Imported, InitOptions, InitReport,
+    MendedVersion, MigrateOptions, Migrated, Outcome, ProposedSetting, ReadOptions, RebuildOptions, Rebuilt,
+    Reconciled, Released, Repaired, Report, RetractOptions, RowChanges, Rows, Status, TableVersion,
+    VacuumOptions, Vacuumed, Validity, Verified, VersionInfo,
 };
 pub use rules::Counts;
 pub use service::Worker;

@@ -31,7 +31,7 @@ def apply(
     options = flags(as_of=as_of, dry_run=dry_run, again=again, replaces=replaces, version=version, config=config)
     options += flags(allow_deletes=allow_deletes, allow_changes=allow_changes)
     with as_path(drop, name) as path:
-        [printed] = objects("apply", options, table, path)
+        [printed] = objects("apply", options + flags(from_memory=path is not drop), table, path)
     return parsed(Report, printed)
 
 
@@ -55,6 +55,7 @@ def apply_all(
     if isinstance(drops, Sequence) and not isinstance(drops, str):
         return [parsed(Report, printed) for printed in objects("apply", options, table, *drops)] if drops else []
     with as_path(drops, name) as path:
+        options += flags(from_memory=path is not drops)
         return [parsed(Report, printed) for printed in objects("apply", options, table, path)]
 
 

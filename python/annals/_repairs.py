@@ -1,6 +1,7 @@
 """The commands that mend a table's past."""
 
 from collections.abc import Mapping
+from typing import Literal
 
 from ._errors import UsageError
 from ._process import StrPath, Time, flags, objects, pairs
@@ -26,7 +27,10 @@ def correct(
     dry_run: bool = False,
     config: StrPath | None = None,
 ) -> Repaired:
-    """Shows the values in `set` for one key in a period, whatever drops say. None sets NULL."""
+    """Shows the values in `set` for one key in a period, whatever drops say. None sets NULL.
+
+    Without `to`, each value holds until the source next changes its column. With `to="never"` it holds for good.
+    """
     options = flags(from_=from_, to=to, reason=reason, dry_run=dry_run, config=config) + pairs("key", key.items())
     options += pairs("set", ((column, value) for column, value in set.items() if value is not None))
     options += [f"--set-null={column}" for column, value in set.items() if value is None]
@@ -46,11 +50,14 @@ def forget(
     key: Mapping[str, object] | None = None,
     keys_from: StrPath | None = None,
     block: bool = False,
+    allow_return: bool = False,
+    archive: Literal["delete", "keep"] | None = None,
     yes: bool = False,
     config: StrPath | None = None,
 ) -> Erasure:
     """Erases keys from every file of the table, and ends its earlier versions. Without `yes`, only says what would go."""
-    options = flags(keys_from=keys_from, block=block, yes=yes, config=config) + pairs("key", (key or {}).items())
+    options = flags(keys_from=keys_from, block=block, allow_return=allow_return, archive=archive)
+    options += flags(yes=yes, config=config) + pairs("key", (key or {}).items())
     effects, *erased = objects("forget", options, table, reported=None if yes else UsageError)
     return parsed(Erasure, effects | dict(*erased))
 

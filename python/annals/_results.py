@@ -24,6 +24,7 @@ class Report:
     quarantined: int = 0
     warning: str | None = None
     error: str | None = None
+    skipped: int = 0
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,7 @@ class Erasure:
     drops: list[str]
     unreadable_drops: list[str]
     version: int | None
+    changes_nothing: bool = False
 
 
 @dataclass(frozen=True)
@@ -202,6 +204,8 @@ class Status:
     last_drop_at: datetime | None
     overdue: bool
     held: bool
+    undone: int = 0
+    state_bytes: int = 0
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    /// The message, or as much of it as is known to quote no cell.
+    outline: Option<String>,
     diagnosis: Option<Diagnosis>,
     /// The stored file that the message already names.
     file: Option<String>,
@@ -101,6 +103,7 @@ impl Error {
         Self {
             kind,
             message: without_backtrace(message.to_string()),
+            outline: None,
             diagnosis: None,
             file: None,
             source: None,
@@ -109,6 +112,19 @@ impl Error {
 
     pub(crate) fn rejected(message: impl Display) -> Self {
         Self::new(ErrorKind::Rejected, message)
+    }
+
+    /// A rejection whose message quotes no cell, and so may be logged.
+    pub(crate) fn rejected_plainly(message: impl Display) -> Self {
+        Self::rejected(&message).outlined(message)
+    }
+
+    pub(crate) fn outlined(self, outline: impl Display) -> Self {
+        Self { outline: Some(outline.to_string()), ..self }
+    }
+
+    pub(crate) fn outline(&self) -> Option<&str> {
+        self.outline.as_deref()
     }
 
     pub(crate) fn unavailable(message: impl Display) -> Self {
@@ -140,7 +156,7 @@ impl Error {
 
     /// The rejection of a file that ends within `what`.
     pub(crate) fn cut_short(what: impl Display) -> Self {
-        Self::rejected(format!(
+        Self::rejected_plainly(format!(
             "the file is cut short or damaged: it ends within {what}. Deliver the whole file"
         ))
         .diagnosed(Diagnosis::CutShort)
@@ -176,7 +192,8 @@ impl Error {
 
     /// Says what the error is about: a file, a table or a column.
     pub(crate) fn about(self, subject: impl Display) -> Self {
-        Self { message: format!("{subject}: {}", self.message), ..self }
+        let about = |text: &String| format!("{subject}: {text}");
+        Self { message: about(&self.message), outline: self.outline.as_ref().map(about), ..self }
     }
 
     /// Notes that the message names this stored file, so that [`Self::in_table_file`] doesn't name it again.

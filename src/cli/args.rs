@@ -8,7 +8,9 @@ use super::formats::OutputFormat;
 use super::logging::LogFormat;
 use crate::base::Result;
 use crate::config::parse_duration;
-use crate::ops::{ApplyOptions, ChangesOptions, CorrectOptions, ReadOptions, TableVersion, Validity};
+use crate::ops::{
+    ApplyOptions, ArchiveChoice, ChangesOptions, CorrectOptions, ReadOptions, TableVersion, Validity,
+};
 
 const OVERVIEW: &str = "\
 Examples:
@@ -68,6 +70,9 @@ pub enum Command {
         /// A column of the key, if you know it. Repeat it for a composite key
         #[arg(long, value_name = "COL")]
         key: Vec<String>,
+        /// Whether each drop is the whole source or only what changed [default: as the sample suggests]
+        #[arg(long, value_parser = ["snapshot", "changes"])]
+        mode: Option<String>,
         /// Append the table to the configuration, if that exists
         #[arg(long)]
         add: bool,
@@ -136,14 +141,14 @@ pub enum Command {
     /// Show each table's health, last drop, live keys, waiting and rejected drops, quarantined rows, and size
     #[command(after_help = "Examples:\n  annals status --json\n  annals status --check")]
     Status {
-        /// Exit with 1 if any table is faulty, held or overdue, or has a rejected drop
+        /// Exit with 1 if any table is faulty, held or overdue, or has a rejected or undone drop
         #[arg(long)]
         check: bool,
     },
-    /// Put rejected drops back in staging, with the names and times that they had. A held table goes on once none is left
+    /// Put rejected and undone drops back in staging, with the names and times that they had. A held table goes on once none is left
     #[command(after_help = "Example:\n  annals retry customers 2026-03-12.csv")]
     Retry(RejectedArgs),
-    /// Give rejected drops up, and move them to _dismissed/. A held table goes on once none is left
+    /// Give rejected and undone drops up, and move them to _dismissed/, or delete the quarantined rows of a drop that you name
     #[command(after_help = "Example:\n  annals dismiss customers 2026-03-12.csv")]
     Dismiss(RejectedArgs),
     /// Print or export the bad rows that were set aside, each with its drop, its place and the reason
@@ -224,7 +229,7 @@ pub enum Command {
     },
     /// Erase keys from every file of the table, after which time travel to earlier versions is impossible
     #[command(
-        after_help = "Examples:\n  annals forget customers --key customer_id=7 --yes\n  annals forget customers --keys-from requests.csv --block --yes"
+        after_help = "Examples:\n  annals forget customers --key customer_id=7 --archive delete --yes\n  annals forget customers --keys-from requests.csv --block --yes"
     )]
     Forget {
         /// The table's name in the configuration
@@ -238,6 +243,12 @@ pub enum Command {
         /// Keep the keys out of all later drops too
         #[arg(long)]
         block: bool,
+        /// Take later rows of a live key, even before the source has deleted it
+        #[arg(long, conflicts_with = "block")]
+        allow_return: bool,
+        /// What to do with the drops in _applied/ and _dismissed/ that may hold a key [default: refuse if there are any]
+        #[arg(long, value_name = "CHOICE")]
+        archive: Option<ArchiveChoice>,
         /// Go ahead. Without it, only say what would be lost
         #[arg(long)]
         yes: bool,
@@ -323,6 +334,9 @@ pub struct ApplyArgs {
     /// The Delta version of the replaced drop, if several have its name
     #[arg(long, value_name = "N", requires = "replaces")]
     pub version: Option<u64>,
+    /// The Python package has just written the drop from a table in memory
+    #[arg(long, hide = true)]
+    pub from_memory: bool,
 }
 
 impl ApplyArgs {
@@ -337,6 +351,7 @@ impl ApplyArgs {
             replaced_version: self.version,
             batch: self.batch,
             split_by: self.split_by.clone(),
+            is_from_memory: self.from_memory,
         }
     }
 }
@@ -345,7 +360,7 @@ impl ApplyArgs {
 pub struct RejectedArgs {
     /// The table's name in the configuration
     pub table: String,
-    /// Its name in _rejected/ [default: all of the table's rejected drops]
+    /// Its name in _rejected/ or _applied/ [default: all of the table's rejected and undone drops]
     pub drop: Option<String>,
 }
 
@@ -365,7 +380,7 @@ pub struct CorrectArgs {
     /// The start of the period
     #[arg(long, value_name = "T", allow_negative_numbers = true)]
     from: String,
-    /// The first time after the period [default: it has no end]
+    /// The first time after the period, or `never` [default: when the source next changes the column]
     #[arg(long, value_name = "T", allow_negative_numbers = true)]
     to: Option<String>,
     /// Why, for `annals history`

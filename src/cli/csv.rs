@@ -56,7 +56,21 @@ impl<W: Write> CsvWriter<W> {
 }
 
 fn is_formula(text: &str) -> bool {
-    let is_number = || text.parse::<f64>().is_ok_and(f64::is_finite);
-    text.starts_with(['\t', '\r'])
-        || (text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']) && !is_number())
+    let start = text.trim_start();
+    let is_harmless = match start.strip_prefix(['+', '-']) {
+        Some(rest) => is_phone_number_or_dashes(rest) || text.parse::<f64>().is_ok_and(f64::is_finite),
+        None => !start.starts_with(['=', '@', '＝', '＋', '－', '＠']),
+    };
+    text.starts_with(['\t', '\r']) || !is_harmless
+}
+
+/// For the text after a sign. A space between two figures is no operator, so no spreadsheet can work the text out.
+fn is_phone_number_or_dashes(text: &str) -> bool {
+    let has_gap = text
+        .as_bytes()
+        .windows(3)
+        .any(|three| matches!(three, [b'0'..=b'9' | b')', b' ', b'0'..=b'9' | b'(']));
+    let is_phone_number =
+        has_gap && text.bytes().all(|byte| byte.is_ascii_digit() || b" ().-/".contains(&byte));
+    is_phone_number || text.bytes().all(|byte| byte == b'-')
 }

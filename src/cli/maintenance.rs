@@ -7,7 +7,8 @@ use serde_json::json;
 
 use super::console::Console;
 use crate::base::{Error, Result, counted, examples};
-use crate::ops::{Catalog, ForgetOptions, VacuumOptions, compact, forget, vacuum};
+use crate::ops::forget::Erasure;
+use crate::ops::{Catalog, ForgetOptions, VacuumOptions, compact, vacuum};
 use crate::schema::printable;
 use crate::table::Table;
 
@@ -55,7 +56,16 @@ pub fn forget(
     is_confirmed: bool,
     out: &Console,
 ) -> Result<()> {
-    let effects = forget::erasure_effects(catalog, table, options)?;
+    let erasure = Erasure::plan(catalog, table, options)?;
+    let effects = &erasure.effects;
+    if effects.changes_nothing {
+        let keys = printable(&examples(&effects.absent_keys, effects.keys));
+        let text = format!(
+            "{}: nothing was erased, since no file has {keys}. Check the spelling",
+            table.config.name
+        );
+        return out.result(&with_table(table, effects), text);
+    }
     let [first, last] = effects.versions_lost;
     let (these, them) = if effects.keys == 1 {
         ("this key".to_owned(), "it")
@@ -72,7 +82,7 @@ pub fn forget(
     }
     if table.config.checks.quarantines {
         text += &format!(
-            "\nIt also erases the rows of {these} in the quarantine, and those there whose key cannot be read."
+            "\nIt also erases the rows of {these} in the quarantine, and those there whose key is NULL or cannot be read."
         );
     }
     for (drops, what) in [
@@ -83,15 +93,17 @@ pub fn forget(
         (&effects.unreadable_drops, format!("cannot be read, and may hold {them}")),
     ] {
         if !drops.is_empty() {
-            text += &format!("\nThese drops {what}. annals does not delete them, so delete them yourself:");
+            text += &format!(
+                "\nThese drops {what}. `--archive delete` deletes those in _applied/ and _dismissed/, and the others are yours to delete:"
+            );
             text.extend(drops.iter().map(|drop| format!("\n  {}", printable(drop))));
         }
     }
-    out.result(&with_table(table, &effects), text)?;
+    out.result(&with_table(table, effects), text)?;
     if !is_confirmed {
         return Err(Error::usage("nothing was erased. Add --yes to go ahead"));
     }
-    let version = forget::forget(catalog, table, options)?;
+    let version = erasure.carry_out(table)?;
     let text = format!("{}: erased. The oldest version is now {version}", table.config.name);
     out.result(&with_table(table, json!({ "version": version })), text)
 }

@@ -10,13 +10,16 @@ use crate::ops::{
     VersionInfo, check, diff, migrate, reconcile, rollback, verify, versions,
 };
 use crate::rules::Counts;
-use crate::schema::{JsonObject, LIST_BREAK, printable, printable_list, show_key};
+use crate::schema::{JsonObject, printable, printable_list, show_key};
 use crate::table::Table;
 
 pub fn show_counts(counts: Counts) -> String {
-    let Counts { inserted, changed, deleted, unchanged, quarantined } = counts;
+    let Counts { inserted, changed, deleted, unchanged, quarantined, skipped } = counts;
     let bad_rows = if quarantined > 0 { format!(", {quarantined} quarantined") } else { String::new() };
-    format!("{inserted} inserted, {changed} changed, {deleted} deleted, {unchanged} unchanged{bad_rows}")
+    let forgotten = if skipped > 0 { format!(", {skipped} skipped as forgotten") } else { String::new() };
+    format!(
+        "{inserted} inserted, {changed} changed, {deleted} deleted, {unchanged} unchanged{bad_rows}{forgotten}"
+    )
 }
 
 fn describe(report: &Report) -> String {
@@ -46,9 +49,10 @@ pub fn print_drop(report: &Report, out: &Console) {
 pub fn log_drop(report: &Report, out: &Console) {
     let (table, outcome) = (&report.table, report.outcome.as_str());
     match report.outcome {
-        // A log has one line for each event.
+        // A log is out of reach of `forget`, so it gets no cell.
         Outcome::Rejected => {
-            tracing::warn!(%table, %outcome, "{}", describe(report).replace(LIST_BREAK, " | "))
+            let what = printable(report.outline.as_ref().unwrap_or(&report.drop));
+            tracing::warn!(%table, %outcome, "rejected {what}. The status page and the drop's report have the details")
         }
         _ if report.counts.quarantined > 0 || report.warning.is_some() => {
             tracing::warn!(%table, %outcome, "{}", describe(report))
@@ -202,7 +206,8 @@ pub fn rollback(table: &mut Table, to: u64, out: &Console) -> Result<()> {
     out.result(
         &json,
         format_args!(
-            "{name}: version {version} restores version {to}. The drops in between can be applied again"
+            "{name}: version {version} restores version {to}. The drops in between can be applied again. Any that the worker had \
+             taken are undone: run `annals retry {name}` or `annals dismiss {name}`"
         ),
     )
 }

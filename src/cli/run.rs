@@ -62,9 +62,14 @@ fn run(cli: &Cli, out: &Console) -> Result<()> {
     };
     match &cli.command {
         Command::Demo { dir } => demo::run(dir.as_deref(), out),
-        Command::Init { sample, key, add, table } => {
-            let options =
-                InitOptions { sample: sample.clone(), key: key.clone(), add: *add, table: table.clone() };
+        Command::Init { sample, key, mode, add, table } => {
+            let options = InitOptions {
+                sample: sample.clone(),
+                key: key.clone(),
+                mode: mode.clone(),
+                add: *add,
+                table: table.clone(),
+            };
             init::run(&cli.config, &options, out)
         }
         Command::Migrate { table, dry_run } => reports::migrate(&catalog()?, table.as_deref(), *dry_run, out),
@@ -80,9 +85,15 @@ fn run(cli: &Cli, out: &Console) -> Result<()> {
         ),
         Command::Correct(args) => repairs::correct(&mut catalog()?.table(&args.table)?, args, out),
         Command::Rebuild { table, dry_run } => repairs::rebuild(&mut catalog()?.table(table)?, *dry_run, out),
-        Command::Forget { table, key, keys_from, block, yes } => {
-            let (catalog, options) =
-                (catalog()?, ForgetOptions { key: key.clone(), keys_from: keys_from.clone(), block: *block });
+        Command::Forget { table, key, keys_from, block, allow_return, archive, yes } => {
+            let options = ForgetOptions {
+                key: key.clone(),
+                keys_from: keys_from.clone(),
+                block: *block,
+                allow_return: *allow_return,
+                archive: *archive,
+            };
+            let catalog = catalog()?;
             maintenance::forget(&catalog, &mut catalog.table(table)?, &options, *yes, out)
         }
         Command::Completions { shell } => {

@@ -10,8 +10,8 @@ use crate::ops::{Catalog, Released, Status, rejected, status};
 use crate::schema::printable;
 
 #[rustfmt::skip]
-const HEADINGS: [&str; 10] = [
-    "table", ">version", ">live keys", ">waiting", ">rejected", ">quarantined", ">live", ">old versions", "last drop (UTC)", "health",
+const HEADINGS: [&str; 11] = [
+    "table", ">version", ">live keys", ">waiting", ">rejected", ">quarantined", ">live", ">old versions", ">state", "last drop (UTC)", "health",
 ];
 
 /// A table that cannot be read stops no other. Without `is_check`, the first one's error is the command's.
@@ -55,7 +55,8 @@ pub fn print(catalog: &Catalog, is_check: bool, out: &Console) -> Result<()> {
 fn row(status: Status, troubles: String) -> Vec<String> {
     let version = status.version.map_or("none".to_owned(), |version| version.to_string());
     let counts = [status.live_keys, status.waiting as u64, status.rejected as u64, status.quarantined as u64];
-    let sizes = [status.live_bytes, status.old_bytes].map(|bytes| ByteSize(bytes).to_string());
+    let sizes =
+        [status.live_bytes, status.old_bytes, status.state_bytes].map(|bytes| ByteSize(bytes).to_string());
     let last_drop = status.last_drop_at.map_or("none".to_owned(), |time| time.format("%F %R").to_string());
     let health = if troubles.is_empty() { "well".to_owned() } else { troubles };
     let figures = counts.map(|count| count.to_string()).into_iter().chain(sizes);

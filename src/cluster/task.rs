@@ -42,7 +42,7 @@ pub fn run(cores: usize) -> Result<()> {
 }
 
 fn work(cores: usize) -> Result<()> {
-    let job: ClusterJob = read_line()?;
+    let mut job: ClusterJob = read_line()?;
     if job.version != VERSION {
         return Err(other_version());
     }
@@ -50,6 +50,9 @@ fn work(cores: usize) -> Result<()> {
     catalog.tuning.threads = catalog.tuning.threads.min(cores.saturating_mul(2).max(1));
     let (table, source) =
         (catalog.table(&job.table)?, job.drop.open(|root, drop| catalog.stores.open_for(root, drop))?);
+    if let Some(preparation) = &mut job.preparation {
+        preparation.manifest.load_lists(&table.store)?;
+    }
     catalog.tuning.thread_pool()?.install(|| {
         let layout =
             job.preparation.as_ref().map(|preparation| preparation.layout(&table.config)).transpose()?;

@@ -154,10 +154,8 @@ fn service(section: Section) -> Result<ServiceSettings> {
             None => Err(format!("`{address}` is not an address such as \"127.0.0.1:9464\", or \"off\"")),
         },
     })?;
-    let token = section.text("token")?;
-    if token.as_ref().is_some_and(|token| token.trim().is_empty()) {
-        return Err(section.error("token", "is empty. Give it a long random value, or remove it"));
-    }
+    // With an empty one the worker makes its own, so that a variable may be left blank.
+    let token = section.text("token")?.filter(|token| !token.trim().is_empty());
     let memory_limit = section.parsed("memory_limit", |text| match text.parse::<bytesize::ByteSize>() {
         Ok(size) if size >= bytesize::ByteSize::mib(64) => Ok(size.as_u64()),
         _ => Err(format!("`{text}` is not a size of 64MiB or more, such as \"2GiB\"")),

@@ -92,6 +92,14 @@ pub fn read(name: String, mut section: Section, migrations: &std::path::Path) ->
     let places_zoneless =
         section.choice("zoneless", &[("timestamp_ntz", false), ("timestamp", true)])?.unwrap_or(false);
     let csv = CsvSettings::read(section.section("csv")?)?;
+    let exclude = section.names("exclude")?;
+    let optional_columns = section.names("optional_columns")?;
+    let is_required = |name: &&ColumnName| {
+        section.has_own("exclude")
+            && !optional_columns.contains(name)
+            && !feed.is_some_and(|feed| feed.owns(name))
+    };
+    let required_exclusions = exclude.iter().filter(is_required).cloned().collect();
     let table = TableConfig {
         migrations_folder: migrations.join(&name),
         migrations: Vec::new(),
@@ -104,7 +112,9 @@ pub fn read(name: String, mut section: Section, migrations: &std::path::Path) ->
         mode,
         scope: section.names("scope")?,
         rename: rename(&section.section("rename")?)?,
-        exclude: section.names("exclude")?,
+        exclude,
+        required_exclusions,
+        optional_columns,
         types: section.types("types")?,
         sheet: xlsx.scalar("sheet")?,
         track: section.has("track").then(|| section.names("track")).transpose()?,
@@ -230,8 +240,11 @@ fn deletes(section: Section, feed: Option<&Feed>) -> Result<DeleteSettings> {
 
     Ok(DeleteSettings {
         values: spellings("values")?.or(feed.and_then(|feed| feed.deleted).map(texts)),
-        skip: spellings("skip")?
-            .unwrap_or_else(|| texts(feed.map_or(&["update_preimage"], |feed| feed.skipped))),
+        skip: match (spellings("skip")?, feed) {
+            (own, Some(feed)) => [own.unwrap_or_default(), texts(feed.skipped)].concat(),
+            (own, None) => own.unwrap_or_else(|| texts(&["update_preimage"])),
+        },
+        takes_drop_time: section.choice("time", &[("row", false), ("drop", true)])?.unwrap_or(false),
         refused: feed.map_or(&[], |feed| feed.refused),
         column,
         style: section.choice("style", &STYLES)?.unwrap_or(DeletionStyle::Close),

@@ -70,6 +70,7 @@ const TABLE: &[Setting] = &[
     ("rename", Named(&Anything), "From a column's name in the drop to its name in the table."),
     ("types", Named(&Text), "The Delta types of new columns."),
     ("exclude", NAMES, "Columns that are not stored."),
+    ("optional_columns", NAMES, "Names in `exclude` that the first drop need not have."),
     ("track", NAMES, "Columns in which a change starts a new version."),
     ("ignore", NAMES, "Columns that are stored but not tracked."),
     ("overwrite", NAMES, "Columns that are updated in place."),
@@ -142,6 +143,7 @@ const DELETES: &[Setting] = &[
     ("column", Text, "The column that marks a row as a deletion."),
     ("values", VALUES, "Its values that mean deleted."),
     ("skip", VALUES, "Its values for which a row is skipped."),
+    ("time", Choice("row drop"), "Whether a deletion has the time in its row, or that of its drop."),
     ("style", Choice("close flag record ignore"), "How a deletion appears in the history."),
     ("max_share", Share, "The largest share of live keys that a snapshot may delete."),
 ];

@@ -28,6 +28,8 @@ pub struct StagingSettings {
     /// Whether all ready drops go into one commit.
     pub batch: bool,
     pub settle: Duration,
+    /// The same, for a folder that has its marker and may lack a part all the same.
+    pub settle_in_doubt: Duration,
     pub stale: Duration,
     /// The file that says a folder is complete. Without one, a folder is ready once it has settled.
     pub marker: Option<String>,
@@ -110,9 +112,15 @@ impl StagingSettings {
             on_reject: section.choice("on_reject", &on_reject)?.unwrap_or(default_on_reject),
             batch: section.flag("batch")?.unwrap_or(false),
             settle: section.duration("settle")?.unwrap_or(Duration::from_secs(5)),
+            settle_in_doubt: section.duration("settle")?.unwrap_or(Duration::from_secs(120)),
             stale: section.duration("stale")?.unwrap_or(Duration::from_secs(3600)),
             marker,
         })
+    }
+
+    /// Whether later drops wait for undone ones. A followed table can go back to those only until it has taken another.
+    pub fn waits_for_undone(&self) -> bool {
+        self.on_reject == OnReject::Hold || self.source.is_some()
     }
 
     /// When the schedule fires next. `None` without one.

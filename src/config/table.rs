@@ -33,6 +33,10 @@ pub struct TableConfig {
     /// From the drop's name to the table's.
     pub rename: Vec<(ColumnName, ColumnName)>,
     pub exclude: Vec<ColumnName>,
+    /// The names in the table's own `exclude` that its first drop must have, since a typing error would store the column.
+    pub required_exclusions: Vec<ColumnName>,
+    /// The columns that settings name, and that drops need not have.
+    pub optional_columns: Vec<ColumnName>,
     /// The types of new columns.
     pub types: Vec<(ColumnName, DataType)>,
     /// `None` for every column that has no other role.
@@ -116,6 +120,8 @@ pub struct DeleteSettings {
     pub refused: &'static [(&'static str, &'static str)],
     pub style: DeletionStyle,
     pub max_share: f64,
+    /// Whether `deletes.time = "drop"`: a deletion takes its drop's time, and not the one in its row.
+    pub takes_drop_time: bool,
 }
 
 /// The `deletes.column` of a table that follows a Delta table's changes and names none: when a row was removed.
@@ -239,7 +245,10 @@ impl TableConfig {
             let is_feeds = self
                 .feed
                 .is_some_and(|feed| feed.owns(name) || ColumnName::new(feed.deletes_column) == **name);
-            !is_known(name) && !is_feeds && !self.retired.contains(name)
+            !is_known(name)
+                && !is_feeds
+                && !self.retired.contains(name)
+                && !self.optional_columns.contains(name)
         });
         unknown
             .map(|(setting, name)| {

@@ -1,6 +1,7 @@
 //! A data file, as the Delta log describes it.
 
 use std::collections::BTreeMap;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use percent_encoding::percent_decode_str;
@@ -55,6 +56,12 @@ impl std::fmt::Debug for UncommittedBytes {
 pub type FilesByPath = Arc<BTreeMap<String, Arc<DataFile>>>;
 
 impl DataFile {
+    /// A hash of its partition values, if it has any.
+    pub fn partition_hash(&self) -> Option<u64> {
+        let values = &self.partition_values;
+        (!values.is_empty()).then(|| BuildHasherDefault::<DefaultHasher>::new().hash_one(values))
+    }
+
     pub fn under(self, mapping: &Option<Arc<ColumnMapping>>) -> Self {
         Self { mapping: mapping.clone(), ..self }
     }

@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, Decimal128Array, StringArray};
-use arrow::compute::{CastOptions, cast_with_options};
+use arrow::array::{ArrayRef, AsArray, Decimal128Array, RecordBatch, StringArray};
+use arrow::compute::{CastOptions, cast_with_options, interleave_record_batch};
 use arrow::datatypes::{DataType, Decimal128Type, Fields, Schema};
 
 use super::data_file::DataFile;
@@ -66,6 +66,13 @@ pub fn split(
                 rows.entry(values.collect::<Result<_>>()?).or_default().push(row);
             }
         }
+        // Decoded once for all its partitions. The row group of a single partition is copied as it is.
+        let decoded = (rows.len() > 1).then(|| file.read_as(group, &data_schema, None)).transpose()?;
+        let batches: Vec<&RecordBatch> = decoded.iter().flatten().collect();
+        let mut places = Vec::new();
+        for (number, batch) in batches.iter().enumerate() {
+            places.extend((0..batch.num_rows()).map(|row| (number, row)));
+        }
         for (values, rows) in rows {
             let writer = match writers.entry(values) {
                 std::collections::btree_map::Entry::Vacant(entry) => {
@@ -73,7 +80,12 @@ pub fn split(
                 }
                 std::collections::btree_map::Entry::Occupied(entry) => entry.into_mut(),
             };
-            writer.add_from(&file, group, Some(&rows), &sources)?;
+            if batches.is_empty() {
+                writer.add_from(&file, group, None, &sources)?;
+            } else {
+                let own: Vec<(usize, usize)> = rows.iter().map(|row| places[*row as usize]).collect();
+                writer.add_batch(&interleave_record_batch(&batches, &own)?)?;
+            }
         }
     }
     // A file without rows belongs to the partition of NULLs.

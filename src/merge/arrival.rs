@@ -11,6 +11,8 @@ use crate::state::Manifest;
 pub struct Arrival {
     /// `None` for changes whose rows have their own times.
     pub time: Option<Time>,
+    /// The time of deletions, if they are not to have those in their rows.
+    pub deletion_time: Option<Time>,
     /// What the table's drops of the same time have observed, if it has any.
     pub corrects: Option<Coverage>,
     /// The table's drops after it, up to the first that has observed all keys.
@@ -29,6 +31,7 @@ impl Arrival {
     pub fn unguarded(time_limit: TimeLimit) -> Self {
         Self {
             time: None,
+            deletion_time: None,
             corrects: None,
             later: Vec::new(),
             is_journaled: false,
@@ -43,6 +46,7 @@ impl Arrival {
         RowChecks {
             reader,
             drop_time: self.time,
+            deletion_time: self.deletion_time,
             time_limit: self.time_limit,
             forgotten: &manifest.forgotten,
         }

@@ -5,10 +5,14 @@ use std::collections::HashSet;
 use super::arrival::Arrival;
 use crate::base::{Diagnosis, Error, Result, examples};
 use crate::config::TableConfig;
+use crate::rules::Mode;
 use crate::schema::Time;
 use crate::table::Layout;
 
-/// Among fewer keys, any share of deletions or changes is plausible.
+/// Fewer deletions are plausible in a table of any size.
+const FEWEST_GUARDED_DELETIONS: u64 = 10;
+
+/// Among fewer keys, any share of changes is plausible.
 const FEWEST_GUARDED_KEYS: u64 = 100;
 
 const DELETION_REMEDY: &str = "If it is one part of a snapshot, the parts belong together in one folder. If the keys are really gone, apply it with --allow-deletes";
@@ -19,7 +23,7 @@ pub fn check_not_empty(observations: u64, arrival: &Arrival) -> Result<()> {
     if observations > 0 || arrival.allow_deletes {
         return Ok(());
     }
-    Err(Error::rejected(format!(
+    Err(Error::rejected_plainly(format!(
         "the snapshot is empty, which says that every key is gone. {DELETION_REMEDY}"
     ))
     .diagnosed(Diagnosis::NeedsFlag("--allow-deletes")))
@@ -36,7 +40,7 @@ pub fn check_scopes(
         return Ok(());
     }
     let columns: Vec<&str> = layout.scope.iter().map(|at| layout.values.field(*at).name().as_str()).collect();
-    Err(Error::rejected(format!(
+    Err(Error::rejected_plainly(format!(
         "the drop is late: a snapshot after {} has already covered one of its `{}` values, and snapshots with `scope` must \
          come in order. {LATE_REMEDY}",
         layout.axis.kind.show(time),
@@ -53,13 +57,17 @@ pub fn check_deletions(
     arrival: &Arrival,
 ) -> Result<()> {
     let most = config.deletes.max_share;
-    if arrival.allow_deletes || live < FEWEST_GUARDED_KEYS || deleted as f64 / live as f64 <= most {
+    let is_guarded = config.mode == Mode::Snapshot && !arrival.allow_deletes;
+    if !is_guarded || deleted < FEWEST_GUARDED_DELETIONS || deleted as f64 / live as f64 <= most {
         return Ok(());
     }
     let keys = examples(first_keys, deleted as usize);
-    Err(Error::rejected(format!(
-        "the snapshot would delete {deleted} of {live} live keys, more than `deletes.max_share` ({most}): {keys}. {DELETION_REMEDY}"
-    )).diagnosed(Diagnosis::NeedsFlag("--allow-deletes")))
+    let problem = format!(
+        "the snapshot would delete {deleted} of {live} live keys, more than `deletes.max_share` ({most})"
+    );
+    Err(Error::rejected(format!("{problem}: {keys}. {DELETION_REMEDY}"))
+        .outlined(format!("{problem}. {DELETION_REMEDY}"))
+        .diagnosed(Diagnosis::NeedsFlag("--allow-deletes")))
 }
 
 /// Rejects a drop that changes too many of the keys that were `live`.
@@ -67,7 +75,7 @@ pub fn check_changes(changed: u64, live: u64, config: &TableConfig, arrival: &Ar
     let most =
         config.checks.max_changed_share.filter(|_| !arrival.allow_changes && live >= FEWEST_GUARDED_KEYS);
     let Some(most) = most.filter(|most| changed as f64 / live as f64 > *most) else { return Ok(()) };
-    Err(Error::rejected(format!(
+    Err(Error::rejected_plainly(format!(
         "the drop would change {changed} of {live} live keys, more than `checks.max_changed_share` ({most}). Look for a column \
          that is blank or written differently. If the changes are real, apply it with --allow-changes"
     )).diagnosed(Diagnosis::NeedsFlag("--allow-changes")))

@@ -155,6 +155,7 @@ impl<'a> MergeJob<'a> {
             marked_rows: open.parquet.deleted().len() as usize,
             edited_rows: edited_rows + open.group_ids().map(edited_in_bulk).sum::<usize>(),
             must_be_written: base.rewrites_all || open.file.uncommitted.is_some(),
+            partition: open.file.partition_hash(),
         };
         let summaries: Vec<FileSummary> = files.iter().zip(&progress.edited_rows).map(summary).collect();
         let sizes: Vec<GroupSize> = copied_groups.iter().map(|group| group.size).collect();

@@ -6,14 +6,16 @@ use arrow::datatypes::{FieldRef, Fields};
 
 use super::engine::{Engine, PreparedDrop};
 use super::withdrawal::{self, NamedDrops, Withdrawal};
-use crate::base::{Error, ErrorKind, Result};
+use crate::base::{Diagnosis, Error, ErrorKind, Result};
+use crate::config::MissingColumns;
 use crate::merge::{Arrival, MergeOutput, Repair};
 use crate::rules::{Coverage, Mode};
 use crate::schema::{ColumnName, Time, TimeAxis, printable};
 use crate::source::{
-    DropPurpose, DropStats, DropTimeSource, OpenDrop, SchemaPlan, TableKnowledge, TimeLimit, timing,
+    DropPurpose, DropStats, DropTimeSource, OpenDrop, SchemaPlan, TableKnowledge, TimeLimit, file_order,
+    timing,
 };
-use crate::state::{Attempt, KnownDrop, LedgerEntry, Manifest};
+use crate::state::{Attempt, ClockReading, FileFacts, KnownDrop, LedgerEntry, Manifest};
 use crate::storage::FileSet;
 use crate::table::{APPLY, CommitSummary, PendingCommit, Table, TableState};
 
@@ -40,14 +42,25 @@ pub struct ApplyOptions {
     /// Take the rows of each time in this column as one drop with that time. It needs
     /// [`apply_all`](crate::Project::apply_all), since each gets a report.
     pub split_by: Option<String>,
+    /// Whether the drop was a table in memory, and so is no old file that has been sent again.
+    pub(crate) is_from_memory: bool,
 }
 
 /// Which time a clock-timed drop gets.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ArrivalClock {
     Now,
+    /// The same, for a drop that the user has named after another. It is the newer one, whatever their files' times.
+    NowAfterAnother,
     /// The file's modification time, so that drops that waited in staging keep the time of their delivery.
     WhenModified,
+}
+
+impl ArrivalClock {
+    /// For the drop at this position among several.
+    pub fn at_position(self, position: usize) -> Self {
+        if self == Self::Now && position > 0 { Self::NowAfterAnother } else { self }
+    }
 }
 
 /// Puts the drop's name before the reason for its rejection.
@@ -91,6 +104,9 @@ pub struct AdmittedDrop {
     identity: u128,
     schema_plan: SchemaPlan,
     arrival: Arrival,
+    file: Option<FileFacts>,
+    /// The Delta version of an applied drop with the same name and bytes. This one may then be an old file that was sent again.
+    pub repeats: Option<u64>,
     /// The retraction of the drop that it replaces.
     replaced: Option<(Repair, Withdrawal)>,
 }
@@ -117,13 +133,14 @@ impl DropRequest<'_> {
                 takes_unparsed: true,
                 guesses: None,
                 in_place_of: in_place_of.as_deref(),
+                decimal_mark: base.and_then(|base| base.manifest.decimal_mark),
             };
             let (drop, content) = self.engine.open(self.source, table, knowledge)?;
             work(table, &DropApplication { request: self, drop, content })
         };
         match open_and_work(Some(&has_skimmed)) {
             Err(error) if error.kind() == ErrorKind::Rejected && has_skimmed.load(Ordering::Relaxed) => {
-                tracing::debug!("reading all of the drop's text first, since: {error}");
+                tracing::debug!("reading all of the drop's text first, since its ends have misled");
                 open_and_work(None)
             }
             outcome => outcome,
@@ -147,7 +164,7 @@ impl DropApplication<'_> {
             Some(name) => self.replacing(table, &manifest, name)?,
             None => (DropTimeSource::of(&config, axis, &source.name, options.as_of.as_deref())?, None),
         };
-        let identity = when.identity(self.content, source);
+        let identity = when.identity(self.content, source.modified);
         if let Some(base) = base.filter(|_| !options.again)
             && let Some(known) = table.applied_drops(base)?.find(identity)
             && (withdrawal.is_none() || known.retracted_in.is_some())
@@ -165,6 +182,10 @@ impl DropApplication<'_> {
         schema_plan.warnings.iter().for_each(|warning| table.warn_once(warning.clone()));
         withdrawal.iter().for_each(|withdrawal| withdrawal.warn_of_filled_values(table, &schema_plan.layout));
         let arrival = self.arrival(table, base, &schema_plan, when, withdrawal.as_ref())?;
+        let repeats = match base.filter(|_| self.goes_by_its_file(when) && !options.is_from_memory) {
+            Some(base) => file_order::earlier_delivery(source, self.content, &table.applied_drops(base)?),
+            None => None,
+        };
         let replaced =
             withdrawal.map(|withdrawal| (Repair::Retract(withdrawal.retraction.clone()), withdrawal));
         Ok(Admission::New(Box::new(AdmittedDrop {
@@ -173,8 +194,30 @@ impl DropApplication<'_> {
             identity,
             schema_plan,
             arrival,
+            file: self.file_facts(when),
+            repeats,
             replaced,
         })))
+    }
+
+    /// Whether only the drop's file says how old its data is, and the user has not vouched for it.
+    fn goes_by_its_file(&self, when: DropTimeSource) -> bool {
+        when == DropTimeSource::Clock && !self.request.options.again && !self.request.source.files.is_empty()
+    }
+
+    fn file_facts(&self, when: DropTimeSource) -> Option<FileFacts> {
+        let DropRequest { source, arrived, .. } = self.request;
+        let clock = if arrived == ArrivalClock::WhenModified {
+            ClockReading::Modified
+        } else {
+            ClockReading::Applied
+        };
+        (!source.files.is_empty()).then(|| FileFacts {
+            bytes: source.bytes(),
+            modified: source.modified.timestamp_micros(),
+            inode: source.inode(),
+            clock: (when == DropTimeSource::Clock).then_some(clock),
+        })
     }
 
     /// The time of the drop with this name, and its withdrawal unless that has been done.
@@ -197,8 +240,9 @@ impl DropApplication<'_> {
                 (Some(time), _) => DropTimeSource::AsOf(time),
             };
         let drops = NamedDrops::find(table, manifest, name, options.replaced_version)?;
-        let is_other =
-            |entry: &LedgerEntry| entry.identity() != Some(when(entry.time).identity(self.content, source));
+        let is_other = |entry: &LedgerEntry| {
+            entry.identity() != Some(when(entry.time).identity(self.content, source.modified))
+        };
         let mut withdrawal = drops.withdraw(|entry| options.again || is_other(entry))?;
         withdrawal.iter_mut().for_each(|withdrawal| withdrawal.retraction.is_replaced = true);
         let entry = withdrawal.as_ref().map(|withdrawal| &withdrawal.entry).or(drops.named.last());
@@ -232,10 +276,34 @@ impl DropApplication<'_> {
         admitted: &AdmittedDrop,
         attempt: &Attempt,
     ) -> Result<PendingCommit> {
-        let (prepared, mut manifest) = (self.prepared(table, base, admitted), admitted.manifest.clone());
+        let prepared = self.prepared(table, base, admitted);
+        let files_before = attempt.written().len();
+        let mut manifest = admitted.manifest.clone();
         let mut output = MergeOutput::new(attempt, &mut manifest, &prepared.source.name);
-        let (counts, stats) = self.request.engine.merge(&prepared, &mut output)?;
+        let (mut counts, mut stats) = self.request.engine.merge(&prepared, &mut output)?;
+        let deleted_keys = prepared.deleted_forgotten_keys(&stats);
+        // Rows that follow such a deletion in the same drop have been skipped, and are now wanted.
+        if stats.sightings.has_return() {
+            attempt.discard(|at, _| at >= files_before)?;
+            let mut before = admitted.manifest.clone();
+            deleted_keys.iter().for_each(|(key, time)| before.forgotten.note_deletion(key.clone(), *time));
+            manifest = before.clone();
+            output = MergeOutput::new(attempt, &mut manifest, &prepared.source.name);
+            (counts, stats) =
+                self.request.engine.merge(&PreparedDrop { manifest: &before, ..prepared }, &mut output)?;
+        }
         let MergeOutput { added, removed, change_files, .. } = output;
+        deleted_keys.into_iter().for_each(|(key, time)| manifest.forgotten.note_deletion(key, time));
+        counts.skipped = stats.skipped;
+        let changes_rows = counts.inserted + counts.changed + counts.deleted > 0
+            || manifest.edited_rows > admitted.manifest.edited_rows;
+        if let Some(version) = admitted.repeats.filter(|_| changes_rows) {
+            return Err(Error::rejected_plainly(format!(
+                "it has the name and the bytes of the drop in version {version}, and would undo later changes, so it may be an old \
+                 file that was sent again. If the source has really gone back to these rows, apply it with --again"
+            ))
+            .diagnosed(Diagnosis::NeedsFlag("--again")));
+        }
         let coverage = match counts.quarantined {
             0 => Coverage::AllKeys,
             _ if stats.has_unreadable_key && table.config.mode == Mode::Snapshot => Coverage::NoDeletions,
@@ -243,7 +311,7 @@ impl DropApplication<'_> {
         };
         if coverage == Coverage::NoDeletions {
             let drop = printable(&prepared.source.name);
-            tracing::warn!(table = %table.config.name, "{drop} deletes nothing, since the key of a bad row cannot be read and may be anyone's");
+            tracing::warn!(table = %table.config.name, "{drop} deletes nothing, since the key of a bad row is NULL or cannot be read, and may be anyone's");
         }
         let summary = CommitSummary {
             counts: Some(counts),
@@ -275,21 +343,26 @@ impl DropApplication<'_> {
         when: DropTimeSource,
         replaced: Option<&Withdrawal>,
     ) -> Result<Arrival> {
-        let (config, now) = (table.config.clone(), table.clock.now());
-        let arrived = if self.request.arrived == ArrivalClock::Now {
-            now
-        } else {
-            self.request.source.modified.min(now)
-        };
+        let (config, now, name) = (table.config.clone(), table.clock.now(), &self.request.source.name);
+        let modified = self.request.source.modified.min(now);
+        let arrived = if self.request.arrived == ArrivalClock::WhenModified { modified } else { now };
         let newest = base.and_then(|base| base.manifest.newest_time());
-        let time = when.time(&config, schema_plan.layout.axis, arrived, newest)?;
+        let mut time = when.time(&config, schema_plan.layout.axis, arrived, newest)?;
+        if let Some(base) = base.filter(|_| self.goes_by_its_file(when)) {
+            let applied = table.applied_drops(base)?;
+            file_order::check_name(name, &applied)?;
+            if self.request.arrived != ArrivalClock::NowAfterAnother {
+                time = file_order::time_if_late(name, modified, schema_plan.layout.axis, &applied)?.or(time);
+            }
+        }
         let time_limit = TimeLimit::new(&config, &schema_plan.layout, now);
         if let Some(time) = time.filter(|time| time_limit.excludes(*time)) {
             let (problem, remedy) = time_limit.why_excluded(time);
-            return Err(Error::rejected(format!("the drop's time {problem}. {remedy}")));
+            return Err(Error::rejected_plainly(format!("the drop's time {problem}. {remedy}")));
         }
         let mut arrival = Arrival {
             time,
+            deletion_time: when.of_deletions(&config, schema_plan.layout.axis, arrived)?,
             live_keys: base.map_or(0, |base| base.manifest.live_keys),
             allow_deletes: self.request.options.allow_deletes,
             allow_changes: self.request.options.allow_changes,
@@ -298,7 +371,16 @@ impl DropApplication<'_> {
         let Some(base) = base else { return Ok(arrival) };
         if let Some(time) = time.filter(|time| Some(*time) <= newest) {
             replaced.map_or_else(|| timing::check_lateness(&config, &base.manifest, time), |_| Ok(()))?;
-            (arrival.corrects, arrival.later) = table.applied_drops(base)?.coverage_from(time);
+            let applied = table.applied_drops(base)?;
+            (arrival.corrects, arrival.later) = applied.coverage_from(time);
+            let keeps_columns = config.missing_columns == MissingColumns::Keep && schema_plan.is_partial();
+            let is_whole_snapshot = config.mode == Mode::Snapshot && config.scope.is_empty();
+            if keeps_columns && is_whole_snapshot && replaced.is_none() && applied.has_other_at(time, name) {
+                return Err(Error::rejected_plainly(
+                    "it lacks columns, and would override another snapshot of the same time, whose values in them would be lost. \
+                     Give it a time of its own with --as-of, or use --replaces",
+                ));
+            }
         }
         let has_peers =
             if time.is_some() { arrival.corrects.is_some() } else { base.manifest.drops.standing() > 0 };
@@ -315,7 +397,7 @@ impl AdmittedDrop {
         let entry =
             LedgerEntry::new(attempt, self.identity, &prepared.source.name, self.arrival.time, coverage);
         let backfilled = !self.is_first && !self.schema_plan.backfilled.is_empty();
-        LedgerEntry { journaled: self.arrival.is_journaled, backfilled, ..entry }
+        LedgerEntry { journaled: self.arrival.is_journaled, backfilled, file: self.file.clone(), ..entry }
     }
 
     /// Notes the drop in the manifest, and returns its summary without the counts.
@@ -328,7 +410,9 @@ impl AdmittedDrop {
         manifest: &mut Manifest,
     ) -> Result<CommitSummary> {
         let (time, earliest) = (entry.time, prepared.times(stats).map(|(earliest, _)| earliest));
-        self.schema_plan.record(manifest, earliest, |at| stats.filled.contains(&at))?;
+        let is_late = !self.arrival.later.is_empty();
+        self.schema_plan.record(manifest, earliest, is_late, |at| stats.filled.contains(&at))?;
+        manifest.decimal_mark = prepared.drop.decimal_mark.map(char::from).or(manifest.decimal_mark);
         let is_present = |manifest: &Manifest, column: &String| {
             manifest.columns_since.get(column).is_some_and(|since| *since < Time::MAX)
         };

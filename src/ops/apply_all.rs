@@ -4,13 +4,14 @@ use std::path::Path;
 use std::time::Instant;
 
 use super::application::{ApplyOptions, ArrivalClock};
-use super::apply;
 use super::batch::Batch;
 use super::catalog::Catalog;
 use super::engine::{Engine, ThisProcess};
-use super::report::{Outcome, Report};
+use super::report::Report;
 use super::split::SplitDrop;
+use super::{apply, rejected};
 use crate::base::{Error, Result};
+use crate::source::undone;
 use crate::storage::FileSet;
 use crate::table::Table;
 
@@ -28,17 +29,12 @@ pub fn apply_all(
     // A mistyped name should stop the command before any drop is applied.
     let sources: Vec<FileSet> =
         drops.iter().map(|path| catalog.find_drop(&config, path.as_ref())).collect::<Result<_>>()?;
-    let mut has_created = false;
+    if !options.dry_run {
+        check_may_begin(catalog, table, &sources)?;
+    }
     let mut tell = |source: &FileSet, started, applied: Result<Report>| {
         let told =
             applied.or_else(|error| Report::of_rejection(&config.name, &source.name, error, started))?;
-        // `apply` needs no staging, so one that cannot be reached is no fault.
-        if (told.outcome, told.version) == (Outcome::Applied, Some(0))
-            && !std::mem::replace(&mut has_created, true)
-            && let Ok(Some(staging)) = catalog.staging(&config)
-        {
-            staging.warn_of_wrong_place(&config).ok();
-        }
         report(&told);
         told.error.map_or(Ok(()), |reason| Err(Error::rejected(reason)))
     };
@@ -57,18 +53,36 @@ pub fn apply_all(
             .zip(batch.apply(table)?)
             .try_for_each(|(source, applied)| tell(source, started, applied));
     }
-    sources.iter().try_for_each(|source| {
+    sources.iter().enumerate().try_for_each(|(position, source)| {
         let (engine, started) = (cluster.unwrap_or(&ThisProcess), Instant::now());
         match options.split_by.as_ref().map(|column| SplitDrop::open(table, source, column, options)) {
-            None => {
-                tell(source, started, apply::apply_with(engine, table, source, options, ArrivalClock::Now))
-            }
+            None => tell(
+                source,
+                started,
+                apply::apply_with(engine, table, source, options, ArrivalClock::Now.at_position(position)),
+            ),
             Some(Err(error)) => tell(source, started, Err(error)),
             Some(Ok(split)) => split.drops().try_for_each(|(time, drop)| {
                 tell(&drop, Instant::now(), split.apply(table, time, &drop, options))
             }),
         }
     })
+}
+
+/// Refuses to begin a table beside applied drops, unless it is being made again from those.
+fn check_may_begin(catalog: &Catalog, table: &mut Table, sources: &[FileSet]) -> Result<()> {
+    if table.config.staging.location.is_none() || table.newest()?.is_some() {
+        return Ok(());
+    }
+    // `apply` needs no staging, so one that cannot be reached is no fault.
+    let Ok(Some(staging)) = catalog.staging(&table.config) else { return Ok(()) };
+    let undone = rejected::undone(table, &staging).unwrap_or_default();
+    if table.last_seen().is_some()
+        || sources.iter().any(|source| undone.iter().any(|drop| drop.name == source.name))
+    {
+        return Ok(());
+    }
+    undone::check_none_before_first_drop(&undone, &table.config)
 }
 
 fn check_options(options: &ApplyOptions, drops: usize) -> Result<()> {

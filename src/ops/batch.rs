@@ -127,7 +127,9 @@ impl<'a> BatchAttempt<'a> {
     }
 
     fn request(&self, source: &'a FileSet) -> DropRequest<'a> {
-        DropRequest { engine: &ThisProcess, source, options: self.batch.options, arrived: self.batch.arrived }
+        let Batch { sources, options, arrived, .. } = *self.batch;
+        let arrived = arrived.at_position(usize::from(!std::ptr::eq(source, sources[0])));
+        DropRequest { engine: &ThisProcess, source, options, arrived }
     }
 
     /// Takes as many of the first drops as can be joined.

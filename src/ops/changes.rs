@@ -172,7 +172,9 @@ impl ColumnsInRange {
                 Some(_) if previous.is_some_and(|previous| is_empty(previous, &name)) => new,
                 Some(old) if is_empty(state, &name) || types::is_wider(new, old) => old,
                 Some(old) if types::is_wider(old, new) => new,
-                Some(old) if !old.is_nested() && !new.is_nested() => &DataType::Utf8,
+                Some(old) if [old, new].iter().all(|own| types::is_wider(own, &DataType::Utf8)) => {
+                    &DataType::Utf8
+                }
                 Some(_) => {
                     let version = state.snapshot.version;
                     return Err(Error::usage(format!(

@@ -7,11 +7,12 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::catalog::Catalog;
-use super::{migrate, takeover};
+use super::{migrate, rejected, takeover};
 use crate::base::{Error, Result};
 use crate::config::{FeedTime, MODES, TIES, TIME_UNITS, TableConfig};
 use crate::delta::{ProtocolReport, features};
 use crate::schema::ColumnName;
+use crate::source::undone;
 use crate::table::{Layout, TableState};
 
 /// Whether a table could take a drop.
@@ -96,7 +97,11 @@ pub fn check(catalog: &Catalog, config: &Arc<TableConfig>) -> Result<Option<Arc<
     }
     table.check_store()?;
     let Some(state) = state else {
-        return staging.iter().try_for_each(|staging| staging.warn_of_wrong_place(config)).map(|()| None);
+        if let Some(staging) = &staging {
+            undone::check_none_before_first_drop(&rejected::undone(&mut table, staging)?, config)?;
+            staging.warn_if_empty(config)?;
+        }
+        return Ok(None);
     };
     let layout = table.layout(&state)?;
     table.applied_drops(&state)?;

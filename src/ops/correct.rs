@@ -23,7 +23,7 @@ pub struct CorrectOptions {
     pub set: Vec<(String, Option<String>)>,
     /// The start of the period.
     pub from: String,
-    /// The first time after the period. `None` if it has no end.
+    /// The first time after the period, or `never`. With `None`, each value holds until the source next changes its column.
     pub to: Option<String>,
     /// Why, for the table's history.
     pub reason: String,
@@ -73,13 +73,13 @@ impl CorrectOptions {
                 TimeAxis::new(layout.axis.kind, layout.axis.zone).parse(text).ok_or_else(invalid)?;
             match time_limit.excludes(time).then(|| time_limit.why_excluded(time)) {
                 Some((problem, remedy)) => Err(Error::usage(format!(
-                    "{flag} {problem}. {remedy}. Without --to, a correction has no end"
+                    "{flag} {problem}. {remedy}. With `--to never`, a correction has no end"
                 ))),
                 None => Ok(time),
             }
         };
-        let (from, to) =
-            (time("--from", &self.from)?, self.to.as_deref().map(|to| time("--to", to)).transpose()?);
+        let from = time("--from", &self.from)?;
+        let to = self.to.as_deref().filter(|to| *to != "never").map(|to| time("--to", to)).transpose()?;
         if to.is_some_and(|to| to <= from) {
             return Err(Error::usage(
                 "--to is not after --from. The period ends just before --to, so give a later time",
@@ -105,6 +105,7 @@ impl CorrectOptions {
             cells,
             from,
             to,
+            until_change: self.to.is_none(),
             reason: self.reason.clone(),
         })
     }

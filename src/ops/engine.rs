@@ -40,6 +40,20 @@ impl PreparedDrop<'_> {
         stats.times.map(|of_rows| self.arrival.time.map_or(of_rows, |time| (time, time)))
     }
 
+    /// The forgotten keys that the source has now deleted, each as its salted hash and with the time.
+    pub fn deleted_forgotten_keys(&self, stats: &DropStats) -> Vec<(String, Time)> {
+        let config = &self.table.config;
+        let shows_absence = config.mode == Mode::Snapshot
+            && config.scope.is_empty()
+            && self.arrival.later.is_empty()
+            && !stats.has_unreadable_key;
+        let mut deleted = stats.sightings.deletions();
+        if shows_absence && let Some(time) = self.arrival.time {
+            deleted.extend(self.manifest.forgotten.lacked_by(&stats.sightings, time));
+        }
+        deleted
+    }
+
     /// The guards that need all of the drop and none of the table's rows.
     pub fn check(&self, stats: &DropStats) -> Result<()> {
         let config = &self.table.config;

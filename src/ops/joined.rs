@@ -72,8 +72,10 @@ impl JoinedDrops {
         attempt: &Attempt,
     ) -> Result<bool> {
         let prepared = application.prepared(table, None, admitted);
-        let Some((file, stats)) =
-            self.may_join(&prepared).then(|| self.read(&prepared)).transpose()?.flatten()
+        let Some((file, stats)) = (admitted.repeats.is_none() && self.may_join(&prepared))
+            .then(|| self.read(&prepared))
+            .transpose()?
+            .flatten()
         else {
             return Ok(false);
         };
@@ -107,7 +109,7 @@ impl JoinedDrops {
             && most_changed.is_none_or(|share| drop.rows() as f64 <= share * fewest_live as f64)
     }
 
-    /// Its checked rows, in the [`routed`] form. `None` if it has a bad row, reaches into imported history, or is too large.
+    /// Its checked rows, in the [`routed`] form. `None` if it has a bad row or a forgotten key, reaches into imported history, or is too large.
     fn read(&self, prepared: &PreparedDrop) -> Result<Option<(ParquetFile, DropStats)>> {
         let PreparedDrop { table, manifest, drop, schema_plan, arrival, .. } = *prepared;
         let reader = &DropReader::new(drop, &table.config, &schema_plan.layout);
@@ -120,7 +122,8 @@ impl JoinedDrops {
                 let checked = checked?;
                 bytes += checked.stats.bytes;
                 let is_late = checked.digests.iter().any(|row| Some(row.time) <= manifest.imported_until);
-                if !checked.faults.is_empty() || is_late || bytes > 2 * table.tuning.file_bytes {
+                let is_plain = checked.faults.is_empty() && checked.stats.skipped == 0;
+                if !is_plain || is_late || bytes > 2 * table.tuning.file_bytes {
                     return Ok(None);
                 }
                 if !checked.digests.is_empty() {

@@ -8,12 +8,13 @@ use rayon::prelude::*;
 use serde::Serialize;
 
 use super::report::Outcome;
+use super::steps::CommitSteps;
 use super::takeover;
 use crate::base::{Error, Result, nearest};
 use crate::config::{Migration, MigrationStep, TableConfig};
 use crate::delta::{DataFile, FileScheme};
 use crate::schema::{ColumnName, Time, TimeType, type_names, types};
-use crate::state::Manifest;
+use crate::state::{Attempt, Manifest};
 use crate::table::{
     CommitSummary, HistoryColumns, Layout, MISSING, PendingCommit, Table, TableState, file_sink,
 };
@@ -131,8 +132,27 @@ pub fn run(
         );
     }
     let base = table.writable()?;
-    plan(&config, base.as_deref())?.iter().try_for_each(|pending| tell(pending, Outcome::DryRun, None))?;
+    let pending = plan(&config, base.as_deref())?;
+    if base.is_some() {
+        rehearse(table, base.clone(), pending)?;
+    }
+    pending.iter().try_for_each(|pending| tell(pending, Outcome::DryRun, None))?;
     Ok(base.is_some())
+}
+
+/// Only the stored values can show whether a column can be widened. The files that this writes are deleted again.
+fn rehearse(table: &Table, base: Option<Arc<TableState>>, pending: &[Migration]) -> Result<()> {
+    let Some(last) = pending.iter().rposition(widens) else { return Ok(()) };
+    let mut steps = CommitSteps::after(table, base);
+    for migration in &pending[..=last] {
+        let commit = commit_of(table, steps.state.clone().as_deref(), migration, &mut steps.attempt)?;
+        steps.add(table, commit, 1)?;
+    }
+    Ok(())
+}
+
+fn widens(migration: &Migration) -> bool {
+    migration.steps.iter().any(|step| matches!(step, MigrationStep::Widen(..)))
 }
 
 /// The version for a drop to build on.
@@ -155,13 +175,23 @@ pub fn up_to_date(table: &mut Table, is_dry_run: bool) -> Result<Option<Arc<Tabl
 }
 
 fn apply_one(table: &mut Table, base: Option<&TableState>, migration: &Migration) -> Result<Option<u64>> {
+    let mut attempt = table.attempt(base);
+    let commit = commit_of(table, base, migration, &mut attempt)?;
+    table.commit(base, attempt, commit)
+}
+
+fn commit_of(
+    table: &Table,
+    base: Option<&TableState>,
+    migration: &Migration,
+    attempt: &mut Attempt,
+) -> Result<PendingCommit> {
     let AfterMigration { layout, sources, mut manifest, .. } =
         AfterMigration::by(migration, &table.config, base.map(BeforeMigration::of))?;
-    let (mut attempt, data) = (table.attempt(base), table.data(&layout));
+    let data = table.data(&layout);
     let (mut added, mut removed) = (Vec::new(), Vec::new());
     let mapping = attempt.scheme().mapping.as_ref().map(|mapping| mapping.renamed(&layout.schema, &sources));
-    let keeps_files =
-        mapping.is_some() && !migration.steps.iter().any(|step| matches!(step, MigrationStep::Widen(..)));
+    let keeps_files = mapping.is_some() && !widens(migration);
     attempt.set_scheme(FileScheme { mapping, ..attempt.scheme().clone() });
     if let Some(base) =
         base.filter(|_| !migration.steps.iter().all(|step| matches!(step, MigrationStep::Add(..))))
@@ -170,7 +200,7 @@ fn apply_one(table: &mut Table, base: Option<&TableState>, migration: &Migration
         let _turn = table.tuning.take_turn(usize::MAX);
         let write = |file: &DataFile| {
             data.with(file, |parquet| {
-                let mut sink = file_sink::replacing(&data, &attempt, file, parquet.rows())?;
+                let mut sink = file_sink::replacing(&data, attempt, file, parquet.rows())?;
                 for group in parquet.groups() {
                     sink.add_from(&parquet, group, parquet.live(group, None).as_deref(), &sources)?;
                 }
@@ -182,12 +212,12 @@ fn apply_one(table: &mut Table, base: Option<&TableState>, migration: &Migration
         let source = |name: &ColumnName| {
             name.position(layout.schema.fields()).map_or(Some(name.clone()), |at| sources[at].clone())
         };
-        let writer = data.record_writer(&attempt);
+        let writer = data.record_writer(attempt);
         writer.migrate(&mut manifest.records, source).map_err(blame)?;
         writer.of_journal().migrate(&mut manifest.journal, source).map_err(blame)?;
     }
     let summary = CommitSummary { migration: Some(migration.into()), ..CommitSummary::default() };
-    let commit = PendingCommit {
+    Ok(PendingCommit {
         operation: "MIGRATE",
         summary,
         schema: layout.schema.clone(),
@@ -195,8 +225,7 @@ fn apply_one(table: &mut Table, base: Option<&TableState>, migration: &Migration
         removed,
         change_files: None,
         manifest,
-    };
-    table.commit(base, attempt, commit)
+    })
 }
 
 struct BeforeMigration {

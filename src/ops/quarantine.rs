@@ -1,4 +1,4 @@
-//! A table's quarantined rows: reading them, counting them, and erasing those of forgotten keys.
+//! A table's quarantined rows: reading them, counting them, dismissing them, and erasing those of forgotten keys.
 
 use arrow::array::{RecordBatch, StringArray};
 use arrow::compute::filter_record_batch;
@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use super::read::Rows;
 use crate::base::{Result, or_error};
 use crate::schema::printable;
-use crate::state::{QUARANTINE_COLUMNS, QuarantineFile};
+use crate::state::{QUARANTINE_COLUMNS, QuarantineFile, version_of};
 use crate::storage::Store;
 use crate::table::{Table, TableState};
 
@@ -60,18 +60,33 @@ pub fn count(table: &mut Table, state: &TableState) -> Result<usize> {
     files.par_iter().map(|file| file.count(&table.store)).sum()
 }
 
-/// Erases the rows of forgotten keys, and those that may be anyone's. Another erasure may have written a file from an
-/// older copy, so this goes on until it finds nothing.
-pub fn erase_forgotten(table: &mut Table) -> Result<()> {
+/// Gives up the rows of the drops with this name. Returns whether there were any.
+pub fn dismiss(table: &mut Table, drop: &str) -> Result<bool> {
+    let Some(state) = table.newest()? else { return Ok(false) };
+    let mut has_any = false;
+    for file in files(table, &state)? {
+        if file.drop_name(&table.store)?.is_some_and(|name| name == drop) {
+            table.store.delete(&file.path)?;
+            has_any = true;
+        }
+    }
+    Ok(has_any)
+}
+
+/// Erases the rows that were quarantined before their keys were forgotten, and those from before the erasure in `version` that
+/// may be anyone's. Another erasure may have written a file from an older copy, so this goes on until it finds nothing.
+pub fn erase_forgotten(table: &mut Table, version: u64) -> Result<()> {
     loop {
         let state = table.existing()?;
-        let erase =
-            |file: &QuarantineFile| file.erase(&table.store, |key| state.manifest.forgotten.contains(key));
-        if !QuarantineFile::list(&table.store)?
-            .par_iter()
-            .map(erase)
-            .try_reduce(|| false, |a, b| Ok(a || b))?
-        {
+        let erase = |file: &QuarantineFile| {
+            file.erase(&table.store, |key| {
+                state.manifest.forgotten.is_erased_since(key, version_of(file.attempt))
+            })
+        };
+        let mut files = QuarantineFile::list(&table.store)?;
+        files
+            .retain(|file| version_of(file.attempt) <= state.manifest.drops.sealed.unwrap_or(0).max(version));
+        if !files.par_iter().map(erase).try_reduce(|| false, |a, b| Ok(a || b))? {
             return Ok(());
         }
     }

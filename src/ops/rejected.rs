@@ -1,22 +1,24 @@
-//! `annals retry` and `annals dismiss`, and the rejected drops that they are for.
+//! `annals retry` and `annals dismiss`, and the rejected and undone drops that they are for.
 
 use chrono::{DateTime, SecondsFormat, Utc};
 use serde::Serialize;
 use serde_json::Value;
 
 use super::catalog::Catalog;
-use crate::base::{Error, Result, nearest, shell_word};
+use super::quarantine;
+use crate::base::{Error, ErrorKind, Result, nearest, shell_word};
 use crate::config::TableConfig;
 use crate::schema::{TimeType, printable};
-use crate::source::{RejectedDrops, Rejection};
+use crate::source::{RejectedDrops, Rejection, Staging, UndoneDrop, UndoneDrops};
+use crate::table::Table;
 
-/// A rejected drop that has been put back in staging, or given up.
+/// A rejected or undone drop that has been put back in staging, or given up.
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Released {
     /// The table's name in the configuration.
     pub table: String,
-    /// The name that it had in `_rejected/`.
+    /// The name that it had in `_rejected/` or `_applied/`.
     pub drop: String,
 }
 
@@ -36,37 +38,79 @@ struct Remedy {
     command: String,
 }
 
-pub fn retry(catalog: &Catalog, table: &str, drop: Option<&str>) -> Result<Vec<Released>> {
-    release(catalog, table, drop, |drops, rejection| drops.retry(rejection))
+#[derive(Clone, Copy, PartialEq)]
+enum Verdict {
+    Retry,
+    Dismiss,
 }
 
+pub fn retry(catalog: &Catalog, table: &str, drop: Option<&str>) -> Result<Vec<Released>> {
+    release(catalog, table, drop, Verdict::Retry)
+}
+
+/// A drop that is named also loses its quarantined rows.
 pub fn dismiss(catalog: &Catalog, table: &str, drop: Option<&str>) -> Result<Vec<Released>> {
-    release(catalog, table, drop, |drops, rejection| drops.dismiss(rejection))
+    release(catalog, table, drop, Verdict::Dismiss)
+}
+
+pub fn undone(table: &mut Table, staging: &Staging) -> Result<Vec<UndoneDrop>> {
+    let config = table.config.clone();
+    UndoneDrops(staging).list(&config, || {
+        table.newest()?.map_or(Ok(Vec::new()), |state| state.manifest.drops.entries(&table.store))
+    })
 }
 
 /// Oldest first, so that drops of one name get their suffixes in order.
-fn release(
-    catalog: &Catalog,
-    table: &str,
-    drop: Option<&str>,
-    deal_with: fn(&RejectedDrops, &Rejection) -> Result<()>,
-) -> Result<Vec<Released>> {
-    let no_staging = || Error::usage(format!("table `{table}` has no `staging`, and so no rejected drops"));
-    let staging = catalog.staging(catalog.config.table(table)?)?.ok_or_else(no_staging)?;
-    let drops = RejectedDrops(&staging);
-    let mut rejections = drops.list()?;
+fn release(catalog: &Catalog, name: &str, drop: Option<&str>, verdict: Verdict) -> Result<Vec<Released>> {
+    let mut table = catalog.table(name)?;
+    let drop = drop.map(|drop| drop.trim_end_matches('/'));
+    let released = |drop: &str| Released { table: name.to_owned(), drop: drop.to_owned() };
+    let staging = catalog.staging(&table.config)?;
+    let (mut rejections, mut undone) = match &staging {
+        Some(staging) => waiting_for_verdict(&mut table, staging)?,
+        None => Default::default(),
+    };
     if let Some(drop) = drop {
-        let hint = nearest(drop, rejections.iter().map(|rejection| rejection.name.as_str()));
-        rejections.retain(|rejection| rejection.name == drop.trim_end_matches('/'));
-        if rejections.is_empty() {
+        let names =
+            rejections.iter().map(|one| one.name.as_str()).chain(undone.iter().map(|one| one.name.as_str()));
+        let hint = nearest(drop, names);
+        rejections.retain(|rejection| rejection.name == drop);
+        undone.retain(|undone| undone.name == drop);
+        if rejections.is_empty() && undone.is_empty() {
+            if verdict == Verdict::Dismiss && quarantine::dismiss(&mut table, drop)? {
+                return Ok(vec![released(drop)]);
+            }
             return Err(Error::usage(printable(&format!(
-                "table `{table}` has no rejected drop `{drop}`{hint}"
+                "table `{name}` has no rejected drop `{drop}`{hint}"
             ))));
         }
     }
-    rejections.iter().try_for_each(|rejection| deal_with(&drops, rejection))?;
-    let released = |rejection: Rejection| Released { table: table.to_owned(), drop: rejection.name };
-    Ok(rejections.into_iter().filter(Rejection::has_drop).map(released).collect())
+    let no_staging = || Error::usage(format!("table `{name}` has no `staging`, and so no rejected drops"));
+    let staging = &staging.ok_or_else(no_staging)?;
+    for drop in &undone {
+        match verdict {
+            Verdict::Retry => UndoneDrops(staging).retry(drop)?,
+            Verdict::Dismiss => UndoneDrops(staging).dismiss(drop)?,
+        }
+    }
+    for rejection in &rejections {
+        match verdict {
+            Verdict::Retry => RejectedDrops(staging).retry(rejection)?,
+            Verdict::Dismiss => RejectedDrops(staging).dismiss(rejection)?,
+        }
+    }
+    let rejected =
+        rejections.iter().filter(|rejection| rejection.has_drop()).map(|rejection| &rejection.name);
+    Ok(undone.iter().map(|drop| &drop.name).chain(rejected).map(|drop| released(drop)).collect())
+}
+
+/// Rejected drops can be dealt with even while the table cannot be read.
+fn waiting_for_verdict(table: &mut Table, staging: &Staging) -> Result<(Vec<Rejection>, Vec<UndoneDrop>)> {
+    let rejections = RejectedDrops(staging).list()?;
+    match undone(table, staging) {
+        Err(error) if error.kind() == ErrorKind::Unavailable || rejections.is_empty() => Err(error),
+        undone => Ok((rejections, undone.unwrap_or_default())),
+    }
 }
 
 /// Up to `most`, the newest first.
@@ -105,8 +149,9 @@ fn remedies(
 ) -> Vec<Remedy> {
     let line = |command: &[&str], operand| command_line(catalog, command, &config.name, Some(operand));
     let mut remedies = Vec::new();
-    let flag =
-        reason["needed_flag"].as_str().filter(|flag| ["--allow-deletes", "--allow-changes"].contains(flag));
+    let flag = reason["needed_flag"]
+        .as_str()
+        .filter(|flag| ["--allow-deletes", "--allow-changes", "--again"].contains(flag));
     if let Some((flag, place)) = flag.zip(place.as_deref()) {
         let modified = reason["modified"].as_str().and_then(|time| time.parse().ok());
         let as_of = modified

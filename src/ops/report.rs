@@ -62,6 +62,9 @@ pub struct Report {
     /// The flag of `apply` that would let a rejected drop through.
     #[serde(skip)]
     pub(crate) needed_flag: Option<&'static str>,
+    /// As much of the error as is known to quote no cell.
+    #[serde(skip)]
+    pub(crate) outline: Option<String>,
 }
 
 impl Report {
@@ -78,6 +81,7 @@ impl Report {
             error: None,
             warning: None,
             needed_flag: None,
+            outline: None,
         }
     }
 
@@ -112,6 +116,7 @@ impl Report {
         Ok(Self {
             error: Some(error.to_string()),
             needed_flag,
+            outline: error.outline().map(str::to_owned),
             ..Self::new(table, drop, Outcome::Rejected, started)
         })
     }

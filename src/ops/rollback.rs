@@ -5,11 +5,11 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use super::takeover;
-use crate::base::{Diagnosis, Error, Result};
+use crate::base::{Diagnosis, Error, ErrorKind, Result};
 use crate::config::SurrogateType;
 use crate::delta::{DataFile, FileScheme};
 use crate::state::{Manifest, version_of};
-use crate::table::{CommitSummary, PendingCommit, ROLLBACK, Table, TableState};
+use crate::table::{CommitSummary, FORGET, PendingCommit, ROLLBACK, Table, TableState};
 
 /// Returns the new version.
 pub fn rollback(table: &mut Table, version: u64) -> Result<u64> {
@@ -29,6 +29,9 @@ fn try_rollback(table: &mut Table, version: u64) -> Result<Option<u64>> {
     };
     table.check_writable(&base)?;
     check_restorable(table, &base, &target)?;
+    if is_damaged || base.manifest.drops.sealed > Some(version) {
+        check_nothing_erased(table, version, base.snapshot.version)?;
+    }
     let target = takeover::complete(table, target)?;
     let only_in = |state: &TableState, other: &TableState| -> Vec<DataFile> {
         state.snapshot.files_not_in(&other.snapshot).into_iter().cloned().collect()
@@ -48,6 +51,7 @@ fn try_rollback(table: &mut Table, version: u64) -> Result<Option<u64>> {
     // Facts may already refer to the surrogates of undone versions.
     manifest.highest_surrogate = manifest.highest_surrogate.max(highest_surrogate(table, &base)?);
     manifest.highest_correction = manifest.highest_correction.max(base.manifest.highest_correction);
+    manifest.drops.rolled_back_in = Some(base.snapshot.version + 1);
     let summary = CommitSummary { restored_version: Some(version), ..CommitSummary::default() };
     let commit = PendingCommit {
         operation: ROLLBACK,
@@ -89,6 +93,23 @@ fn highest_surrogate(table: &Table, base: &TableState) -> Result<i64> {
         }
     }
     Ok(highest.into_iter().max().unwrap_or(0))
+}
+
+/// The versions before an erasure are still there while `forget` deletes them, and for longer if it was interrupted.
+fn check_nothing_erased(table: &Table, target: u64, newest: u64) -> Result<()> {
+    for version in target + 1..=newest {
+        match table.log.entry(version) {
+            Ok(Some(entry)) if entry.operation() == FORGET => {
+                return Err(Error::usage(format!(
+                    "version {version} has erased keys, which a rollback to version {target} would bring back. Roll back to \
+                     version {version} or a later one"
+                )));
+            }
+            Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
+            _ => {}
+        }
+    }
+    Ok(())
 }
 
 fn check_restorable(table: &Table, base: &TableState, target: &TableState) -> Result<()> {

@@ -7,11 +7,12 @@ use chrono::{DateTime, Utc};
 use serde::Serialize;
 
 use super::catalog::Catalog;
-use super::{quarantine, takeover};
-use crate::base::{Result, counted};
+use super::health::Vitals;
+use super::{quarantine, rejected, takeover};
+use crate::base::Result;
 use crate::config::TableConfig;
 use crate::delta::DataFile;
-use crate::source::RejectedDrops;
+use crate::source::{RejectedDrops, undone};
 use crate::table::{Table, TableState};
 
 /// Old versions are worth a warning once they hold this many times the live bytes.
@@ -33,19 +34,23 @@ pub struct Status {
     pub waiting: usize,
     /// The drops that were rejected, and not yet dealt with.
     pub rejected: usize,
+    /// The drops that were taken from staging but are not in the table, as after a rollback.
+    pub undone: usize,
     /// The bad rows that `annals quarantine` would print.
     pub quarantined: usize,
     /// The size of the data files of the newest Delta version.
     pub live_bytes: u64,
     /// The size of those that only older Delta versions use.
     pub old_bytes: u64,
+    /// The size of `_annals/` and the Delta log.
+    pub state_bytes: u64,
     /// The name of the drop that was committed last.
     pub last_drop: Option<String>,
     /// The time of that commit.
     pub last_drop_at: Option<DateTime<Utc>>,
     /// Whether `expect_every` has passed since then, or there has been no drop at all.
     pub overdue: bool,
-    /// Whether later drops wait for a rejected one.
+    /// Whether later drops wait for a rejected or undone one.
     pub held: bool,
     /// What to do, if old versions are far larger than the newest.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -58,13 +63,14 @@ pub struct Status {
 impl Status {
     /// What makes `annals status --check` fail, each as a word or two. A table that is well has none.
     pub fn troubles(&self) -> Vec<String> {
-        let troubles = [
-            (self.problem.is_some(), "faulty".to_owned()),
-            (self.held, "held".to_owned()),
-            (self.overdue, "overdue".to_owned()),
-            (self.rejected > 0, counted(self.rejected, "rejected drop")),
-        ];
-        troubles.into_iter().filter_map(|(is_so, words)| is_so.then_some(words)).collect()
+        let vitals = Vitals {
+            is_faulty: self.problem.is_some(),
+            is_held: self.held,
+            is_overdue: self.overdue,
+            rejected: self.rejected,
+            undone: self.undone,
+        };
+        vitals.troubles().iter().map(ToString::to_string).collect()
     }
 }
 
@@ -97,13 +103,21 @@ pub fn status(catalog: &Catalog, config: &Arc<TableConfig>) -> Result<Status> {
     let now = catalog.clock.now();
     let mut status =
         Status { table: config.name.clone(), overdue: config.is_overdue(None, now), ..Status::default() };
+    let mut table = catalog.open(config)?;
+    let mut undone = Vec::new();
     if let Some(staging) = catalog.staging(config)? {
         let rejected = RejectedDrops(&staging).count()?;
-        (status.waiting, status.rejected, status.held) =
-            (staging.list()?.len(), rejected.drops, rejected.holds_table);
+        undone = rejected::undone(&mut table, &staging)?;
+        status.waiting = staging.list()?.len();
+        status.rejected = rejected.drops;
+        status.undone = undone.len();
+        status.held = rejected.holds_table || (status.undone > 0 && config.staging.waits_for_undone());
     }
-    let mut table = catalog.open(config)?;
-    let Some(state) = table.newest()? else { return Ok(status) };
+    let Some(state) = table.newest()? else {
+        let problem = undone::check_none_before_first_drop(&undone, config).err();
+        return Ok(Status { problem: problem.map(|error| error.to_string()), ..status });
+    };
+    let own_files = [table.store.descendants("_annals")?, table.store.descendants("_delta_log")?];
     let state = takeover::complete(&table, state.clone()).unwrap_or(state);
     let (live_bytes, old_bytes) = bytes(&table, &state)?;
     Ok(Status {
@@ -113,6 +127,7 @@ pub fn status(catalog: &Catalog, config: &Arc<TableConfig>) -> Result<Status> {
         quarantined: quarantine::count(&mut table, &state)?,
         live_bytes,
         old_bytes,
+        state_bytes: own_files.iter().flatten().map(|file| file.size).sum(),
         last_drop: state.manifest.drops.last(&table.store)?.map(|entry| entry.name),
         last_drop_at: state.manifest.last_drop_at(),
         overdue: config.is_overdue(state.manifest.last_drop_at(), now),

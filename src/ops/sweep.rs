@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, HashSet};
 use crate::base::Result;
 use crate::delta::{DataFile, LogEntry, change_feed, entry_path};
 use crate::state::{
-    DROPS_FOLDER, HASHES_FOLDER, JOURNAL_FOLDER, MANIFESTS_FOLDER, QUARANTINE_FOLDER, RECORDS_FOLDER,
-    attempt_of, cached_id, rows_id, version_of,
+    DROPS_FOLDER, HASHES_FOLDER, JOURNAL_FOLDER, LISTS_FOLDER, MANIFESTS_FOLDER, QUARANTINE_FOLDER,
+    RECORDS_FOLDER, attempt_of, cached_id, rows_id, version_of,
 };
 use crate::table::Table;
 
@@ -28,7 +28,8 @@ pub fn sweep(table: &mut Table) -> Result<usize> {
     let mut garbage = Vec::new();
     let mut attempts: BTreeMap<u64, BTreeMap<i64, Vec<String>>> = BTreeMap::new();
     let mut kept_rows: HashSet<u64> = state.snapshot.files.keys().map(|path| rows_id(path)).collect();
-    let of_state = [MANIFESTS_FOLDER, DROPS_FOLDER, RECORDS_FOLDER, JOURNAL_FOLDER, QUARANTINE_FOLDER];
+    let of_state =
+        [MANIFESTS_FOLDER, DROPS_FOLDER, RECORDS_FOLDER, JOURNAL_FOLDER, LISTS_FOLDER, QUARANTINE_FOLDER];
     for folder in ["", change_feed::FOLDER].into_iter().chain(of_state) {
         for path in names_in(folder)? {
             match attempt_of(&file_name(&path)).filter(|number| version_of(*number) <= newest) {

@@ -13,6 +13,7 @@ use serde::Serialize;
 use super::versions;
 use crate::base::{Diagnosis, Error, ErrorKind, Result};
 use crate::delta::{DataFile, change_feed};
+use crate::rules::Mode;
 use crate::state::audit_trail::{self, AUDIT_FOLDER};
 use crate::state::{
     HASHES_FOLDER, Manifest, NOTES_FOLDER, QuarantineFile, attempt_of, cached_id, rows_id, version_of,
@@ -118,7 +119,7 @@ fn delete_expired(
         match attempt_of(name).map(version_of) {
             _ if needed.contains(path) => false,
             _ if [NOTES_FOLDER, AUDIT_FOLDER].iter().any(|folder| path.starts_with(folder)) => {
-                is_old && name.starts_with('.')
+                (is_old || options.erases) && name.starts_with('.')
             }
             // An attempt can commit for as long as its version is free, however long its writer has stalled.
             Some(version) => version <= last,
@@ -208,7 +209,8 @@ fn needed_since(table: &mut Table, oldest: u64) -> Result<(HashSet<String>, u64)
     Ok((needed, last))
 }
 
-/// The files of bad rows that are younger than `retain`, and whose drop a retained version holds.
+/// The files of bad rows whose drop a retained version holds. A snapshot's go after `retain`, since later snapshots make up for
+/// them. Nothing makes up for a change, so those stay until they are dismissed.
 fn kept_in_quarantine(
     table: &mut Table,
     stored: &[ObjectMeta],
@@ -216,6 +218,7 @@ fn kept_in_quarantine(
     retain: Option<Duration>,
 ) -> Result<Vec<String>> {
     let now = table.clock.now();
+    let retain = retain.filter(|_| table.config.mode == Mode::Snapshot);
     let young: Vec<QuarantineFile> = stored
         .iter()
         .filter_map(|file| QuarantineFile::at(file.location.as_ref(), file.size))

@@ -14,6 +14,7 @@ pub fn overlay(timeline: &mut Timeline, past: &KeyHistory, rules: &Rules, cells:
     }
     // The version that would hold without corrections, and the hashes of what is shown instead.
     let (mut uncorrected, mut shown, mut follows_new) = (None, None, false);
+    let mut corrected = CorrectedCell::all_of(past.corrections);
     for point in &mut timeline.points {
         point.repeats_uncorrected = point.after == PointRole::Repeat;
         if !point.repeats_uncorrected {
@@ -32,7 +33,7 @@ pub fn overlay(timeline: &mut Timeline, past: &KeyHistory, rules: &Rules, cells:
             if seen.tracked == values.tracked {
                 rules.overwrite.iter().for_each(|column| values.borrow(*column, seen.source(*column)));
             }
-            let untracked = correct(&mut values, point.time, past.corrections, rules, cells);
+            let untracked = correct(&mut values, point.time, &mut corrected, rules, cells);
             shown = Some((values.tracked, untracked));
             let is_kept = !point.repeats_uncorrected && rules.repeats == Repeats::All;
             point.after = if shown != before || is_kept { PointRole::Version } else { PointRole::Repeat };
@@ -44,31 +45,61 @@ pub fn overlay(timeline: &mut Timeline, past: &KeyHistory, rules: &Rules, cells:
     }
 }
 
-/// Sets the cells of the corrections that hold at `time`. It returns a hash of the untracked ones, since those need a version of
-/// their own as well.
+/// One cell of a correction that stands.
+struct CorrectedCell<'a> {
+    correction: &'a KeyCorrection<'a>,
+    column: usize,
+    /// The hash of the value that it first took the place of.
+    replaced: Option<u128>,
+    has_ended: bool,
+}
+
+impl<'a> CorrectedCell<'a> {
+    /// The newest first.
+    fn all_of(corrections: &'a [KeyCorrection<'a>]) -> Vec<Self> {
+        let cells_of = |correction: &'a KeyCorrection<'a>| {
+            let cell =
+                move |column: &usize| Self { correction, column: *column, replaced: None, has_ended: false };
+            correction.columns.iter().map(cell)
+        };
+        corrections.iter().rev().filter(|correction| correction.stands).flat_map(cells_of).collect()
+    }
+
+    /// Whether it holds at `time`, where its column would show the value with this hash. Times must come in order.
+    fn holds(&mut self, time: Time, uncorrected: u128) -> bool {
+        if !self.correction.holds_at(time) {
+            return false;
+        }
+        self.has_ended |=
+            self.correction.until_change && *self.replaced.get_or_insert(uncorrected) != uncorrected;
+        !self.has_ended
+    }
+}
+
+/// Sets the cells that hold at `time`. It returns a hash of the untracked ones, since those need a version of their own as well.
 fn correct(
     values: &mut RowValues,
     time: Time,
-    corrections: &[KeyCorrection],
+    corrected: &mut [CorrectedCell],
     rules: &Rules,
     cells: &impl CellLookup,
 ) -> u128 {
-    let holds = |one: &&KeyCorrection| one.stands && one.holds_at(time);
-    let (mut corrected, mut untracked) = (Vec::new(), 0u128);
-    for KeyCorrection { columns, row, .. } in corrections.iter().rev().filter(holds) {
-        for &column in *columns {
-            if corrected.contains(&column) {
-                continue;
-            }
-            let (old, new) = (cells.hash(values.source(column), column), cells.hash(*row, column));
-            match rules.tracked[column] {
-                true => values.tracked = values.tracked.wrapping_sub(old).wrapping_add(new),
-                // NULL's hash is zero.
-                false => untracked = untracked.wrapping_add(new).wrapping_add(column as u128 + 1),
-            }
-            values.borrow(column, *row);
-            corrected.push(column);
+    let uncorrected = values.clone();
+    let (mut columns_set, mut untracked) = (Vec::new(), 0u128);
+    for cell in corrected {
+        let (column, row) = (cell.column, cell.correction.row);
+        let old = cells.hash(uncorrected.source(column), column);
+        if !cell.holds(time, old) || columns_set.contains(&column) {
+            continue;
         }
+        let new = cells.hash(row, column);
+        match rules.tracked[column] {
+            true => values.tracked = values.tracked.wrapping_sub(old).wrapping_add(new),
+            // NULL's hash is zero.
+            false => untracked = untracked.wrapping_add(new).wrapping_add(column as u128 + 1),
+        }
+        values.borrow(column, row);
+        columns_set.push(column);
     }
     untracked
 }

@@ -19,6 +19,9 @@ pub struct Counts {
     /// Bad rows, which were set aside and are no observations.
     #[serde(default)]
     pub quarantined: u64,
+    /// Rows of forgotten keys, which were left out.
+    #[serde(default)]
+    pub skipped: u64,
 }
 
 impl Counts {
@@ -32,10 +35,10 @@ impl Counts {
     }
 
     pub(crate) fn times(self, factor: u64) -> Self {
-        let [inserted, changed, deleted, unchanged, quarantined] =
-            [self.inserted, self.changed, self.deleted, self.unchanged, self.quarantined]
+        let [inserted, changed, deleted, unchanged, quarantined, skipped] =
+            [self.inserted, self.changed, self.deleted, self.unchanged, self.quarantined, self.skipped]
                 .map(|count| count * factor);
-        Self { inserted, changed, deleted, unchanged, quarantined }
+        Self { inserted, changed, deleted, unchanged, quarantined, skipped }
     }
 
     pub(crate) fn add(&mut self, other: Self) {
@@ -44,5 +47,6 @@ impl Counts {
         self.deleted += other.deleted;
         self.unchanged += other.unchanged;
         self.quarantined += other.quarantined;
+        self.skipped += other.skipped;
     }
 }

@@ -34,6 +34,8 @@ pub struct KeyChanges {
     pub counts: Counts,
     /// Those of the drops before it, each with its number.
     pub earlier_counts: Vec<(u32, Counts)>,
+    /// The times at which a new deletion overrides the start of a version, which then never held.
+    pub erased: Vec<Time>,
 }
 
 /// A change to a key's past. Its corrections are in [`KeyHistory`], since every later drop has to respect them.
@@ -85,11 +87,13 @@ impl<'a, C: CellLookup> KeyFold<'a, C> {
         let drop_ends = (1..new.len()).filter(|end| new[end - 1].drop != new[*end].drop);
         let earlier_counts = drop_ends.map(|end| (new[end - 1].drop, resolved(&new[..end]).2)).collect();
         let (mut timeline, repeats, counts, journal) = resolved(new);
+        let erased =
+            timeline.points.iter().filter(|point| point.loses_version()).map(|point| point.time).collect();
         roles::decide(&mut timeline, past, repeats);
         corrections::overlay(&mut timeline, past, rules, cells);
         let (edits, added) = versions::reconcile(&timeline, past, rules, cells);
         let new_records = recording::new_records(&timeline, past, rules, cells);
-        KeyChanges { edits, added, new_records, journal, counts, earlier_counts }
+        KeyChanges { edits, added, new_records, journal, counts, earlier_counts, erased }
     }
 
     /// What a snapshot at `time` does to a key that it does not observe. It leaves a record, so that a late snapshot holds
@@ -180,6 +184,6 @@ mod tests {
     fn each_observation_is_counted_by_what_came_just_before_it() {
         let drop = "10 Oslo, 20 Oslo, 30 Bern, 40 gone, 50 gone, 60 Rome";
         let counts = TestKey::new(testing::rules()).apply(drop, DropTiming::Changes).counts;
-        assert_eq!(counts, Counts { inserted: 2, changed: 1, deleted: 1, unchanged: 2, quarantined: 0 });
+        assert_eq!(counts, Counts { inserted: 2, changed: 1, deleted: 1, unchanged: 2, ..Counts::default() });
     }
 }

@@ -36,6 +36,8 @@ impl<'a> KeyHistory<'a> {
 pub struct KeyCorrection<'a> {
     pub from: Time,
     pub to: Option<Time>,
+    /// Whether each cell holds only until the observations next change its column.
+    pub until_change: bool,
     pub columns: &'a [usize],
     /// The row that has the cells.
     pub row: RowRef,

@@ -1,6 +1,7 @@
 //! A point of a key's timeline: what was observed at one time, and what that means for the rows.
 
 use super::observation::Observation;
+use super::settings::Rules;
 use super::values::{CellLookup, RowRef, RowValues};
 use crate::schema::Time;
 
@@ -89,20 +90,34 @@ impl TimePoint {
         self.observations.iter().any(|(_, is_new)| *is_new)
     }
 
+    /// Whether a new deletion wins over the values that began a version here, or over those of an earlier drop in its batch.
+    pub fn loses_version(&self) -> bool {
+        let [others @ .., (winner, true)] = &self.observations[..] else { return false };
+        let is_earlier = |(other, is_new): &(Observation, bool)| {
+            other.values.is_some() && if *is_new { other.drop < winner.drop } else { self.was_change() }
+        };
+        winner.values.is_none() && others.iter().any(is_earlier)
+    }
+
     /// The key's values just after this point.
     pub fn lasting_values(&self) -> Option<&RowValues> {
         self.values.as_ref().filter(|_| !self.is_deleted_afterwards)
     }
 
     /// Merges a drop's observations, which are in order of tiebreak, with those that the point has.
-    pub fn add_new(&mut self, new: &[Observation], cells: &impl CellLookup) {
+    pub fn add_new(&mut self, new: &[Observation], rules: &Rules, cells: &impl CellLookup) {
         let merged = Vec::with_capacity(self.observations.len() + new.len());
         let mut known = std::mem::replace(&mut self.observations, merged).into_iter().peekable();
         for observation in new {
             // An observation without a tiebreak is a plain correction, and outranks all before it.
             let ours = cells.tiebreak(observation.tiebreak);
-            let is_outranked =
-                |(other, _): &(Observation, bool)| ours.is_none() || cells.tiebreak(other.tiebreak) <= ours;
+            let may_be_half = rules.has_split_updates && observation.values.is_none();
+            let is_outranked = |(other, _): &(Observation, bool)| {
+                let theirs = cells.tiebreak(other.tiebreak);
+                ours.is_none()
+                    || theirs < ours
+                    || (theirs == ours && !(may_be_half && other.values.is_some()))
+            };
             self.observations.extend(std::iter::from_fn(|| known.next_if(is_outranked)));
             self.observations.push((Observation { time: self.time, ..observation.clone() }, true));
         }

@@ -119,7 +119,7 @@ impl Retraction {
                 let mut unneeded = Vec::new();
                 let written = if self.time == Some(time) { &mut new_entries } else { &mut unneeded };
                 self.restate(timeline.point(time), rules, cells, written, |point, _, _| {
-                    point.add_new(now.as_slice(), cells)
+                    point.add_new(now.as_slice(), rules, cells)
                 });
                 timeline.sort();
             }
@@ -186,7 +186,7 @@ impl Retraction {
         let mut drops: Vec<(u64, Vec<Observation>)> = others.into_iter().zip(1..).map(of_other).collect();
         drops.push((self.rank_of(self.sequence), said.to_vec()));
         drops.sort_by_key(|(rank, _)| *rank);
-        drops.iter().for_each(|(_, observations)| point.add_new(observations, cells));
+        drops.iter().for_each(|(_, observations)| point.add_new(observations, rules, cells));
         // A snapshot takes nothing from one that it overrides.
         if let Some(winner) =
             point.observations.last().map(|(winner, _)| winner.drop).filter(|_| rules.mode == Mode::Snapshot)

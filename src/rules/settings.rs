@@ -34,6 +34,8 @@ pub struct Rules {
     pub kept: Vec<usize>,
     pub overwrite: Vec<usize>,
     pub tiebreak: Vec<usize>,
+    /// Whether a deletion with the same tiebreak as a row of values is half of an update, and so loses to that row.
+    pub has_split_updates: bool,
     /// Whether the table has columns that follow a version's [`Opening`](super::Opening).
     pub has_stamps: bool,
     /// Whether some tiebreak column is left out of the table.

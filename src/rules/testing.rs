@@ -28,6 +28,7 @@ pub fn rules() -> Rules {
         kept: Vec::new(),
         overwrite: Vec::new(),
         tiebreak: Vec::new(),
+        has_split_updates: false,
         has_unstored_tiebreak: false,
     }
 }

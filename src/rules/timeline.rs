@@ -180,7 +180,7 @@ impl Timeline {
         }
         let time_of = |observation: &Observation| moved_to.unwrap_or(observation.time);
         for tie in new.chunk_by(|a, b| (a.drop, time_of(a)) == (b.drop, time_of(b))) {
-            self.point(time_of(&tie[0])).add_new(tie, cells);
+            self.point(time_of(&tie[0])).add_new(tie, rules, cells);
         }
         self.sort();
         repeats

@@ -27,5 +27,5 @@ pub use literal::value_of_type;
 pub use micros::MICROS_PER_DAY;
 pub use name::ColumnName;
 pub use text::{CellPrinter, LIST_BREAK, printable, printable_list, show_key};
-pub use time::{ClockChange, NameFormat, Time, TimeAxis, TimeType, WHICH_HOUR};
+pub use time::{ClockChange, NameFormat, Time, TimeAxis, TimeType, WHICH_HOUR, iso_date_in};
 pub use types::{EITHER_ZONE, FieldChanges};

@@ -8,26 +8,13 @@ use url::Url;
 
 use super::health::TableHealth;
 use super::webhook::Webhook;
-use crate::base::ErrorKind;
+use crate::base::{ErrorKind, counted};
+use crate::ops::health::Vitals;
 use crate::ops::{Catalog, Outcome, Report};
 use crate::schema::printable;
 
 /// A running worker's fault is no news until so many passes in a row have had one.
 pub const FAULTY_AFTER: u32 = 3;
-
-/// What the webhook knows of a table.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub struct Announced {
-    is_faulty: bool,
-    is_overdue: bool,
-    is_held: bool,
-}
-
-impl Announced {
-    pub fn is_overdue(self) -> bool {
-        self.is_overdue
-    }
-}
 
 pub struct TableAlerts {
     webhook: Webhook,
@@ -50,19 +37,17 @@ impl TableAlerts {
         }
     }
 
-    /// Tells of each trouble when it begins, and once that all have ended.
-    pub fn after_pass(&self, known: &mut Announced, faulty_after: u32, now: DateTime<Utc>) {
+    /// Tells of each trouble when it begins, and once that all have ended. `known` is what the webhook has been told.
+    pub fn after_pass(&self, known: &mut Vitals, faulty_after: u32, now: DateTime<Utc>) {
         let health = self.health.lock();
         let fault = health
             .fault
             .as_ref()
             .filter(|fault| fault.passes >= faulty_after)
             .map(|fault| fault.error.kind());
-        let found = Announced {
-            is_faulty: fault.is_some(),
-            is_overdue: health.is_overdue(&self.health.config, now),
-            is_held: health.rejected.holds_table,
-        };
+        let found = Vitals { is_faulty: fault.is_some(), ..health.vitals(&self.health.config, now) };
+        // A fault that is no news yet hides whatever the pass did not get to.
+        let is_sure = health.fault.is_none();
         let last_drop_at = health.table.as_ref().and_then(|table| table.last_drop_at);
         drop(health);
         if let Some(kind) = fault.filter(|_| !known.is_faulty) {
@@ -85,7 +70,16 @@ impl TableAlerts {
             tracing::warn!(table = %self.health.config.name, "overdue: it {last}");
             self.post("overdue", None, &format!("is overdue: it {last}"), now);
         }
-        if found == Announced::default() && *known != found {
+        if found.undone > 0 && known.undone == 0 {
+            let lack =
+                format!("lacks {} that it had taken. Retry or dismiss them", counted(found.undone, "drop"));
+            tracing::warn!(table = %self.health.config.name, "undone: it {lack}");
+            self.post("undone", None, &lack, now);
+        }
+        if found.troubles().is_empty() && !known.troubles().is_empty() {
+            if !is_sure {
+                return;
+            }
             self.post("well", None, "is well again", now);
         }
         *known = found;

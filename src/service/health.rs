@@ -8,6 +8,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use crate::base::{Error, Result};
 use crate::config::TableConfig;
+use crate::ops::health::Vitals;
 use crate::source::RejectionCount;
 use crate::table::Table;
 
@@ -28,6 +29,8 @@ pub struct Health {
     /// When the schedule fires next.
     pub next_run: Option<DateTime<Utc>>,
     pub rejected: RejectionCount,
+    /// The drops that were taken, and are not in the table.
+    pub undone: usize,
     pub fault: Option<TableFault>,
     /// What the worker is doing for the table, and since when.
     pub activity: Option<(Activity, DateTime<Utc>)>,
@@ -59,6 +62,16 @@ pub enum Activity {
 }
 
 impl Health {
+    pub fn vitals(&self, config: &TableConfig, now: DateTime<Utc>) -> Vitals {
+        Vitals {
+            is_faulty: self.fault.is_some() || self.stalled_since(now).is_some(),
+            is_held: self.rejected.holds_table || (self.undone > 0 && config.staging.waits_for_undone()),
+            is_overdue: self.is_overdue(config, now),
+            rejected: self.rejected.drops,
+            undone: self.undone,
+        }
+    }
+
     pub fn is_overdue(&self, config: &TableConfig, now: DateTime<Utc>) -> bool {
         self.table.as_ref().is_some_and(|table| config.is_overdue(table.last_drop_at, now))
     }

@@ -1,5 +1,6 @@
 //! The HTTP server. `/healthz`, `/readyz` and `/metrics` show no rows, so they need no token.
 
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use axum::http::{StatusCode, header};
@@ -38,8 +39,20 @@ pub fn start(
             return Ok(None);
         }
     };
-    tracing::info!("listening on http://{}", listener.local_addr().unwrap_or(address));
-    let page = routes::routes(PageState::new(current.clone(), board.clone(), address.ip().is_loopback()));
+    let mut address = listener.local_addr().unwrap_or(address);
+    tracing::info!("listening on http://{address}");
+    let site = PageState::new(current.clone(), board.clone(), address.ip().is_loopback());
+    if catalog.config.service.token.is_none() {
+        if address.ip().is_unspecified() {
+            address.set_ip(Ipv4Addr::LOCALHOST.into());
+        }
+        // A browser does not send what follows the `#`, so no proxy logs it.
+        tracing::info!(
+            "to see rows on the status page, open http://{address}/#token={}",
+            site.access.own_token
+        );
+    }
+    let page = routes::routes(site);
     let (readiness, clock) = (board.clone(), catalog.clock.clone());
     let ready = move || {
         std::future::ready(match readiness.unready() {

@@ -31,17 +31,23 @@ pub struct Metrics {
 /// A name, its help, and its value for a table that has one.
 type TableGauge<T> = (&'static str, &'static str, fn(&TableConfig, &Health, DateTime<Utc>) -> Option<T>);
 
-const COUNTS: [TableGauge<i64>; 6] = [
+const COUNTS: [TableGauge<i64>; 8] = [
+    ("table_well", "1 while the table is in no trouble", |config, health, now| {
+        health.has_looked.then(|| health.vitals(config, now).troubles().is_empty().into())
+    }),
+    ("undone_drops", "Drops that were taken but are not in the table", |_, health, _| {
+        Some(health.undone as i64)
+    }),
     ("backlog_drops", "Drops in staging", |_, health, _| Some(health.waiting as i64)),
     ("rejected_drops", "Drops in _rejected/", |_, health, _| Some(health.rejected.drops as i64)),
-    ("held", "1 while later drops wait for a rejected one", |_, health, _| {
-        Some(health.rejected.holds_table.into())
+    ("held", "1 while later drops wait for a rejected or undone one", |config, health, now| {
+        Some(health.vitals(config, now).is_held.into())
     }),
     ("overdue", "1 once expect_every has passed without a drop", |config, health, now| {
         config.expect_every.map(|_| health.is_overdue(config, now).into())
     }),
-    ("table_ready", "0 while the table has a fault, else 1", |_, health, _| {
-        Some((health.has_looked && health.fault.is_none()).into())
+    ("table_ready", "0 while the table has a fault, else 1", |config, health, now| {
+        Some((health.has_looked && !health.vitals(config, now).is_faulty).into())
     }),
     ("table_version", "The newest Delta version seen", |_, health, _| {
         Some(health.table.as_ref()?.version?.cast_signed())
@@ -152,13 +158,14 @@ impl TableMetrics {
     }
 
     fn count_rows(&self, counts: Counts) {
-        let Counts { inserted, changed, deleted, unchanged, quarantined } = counts;
+        let Counts { inserted, changed, deleted, unchanged, quarantined, skipped } = counts;
         for (outcome, rows) in [
             ("inserted", inserted),
             ("changed", changed),
             ("deleted", deleted),
             ("unchanged", unchanged),
             ("quarantined", quarantined),
+            ("skipped", skipped),
         ] {
             self.all.rows.get_or_create(&self.with_outcome(outcome)).inc_by(rows);
         }

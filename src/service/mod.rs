@@ -12,6 +12,7 @@ mod page;
 mod scheduler;
 mod serve;
 mod table_worker;
+mod undone;
 mod watch;
 mod webhook;
 

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 
-use super::alerts::{Announced, TableAlerts};
+use super::alerts::TableAlerts;
 use super::health::TableHealth;
 use super::metrics::Metrics;
 use super::scheduler::{Pause, Scheduler};
@@ -14,6 +14,7 @@ use super::table_worker::{DropReporter, PassOutcome, TableWorker};
 use super::webhook::Webhook;
 use crate::base::{Error, Result};
 use crate::config::TableConfig;
+use crate::ops::health::Vitals;
 use crate::ops::{Catalog, Report};
 
 /// The tables that have a staging folder.
@@ -60,7 +61,7 @@ pub fn run_once(catalog: &Catalog, report: DropReporter) -> Result<()> {
             ended => ended.err(),
         };
         health.end_pass(error.as_ref(), catalog.clock.now());
-        alerts.after_pass(&mut Announced::default(), 1, catalog.clock.now());
+        alerts.after_pass(&mut Vitals::default(), 1, catalog.clock.now());
         errors.lock().extend(error.map(|error| (id, error)));
         None
     });

@@ -9,6 +9,7 @@ use chrono::{DateTime, Utc};
 use super::health::{Activity, TableHealth};
 use super::maintenance::Maintenance;
 use super::metrics::TableMetrics;
+use super::undone::UndoneWatch;
 use crate::base::{Diagnosis, EXAMPLES, Error, ErrorKind, Result, backoff, catching_panics, counted};
 use crate::config::OnReject;
 use crate::delta::entry_path;
@@ -16,7 +17,7 @@ use crate::ops::{
     ApplyOptions, ArrivalClock, Batch, Catalog, Outcome, Report, apply, is_final_rejection, migrate, sweep,
 };
 use crate::schema::printable;
-use crate::source::{RejectedDrops, Staging, Wait, readiness};
+use crate::source::{RejectedDrops, Staging, Wait, readiness, undone};
 use crate::storage::{FileSet, FileStamp};
 use crate::table::Table;
 
@@ -29,6 +30,11 @@ pub const CHECK_EVERY: Duration = Duration::from_secs(10);
 /// How often a drop is tried while it ends in an internal error, or while it cannot be moved.
 const TRIES: u32 = 3;
 
+/// How often an idle table's log is loaded as a new reader loads it. With many tables that is rarer, so that it stays cheap.
+pub fn reload_every(catalog: &Catalog) -> Duration {
+    CHECK_EVERY.max(Duration::from_millis(300) * catalog.config.tables.len() as u32)
+}
+
 pub struct TableWorker {
     table: Table,
     staging: Staging,
@@ -38,7 +44,11 @@ pub struct TableWorker {
     waiting: HashMap<String, WaitingDrop>,
     /// Whether staging has been listed before. In the first listing, only a drop's own times say how long it has been unchanged.
     has_listed: bool,
+    /// Whether the last listing had a drop that was new or had changed.
+    has_news: bool,
     is_held: bool,
+    undone: UndoneWatch,
+    reload_every: Duration,
     /// When the table was last checked. `None` at the start and after an error, when a crash or a failed
     /// attempt may have left files to sweep.
     checked: Option<Instant>,
@@ -86,7 +96,10 @@ impl TableWorker {
             maintenance: Maintenance::default(),
             waiting: HashMap::new(),
             has_listed: false,
+            has_news: false,
             is_held: false,
+            undone: UndoneWatch::default(),
+            reload_every: reload_every(catalog),
             checked: None,
             is_check_due: false,
             sweeps_after_commit: false,
@@ -147,9 +160,23 @@ impl TableWorker {
         let config = self.table.config.clone();
         // In this order, a drop that is put back from `_rejected/` is listed before any other is released.
         let (is_held, (drops, listed_twice)) = (self.is_held()?, self.list()?);
-        self.check()?;
+        let undone_before = self.undone.news();
+        let has_checked = self.check()?;
+        // No drop may pass an undone one, so a rollback must be seen before the next is taken.
+        if config.staging.waits_for_undone() && self.has_news && !has_checked {
+            self.table.newest()?;
+        }
+        self.count_undone(has_checked || self.has_news)?;
+        // The listing is older than the count, and so may lack drops that `retry` has just put back.
+        if config.staging.waits_for_undone() && self.undone.news() != undone_before {
+            return Ok(true);
+        }
         self.maintain(stop)?;
-        if is_held || !applies_drops {
+        if applies_drops && self.replace_grown_drop(report)? {
+            return Ok(true);
+        }
+        let awaits_undone = config.staging.waits_for_undone() && !self.undone.drops.is_empty();
+        if is_held || awaits_undone || !applies_drops {
             return Ok(false);
         }
         let (started, mut has_more) = (Instant::now(), false);
@@ -205,31 +232,70 @@ impl TableWorker {
         self.health.note_table(&self.table)
     }
 
-    fn check(&mut self) -> Result<()> {
+    fn count_undone(&mut self, may_have_fewer: bool) -> Result<()> {
+        self.undone.refresh(&mut self.table, &self.staging, may_have_fewer)?;
+        self.health.lock().undone = self.undone.drops.len();
+        Ok(())
+    }
+
+    /// Returns whether it has tried one. If the table cannot take it, the drop stays undone.
+    fn replace_grown_drop(&mut self, report: DropReporter) -> Result<bool> {
+        let now = self.table.clock.now();
+        let Some((source, options)) = self.undone.next_grown(&self.table, now)? else { return Ok(false) };
+        self.undone.expire();
+        let applied = self.work(Activity::Applying(source.name.clone()), &[&source], |table, _| {
+            apply::apply(table, &source, &options, ArrivalClock::WhenModified)
+        });
+        match applied {
+            Ok(outcome) => {
+                self.metrics.count(&outcome);
+                report(&outcome);
+            }
+            Err(error) if matches!(error.kind(), ErrorKind::Rejected | ErrorKind::Usage) => {
+                tracing::warn!(table = %self.table.config.name, drop = ?source.name, "it grew after it was taken, and cannot replace its drop");
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(true)
+    }
+
+    /// Returns whether it was due.
+    fn check(&mut self) -> Result<bool> {
+        // A drop must not go into a log that readers cannot open.
+        let reloads =
+            self.table.reload_after(if self.waiting.is_empty() { self.reload_every } else { CHECK_EVERY });
         if !std::mem::take(&mut self.is_check_due)
+            && !reloads
             && self.checked.is_some_and(|checked| checked.elapsed() < CHECK_EVERY)
         {
-            return Ok(());
+            return Ok(false);
         }
         self.staging.prepare()?;
         let state = match self.checked {
             None => {
                 // Reading it first keeps a table whose storage is away from taking any threads.
-                self.table.newest()?;
+                let is_new = self.table.newest()?.is_none();
                 self.health.note_table(&self.table)?;
+                if is_new || !self.undone.drops.is_empty() {
+                    self.undone.expire();
+                    self.count_undone(true)?;
+                }
+                if self.table.last_seen().is_none() {
+                    undone::check_none_before_first_drop(&self.undone.drops, &self.table.config)?;
+                }
                 self.work(Activity::Maintaining, &[], |table, _| migrate::up_to_date(table, false))?
             }
             Some(_) => self.table.writable()?,
         };
         if state.is_none() && self.checked.is_none() {
-            self.staging.warn_of_wrong_place(&self.table.config)?;
+            self.staging.warn_if_empty(&self.table.config)?;
         }
         if self.checked.is_none() {
             self.sweep()?;
             self.sweeps_after_commit = true;
         }
         self.checked = Some(Instant::now());
-        Ok(())
+        Ok(true)
     }
 
     fn sweep(&mut self) -> Result<()> {
@@ -251,6 +317,9 @@ impl TableWorker {
         let is_order_free = self.table.config.staging.files.is_some() && !self.table.config.needs_drop_time();
         let listed_twice =
             drops.iter().take_while(|source| is_order_free || known.contains_key(&source.name)).count();
+        self.has_news = drops
+            .iter()
+            .any(|source| known.get(&source.name).is_none_or(|known| known.files != source.files));
         for source in &drops {
             let waiting = match known.remove(&source.name) {
                 Some(waiting) if waiting.files == source.files => waiting,
@@ -321,8 +390,8 @@ impl TableWorker {
             {
                 return Err(error);
             }
-            Err(error) => {
-                tracing::info!(table = %config.name, "the drops are taken one by one, since their batch failed: {error}");
+            Err(_) => {
+                tracing::info!(table = %config.name, "the drops are taken one by one, since their batch failed");
                 Vec::new()
             }
             Ok(applied) => applied,
@@ -357,7 +426,7 @@ impl TableWorker {
         {
             Some(wait)
                 if matches!(wait, Wait::Renaming(_))
-                    || unchanged < config.staging.stale.max(config.staging.settle) =>
+                    || unchanged < config.staging.stale.max(config.staging.settle_in_doubt) =>
             {
                 if waiting.logged.as_ref() != Some(&wait) {
                     tracing::info!(table = %config.name, drop = ?source.name, "{wait}");
@@ -365,7 +434,7 @@ impl TableWorker {
                 }
                 return Ok(DropProgress::Waits);
             }
-            Some(wait) => Err(Error::rejected(format!(
+            Some(wait) => Err(Error::rejected_plainly(format!(
                 "{}: it has not changed for {} (`stale`), and the worker is still {wait}. Deliver the complete drop again",
                 printable(&source.name),
                 humantime::format_duration(config.staging.stale)
@@ -402,14 +471,12 @@ impl TableWorker {
             });
             match applied {
                 Err(error) if error.is(Diagnosis::Internal) && tries < TRIES => {
-                    tracing::warn!(table = %self.table.config.name, drop = ?source.name, "trying again after: {error}");
+                    tracing::warn!(table = %self.table.config.name, drop = ?source.name, "trying again after an internal error");
                     std::thread::sleep(backoff::pause_after(tries));
                 }
                 Err(error) if error.is(Diagnosis::Internal) => {
-                    return Err(Error::rejected(format!(
-                        "{}: set aside after {TRIES} tries: {error}",
-                        printable(&source.name)
-                    )));
+                    let outline = format!("{}: set aside after {TRIES} tries", printable(&source.name));
+                    return Err(Error::rejected(format!("{outline}: {error}")).outlined(outline));
                 }
                 other => return other,
             }
@@ -433,6 +500,7 @@ impl TableWorker {
     fn reject(&mut self, source: &FileSet, outcome: &Report, report: DropReporter) -> Result<DropProgress> {
         let mut reason = serde_json::json!(outcome);
         reason["time"] = serde_json::json!(self.table.clock.now());
+        reason["outline"] = serde_json::json!(outcome.outline);
         if let Some(flag) = outcome.needed_flag {
             reason["needed_flag"] = flag.into();
         }

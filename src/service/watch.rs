@@ -7,12 +7,13 @@ use std::time::{Duration, Instant};
 use chrono::{DateTime, Utc};
 use parking_lot::Mutex;
 
-use super::alerts::{Announced, FAULTY_AFTER, TableAlerts};
+use super::alerts::{FAULTY_AFTER, TableAlerts};
 use super::health::{Activity, TableHealth};
 use super::metrics::TableMetrics;
 use super::scheduler::Pause;
-use super::table_worker::{CHECK_EVERY, DropReporter, TableWorker};
+use super::table_worker::{CHECK_EVERY, DropReporter, TableWorker, reload_every};
 use crate::base::{Error, ErrorKind, Result, catching_panics};
+use crate::ops::health::Vitals;
 use crate::ops::{Catalog, Report};
 use crate::storage::Subscription;
 use crate::table::Table;
@@ -24,7 +25,7 @@ const LONGEST_RETRY: Duration = Duration::from_secs(15);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
 
 /// What a table's watches hand on at a reload. Each holds it during a step, so the new one waits for the old.
-pub type Succession = Arc<Mutex<Announced>>;
+pub type Succession = Arc<Mutex<Vitals>>;
 
 pub struct Watch {
     catalog: Catalog,
@@ -87,8 +88,7 @@ impl Watch {
         let succession = self.succession.clone();
         let (mut announced, now) = (succession.lock(), self.catalog.clock.now());
         // Another process may have applied a drop since the table was last read.
-        let seems_overdue =
-            !announced.is_overdue() && self.health.lock().is_overdue(&self.health.config, now);
+        let seems_overdue = !announced.is_overdue && self.health.lock().is_overdue(&self.health.config, now);
         let is_due = self.next_run.is_none_or(|next| next <= now);
         self.health.begin(Activity::Looking, now);
         let passed = self.pass(is_due, seems_overdue, report);
@@ -130,6 +130,7 @@ impl Watch {
                     Some(table) => table,
                     None => opened.insert(Box::new(self.catalog.open(&self.health.config)?)),
                 };
+                table.reload_after(reload_every(&self.catalog));
                 table.writable()?;
                 self.health.note_table(table).map(|()| false)
             }),

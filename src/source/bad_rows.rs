@@ -9,11 +9,11 @@ use super::column::DropColumn;
 use super::fault::{BadRow, BadRowList, NAMED_ROWS, RowFault};
 use super::reader::DropReader;
 use crate::base::{BATCH_ROWS, Error, Result, RowAddress};
-use crate::config::PATH_COLUMN;
-use crate::schema::{JsonCells, show_key};
+use crate::config::{PATH_COLUMN, TableConfig};
+use crate::schema::{ColumnName, JsonCells, show_key};
 use crate::state::{QuarantineWriter, RowOwner};
 
-/// A row that is bad only for another row of its key.
+/// A row that is bad only for another row or a version of its key.
 #[derive(Clone, Copy)]
 pub struct RowConflict {
     pub row: RowAddress,
@@ -29,6 +29,14 @@ pub enum ConflictCause {
     Deletion,
     /// The other is bad, and this one means nothing without it.
     BadRow,
+    /// It is a deletion with the time at which a stored version starts.
+    Erasing,
+}
+
+impl RowConflict {
+    pub fn of_erasing(row: RowAddress) -> Self {
+        Self { row, other: row, cause: ConflictCause::Erasing }
+    }
 }
 
 /// Those of a drop's rows, beside its unparsed records.
@@ -66,12 +74,13 @@ impl BadRows {
     }
 
     pub fn quarantine(&self, checks: RowChecks, mut writer: QuarantineWriter) -> Result<()> {
-        let mut unparsed = checks
-            .reader
-            .drop
+        let DropReader { drop, config, .. } = checks.reader;
+        // In a line that cannot be parsed, nothing shows where an excluded column is.
+        let keeps_lines = !config.exclude.iter().any(|name| is_kept_out(name, config));
+        let mut unparsed = drop
             .unparsed
             .iter()
-            .flat_map(|file| file.bad_rows().zip(file.quarantined()))
+            .flat_map(|file| file.bad_rows().zip(file.quarantined(keeps_lines)))
             .peekable();
         for runs in self.runs(usize::MAX).chunks(rayon::current_num_threads()) {
             let read = |run: &Run| Ok(describe(run, checks)?.into_iter().zip(texts(run, checks.reader)?));
@@ -142,19 +151,29 @@ fn conflict_fault(conflict: RowConflict, key: &str, reader: &DropReader) -> RowF
         ConflictCause::BadRow => {
             (None, format!("{other} has the same key ({key}), and is bad"), "Repair that row")
         }
+        ConflictCause::Erasing => (
+            None,
+            format!(
+                "it deletes {key} at the very time at which its version starts, which would erase that version"
+            ),
+            "If the source gives a deletion the time of the row's last change, set deletes.time = \"drop\". If both happened \
+             at that time, order them with `time.tiebreak`. To take back a wrong row, `retract` its drop",
+        ),
     };
     RowFault { column, place, problem, remedy: remedy.to_owned() }
 }
 
-/// Each row as it came, as a JSON object. What `exclude` keeps out of the table is kept out of this too, unless it places
-/// the row in the history.
+/// What `exclude` keeps out of the table is kept out of the quarantine too, unless it places the row in the history.
+fn is_kept_out(name: &ColumnName, config: &TableConfig) -> bool {
+    let places_the_row = config.identifies_versions(name) || config.deletes.column.as_ref() == Some(name);
+    config.exclude.contains(name) && !places_the_row
+}
+
+/// Each row as it came, as a JSON object.
 fn texts(run: &Run, reader: &DropReader) -> Result<Vec<String>> {
     let ((part, group), config) = (reader.drop.locate(run[0].0.group_id), reader.config);
-    let is_kept = |column: &&DropColumn| {
-        let places_the_row =
-            config.identifies_versions(&column.name) || config.deletes.column.as_ref() == Some(&column.name);
-        column.name.as_str() != PATH_COLUMN && (places_the_row || !config.exclude.contains(&column.name))
-    };
+    let is_kept =
+        |column: &&DropColumn| column.name.as_str() != PATH_COLUMN && !is_kept_out(&column.name, config);
     let (columns, mut texts): (Vec<&DropColumn>, _) =
         (part.columns.iter().filter(is_kept).collect(), Vec::new());
     for cells in part.read(group, &columns, Some(&numbers(run)))? {

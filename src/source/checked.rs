@@ -22,6 +22,8 @@ pub struct RowChecks<'a> {
     pub reader: &'a DropReader<'a>,
     /// The time of rows that have none of their own.
     pub drop_time: Option<Time>,
+    /// The time of deletions whose marks are no times.
+    pub deletion_time: Option<Time>,
     pub time_limit: TimeLimit,
     pub forgotten: &'a ForgottenKeys,
 }
@@ -164,12 +166,17 @@ impl BatchChecks<'_> {
                 .key_hashing()
                 .hash_as_before(layout.key.iter().map(|at| values.column(*at)), values.num_rows())
         });
-        let is_forgotten = |row: usize, time: Time| {
+        let skips = |row: usize, time: Time, is_gone: bool, stats: &mut DropStats| {
             let time = drop_time.unwrap_or(time);
-            forgotten.is_forgotten_at(keys[row], time)
+            let is_forgotten = forgotten.is_forgotten_at(keys[row], time)
                 || former_keys
                     .as_ref()
-                    .is_some_and(|keys| forgotten.was_forgotten_before_widening(keys[row], time))
+                    .is_some_and(|keys| forgotten.was_forgotten_before_widening(keys[row], time));
+            if is_forgotten {
+                stats.skipped += 1;
+                forgotten.sight(keys[row], time, is_gone, &mut stats.sightings);
+            }
+            is_forgotten
         };
         let (mut digests, mut stats) = (Vec::with_capacity(values.num_rows()), DropStats::default());
         let mut faulty = Vec::new();
@@ -181,10 +188,9 @@ impl BatchChecks<'_> {
                 let time = own_time.or(drop_time).unwrap_or(Time::MIN);
                 let owner = self.owner(row, keys[row], unreadable_keys.contains(&row));
                 match owner {
-                    RowOwner::Key(_) if is_forgotten(row, time) => continue,
+                    RowOwner::Key(_) if skips(row, time, false, &mut stats) => continue,
                     RowOwner::Key(key) => digests.push(DropRowDigest::of_bad_row(key, time, address)),
                     RowOwner::Anyone => stats.has_unreadable_key = true,
-                    RowOwner::Nobody => {}
                 }
                 faulty.push(FaultyRow { position: row, faults, owner });
                 continue;
@@ -195,7 +201,7 @@ impl BatchChecks<'_> {
                 // A deletion need not say where its key was.
                 stats.scopes.extend(Some(scopes[row]).filter(|scope| !is_gone || *scope != 0));
             }
-            if is_forgotten(row, time) {
+            if skips(row, time, is_gone, &mut stats) {
                 continue;
             }
             let content = Layout::content(tracked[row], watched.as_ref().map_or(0, |hashes| hashes[row]));
@@ -232,12 +238,9 @@ impl BatchChecks<'_> {
     /// Whose row a bad row is. Where a whole row is its own key, it may be what has become of any other.
     fn owner(&self, row: usize, key: u128, is_key_unreadable: bool) -> RowOwner {
         let DropReader { config, layout, .. } = self.checks.reader;
-        let has_null = || layout.key.iter().any(|at| self.batch.values.column(*at).is_null(row));
-        match (is_key_unreadable || config.is_keyless(), !config.null_keys && has_null()) {
-            (true, _) => RowOwner::Anyone,
-            (false, true) => RowOwner::Nobody,
-            (false, false) => RowOwner::Key(key),
-        }
+        let has_null = layout.key.iter().any(|at| self.batch.values.column(*at).is_null(row));
+        let is_unknown = is_key_unreadable || config.is_keyless() || (has_null && !config.null_keys);
+        if is_unknown { RowOwner::Anyone } else { RowOwner::Key(key) }
     }
 
     /// Notes the values that a reading has refused. It fails if the column was refused as a whole.
@@ -347,7 +350,7 @@ impl BatchChecks<'_> {
 
     /// NULL where a time is missing or cannot be read.
     fn read_times(&mut self) -> Result<Option<Int64Array>> {
-        let RowChecks { reader, time_limit, .. } = self.checks;
+        let RowChecks { reader, time_limit, deletion_time, .. } = self.checks;
         if reader.drop.is_routed() {
             return Ok(self.batch.extra[0].as_ref().map(|times| times.as_primitive().clone()));
         }
@@ -357,11 +360,12 @@ impl BatchChecks<'_> {
         };
         let read = read_leniently(column, |times| reader.layout.axis.read(times));
         let mut times = self.note(name, "Correct the value", read)?;
-        if (0..times.len()).any(|row| matches!(self.meaning(row), RowMeaning::Gone(Some(_)))) {
-            let later = |(row, time): (usize, Option<Time>)| match self.meaning(row) {
-                RowMeaning::Gone(Some(mark)) => time.map(|time| mark.max(time)),
-                _ => time,
-            };
+        let deleted_at = |row: usize| match self.meaning(row) {
+            RowMeaning::Gone(mark) => mark.or(deletion_time),
+            _ => None,
+        };
+        if (0..times.len()).any(|row| deleted_at(row).is_some()) {
+            let later = |(row, time): (usize, Option<Time>)| time.and(time.max(deleted_at(row)));
             times = times.iter().enumerate().map(later).collect();
         }
         for row in

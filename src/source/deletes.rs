@@ -10,14 +10,14 @@ use arrow::datatypes::DataType;
 use crate::base::Result;
 use crate::config::DeleteSettings;
 use crate::rules::DeletionStyle;
-use crate::schema::{BadValue, Time, TimeAxis, TimeType, convert};
+use crate::schema::{BadValue, MICROS_PER_DAY, Time, TimeAxis, TimeType, convert};
 
 const DELETED: [&str; 9] = ["true", "t", "1", "1.0", "y", "yes", "d", "delete", "deleted"];
 
 #[rustfmt::skip]
-const NOT_DELETED: [&str; 20] = [
+const NOT_DELETED: [&str; 22] = [
     "false", "f", "0", "0.0", "n", "no", "", "i", "insert", "inserted", "c", "create", "r", "read", "u", "update",
-    "updated", "upsert", "update_postimage", "load",
+    "updated", "upsert", "update_postimage", "load", "0000-00-00", "0000-00-00 00:00:00",
 ];
 
 /// What a row of a drop says about its key.
@@ -44,10 +44,13 @@ pub fn read(
         kind: if axis.kind == TimeType::Integer { TimeType::Timestamp } else { axis.kind },
         ..axis
     };
-    let gone_at = |time| gone(Some(time).filter(|_| axis.kind != TimeType::Integer));
+    let gone_at = |time| match is_placeholder(time, calendar.kind) {
+        true => RowMeaning::Values,
+        false => gone((axis.kind != TimeType::Integer).then_some(time)),
+    };
     if settings.values.is_none() && column.data_type().is_temporal() {
         return Ok(calendar
-            .read(column)?
+            .read_unbounded(column)?
             .iter()
             .map(|time| time.map_or(RowMeaning::Values, gone_at))
             .collect());
@@ -80,4 +83,13 @@ pub fn read(
         }
     });
     rows.collect()
+}
+
+/// Whether a mark is what a `NOT NULL` column holds for "not deleted": 1970-01-01, or a time in the year 1 or 9999.
+/// Each reaches a day further, since it may have been written in any zone.
+fn is_placeholder(mark: Time, kind: TimeType) -> bool {
+    const START_OF_YEAR_2: i64 = -718_797;
+    const END_OF_YEAR_9998: i64 = 2_932_531;
+    let day = if kind == TimeType::Date { mark } else { mark.div_euclid(MICROS_PER_DAY) };
+    matches!(day, i64::MIN..=START_OF_YEAR_2 | -1..=1 | END_OF_YEAR_9998..)
 }

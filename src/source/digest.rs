@@ -7,6 +7,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::base::{KeyHashed, RowAddress};
 use crate::schema::Time;
+use crate::state::Sightings;
 
 const GONE: u32 = 1 << 31;
 const BAD: u32 = 1 << 30;
@@ -77,6 +78,9 @@ pub struct DropStats {
     pub filled: HashSet<usize>,
     /// Whether a bad row may be any key's.
     pub has_unreadable_key: bool,
+    /// The rows of forgotten keys.
+    pub skipped: u64,
+    pub sightings: Sightings,
 }
 
 impl DropStats {
@@ -85,6 +89,8 @@ impl DropStats {
         self.bytes += other.bytes;
         self.scopes.extend(other.scopes);
         other.times.into_iter().flat_map(<[Time; 2]>::from).for_each(|time| self.add_time(time));
+        self.skipped += other.skipped;
+        self.sightings.add(other.sightings);
         self.filled.extend(other.filled);
         self.has_unreadable_key |= other.has_unreadable_key;
         self

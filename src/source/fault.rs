@@ -49,13 +49,18 @@ pub struct RowFault {
 
 impl RowFault {
     fn show(&self, with_remedy: bool) -> String {
-        let column = self.column.as_ref().map(|name| format!("column `{name}`, ")).unwrap_or_default();
         let remedy = if with_remedy { format!(". {}", self.remedy) } else { String::new() };
-        printable(&format!("{column}{}: {}{remedy}", self.place, self.problem))
+        printable(&format!("{}: {}{remedy}", self.location(), self.problem))
     }
 
     pub fn rejection(&self) -> Error {
-        Error::rejected(self.show(true))
+        Error::rejected(self.show(true)).outlined(format!("it has a bad row: {}", self.location()))
+    }
+
+    /// Its column and place.
+    fn location(&self) -> String {
+        let column = self.column.as_ref().map(|name| format!("column `{name}`, ")).unwrap_or_default();
+        printable(&format!("{column}{}", self.place))
     }
 }
 
@@ -118,8 +123,11 @@ impl UnparsedRecords {
         })
     }
 
-    pub fn quarantined(&self) -> impl Iterator<Item = Result<QuarantinedRow>> {
-        self.bad_rows().zip(&self.records).map(|(row, record)| {
+    pub fn quarantined(&self, keeps_lines: bool) -> impl Iterator<Item = Result<QuarantinedRow>> {
+        self.bad_rows().zip(&self.records).map(move |(row, record)| {
+            if !keeps_lines {
+                return Ok(row.quarantined("(not kept, since it may hold an excluded column)".to_owned()));
+            }
             let bytes = self.text.read(record.bytes.clone())?;
             Ok(row.quarantined(String::from_utf8_lossy(&bytes).trim_end_matches(['\r', '\n']).to_owned()))
         })
@@ -167,11 +175,15 @@ impl BadRowList {
         };
         let share =
             over_share.map(|checks| format!(", over `checks.max_bad_share` ({})", checks.max_bad_share));
+        let places =
+            self.first.iter().filter_map(|row| row.faults.first()).take(NAMED_FAULTS).map(RowFault::location);
+        let outline = format!("it has {rows}: {}", places.collect::<Vec<_>>().join("; "));
         Error::rejected(match (&lines[..], share) {
             ([only], None) => only.clone(),
             (_, share) => {
                 format!("it has {rows}{}:{LIST_BREAK}{}", share.unwrap_or_default(), lines.join(LIST_BREAK))
             }
         })
+        .outlined(outline)
     }
 }

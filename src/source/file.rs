@@ -42,7 +42,7 @@ impl DropFile {
         let own_proofs = context.proofs(&columns);
         for column in &mut columns {
             if let ColumnOrigin::Text(_, spelling) = &mut column.origin {
-                spelling.settle(&own_proofs, proofs);
+                spelling.settle(&own_proofs, proofs, context.knowledge.decimal_mark);
                 column.data_type = spelling.data_type();
             }
         }

@@ -1,6 +1,7 @@
 //! Which files in staging, and in a folder drop, hold data.
 
 use std::collections::HashSet;
+use std::ffi::OsStr;
 use std::path::Path;
 
 use crate::config::TableConfig;
@@ -43,10 +44,21 @@ pub fn is_hidden(name: &str) -> bool {
 /// A part of a folder that is still being uploaded, and of which there is no finished copy.
 pub fn part_in_transit<'a>(paths: &[&'a Path]) -> Option<&'a Path> {
     let is_awaited = |path: &&Path| {
-        let is_visible = path.iter().all(|name| !name.to_string_lossy().starts_with(['.', '_']));
+        let Some((folder, name)) = path.parent().zip(path.file_name().and_then(OsStr::to_str)) else {
+            return false;
+        };
+        let Some((stem, ending)) = name.rsplit_once('.') else { return false };
+        // rsync hides the name, and adds six random characters.
+        let rsync_stem = stem.strip_prefix('.').filter(|_| ending.len() == 6);
+        let finished = folder.join(rsync_stem.unwrap_or(stem));
+        let is_like_a_part = || {
+            finished.extension().is_some()
+                && paths.iter().any(|other| other.extension() == finished.extension())
+        };
+        let is_visible = finished.iter().all(|name| !name.to_string_lossy().starts_with(['.', '_']));
         is_visible
-            && is_in_transit(&path.to_string_lossy())
-            && !paths.contains(&path.with_extension("").as_path())
+            && (is_in_transit(name) || ((rsync_stem.is_some() || is_unfinished(name)) && is_like_a_part()))
+            && !paths.contains(&finished.as_path())
     };
     paths.iter().copied().find(is_awaited)
 }

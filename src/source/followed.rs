@@ -57,6 +57,7 @@ impl FollowedTable {
                 table_id: newest.metadata.id().to_owned(),
                 next_version: self.first_version(&newest)?,
                 is_first: true,
+                last_applied: None,
             },
         };
         if start.table_id != newest.metadata.id() || start.next_version > newest.version + 1 {
@@ -97,12 +98,18 @@ impl FollowedTable {
     /// Moves past the drop that was found. Until one `is_applied`, each is the whole table.
     pub fn pass(&self, notes: &StagingNotes, is_applied: bool) -> Result<()> {
         let Some(drop) = self.next.lock().take() else { return Ok(()) };
-        let SourcePosition { table_id, next_version, is_first } = drop.position.clone();
+        let SourcePosition { table_id, next_version, is_first, last_applied } = drop.position.clone();
         notes.move_to(&SourcePosition {
             table_id,
             next_version: next_version + 1,
             is_first: is_first && !is_applied,
+            last_applied: if is_applied { Some(next_version) } else { last_applied },
         })
+    }
+
+    /// The version that a drop of this name was.
+    pub fn version_named(&self, name: &str) -> Option<u64> {
+        name.strip_prefix("version ")?.parse().ok()
     }
 
     /// Adds the remedy to an error that a vacuum of the source has caused.

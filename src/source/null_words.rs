@@ -6,13 +6,13 @@ use arrow::datatypes::DataType;
 
 use super::file::DropFile;
 use super::formats::ReadContext;
-use super::text::{NULLS, is_non_finite, words};
+use super::text::{NULLS, is_non_finite};
 use crate::base::{Error, Result};
 use crate::schema::printable;
 
 /// Rejects a word such as `NA` that is NULL in a typed column and also occurs in a text column, where it
-/// could be either NULL or text. Warns of spreadsheet errors.
-pub fn check(file: &mut DropFile, context: &ReadContext) -> Result<()> {
+/// could be either NULL or text.
+pub fn check(file: &DropFile, context: &ReadContext) -> Result<()> {
     let stored = file.columns.iter().filter(|column| !context.config.excludes(&column.name));
     let (mut as_null, mut as_text) = (Vec::new(), Vec::new());
     for (column, spelling) in stored.filter_map(|column| Some((column, column.spelling()?))) {
@@ -20,14 +20,6 @@ pub fn check(file: &mut DropFile, context: &ReadContext) -> Result<()> {
             (context.fixed_type(&column.name).unwrap_or(&column.data_type), printable(column.name.as_str()));
         for (word, row) in &spelling.profile.scalars.soft_nulls {
             let (is_text, place) = (*data_type == DataType::Utf8, file.places.show(*row, column.position()));
-            if words::is_spreadsheet_error(word) && !spelling.is_key {
-                let fate =
-                    if is_text { "is stored as text, unless `csv.nulls` lists it" } else { "counts as NULL" };
-                file.warnings.push(format!(
-                    "column `{name}`, {place}: the spreadsheet error {} {fate}",
-                    printable(word)
-                ));
-            }
             if is_text && !spelling.notation.has_literals() {
                 as_text.push((word.as_str(), name.clone(), place));
             } else if !(is_text || data_type.is_floating() && is_non_finite(word)) {

@@ -11,7 +11,7 @@ use super::column::{ColumnOrigin, DropColumn};
 use super::delta_rows::DeltaRows;
 use super::fault::{BadRowList, UnparsedRecords};
 use super::file::{self, DropFile};
-use super::formats::{DecodedFile, FileRows, ReadContext, RowPlaces, TableKnowledge};
+use super::formats::{Allowance, DecodedFile, FileRows, ReadContext, RowPlaces, TableKnowledge};
 use super::parts::{self, DropPart};
 use super::{folder_columns, null_words, routed, totals};
 use crate::base::{GroupSize, MemoryLease, Result, SpillBudget, Tuning, in_order};
@@ -32,6 +32,8 @@ pub struct OpenDrop {
     /// For each file that has any. They are not among its rows.
     pub unparsed: Vec<UnparsedRecords>,
     pub warnings: Vec<String>,
+    /// The one that its numbers prove.
+    pub decimal_mark: Option<u8>,
     /// What stands for the hash of its name and bytes, if its files do not.
     pub content: Option<u128>,
     /// For its footers, and for what it holds of unpacked files.
@@ -98,6 +100,7 @@ impl OpenDrop {
             knowledge,
             is_part: source.is_folder,
             spill: &SpillBudget::new(held.0),
+            allowance: &Allowance::of_files(source.files.iter().map(|file| file.size)),
         };
         let (parts, mut warnings) = match delta {
             Some(rows) => (rows.parts()?, Vec::new()),
@@ -135,7 +138,7 @@ impl OpenDrop {
             ));
             let checked = |mut file| {
                 totals::leave_out(&mut file, context)?;
-                null_words::check(&mut file, context).map(|()| file)
+                null_words::check(&file, context).map(|()| file)
             };
             DropFile::new(part, decoded, folders, &proofs, context)
                 .and_then(checked)
@@ -160,7 +163,13 @@ impl OpenDrop {
             warnings.extend(file.warnings.drain(..).map(|warning| format!("{place}: {warning}")));
         }
         let footers = MemoryLease::of(chunks.into_inner() * CHUNK_FOOTER_BYTES, tuning.spare_bytes);
-        Ok(Self { unparsed, warnings, _memory: vec![held, footers], ..Self::of_parts(files) })
+        Ok(Self {
+            unparsed,
+            warnings,
+            decimal_mark: proofs.mark(),
+            _memory: vec![held, footers],
+            ..Self::of_parts(files)
+        })
     }
 
     /// One shard of a drop, from files of [`routed`] rows. `labels` name the files of the drop itself.
@@ -210,6 +219,7 @@ impl OpenDrop {
             is_joined: false,
             unparsed: Vec::new(),
             warnings: Vec::new(),
+            decimal_mark: None,
             content: None,
             _memory: Vec::new(),
         }

@@ -9,7 +9,6 @@ use super::databricks::CommitMarkers;
 use super::files::{self, data_files, is_unfinished};
 use super::formats::{Archive, ArchivedFile, DecodedFile, Format, ReadContext, format_of};
 use crate::base::{Blob, Error, Result, WatchedBlob, in_order};
-use crate::config::TableConfig;
 use crate::schema::printable;
 use crate::storage::TEMPORARY;
 use crate::storage::{FileSet, FileStamp};
@@ -31,12 +30,11 @@ pub fn find(
     is_wanted: impl Fn(usize) -> bool,
 ) -> Result<(Vec<DropPart>, Vec<String>)> {
     if let Some(problem) = source.unreachable_part() {
-        return Err(Error::rejected(problem));
+        return Err(Error::rejected_plainly(problem));
     }
     let paths: Vec<&Path> = source.files.iter().map(|file| file.path.as_path()).collect();
-    let markers = check_folder(&paths, files::has_temporary(source), context.config, |at| {
-        Ok(source.blob(&source.files[at]))
-    })?;
+    let markers =
+        check_folder(&paths, files::has_temporary(source), |at| Ok(source.blob(&source.files[at])))?;
     let stamps = data_files(source, context.config).into_iter().enumerate();
     let wanted: Vec<_> =
         stamps.filter(|(number, stamp)| is_wanted(*number) && markers.is_committed(&stamp.path)).collect();
@@ -52,7 +50,7 @@ pub fn find(
     let parts: Vec<DropPart> =
         in_order(wanted.into_par_iter().map(parts_of))?.into_iter().flatten().collect();
     if parts.is_empty() {
-        return Err(Error::rejected("the folder holds no data files. Put the drop's files in it"));
+        return Err(Error::rejected_plainly("the folder holds no data files. Put the drop's files in it"));
     }
     let is_upload = |path: &&&Path| {
         path.file_name()
@@ -72,22 +70,20 @@ pub fn find(
 fn check_folder(
     paths: &[&Path],
     has_temporary: bool,
-    config: &TableConfig,
     read: impl Fn(usize) -> Result<Arc<dyn Blob>>,
 ) -> Result<CommitMarkers> {
     if paths.iter().any(|path| path.iter().any(|name| name == "_delta_log")) {
-        return Err(Error::rejected(
+        return Err(Error::rejected_plainly(
             "it is a Delta table, whose folder also holds rows that were replaced. Give it to `annals apply`, follow it with `source`, or make it a table's `location` to take it over",
         ));
     }
     if has_temporary {
-        return Err(Error::rejected(format!(
+        return Err(Error::rejected_plainly(format!(
             "it still has `{TEMPORARY}/`, so the job that writes it is running or has failed. Let it finish, or write the folder again"
         )));
     }
-    let has_marker = config.staging.marker.as_ref().is_some_and(|marker| paths.contains(&Path::new(marker)));
-    if let Some(part) = files::part_in_transit(paths).filter(|_| !has_marker) {
-        return Err(Error::rejected(format!(
+    if let Some(part) = files::part_in_transit(paths) {
+        return Err(Error::rejected_plainly(format!(
             "{} is an unfinished upload, so rows are missing. Let it finish, or remove it",
             printable(&part.to_string_lossy())
         )));
@@ -117,13 +113,13 @@ impl DropPart {
     fn unpack(&self, blob: Arc<dyn Blob>, context: &ReadContext) -> Result<Vec<Self>> {
         let (archive, files) = Archive::open(blob)?;
         if files.iter().any(|file| file.path == Path::new("mimetype")) {
-            return Err(Error::rejected("it is an OpenDocument file. Save it as .xlsx"));
+            return Err(Error::rejected_plainly("it is an OpenDocument file. Save it as .xlsx"));
         }
         let unpacked =
             |file: &ArchivedFile| archive.unpack(file, |next_block| context.spill.keep_blocks(next_block));
         let paths: Vec<&Path> = files.iter().map(|file| file.path.as_path()).collect();
         let has_temporary = paths.iter().any(|path| path.iter().any(|name| name == TEMPORARY));
-        let markers = check_folder(&paths, has_temporary, context.config, |at| unpacked(&files[at]))?;
+        let markers = check_folder(&paths, has_temporary, |at| unpacked(&files[at]))?;
         let data: Vec<_> = files
             .iter()
             .filter(|file| files::is_data(&file.path, context.config) && markers.is_committed(&file.path))
@@ -140,7 +136,7 @@ impl DropPart {
             0 if !self.path.as_os_str().is_empty() && !self.format.is_splittable() => {
                 Ok(DecodedFile::blank())
             }
-            0 => Err(Error::rejected("the file is empty (0 bytes). Write it again")),
+            0 => Err(Error::rejected_plainly("the file is empty (0 bytes). Write it again")),
             _ => WatchedBlob::with(self.blob.clone(), |blob| self.format.read(blob, &self.name, context)),
         }
     }

@@ -30,7 +30,7 @@ pub fn sort(sources: Vec<FileSet>, config: &TableConfig) -> Vec<FileSet> {
 pub enum Wait {
     /// It must stay unchanged for this long.
     Settling(Duration),
-    /// Its marker file may not have been the last to come, so it proves nothing. It must stay unchanged for this long.
+    /// Its marker file may have come before some of its data, so it proves nothing. It must stay unchanged for this long.
     EarlyMarker(Duration),
     /// It cannot be read or moved until a part of it is renamed, which this explains.
     Renaming(String),
@@ -55,7 +55,10 @@ impl fmt::Display for Wait {
 
 /// What a drop that has been the same for `unchanged` still waits for, if anything.
 pub fn waits_for(source: &FileSet, settings: &StagingSettings, unchanged: Duration) -> Result<Option<Wait>> {
-    let settling = (unchanged < settings.settle).then_some(Wait::Settling(settings.settle));
+    let settled_or = |settle, wait: fn(Duration) -> Wait| match unchanged < settle {
+        true => Some(wait(settle)),
+        false => source.is_being_written().then(|| Wait::For("its writer to close it".to_owned())),
+    };
     if let Some(why) = source.unreachable_part() {
         return Ok(Some(Wait::Renaming(why)));
     }
@@ -73,22 +76,29 @@ pub fn waits_for(source: &FileSet, settings: &StagingSettings, unchanged: Durati
         return Ok(match &settings.marker {
             Some(marker) => match source.files.iter().find(|file| file.path == Path::new(marker)) {
                 None => Some(Wait::For(format!("its marker file `{marker}`"))),
-                Some(marker) if came_last(marker, source) => None,
-                Some(_) => settling.map(|_| Wait::EarlyMarker(settings.settle)),
+                Some(marker) if came_last(marker, source) && !may_lack_bytes(marker, source) => None,
+                Some(_) => settled_or(settings.settle_in_doubt, Wait::EarlyMarker),
             },
-            None => settling,
+            None => settled_or(settings.settle, Wait::Settling),
         });
     }
     let Some(blob) = source.files.first().map(|file| source.blob(file)) else { return Ok(None) };
     match completeness_of(&source.name, blob) {
         Ok(Completeness::Whole) => Ok(None),
         Ok(Completeness::Lacks(missing)) => Ok(Some(Wait::For(missing.to_owned()))),
-        Ok(Completeness::Unknown) => Ok(settling),
+        Ok(Completeness::Unknown) => Ok(settled_or(settings.settle, Wait::Settling)),
         Err(error) if error.kind() == ErrorKind::Rejected => {
             Ok(Some(Wait::For("permission to read it".to_owned())))
         }
         Err(error) => Err(error),
     }
+}
+
+fn may_lack_bytes(marker: &FileStamp, source: &FileSet) -> bool {
+    let is_empty_part = |file: &FileStamp| {
+        file.size == 0 && file.path != marker.path && !files::is_hidden(&file.path.to_string_lossy())
+    };
+    source.shows_uploads_as_empty() && source.files.iter().any(is_empty_part)
 }
 
 /// A writer makes the marker last. A tool that copies the folder takes it in any order, and often keeps its

@@ -10,7 +10,6 @@ use serde_json::{Value, json};
 use super::staging::{DISMISSED, REJECTED, Staging, is_drop};
 use crate::base::{Error, Result};
 use crate::config::OnReject;
-use crate::schema::printable;
 use crate::storage::{Disposal, FileSet, REASON_SUFFIX};
 
 pub struct Rejection {
@@ -49,8 +48,12 @@ impl RejectedDrops<'_> {
         reason["modified"] = json!(source.modified);
         let Some(notes) = &self.0.notes else {
             let text = format!("{reason:#}\n");
-            let disposal =
-                Disposal::MoveTo { folder: REJECTED, name: &source.name, reason: Some(text.as_bytes()) };
+            // Under its own name it would pass for the reason of another drop.
+            let name = match source.name.strip_suffix(REASON_SUFFIX) {
+                Some(stem) => &format!("{stem}.error~2.json"),
+                None => &source.name,
+            };
+            let disposal = Disposal::MoveTo { folder: REJECTED, name, reason: Some(text.as_bytes()) };
             return self.0.folder.remove(source, disposal);
         };
         notes.reject(source, reason)?;
@@ -108,7 +111,35 @@ impl RejectedDrops<'_> {
     }
 
     fn reason_text(&self, rejection: &Rejection) -> Result<Option<bytes::Bytes>> {
-        rejection.files[1].as_ref().map_or(Ok(None), |file| self.0.store.get(&file.name))
+        let Some(reason) = &rejection.files[1] else { return Ok(None) };
+        reason.files.first().map(|file| reason.blob(file).read(0..file.size)).transpose()
+    }
+
+    /// Cuts each stored reason down to what is known to quote no cell. Any of them may name a key of the table.
+    pub fn erase_quotations(&self) -> Result<()> {
+        let without_cells = |mut reason: Value| {
+            let outline = reason["outline"].as_str().unwrap_or("the reason was erased");
+            let error = json!(format!(
+                "{outline}. `forget` has erased the details. Retry the drop to see them again"
+            ));
+            reason.as_object_mut()?.insert("error".to_owned(), error);
+            Some(reason)
+        };
+        if let Some(notes) = &self.0.notes {
+            return notes
+                .rejections()?
+                .into_iter()
+                .filter_map(without_cells)
+                .try_for_each(|reason| notes.rewrite(&reason));
+        }
+        for file in [self.0.list_archive(REJECTED)?, self.0.list_archive(DISMISSED)?].concat() {
+            if !is_drop(&file.name) && !file.is_folder {
+                let stored = serde_json::from_slice(&file.blob(&file.files[0]).read(0..file.bytes())?);
+                let reason = stored.ok().and_then(without_cells).unwrap_or_default();
+                self.0.folder.overwrite(&file, format!("{reason:#}\n").into())?;
+            }
+        }
+        Ok(())
     }
 
     /// Where a rejected drop's bytes are. A version of a Delta table has none.
@@ -134,7 +165,7 @@ impl RejectedDrops<'_> {
             let is_plain = |name: &&str| name.split('/').all(|part| !["", ".", ".."].contains(&part));
             let name = reason["drop"].as_str().filter(is_plain).unwrap_or(&rejection.name);
             let modified = time_in(&reason, "modified").unwrap_or(drop.modified);
-            self.take_out(drop, Disposal::Restore { name, modified })?;
+            self.0.take_out(drop, Disposal::Restore { name, modified })?;
         }
         self.delete_reason(rejection)
     }
@@ -151,7 +182,7 @@ impl RejectedDrops<'_> {
         }
         if let Some(drop) = &rejection.files[0] {
             let reason = self.reason_text(rejection)?;
-            self.take_out(
+            self.0.take_out(
                 drop,
                 Disposal::MoveTo { folder: DISMISSED, name: &rejection.name, reason: reason.as_deref() },
             )?;
@@ -161,16 +192,6 @@ impl RejectedDrops<'_> {
 
     /// This comes last, since the table is held for as long as `_rejected/` has anything in it.
     fn delete_reason(&self, rejection: &Rejection) -> Result<()> {
-        rejection.files[1].iter().try_for_each(|reason| self.take_out(reason, Disposal::Delete))
-    }
-
-    fn take_out(&self, file: &FileSet, disposal: Disposal) -> Result<()> {
-        match self.0.folder.remove(file, disposal)? {
-            true => Ok(()),
-            false => Err(Error::unavailable(format!(
-                "{} has changed meanwhile. Try again",
-                printable(&self.0.store.name_of(&file.name))
-            ))),
-        }
+        rejection.files[1].iter().try_for_each(|reason| self.0.take_out(reason, Disposal::Delete))
     }
 }

@@ -8,7 +8,7 @@ use arrow::datatypes::{DataType, FieldRef, Fields, Schema};
 use super::column::{ColumnOrigin, DropColumn};
 use super::file::DropFile;
 use super::open::OpenDrop;
-use crate::base::{Error, Result, examples};
+use crate::base::{Error, Result, examples, nearest};
 use crate::config::{MissingColumns, NewColumns, TableConfig};
 use crate::delta::features;
 use crate::rules::Mode;
@@ -191,11 +191,14 @@ impl SchemaPlan {
                 quoted(&changes.added)
             )));
         }
-        // JSON leaves out what is NULL. But a field that all records lack, where a new one has come, was probably renamed.
+        // JSON leaves out what is NULL. But a field that all records lack was probably renamed if a new one has come, and
+        // a snapshot without it would blank the column for every key.
         let is_json = |part: &DropFile| part.columns.iter().any(DropColumn::is_optional);
         let has_new_column = drop.names().into_iter().any(|name| changes.added.contains(&name.to_string()));
         let may_leave_out = |part: &DropFile, name: &ColumnName| {
-            is_json(part) && (!has_new_column || drop.type_of(name).is_some())
+            let blanks_values =
+                config.mode == Mode::Snapshot && !manifest.empty_columns.contains(name.folded());
+            is_json(part) && (drop.type_of(name).is_some() || !(has_new_column || blanks_values))
         };
         let lacks = |name: &ColumnName| {
             config.stores(name)
@@ -204,15 +207,6 @@ impl SchemaPlan {
         let absent =
             fields.iter().map(|field| ColumnName::of(field)).filter(lacks).map(|name| name.to_string());
         let missing: Vec<String> = absent.chain(changes.missing).collect();
-        if config.mode == Mode::Snapshot && config.missing_columns == MissingColumns::Reject {
-            let unnamed = fields
-                .iter()
-                .map(|field| ColumnName::of(field))
-                .filter(|name| config.stores(name) && drop.type_of(name).is_none() && !lacks(name));
-            warnings.extend(unnamed.map(|name| {
-                format!("no record of the snapshot has the field `{name}`, so it is NULL for every key")
-            }));
-        }
         let awaited =
             declared.into_iter().filter(|(name, _)| drop.type_of(name).is_none() && config.stores(name));
         fields.extend(awaited.map(|(name, data_type)| types::field(name.as_str(), data_type)));
@@ -243,7 +237,7 @@ impl SchemaPlan {
         };
         layout.raw_durations = (0..layout.values.fields().len()).filter(is_raw).collect();
         let present = drop.names().into_iter().map(ColumnName::to_string).chain(changes.added).collect();
-        warnings.extend(unknown_columns(drop, config, manifest, &layout));
+        warnings.extend(config.unknown_columns(|name| is_known(name, drop, manifest, &layout)));
         let row_key = layout
             .key
             .iter()
@@ -262,6 +256,11 @@ impl SchemaPlan {
         })
     }
 
+    /// Whether the drop lacks a column of the table.
+    pub fn is_partial(&self) -> bool {
+        !self.missing.is_empty()
+    }
+
     /// Rejects a drop that lacks columns which it must have. It is not called for a drop of deletions alone.
     /// `latest` is the time of the drop's newest data.
     pub fn check_missing(
@@ -276,6 +275,16 @@ impl SchemaPlan {
             let enclosing = path.rmatch_indices('.').map(|(at, _)| &path[..at]);
             std::iter::once(path).chain(enclosing).find_map(since).is_some_and(|since| latest < *since)
         };
+        let is_unknown = |name: &&ColumnName| !is_known(name, drop, manifest, &self.layout);
+        if manifest.drops.standing() == 0
+            && let Some(name) = config.required_exclusions.iter().find(is_unknown)
+        {
+            let hint = printable(&nearest(name.as_str(), drop.names().into_iter().map(ColumnName::as_str)));
+            return Err(Error::rejected(format!(
+                "`exclude` names the column `{name}`, which this first drop lacks, and a typing error would store the column. \
+                 Correct the name, or list it in `optional_columns`{hint}"
+            )));
+        }
         for name in config.track.iter().flatten().filter(|name| !predates(name.as_str())) {
             if name.position(self.layout.values.fields()).is_none() && drop.type_of(name).is_none() {
                 return Err(lacks_column(drop, name, "track"));
@@ -297,18 +306,19 @@ impl SchemaPlan {
         if missing.is_empty() || config.missing_columns == MissingColumns::Null {
             return Ok(());
         }
-        Err(Error::rejected(format!(
+        Err(Error::rejected_plainly(format!(
             "the drop lacks the table's column {}. Add it, `rename` the column that replaced it, or set `missing_columns` to \"null\" or, for whole columns, \"keep\"",
             quoted(&missing)
         )))
     }
 
     /// Records the drop's columns, and the types that only `_annals/` holds. `has_values` is asked about
-    /// columns of the layout's values.
+    /// columns of the layout's values. A column that only late drops have is not asked of later ones.
     pub fn record(
         &self,
         manifest: &mut Manifest,
         earliest: Option<Time>,
+        is_late: bool,
         has_values: impl Fn(usize) -> bool,
     ) -> Result<()> {
         let values = self.layout.values.fields();
@@ -321,8 +331,10 @@ impl SchemaPlan {
         });
         for (path, earliest) in self.present.iter().zip(earliest.into_iter().cycle()) {
             let since =
-                manifest.columns_since.entry(ColumnName::new(path).folded().to_owned()).or_insert(earliest);
-            *since = earliest.min(*since);
+                manifest.columns_since.entry(ColumnName::new(path).folded().to_owned()).or_insert(Time::MAX);
+            if !is_late || *since < Time::MAX {
+                *since = earliest.min(*since);
+            }
         }
         manifest.set_hidden_fields(self.layout.hidden())
     }
@@ -361,6 +373,8 @@ pub fn lacks_column(drop: &OpenDrop, name: &ColumnName, setting: &str) -> Error 
         "there is no column `{name}`, which `{setting}` names. Add it, or `rename` one of these to it: {}",
         printable(&has[..has.floor_char_boundary(LONGEST_LIST)])
     ));
+    // In a file without a header, the names are cells.
+    let error = error.outlined(format!("there is no column `{name}`, which `{setting}` names"));
     error.in_drop(part.map_or("", |part| &part.label))
 }
 
@@ -413,16 +427,9 @@ fn hidden_tiebreaks(
     Ok(hidden.into())
 }
 
-fn unknown_columns(
-    drop: &OpenDrop,
-    config: &TableConfig,
-    manifest: &Manifest,
-    layout: &Layout,
-) -> Vec<String> {
-    let is_known = |name: &ColumnName| {
-        drop.type_of(name).is_some()
-            || name.position(layout.schema.fields()).is_some()
-            || manifest.columns_since.contains_key(name.folded())
-    };
-    config.unknown_columns(is_known)
+/// Whether the drop, the table or an earlier drop has the column.
+fn is_known(name: &ColumnName, drop: &OpenDrop, manifest: &Manifest, layout: &Layout) -> bool {
+    drop.type_of(name).is_some()
+        || name.position(layout.schema.fields()).is_some()
+        || manifest.columns_since.contains_key(name.folded())
 }

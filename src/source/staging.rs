@@ -4,14 +4,15 @@ use chrono::{DateTime, Utc};
 
 use super::files::is_hidden;
 use super::followed::FollowedTable;
-use crate::base::{Result, counted};
+use crate::base::{Error, Result};
 use crate::config::{AfterApply, StagingSettings, TableConfig};
+use crate::schema::printable;
 use crate::state::StagingNotes;
 use crate::storage::{Disposal, FileSet, LandingFolder, REASON_SUFFIX, Store, Subscription};
 
-const APPLIED: &str = "_applied";
-pub(super) const REJECTED: &str = "_rejected";
-pub(super) const DISMISSED: &str = "_dismissed";
+pub const APPLIED: &str = "_applied";
+pub const REJECTED: &str = "_rejected";
+pub const DISMISSED: &str = "_dismissed";
 
 /// The folders in staging that hold drops which have been dealt with.
 pub const ARCHIVES: [&str; 3] = [APPLIED, REJECTED, DISMISSED];
@@ -47,8 +48,11 @@ impl Staging {
     }
 
     /// A folder that is only read is not made, so a mistyped path would go unnoticed.
-    fn warn_if_empty(&self, config: &TableConfig) -> Result<()> {
-        if self.followed.is_none() && list_drops(&*self.folder, &self.settings)?.is_empty() {
+    pub fn warn_if_empty(&self, config: &TableConfig) -> Result<()> {
+        if self.notes.is_some()
+            && self.followed.is_none()
+            && list_drops(&*self.folder, &self.settings)?.is_empty()
+        {
             tracing::warn!(table = %config.name, "there is no drop at {}. If there should be, check `staging` and `files`", self.store.location());
         }
         Ok(())
@@ -95,16 +99,32 @@ impl Staging {
             .sum()
     }
 
-    /// For a table that is created. Drops that have been applied before, or none at all, suggest a wrong path.
-    pub fn warn_of_wrong_place(&self, config: &TableConfig) -> Result<()> {
-        if self.notes.is_some() {
-            return self.warn_if_empty(config);
+    /// The drops that have been applied and are still there: in `_applied/`, or where they landed.
+    pub(super) fn list_taken(&self) -> Result<Vec<FileSet>> {
+        let Some(notes) = &self.notes else {
+            let mut applied = self.list_archive(APPLIED)?;
+            applied.retain(|source| !source.name.rsplit('/').next().is_some_and(is_hidden));
+            return Ok(applied);
+        };
+        let mut sources = list_drops(&*self.folder, &self.settings)?;
+        notes.retain_taken(&mut sources)?;
+        Ok(sources)
+    }
+
+    /// Whether a drop that was lately archived has changed since.
+    pub fn has_archived_drop_changed(&self) -> bool {
+        self.folder.has_moved_file_changed()
+    }
+
+    /// Takes a drop or a reason out of one of [`ARCHIVES`].
+    pub(super) fn take_out(&self, file: &FileSet, disposal: Disposal) -> Result<()> {
+        match self.folder.remove(file, disposal)? {
+            true => Ok(()),
+            false => Err(Error::unavailable(format!(
+                "{} has changed meanwhile. Try again",
+                printable(&self.store.name_of(&file.name))
+            ))),
         }
-        let applied = self.folder.names_in(APPLIED)?.len();
-        if applied > 0 {
-            tracing::warn!(table = %config.name, "the table at {} is new, but {APPLIED}/ in its staging folder already holds {}. If they went to another table, check `location`", config.location, counted(applied, "drop"));
-        }
-        Ok(())
     }
 
     /// Takes an applied drop away. False if it was no longer there, or has been replaced.

@@ -10,7 +10,6 @@ use crate::config::TableConfig;
 use crate::rules::{DeletionStyle, Mode};
 use crate::schema::{ColumnName, Time, TimeAxis, TimeType, type_names};
 use crate::state::Manifest;
-use crate::storage::FileSet;
 use crate::table::Layout;
 
 /// The type of time for a new table. `from` is the column whose type decides, if the settings don't.
@@ -21,7 +20,7 @@ pub fn time_type(config: &TableConfig, drop: &OpenDrop, from: Option<&ColumnName
         (None, None) => Ok(TimeType::Timestamp),
         (None, Some(_)) if config.time.unit.is_some() => Ok(TimeType::Timestamp),
         (None, Some((name, data_type))) => TimeType::of(data_type).ok_or_else(|| {
-            Error::rejected(format!(
+            Error::rejected_plainly(format!(
                 "the time column `{name}` has the type {}. Write it as a timestamp, a date or an integer, or set `time.type`",
                 type_names::show(data_type)
             ))
@@ -30,7 +29,7 @@ pub fn time_type(config: &TableConfig, drop: &OpenDrop, from: Option<&ColumnName
 }
 
 /// Where a drop's time comes from.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum DropTimeSource {
     AsOf(Time),
     InName(Time),
@@ -48,7 +47,7 @@ impl DropTimeSource {
         }
         match &config.time.name_format {
             Some(format) => format.find(name, axis).map(Self::InName).ok_or_else(|| {
-                Error::rejected(format!(
+                Error::rejected_plainly(format!(
                     "the name holds no time in the form `{}` (`time.name_format`). Rename it, or apply it with --as-of",
                     format.as_str()
                 ))
@@ -59,13 +58,27 @@ impl DropTimeSource {
     }
 
     /// `content` is the hash of the drop's name and bytes.
-    pub fn identity(self, content: u128, source: &FileSet) -> u128 {
+    pub fn identity(self, content: u128, modified: DateTime<Utc>) -> u128 {
         let (label, time) = match self {
             Self::AsOf(time) => (1, time),
-            Self::Clock => (2, source.modified.timestamp_micros()),
+            Self::Clock => (2, modified.timestamp_micros()),
             Self::InName(_) | Self::Unneeded => return content,
         };
         xxh3_128(&[&content.to_le_bytes()[..], &[label], &time.to_le_bytes()].concat())
+    }
+
+    /// The time of the drop's deletions, if they are not to have those in their rows.
+    pub fn of_deletions(
+        self,
+        config: &TableConfig,
+        axis: TimeAxis,
+        arrived: DateTime<Utc>,
+    ) -> Result<Option<Time>> {
+        match self {
+            _ if !config.deletes.takes_drop_time || config.needs_drop_time() => Ok(None),
+            Self::AsOf(time) | Self::InName(time) => Ok(Some(time)),
+            Self::Clock | Self::Unneeded => on_clock(axis, arrived).map(Some),
+        }
     }
 
     /// `arrived` is what the clock said when the drop came.
@@ -81,11 +94,7 @@ impl DropTimeSource {
             Self::AsOf(time) | Self::InName(time) => Ok(Some(time)),
             Self::Unneeded => Ok(None),
             Self::Clock => {
-                let time = axis.at(arrived).ok_or_else(|| {
-                    Error::rejected(
-                        "an integer time cannot be taken from the clock. Apply the drop with --as-of, or set `time.name_format`",
-                    )
-                })?;
+                let time = on_clock(axis, arrived)?;
                 let step = i64::from(axis.kind == TimeType::Timestamp);
                 Ok(Some(previous.map_or(time, |previous| time.max(previous.saturating_add(step)))))
             }
@@ -93,11 +102,19 @@ impl DropTimeSource {
     }
 }
 
+fn on_clock(axis: TimeAxis, moment: DateTime<Utc>) -> Result<Time> {
+    axis.at(moment).ok_or_else(|| {
+        Error::rejected_plainly(
+            "an integer time cannot be taken from the clock. Apply the drop with --as-of, or set `time.name_format`",
+        )
+    })
+}
+
 /// Refuses a late drop that this table's settings give no way to place.
 pub fn check_lateness(config: &TableConfig, manifest: &Manifest, time: Time) -> Result<()> {
     let show = |time| manifest.time_type.show(time);
     let late = |newer: Time, what: &str, why: &str| {
-        Error::rejected(format!(
+        Error::rejected_plainly(format!(
             "the drop is late: its time, {}, is before {what}, {}, and {why}",
             show(time),
             show(newer)

@@ -2,22 +2,26 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
+use chrono::NaiveDate;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::attempt::MOST_STEPS;
-use super::ledger::{DropLedger, LedgerEntry, QuarantineNote};
+use super::ledger::{ClockReading, DropLedger, LedgerEntry, QuarantineNote};
 use crate::base::Result;
 use crate::rules::Coverage;
-use crate::schema::Time;
+use crate::schema::{Time, iso_date_in};
 use crate::storage::Store;
 
 /// An entry without its texts.
 #[derive(Clone, Copy)]
-struct AppliedDrop {
-    id: u128,
+pub struct AppliedDrop {
+    pub id: u128,
     name_hash: u64,
-    time: Option<Time>,
-    version: u64,
+    pub date_in_name: Option<NaiveDate>,
+    pub time: Option<Time>,
+    /// Its file's modification time, and where it got its time if that was from the clock. `None` if these were not noted.
+    pub file: Option<(i64, Option<ClockReading>)>,
+    pub version: u64,
     sequence: u64,
     quarantine: Option<QuarantineNote>,
 }
@@ -37,7 +41,9 @@ impl IndexedDrops {
             Some(AppliedDrop {
                 id: entry.identity()?,
                 name_hash: xxh3_64(entry.name.as_bytes()),
+                date_in_name: iso_date_in(&entry.name),
                 time,
+                file: entry.file.as_ref().map(|file| (file.modified, file.clock)),
                 version,
                 sequence: entry.sequence(),
                 quarantine,
@@ -106,7 +112,13 @@ impl AppliedDrops<'_> {
         !self.ledger.retracted.contains_key(&drop.sequence)
     }
 
-    fn standing(&self) -> impl Iterator<Item = &AppliedDrop> {
+    /// The drops of this name, retracted ones too.
+    pub fn named(&self, name: &str) -> impl Iterator<Item = &AppliedDrop> {
+        let name_hash = xxh3_64(name.as_bytes());
+        self.lists().flat_map(move |list| list.with_name(name_hash))
+    }
+
+    pub fn standing(&self) -> impl Iterator<Item = &AppliedDrop> {
         self.lists().flat_map(|list| &list.drops).filter(|drop| self.stands(drop))
     }
 
@@ -125,6 +137,12 @@ impl AppliedDrops<'_> {
             retracted_in: self.ledger.retracted.get(&own.sequence).copied(),
             overridden_in: namesakes.filter(overrides).map(|other| other.version).max(),
         })
+    }
+
+    /// Whether a drop of another name has this time.
+    pub fn has_other_at(&self, time: Time, name: &str) -> bool {
+        let name_hash = xxh3_64(name.as_bytes());
+        self.standing().any(|drop| drop.time == Some(time) && drop.name_hash != name_hash)
     }
 
     /// What the drops of this time have observed, if there are any, and then the later ones up to the first that has observed

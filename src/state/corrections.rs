@@ -14,6 +14,9 @@ pub struct Correction {
     pub cells: Vec<(String, Option<String>)>,
     pub from: Time,
     pub to: Option<Time>,
+    /// Whether each cell holds only until the source next changes its column.
+    #[serde(default)]
+    pub until_change: bool,
     pub reason: String,
 }
 

@@ -30,6 +30,9 @@ pub struct DropLedger {
     /// The Delta version of the last `forget` or `reconcile`. No drop from before it can be retracted.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sealed: Option<u64>,
+    /// The Delta version of the last rollback, which may have taken drops out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rolled_back_in: Option<u64>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -54,6 +57,31 @@ pub struct LedgerEntry {
     /// If it had bad rows.
     #[serde(default, skip_serializing_if = "is_default")]
     pub quarantine: Option<QuarantineNote>,
+    /// Absent before format 3, and for a drop that is no file or folder.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub file: Option<FileFacts>,
+}
+
+/// A drop's file or folder, as it was when it was applied.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct FileFacts {
+    pub bytes: u64,
+    /// In microseconds since 1970.
+    pub modified: i64,
+    /// The inode of a single file on disk.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub inode: Option<u64>,
+    /// Where a clock-timed drop got its time.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub clock: Option<ClockReading>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ClockReading {
+    /// The moment at which it was applied.
+    Applied,
+    Modified,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -78,6 +106,7 @@ impl LedgerEntry {
             journaled: false,
             new_columns: Vec::new(),
             backfilled: false,
+            file: None,
             quarantine: (coverage != Coverage::AllKeys)
                 .then(|| QuarantineNote { attempt: attempt.number(), coverage }),
         }

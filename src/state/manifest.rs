@@ -9,6 +9,8 @@ use deltalake_core::kernel::StructType;
 use object_store::ObjectMeta;
 use serde::{Deserialize, Serialize};
 
+use super::attempt::Attempt;
+use super::carried::Carried;
 use super::checksums::Checksums;
 use super::corrections::Correction;
 use super::forgotten::ForgottenKeys;
@@ -22,7 +24,7 @@ use crate::delta::{arrow_schema, delta_schema};
 use crate::schema::{Hashing, Time, TimeType};
 use crate::storage::Store;
 
-const FORMAT: u64 = 2;
+const FORMAT: u64 = 3;
 
 /// Begins a manifest's last field, whose value is the CRC-32 of all bytes before this.
 const CHECKSUM_FIELD: &str = r#","checksum":""#;
@@ -51,6 +53,9 @@ pub struct Manifest {
     /// integers already. `None` in a manifest from before durations were read, where it is all columns of integers.
     #[serde(default)]
     pub raw_durations: Option<BTreeSet<String>>,
+    /// The decimal mark that a drop of text has last proved.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub decimal_mark: Option<char>,
     /// For `key = "*"`, the folded names of the key's columns.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub row_key: Vec<String>,
@@ -77,11 +82,11 @@ pub struct Manifest {
     pub journal: Vec<RecordSegment>,
     /// Those that stand, oldest first.
     #[serde(default)]
-    pub corrections: Vec<Correction>,
+    pub corrections: Carried<Vec<Correction>>,
     /// The highest number that a correction was ever given.
     #[serde(default)]
     pub highest_correction: u64,
-    pub forgotten: ForgottenKeys,
+    pub forgotten: Carried<ForgottenKeys>,
     /// How many stored rows drops have changed since the table was last compacted in full.
     pub edited_rows: u64,
     /// The version of that compaction.
@@ -122,6 +127,7 @@ impl Manifest {
             columns_since: BTreeMap::new(),
             empty_columns: BTreeSet::new(),
             raw_durations: Some(BTreeSet::new()),
+            decimal_mark: None,
             row_key: Vec::new(),
             migrations: Vec::new(),
             is_foreign: false,
@@ -135,10 +141,10 @@ impl Manifest {
             drops: DropLedger::default(),
             records: Vec::new(),
             journal: Vec::new(),
-            corrections: Vec::new(),
+            corrections: Carried::default(),
             highest_correction: 0,
             former_key_types: BTreeMap::new(),
-            forgotten: ForgottenKeys::default(),
+            forgotten: Carried::default(),
             edited_rows: 0,
             compacted: None,
             settled_files: BTreeSet::new(),
@@ -254,6 +260,17 @@ impl Manifest {
         }
     }
 
+    /// Reads the corrections and the forgotten keys, where those have files of their own.
+    pub fn load_lists(&mut self, store: &Store) -> Result<()> {
+        self.corrections.load(store)?;
+        self.forgotten.load(store)
+    }
+
+    pub fn store_long_lists(&mut self, attempt: &Attempt) -> Result<()> {
+        self.corrections.store_if_long(attempt)?;
+        self.forgotten.store_if_long(attempt)
+    }
+
     /// When the last drop or import was committed, if any has been.
     pub fn last_drop_at(&self) -> Option<DateTime<Utc>> {
         DateTime::from_timestamp_millis(self.delivered_at).filter(|_| self.delivered_at > 0)
@@ -266,7 +283,7 @@ impl Manifest {
 
     /// The files under `_annals/` that it refers to, with their checksums.
     pub fn segments(&self) -> impl Iterator<Item = (&str, &Checksums)> {
-        self.drops.segments().chain(
+        self.drops.segments().chain(self.corrections.file()).chain(self.forgotten.file()).chain(
             self.records
                 .iter()
                 .chain(&self.journal)

@@ -4,6 +4,7 @@
 mod applied;
 mod attempt;
 pub mod audit_trail;
+mod carried;
 mod checksums;
 mod corrections;
 mod forgotten;
@@ -17,16 +18,16 @@ mod records;
 mod settings;
 mod shard;
 
-pub use applied::{AppliedDrops, KnownDrop, LedgerCache};
+pub use applied::{AppliedDrop, AppliedDrops, KnownDrop, LedgerCache};
 pub use attempt::{Attempt, AttemptTerms, MOST_STEPS};
 pub use corrections::Correction;
-pub use forgotten::ForgottenKeys;
+pub use forgotten::{ForgottenKeys, Sightings};
 pub use hashes::RowHashes;
-pub use ledger::LedgerEntry;
+pub use ledger::{ClockReading, FileFacts, LedgerEntry};
 pub use manifest::{AppliedMigration, Manifest};
 pub use names::{
-    DROPS_FOLDER, HASHES_FOLDER, JOURNAL_FOLDER, MANIFESTS_FOLDER, QUARANTINE_FOLDER, RECORDS_FOLDER,
-    attempt_of, cached_id, random_bits, rows_id, version_of,
+    DROPS_FOLDER, HASHES_FOLDER, JOURNAL_FOLDER, LISTS_FOLDER, MANIFESTS_FOLDER, QUARANTINE_FOLDER,
+    RECORDS_FOLDER, attempt_of, cached_id, random_bits, rows_id, version_of,
 };
 pub use notes::{NOTES_FOLDER, POSITION_NOTE, REJECTED_NOTES, SourcePosition, StagingNotes};
 pub use quarantine::{QUARANTINE_COLUMNS, QuarantineFile, QuarantineWriter, QuarantinedRow, RowOwner};

@@ -16,6 +16,7 @@ pub const MANIFESTS_FOLDER: &str = "_annals/manifests";
 pub const DROPS_FOLDER: &str = "_annals/drops";
 pub const RECORDS_FOLDER: &str = "_annals/records";
 pub const JOURNAL_FOLDER: &str = "_annals/journal";
+pub const LISTS_FOLDER: &str = "_annals/lists";
 pub const HASHES_FOLDER: &str = "_annals/hashes";
 pub const QUARANTINE_FOLDER: &str = "_annals/quarantine";
 

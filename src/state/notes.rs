@@ -26,6 +26,9 @@ pub struct SourcePosition {
     pub next_version: u64,
     /// Whether no version has been applied yet.
     pub is_first: bool,
+    /// The last version that was applied, and so should be in the table.
+    #[serde(default)]
+    pub last_applied: Option<u64>,
 }
 
 pub struct StagingNotes {
@@ -47,7 +50,7 @@ fn stamp_in(reason: &serde_json::Value) -> Option<u128> {
 }
 
 /// The name is there for people, and its hash keeps names apart that look alike there.
-pub fn rejection_path(name: &str) -> String {
+fn rejection_path(name: &str) -> String {
     let plain: String = name
         .chars()
         .take(150)
@@ -81,6 +84,25 @@ impl StagingNotes {
             sources.retain(|source| !taken.contains(&stamp(source)));
         }
         Ok(())
+    }
+
+    /// Keeps the drops that have been taken as they are now. It reads the notes anew, since `retry` may have deleted some.
+    pub fn retain_taken(&self, sources: &mut Vec<FileSet>) -> Result<()> {
+        let mut known = self.taken.lock();
+        let taken = known.insert(self.stamps_in(TAKEN_FOLDER)?);
+        sources.retain(|source| taken.contains(&stamp(source)));
+        Ok(())
+    }
+
+    /// Makes a taken drop a new one again.
+    pub fn untake(&self, source: &FileSet) -> Result<()> {
+        self.store.delete(&format!("{TAKEN_FOLDER}/{:032x}", stamp(source)))
+    }
+
+    /// Passes over a drop that was taken, and is not in the table.
+    pub fn dismiss_taken(&self, source: &FileSet) -> Result<()> {
+        self.store.put(&format!("{DISMISSED_FOLDER}/{:032x}", stamp(source)), source.name.clone().into())?;
+        self.untake(source)
     }
 
     fn stamps_in(&self, folder: &str) -> Result<HashSet<u128>> {
@@ -127,12 +149,33 @@ impl StagingNotes {
         self.store.put(POSITION_NOTE, json!(position).to_string().into())
     }
 
+    /// Follows the source again from after this version, or without one from the start.
+    pub fn go_back_to(&self, last_applied: Option<u64>) -> Result<()> {
+        match self.position()?.zip(last_applied) {
+            Some((position, last)) => {
+                self.move_to(&SourcePosition { next_version: last + 1, last_applied, ..position })
+            }
+            None => self.store.delete(POSITION_NOTE),
+        }
+    }
+
+    /// Goes on without the source's versions after this one.
+    pub fn give_up_after(&self, last_applied: Option<u64>) -> Result<()> {
+        self.position()?.map_or(Ok(()), |position| self.move_to(&SourcePosition { last_applied, ..position }))
+    }
+
     /// Also ends the rejection of an earlier drop of the same name.
     pub fn take(&self, source: &FileSet) -> Result<()> {
         self.store.delete(&rejection_path(&source.name))?;
         self.store.put(&format!("{TAKEN_FOLDER}/{:032x}", stamp(source)), source.name.clone().into())?;
         self.taken.lock().iter_mut().for_each(|taken| taken.extend([stamp(source)]));
         Ok(())
+    }
+
+    /// Replaces a reason that [`Self::rejections`] has given.
+    pub fn rewrite(&self, reason: &serde_json::Value) -> Result<()> {
+        let name = reason["drop"].as_str().unwrap_or_default();
+        self.store.put(&rejection_path(name), format!("{reason:#}\n").into())
     }
 
     /// `reason` is a JSON object.

@@ -3,9 +3,7 @@
 
 use std::sync::{Arc, LazyLock};
 
-use arrow::array::{
-    ArrayRef, AsArray, BooleanArray, FixedSizeBinaryArray, Int64Array, RecordBatch, StringArray,
-};
+use arrow::array::{ArrayRef, AsArray, FixedSizeBinaryArray, Int64Array, RecordBatch, StringArray};
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, Schema, SchemaRef};
 use chrono::{DateTime, Utc};
@@ -24,10 +22,9 @@ pub static QUARANTINE_COLUMNS: LazyLock<SchemaRef> = LazyLock::new(|| {
     Arc::new(Schema::new(names.map(field).to_vec()))
 });
 
-/// Those, and then whose row it is.
+/// The printed columns, and then the hash of the row's key, or NULL if the row may be anyone's.
 static STORED_COLUMNS: LazyLock<SchemaRef> = LazyLock::new(|| {
-    let owner =
-        [types::field("key", DataType::FixedSizeBinary(16)), types::field("anyones", DataType::Boolean)];
+    let owner = [types::field("key", DataType::FixedSizeBinary(16))];
     Arc::new(Schema::new([&QUARANTINE_COLUMNS.fields()[..], &owner].concat()))
 });
 
@@ -36,9 +33,7 @@ static STORED_COLUMNS: LazyLock<SchemaRef> = LazyLock::new(|| {
 pub enum RowOwner {
     /// With the hash of that key.
     Key(u128),
-    /// Its key is NULL.
-    Nobody,
-    /// Its key cannot be read.
+    /// Its key is NULL, or cannot be read.
     #[default]
     Anyone,
 }
@@ -84,7 +79,7 @@ impl<'a> QuarantineWriter<'a> {
         };
         let key = |row: &QuarantinedRow| match row.owner {
             RowOwner::Key(key) => Some(key.to_be_bytes()),
-            _ => None,
+            RowOwner::Anyone => None,
         };
         let columns: Vec<ArrayRef> = vec![
             Arc::new(StringArray::new_repeated(self.drop, rows.len())),
@@ -94,7 +89,6 @@ impl<'a> QuarantineWriter<'a> {
             texts(|row| Some(&row.reason)),
             texts(|row| Some(&row.text)),
             Arc::new(FixedSizeBinaryArray::try_from_sparse_iter_with_size(rows.iter().map(key), 16)?),
-            Arc::new(rows.iter().map(|row| Some(row.owner == RowOwner::Anyone)).collect::<BooleanArray>()),
         ];
         let batch = RecordBatch::try_new(STORED_COLUMNS.clone(), columns)?;
         // The names sort as the rows came.
@@ -163,17 +157,23 @@ impl QuarantineFile {
         groups.map(|groups| groups.concat()).map_err(|error| error.in_table_file(&store.name_of(&self.path)))
     }
 
+    /// The name of the drop that its rows are from, unless a vacuum has deleted it.
+    pub fn drop_name(&self, store: &Store) -> Result<Option<String>> {
+        let batches = self.read_as(store, &Arc::new(QUARANTINE_COLUMNS.project(&[0])?))?;
+        Ok(batches.first().map(|batch| batch.column(0).as_string::<i32>().value(0).to_owned()))
+    }
+
+    /// Whether it has a row of one of these keys.
+    pub fn has_key(&self, store: &Store, is_wanted: impl Fn(u128) -> bool) -> Result<bool> {
+        Ok(self.read_as(store, &STORED_COLUMNS)?.iter().flat_map(keys_in).flatten().any(is_wanted))
+    }
+
     /// Takes out the rows of some keys, and those that may be anyone's. Returns whether there were any.
     pub fn erase(&self, store: &Store, is_erased: impl Fn(u128) -> bool) -> Result<bool> {
         let batches = self.read_as(store, &STORED_COLUMNS)?;
         let others = |batch: &RecordBatch| {
-            let owner = &batch.columns()[QUARANTINE_COLUMNS.fields().len()..];
-            let stays = |(key, is_anyones): (Option<&[u8]>, bool)| {
-                let key = key.and_then(|key| key.try_into().ok()).map(u128::from_be_bytes);
-                Some(!is_anyones && !key.is_some_and(&is_erased))
-            };
-            let rows = owner[0].as_fixed_size_binary().iter().zip(owner[1].as_boolean().values());
-            Ok(filter_record_batch(batch, &rows.map(stays).collect())?)
+            let stays = keys_in(batch).map(|key| Some(key.is_some_and(|key| !is_erased(key))));
+            Ok(filter_record_batch(batch, &stays.collect())?)
         };
         let mut kept: Vec<RecordBatch> = batches.iter().map(others).collect::<Result<_>>()?;
         if kept.iter().zip(&batches).all(|(kept, all)| kept.num_rows() == all.num_rows()) {
@@ -186,4 +186,10 @@ impl QuarantineFile {
         }
         Ok(true)
     }
+}
+
+/// `None` for a row that may be anyone's.
+fn keys_in(stored: &RecordBatch) -> impl Iterator<Item = Option<u128>> {
+    let keys = stored.column(QUARANTINE_COLUMNS.fields().len()).as_fixed_size_binary();
+    keys.iter().map(|key| key?.try_into().ok().map(u128::from_be_bytes))
 }

@@ -18,7 +18,7 @@ mod syncs;
 
 pub use backend::FOLDER_MARKER_SUFFIX;
 pub use file_set::{FileSet, FileStamp, PortableFileSet};
-pub use landing::{Disposal, LandingFolder, REASON_SUFFIX, Subscription, TEMPORARY};
+pub use landing::{Disposal, LandingFolder, REASON_SUFFIX, Subscription, TEMPORARY, name_without_suffix};
 pub use location::{Cloud, Location};
 pub use runtime::runtime;
 pub use settings::{StorageSettings, StoreSettings, check_endpoint};

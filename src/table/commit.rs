@@ -136,6 +136,7 @@ impl PendingCommit {
             actions.extend(row_tracking::assign_ids(tracking, &mut self.added)?);
         }
         self.complete_manifest(base, attempt.number(), now);
+        self.manifest.store_long_lists(&attempt)?;
         if !self.write_manifest(&attempt)? {
             return Ok(Published::Overtaken);
         }

@@ -21,6 +21,7 @@ struct CorrectedKey {
     number: u64,
     row: u32,
     period: (Time, Option<Time>),
+    until_change: bool,
     columns: Vec<usize>,
 }
 
@@ -62,6 +63,7 @@ impl CorrectedKeys {
             number: correction.number,
             row,
             period: (correction.from, correction.to),
+            until_change: correction.until_change,
             columns: correction.cells.iter().filter_map(position).collect(),
         };
         let mut list: Vec<CorrectedKey> =
@@ -102,9 +104,17 @@ impl CorrectedKeys {
     /// being retracted.
     pub fn for_rules(&self, key: u128, batch: u32, changed: Option<(u64, bool)>) -> Vec<KeyCorrection<'_>> {
         let correction = |corrected| {
-            let &CorrectedKey { number, row, period: (from, to), ref columns, .. } = corrected;
+            let &CorrectedKey { number, row, period: (from, to), until_change, ref columns, .. } = corrected;
             let (was_shown, stands) = (changed != Some((number, true)), changed != Some((number, false)));
-            KeyCorrection { from, to, columns, row: RowRef { batch, index: row }, was_shown, stands }
+            KeyCorrection {
+                from,
+                to,
+                until_change,
+                columns,
+                row: RowRef { batch, index: row },
+                was_shown,
+                stands,
+            }
         };
         self.of(key).iter().map(correction).collect()
     }

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::changes::CommitFeed;
 use super::commit::{PendingCommit, Published};
@@ -41,6 +42,8 @@ pub struct Table {
     pub is_being_rebuilt: bool,
     /// The newest state seen, kept so that a refresh reads only the log entries after it.
     known: Option<Arc<TableState>>,
+    /// When the log was last loaded as a new reader loads it.
+    loaded_at: Instant,
     /// The table's id and the highest version seen, which outlast a fault.
     reached: Option<(String, u64)>,
     ledger: LedgerCache,
@@ -60,6 +63,7 @@ impl Table {
             conflicts: 0,
             is_being_rebuilt: false,
             known: None,
+            loaded_at: Instant::now(),
             reached: None,
             ledger,
             warned,
@@ -89,7 +93,10 @@ impl Table {
         let known = self.known.take();
         let snapshot = match &known {
             Some(state) => self.log.advance(&state.snapshot)?,
-            None => self.load_newest()?,
+            None => {
+                self.loaded_at = Instant::now();
+                self.load_newest()?
+            }
         };
         self.check_not_lost(snapshot.as_ref())?;
         let Some(snapshot) = snapshot else { return Ok(None) };
@@ -99,6 +106,12 @@ impl Table {
             _ => Arc::new(self.state_of(snapshot, !self.is_being_rebuilt)?),
         });
         Ok(self.known.clone())
+    }
+
+    /// Following the log shows no damage to its older entries, which keeps every new reader out. So a long-running process
+    /// has the next look load the log anew, if that was last done longer ago than `age`. Returns whether it will.
+    pub fn reload_after(&mut self, age: Duration) -> bool {
+        self.known.take_if(|_| self.loaded_at.elapsed() >= age).is_some()
     }
 
     fn load_newest(&self) -> Result<Option<Snapshot>> {
@@ -229,6 +242,7 @@ impl Table {
             Some(number) => Manifest::read(&self.store, number)?,
             None => self.placeholder_manifest(&snapshot),
         };
+        manifest.load_lists(&self.store)?;
         manifests::check_log(&self.log, &snapshot, &manifest)?;
         // Other writers take numbers from an identity column too.
         let taken = identity::last_number_in(&snapshot.delta_schema()?).unwrap_or(0);

@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::history_columns::{HistoryColumns, as_stored};
 use super::stamps::{Delivery, OpenedVersions, Stamp};
 use crate::base::{Error, Result};
-use crate::config::{FillNulls, TableConfig};
+use crate::config::{FillNulls, TableConfig, Ties};
 use crate::rules::{Mode, Repeats, Rules};
 use crate::schema::{ColumnName, Hashing, KeyHashing, TextLengths, Time, TimeAxis, hash, type_names};
 use crate::state::Manifest;
@@ -182,6 +182,7 @@ impl Layout {
             kept,
             overwrite,
             tiebreak: tiebreak.clone(),
+            has_split_updates: config.time.ties == Ties::Update,
             has_stamps: !history.stamps.is_empty(),
             has_unstored_tiebreak: tiebreak.iter().any(|at| *at >= stored),
         };

@@ -38,7 +38,7 @@ fn a_dry_run_counts_and_writes_nothing(backend: Backend) {
     assert!(report["seconds"].take().is_number());
     let expected = json!({
         "table": "t", "drop": "drop1.parquet", "outcome": "dry_run", "version": null,
-        "inserted": 1, "changed": 1, "deleted": 1, "unchanged": 1, "quarantined": 0, "seconds": null,
+        "inserted": 1, "changed": 1, "deleted": 1, "unchanged": 1, "quarantined": 0, "skipped": 0, "seconds": null,
     });
     assert_eq!(report, expected);
     assert_eq!(sandbox.list("lake"), files);

@@ -230,3 +230,14 @@ fn only_the_files_that_differ_are_read() {
         |version| asked.iter().any(|name| sandbox.delta().actions(version, "add")[0]["path"] == *name);
     assert_eq!([0, 1, 2].map(was_read), [false, true, true]);
 }
+
+#[test]
+fn a_column_that_returns_in_a_type_that_nothing_holds_with_the_former_is_refused_before_any_row() {
+    let sandbox = loaded(Backend::Disk, "");
+    sandbox.apply("", "id:long | v | price | t:long; 1 | B | n/a | 9").ok();
+    sandbox.run("rollback t --to-version 0").ok();
+    sandbox.apply("", "id:long | v | price:double | t:long; 1 | B | 1.5 | 9").ok();
+    let ran = sandbox.run("changes t --since 0 --json");
+    ran.ends(2, &["`price` has another type", "Reload"]);
+    assert_eq!(ran.stdout, "");
+}

@@ -67,7 +67,7 @@ fn no_operation_position_time_or_sync_id_is_the_key() {
     assert_eq!(
         proposed(
             "a.json",
-            r#"{"_airbyte_raw_id":"x","sync_id":1,"id":7} {"_airbyte_raw_id":"y","sync_id":2,"id":8}"#,
+            r#"{"_airbyte_raw_id":"x","sync_id":1,"id":7} {"_airbyte_raw_id":"y","sync_id":1,"id":8}"#,
             ""
         )[1..],
         [key, "mode = \"snapshot\"", "ignore = [\"_airbyte_raw_id\", \"sync_id\"]"]
@@ -138,9 +138,64 @@ fn a_column_name_stays_text_in_the_file() {
 fn init_overwrites_nothing_and_says_what_it_lacks() {
     let sandbox = Sandbox::new("");
     sandbox.run("init").ends(2, &["annals.toml exists"]);
-    sandbox.write("a.csv", "a,b\n1,1\n1,1\n");
+    sandbox.write("a.csv", "a,b\n1,\n,1\n");
     sandbox.run("init a.csv --config new.toml").ends(2, &["--key"]);
     sandbox.run("init a.csv --key c --config new.toml").ends(2, &["no column `c`"]);
     sandbox.run("init --config new.toml").ends(0, &["key = [\"id\"]"]);
     sandbox.run("check --config new.toml").ok();
+}
+
+#[test]
+fn init_and_then_run_load_the_sample() {
+    for (name, file) in [("it's.csv", "it's.csv"), ("parts", "parts/a.csv")] {
+        let sandbox = Sandbox::new("");
+        let sample = std::fs::File::open(sandbox.write(file, "id,v\n1,a\n2,b\n")).unwrap();
+        sample.set_modified(std::time::SystemTime::now() - std::time::Duration::from_secs(60)).unwrap();
+        sandbox.delete("annals.toml");
+        sandbox.run(&format!("init {name} --table t")).ends(0, &["then try: annals run\n"]);
+        sandbox.run("run --once").ends(0, &["2 inserted"]);
+    }
+}
+
+#[test]
+fn an_extract_gets_a_table_that_takes_late_drops_and_retractions() {
+    let sandbox = Sandbox::new("");
+    sandbox.delete("annals.toml");
+    for (day, city) in [("10", "Oslo"), ("09", "Bern")] {
+        let rows =
+            format!("id,city,updated_at,last_login_ts\n1,{city},2026-06-01T00:00:00Z,2026-06-02T00:00:00Z\n");
+        sandbox.write(&format!("t_2026-{day}-01.csv"), rows);
+    }
+    for command in
+        ["init t_2026-10-01.csv", "apply t t_2026-10-01.csv t_2026-09-01.csv", "retract t t_2026-10-01.csv"]
+    {
+        sandbox.run(command).ok();
+    }
+    assert_eq!(sandbox.current("city"), ["Bern"]);
+}
+
+#[test]
+fn no_proposal_loses_a_row_or_a_change() {
+    let (key, snapshot) = ("key = [\"id\"]", "mode = \"snapshot\"");
+    let stock = "store_id,sku,size,units\n1,10,S,5\n1,10,M,5\n1,11,S,5\n2,10,S,5\n";
+    assert_eq!(proposed("a.csv", stock, "")[1..], ["key = [\"store_id\", \"sku\", \"size\"]", snapshot]);
+    assert_eq!(proposed("a.csv", "id,v\n1,a\n2,a\n1,a\n", "")[1..], [key, snapshot]);
+    assert_eq!(
+        proposed("a.csv", "id,batch_number,run_time\n1,B-17,90\n2,B-18,120\n", "")[1..],
+        [key, snapshot]
+    );
+    let positions = "id,op,updated_at,lsn\n1,u,2026-01-01,0/FFFFF0\n1,u,2026-01-01,0/1000028\n";
+    assert!(proposed("a.csv", positions, "").iter().all(|setting| !setting.contains("lsn")));
+}
+
+#[test]
+fn init_asks_where_a_key_comes_twice_for_no_reason_that_it_can_see() {
+    let sample = (0..20).fold("id,v\n7,other\n".to_owned(), |text, id| text + &format!("{id},a\n"));
+    let sandbox = Sandbox::new("");
+    sandbox.write("a.csv", &sample);
+    sandbox.run("init a.csv --config new.toml").ends(2, &["the same id", "--key COL", "--mode changes"]);
+    assert_eq!(
+        proposed("a.csv", &sample, "--mode changes")[2..],
+        ["mode = \"changes\"", "batch = true", "time.ties = \"last\""]
+    );
 }

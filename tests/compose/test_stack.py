@@ -1,6 +1,7 @@
 """What `docker compose up` gives a user. The tests share one stack, and the last one starts it afresh."""
 
 import os
+import re
 import tempfile
 from pathlib import Path
 
@@ -73,11 +74,13 @@ def test_ports_are_published_on_loopback_only(stack):
     assert addresses == {"127.0.0.1:9000", "127.0.0.1:9001", "127.0.0.1:9464"}
 
 
-def test_the_page_wants_its_password(stack):
-    page = "http://127.0.0.1:9464/"
-    assert http_status(stack, page) == 401
-    assert http_status(stack, page, "--user", "anyone:wrong") == 401
-    assert http_status(stack, page, "--user", "anyone:local-stack-only") == 200
+def test_the_page_wants_the_token_that_the_worker_has_made(stack):
+    token = re.search(r"http://127.0.0.1:9464/#token=(\w+)", stack.compose("logs", "worker"))[1]
+    for route in ["tables", "tables/customers/history?key=1"]:
+        url = f"http://127.0.0.1:9464/api/{route}"
+        assert http_status(stack, url) == 401
+        assert http_status(stack, url, "--user", "anyone:local-stack-only") == 401
+        assert http_status(stack, url, "--user", f"anyone:{token}") == 200
 
 
 def test_the_worker_logs_no_error(stack):

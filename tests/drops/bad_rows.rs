@@ -81,19 +81,18 @@ fn a_snapshot_leaves_the_keys_of_its_bad_rows_as_they_are() {
         let mut sandbox = Sandbox::new(&format!("{CHECKED}; {QUARANTINE}"));
         sandbox.tuning = tuning;
         sandbox.apply_file("1.csv", customers(9, 30, &[])).ok();
-        let readable = [FAULTS[0], FAULTS[1], FAULTS[2], FAULTS[3], FAULTS[5]];
+        let readable = [FAULTS[0], FAULTS[1], FAULTS[2], FAULTS[5]];
         let report = &sandbox.apply_file("2.csv", customers(8, 31, &readable)).json()[0];
-        assert_eq!([&report["changed"], &report["deleted"], &report["quarantined"]], [3, 2, 6]);
-        // The row whose key is NULL was not key 4's.
-        assert_eq!(sandbox.current("id"), [1, 2, 3, 5, 6, 7, 8]);
-        assert_eq!(sandbox.current("age"), [30, 30, 30, 31, 30, 31, 31]);
+        assert_eq!([&report["changed"], &report["deleted"], &report["quarantined"]], [4, 1, 5]);
+        assert_eq!(sandbox.current("id"), [1, 2, 3, 4, 5, 6, 7, 8]);
+        assert_eq!(sandbox.current("age"), [30, 30, 30, 31, 31, 30, 31, 31]);
         sandbox.run("verify t").ok();
     }
 }
 
 #[test]
-fn a_snapshot_with_a_key_that_cannot_be_read_deletes_nothing() {
-    for line in ["five,e@example.com,small,31", FAULTS[4].1] {
+fn a_snapshot_with_a_key_that_is_null_or_cannot_be_read_deletes_nothing() {
+    for line in ["five,e@example.com,small,31", ",e@example.com,small,31", FAULTS[4].1] {
         let sandbox = Sandbox::new(&format!("{CHECKED}; {QUARANTINE}"));
         sandbox.apply_file("1.csv", customers(7, 30, &[])).ok();
         sandbox.apply_file("2.csv", customers(6, 31, &[(5, line)])).ends(0, &["2.csv deletes nothing"]);
@@ -173,7 +172,7 @@ fn forget_erases_a_keys_rows_and_those_that_may_be_anyones() {
     let sandbox = Sandbox::new(&format!("{CHECKED}; {QUARANTINE}"));
     sandbox.apply_file("1.csv", customers(9, 30, &FAULTS)).ok();
     sandbox.run("forget t --key id=6 --yes").ok();
-    assert_eq!(field(&quarantined(&sandbox, ""), "row"), json!([2, 3, 4, 5]));
+    assert_eq!(field(&quarantined(&sandbox, ""), "row"), json!([2, 3, 4]));
     // Nor does a late drop bring them back.
     sandbox.write("0.csv", customers(6, 30, &[(6, "6,f@example.com,large,1")]));
     assert_eq!(sandbox.run("apply t 0.csv --as-of 0 --json").json()[0]["quarantined"], 0);
@@ -217,7 +216,8 @@ fn a_faulty_json_line_leaves_no_trace_in_the_table() {
         "id,v,valid_from,valid_to,is_current"
     );
     assert_eq!(sandbox.current("id"), [1, 3]);
-    assert_eq!(field(&quarantined(&sandbox, ""), "text"), json!([lines[1], "oops", r#"{"id":5}"#]));
+    let not_kept = "(not kept, since it may hold an excluded column)";
+    assert_eq!(field(&quarantined(&sandbox, ""), "text"), json!([not_kept, not_kept, r#"{"id":5}"#]));
 }
 
 #[test]

@@ -118,6 +118,24 @@ fn an_update_that_changes_the_key_deletes_the_old_one() {
 }
 
 #[test]
+fn the_halves_of_an_update_may_come_in_two_drops_in_either_order() {
+    let header = "id:long | v | _change_type | _commit_version:long | _commit_timestamp:timestamp";
+    let [before, after] =
+        ["1 | A | update_preimage | 1 | 2026-01-02", "1 | B | update_postimage | 1 | 2026-01-02"];
+    for halves in [[before, after], [after, before]] {
+        let sandbox = Sandbox::new("key = ['id']; feed = 'delta_changes'");
+        for row in ["1 | A | insert | 0 | 2026-01-01"].iter().chain(&halves) {
+            sandbox.apply("", &format!("{header}; {row}")).ok();
+        }
+        assert_eq!((sandbox.current("v"), sandbox.delta().rows().num_rows()), (vec![json!("B")], 2));
+        // A later version within the same instant is no half of it.
+        sandbox.apply("", &format!("{header}; 1 | B | delete | 2 | 2026-01-02")).ok();
+        assert!(sandbox.current("v").is_empty());
+        sandbox.run("verify t").ok();
+    }
+}
+
+#[test]
 fn two_insertions_of_a_key_in_one_export_still_conflict() {
     let sandbox = Sandbox::new("key = ['id']; feed = 'snowflake_stream'");
     let rows = "id:long | v | METADATA$ACTION; 1 | A | INSERT; 1 | B | INSERT; 1 | C | DELETE";
@@ -151,11 +169,11 @@ fn debeziums_schema_decodes_its_types_and_a_truncation_is_rejected() {
 }
 
 #[test]
-fn a_deletion_at_a_versions_own_time_warns_that_it_erases_the_version() {
+fn a_deletion_at_a_versions_own_time_is_refused() {
     let sandbox = Sandbox::new("key = ['id']; mode = 'changes'; time.column = 'at'; deletes.column = 'op'");
     sandbox.apply("", "id:long | at:long | op; 1 | 5 | I; 2 | 5 | I").ok();
     assert!(!sandbox.apply("", "id:long | at:long | op; 2 | 6 | D").stderr.contains("erase"));
-    sandbox.apply("", "id:long | at:long | op; 1 | 5 | D").ends(0, &["erase", "id=1"]);
+    sandbox.apply("", "id:long | at:long | op; 1 | 5 | D").ends(65, &["erase", "id=1"]);
 }
 
 #[test]
@@ -164,5 +182,5 @@ fn an_unchanged_cell_warns_if_there_is_nothing_to_keep() {
     sandbox.apply("", "id:long | at:long | v; 1 | 1 | NULL; 2 | 1 | A").ok();
     let ran = sandbox.apply("", "id:long | at:long | v; 1 | 2 | ?; 2 | 2 | ?; 3 | 1 | A; 3 | 2 | ?");
     assert_eq!(ran.stderr, "");
-    sandbox.apply("", "id:long | at:long | v; 4 | 2 | ?").ends(0, &["no previous value", "id=4"]);
+    sandbox.apply("", "id:long | at:long | v; 4 | 2 | ?").ends(0, &["no previous value", "for 1 key"]);
 }

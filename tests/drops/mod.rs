@@ -3,9 +3,11 @@
 mod bad_rows;
 mod batches;
 mod checks;
+mod clock;
 mod columns;
 mod feeds;
 mod following;
+mod losses;
 mod migrations;
 mod stacked;
 mod stamps;

@@ -69,3 +69,21 @@ fn the_worker_leaves_files_alone_that_are_full_of_rows() {
     sandbox.run("run --once").ok();
     assert_eq!(sandbox.delta().version(), Some(0));
 }
+
+#[test]
+fn a_small_drop_rewrites_no_other_partition_and_keeps_its_own_files_few() {
+    let sandbox =
+        Sandbox::new("key = ['id']; mode = 'changes'; time.column = 't'; partition_by = ['region']");
+    let header = "id:long | region:long | v:long | t:long";
+    let rows: String = (0..20).map(|id| format!("; {id} | {id} | 0 | 0")).collect();
+    sandbox.apply("", &format!("{header}{rows}")).ok();
+    for time in 1..20 {
+        sandbox.apply("", &format!("{header}; 1 | 1 | {time} | {time}")).ok();
+    }
+    sandbox.run("vacuum t --retain 0s").ok();
+    let (first, later): (Vec<_>, Vec<_>) =
+        (sandbox.list("lake").into_iter().filter(|path| path.starts_with("part-")))
+            .partition(|path| path.starts_with("part-0000000000"));
+    assert!(first.len() == 19 && later.len() <= 9, "{first:?} {later:?}");
+    assert_eq!(sandbox.current("region"), Vec::from_iter(0..20));
+}

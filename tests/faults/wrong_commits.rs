@@ -73,7 +73,7 @@ fn no_table_is_created_over_one_that_has_lost_its_log() {
 }
 
 #[test]
-fn a_new_table_beside_applied_drops_gets_a_warning() {
+fn no_new_table_begins_beside_applied_drops() {
     for command in ["check", "run --once", "apply t staging/a.parquet"] {
         for has_earlier_drop in [false, true] {
             let sandbox = Sandbox::new(CHANGES);
@@ -83,8 +83,8 @@ fn a_new_table_beside_applied_drops_gets_a_warning() {
             }
             let ran = sandbox.run(command);
             assert_eq!(
-                (ran.code, ran.stderr.contains("check `location`")),
-                (Some(0), has_earlier_drop),
+                (ran.code, ran.stderr.contains("Check `location`")),
+                (Some(has_earlier_drop.into()), has_earlier_drop),
                 "{ran:?}"
             );
         }
@@ -210,7 +210,11 @@ fn a_version_is_not_moved_onto_the_open_end() {
 
 #[test]
 fn a_marker_amid_a_copy_proves_nothing() {
-    for (name, age) in [(".part-1.parquet.Ab12Cd", 0), ("part-1.parquet.crc", 3600)] {
+    for (name, age, wait) in [
+        (".part-1.parquet.Ab12Cd", 0, "the upload of .part-1.parquet.Ab12Cd"),
+        (".copying", 0, "its marker file may have come before its data"),
+        ("part-1.parquet.crc", 3600, "its marker file may have come before its data"),
+    ] {
         let sandbox = Sandbox::new("key = ['id']; mode = 'snapshot'; settle = '1h'");
         sandbox.stage("export/part-0.parquet", "id:long; 1");
         let marker = std::fs::File::open(sandbox.write("staging/export/_SUCCESS", "")).unwrap();
@@ -218,6 +222,6 @@ fn a_marker_amid_a_copy_proves_nothing() {
         // File times are only as fine as the kernel's tick.
         std::thread::sleep(Duration::from_millis(20));
         sandbox.write(&format!("staging/export/{name}"), "");
-        Worker::start(&sandbox).wait_for("its marker file may have come before its data");
+        Worker::start(&sandbox).wait_for(wait);
     }
 }

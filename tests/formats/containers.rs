@@ -123,6 +123,7 @@ fn what_is_beyond_a_limit_is_refused() {
     let (spaces, sandbox) =
         (vec![b' '; 70 << 20], Sandbox::new(&format!("{SETTINGS}; time.type = 'integer'")));
     let packed = zstd::encode_all(&spaces[..], 1).unwrap();
+    let half = zstd::encode_all(&[CSV.as_bytes(), &vec![b'\n'; 35 << 20]].concat()[..], 1).unwrap();
     let text: ArrayRef = Arc::new(StringArray::from(vec![str::from_utf8(&spaces).unwrap()]));
     let doubled = |inner: String, level: usize| {
         let earlier = if level == 0 { "long".to_owned() } else { format!("r{}", level - 1) };
@@ -135,6 +136,7 @@ fn what_is_beyond_a_limit_is_refused() {
     for (bytes, words) in [
         (packed.clone(), expansion),
         (zip(&[("a.csv", &spaces)]), expansion),
+        (zip(&[("a.csv.zst", &half), ("b.csv.zst", &half)]), expansion),
         (workbook(&spaces), expansion),
         (avro(AVRO_SCHEMA, "zstandard", 1, &packed), expansion),
         (arrow_file(&RecordBatch::try_from_iter([("id", text)]).unwrap()), expansion),

@@ -130,7 +130,7 @@ fn a_file_saved_another_way_changes_nothing() {
             "csv.true_values = 'WAHR'; csv.false_values = 'FALSCH'",
             edited(&[("true", "WAHR"), ("false", "FALSCH")]),
         ),
-        ("", edited(&[(",,,,,,plain", ",NULL,NaN,NA,\\N,#N/A,plain")])),
+        ("", edited(&[(",,,,,,plain", ",NULL,NaN,NA,\\N,N/A,plain")])),
         ("csv.nulls = ['', 'NA']", edited(&[(",,,,,,plain", ",NA,NA,,,,plain")])),
         ("csv.escape = '\\'", edited(&[("\"\"quoted\"\"", "\\\"quoted\\\"")])),
         ("csv.columns = ['id', 'name', 'zip', 'credit', 'born', 'seen', 'active', 'note']", rows.into()),

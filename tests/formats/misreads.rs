@@ -132,8 +132,9 @@ fn rules_totals_and_spreadsheet_errors_are_no_data() {
     let sandbox = table("");
     load(&sandbox, "id,n\n1,10\nSubtotal,10\n2,20\n").ends(65, &["`id`, line 3", "rows of totals"]);
     load(&sandbox, "id,city,n\n-,-,#DIV/0!\nShell,-,5\nTotal,,7\n")
-        .ends(0, &["`n`, line 2", "#DIV/0! counts as NULL"]);
-    assert_eq!(sandbox.current("n"), [Value::Null, json!(5), json!(7)]);
+        .ends(65, &["`n`, line 2: #DIV/0!", "`id`, line 4: Total", "put it before an ordinary row"]);
+    load(&sandbox, "id,city,n\n-,-,\nTotal,,7\nShell,-,5\n").ok();
+    assert_eq!(sandbox.current("n"), [Value::Null, json!(7), json!(5)]);
 }
 
 #[test]
@@ -202,7 +203,9 @@ fn only_the_parts_that_a_job_has_finished_and_committed_count() {
     }
     sandbox.run("apply t out --as-of 1").ends(65, &["part-5.csv.filepart is an unfinished upload"]);
     sandbox.write("out/_SUCCESS", "");
-    sandbox.run("apply t out --as-of 1").ends(0, &["part-5.csv.filepart is left out"]);
+    sandbox.run("apply t out --as-of 1").ends(65, &["part-5.csv.filepart is an unfinished upload"]);
+    sandbox.delete("out/part-5.csv.filepart");
+    sandbox.run("apply t out --as-of 1").ok();
     assert_eq!(sandbox.current("id"), [3, 4]);
     sandbox.delete("out/part-0-tid-3-c.csv");
     sandbox.run("apply t out --as-of 2").ends(65, &["lacks part-0-tid-3-c.csv"]);

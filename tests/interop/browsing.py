@@ -15,26 +15,30 @@ from playwright.sync_api import expect, sync_playwright
 class Worker:
     """It keeps its port over a restart. `settings` go on from the `[service]` section."""
 
-    host = "127.0.0.1"
-
     def __init__(self, project, settings):
         self.project, self.settings, self.port, self.process = project, settings, 0, None
         self.configure()
 
     def configure(self):
-        text = f"[service]\nlisten = '{self.host}:{self.port}'\npoll = '200ms'\n{self.settings}"
+        text = f"[service]\nlisten = '127.0.0.1:{self.port}'\npoll = '200ms'\n{self.settings}"
         (self.project.folder / "annals.toml").write_text(text)
 
     @property
     def address(self):
         return f"http://127.0.0.1:{self.port}"
 
+    @property
+    def token(self):
+        """The one that it has made for itself, if the settings give it none."""
+        link = re.search(r"#token=(\w+)", (self.project.folder / "log").read_text())
+        return link and link[1]
+
     def start(self):
         self.configure()
         log, environment = self.project.folder / "log", self.project.environment | {"RUST_BACKTRACE": "1"}
         with log.open("w") as output:
             self.process = subprocess.Popen([ANNALS, "run"], cwd=self.project.folder, env=environment, stderr=output)
-        while not (listening := re.search(r"listening on \S+:(\d+)\n", log.read_text())):
+        while not (listening := re.search(r"listening on \S+:(\d+)\n.*watching", log.read_text(), re.DOTALL)):
             assert self.process.poll() is None, log.read_text()
             time.sleep(0.05)
         self.port = int(listening[1])
@@ -65,7 +69,10 @@ def visiting(browser):
     """Opens pages, none of which may raise an error, break its policy or ask another server."""
     problems, pages = [], []
 
-    def open_page(address, place="", **options):
+    def open_page(worker, place="", has_link=True, **options):
+        address = worker.address
+        if has_link and worker.token:
+            place = f"#token={worker.token}&{place.removeprefix('#')}"
         pages.append(page := browser.new_page(**options))
         page.on("pageerror", problems.append)
         page.on("console", lambda message: "Content Security Policy" in message.text and problems.append(message.text))

@@ -39,8 +39,9 @@ def test_spark_json_leaves_out_a_column_of_nulls(project, spark):
     project.apply({"id": [1], "v": ["a"]})
     path = from_spark(project, spark.sql("SELECT 1 AS id, NULL::STRING AS v"), "json")
     project.configure(*TABLE, "missing_columns = 'reject'")
+    assert "lacks the table's column `v`" in project.run("apply", "t", path, "--as-of", 2, code=65)
+    project.configure(*TABLE, "missing_columns = 'null'")
     project.apply(path)
-    assert "no record of the snapshot has the field `v`" in project.log
     assert stored(project).to_pydict() == {"id": [1], "v": [None]}
 
 

@@ -229,6 +229,13 @@ def test_a_drop_larger_than_the_limit_streams_in_every_format(project, write, ex
     shutil.rmtree(project.folder)
 
 
+@pytest.mark.parametrize(("extension", "start"), [(".jsonl", b'{"id": 1}\n'), (".csv", b"id,v\n1,a\n")])
+def test_millions_of_unreadable_lines_are_rejected_within_the_limit(project, extension, start):
+    project.configure(*SETTINGS, *SERVICE)
+    (path := project.path(extension)).write_bytes(start + b"oops\n" * 4_000_000)
+    within_limit(project, "apply", "t", path, "--as-of", 1, code=65)
+
+
 def test_one_row_repeated_millions_of_times_counts_once(project):
     project.configure(*SETTINGS, *SERVICE)
     (path := project.path(".csv.gz")).write_bytes(gzip.compress(b"id,v\n" + b"1,a\n" * 4_000_000))

@@ -156,7 +156,7 @@ def test_the_life_of_a_table(project, monkeypatch):
     assert annals.compact(name).version == 8 and annals.reconcile(name).version is None
     assert annals.vacuum(name, retain=timedelta(days=1), dry_run=True).oldest_version == 0
     assert annals.forget(name, key={"customer_id": 1}).version is None
-    assert annals.forget(name, key={"customer_id": 1}, yes=True).version == 9
+    assert annals.forget(name, key={"customer_id": 1}, archive="delete", yes=True).version == 9
     assert [commit.expired for commit in annals.history(name, all=True)[-2:]] == [True, False]
     assert annals.verify(name) == [] and annals.status()[0].live_keys == 3
     next(Path("lake/customers").glob("*.parquet")).write_text("damaged")

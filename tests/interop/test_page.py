@@ -62,13 +62,13 @@ def stage(folder):
 
 
 @pytest.fixture(scope="module")
-def address(tmp_path_factory):
+def worker(tmp_path_factory):
     worker = Worker(Project(tmp_path_factory.mktemp("page")), SETTINGS)
     stage(worker.project.folder / "staging")
     worker.project.run("run", "--once", code=65)
     (worker.project.folder / "staging/notes/3.csv").write_text("id\n3\n")
     worker.start()
-    yield worker.address
+    yield worker
     worker.stop()
 
 
@@ -79,9 +79,9 @@ def browser():
 
 
 @pytest.fixture
-def visit(browser, address):
+def visit(browser, worker):
     with visiting(browser) as open_page:
-        yield partial(open_page, address)
+        yield partial(open_page, worker)
 
 
 def test_the_overview_has_faults_first_in_words_and_can_be_filtered(visit):
@@ -90,7 +90,9 @@ def test_the_overview_has_faults_first_in_words_and_can_be_filtered(visit):
     expect(page.locator("td.table")).to_have_text(["notes", "customers", "products", "stores"])
     expect(page.locator(".sign")).to_have_text(["✕", "!", "!", "✓"])
     expect(page.locator("td.last").nth(1)).to_contain_text("customers_2025-06-16.csv")
-    expect(page.locator("td.waits").first).to_have_text("1 dropuntil the rejected drop is retried or dismissed")
+    expect(page.locator("td.waits").first).to_have_text(
+        "1 dropuntil the rejected or undone drop is retried or dismissed"
+    )
     page.get_by_label("Filter").press_sequentially("over")
     expect(page.locator("td.table")).to_have_text(["products"])
     page.reload()
@@ -136,6 +138,16 @@ def test_a_key_is_drawn_with_its_changes_at_any_version(visit):
     expect(page.locator("#history")).to_contain_text("`seven` is not a value of `customer_id`")
     page.go_back()
     expect(page.locator(".timeline .bar")).to_have_count(2)
+
+
+def test_rows_need_the_workers_link_and_its_token_leaves_the_address(visit, worker):
+    page = visit("#table=customers&key=7", has_link=False)
+    expect(page.locator("#history")).to_contain_text("Open the link that it logged")
+    expect(page.locator("#versions tbody tr").first).to_contain_text("customers_2025-06-16.csv")
+    assert "Madrid" not in page.content()
+    page.goto(f"{worker.address}/#token={worker.token}&table=customers&key=7")
+    expect(page.locator("#history td mark")).to_have_text(["Madrid", "gold", "Lisbon"])
+    assert worker.token not in page.url
 
 
 def test_values_and_file_names_stay_text(visit):

@@ -63,13 +63,14 @@ def look_up(page, key):
 def test_a_lookup_while_the_worker_is_down_never_shows_the_former_keys_rows(project, hire, visit):
     stage(project, "1.csv", "id,v\n1,one\n3,three\n")
     (worker := hire()).start()
-    page = visit(worker.address, "#table=t&key=1")
+    page = visit(worker, "#table=t&key=1")
     expect(page.locator("#history td.value")).to_have_text("one")
     worker.stop()
     look_up(page, "3")
     expect(page.locator("#history")).to_have_text("History of 3The worker cannot be reached.")
     expect(page.get_by_role("alert")).to_contain_text(re.compile(r"Not updated since \d{4}-.* UTC"))
     worker.start()
+    page.goto(f"{page.url}&token={worker.token}")
     expect(page.locator("#history td.value")).to_have_text("three")
     expect(page.locator(".stale")).to_have_count(0)
 
@@ -82,7 +83,7 @@ def test_a_damaged_table_shows_nothing_of_the_one_before_and_no_backtrace(projec
     project.run("run", "--once", code=65)
     (project.folder / "lake/torn/_delta_log/00000000000000000000.json").write_text('{"commitInfo": {"time')
     worker.start()
-    page = visit(worker.address, "#table=t")
+    page = visit(worker, "#table=t")
     expect(page.locator("main")).to_contain_text("rejected_by_t.csv")
     expect(page.locator("#versions")).to_contain_text("of_t.csv")
     expect(page.locator("#chart .axis").first).to_contain_text(re.compile("^1 change(?!s)"))
@@ -94,7 +95,7 @@ def test_a_damaged_table_shows_nothing_of_the_one_before_and_no_backtrace(projec
 
 def test_a_frozen_worker_makes_the_page_say_since_when(hire, visit):
     (worker := hire()).start()
-    page = visit(worker.address)
+    page = visit(worker)
     expect(page.locator(".words")).to_have_text("Healthy")
     with worker.frozen():
         expect(page.locator(".stale")).to_contain_text("Not updated since")
@@ -127,9 +128,9 @@ def test_s3_that_hangs_or_is_gone_shows_and_holds_up_no_other_table(project, hir
         f"[tables.far]\nlocation = 's3://lake/far'\nstaging = 's3://lake/in'\n[storage]\nendpoint = '{s3.endpoint}'"
     )
     (worker := hire(f"[tables.t]\n{remote}")).start()
-    expect(visit(worker.address).locator(".words")).to_have_text(["Healthy", "Healthy"])
+    expect(visit(worker).locator(".words")).to_have_text(["Healthy", "Healthy"])
     s3.send_signal(signal.SIGSTOP)
-    page = visit(worker.address)
+    page = visit(worker)
     expect(page.locator(".words")).to_have_text([re.compile("Not answering"), "Healthy"])
     stage(project, "1.csv", "id,v\n1,one\n")
     page.get_by_role("link", name="far").click()
@@ -149,13 +150,13 @@ def test_s3_that_hangs_or_is_gone_shows_and_holds_up_no_other_table(project, hir
 def test_an_open_history_follows_drops_and_an_erasure(project, hire, visit):
     stage(project, "1.csv", "id,v\n1,one\n2,two\n")
     (worker := hire()).start()
-    page = visit(worker.address, "#table=t&key=1")
+    page = visit(worker, "#table=t&key=1")
     expect(page.locator("#history td.value")).to_have_text(["one"])
     page.get_by_label("at table version").fill("17")
     stage(project, "2.csv", "id,v\n1,uno\n")
     expect(page.locator("#history td.value")).to_have_text(["one", "uno"])
     expect(page.get_by_label("at table version")).to_have_value("17")
-    project.run("forget", "t", "--key", "id=1", "--yes")
+    project.run("forget", "t", "--key", "id=1", "--archive", "delete", "--yes")
     expect(page.locator("#history")).to_contain_text("has no such key")
     expect(page.locator("#repairs")).to_contain_text("forget")
     expect(page.locator("#chart .column")).to_have_count(2)
@@ -166,7 +167,7 @@ def test_times_are_as_stored_and_a_change_in_the_last_column_is_in_sight(project
     names, same = ",".join(f"column_{at}" for at in range(40)), "some text," * 39
     stage(project, "1.csv", f"id,at,{names}\n1,2026-03-01T00:00:00Z,{same}old\n1,2026-03-02T12:00:00+02:00,{same}new\n")
     (worker := hire("[tables.t]\ntime.column = 'at'\nexclude = ['at']\ncolumns.end_offset = '1s'")).start()
-    page = visit(worker.address, "#table=t&key=1", viewport={"width": 375, "height": 2000})
+    page = visit(worker, "#table=t&key=1", viewport={"width": 375, "height": 2000})
     expect(page.locator("#history tbody tr").first).to_contain_text("2026-03-01 00:00:00 UTC2026-03-02 09:59:59 UTC")
     expect(page.locator("#history")).to_contain_text("end_offset")
     expect(page.locator(".change")).to_have_text("column_39: old → new")
@@ -185,7 +186,7 @@ def test_long_lists_say_so_and_the_newest_bar_is_whole(project, hire, visit):
     project.run("run", "--once", code=65)
     project.run("correct", "t", "--key", "id=1", "--set", "v=c", "--from", "2020-01-01", "--reason", "ticket 7")
     worker.start()
-    page = visit(worker.address, "#table=t", viewport={"width": 375, "height": 800})
+    page = visit(worker, "#table=t", viewport={"width": 375, "height": 800})
     expect(page.locator("#rejected")).to_contain_text("51 rejected dropsOnly the newest 50 are shown.a.csv")
     expect(page.locator("#quarantine")).to_contain_text(re.compile("Only 50 are shown.*large.csv.*bad row"))
     expect(page.locator("#versions")).to_contain_text("Only the newest 100 lines")
@@ -197,11 +198,8 @@ def test_long_lists_say_so_and_the_newest_bar_is_whole(project, hire, visit):
 
 def test_signing_in_with_the_token(project, hire, visit):
     stage(project, "1.csv", "id,v\n1,one\n")
-    worker = hire(service="token = 'open-sesame'")
-    # This is loopback too, but the worker guards it like any other address.
-    worker.host = "[::ffff:127.0.0.1]"
-    worker.start()
+    (worker := hire(service="token = 'open-sesame'")).start()
     for password, shown in [("wrong", "Send the token"), ("open-sesame", "History of 1")]:
-        page = visit(worker.address, "#table=t&key=1", http_credentials={"username": "anyone", "password": password})
+        page = visit(worker, "#table=t&key=1", http_credentials={"username": "anyone", "password": password})
         expect(page.locator("body")).to_contain_text(shown)
     expect(page.locator("#history td.value")).to_have_text("one")

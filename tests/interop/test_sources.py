@@ -208,6 +208,9 @@ def test_starting_again_takes_the_whole_of_a_version_whose_changes_were_taken(pr
     project.run("rollback", "t", "--to-version", 0)
     write(source, {3: "A"})
     take(project)
+    assert current(project) == [(1,)]
+    project.run("dismiss", "t")
+    take(project)
     assert current(project) == [(1,), (3,)]
     position(project).unlink()
     take(project)

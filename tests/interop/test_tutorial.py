@@ -17,8 +17,10 @@ PAGE = (Path(__file__).parents[2] / "docs/tutorial.md").read_text()
 BLOCKS = re.findall(r"^```(\w*)\n(.*?)^```$", PAGE, re.MULTILINE | re.DOTALL)
 # tests/interop/run has installed annals and these libraries.
 INSTALLS = ["cargo install --locked --path .\n", "pip install 'deltalake>=1.7' duckdb pyarrow\n"]
-# A log line's time, a commit's time, a drop's duration and the port.
-VARYING = re.compile(r"^\S+\.\d{6}Z|\d{4}-\d\d-\d\d \d\d:\d\d:\d\d|\(\d+\.\d\d s\)|(?<=127\.0\.0\.1:)\d+", re.MULTILINE)
+# A log line's time, a commit's time, a drop's duration, the port and the token.
+VARYING = re.compile(
+    r"^\S+\.\d{6}Z|\d{4}-\d\d-\d\d \d\d:\d\d:\d\d|\(\d+\.\d\d s\)|(?<=127\.0\.0\.1:)\d+|(?<=token=)\w+", re.MULTILINE
+)
 
 
 def steady(text):
@@ -63,8 +65,9 @@ class Terminals:
         self.wait_for(lambda: steady(lines) in steady(self.log.read_text()))
 
     def get(self, path):
-        connection = HTTPConnection(re.search(r"listening on http://(\S+)", self.log.read_text())[1], timeout=60)
-        connection.request("GET", path)
+        address, token = re.search(r"open http://(\S+)/#token=(\w+)", self.log.read_text()).groups()
+        connection = HTTPConnection(address, timeout=60)
+        connection.request("GET", path, headers={"Authorization": f"Bearer {token}"})
         with connection.getresponse() as response:
             assert response.status == 200, path
             return response.read().decode()

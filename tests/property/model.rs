@@ -90,6 +90,17 @@ pub struct Correction {
     pub value: Option<u8>,
     pub from: i64,
     pub to: Option<i64>,
+    /// Whether it ends at the next change to the column.
+    pub until_change: bool,
+}
+
+impl Correction {
+    fn holds(&self, time: i64, changes: &[Change]) -> bool {
+        let first = changes.iter().rposition(|change| change.time <= self.from).unwrap_or(0);
+        let so_far = changes[first..].iter().filter(|change| change.time <= time);
+        let values: BTreeSet<_> = so_far.filter_map(|change| Some(change.cells?[self.column])).collect();
+        self.from <= time && self.to.is_none_or(|to| time < to) && !(self.until_change && values.len() > 1)
+    }
 }
 
 /// The start of a version, or without cells a deletion.
@@ -197,9 +208,7 @@ fn corrected(settings: &Settings, changes: &[Change], corrections: &[Correction]
     for time in times {
         let Some(&holding) = changes.iter().rfind(|change| change.time <= time) else { continue };
         let (mut cells, mut corrected_c) = (holding.cells, None);
-        for correction in
-            corrections.iter().filter(|one| one.from <= time && one.to.is_none_or(|to| time < to))
-        {
+        for correction in corrections.iter().filter(|one| one.holds(time, changes)) {
             if let Some(cells) = &mut cells {
                 cells[correction.column] = correction.value;
                 corrected_c = (correction.column == 2 && settings.role_of_c != "track")

@@ -119,6 +119,11 @@ impl Repairer {
         if !self.scenario.settings.has_time_column {
             rows.iter_mut().for_each(|row| row.time = time);
         }
+        let others = self.standing.iter().map(|(_, drop)| drop).chain(&self.waiting);
+        let others: Vec<_> = others.flat_map(|drop| &drop.rows).collect();
+        if rows.iter().any(|row| others.iter().any(|other| self.scenario.may_erase(row, other))) {
+            return;
+        }
         self.standing[at] = self.write(Drop { time, rows });
         self.run(&format!("apply t {} --replaces {old} --allow-deletes", self.standing[at].0));
     }
@@ -131,8 +136,9 @@ impl Repairer {
             self.random.random_range(0..9),
         );
         let value = self.random.random_bool(0.8).then(|| self.random.random_range(0..3));
-        let to = self.random.random_bool(0.7).then(|| from + self.random.random_range(1..5));
-        let correction = Correction { key, column, value, from, to };
+        let to = self.random.random_bool(0.6).then(|| from + self.random.random_range(1..5));
+        let until_change = to.is_none() && self.random.random_bool(0.7);
+        let correction = Correction { key, column, value, from, to, until_change };
         if self.corrections.iter().any(|(_, other)| *other == correction) {
             return;
         }
@@ -140,7 +146,7 @@ impl Repairer {
         let set = value.map_or(format!("--set-null {name}"), |value| format!("--set {name}={value}"));
         let command = format!(
             "correct t --key id={key} {set} --from {from} {} --reason why --json",
-            to.map(|to| format!("--to {to}")).unwrap_or_default()
+            to.map_or(if until_change { "" } else { "--to never" }.to_owned(), |to| format!("--to {to}"))
         );
         self.story += &format!("{command}\n");
         self.corrections

@@ -143,9 +143,20 @@ impl Scenario {
         }
     }
 
+    /// Whether one of two rows is a deletion that would erase the other's version. In two drops, that makes a bad row.
+    pub fn may_erase(&self, one: &Observation, other: &Observation) -> bool {
+        !(self.settings.is_snapshot || self.settings.has_tiebreak)
+            && (one.key, one.time) == (other.key, other.time)
+            && one.cells.is_some() != other.cells.is_some()
+    }
+
     /// The observations in random batches, in time order or shuffled.
     pub fn drops(&self, random: &mut StdRng, is_shuffled: bool) -> Vec<Drop> {
+        let is_erasing = |row: &Observation| {
+            row.cells.is_none() && self.observations.iter().any(|other| self.may_erase(row, other))
+        };
         let mut rows = self.observations.clone();
+        rows.retain(|row| !is_erasing(row));
         rows.shuffle(random);
         let has_own_times = self.settings.has_time_column;
         if !is_shuffled || !has_own_times {

@@ -275,7 +275,7 @@ fn a_retraction_reads_nothing_that_later_drops_have_journaled() {
 fn a_correction_outlasts_drops_and_migrations_and_can_be_retracted() {
     let sandbox = Sandbox::new(SNAPSHOTS);
     apply(&sandbox, &[("day1.csv", "id,v 1,A 2,A"), ("day3.csv", "id,v 1,A 2,A")]);
-    let correct = "correct t --key id=1 --set v=B --from 2 --reason ticket-7";
+    let correct = "correct t --key id=1 --set v=B --from 2 --to never --reason ticket-7";
     changes_nothing(&sandbox, &format!("{correct} --dry-run"), 0, &["1 row added, 1 changed"]);
     sandbox.run(correct).ends(0, &["correction 1 as version 2"]);
     changes_nothing(&sandbox, correct, 0, &["correction 1 was already applied"]);
@@ -336,7 +336,7 @@ fn a_wrong_correction_is_refused() {
         ("--key id=1 --set v=B --set-null V --from 1", &["set twice"]),
         ("--key id=1 --set v=B --from soon", &["--from is `soon`"]),
         ("--key id=1 --set v=B --from 3 --to 3", &["not after --from"]),
-        ("--key id=1 --set v=B --from 3 --to 99", &["open_end", "Without --to"]),
+        ("--key id=1 --set v=B --from 3 --to 99", &["open_end", "--to never"]),
     ] {
         changes_nothing(&sandbox, &format!("correct t {flags} --reason why"), 2, words);
     }

@@ -62,7 +62,9 @@ fn forget_leaves_no_trace_and_keeps_old_news_out(backend: Backend) {
         );
         assert!(!asked.stdout.contains("2.parquet") && sandbox.delta().version() == Some(3));
         sandbox.run("forget t --key v=b --yes").ends(2, &["--key id=VALUE"]);
-        sandbox.run("forget t --key id=zz-SECRET --yes").ends(0, &["oldest version is now 4"]);
+        sandbox
+            .run("forget t --key id=zz-SECRET --archive keep --allow-return --yes")
+            .ends(0, &["oldest version is now 4"]);
         assert_eq!(traces(), [""; 0]);
 
         sandbox.apply("", &format!("id | v | t:long; {}; zz-SECRET | late | 8; b | late | 4", drops[0])).ok();
@@ -128,7 +130,7 @@ fn many_keys_are_erased_and_blocked_in_one_commit(backend: Backend) {
     );
     sandbox
         .run("forget t --keys-from keys.csv --block")
-        .ends(2, &["these 41 keys: 77", "no row of (shop=0, id=SECRET-0), (shop=0, id=SECRET-40).", "--yes"]);
+        .ends(2, &["these 41 keys: 78", "no row of (shop=0, id=SECRET-0), (shop=0, id=SECRET-40).", "--yes"]);
     sandbox.run("forget t --keys-from keys.csv --block --yes").ends(0, &["oldest version is now 5"]);
     assert_eq!(traces(&sandbox), [""; 0]);
     assert_eq!(snapshot(5, "SECRET-returns")[0]["inserted"], 0);

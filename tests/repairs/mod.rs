@@ -2,4 +2,5 @@
 
 mod drops_and_values;
 mod erasure;
+mod erasure_reach;
 mod rebuild;

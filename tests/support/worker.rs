@@ -57,9 +57,12 @@ impl Worker {
         self.log().split_once("listening on http://").unwrap().1.split_whitespace().next().unwrap().to_owned()
     }
 
-    /// The status and the whole response, headers included.
+    /// The status and the whole response, headers included, for someone who has the token that the worker has made.
     pub fn get(&self, path: &str) -> (u16, String) {
-        self.get_with(path, &format!("Host: {}", self.address()))
+        self.wait_for("#token=");
+        let log = self.log();
+        let token = log.split_once("#token=").unwrap().1.split_whitespace().next().unwrap();
+        self.get_with(path, &format!("Authorization: Bearer {token}"))
     }
 
     pub fn get_with(&self, path: &str, headers: &str) -> (u16, String) {

@@ -84,7 +84,7 @@ fn a_running_worker_finds_a_file_in_a_new_folder_and_takes_a_mended_one() {
     let sandbox = kept(Backend::Disk, "");
     sandbox.stage("2026/01/a.parquet", "id:long | at:long; NULL | 1");
     let worker = Worker::start(&sandbox);
-    worker.wait_for("`id` is NULL");
+    worker.wait_for("column `id`, row 1");
     sandbox.stage("2026/01/a.parquet", &row(1));
     sandbox.stage("2027/01/a.parquet", &row(2));
     wait_until("both are taken", || sandbox.list("lake/_annals/staging/taken").len() == 2);
@@ -113,12 +113,16 @@ fn a_kept_folder_that_is_not_there_gets_a_warning() {
 }
 
 #[test]
-fn forget_lists_the_note_of_a_rejected_drop_that_holds_the_key() {
+fn forget_erases_the_key_from_the_note_of_a_rejected_drop() {
     let sandbox = kept(Backend::Disk, "");
     sandbox.stage("a.parquet", "id:long | at:long | v; 1 | 1 | A");
     sandbox.stage("b.parquet", "id:long | at:long | v; 1 | 2 | A; 1 | 2 | B");
     sandbox.run("run --once").ends(65, &["id=1"]);
-    sandbox
-        .run("forget t --key id=1 --yes")
-        .ends(0, &["staging/b.parquet", "_annals/staging/rejected/b.parquet"]);
+    let note = || {
+        let name = &sandbox.list("lake/_annals/staging/rejected")[0];
+        String::from_utf8(sandbox.get(&format!("lake/_annals/staging/rejected/{name}")).to_vec()).unwrap()
+    };
+    assert!(note().contains("id=1"));
+    sandbox.run("forget t --key id=1 --yes").ends(0, &["staging/b.parquet"]);
+    assert!(!note().contains("id=1") && note().contains("b.parquet"), "{}", note());
 }

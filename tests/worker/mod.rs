@@ -6,4 +6,6 @@ mod page;
 mod rejected;
 mod service;
 mod staging;
+mod undone;
+mod unfinished;
 mod webhook;

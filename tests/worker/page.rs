@@ -53,21 +53,37 @@ fn the_api_tells_of_tables_versions_rejections_and_keys(backend: Backend) {
 }
 
 #[test]
-fn rows_are_not_shown_to_a_foreign_host_but_health_is() {
+fn a_token_that_is_set_is_needed_on_loopback_too_but_not_for_health() {
     let sandbox = Sandbox::new("key = ['id']; mode = 'snapshot'");
     let settings = sandbox.settings();
     sandbox.write("annals.toml", settings.replace("[service]", "[service]\ntoken = 'open-sesame'"));
     let worker = Worker::start(&sandbox);
-    for path in ["/", "/page.js", "/api/tables", "/api/tables/t/versions"] {
-        let (status, response) = worker.get(path);
+    for path in ["/", "/page.js", "/api/tables", "/api/tables/t/versions", "/api/tables/t/rejected"] {
+        let (status, response) =
+            worker.get_with(path, "Host: proxy.example\r\nAuthorization: Bearer open-sesame");
         assert!(
             status == 200 && response.contains("content-security-policy: default-src 'none'"),
             "{response}"
         );
-        assert_eq!(worker.get_with(path, "Host: evil.example").0, 403);
-        assert_eq!(worker.get_with(path, "Host: proxy.example\r\nAuthorization: Bearer open-sesame").0, 200);
+        assert_eq!(worker.get_with(path, "Host: localhost").0, 401);
     }
     assert_eq!(worker.get_with("/metrics", "Host: evil.example").0, 200);
+    assert!(!worker.log().contains("open-sesame"));
+}
+
+#[test]
+fn without_a_token_cells_need_the_one_in_the_workers_link() {
+    let sandbox = Sandbox::new("key = ['id']; mode = 'snapshot'");
+    sandbox.apply("", "id:long | v; 7 | SECRET").ok();
+    let worker = Worker::start(&sandbox);
+    for route in ["history?key=7", "quarantine", "rejected"] {
+        let path = format!("/api/tables/t/{route}");
+        assert_eq!(worker.get_with(&path, "Host: localhost").0, 401);
+        assert_eq!(worker.get(&path).0, 200);
+    }
+    assert!(worker.get("/api/tables/t/history?key=7").1.contains("SECRET"));
+    assert_eq!(worker.get_with("/api/tables", "Host: localhost").0, 200);
+    assert_eq!(worker.get_with("/api/tables", "Host: evil.example").0, 401);
 }
 
 #[test]

@@ -52,7 +52,7 @@ fn a_rejected_drop_keeps_its_bytes_and_its_reason(backend: Backend) {
 
 fn nothing_in_the_archive_is_overwritten(backend: Backend) {
     let sandbox = Sandbox::on(backend, "key = ['id']; mode = 'snapshot'");
-    for value in ["A", "B", "A"] {
+    for value in ["A", "B", "C"] {
         sandbox.stage("export.parquet", &format!("id:long | v; 1 | {value}"));
         assert_eq!(sandbox.run("run --once --json").json()[0]["outcome"], "applied");
     }

@@ -65,7 +65,9 @@ fn each_trouble_is_told_once_without_a_value_and_so_is_its_end() {
     receiver.wait_for(&["overdue", "well", "rejected", "well"]);
     let rejection = receiver.messages.lock()[2].clone();
     assert_eq!([&rejection["table"], &rejection["drop"]], ["t", "<!all>.parquet"]);
-    assert!(worker.log().contains("private-value") && !rejection.to_string().contains("private-value"));
+    let reason = sandbox.get("staging/_dismissed/<!all>.parquet.error.json");
+    assert!(String::from_utf8_lossy(&reason).contains("private-value"));
+    assert!(!worker.log().contains("private-value") && !rejection.to_string().contains("private-value"));
     assert!(!rejection["text"].as_str().unwrap().contains('<'), "{rejection}");
 
     sandbox.server().intercept(|_| Fate::Refused(StatusCode::FORBIDDEN));

@@ -47,8 +47,8 @@ pub struct WaveChanges {
     pub deleted: Vec<KeyPlace>,
     /// Keys that lose a stored version to a deletion of that version's own time.
     pub erased: Vec<KeyPlace>,
-    /// New keys with a cell that is `unchanged`, and so has no value to keep.
-    pub unfilled: Vec<KeyPlace>,
+    /// How many new keys have a cell that is `unchanged`, and so has no value to keep.
+    pub unfilled: usize,
     /// Keys with a version that `end_offset` would end before its start.
     pub too_short: Vec<KeyPlace>,
 }
@@ -87,9 +87,10 @@ impl WaveChanges {
         self.added.extend(later.added);
         self.new_records.extend(later.new_records);
         self.journal.extend(later.journal);
+        self.conflicts.extend(later.conflicts);
         self.deleted.extend(later.deleted);
         self.erased.extend(later.erased);
-        self.unfilled.extend(later.unfilled);
+        self.unfilled += later.unfilled;
         self.too_short.extend(later.too_short);
         self
     }

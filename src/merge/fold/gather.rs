@@ -5,7 +5,7 @@ use crate::base::EXAMPLES;
 use crate::merge::edit::Edit;
 use crate::merge::matching::TouchedKey;
 use crate::merge::snapshot::SnapshotTiming;
-use crate::rules::{KeyChanges, Observation, RowRef, RowVersion};
+use crate::rules::{KeyChanges, Observation, RowRef};
 use crate::table::{Layout, TableRowDigest};
 
 /// A key, with the rows and the observations that the rules were given.
@@ -51,24 +51,7 @@ impl FoldedKey<'_> {
         if of_key.counts.deleted > 0 && changes.deleted.len() < EXAMPLES {
             changes.deleted.push(place);
         }
-        let is_deleted_at =
-            |time| new.iter().any(|observation| observation.time == time && observation.values.is_none());
-        let is_erased = |(at, becomes): &(usize, Option<RowVersion>)| {
-            let span = rows[*at].span();
-            !span.is_deletion_record(layout.rules.style)
-                && becomes.as_ref().is_none_or(|version| version.span.is_deletion_record(layout.rules.style))
-                && is_deleted_at(span.start)
-        };
-        // In a batch, the version may be that of an earlier drop.
-        let erases_earlier = |(at, gone): (usize, &Observation)| {
-            let is_erased = |other: &Observation| {
-                other.drop < gone.drop && other.time == gone.time && other.values.is_some()
-            };
-            gone.values.is_none() && gone.drop > 0 && new[..at].iter().any(is_erased)
-        };
-        if self.snapshot.is_none()
-            && (of_key.edits.iter().any(is_erased) || new.iter().enumerate().any(erases_earlier))
-        {
+        if self.snapshot.is_none() && !of_key.erased.is_empty() {
             changes.erased.push(place);
         }
         let mut versions = of_key.added.iter().chain(of_key.edits.iter().flat_map(|(_, version)| version));

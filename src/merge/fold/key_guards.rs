@@ -2,7 +2,7 @@
 
 use super::changes::KeyPlace;
 use super::context::FoldContext;
-use crate::base::{EXAMPLES, Error, Result, RowAddress, examples};
+use crate::base::{EXAMPLES, Error, Result, RowAddress, counted, examples};
 use crate::config::{HistoryColumnSettings, MissingColumns};
 use crate::merge::guards::LATE_REMEDY;
 use crate::merge::values::ValueCache;
@@ -34,7 +34,7 @@ pub fn check_none_too_short(keys: &[KeyPlace], context: &FoldContext, values: &V
     )))
 }
 
-/// Some sources give a deletion the time of the row's last change. Since it then wins the tie, that version never held.
+/// A followed table's deletion has its commit's time. With integers for times it has only the row's, and would erase that version.
 pub fn check_erased(keys: &[KeyPlace], context: &FoldContext, values: &ValueCache) -> Result<()> {
     let has_no_time = context.input.reader.config.deletes.follows_removals()
         && context.layout.axis.kind == TimeType::Integer;
@@ -44,29 +44,20 @@ pub fn check_erased(keys: &[KeyPlace], context: &FoldContext, values: &ValueCach
             show_keys(keys, context, values)?
         )));
     }
-    if !keys.is_empty() {
-        tracing::warn!(
-            table = %context.input.reader.config.name,
-            "a deletion has the very time at which the last version began, and so erases that version, for {}. If the source gives a \
-             deletion the time of the row's last change, name a column with the time of the deletion in `time.column` or `deletes.column`",
-            show_keys(keys, context, values)?
-        );
-    }
     Ok(())
 }
 
 /// Under `missing_columns = "keep"` a new key's partial row is usual, and gets no warning.
-pub fn warn_of_unfilled(keys: &[KeyPlace], context: &FoldContext, values: &ValueCache) -> Result<()> {
+pub fn warn_of_unfilled(keys: usize, context: &FoldContext) {
     let config = context.input.reader.config;
-    if !keys.is_empty() && config.missing_columns != MissingColumns::Keep {
+    if keys > 0 && config.missing_columns != MissingColumns::Keep {
         tracing::warn!(
             table = %config.name,
             "a cell is `unchanged` but has no previous value, so it is NULL until earlier data arrives, for {}. If the row's key was \
              changed, have the source send whole rows (in PostgreSQL, REPLICA IDENTITY FULL)",
-            show_keys(keys, context, values)?
+            counted(keys, "key")
         );
     }
-    Ok(())
 }
 
 fn show_keys(keys: &[KeyPlace], context: &FoldContext, values: &ValueCache) -> Result<String> {

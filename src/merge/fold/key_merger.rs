@@ -1,5 +1,7 @@
 //! Hands each key's history and observations to the rules, and gathers what they return.
 
+use std::borrow::Cow;
+
 use super::changes::WaveChanges;
 use super::context::FoldContext;
 use super::gather::FoldedKey;
@@ -12,6 +14,7 @@ use crate::rules::{
     DropTiming, JournalEntry, KeyChanges, KeyFold, KeyHistory, KeyRepair, Observation, Record, RecordKind,
     RowVersion, StoredVersion,
 };
+use crate::source::RowConflict;
 use crate::state::{FoundRecords, RecordHeader};
 use crate::table::TableRowDigest;
 
@@ -52,7 +55,20 @@ impl<'a> KeyMerger<'a> {
             let (rows, new) =
                 (bucket.needed_rows(key, needs, &self.context.layout.rules), bucket.observations(needs));
             let FoldContext { layout, snapshot, .. } = *self.context;
-            let of_key = self.fold_key(key.key, needs, rows, new);
+            let mut of_key = self.fold_key(key.key, needs, rows, new);
+            let mut new = Cow::Borrowed(new);
+            if !of_key.erased.is_empty() && self.refuses_erasing() {
+                let erased = std::mem::take(&mut of_key.erased);
+                let deletions = bucket
+                    .matched
+                    .drop_rows_of(key)
+                    .iter()
+                    .filter(|row| row.is_gone() && erased.contains(&row.time));
+                changes.conflicts.extend(deletions.map(|row| RowConflict::of_erasing(row.address())));
+                new.to_mut().retain(|one| one.values.is_some() || !erased.contains(&one.time));
+                of_key = self.fold_key(key.key, needs, rows, &new);
+            }
+            let new = &*new;
             let folded = FoldedKey { layout, snapshot, key, rows, new };
             let is_unfilled = |version: &RowVersion| {
                 version.values.borrowed.is_empty() && self.values.lacks_any(version.values.base)
@@ -62,11 +78,17 @@ impl<'a> KeyMerger<'a> {
                 .iter()
                 .fold(of_key.counts.inserted, |sum, (_, counts)| sum + counts.inserted);
             if inserted > 0 && of_key.added.iter().any(is_unfilled) {
-                changes.unfilled.push(folded.place());
+                changes.unfilled += 1;
             }
             folded.gather(of_key, &mut changes);
         }
         changes
+    }
+
+    /// Some sources give a deletion the time of the row's last change. Only a tiebreak can show that it really came then.
+    fn refuses_erasing(&self) -> bool {
+        let FoldContext { layout, snapshot, input, .. } = *self.context;
+        snapshot.is_none() && !layout.rules.has_tiebreak() && !input.reader.config.deletes.follows_removals()
     }
 
     fn fold_key(

@@ -1,5 +1,7 @@
 //! Makes a plan from sizes and counts alone. Every choice between ways of writing is made here.
 
+use std::collections::BTreeSet;
+
 use super::files::{AppendedFile, FileAction, Plan, SurrogateOrder};
 use crate::base::{GroupSize, Tuning};
 
@@ -19,6 +21,8 @@ pub struct FileSummary {
     /// Whether it has to be written again whatever its edits: a column changes its type, or it is not stored
     /// yet.
     pub must_be_written: bool,
+    /// A hash of its partition values, in a table that has partitions.
+    pub partition: Option<u64>,
 }
 
 /// The rows that are to be added.
@@ -46,8 +50,13 @@ pub struct Planner {
 impl Planner {
     pub fn plan(&self, files: &[FileSummary], new: NewRows) -> Plan {
         let mut actions: Vec<FileAction> = files.iter().map(|file| self.action(file)).collect();
-        for at in self.small_files_to_rewrite(files, new.versions) {
-            actions[at] = FileAction::Rewrite;
+        // Of a partitioned table, only the partitions with edits are known to be part of the drop.
+        let is_concerned = |file: &&FileSummary| file.partition.is_none() || file.edited_rows > 0;
+        for partition in files.iter().filter(is_concerned).map(|file| file.partition).collect::<BTreeSet<_>>()
+        {
+            for at in self.small_files_to_rewrite(files, partition, new.versions) {
+                actions[at] = FileAction::Rewrite;
+            }
         }
         let copied_rows: usize = new.copied_groups.iter().map(|group| group.rows).sum();
         Plan {
@@ -108,10 +117,16 @@ impl Planner {
     /// The small files that join a small drop's new rows, so that their number stays bounded. Each is at most
     /// twice as large as what it joins, so the number of times that a row is rewritten grows only
     /// logarithmically.
-    fn small_files_to_rewrite(&self, files: &[FileSummary], new_rows: usize) -> Vec<usize> {
+    fn small_files_to_rewrite(
+        &self,
+        files: &[FileSummary],
+        partition: Option<u64>,
+        new_rows: usize,
+    ) -> Vec<usize> {
         let tuning = self.tuning;
         let is_small = |at: &usize| {
-            files[*at].rows < tuning.large_file_rows
+            files[*at].partition == partition
+                && files[*at].rows < tuning.large_file_rows
                 && files[*at].bytes.max(files[*at].decoded_bytes / 4) < tuning.file_bytes / 8
         };
         let mut small: Vec<usize> = (0..files.len()).filter(is_small).collect();
@@ -168,6 +183,7 @@ mod tests {
             marked_rows: 0,
             edited_rows,
             must_be_written: false,
+            partition: None,
         }
     }
 

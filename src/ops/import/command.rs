@@ -102,7 +102,7 @@ fn try_import(
         let nulls = |file: &DataFile| file.statistic("nullCount", layout.values.field(at).name());
         added.iter().any(|file| nulls(file) != file.rows().map(Into::into))
     };
-    schema_plan.record(&mut manifest, Some(Time::MIN), has_values)?;
+    schema_plan.record(&mut manifest, Some(Time::MIN), false, has_values)?;
     let counts = Counts { inserted: totals.rows, ..Counts::default() };
     let summary =
         CommitSummary { drop: Some(source.name.clone()), counts: Some(counts), ..CommitSummary::default() };

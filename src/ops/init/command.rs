@@ -8,19 +8,19 @@ use super::file::{ConfigFile, as_toml, assignment};
 use super::history::ExistingHistory;
 use super::proposal::Proposal;
 use super::sample::Sample;
-use crate::base::{ErrorKind, Result, SpillFile};
-use crate::config::Config;
+use super::staging;
+use crate::base::{Error, ErrorKind, Result, SpillFile, shell_word};
+use crate::config::{Config, MODES};
 use crate::ops::application::{ApplyOptions, ArrivalClock, with_drop_name};
 use crate::ops::catalog::Catalog;
 use crate::ops::import::{ImportOptions, import};
 use crate::ops::report::Report;
 use crate::ops::{apply, check, takeover};
+use crate::rules::Mode;
 use crate::schema::ColumnName;
 use crate::source::{DeltaRows, Guess};
 use crate::storage::FileSet;
 use crate::table::Table;
-
-const APPLY_SAMPLE: &str = "annals apply TABLE SAMPLE --dry-run";
 
 /// What to base a new configuration on.
 #[derive(Debug, Clone, Default)]
@@ -30,6 +30,8 @@ pub struct InitOptions {
     pub sample: Option<PathBuf>,
     /// The columns of the key, if you know them.
     pub key: Vec<String>,
+    /// `snapshot` or `changes`, if you know what the drops are.
+    pub mode: Option<String>,
     /// Whether to append the table to a configuration that exists.
     pub add: bool,
     /// The table's name, which is otherwise made from the sample's.
@@ -75,32 +77,79 @@ fn as_object<S: Serializer>(pairs: &[(String, String)], serializer: S) -> Result
 struct TriedProposal {
     proposal: Proposal,
     remark: Option<String>,
-    next: String,
+    next: NextStep,
+}
+
+/// What takes the sample into the table.
+#[derive(Clone, Copy, PartialEq)]
+enum NextStep {
+    /// Nothing: there is no sample, or it is the table.
+    Check,
+    Run,
+    /// It cannot be put in staging.
+    Apply,
+    Import {
+        needs_repair: bool,
+    },
+}
+
+impl NextStep {
+    fn command(self, config: &Path, table: &str, sample: Option<&Path>) -> String {
+        let sample = sample.map(Path::to_string_lossy).unwrap_or_default();
+        let operands =
+            format!("{table} {}{}", if sample.starts_with('-') { "./" } else { "" }, shell_word(&sample));
+        let command = match self {
+            Self::Check => "annals check".to_owned(),
+            Self::Run => "annals run".to_owned(),
+            Self::Apply => format!("annals apply {operands}"),
+            Self::Import { needs_repair: false } => format!("annals import {operands} --dry-run"),
+            Self::Import { needs_repair: true } => format!("annals import {operands} --repair --dry-run"),
+        };
+        match config == Path::new("annals.toml") {
+            true => command,
+            false => format!("{command} --config {}", shell_word(&config.to_string_lossy())),
+        }
+    }
 }
 
 pub fn init(path: &Path, options: &InitOptions) -> Result<InitReport> {
     let file = ConfigFile::open(path, options.add)?;
     let key: Vec<ColumnName> = options.key.iter().map(|name| ColumnName::new(name)).collect();
     let sample = options.sample.as_ref().map(|sample| file.stores().find(sample)).transpose()?;
-    let TriedProposal { mut proposal, remark, next } = match &sample {
-        Some(sample) => for_sample(sample, key)?,
+    let mode = options.mode.as_deref().map(|name| {
+        let known = MODES.iter().find(|(known, _)| *known == name).map(|(_, mode)| *mode);
+        known.ok_or_else(|| Error::usage("the mode must be `snapshot` or `changes`"))
+    });
+    let mode = mode.transpose()?;
+    let TriedProposal { mut proposal, mut remark, mut next } = match &sample {
+        Some(sample) => for_sample(sample, key, mode)?,
         None => TriedProposal {
-            proposal: Proposal::without_sample(key),
+            proposal: Proposal::without_sample(key, mode),
             remark: None,
-            next: "annals check".to_owned(),
+            next: NextStep::Check,
         },
     };
     proposal.table = options.table.clone().unwrap_or(proposal.table);
-    let is_drop = next == APPLY_SAMPLE;
-    let next = next.replacen("TABLE", &proposal.table, 1);
+    let is_drop = matches!(next, NextStep::Run | NextStep::Apply);
     let config = file.append(&proposal)?;
     // The trial so far has known nothing of the file's defaults.
-    let misfit = sample.filter(|_| file.has_defaults() && is_drop).and_then(|sample| {
+    let misfit = sample.as_ref().filter(|_| file.has_defaults() && is_drop).and_then(|sample| {
         let refusal = Catalog::of(config)
-            .and_then(|catalog| try_drop(&mut catalog.table(&proposal.table)?, &sample))
+            .and_then(|catalog| try_drop(&mut catalog.table(&proposal.table)?, sample))
             .err()?;
         Some(format!("with the settings in [defaults], the sample would fail: {refusal}"))
     });
+    if next == NextStep::Run {
+        match sample.zip(file.staging_of(&proposal.table)).filter(|_| misfit.is_none()) {
+            Some((sample, folder)) => {
+                staging::deliver(&sample, &folder)?;
+                remark =
+                    Some(format!("a copy of the sample waits in {}, as the first drop", folder.display()));
+            }
+            None => next = NextStep::Apply,
+        }
+    }
+    let next = next.command(path, &proposal.table, options.sample.as_deref());
     let Proposal { table, settings, guesses, types, .. } = proposal;
     let reasoned =
         |guess: &Guess| ProposedSetting { setting: assignment(guess), reason: guess.reason.clone() };
@@ -120,7 +169,7 @@ pub fn init(path: &Path, options: &InitOptions) -> Result<InitReport> {
     })
 }
 
-fn for_sample(source: &FileSet, key: Vec<ColumnName>) -> Result<TriedProposal> {
+fn for_sample(source: &FileSet, key: Vec<ColumnName>, mode: Option<Mode>) -> Result<TriedProposal> {
     let sample = Sample::recognise(source, &key).map_err(with_drop_name(source))?;
     let delta_table =
         source.store.as_ref().zip(DeltaRows::in_folder(source)?).map(|(store, _)| store.location());
@@ -132,8 +181,9 @@ fn for_sample(source: &FileSet, key: Vec<ColumnName>) -> Result<TriedProposal> {
             delta_table.filter(|_| history.can_stay_in_place()).map(ToString::to_string),
         );
     }
-    let proposal = taking_drops(Proposal::from_sample(source, sample, key)?, source)?;
-    Ok(TriedProposal { next: APPLY_SAMPLE.to_owned(), remark: None, proposal })
+    let proposal = taking_drops(Proposal::from_sample(source, sample, key, mode)?, source)?;
+    let next = if delta_table.is_some() { NextStep::Apply } else { NextStep::Run };
+    Ok(TriedProposal { next, remark: None, proposal })
 }
 
 /// Runs `work` on the proposed table, in a project of its own.
@@ -175,7 +225,7 @@ fn continuing(proposal: Proposal, source: &FileSet, location: Option<String>) ->
     let remark = match in_place.location.as_ref().map(|_| try_out(&in_place, take_over)) {
         Some(Ok(())) => {
             let remark = Some("annals will write to this very table. Stop its old writer first".to_owned());
-            return Ok(TriedProposal { proposal: in_place, remark, next: "annals check".to_owned() });
+            return Ok(TriedProposal { proposal: in_place, remark, next: NextStep::Check });
         }
         Some(Err(error)) if error.kind() == ErrorKind::Unavailable => return Err(error),
         Some(Err(error)) => format!("it has to be imported, since it cannot be continued in place: {error}"),
@@ -183,9 +233,8 @@ fn continuing(proposal: Proposal, source: &FileSet, location: Option<String>) ->
     };
     let imports =
         |repair| try_out(&proposal, |table| import(table, source, &ImportOptions { repair, dry_run: true }));
-    let flags = imports(false)
-        .map(|()| "")
-        .or_else(|error| imports(true).map(|()| " --repair").map_err(|_| error))?;
-    let next = format!("annals import TABLE SAMPLE{flags} --dry-run");
+    let needs_repair =
+        imports(false).map(|()| false).or_else(|error| imports(true).map(|()| true).map_err(|_| error))?;
+    let next = NextStep::Import { needs_repair };
     Ok(TriedProposal { proposal, remark: Some(remark), next })
 }

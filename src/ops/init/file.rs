@@ -1,7 +1,7 @@
 //! A proposal as commented TOML, and the configuration file that it goes into.
 
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
@@ -46,6 +46,11 @@ impl<'a> ConfigFile<'a> {
     fn defaults(&self) -> toml::Table {
         let settings: toml::Table = self.text.iter().find_map(|text| text.parse().ok()).unwrap_or_default();
         settings.get("defaults").and_then(toml::Value::as_table).cloned().unwrap_or_default()
+    }
+
+    /// The folder that a new table's drops land in, unless `[defaults]` says where that is.
+    pub fn staging_of(&self, table: &str) -> Option<PathBuf> {
+        (!self.defaults().contains_key("staging")).then(|| self.path.with_file_name("staging").join(table))
     }
 
     pub fn has_defaults(&self) -> bool {
@@ -158,6 +163,15 @@ pub fn as_toml(proposal: &Proposal, defaults: &toml::Table) -> String {
     };
     let note = proposal.types.first().map(|_| "# Guessed from the sample. Correct them now: after the first drop, only a migration changes a type.\n".to_owned());
     text += &section("types", note.into_iter().chain(proposal.types.iter().map(typed)).collect(), "");
+    // A table that is continued in place may have promised its readers a long time travel.
+    if proposal.location.is_some() {
+        return text
+            + &section(
+                "maintenance",
+                String::new(),
+                "# retain = \"30d\"  # how far back time travel reaches; without it, for ever\n",
+            );
+    }
     if defaults.get("maintenance").is_some_and(|maintenance| maintenance.get("retain").is_some()) {
         return text;
     }

@@ -6,5 +6,6 @@ mod history;
 mod names;
 mod proposal;
 mod sample;
+mod staging;
 
 pub use command::{InitOptions, InitReport, ProposedSetting, init};

@@ -90,7 +90,18 @@ impl NameWords {
     }
 
     pub fn is_time_of_change(&self) -> bool {
-        self.has(&CHANGE_WORDS) && !self.is_position()
+        // `last_login_ts` is a time, but not that of the row's change.
+        let is_about_change = |word: &String| {
+            CHANGE_WORDS
+                .iter()
+                .chain(&CLOCK_WORDS)
+                .chain(&EVENT_WORDS)
+                .chain(&ORDER_QUALIFIERS)
+                .chain(&["op", "dms"])
+                .any(|known| known == word)
+        };
+        let says_so = self.has(&CHANGE_WORDS[..7]) || self.words.iter().all(is_about_change);
+        self.has(&CHANGE_WORDS) && says_so && !self.is_position()
     }
 
     pub fn is_commit_time(&self) -> bool {
@@ -103,10 +114,14 @@ impl NameWords {
         self.is_log_position() || (self.has(&ORDER_WORDS) && self.words.iter().all(is_about_order))
     }
 
-    /// Whether it is about the delivery, and so differs in each one. MongoDB's `_id` is the source's own.
+    pub fn is_a_tools(&self) -> bool {
+        self.folded.starts_with("metadata$") || self.has(&TOOLS)
+    }
+
+    /// Whether it may be about the delivery, and so differ in each one. MongoDB's `_id` is the source's own.
     pub fn is_about_delivery(&self) -> bool {
         let is_added = self.folded.starts_with('_') && self.folded != "_id";
-        is_added || self.folded.starts_with("metadata$") || self.has(&TOOLS) || self.is_of(&DELIVERY_WORDS)
+        is_added || self.is_a_tools() || self.is_of(&DELIVERY_WORDS)
     }
 
     /// Whether it may identify an entity, and not a change to one or a delivery.

@@ -1,10 +1,11 @@
 //! The settings for a sample, each with its reason.
 
 use super::sample::{Sample, SampleColumn};
-use crate::base::{Result, counted};
+use crate::base::{Error, Result, counted};
 use crate::config::FeedTime;
 use crate::ops::application::with_drop_name;
-use crate::schema::{ColumnName, NameFormat, TimeAxis, TimeType, type_names};
+use crate::rules::Mode;
+use crate::schema::{ColumnName, NameFormat, TimeAxis, TimeType, printable, type_names};
 use crate::source::Guess;
 use crate::storage::FileSet;
 
@@ -51,7 +52,7 @@ impl<'a> ChangeColumns<'a> {
         let is_position = |column: &&SampleColumn| {
             let is_ordered = column.data_type.is_numeric()
                 || (column.words.is_log_position() && !column.data_type.is_nested());
-            column.words.is_position() && column.nulls == 0 && is_ordered
+            column.words.is_position() && column.nulls == 0 && is_ordered && sample.sorts_rightly(column)
         };
         Self {
             operation,
@@ -66,7 +67,7 @@ impl<'a> ChangeColumns<'a> {
 }
 
 impl Proposal {
-    pub fn without_sample(key: Vec<ColumnName>) -> Self {
+    pub fn without_sample(key: Vec<ColumnName>, mode: Option<Mode>) -> Self {
         let key = if key.is_empty() {
             vec!["id".to_owned()]
         } else {
@@ -74,11 +75,14 @@ impl Proposal {
         };
         let settings = vec![
             Guess::new("key", key, "the columns that identify an entity"),
-            Guess::new(
-                "mode",
-                "snapshot",
-                "each drop is the whole source; write \"changes\" if it holds only what changed",
-            ),
+            match mode {
+                Some(Mode::Changes) => Guess::new("mode", "changes", "each drop holds only what changed"),
+                _ => Guess::new(
+                    "mode",
+                    "snapshot",
+                    "each drop is the whole source; write \"changes\" if it holds only what changed",
+                ),
+            },
         ];
         Self {
             table: "customers".to_owned(),
@@ -89,8 +93,13 @@ impl Proposal {
         }
     }
 
-    /// `key` is the user's choice, if they made one.
-    pub fn from_sample(source: &FileSet, mut sample: Sample, mut key: Vec<ColumnName>) -> Result<Self> {
+    /// `key` and `mode` are the user's choices, if they made any.
+    pub fn from_sample(
+        source: &FileSet,
+        mut sample: Sample,
+        mut key: Vec<ColumnName>,
+        mode: Option<Mode>,
+    ) -> Result<Self> {
         if key.is_empty() {
             let changes = ChangeColumns::of(&sample, &key);
             key = sample.likeliest_key(&changes.order(), changes.operation)?;
@@ -108,7 +117,7 @@ impl Proposal {
         Ok(Self {
             table: table_name(&source.name),
             location: None,
-            settings: settings(&sample, &key, &changes, &source.name),
+            settings: settings(&sample, &key, &changes, mode, &source.name)?,
             types: sample.columns.iter().filter_map(typed).collect(),
             guesses: sample.guesses.clone(),
         })
@@ -129,7 +138,13 @@ impl Proposal {
     }
 }
 
-fn settings(sample: &Sample, key: &[&SampleColumn], changes: &ChangeColumns, file: &str) -> Vec<Guess> {
+fn settings(
+    sample: &Sample,
+    key: &[&SampleColumn],
+    changes: &ChangeColumns,
+    mode: Option<Mode>,
+    file: &str,
+) -> Result<Vec<Guess>> {
     let rows = format!(
         "the {}{} of the sample",
         if sample.is_whole { "" } else { "first " },
@@ -152,7 +167,7 @@ fn settings(sample: &Sample, key: &[&SampleColumn], changes: &ChangeColumns, fil
         });
         let key =
             Guess::new("key", names(key), format!("never NULL in {rows}, and the likeliest by its name"));
-        return [
+        return Ok([
             key,
             Guess::new(
                 "feed",
@@ -163,9 +178,22 @@ fn settings(sample: &Sample, key: &[&SampleColumn], changes: &ChangeColumns, fil
         .into_iter()
         .chain(time)
         .chain([batch])
-        .collect();
+        .collect());
     }
-    let is_changes = changes.operation.is_some() || !is_unique;
+    let is_ordered = sample.is_unique(&[key, &changes.order()].concat());
+    let is_changes = match mode {
+        Some(mode) => mode == Mode::Changes,
+        None if changes.operation.is_some() || is_ordered => changes.operation.is_some() || !is_unique,
+        None => {
+            return Err(Error::usage(printable(&format!(
+                "some of the sample's rows have the same {}, and differ otherwise. If the key has more columns, name each with \
+                 --key COL. If the rows are changes and a key's last one counts, add --mode changes",
+                names(key).join(", ")
+            ))));
+        }
+    };
+    // A snapshot that is timed by its rows could take no late drop, and could not be retracted.
+    let time = changes.time.filter(|_| is_changes);
     let mut settings = vec![
         Guess::new(
             "key",
@@ -179,6 +207,7 @@ fn settings(sample: &Sample, key: &[&SampleColumn], changes: &ChangeColumns, fil
             "mode",
             if is_changes { "changes" } else { "snapshot" },
             match changes.operation {
+                _ if mode.is_some() => "as --mode says".to_owned(),
                 Some(column) => format!("`{}` says what happened to each row", column.name),
                 None if is_changes => "a key occurs more than once, so the rows are changes".to_owned(),
                 None => {
@@ -189,14 +218,16 @@ fn settings(sample: &Sample, key: &[&SampleColumn], changes: &ChangeColumns, fil
     ];
     settings.extend(is_changes.then_some(batch));
     let position = changes.position.filter(|_| is_changes);
-    let roles: Vec<&SampleColumn> = key.iter().copied().chain(changes.time).chain(position).collect();
+    let roles: Vec<&SampleColumn> = key.iter().copied().chain(time).chain(position).collect();
     let has_role =
         |column: &SampleColumn| roles.iter().chain(&changes.operation).any(|other| other.name == column.name);
     let delivery: Vec<&SampleColumn> = sample
         .columns
         .iter()
         .filter(|column| {
-            column.words.is_about_delivery() && !column.words.is_operation() && !has_role(column)
+            // A batch number that differs from row to row is the source's own.
+            let is_added = column.words.is_a_tools() || (column.is_constant() && sample.rows > 1);
+            is_added && column.words.is_about_delivery() && !column.words.is_operation() && !has_role(column)
         })
         .collect();
     if !delivery.is_empty() {
@@ -206,7 +237,7 @@ fn settings(sample: &Sample, key: &[&SampleColumn], changes: &ChangeColumns, fil
             "named like what a tool adds to each delivery: stored, but a new value alone makes no version",
         ));
     }
-    settings.extend(changes.time.map(|column| {
+    settings.extend(time.map(|column| {
         Guess::new(
             "time.column",
             column.name.as_str(),
@@ -220,7 +251,7 @@ fn settings(sample: &Sample, key: &[&SampleColumn], changes: &ChangeColumns, fil
             "named like a position in a log; of a key's rows with one time, the highest wins",
         )
     }));
-    if !sample.is_unique(&roles) {
+    if is_changes && !sample.is_unique(&roles) {
         settings.push(Guess::new(
             "time.ties",
             "last",
@@ -231,8 +262,7 @@ fn settings(sample: &Sample, key: &[&SampleColumn], changes: &ChangeColumns, fil
         NameFormat::new(format)
             .is_ok_and(|parsed| parsed.find(file, TimeAxis::utc(TimeType::Timestamp)).is_some())
     };
-    let name_format =
-        NAME_FORMATS.into_iter().find(is_in_name).filter(|_| !is_changes || changes.time.is_none());
+    let name_format = NAME_FORMATS.into_iter().find(is_in_name).filter(|_| time.is_none());
     settings.extend(
         name_format.map(|format| {
             Guess::new("time.name_format", format, "the sample's name has its time in this form")
@@ -254,7 +284,7 @@ fn settings(sample: &Sample, key: &[&SampleColumn], changes: &ChangeColumns, fil
             ));
         }
     }
-    settings
+    Ok(settings)
 }
 
 /// The words of the file's name, without its date and extension.

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, StringArray, new_empty_array, new_null_array};
+use arrow::array::{ArrayRef, AsArray, StringArray, new_empty_array, new_null_array};
 use arrow::compute::concat;
 use arrow::datatypes::DataType;
 use parking_lot::Mutex;
@@ -40,6 +40,8 @@ pub struct Sample {
     pub feed: Option<&'static Feed>,
     pub rows: usize,
     pub is_whole: bool,
+    /// The rows that are no exact copy of an earlier one.
+    distinct_rows: Vec<usize>,
     pub guesses: Vec<Guess>,
     drop: OpenDrop,
 }
@@ -121,7 +123,11 @@ impl Sample {
         });
         guesses.dedup_by_key(|guess| guess.setting);
         guesses.extend(date_format(&drop));
+        let mut seen = HashSet::new();
+        let hash_of =
+            |row: usize| columns.iter().map(|column| column.hashes[row]).fold(0, u128::wrapping_add);
         Ok(Self {
+            distinct_rows: (0..rows).filter(|row| seen.insert(hash_of(*row))).collect(),
             names: names.into_iter().cloned().collect(),
             columns,
             feed,
@@ -130,6 +136,17 @@ impl Sample {
             guesses,
             drop,
         })
+    }
+
+    /// Whether a column's values sort as the positions that they stand for. As text, `9/A` comes after `10/A`.
+    pub fn sorts_rightly(&self, column: &SampleColumn) -> bool {
+        let has_one_length = |cells: ArrayRef| {
+            let lengths: HashSet<usize> =
+                cells.as_string_opt::<i32>()?.iter().flatten().map(str::len).collect();
+            Some(lengths.len() <= 1)
+        };
+        column.data_type != DataType::Utf8
+            || self.cells(column).ok().and_then(has_one_length).unwrap_or(false)
     }
 
     pub fn column(&self, name: &ColumnName) -> Option<&SampleColumn> {
@@ -156,8 +173,14 @@ impl Sample {
         Ok(concat(&batches.iter().map(AsRef::as_ref).collect::<Vec<_>>())?.slice(0, self.rows))
     }
 
+    /// Exact copies of a row count once, as they do in a drop.
     pub fn is_unique(&self, columns: &[&SampleColumn]) -> bool {
-        is_unique_among(columns, 0..self.rows)
+        is_unique_among(columns, self.distinct_rows.iter().copied())
+    }
+
+    /// Whether a column has so few repeats that they are likelier faults than part of the design.
+    fn is_almost_unique(&self, column: &SampleColumn) -> bool {
+        column.hashes.iter().collect::<HashSet<_>>().len() * 10 >= self.distinct_rows.len() * 9
     }
 
     /// The columns that the user named.
@@ -214,7 +237,8 @@ impl Sample {
             .into_iter()
             .chain(pairs(named.len()))
             .chain(singles(&others))
-            .chain(pairs(few.len()));
+            .chain(pairs(few.len()))
+            .chain(triples(&few));
         let found = match (operation, named.first()) {
             // A key is inserted once, however often it changes. Without inserts, the first candidate is as good as any.
             (Some(operation), _) => {
@@ -228,17 +252,28 @@ impl Sample {
                     .or_else(|| few.first().map(|first| vec![*first]))
             }
             (None, Some(first)) if self.is_unique(&[&[*first], order].concat()) => Some(vec![*first]),
+            (None, Some(first)) if self.is_almost_unique(first) => Some(vec![*first]),
             _ => {
                 candidates.find(|key| self.is_unique(key)).or_else(|| named.first().map(|first| vec![*first]))
             }
         };
         let found = found.ok_or_else(|| {
             Error::usage(
-                "no column or pair of columns tells the sample's rows apart. Name the key with --key COL",
+                "no set of up to three columns tells the sample's rows apart. Name the key with --key COL",
             )
         })?;
         Ok(found.iter().map(|column| column.name.clone()).collect())
     }
+}
+
+fn triples<'a>(columns: &[&'a SampleColumn]) -> Vec<Vec<&'a SampleColumn>> {
+    let mut triples = Vec::new();
+    for (a, first) in columns.iter().enumerate() {
+        for (b, second) in columns.iter().enumerate().skip(a + 1) {
+            triples.extend(columns[b + 1..].iter().map(|third| vec![*first, *second, *third]));
+        }
+    }
+    triples
 }
 
 /// The order of day and month that the sample shows, and that a later drop may not.
@@ -314,6 +349,10 @@ impl SampleColumn {
         }
         column.hashes.truncate(rows);
         Ok(Some(column))
+    }
+
+    pub fn is_constant(&self) -> bool {
+        self.hashes.iter().all(|hash| *hash == self.hashes[0])
     }
 
     /// Whether its type is one that keys have.

@@ -153,6 +153,19 @@ impl TimeAxis {
 
     /// Reads a column of any type that can say a time on this axis. NULLs stay NULL.
     pub fn read(&self, column: &ArrayRef) -> Result<Int64Array, BadValue> {
+        self.read_within(column, |time| self.kind.is_in_calendar(time))
+    }
+
+    /// As [`Self::read`], but it takes times before the year 1 and after 9999 too.
+    pub fn read_unbounded(&self, column: &ArrayRef) -> Result<Int64Array, BadValue> {
+        self.read_within(column, |_| true)
+    }
+
+    fn read_within(
+        &self,
+        column: &ArrayRef,
+        is_allowed: impl Fn(Time) -> bool,
+    ) -> Result<Int64Array, BadValue> {
         if column.logical_null_count() == column.len() {
             return Ok(Int64Array::new_null(column.len()));
         }
@@ -195,7 +208,7 @@ impl TimeAxis {
             }
             _ => Int64Array::new_null(column.len()),
         };
-        let is_sound = |row: usize| times.is_valid(row) && self.kind.is_in_calendar(times.value(row));
+        let is_sound = |row: usize| times.is_valid(row) && is_allowed(times.value(row));
         match (0..column.len()).find(|row| column.is_valid(*row) && !is_sound(*row)) {
             Some(row) => Err(bad_value(row)),
             None => Ok(times),

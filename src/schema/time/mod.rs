@@ -6,4 +6,4 @@ mod name_format;
 
 pub use axis::{ClockChange, TimeAxis, WHICH_HOUR};
 pub use kind::{Time, TimeType};
-pub use name_format::NameFormat;
+pub use name_format::{NameFormat, iso_date_in};

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use chrono::format::{Item, Parsed, StrftimeItems, parse_and_remainder};
-use chrono::{DateTime, Datelike, FixedOffset, NaiveDateTime};
+use chrono::{DateTime, Datelike, FixedOffset, NaiveDate, NaiveDateTime};
 
 use super::axis::TimeAxis;
 use super::kind::{Time, TimeType};
@@ -87,6 +87,25 @@ impl NameFormat {
     }
 }
 
+/// The first date that a name has as `2026-03-01` or `20260301`. Other numbers rarely pass for a date of these years.
+pub fn iso_date_in(name: &str) -> Option<NaiveDate> {
+    let is_digit_at = |at: usize| name.as_bytes().get(at).is_some_and(u8::is_ascii_digit);
+    let starts = (0..name.len()).filter(|at| is_digit_at(*at) && (*at == 0 || !is_digit_at(at - 1)));
+    let date_at = |at: usize| {
+        let [month, day] = match (at..).take_while(|at| is_digit_at(*at)).count() {
+            4 if name.get(at + 4..at + 5) == Some("-") && name.get(at + 7..at + 8) == Some("-") => [5, 8],
+            // A time of day may follow.
+            8 | 14 => [4, 6],
+            _ => return None,
+        };
+        let number =
+            |from: usize, digits: usize| name.get(at + from..at + from + digits)?.parse::<u32>().ok();
+        let year = number(0, 4).filter(|year| (1990..2100).contains(year))?;
+        NaiveDate::from_ymd_opt(year.cast_signed(), number(month, 2)?, number(day, 2)?)
+    };
+    starts.filter_map(date_at).next()
+}
+
 /// Takes whatever the format leaves out as the start of the year, month, day or hour.
 fn complete(parsed: &mut Parsed) -> Option<NaiveDateTime> {
     if parsed.to_naive_date().is_err() && parsed.day().is_none() {
@@ -137,6 +156,18 @@ mod tests {
     fn a_near_miss_is_no_time() {
         for name in ["2026011.parquet", "20261301.parquet", "latest.parquet"] {
             assert_eq!(find("%Y%m%d", name, TimeType::Date), None, "{name}");
+        }
+    }
+
+    #[test]
+    fn an_iso_date_is_found_without_a_format() {
+        for name in ["2026-03-01.csv", "é_2026-03-01T07.csv", "job_17_20260301.csv", "20260301120000"] {
+            assert_eq!(iso_date_in(name), NaiveDate::from_ymd_opt(2026, 3, 1), "{name}");
+        }
+        for name in
+            ["2026-13-01.csv", "2026-03", "120260301.csv", "00000101.csv", "1772323200.csv", "2026-é-01"]
+        {
+            assert_eq!(iso_date_in(name), None, "{name}");
         }
     }
 

@@ -1,5 +1,4 @@
-//! Who may see rows: anyone with the token and, if the server listens on a loopback address, any request
-//! whose Host header names this machine.
+//! Who may see what. Cells always need the token, since any user of the machine can reach a loopback address.
 
 use std::net::IpAddr;
 
@@ -9,37 +8,53 @@ use axum::response::{IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ring::digest::{SHA256, digest};
 
-pub fn refusal(headers: &HeaderMap, is_loopback: bool, token: Option<&str>) -> Option<Response> {
-    // Digests are compared, so the time that it takes tells nothing about the token.
-    let is_token = |given: &[u8]| {
-        token.is_some_and(|token| {
-            digest(&SHA256, given).as_ref() == digest(&SHA256, token.as_bytes()).as_ref()
-        })
-    };
-    if given_token(headers).is_some_and(|given| is_token(&given))
-        || (is_loopback && asks_for_this_machine(headers))
-    {
-        return None;
+/// What a route shows.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Content {
+    /// The page's own files.
+    Code,
+    /// Names, counts and times.
+    Figures,
+    Cells,
+}
+
+pub struct Access {
+    pub is_loopback: bool,
+    /// For as long as `service.token` is not set.
+    pub own_token: String,
+}
+
+impl Access {
+    pub fn new(is_loopback: bool) -> Self {
+        Self { is_loopback, own_token: uuid::Uuid::new_v4().simple().to_string() }
     }
-    Some(match (is_loopback, token) {
-        (true, _) => (StatusCode::FORBIDDEN, "The Host header must be localhost or a loopback address.\n")
-            .into_response(),
-        (false, None) => (
-            StatusCode::FORBIDDEN,
-            "This page shows table rows. Set `service.token` to open it on an address other than loopback.\n",
-        )
-            .into_response(),
-        (false, Some(_)) => {
+
+    pub fn refusal(
+        &self,
+        headers: &HeaderMap,
+        content: Content,
+        configured: Option<&str>,
+    ) -> Option<Response> {
+        // Digests are compared, so the time that it takes tells nothing about the token.
+        let wanted = digest(&SHA256, configured.unwrap_or(&self.own_token).as_bytes());
+        if given_token(headers).is_some_and(|given| digest(&SHA256, &given).as_ref() == wanted.as_ref()) {
+            return None;
+        }
+        if configured.is_some() {
             let how =
                 "Send the token as `Authorization: Bearer TOKEN`, or as the password with any user name.\n";
-            (
-                StatusCode::UNAUTHORIZED,
-                [(header::WWW_AUTHENTICATE, r#"Basic realm="annals", charset="UTF-8""#)],
-                how,
-            )
-                .into_response()
+            let challenge = [(header::WWW_AUTHENTICATE, r#"Basic realm="annals", charset="UTF-8""#)];
+            return Some((StatusCode::UNAUTHORIZED, challenge, how).into_response());
         }
-    })
+        let is_open = match content {
+            Content::Code => true,
+            Content::Figures => self.is_loopback && asks_for_this_machine(headers),
+            Content::Cells => false,
+        };
+        let how = r#"{"error":"This needs the worker's token. Open the link that it logged when it started, or set `service.token`."}"#;
+        let headers = [(header::WWW_AUTHENTICATE, "Bearer"), (header::CONTENT_TYPE, "application/json")];
+        (!is_open).then(|| (StatusCode::UNAUTHORIZED, headers, how).into_response())
+    }
 }
 
 fn given_token(headers: &HeaderMap) -> Option<Vec<u8>> {
@@ -67,29 +82,44 @@ fn asks_for_this_machine(headers: &HeaderMap) -> bool {
 mod tests {
     use super::*;
 
-    fn status(header: (&'static str, &'static str), is_loopback: bool, token: Option<&str>) -> u16 {
+    fn status(
+        header: (&'static str, &'static str),
+        is_loopback: bool,
+        content: Content,
+        token: Option<&str>,
+    ) -> u16 {
         let headers = HeaderMap::from_iter([(header.0.parse().unwrap(), header.1.parse().unwrap())]);
-        refusal(&headers, is_loopback, token).map_or(200, |refusal| refusal.status().as_u16())
+        let access = Access { is_loopback, own_token: "own".to_owned() };
+        access.refusal(&headers, content, token).map_or(200, |refusal| refusal.status().as_u16())
     }
 
     #[test]
-    fn beyond_loopback_only_the_token_opens_it() {
-        for given in ["Bearer se:cret", "basic dXNlcjpzZTpjcmV0"] {
-            assert_eq!(status(("authorization", given), false, Some("se:cret")), 200);
-            assert_eq!(status(("authorization", given), false, Some("se")), 401);
-            assert_eq!(status(("authorization", given), false, None), 403);
+    fn once_a_token_is_set_only_that_opens_anything() {
+        for content in [Content::Code, Content::Figures, Content::Cells] {
+            for given in ["Bearer se:cret", "basic dXNlcjpzZTpjcmV0"] {
+                assert_eq!(status(("authorization", given), false, content, Some("se:cret")), 200);
+                assert_eq!(status(("authorization", given), false, content, Some("se")), 401);
+            }
+            assert_eq!(status(("host", "localhost"), true, content, Some("se:cret")), 401);
+            assert_eq!(status(("authorization", "Bearer own"), true, content, Some("se:cret")), 401);
         }
-        assert_eq!(status(("host", "localhost"), false, Some("se:cret")), 401);
-        assert_eq!(status(("authorization", "Bearer "), false, None), 403);
     }
 
     #[test]
-    fn on_loopback_a_foreign_host_is_refused() {
+    fn otherwise_cells_need_the_workers_own_token() {
+        assert_eq!(status(("host", "localhost"), true, Content::Cells, None), 401);
+        assert_eq!(status(("authorization", "Bearer "), true, Content::Cells, None), 401);
+        assert_eq!(status(("authorization", "Bearer own"), false, Content::Cells, None), 200);
+    }
+
+    #[test]
+    fn figures_are_open_only_on_loopback_and_not_to_a_foreign_host() {
         for host in ["localhost:9464", "127.0.0.1", "[::1]:80"] {
-            assert_eq!(status(("host", host), true, Some("unused")), 200);
+            assert_eq!(status(("host", host), true, Content::Figures, None), 200);
+            assert_eq!(status(("host", host), false, Content::Figures, None), 401);
         }
         for host in ["evil.example", "127.0.0.1.evil.example", "localhost.evil.example:9464", ""] {
-            assert_eq!(status(("host", host), true, None), 403);
+            assert_eq!(status(("host", host), true, Content::Figures, None), 401);
         }
     }
 }

@@ -39,7 +39,7 @@ impl Answer {
     }
 }
 
-pub fn routes() -> Router<PageState> {
+pub fn routes_of_figures() -> Router<PageState> {
     let overview = async |State(site): State<PageState>| {
         let catalog = site.catalog.read().clone();
         respond(Ok(Answer(overview::of(&catalog, &site.board.tables()), false)))
@@ -49,6 +49,11 @@ pub fn routes() -> Router<PageState> {
         .route("/api/tables", get(all_tables))
         .route("/api/tables/{table}", of_table(one_table))
         .route("/api/tables/{table}/versions", of_table(commits))
+}
+
+/// A rejection quotes cells too.
+pub fn routes_of_cells() -> Router<PageState> {
+    Router::new()
         .route("/api/tables/{table}/rejected", of_table(rejections))
         .route("/api/tables/{table}/quarantine", of_table(bad_rows))
         .route("/api/tables/{table}/history", of_table(history))

@@ -3,6 +3,7 @@
 use chrono::{DateTime, Utc};
 use serde_json::{Value, json};
 
+use crate::ops::health::Trouble;
 use crate::ops::{Catalog, rejected};
 use crate::service::health::{Activity, TableHealth};
 
@@ -20,26 +21,27 @@ fn row(catalog: &Catalog, table: &TableHealth, now: DateTime<Utc>) -> Value {
         Activity::Looking => None,
     });
     let unready = health.unready.iter().map(|(drop, why)| json!({ "drop": drop, "why": why }));
-    let release = health
-        .rejected
-        .holds_table
-        .then(|| rejected::command_line(catalog, &["dismiss"], &config.name, None));
+    let vitals = health.vitals(config, now);
+    let troubles: Vec<&str> = vitals.troubles().into_iter().map(Trouble::name).collect();
+    let command = |name| rejected::command_line(catalog, &[name], &config.name, None);
     json!({
         "table": config.name,
+        "troubles": troubles,
         "is_read": health.table.is_some(),
         "version": facts.version,
         "last_drop": facts.last_drop,
         "last_drop_at": facts.last_drop_at,
         "last_drop_had_bad_rows": facts.last_drop_had_bad_rows,
-        "overdue": health.is_overdue(config, now),
         "expect_every": config.expect_every.map(|every| humantime::format_duration(every).to_string()),
         "waiting": health.waiting,
         "oldest_waiting": health.oldest_waiting,
         "unready": unready.collect::<Value>(),
         "next_run": health.next_run,
         "rejected": health.rejected.drops,
-        "held": health.rejected.holds_table,
-        "release": release,
+        "undone": health.undone,
+        "held": vitals.is_held,
+        "retry": command("retry"),
+        "dismiss": command("dismiss"),
         "problem": health.fault.as_ref().map(|fault| fault.error.to_string()),
         "problem_since": health.fault.as_ref().map(|fault| fault.since),
         "stalled_since": health.stalled_since(now),

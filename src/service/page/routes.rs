@@ -1,4 +1,4 @@
-//! The page's routes and headers. They show rows, so every request passes the access check.
+//! The page's routes and headers. Every request passes the access check.
 
 use axum::Router;
 use axum::extract::{Request, State};
@@ -7,8 +7,9 @@ use axum::middleware::{Next, from_fn_with_state};
 use axum::response::Response;
 use axum::routing::get;
 
+use super::access::Content;
+use super::api;
 use super::state::PageState;
-use super::{access, api};
 
 /// Nothing is loaded from elsewhere, and nothing inline runs.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
@@ -32,16 +33,23 @@ pub fn routes(site: PageState) -> Router {
     let files = FILES.into_iter().fold(Router::new(), |routes, (path, kind, text)| {
         routes.route(path, get(async move || ([(header::CONTENT_TYPE, kind)], text)))
     });
-    files.merge(api::routes()).route_layer(from_fn_with_state(site.clone(), guard)).with_state(site)
+    let guarded = |routes: Router<PageState>, content| {
+        routes.route_layer(from_fn_with_state((site.clone(), content), guard))
+    };
+    guarded(files, Content::Code)
+        .merge(guarded(api::routes_of_figures(), Content::Figures))
+        .merge(guarded(api::routes_of_cells(), Content::Cells))
+        .with_state(site)
 }
 
-async fn guard(State(site): State<PageState>, request: Request, next: Next) -> Response {
+async fn guard(
+    State((site, content)): State<(PageState, Content)>,
+    request: Request,
+    next: Next,
+) -> Response {
     let token = site.catalog.read().config.service.token.clone();
-    let mut response = match access::refusal(
-        request.headers(),
-        site.is_loopback,
-        token.as_ref().map(|token| token.0.as_str()),
-    ) {
+    let token = token.as_ref().map(|token| token.0.as_str());
+    let mut response = match site.access.refusal(request.headers(), content, token) {
         Some(refusal) => refusal,
         None => next.run(request).await,
     };

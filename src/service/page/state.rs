@@ -7,6 +7,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;
 
+use super::access::Access;
 use crate::base::{Error, Result};
 use crate::config::TableConfig;
 use crate::ops::Catalog;
@@ -20,13 +21,13 @@ pub struct PageState {
     /// Replaced by a reload.
     pub catalog: Arc<RwLock<Catalog>>,
     pub board: Arc<HealthBoard>,
-    pub is_loopback: bool,
+    pub access: Arc<Access>,
     reads: Arc<Mutex<HashMap<String, Arc<Semaphore>>>>,
 }
 
 impl PageState {
     pub fn new(catalog: Arc<RwLock<Catalog>>, board: Arc<HealthBoard>, is_loopback: bool) -> Self {
-        Self { catalog, board, is_loopback, reads: Arc::default() }
+        Self { catalog, board, access: Arc::new(Access::new(is_loopback)), reads: Arc::default() }
     }
 
     /// Runs `work` for a table on a thread of its own, and waits for it no longer than `patience`.

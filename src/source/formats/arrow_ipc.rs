@@ -43,7 +43,7 @@ impl Format for ArrowIpc {
     }
 
     fn read(&self, blob: Arc<dyn Blob>, _: &str, context: &ReadContext) -> Result<DecodedFile> {
-        let (messages, start) = (Messages { allowance: Allowance::of(&*blob), blob: &*blob }, blob.head(6)?);
+        let (messages, start) = (Messages { allowance: context.allowance, blob: &*blob }, blob.head(6)?);
         let (schema, starts) = match start == FILE_MAGIC {
             true => messages.of_file()?,
             false if CONTINUATION.starts_with(&start[..start.len().min(4)]) => messages.of_stream()?,
@@ -106,7 +106,7 @@ fn schema_of(schema: Option<ipc::Schema>) -> Result<SchemaRef> {
 
 struct Messages<'a> {
     blob: &'a dyn Blob,
-    allowance: Allowance,
+    allowance: &'a Allowance,
 }
 
 impl Messages<'_> {

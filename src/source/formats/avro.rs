@@ -41,7 +41,7 @@ impl Format for Avro {
     }
 
     fn read(&self, blob: Arc<dyn Blob>, _: &str, context: &ReadContext) -> Result<DecodedFile> {
-        let (allowance, mut file) = (Allowance::of(&*blob), BufReader::new(BlobReader::new(blob)));
+        let (allowance, mut file) = (context.allowance, BufReader::new(BlobReader::new(blob)));
         let damaged = |error| compression::damage(AVRO_FILE, error);
         let header = Header::read(&mut file).map_err(damaged)?;
         let cell_bytes = size_of::<u64>() * header.count_fields()?;
@@ -52,7 +52,7 @@ impl Format for Avro {
             let is_at_end = file.fill_buf().map_err(damaged)?.is_empty();
             let place = format!("the Avro block of record {}", spool.rows() + gathered.records + 1);
             if !is_at_end {
-                header.read_block(&mut file, &mut gathered, &allowance, &place)?;
+                header.read_block(&mut file, &mut gathered, allowance, &place)?;
             }
             let bytes = gathered.bytes.len().saturating_add(gathered.records.saturating_mul(cell_bytes));
             memory::check_fits(bytes, 7, || place, "Write the file with smaller blocks")?;

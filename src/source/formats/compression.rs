@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::base::{Blob, Error, Result, limits, memory};
+use crate::base::{Error, Result, limits, memory};
 
 const BLOCK_BYTES: u64 = 4 << 20;
 
@@ -49,12 +49,14 @@ impl Compression {
     }
 }
 
-/// How many more bytes a file may unpack to.
+/// How many more bytes some files may unpack to.
 pub struct Allowance(AtomicU64);
 
 impl Allowance {
-    pub fn of(file: &dyn Blob) -> Self {
-        Self(file.size().saturating_mul(limits::EXPANSION).max(limits::FREELY_UNPACKED_BYTES).into())
+    /// For files of these sizes.
+    pub fn of_files(sizes: impl IntoIterator<Item = u64>) -> Self {
+        let of_file = |size: u64| size.saturating_mul(limits::EXPANSION).max(limits::FREELY_UNPACKED_BYTES);
+        Self(sizes.into_iter().map(of_file).fold(0, u64::saturating_add).into())
     }
 
     pub fn of_bytes(bytes: u64) -> Self {

@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicBool;
 use arrow::datatypes::{DataType, Fields};
 use parking_lot::Mutex;
 
+use super::compression::Allowance;
 use crate::base::{SpillBudget, Tuning, limits};
 use crate::config::TableConfig;
 use crate::schema::{ColumnName, FieldChanges, types};
@@ -20,6 +21,8 @@ pub struct ReadContext<'a> {
     pub is_part: bool,
     /// For what has to be unpacked or decoded before it can be read by row group.
     pub spill: &'a SpillBudget,
+    /// What the drop's files may unpack to, those within an archive included.
+    pub allowance: &'a Allowance,
 }
 
 /// What is known of the table beside its settings.
@@ -37,6 +40,8 @@ pub struct TableKnowledge<'a> {
     pub guesses: Option<&'a Mutex<Vec<Guess>>>,
     /// The name of a drop that this one replaces. Where paths settle ties, that name counts.
     pub in_place_of: Option<&'a str>,
+    /// The one that earlier drops have last proved.
+    pub decimal_mark: Option<char>,
 }
 
 /// A setting that `init` proposes.

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use super::compression::{self, Allowance, Compression};
+use super::compression::{self, Compression};
 use super::context::ReadContext;
 use crate::base::{Blob, BlobReader, Error, Result};
 
@@ -39,7 +39,7 @@ impl TextFile {
     /// Plain UTF-8 on disk is read where it lies, and anything else from a temporary copy.
     pub fn open(mut blob: Arc<dyn Blob>, context: &ReadContext) -> Result<Self> {
         if let Some(compression) = Compression::of(&blob.head(8)?) {
-            let (allowance, what) = (Allowance::of(&*blob), compression.stream());
+            let (allowance, what) = (context.allowance, compression.stream());
             let mut stream = compression
                 .reader(BlobReader::new(blob))
                 .map_err(|error| compression::damage(what, error))?;

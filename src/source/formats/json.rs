@@ -162,7 +162,8 @@ impl JsonRecords<'_> {
         let lines = |text: &str| memchr::memchr_iter(b'\n', text.as_bytes()).count();
         let mut at = self.layout.gap(text.as_bytes());
         let mut taken = if self.layout.is_array { 0 } else { lines(&text[..at]) };
-        while at < text.len() {
+        // With more unparsed records the file is rejected, and each of them takes memory.
+        while at < text.len() && unparsed.len() <= self.context.most_unparsed() {
             let (rest, place) = (&text[at..], || format!("{} {}", self.unit(), places_before + taken + 1));
             let tried = if is_wary {
                 new_surveyor().add_object(&mut FieldProfiles::default(), rest, 0)

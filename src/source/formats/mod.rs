@@ -19,6 +19,7 @@ mod typed;
 mod xlsx;
 mod zip;
 
+pub use compression::Allowance;
 pub use context::{Guess, ReadContext, TableKnowledge};
 pub use format::{Completeness, DecodedFile, Format};
 pub use list::{completeness_of, format_of};

@@ -97,7 +97,7 @@ impl Archive {
         if is_counted && listed > limits::ARCHIVE_FILES {
             return Err(too_many());
         }
-        let (allowance, mut files) = (Allowance::of(&*blob), Vec::new());
+        let (allowance, mut files) = (Allowance::of_files([blob.size()]), Vec::new());
         let mut zip = decoding(ZIP_FILE, || Ok(ZipArchive::new(BlobReader::new(blob))))?.map_err(damage)?;
         if zip.len() > limits::ARCHIVE_FILES {
             return Err(too_many());

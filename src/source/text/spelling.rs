@@ -36,6 +36,8 @@ pub struct Spelling {
     /// Whether those rows alone gave the column its type. Any cell that is not plainly of that type is then refused.
     pub is_guessed: bool,
     pub is_key: bool,
+    /// The texts with which it labels rows at the file's end that may be totals or notes.
+    pub doubtful_labels: Vec<String>,
     pub mark: Option<u8>,
     /// A position in [`Moment::dates`].
     pub order: Option<usize>,
@@ -51,6 +53,11 @@ pub struct Proofs {
 }
 
 impl Proofs {
+    /// The decimal mark, if all the columns that prove one agree.
+    pub fn mark(&self) -> Option<u8> {
+        agreed(&self.marks)
+    }
+
     /// Takes in a column, and the type that the table or the settings give it.
     pub fn add(&mut self, column: &Spelling, wanted: Option<&DataType>, is_stored: bool) {
         for profile in column.profile.leaves().into_iter().filter(|_| wanted != Some(&DataType::Utf8)) {
@@ -94,6 +101,7 @@ impl Spelling {
             is_skimmed: false,
             is_guessed: false,
             is_key: false,
+            doubtful_labels: Vec::new(),
             mark,
             order,
             clock_change,
@@ -112,8 +120,9 @@ impl Spelling {
         })
     }
 
-    /// Learns what the column leaves open from the rest of its file, and the mark from the drop's other files.
-    pub fn settle(&mut self, of_file: &Proofs, of_drop: &Proofs) {
+    /// Learns what the column leaves open from the rest of its file, and the mark from the drop's other files or else from
+    /// `earlier` drops.
+    pub fn settle(&mut self, of_file: &Proofs, of_drop: &Proofs, earlier: Option<char>) {
         if self.is_skimmed {
             return;
         }
@@ -123,6 +132,7 @@ impl Spelling {
         self.mark =
             self.mark.or(match [of_file, of_drop].into_iter().find(|proofs| !proofs.marks.is_empty()) {
                 Some(proofs) => agreed(&proofs.marks),
+                None if earlier == Some(',') => Some(b','),
                 None => (has_points && !is_doubtful).then_some(MARKS[0]),
             });
         self.order = self.order.or(agreed(&of_file.orders));

@@ -34,6 +34,10 @@ const WHICH_FORMAT: &str = "Correct it, or describe all of it in `csv.date_forma
 const WHICH_ZONE: &str = "It has no time zone: set `csv.zone`, such as \"UTC\"";
 const WHICH_WORDS: &str = "Correct it, or list the spellings in `csv.true_values` and `csv.false_values`";
 const LOST_DIGITS: &str = "A spreadsheet or a float has cut off its last digits. Export the column again with all its digits, as text if need be. If it holds measurements, `types` can make a new column a double";
+const FAILED_FORMULA: &str =
+    "It is a spreadsheet's error. Mend the formula, or list the error in `csv.nulls` to store NULL";
+const MAY_BE_NO_DATA: &str =
+    "The row may be a total or a note. Remove it, or if it is data, put it before an ordinary row";
 const NO_TOTALS: &str = "Remove the rows of totals. If it is a value, `types` can make a new column a string";
 
 /// The error is a remedy, if there is a particular one.
@@ -186,6 +190,7 @@ impl ScalarReader<'_> {
             // Only the whole file shows whether the word is also text somewhere.
             true if self.is_skimmed => Err(None),
             _ if is_soft_null || words::is_null(text, &self.settings) => Ok(None),
+            _ if words::is_spreadsheet_error(text) => Err(Some(FAILED_FORMULA)),
             _ if self.is_guessed
                 && !to.is_floating()
                 && !(to.is_temporal()
@@ -213,6 +218,9 @@ impl ScalarReader<'_> {
         let profile = &self.profile.scalars;
         let holds_identifiers =
             self.is_key || profile.is_identifier() || (self.is_skimmed && profile.is_empty());
+        if self.notation != Notation::Json {
+            self.check_is_data(column)?;
+        }
         if !self.notation.has_literals() && !holds_identifiers {
             return Ok(column.clone());
         }
@@ -245,6 +253,28 @@ impl ScalarReader<'_> {
             }
         }
         Ok(texts.finish())
+    }
+
+    /// Refuses a spreadsheet's errors, and the labels of rows that may be totals or notes.
+    fn check_is_data(&self, column: &ArrayRef) -> Result<(), BadValue> {
+        let cells = column.as_string_view();
+        // A view has the text's first bytes after its length, and a workbook's text begins with a quote.
+        let first_byte = if self.notation.has_literals() { 40 } else { 32 };
+        let is_suspect = |view: u128| matches!((view >> first_byte) as u8, b'#' | b'E') && (view as u32) < 16;
+        for (row, view) in cells.views().iter().enumerate() {
+            if (!is_suspect(*view) && self.doubtful_labels.is_empty()) || cells.is_null(row) {
+                continue;
+            }
+            let Ok(Some(cell)) = self.scalar(cells.value(row)) else { continue };
+            let remedy = match cell.text.trim() {
+                text if words::is_null(text, &self.settings) => continue,
+                text if words::is_surely_spreadsheet_error(text) => FAILED_FORMULA,
+                text if self.doubtful_labels.iter().any(|label| label == text) => MAY_BE_NO_DATA,
+                _ => continue,
+            };
+            return Err(BadValue::at(column, row, "a value that can be stored").with_remedy(Some(remedy)));
+        }
+        Ok(())
     }
 
     #[inline]

@@ -6,7 +6,18 @@ use crate::config::CsvSettings;
 pub const NULLS: [&str; 4] = ["", "NULL", "null", "\\N"];
 
 /// NULL among numbers, dates and booleans, but text among text: NA is also Namibia.
-const MISSING: [&str; 9] = ["NA", "N/A", "n/a", "#N/A", "<NA>", "None", "nan", "NaN", "NaT"];
+const MISSING: [&str; 8] = ["NA", "N/A", "n/a", "<NA>", "None", "nan", "NaN", "NaT"];
+
+/// What spreadsheets show for a formula that failed, in English, German, French, Spanish, Italian, Portuguese, Dutch and the
+/// Nordic languages. Among text only these count, since a hashtag may be shouted too.
+#[rustfmt::skip]
+const FORMULA_ERRORS: [&str; 49] = [
+    "#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!", "#SPILL!", "#CALC!", "#FIELD!", "#BLOCKED!",
+    "#CONNECT!", "#BUSY!", "#UNKNOWN!", "#ERROR!", "#NV", "#BEZUG!", "#WERT!", "#ZAHL!", "#ÜBERLAUF!", "#NOM?", "#NUL!",
+    "#NOMBRE!", "#VALEUR!", "#¡DIV/0!", "#N/D", "#¿NOMBRE?", "#¡NULO!", "#¡NUM!", "#¡REF!", "#¡VALOR!", "#NOME?", "#RIF!",
+    "#VALORE!", "#VALOR!", "#NÚM!", "#DEEL/0!", "#N/B", "#NAAM?", "#GETAL!", "#VERW!", "#WAARDE!", "#I/T", "#NAVN?",
+    "#VERDI!", "#NAMN?", "#SAKNAS!", "#REFERENS!", "#VÄRDEFEL!",
+];
 
 #[rustfmt::skip]
 const TOTALS: [&str; 16] = [
@@ -16,7 +27,12 @@ const TOTALS: [&str; 16] = [
 
 /// Whether the text is NULL in any column but one of text, unless `csv.nulls` is set.
 pub fn is_soft_null(text: &str) -> bool {
-    MISSING.contains(&text) || is_spreadsheet_error(text)
+    MISSING.contains(&text)
+}
+
+/// Whether the text is a spreadsheet's error even in a column of text.
+pub fn is_surely_spreadsheet_error(text: &str) -> bool {
+    FORMULA_ERRORS.contains(&text) || (text.starts_with("Err:") && is_spreadsheet_error(text))
 }
 
 /// What a spreadsheet shows for a formula that failed, in any language: `#DIV/0!`, `#NOM?`, `#NV`, `Err:502`.
@@ -27,7 +43,9 @@ pub fn is_spreadsheet_error(text: &str) -> bool {
             && !name.contains(|letter: char| letter.is_lowercase() || letter == ' ')
     };
     match (text.strip_prefix('#'), text.strip_prefix("Err:")) {
-        (Some(name), _) => name == "NV" || name.strip_suffix(['!', '?']).is_some_and(is_shouted),
+        (Some(name), _) => {
+            FORMULA_ERRORS.contains(&text) || name.strip_suffix(['!', '?']).is_some_and(is_shouted)
+        }
         (_, Some(number)) => number.len() == 3 && number.parse::<u16>().is_ok(),
         _ => false,
     }

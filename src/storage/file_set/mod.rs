@@ -2,6 +2,7 @@
 //! and reads that fail once it has changed.
 
 mod disk_file;
+mod open_files;
 mod set;
 mod stamp;
 mod tagged_object;

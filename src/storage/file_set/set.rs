@@ -12,11 +12,12 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::disk_file::DiskFile;
+use super::open_files;
 use super::stamp::FileStamp;
 use super::tagged_object::TaggedObject;
 use crate::base::{Blob, Error, Result};
 use crate::storage::backend::{UNREACHABLE, unreachable_key};
-use crate::storage::location::Location;
+use crate::storage::location::{Cloud, Location};
 use crate::storage::store::Store;
 
 /// Far beyond any partitioning, and an end to a loop of symbolic links.
@@ -136,6 +137,23 @@ impl FileSet {
 
     pub fn bytes(&self) -> u64 {
         self.files.iter().map(|file| file.size).sum()
+    }
+
+    /// That of a single file on disk.
+    pub fn inode(&self) -> Option<u64> {
+        self.path_on_disk().filter(|_| !self.is_folder).and(self.files.first()?.tag.parse().ok())
+    }
+
+    /// Whether a process is known to have one of its files open for writing.
+    pub fn is_being_written(&self) -> bool {
+        let is_written =
+            |root| open_files::is_any_being_written(self.files.iter().map(|file| file.under(root)));
+        self.path_on_disk().is_some_and(is_written)
+    }
+
+    /// Whether its storage shows a file with no bytes while that is being uploaded.
+    pub fn shows_uploads_as_empty(&self) -> bool {
+        matches!(&self.origin, Origin::Remote(store, _) if matches!(store.location(), Location::Cloud { bucket, .. } if bucket.cloud == Cloud::Azure))
     }
 
     /// When it was moved to where it is.

@@ -1,10 +1,12 @@
 //! A folder on a local or network file system as a [`LandingFolder`]. A move is a rename.
 
-use std::collections::HashSet;
+use std::collections::{HashSet, VecDeque};
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::events;
@@ -16,15 +18,27 @@ use crate::storage::file_system::{create_folder, rename_new, sync_folder};
 /// A drop is renamed to this before it is deleted, to be sure of what is being deleted.
 const DELETING: &str = ".annals-deleting-";
 
+/// How many moved files are watched for more bytes, and for how long.
+const WATCHED_FILES: usize = 16;
+const WATCHED_FOR: Duration = Duration::from_secs(3600);
+
 pub struct DiskLanding {
     root: PathBuf,
     /// What cannot be read has been reported once.
     unreadable: Mutex<HashSet<PathBuf>>,
+    /// The files that were last moved to a sub-folder, oldest first.
+    moved: Mutex<VecDeque<MovedFile>>,
+}
+
+struct MovedFile {
+    path: PathBuf,
+    bytes: u64,
+    time: Instant,
 }
 
 impl DiskLanding {
     pub fn new(root: &Path) -> Self {
-        Self { root: root.to_owned(), unreadable: Mutex::default() }
+        Self { root: root.to_owned(), unreadable: Mutex::default(), moved: Mutex::default() }
     }
 
     fn fault(&self, doing: &str, error: io::Error) -> Error {
@@ -98,6 +112,13 @@ impl DiskLanding {
             || found.is_none_or(|found| found.files.iter().map(content).eq(source.files.iter().map(content)));
         match (is_same, disposal) {
             (true, Disposal::Delete) => delete(&moved)?,
+            (true, Disposal::MoveTo { reason: None, .. }) if !source.is_folder => {
+                let mut watched = self.moved.lock();
+                if watched.len() == WATCHED_FILES {
+                    watched.pop_front();
+                }
+                watched.push_back(MovedFile { path: moved, bytes: source.bytes(), time: Instant::now() });
+            }
             (true, _) => {}
             (false, _) => {
                 move_to(&moved, &self.root, &source.name, None)?;
@@ -161,6 +182,27 @@ impl LandingFolder for DiskLanding {
             }
             _ => Ok(false),
         }
+    }
+
+    fn overwrite(&self, file: &FileSet, bytes: Bytes) -> Result<()> {
+        let write = |path| {
+            let mut open = File::create(path)?;
+            open.write_all(&bytes)?;
+            // Rejections are listed in order of this time.
+            open.set_modified(file.modified.into())?;
+            open.sync_all()
+        };
+        file.path_on_disk().map_or(Ok(()), write).map_err(|error| self.fault("write a file", error))
+    }
+
+    fn has_moved_file_changed(&self) -> bool {
+        let mut has_changed = false;
+        self.moved.lock().retain_mut(|MovedFile { path, bytes, time }| {
+            let Ok(file) = fs::metadata(path) else { return false };
+            has_changed |= std::mem::replace(bytes, file.len()) != file.len();
+            time.elapsed() < WATCHED_FOR
+        });
+        has_changed
     }
 
     fn subscribe(&self, on_change: Box<dyn Fn() + Send>) -> Result<Option<Subscription>> {

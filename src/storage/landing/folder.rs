@@ -3,6 +3,7 @@
 
 use std::path::Path;
 
+use bytes::Bytes;
 use chrono::{DateTime, Utc};
 
 use crate::base::Result;
@@ -58,6 +59,14 @@ pub trait LandingFolder: Send + Sync {
     /// were no longer there: another worker took them, or they were replaced by a new drop.
     fn remove(&self, source: &FileSet, disposal: Disposal) -> Result<bool>;
 
+    /// Gives a listed file other bytes.
+    fn overwrite(&self, file: &FileSet, bytes: Bytes) -> Result<()>;
+
+    /// Whether a file that was lately moved has changed since, as it does if its writer still had it open.
+    fn has_moved_file_changed(&self) -> bool {
+        false
+    }
+
     /// Calls `on_change` when something lands. `None` if this storage has no events, so that it must be
     /// polled.
     fn subscribe(&self, _on_change: Box<dyn Fn() + Send>) -> Result<Option<Subscription>> {
@@ -81,4 +90,20 @@ pub fn candidate_names(path: &str) -> impl Iterator<Item = String> {
     let random = std::iter::repeat_with(|| format!("~{:08x}", uuid::Uuid::new_v4().as_fields().0));
     let numbers = [String::new()].into_iter().chain((2..10).map(|number| format!("~{number}"))).chain(random);
     numbers.map(move |number| format!("{folders}{stem}{number}{extension}"))
+}
+
+/// What a drop's name and all its [`candidate_names`] have in common, which is the first of those.
+pub fn name_without_suffix(path: &str) -> String {
+    let is_suffix = |text: &str| {
+        matches!(text.as_bytes(), [b'2'..=b'9'])
+            || (text.len() == 8 && text.bytes().all(|byte| byte.is_ascii_hexdigit()))
+    };
+    let without = path.rsplit_once('~').and_then(|(stem, rest)| {
+        let (suffix, extension) = rest.split_at(rest.find('.').unwrap_or(rest.len()));
+        (is_suffix(suffix) && !extension.contains('/')).then(|| format!("{stem}{extension}"))
+    });
+    match without {
+        Some(shorter) => name_without_suffix(&shorter),
+        None => candidate_names(path).next().unwrap_or_default(),
+    }
 }

@@ -7,5 +7,5 @@ mod remote;
 mod restored;
 
 pub use disk::DiskLanding;
-pub use folder::{Disposal, LandingFolder, REASON_SUFFIX, Subscription, TEMPORARY};
+pub use folder::{Disposal, LandingFolder, REASON_SUFFIX, Subscription, TEMPORARY, name_without_suffix};
 pub use remote::RemoteLanding;

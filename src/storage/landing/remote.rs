@@ -309,6 +309,10 @@ impl LandingFolder for RemoteLanding {
         Ok(names.map(str::to_owned).collect())
     }
 
+    fn overwrite(&self, file: &FileSet, bytes: Bytes) -> Result<()> {
+        self.store.put(&file.name, bytes)
+    }
+
     fn remove(&self, source: &FileSet, disposal: Disposal) -> Result<bool> {
         if !self.still_holds(source)? {
             return Ok(false);

@@ -10,6 +10,18 @@ const GIVE_UP_MS = 70_000;
 // For each path: { data, hasMore, at, error, isAsking, askedAt, unwanted }.
 const answers = new Map();
 
+// The worker's link has its token. That is kept for this origin, and taken out of the address, so that a copied link lacks it.
+export function takeToken() {
+  const place = new URLSearchParams(location.hash.slice(1));
+  if (!place.has("token")) return;
+  localStorage.setItem("token", place.get("token"));
+  place.delete("token");
+  history.replaceState(null, "", `#${place}`);
+  answers.forEach((answer) => (answer.askedAt = 0));
+}
+
+const credentials = () => (localStorage.getItem("token") ? { authorization: `Bearer ${localStorage.getItem("token")}` } : {});
+
 async function ask(path, answer, onChange) {
   answer.isAsking = true;
   const late = setTimeout(() => {
@@ -18,8 +30,11 @@ async function ask(path, answer, onChange) {
   }, PATIENCE_MS);
   try {
     const url = new URL(`api/${path}`, location.origin + location.pathname);
-    const response = await fetch(url, { signal: AbortSignal.any([answer.unwanted.signal, AbortSignal.timeout(GIVE_UP_MS)]) });
+    const signal = AbortSignal.any([answer.unwanted.signal, AbortSignal.timeout(GIVE_UP_MS)]);
+    const response = await fetch(url, { headers: credentials(), signal });
     const text = await response.text();
+    // It is from before `service.token` was set, and would hide the password that the browser sends.
+    if (response.headers.get("www-authenticate")?.startsWith("Basic")) localStorage.removeItem("token");
     if (response.ok) {
       const hasMore = response.headers.has("x-has-more");
       Object.assign(answer, { data: JSON.parse(text), hasMore, at: new Date().toISOString(), error: null });

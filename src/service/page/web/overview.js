@@ -5,22 +5,21 @@ import { counted, element, link, moment, note, table, withProperties } from "./d
 // From worst to best. Each has a sign of its own, so that nothing rests on colour.
 const LEVELS = { bad: "✕", warn: "!", unknown: "?", good: "✓" };
 
-// A table's troubles, each as [level, words, explanation].
-function troubles(row) {
-  const overdue = row.last_drop_at ? `A drop is expected every ${row.expect_every}.` : "It has never had a drop.";
-  return [
-    row.problem && ["bad", "Faulty", `Since ${moment(row.problem_since)}: ${row.problem}`],
-    row.stalled_since && ["bad", "Not answering", `The worker has been waiting for its storage since ${moment(row.stalled_since)}.`],
-    row.held && ["bad", "Held", "Later drops wait for a rejected one."],
-    row.overdue && ["warn", "Overdue", overdue],
-    row.rejected > 0 && ["warn", counted(row.rejected, "rejected drop")],
-    row.last_drop_had_bad_rows && ["warn", "Bad rows", "The last drop had rows that were quarantined."],
-  ].filter(Boolean);
-}
+// For each trouble that the worker can name: [level, words, explanation].
+const TROUBLES = {
+  faulty: (row) =>
+    row.problem
+      ? ["bad", "Faulty", `Since ${moment(row.problem_since)}: ${row.problem}`]
+      : ["bad", "Not answering", `The worker has been waiting for its storage since ${moment(row.stalled_since)}.`],
+  held: (row) => ["bad", "Held", `Later drops wait for ${row.undone > 0 ? "an undone" : "a rejected"} one.`],
+  undone: (row) => ["bad", counted(row.undone, "undone drop"), "The table lacks drops that it had taken, as after a rollback."],
+  overdue: (row) => ["warn", "Overdue", row.last_drop_at ? `A drop is expected every ${row.expect_every}.` : "It has never had a drop."],
+  rejected: (row) => ["warn", counted(row.rejected, "rejected drop")],
+};
 
 // Nothing is called healthy on the strength of an answer that is out of date.
 export function health(row, isStale) {
-  const found = troubles(row);
+  const found = row.troubles.map((name) => TROUBLES[name](row));
   const well = isStale ? ["unknown", "Unknown"] : row.is_read ? ["good", "Healthy"] : ["unknown", "Starting"];
   const all = found.length > 0 ? found : [well];
   const [level, words] = [all[0][0], all.map(([, words]) => words).join(", ")];
@@ -30,7 +29,7 @@ export function health(row, isStale) {
 
 export function lastDrop(row) {
   if (!row.last_drop_at) return row.is_read ? "none" : "unknown";
-  return [element("span.name", row.last_drop), element("small", moment(row.last_drop_at))];
+  return [element("span.name", row.last_drop), element("small", moment(row.last_drop_at), row.last_drop_had_bad_rows && ", with bad rows")];
 }
 
 export function waiting(row) {
@@ -39,7 +38,7 @@ export function waiting(row) {
     busy,
     ...(row.waiting === 0 ? [] : [
       row.problem && "until the fault is mended",
-      row.held && "until the rejected drop is retried or dismissed",
+      row.held && "until the rejected or undone drop is retried or dismissed",
       row.next_run && `until the schedule's next run, at ${moment(row.next_run)}`,
       ...row.unready.map(({ drop, why }) => `${drop} is ${why}`),
     ]),

@@ -1,6 +1,6 @@
 // The page is drawn from two things alone: its address, such as #table=NAME&key=VALUE&version=N, and the worker's answers.
 
-import { drawAnswer, failure, withAnswers } from "./answers.js";
+import { drawAnswer, failure, takeToken, withAnswers } from "./answers.js";
 import { element, show, withProperties } from "./dom.js";
 import { filterForm, overview } from "./overview.js";
 import { tableParts } from "./table.js";
@@ -22,6 +22,7 @@ function parts(place, answerFor) {
 }
 
 function draw() {
+  takeToken();
   const place = currentPlace();
   withAnswers((answerFor) => show(main, parts(place, answerFor).filter(Boolean)), draw);
   const filter = main.querySelector("#filter input");

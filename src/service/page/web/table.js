@@ -16,14 +16,16 @@ function summary(row, isStale, status) {
       figure("Version", own.version === null ? "none" : count(own.version)),
       figure("Live keys", count(own.live_keys), element("small", counted(own.rows, "row"))),
       figure("Quarantined", counted(own.quarantined, "row")),
-      figure("Size", size(own.live_bytes), element("small", `${size(own.old_bytes)} in old versions`)),
+      figure("Size", size(own.live_bytes), element("small", `${size(own.old_bytes)} in old versions, ${size(own.state_bytes)} of state`)),
     ]),
   ];
   return [
     note(link("← All tables", {})),
     element("h2.title", row.table, badge),
     explanations.map((explanation) => element(`p.notice.${level}`, explanation)),
-    row.held && row.rejected === 0 && remedy({ when: "Only the reason of a rejection is left. To clear it", command: row.release }),
+    row.undone > 0 && remedy({ when: "To apply the undone drops again, and any rejected ones", command: row.retry }),
+    row.undone > 0 && remedy({ when: "To go on without them", command: row.dismiss }),
+    row.held && row.rejected + row.undone === 0 && remedy({ when: "Only the reason of a rejection is left. To clear it", command: row.dismiss }),
     element("dl.wide", figure("Last drop", lastDrop(row)), figure("Waiting", waiting(row))),
     drawAnswer(status, figures),
   ];

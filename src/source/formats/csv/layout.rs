@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::header::HEAD_LINES;
 use super::records::CsvReader;
 use super::syntax::CsvSyntax;
-use crate::base::{Error, Result, counted};
+use crate::base::{Error, Result, counted, limits};
 use crate::config::{CsvDialect, CsvSettings};
 use crate::schema::ColumnName;
 use crate::source::fault::UnparsedRecord;
@@ -98,7 +98,8 @@ impl CsvLayout {
     ) -> Result<usize> {
         let mut rows = 0;
         record.forget_kept();
-        while rows < most {
+        // With more unparsed records the file is rejected, and each of them takes memory.
+        while rows < most && unparsed.len() <= limits::UNPARSED_RECORDS {
             let start = record.position.0;
             match record.read() {
                 Ok(true) => {}

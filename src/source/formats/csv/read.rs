@@ -35,7 +35,9 @@ impl Format for Csv {
     fn read(&self, blob: Arc<dyn Blob>, name: &str, context: &ReadContext) -> Result<DecodedFile> {
         let (mut file, settings) = (TextFile::open(blob, context)?, &context.config.csv);
         let text = file.lossy(0..HEAD_BYTES)?;
-        let HeaderPosition { syntax, mut lines, mut bytes } = header::find(&text, name, context);
+        let HeaderPosition { mut syntax, mut lines, mut bytes } = header::find(&text, name, context);
+        // Where lines end in a line feed alone, a carriage return in a cell is part of its value.
+        syntax.folds_line_ends &= text.bytes().find(|byte| matches!(byte, b'\r' | b'\n')) != Some(b'\n');
         let mut head = CsvReader::new(syntax, &text[bytes..], file.range.end <= HEAD_BYTES, lines);
         while head.is_blank() {
             match head.read()? {

@@ -271,7 +271,7 @@ impl<'a> CsvReader<'a> {
                 _ if Some(byte) == syntax.escape => syntax
                     .unescape(&bytes[at + 1..], is_quoted)
                     .map_or((None, 0), |(meant, length)| (Some(meant), length + 1)),
-                b'\r' if syntax.dialect.is_none() => (Some(b'\n'), syntax.line_end(&bytes[at..])),
+                b'\r' if syntax.folds_line_ends => (Some(b'\n'), syntax.line_end(&bytes[at..])),
                 // SQL Server's bcp writes the empty string so.
                 0 if at == start && ends_cell(at + 1) && bytes.get(at + 1).is_some() => (None, 1),
                 0 => return Err(NUL),

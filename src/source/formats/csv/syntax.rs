@@ -8,6 +8,8 @@ pub struct CsvSyntax {
     pub quote: Option<u8>,
     pub escape: Option<u8>,
     pub dialect: Option<CsvDialect>,
+    /// Whether a line end within a cell becomes a line feed. A tool that converts a file's line ends converts those too.
+    pub folds_line_ends: bool,
 }
 
 impl CsvSyntax {
@@ -18,6 +20,7 @@ impl CsvSyntax {
             quote: settings.quote.unwrap_or(quotes.then_some(b'"')),
             escape: settings.escape.or(settings.dialect.and(Some(b'\\'))),
             dialect: settings.dialect,
+            folds_line_ends: settings.dialect.is_none(),
         }
     }
 

@@ -40,7 +40,7 @@ impl Format for Workbook {
     }
 
     fn read(&self, blob: Arc<dyn Blob>, _: &str, context: &ReadContext) -> Result<DecodedFile> {
-        check_limits(blob.clone())?;
+        check_limits(blob.clone(), context)?;
         let mut book = decoding(WORKBOOK, || Xlsx::new(BlobReader::new(blob)).map_err(Error::failed))?;
         let Some((sheet, header)) = choose_sheet(&mut book, context)? else {
             return Ok(DecodedFile::blank());
@@ -57,8 +57,9 @@ impl Format for Workbook {
 }
 
 /// The library holds all but the sheets in memory, and would believe the sizes that the archive lists.
-fn check_limits(blob: Arc<dyn Blob>) -> Result<()> {
+fn check_limits(blob: Arc<dyn Blob>, context: &ReadContext) -> Result<()> {
     let ((archive, files), mut held) = (Archive::open(blob)?, 0);
+    context.allowance.take(files.iter().map(|file| file.size).sum())?;
     if files.iter().any(|file| file.path.ends_with("workbook.bin")) {
         return Err(Error::rejected("it is a binary Excel workbook. Save it as .xlsx"));
     }
