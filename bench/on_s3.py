@@ -7,9 +7,11 @@ from pathlib import Path
 from compare import EARLY, LOADED, NOW, VECTORS, read
 from measure import Cost, Workspace, workspace
 from object_storage import LATENCY_SECONDS, Proxy, minio, use
+from worker import moves, running
 from workload import Shape
 
 PEERS = ["Sail", "DuckLake"]
+WORKER_DROPS = 8
 
 # A table on S3 cannot be copied by links, so each of these has its own, and each step runs once.
 SEQUENCES = {
@@ -51,3 +53,14 @@ def steps(folder: Path, keys: int) -> Iterator[str]:
             use(endpoint)
             if len({read(space) for space in spaces.values()}) != 1:
                 raise RuntimeError(f"the tools end the {mode} sequence with different rows")
+        use(delayed)
+        yield from in_worker(spaces["annals"], shape, proxy)
+
+
+def in_worker(space: Workspace, shape: Shape, proxy: Proxy) -> Iterator[str]:
+    """Further drops of 100 keys, each with other keys, in a worker that keeps running."""
+    space.configure("changes", VECTORS, "maintenance.compact = false")
+    with running(space) as worker:
+        for drop in range(1, WORKER_DROPS + 1):
+            rows, proxy.requests = moves(shape, 100, drop), 0
+            yield f"| drop {drop} in a worker | {worker.deliver(rows):.2f} / {proxy.requests:,} |"

@@ -1,6 +1,7 @@
 """Tables in memory as drops. They go to a temporary Parquet file, since the binary reads a drop more than once."""
 
 import os
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,26 +37,35 @@ def as_path(drop: StrPath | ArrowStream, name: str | None) -> Iterator[StrPath]:
         raise UsageError(f"`name` is {name!r}, but must do as the name of a file. Choose another")
     with tempfile.TemporaryDirectory(prefix="annals-") as folder:
         try:
-            _write(_batches(drop), Path(folder, name))
+            _write(drop, Path(folder, name))
         except (pa.ArrowException, ValueError, OverflowError) as error:
             raise Rejected(f"{name}: it cannot be written as Parquet: {error}. Give each column one type") from error
         yield Path(folder, name)
 
 
-def _batches(drop: Any) -> pa.RecordBatchReader:
+def _write(drop: Any, path: Path) -> None:
     libraries = {kind.__module__.split(".")[0] for kind in type(drop).__mro__ if kind.__name__ == "DataFrame"}
     if "pandas" in libraries:
         # Otherwise a named index of 1, 2, 3 is left out. annals leaves out one that has no name.
-        return pa.Table.from_pandas(drop, preserve_index=True).to_reader()
-    if "polars" in libraries:
-        # Its stream has categories of string views, which pyarrow cannot write.
-        return drop.to_arrow().to_reader()
-    if not hasattr(drop, "__arrow_c_stream__"):
+        _write_batches(pa.Table.from_pandas(drop, preserve_index=True).to_reader(), path)
+    elif "polars" in libraries:
+        _write_with_polars(drop, path)
+    elif hasattr(drop, "__arrow_c_stream__"):
+        _write_batches(pa.RecordBatchReader.from_stream(drop), path)
+    else:
         raise UsageError(f"a drop is a path, or an Arrow, pandas or Polars table, and not a {type(drop).__name__}")
-    return pa.RecordBatchReader.from_stream(drop)
 
 
-def _write(batches: pa.RecordBatchReader, path: Path) -> None:
+def _write_with_polars(frame: Any, path: Path) -> None:
+    """Polars encodes on all cores, and a first load can copy the columns as it has written them."""
+    rows = max(1, min(GROUP_ROWS, GROUP_BYTES * frame.height // max(1, frame.estimated_size())))
+    try:
+        frame.write_parquet(path, compression="snappy", row_group_size=rows)
+    except sys.modules["polars"].exceptions.PolarsError as error:
+        raise ValueError(error) from error
+
+
+def _write_batches(batches: pa.RecordBatchReader, path: Path) -> None:
     # The file is read at once and then deleted, so packing it would only take time.
     plain = {"compression": "none", "use_dictionary": False, "write_statistics": False}
     with pq.ParquetWriter(path, batches.schema, **plain) as writer:

@@ -63,27 +63,29 @@ def pairs(flag: str, cells: Iterable[tuple[str, object]]) -> list[str]:
 
 @contextmanager
 def running(
-    command: str, options: Iterable[str], *operands: StrPath, is_endless: bool = False
+    command: str, options: Iterable[str], *operands: StrPath, is_endless: bool = False, output: IO[bytes] | None = None
 ) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
-    """Gives the binary's standard input and output. Its failure is raised in place of a broken pipe."""
+    """Gives the binary's standard input and output, by default pipes. Its failure is raised in place of a broken pipe."""
     words = [binary(), command, "--log-format=json", *options, "--", *(os.fspath(word) for word in operands)]
     with tempfile.TemporaryFile() as log:
         try:
-            process = subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log)
+            process = subprocess.Popen(words, stdin=subprocess.PIPE, stdout=output or subprocess.PIPE, stderr=log)
         except (OSError, ValueError) as error:
             raise UsageError(
                 f"cannot run annals: {error}. Check the arguments; thousands of keys are too many"
             ) from error
-        assert process.stdin and process.stdout
+        printed = output or process.stdout
+        assert process.stdin and printed
         patience: int | None = GRACE_SECONDS
         try:
             with suppress(BrokenPipeError):
-                yield process.stdin, process.stdout
+                yield process.stdin, printed
             patience = None
         finally:
             with suppress(BrokenPipeError):
                 process.stdin.close()
-            process.stdout.close()
+            if process.stdout:
+                process.stdout.close()
             if is_endless and patience:
                 process.terminate()
                 patience = None

@@ -1,5 +1,8 @@
 """The commands that give a table's rows or its versions."""
 
+import os
+import sys
+import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 
@@ -7,6 +10,8 @@ import pyarrow as pa
 
 from ._process import StrPath, Time, flags, objects, pairs, running
 from ._results import Commit, Difference, parsed
+
+MAPPED_FROM_BYTES = 1 << 20
 
 
 def read(
@@ -26,17 +31,7 @@ def read(
     `current` and `as_of` choose among each key's versions; `version` and `timestamp` choose a version of the
     table. `key` maps a column to a value, or to several.
     """
-    return read_batches(
-        table,
-        current=current,
-        as_of=as_of,
-        version=version,
-        timestamp=timestamp,
-        key=key,
-        columns=columns,
-        limit=limit,
-        config=config,
-    ).read_all()
+    return _table("read", _read_flags(current, as_of, version, timestamp, key, columns, limit, config), table)
 
 
 def read_batches(
@@ -52,13 +47,7 @@ def read_batches(
     config: StrPath | None = None,
 ) -> pa.RecordBatchReader:
     """As `read`, but only a few batches are read before they are asked for."""
-    wanted = {column: _several(values) for column, values in (key or {}).items()}
-    # An empty list matches no row, and no --key at all would match every one.
-    limit = limit if all(wanted.values()) else 0
-    options = flags(current=current, as_of=as_of, version=version, timestamp=timestamp, limit=limit, config=config)
-    options += pairs("key", ((column, value) for column, values in wanted.items() for value in values))
-    options += [f"--columns={column}" for column in ([columns] if isinstance(columns, str) else columns or [])]
-    return _stream("read", options, table)
+    return _stream("read", _read_flags(current, as_of, version, timestamp, key, columns, limit, config), table)
 
 
 def changes(
@@ -106,8 +95,39 @@ def diff(table: str, from_version: int, to_version: int, *, config: StrPath | No
     return [parsed(Difference, difference) for difference in printed]
 
 
+def _read_flags(
+    current: bool,
+    as_of: Time | None,
+    version: int | None,
+    timestamp: str | datetime | None,
+    key: Mapping[str, object] | None,
+    columns: Sequence[str] | None,
+    limit: int | None,
+    config: StrPath | None,
+) -> list[str]:
+    wanted = {column: _several(values) for column, values in (key or {}).items()}
+    # An empty list matches no row, and no --key at all would match every one.
+    limit = limit if all(wanted.values()) else 0
+    options = flags(current=current, as_of=as_of, version=version, timestamp=timestamp, limit=limit, config=config)
+    options += pairs("key", ((column, value) for column, values in wanted.items() for value in values))
+    options += [f"--columns={column}" for column in ([columns] if isinstance(columns, str) else columns or [])]
+    return options
+
+
 def _several(values: object) -> list[object]:
     return list(values) if isinstance(values, Iterable) and not isinstance(values, str | bytes) else [values]
+
+
+def _table(command: str, options: list[str], table: str) -> pa.Table:
+    """The rows stay where the binary has written them, in a file without a name. On Linux that is only in memory."""
+    with open(os.memfd_create("annals"), "w+b") if sys.platform == "linux" else tempfile.TemporaryFile() as output:
+        with running(command, [*options, "--format=arrow"], table, output=output):
+            pass
+        # A process may have only so many mappings, which a program that keeps many small results would use up.
+        open_rows = pa.memory_map if os.fstat(output.fileno()).st_size > MAPPED_FROM_BYTES else pa.OSFile
+        output.seek(0)
+        with open_rows(f"/dev/fd/{output.fileno()}") as rows:
+            return pa.ipc.open_stream(rows).read_all()
 
 
 def _stream(command: str, options: list[str], table: str) -> pa.RecordBatchReader:

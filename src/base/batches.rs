@@ -128,8 +128,8 @@ pub fn choose_rows(batch: &RecordBatch, numbers: &[u32], wanted: &[u32]) -> Resu
 /// Each row of the batches as its batch and its row there, in [`byte_order`].
 pub fn sorted_rows<'a, K: Ord>(
     batches: &[RecordBatch],
-    bytes: impl Fn(usize, usize) -> &'a [u8] + Sync,
-    tie: impl Fn(usize, usize) -> K + Sync,
+    bytes: impl Fn(usize, usize) -> &'a [u8],
+    tie: impl Fn(usize, usize) -> K,
 ) -> Vec<(usize, usize)> {
     let rows: Vec<(usize, usize)> =
         (0..batches.len()).flat_map(|at| (0..batches[at].num_rows()).map(move |row| (at, row))).collect();

@@ -68,6 +68,11 @@ impl MemoryLease {
             LEASED.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |leased| Some(leased + share(leased)));
         Self(share(before.unwrap_or_default()))
     }
+
+    pub fn give_back(&mut self, bytes: usize) {
+        self.0 -= bytes;
+        LEASED.fetch_sub(bytes, Ordering::Relaxed);
+    }
 }
 
 impl Drop for MemoryLease {

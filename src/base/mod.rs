@@ -31,7 +31,7 @@ pub use clock::Clock;
 pub use damage::{decoding, is_expected_panic};
 pub use error::{BoxedError, Diagnosis, Error, ErrorKind, Result, catching_panics, thread_fault};
 pub use memory::MemoryLease;
-pub use parallel::{in_order, read_ahead, run_ahead};
+pub use parallel::{Weighed, hand_over, in_order, read_ahead, run_ahead};
 pub use shared_threads::on_shared_threads;
 pub use sorter::{ByteSorter, byte_order};
 pub use spill::{KeptBatch, SpillBudget, SpillVec, regroup};

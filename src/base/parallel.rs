@@ -1,13 +1,13 @@
 //! Parallel work whose results are wanted in order.
 
 use std::collections::VecDeque;
-use std::sync::mpsc::{Receiver, channel};
+use std::sync::mpsc::{Receiver, channel, sync_channel};
 
 use arrow::array::RecordBatch;
 use rayon::prelude::*;
 
 use super::batches::{decoded_bytes, or_error};
-use super::error::{Error, Result, catching_panics};
+use super::error::{Error, Result, catching_panics, thread_fault};
 use super::tuning::Tuning;
 
 /// Collects parallel results, failing with the first error in order so that messages don't vary.
@@ -48,14 +48,53 @@ pub fn run_ahead<T: Send + 'static, Job: FnOnce() -> Result<T> + Send + 'static>
     std::iter::from_fn(move || next().transpose())
 }
 
+/// Gives the items to `take` on another thread, while this one makes the next. The error is the first in their order.
+pub fn hand_over<T: Send>(
+    mut items: impl Iterator<Item = Result<T>>,
+    bytes_of: fn(&T) -> usize,
+    mut take: impl FnMut(T) -> Result<()> + Send,
+) -> Result<()> {
+    const PARCEL_BYTES: usize = 256 << 10;
+    let (sender, parcels) = sync_channel::<Vec<Result<T>>>(1);
+    std::thread::scope(|scope| {
+        let take_all =
+            move || catching_panics(|| parcels.into_iter().flatten().try_for_each(|item| take(item?)));
+        let taker = std::thread::Builder::new().spawn_scoped(scope, take_all).map_err(thread_fault)?;
+        let mut goes_on = true;
+        while goes_on {
+            let (mut parcel, mut bytes) = (Vec::new(), 0);
+            while goes_on && bytes < PARCEL_BYTES {
+                let item = items.next();
+                goes_on = matches!(item, Some(Ok(_)));
+                bytes += item.iter().flatten().map(bytes_of).sum::<usize>();
+                parcel.extend(item);
+            }
+            goes_on &= sender.send(parcel).is_ok();
+        }
+        drop(sender);
+        taker.join().map_err(|_| Error::bug("a thread has died"))?
+    })
+}
+
+/// What [`read_ahead`] can hold.
+pub trait Weighed: Send + 'static {
+    fn bytes(&self) -> usize;
+}
+
+impl Weighed for RecordBatch {
+    fn bytes(&self) -> usize {
+        decoded_bytes(self)
+    }
+}
+
 /// As [`run_ahead`], for jobs that each open a stream of batches. What a stream has beyond its share of memory is read only
 /// when it is asked for.
-pub fn read_ahead<Batches, Open>(
+pub fn read_ahead<Batch: Weighed, Batches, Open>(
     tuning: Tuning,
     streams: impl Iterator<Item = Result<(usize, Open)>>,
-) -> impl Iterator<Item = Result<RecordBatch>>
+) -> impl Iterator<Item = Result<Batch>>
 where
-    Batches: Iterator<Item = Result<RecordBatch>> + Send + 'static,
+    Batches: Iterator<Item = Result<Batch>> + Send + 'static,
     Open: FnOnce() -> Result<Batches> + Send + 'static,
 {
     let job = move |(bytes, open): (usize, Open)| {
@@ -69,7 +108,7 @@ where
             while room > 0
                 && let Some(batch) = rest.next().transpose()?
             {
-                room = room.saturating_sub(decoded_bytes(&batch));
+                room = room.saturating_sub(batch.bytes());
                 first.push(Ok(batch));
             }
             Ok(first.into_iter().chain(rest))
@@ -85,6 +124,22 @@ mod tests {
     use std::sync::atomic::{AtomicUsize, Ordering};
 
     use super::*;
+
+    #[test]
+    fn handed_over_items_come_in_order_until_the_first_error_on_either_side() {
+        for (made_until, taken_until, cause) in
+            [(9000, 9000, None), (5000, 6000, Some("made")), (6000, 5000, Some("taken"))]
+        {
+            let items =
+                (0..8000).map(|item| if item < made_until { Ok(item) } else { Err(Error::failed("made")) });
+            let mut taken = Vec::new();
+            let take =
+                |item| (item < taken_until).then(|| taken.push(item)).ok_or_else(|| Error::failed("taken"));
+            let outcome = hand_over(items, |_| 1000, take);
+            assert_eq!(outcome.err().map(|error| error.to_string()).as_deref(), cause);
+            assert_eq!(taken, Vec::from_iter(0..made_until.min(taken_until).min(8000)));
+        }
+    }
 
     #[test]
     fn results_and_errors_come_in_order_and_only_so_many_bytes_run_ahead() {

@@ -17,8 +17,8 @@ const OVERHEAD_BYTES: usize = 40;
 /// The positions of so many strings, in their order. Equal strings go by `tie`, and then by position.
 pub fn byte_order<'a, K: Ord>(
     count: usize,
-    bytes: impl Fn(usize) -> &'a [u8] + Sync,
-    tie: impl Fn(usize) -> K + Sync,
+    bytes: impl Fn(usize) -> &'a [u8],
+    tie: impl Fn(usize) -> K,
 ) -> impl Iterator<Item = usize> {
     let mut order: Vec<(u64, usize)> = (0..count).map(|at| (0, at)).collect();
     sort_from(0, &mut order, &bytes, &tie);
@@ -29,10 +29,11 @@ pub fn byte_order<'a, K: Ord>(
 fn sort_from<'a, K: Ord>(
     start: usize,
     order: &mut [(u64, usize)],
-    bytes: &(impl Fn(usize) -> &'a [u8] + Sync),
-    tie: &(impl Fn(usize) -> K + Sync),
+    bytes: &impl Fn(usize) -> &'a [u8],
+    tie: &impl Fn(usize) -> K,
 ) {
     const FEW: usize = 16;
+    const MANY: usize = 1 << 21;
     const DEEPEST: usize = 256;
     let rest = |at: usize| bytes(at).get(start..).unwrap_or_default();
     if order.len() <= FEW || start > DEEPEST || order.iter().all(|(_, at)| rest(*at).is_empty()) {
@@ -46,9 +47,14 @@ fn sort_from<'a, K: Ord>(
         padded.iter_mut().zip(next).for_each(|(to, byte)| *to = *byte);
         *word = u64::from_be_bytes(padded);
     }
-    order.par_sort_unstable_by_key(|(word, _)| *word);
-    let runs = order.par_chunk_by_mut(|a, b| a.0 == b.0).filter(|run| run.len() > 1);
-    runs.for_each(|run| sort_from(start + shared.len() + 8, run, bytes, tie));
+    // The rows of one file stay on their thread, which would otherwise take on another file while it waits.
+    match order.len() > MANY {
+        true => order.par_sort_unstable_by_key(|(word, _)| *word),
+        false => order.sort_unstable_by_key(|(word, _)| *word),
+    }
+    for run in order.chunk_by_mut(|a, b| a.0 == b.0).filter(|run| run.len() > 1) {
+        sort_from(start + shared.len() + 8, run, bytes, tie);
+    }
 }
 
 pub struct ByteSorter {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use arrow::array::{RecordBatch, UInt32Array};
+use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
 use arrow::compute::{concat_batches, take_record_batch};
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
@@ -32,6 +32,10 @@ impl SpillBudget {
     /// Reserves `bytes` of the budget. Returns false, and reserves nothing, if less is left.
     pub fn take(&self, bytes: usize) -> bool {
         self.left.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(bytes)).is_ok()
+    }
+
+    pub fn left(&self) -> usize {
+        self.left.load(Ordering::Relaxed)
     }
 
     fn spill(&self, bytes: &[u8]) -> Result<(Arc<SpillFile>, u64)> {
@@ -78,8 +82,11 @@ impl SpillBudget {
             StreamWriter::try_new(Vec::with_capacity(decoded_bytes(batch) * 9 / 8), batch.schema_ref())?;
         writer.write(batch)?;
         let bytes = writer.into_inner()?;
-        self.spill(&bytes)
-            .map(|(file, offset)| KeptBatch::Disk { file, range: offset..offset + bytes.len() as u64 })
+        self.spill(&bytes).map(|(file, offset)| KeptBatch::Disk {
+            file,
+            range: offset..offset + bytes.len() as u64,
+            rows: batch.num_rows(),
+        })
     }
 }
 
@@ -142,9 +149,10 @@ impl Blob for KeptBlocks {
     }
 }
 
+#[derive(Clone)]
 pub enum KeptBatch {
     Memory(RecordBatch),
-    Disk { file: Arc<SpillFile>, range: Range<u64> },
+    Disk { file: Arc<SpillFile>, range: Range<u64>, rows: usize },
 }
 
 impl KeptBatch {
@@ -155,13 +163,27 @@ impl KeptBatch {
         }
     }
 
+    pub fn rows(&self) -> usize {
+        match self {
+            Self::Memory(batch) => batch.num_rows(),
+            Self::Disk { rows, .. } => *rows,
+        }
+    }
+
     pub fn read(&self) -> Result<RecordBatch> {
+        self.read_columns(None)
+    }
+
+    /// `None` for all.
+    pub fn read_columns(&self, columns: Option<Vec<usize>>) -> Result<RecordBatch> {
         memory::release_if_over_limit();
         let bytes = match self {
-            Self::Memory(batch) => return Ok(batch.clone()),
-            Self::Disk { file, range } => file.read(range.clone())?,
+            Self::Memory(batch) => {
+                return Ok(columns.map_or(Ok(batch.clone()), |columns| batch.project(&columns))?);
+            }
+            Self::Disk { file, range, .. } => file.read(range.clone())?,
         };
-        Ok(StreamReader::try_new(&bytes[..], None)?
+        Ok(StreamReader::try_new(&bytes[..], columns)?
             .next()
             .ok_or_else(|| Error::bug("a spilled batch is empty"))??)
     }
@@ -192,7 +214,16 @@ pub fn regroup(
             rows[bucket].push(row);
         }
         for (bucket, rows) in rows.into_iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
-            pieces.push((bucket, budget.keep_batch(take_record_batch(&all, &UInt32Array::from(rows))?)?));
+            let piece = match rows.len() == all.num_rows() {
+                true => all.clone(),
+                false => take_record_batch(&all, &UInt32Array::from(rows))?,
+            };
+            // Views would hold on to the text of all the other rows.
+            let own = |column: &ArrayRef| {
+                column.as_string_view_opt().map_or(column.clone(), |views| Arc::new(views.gc()))
+            };
+            let piece = RecordBatch::try_new(piece.schema(), piece.columns().iter().map(own).collect())?;
+            pieces.push((bucket, budget.keep_batch(piece)?));
         }
         bytes = 0;
     }

@@ -30,7 +30,8 @@ impl Placeholders {
                 && self.literals.iter().step_by(4).any(|string| string == literal);
         }
         let is_mark = |byte: &u8| !byte.is_ascii_whitespace();
-        self.literals.iter().any(|known| known.bytes().filter(is_mark).eq(literal.bytes().filter(is_mark)))
+        let mut alike = self.literals.iter().filter(|known| known.as_bytes()[0] == literal.as_bytes()[0]);
+        alike.any(|known| known.bytes().filter(is_mark).eq(literal.bytes().filter(is_mark)))
     }
 
     /// Whether a list or a map with so many members can be a placeholder.

@@ -10,7 +10,6 @@ use arrow::array::{ArrayRef, AsArray, Decimal128Array, RecordBatch, StringArray}
 use arrow::compute::{CastOptions, cast_with_options, interleave_record_batch};
 use arrow::datatypes::{DataType, Decimal128Type, Fields, Schema};
 use parquet::basic::Compression;
-use rayon::prelude::*;
 
 use super::data_file::DataFile;
 use super::snapshot::Snapshot;
@@ -175,9 +174,10 @@ impl PartitionWriters {
 
     fn write_pending(&mut self) -> Result<()> {
         let batches: Vec<&RecordBatch> = self.pending.iter().collect();
-        self.all.par_iter_mut().filter(|part| !part.rows.is_empty()).try_for_each(|part| {
-            part.writer.add_batches(&[interleave_record_batch(&batches, &std::mem::take(&mut part.rows))?])
-        })?;
+        for part in self.all.iter_mut().filter(|part| !part.rows.is_empty()) {
+            part.writer
+                .add_batches(&[interleave_record_batch(&batches, &std::mem::take(&mut part.rows))?])?;
+        }
         self.pending.clear();
         self.pending_bytes = 0;
         Ok(())

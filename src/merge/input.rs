@@ -8,7 +8,7 @@ use super::repair::Repair;
 use super::snapshot::SnapshotTiming;
 use crate::base::Result;
 use crate::delta::DataFile;
-use crate::rules::Mode;
+use crate::rules::{Mode, Repeats};
 use crate::source::{DropReader, DropStats, OpenDrop, RowChecks};
 use crate::state::{Manifest, Shard};
 use crate::table::{CorrectedKeys, DataFiles, Layout, Table, TableState};
@@ -79,29 +79,27 @@ impl<'a> Merge<'a> {
         })
     }
 
-    /// The fewest touched keys or rows that are worth folding by shape. `None` if what becomes of a key can depend on its values,
-    /// beyond which of them are equal.
+    /// The fewest touched keys or rows that are worth folding by shape. `None` if the settings make the rules look at the
+    /// values of every key.
     pub fn fewest_keys_in_bulk(&self) -> Option<usize> {
         let (layout, rules) = (self.data.layout, &self.data.layout.rules);
-        let looks_at_values = !rules.fill.is_empty()
-            || !rules.overwrite.is_empty()
-            || rules.has_tiebreak()
-            || rules.always_reads_records()
-            || layout.missing.is_some();
+        let needs_all_values = !rules.overwrite.is_empty()
+            || rules.has_unstored_tiebreak
+            || rules.log_order.is_some()
+            || rules.repeats == Repeats::Last;
         let has_shapes = match self.reader.config.time.column {
             None => self.arrival.time.is_some() && !(self.arrival.is_journaled && layout.scope.is_empty()),
             // Only the order of a key's times may matter.
             Some(_) => {
                 rules.mode == Mode::Changes
                     && rules.first_start.is_none()
-                    && rules.log_order.is_none()
                     && !rules.follows_removals
                     && layout.history.bounds.end_offset <= 1
                     && !self.reader.drop.is_joined
             }
         };
         (has_shapes
-            && !looks_at_values
+            && !needs_all_values
             && self.repair.is_none()
             && self.snapshot().is_none_or(|snapshot| !snapshot.may_be_late_for_scope))
         .then(|| self.data.tuning.large_file_rows.max(self.live_keys() / 10).max(self.reader.drop.rows() / 4))

@@ -56,8 +56,11 @@ impl<'a> SnapshotTiming<'a> {
 
     /// Whether a row that has the content of its key's current version is sure to change nothing.
     pub fn equal_content_is_a_repeat(&self, layout: &Layout) -> bool {
+        // Equal content then also says that the stored row is in the snapshot's scope.
+        let shows_scope =
+            |at: &usize| !self.has_own_times && (layout.tracked.contains(at) || layout.key.contains(at));
         self.is_newest
-            && layout.scope.is_empty()
+            && layout.scope.iter().all(shows_scope)
             && matches!(layout.rules.repeats, Repeats::First | Repeats::Stored)
     }
 

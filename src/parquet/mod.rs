@@ -16,7 +16,7 @@ mod writer;
 
 pub use calendar::LegacyCalendar;
 pub use durations::DurationLeaves;
-pub use encoding::Paging;
+pub use encoding::{Paging, properties_for};
 pub use footer::TableFileInfo;
 pub use packed::{can_unpack, is_packed, unpack};
 pub use page_index::PageBounds;
@@ -24,4 +24,6 @@ pub use precheck::{CHUNK_FOOTER_BYTES, check_footers_fit};
 pub use reader::ParquetFile;
 pub use relabel::{MappedField, with_stored_names, with_table_names};
 pub use row_group::RowGroup;
-pub use writer::{ColumnData, EncodedFile, ParquetWriter, as_named_before, encode, rewrite, same_names};
+pub use writer::{
+    ColumnData, EncodedFile, ParquetWriter, as_named_before, encode, encode_together, rewrite, same_names,
+};

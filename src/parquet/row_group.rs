@@ -28,6 +28,9 @@ const WINDOW_BYTES: u64 = 16 << 10;
 /// Decoders whose pages take more than this wait for their turn.
 const HEAVY_PAGES_BYTES: usize = 16 << 20;
 
+/// When at most one row in this many is wanted, skipping the others is quicker than decoding and filtering them.
+const SKIPPED_FROM: usize = 20;
+
 /// What is in memory of a row group's wanted columns, as pieces that each begin at some place in the file.
 #[derive(Clone)]
 pub enum FetchedBytes {
@@ -65,6 +68,13 @@ impl RowGroup {
 
     pub fn chunks(&self, column: usize) -> impl Iterator<Item = &ColumnChunkMetaData> {
         self.footer.chunks(self.group, column)
+    }
+
+    /// A fetched chunk's first bytes.
+    pub fn start_of(&self, chunk: &ColumnChunkMetaData, bytes: usize) -> Option<Bytes> {
+        let (start, length) = chunk.byte_range();
+        let length = bytes.min(length as usize);
+        self.get_bytes(start, length).ok()
     }
 
     pub fn footer(&self) -> &FileFooter {
@@ -197,7 +207,7 @@ impl RowGroup {
             .with_batch_size(batch_rows.min(left.max(1)));
             // By default, rows that lie between wanted ones may be decoded too, which takes their pages and makes a batch
             // larger.
-            let builder = if batch_rows < BATCH_ROWS || is_sparse {
+            let builder = if batch_rows < BATCH_ROWS || is_sparse || left * SKIPPED_FROM <= self.rows() {
                 builder.with_row_selection_policy(RowSelectionPolicy::Selectors)
             } else {
                 builder

@@ -17,10 +17,10 @@ use parquet::file::statistics::Statistics;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::ColumnDescPtr;
 
-use super::encoding::{Paging, properties_for};
+use super::encoding::{Paging, SAMPLE_BYTES, is_worth_compressing, properties_for};
 use super::reader::ParquetFile;
 use super::row_group::RowGroup;
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, decoded_bytes};
 use crate::schema::{ColumnName, types};
 
 /// What goes into one top-level column of a row group.
@@ -46,7 +46,7 @@ pub struct ParquetWriter {
     schema: SchemaRef,
     file: SerializedFileWriter<Vec<u8>>,
     paging: Option<Paging>,
-    /// Without one it encodes with Snappy, and copied chunks keep theirs.
+    /// Without one it encodes with Snappy where that pays, and copied chunks keep theirs.
     codec: Option<Compression>,
     /// Chosen by the values of the first row group.
     encoders: Option<ArrowRowGroupWriterFactory>,
@@ -63,7 +63,7 @@ impl ParquetWriter {
     pub fn with_paging(schema: &SchemaRef, expected_bytes: usize, paging: Option<Paging>) -> Result<Self> {
         let (file, _) = begin_file(
             schema,
-            properties_for(schema, paging.as_ref(), std::iter::empty()).build(),
+            properties_for(schema, None, paging.as_ref(), std::iter::empty()).build(),
             expected_bytes,
         )?;
         let mut leaves = vec![Vec::new(); schema.fields().len()];
@@ -83,7 +83,7 @@ impl ParquetWriter {
         self.paging.is_none()
             && source.schema().field(from).data_type() == self.schema.field(to).data_type()
             && !source.footer().is_rebased(from)
-            && chunks.iter().all(|chunk| has_codec(chunk, self.codec))
+            && chunks.iter().all(|chunk| has_codec(source, chunk, self.codec))
             && chunks.len() == self.leaves[to].len()
             && chunks.iter().zip(&self.leaves[to]).all(|(chunk, leaf)| is_compatible(chunk, leaf))
     }
@@ -140,13 +140,8 @@ impl ParquetWriter {
             ColumnData::Encoded(arrays) => Some((at, arrays.iter().max_by_key(|array| array.len())?)),
             ColumnData::Copied(..) => None,
         });
-        let properties = properties_for(&self.schema, self.paging.as_ref(), samples);
-        Ok(begin_file(
-            &self.schema,
-            properties.set_compression(self.codec.unwrap_or(Compression::SNAPPY)).build(),
-            0,
-        )?
-        .1)
+        let properties = properties_for(&self.schema, self.codec, self.paging.as_ref(), samples);
+        Ok(begin_file(&self.schema, properties.build(), 0)?.1)
     }
 
     /// Adds some rows of another file's row group, or all. `sources` has each column's name there, if it has
@@ -194,6 +189,11 @@ impl ParquetWriter {
     /// Takes out the bytes so far, for a file that is too large to hold.
     pub fn drain_into(&mut self, out: &mut impl Write) -> io::Result<()> {
         out.write_all(self.file.inner_mut()).map(|()| self.file.inner_mut().clear())
+    }
+
+    /// Makes room for so many more bytes.
+    pub fn reserve(&mut self, bytes: usize) {
+        self.file.inner_mut().reserve(bytes);
     }
 
     pub fn bytes(&self) -> usize {
@@ -253,10 +253,22 @@ pub fn encode(
     writer.finish()
 }
 
+/// A file whose one row group has all the batches.
+pub fn encode_together(batches: &[RecordBatch], codec: Option<Compression>) -> Result<Bytes> {
+    let bytes = batches.iter().map(decoded_bytes).sum();
+    let mut writer = ParquetWriter::new(batches[0].schema_ref(), bytes)?.compressed(codec);
+    writer.add_batches(batches)?;
+    Ok(writer.finish()?.bytes)
+}
+
 /// Where none is asked for, any that every Delta reader knows will do.
-fn has_codec(chunk: &ColumnChunkMetaData, codec: Option<Compression>) -> bool {
+fn has_codec(source: &RowGroup, chunk: &ColumnChunkMetaData, codec: Option<Compression>) -> bool {
     match codec {
         Some(codec) => discriminant(&codec) == discriminant(&chunk.compression()),
+        None if chunk.compression() == Compression::UNCOMPRESSED => {
+            source.footer().in_table.name.is_some()
+                || source.start_of(chunk, SAMPLE_BYTES).is_some_and(|bytes| !is_worth_compressing(&bytes))
+        }
         None => matches!(chunk.compression(), Compression::SNAPPY | Compression::ZSTD(_)),
     }
 }
@@ -316,4 +328,38 @@ fn as_copied(chunk: &ColumnChunkMetaData, leaf: &ColumnDescPtr, rows: usize) -> 
         column_index: None,
         offset_index: None,
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::StringArray;
+    use xxhash_rust::xxh3::xxh3_128;
+
+    use super::*;
+
+    fn codecs(bytes: Bytes) -> Vec<Compression> {
+        let group = ParquetFile::open(Arc::new(bytes)).unwrap().fetch(0, []).unwrap();
+        (0..2).flat_map(|column| group.chunks(column)).map(ColumnChunkMetaData::compression).collect()
+    }
+
+    #[test]
+    fn without_a_codec_a_column_is_compressed_only_where_that_pays_whatever_it_was_before() {
+        use Compression::{SNAPPY, UNCOMPRESSED};
+        let column = |text: fn(u32) -> String| {
+            Arc::new(StringArray::from_iter_values((0..5000).map(text))) as ArrayRef
+        };
+        let columns = [
+            ("uuid", column(|row| format!("{:032x}", xxh3_128(&row.to_le_bytes()))), true),
+            ("mail", column(|row| format!("customer-{row}@example.com")), true),
+        ];
+        let batch = [RecordBatch::try_from_iter_with_nullable(columns).unwrap()];
+        assert_eq!(codecs(encode_together(&batch, None).unwrap()), [UNCOMPRESSED, SNAPPY]);
+        assert_eq!(codecs(encode_together(&batch, Some(SNAPPY)).unwrap()), [SNAPPY, SNAPPY]);
+
+        let plain =
+            ParquetFile::open(Arc::new(encode_together(&batch, Some(UNCOMPRESSED)).unwrap())).unwrap();
+        let (source, writer) =
+            (plain.fetch(0, [0, 1]).unwrap(), ParquetWriter::new(batch[0].schema_ref(), 0).unwrap());
+        assert_eq!([0, 1].map(|at| writer.can_copy(&source, at, at)), [true, false]);
+    }
 }

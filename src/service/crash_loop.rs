@@ -32,6 +32,11 @@ impl CrashLoop {
         Ok(!self.has_survived && self.notes.starts_with(source)? > 0)
     }
 
+    /// For when no drop waits. A note is then left from one that has ended while storage was away.
+    pub fn clear(&self) -> Result<()> {
+        self.notes.clear_starts()
+    }
+
     /// Runs `apply`, which begins with this drop, unless too many starts have ended there.
     pub fn guard<T>(&mut self, source: &FileSet, apply: impl FnOnce() -> Result<T>) -> Result<T> {
         if self.has_survived {
@@ -51,7 +56,7 @@ impl CrashLoop {
                 printable(&source.name)
             )))
         };
-        // If storage is away, the note is deleted after the next drop.
+        // If storage is away, the note is deleted after the next drop, or at the next start.
         self.has_survived = self.notes.clear_starts().is_ok() && starts == 0;
         outcome
     }

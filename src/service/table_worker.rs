@@ -123,10 +123,12 @@ impl TableWorker {
     ) -> Result<T> {
         self.health.begin(activity, self.table.clock.now());
         let bytes = drops.iter().map(|source| source.bytes()).sum();
-        self.table.on_shared_threads(bytes, |table| match drops.first() {
+        let done = self.table.on_shared_threads(bytes, |table| match drops.first() {
             Some(first) => self.crash_loop.guard(first, || work(table, &*self.inbox)),
             None => work(table, &*self.inbox),
-        })
+        });
+        // A file may have been damaged, and be restored under its name.
+        done.inspect_err(|_| self.table.store.remember_pieces_anew())
     }
 
     /// Returns whether to look again at once.
@@ -271,6 +273,7 @@ impl TableWorker {
         self.inbox.prepare()?;
         let state = match self.checked {
             None => {
+                self.table.store.remember_pieces_anew();
                 // Reading it first keeps a table whose storage is away from taking any threads.
                 let is_new = self.table.newest()?.is_none();
                 self.health.note_table(&self.table)?;
@@ -291,6 +294,9 @@ impl TableWorker {
         if self.checked.is_none() {
             self.sweep()?;
             self.sweeps_after_commit = true;
+            if state.is_some() && self.waiting.is_empty() {
+                self.crash_loop.clear()?;
+            }
         }
         self.checked = Some(Instant::now());
         Ok(true)

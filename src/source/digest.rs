@@ -11,6 +11,7 @@ use crate::state::Sightings;
 
 const GONE: u32 = 1 << 31;
 const BAD: u32 = 1 << 30;
+const PARTIAL: u32 = 1 << 29;
 
 /// An observation without its values, or a bad row of a known key.
 #[derive(Debug, Clone, Copy, FromBytes, IntoBytes, Immutable)]
@@ -21,7 +22,7 @@ pub struct DropRowDigest {
     /// The hash of the tracked columns, plus the low half of that of the watched ones.
     pub content: u128,
     pub time: Time,
-    /// With [`GONE`] set for a deletion, or [`BAD`].
+    /// With [`GONE`] set for a deletion, [`BAD`] or [`PARTIAL`].
     group_id: u32,
     row: u32,
 }
@@ -41,6 +42,15 @@ impl DropRowDigest {
         Self { key, content: 0, time, group_id: at.group_id | BAD, row: at.row }
     }
 
+    /// For a row that may take a cell from the key's previous one.
+    pub fn partial(self) -> Self {
+        Self { group_id: self.group_id | PARTIAL, ..self }
+    }
+
+    pub fn is_partial(&self) -> bool {
+        self.group_id & PARTIAL != 0
+    }
+
     pub fn is_bad(&self) -> bool {
         self.group_id & BAD != 0
     }
@@ -54,7 +64,7 @@ impl DropRowDigest {
     }
 
     pub fn address(&self) -> RowAddress {
-        RowAddress { group_id: self.group_id & !(GONE | BAD), row: self.row }
+        RowAddress { group_id: self.group_id & !(GONE | BAD | PARTIAL), row: self.row }
     }
 }
 

@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch};
 use arrow::datatypes::DataType;
+use rayon::prelude::*;
 
 use super::columns::column::{ColumnOrigin, DropColumn};
 use super::columns::connect::ConnectFields;
 use super::columns::{envelope, lift, origins};
 use super::formats::{DecodedFile, FileGroup, FileRows, ReadContext, RowPlaces, pandas};
 use super::text::{Notation, Proofs, Spelling, ValueProfile};
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, in_order};
 use crate::config::{FlagValues, PATH_COLUMN, SurrogateType, TableConfig};
 use crate::schema::log_position::PositionPart;
 use crate::schema::{ColumnName, types};
@@ -103,13 +104,23 @@ impl DropFile {
     /// Gives columns the types and encodings that the file's Kafka Connect schemas name. Each event has one.
     fn apply_schemas(&self, schemas: &DropColumn, columns: &mut [DropColumn]) -> Result<()> {
         let (mut fields, mut last) = (ConnectFields::default(), String::new());
-        for group in self.rows.groups() {
+        let in_group = |group| {
+            let mut found = Vec::<String>::new();
             for batch in self.read(group, &[schemas], None)? {
                 for schema in batch?[0].as_string_view_opt().into_iter().flatten().flatten() {
-                    if schema != last {
-                        fields.add(schema)?;
-                        schema.clone_into(&mut last);
+                    if found.last().is_none_or(|last| schema != last) {
+                        found.push(schema.to_owned());
                     }
+                }
+            }
+            Ok(found)
+        };
+        // A few at a time, since each event may have another schema than the one before.
+        for groups in Vec::from_iter(self.rows.groups()).chunks(rayon::current_num_threads()) {
+            for schema in in_order(groups.par_iter().copied().map(in_group))?.into_iter().flatten() {
+                if schema != last {
+                    fields.add(&schema)?;
+                    last = schema;
                 }
             }
         }

@@ -11,6 +11,7 @@ mod landing;
 mod location;
 mod runtime;
 mod secrets;
+mod seen;
 mod settings;
 mod store;
 mod stores;

@@ -3,7 +3,7 @@
 use std::future::Future;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
@@ -17,6 +17,7 @@ use super::file_system::read_range;
 use super::location::Location;
 use super::runtime::runtime;
 use super::secrets::redact;
+use super::seen;
 use super::syncs::PendingSyncs;
 use crate::base::{Blob, BoxedError, Diagnosis, Error, Result, thread_fault};
 
@@ -38,12 +39,23 @@ pub struct Store {
     objects: Arc<dyn ObjectStore>,
     /// Whether conditional writes are known to work here.
     is_trusted: Arc<AtomicBool>,
+    /// The number under which its blobs' pieces are [`seen`], or 0 if they are not remembered.
+    seen_as: Arc<AtomicU64>,
 }
 
 impl Store {
     pub fn new(location: Location, backend: Arc<dyn Backend>, layer: Option<&StoreLayer>) -> Self {
         let objects = layer.map_or_else(|| backend.objects(), |layer| layer(backend.objects()));
-        Self { location, objects, is_trusted: Arc::new(AtomicBool::new(!backend.is_remote())), backend }
+        let is_trusted = Arc::new(AtomicBool::new(!backend.is_remote()));
+        Self { location, objects, is_trusted, seen_as: Arc::default(), backend }
+    }
+
+    /// From now on, a small piece of a blob is fetched from a server only once. Those from before are forgotten.
+    pub fn remember_pieces_anew(&self) {
+        static LAST: AtomicU64 = AtomicU64::new(0);
+        if self.backend.is_remote() {
+            self.seen_as.store(LAST.fetch_add(1, Ordering::Relaxed) + 1, Ordering::Relaxed);
+        }
     }
 
     /// A file's full name, for messages.
@@ -347,11 +359,33 @@ impl Blob for StoredBlob {
     }
 
     fn read_ranges(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
-        let pieces = if ranges.len() > 1 { self.store.try_ranges(&self.path, ranges)? } else { None };
-        pieces.map_or_else(|| ranges.iter().map(|range| self.read(range.clone())).collect(), Ok)
+        let number = self.store.seen_as.load(Ordering::Relaxed);
+        if number == 0 {
+            return self.fetch_all(ranges);
+        }
+        let piece = |range: &Range<u64>| (number, self.path.clone(), range.clone());
+        let known: Vec<Option<Bytes>> = ranges.iter().map(|range| seen::get(&piece(range))).collect();
+        let unseen =
+            ranges.iter().zip(&known).filter(|(_, known)| known.is_none()).map(|(range, _)| range.clone());
+        let unseen = Vec::from_iter(unseen);
+        let fetched = self.fetch_all(&unseen)?;
+        unseen.iter().zip(&fetched).for_each(|(range, bytes)| seen::put(piece(range), bytes));
+        let mut fetched = fetched.into_iter();
+        Ok(known.into_iter().filter_map(|known| known.or_else(|| fetched.next())).collect())
     }
 
     fn read(&self, range: Range<u64>) -> Result<Bytes> {
+        Ok(self.read_ranges(&[range])?.remove(0))
+    }
+}
+
+impl StoredBlob {
+    fn fetch_all(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
+        let pieces = if ranges.len() > 1 { self.store.try_ranges(&self.path, ranges)? } else { None };
+        pieces.map_or_else(|| ranges.iter().map(|range| self.fetch(range.clone())).collect(), Ok)
+    }
+
+    fn fetch(&self, range: Range<u64>) -> Result<Bytes> {
         let Self { store, path, size } = self;
         let wanted = range.end - range.start;
         let read = store.read(path, GetOptions::new().with_range(Some(range)));

@@ -156,6 +156,10 @@ impl<'a> FileSink<'a> {
             );
             self.rows = 0;
         }
+        // More row groups will follow a full one, and a buffer that grows is copied each time.
+        if self.rows == 0 && self.paging.is_some() && rows >= self.data.tuning.row_group_rows {
+            self.writer.reserve(self.full.bytes);
+        }
         self.rows += rows;
         self.writer.add_row_group(rows, columns)
     }

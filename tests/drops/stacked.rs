@@ -11,9 +11,18 @@ const HISTORY: &str = "id | v | valid_from | valid_to
 fn each_time_is_a_snapshot_whatever_the_order_and_the_format_of_the_rows() {
     let rows = "1,B,2026-01-03\n2,A,2026-01-01\n1,A,2026-01-02\n2,A,2026-01-03\n1,A,2026-01-01\n";
     let cells = grid::parse(&format!("id:long | v | day:date; {}", rows.replace(',', "|")));
-    let files =
-        [("all.csv", format!("id,v,day\n{rows}").into_bytes()), ("all.parquet", grid::encode(&cells, 2))];
-    for ((name, bytes), tuning) in files.iter().flat_map(|file| [(file, ""), (file, TINY)]) {
+    let object = |line: &str| {
+        let [id, v, day] = Vec::from_iter(line.split(',')).try_into().unwrap();
+        format!("{{\"id\":{id},\"v\":\"{v}\",\"day\":\"{day}\"}}\n")
+    };
+    let files = [
+        ("all.csv", format!("id,v,day\n{rows}").into_bytes()),
+        ("all.jsonl", String::from_iter(rows.lines().map(object)).into_bytes()),
+        ("all.parquet", grid::encode(&cells, 2)),
+    ];
+    for ((name, bytes), tuning) in
+        files.iter().flat_map(|file| ["", TINY, "spare_bytes=1"].map(|tuning| (file, tuning)))
+    {
         let mut sandbox = Sandbox::new(DATED);
         sandbox.tuning = tuning;
         sandbox.write(name, bytes);

@@ -62,11 +62,9 @@ fn a_snapshot_from_before_all_others_only_moves_the_starts() {
 
 #[test]
 fn deletion_vectors_are_used_in_bulk_and_over_several_waves() {
-    let in_waves = "large_file_rows=4 row_group_rows=4 bucket_rows=1 spare_bytes=9000";
-    for (settings, tuning, sign) in
-        [("", LARGE, "folded by their shapes"), ("fill_nulls = ['v']", in_waves, "waves")]
-    {
-        let mut sandbox = sandbox(&format!("deletion_vectors = true; {settings}"), LARGE);
+    let in_waves = "large_file_rows=4 row_group_rows=4 bucket_rows=1 spare_bytes=400";
+    for (tuning, sign) in [(LARGE, "folded by their shapes"), (in_waves, "waves")] {
+        let mut sandbox = sandbox("deletion_vectors = true", LARGE);
         apply(&sandbox, 10, |_| Some("A"));
         sandbox.tuning = tuning;
         let log = apply(&sandbox, 20, |id| Some(if id % 2 == 0 { "B" } else { "A" }));
@@ -100,4 +98,46 @@ fn changes_with_times_of_their_own_are_copied_and_can_be_retracted() {
     );
     sandbox.run("retract t next.parquet").ok();
     assert_eq!(history_of(&sandbox, 31), ["131 | 231 | A", "231 | 331 | D", "331 | NULL | B"]);
+}
+
+#[test]
+fn repeats_nulls_to_fill_and_ties_leave_the_other_keys_in_bulk() {
+    let mut sandbox = Sandbox::new(
+        "key = ['id']; mode = 'changes'; time.column = 't'; time.tiebreak = ['n']; fill_nulls = true",
+    );
+    sandbox.tuning = LARGE;
+    let rows = |id: u32| {
+        let last = match id {
+            1 => "NULL | 30 | 1".to_owned(),
+            2 => format!("C | 30 | 2; {id} | D | 30 | 1"),
+            _ => "B | 30 | 1".to_owned(),
+        };
+        format!("; {id} | A | 10 | 1; {id} | A | 20 | 1; {id} | {last}")
+    };
+    let header = "id:long | v | t:long | n:long";
+    sandbox.write(
+        "log.parquet",
+        grid::encode(&grid::parse(&format!("{header}{}", String::from_iter((0..32).map(rows)))), 8),
+    );
+    let log = Ran::of(sandbox.command("apply t log.parquet").env("ANNALS_LOG", "debug")).stderr;
+    assert!(log.contains("folded by their shapes") && !log.contains("copy 0"), "{log}");
+    sandbox.run("verify t").ok();
+    assert_eq!(
+        [1, 2].map(|id| history_of(&sandbox, id).join(", ")),
+        ["10 | NULL | A", "10 | 30 | A, 30 | NULL | C"]
+    );
+    // Only the record of the repeat can say that A came back.
+    sandbox.apply("", &format!("{header}; 7 | X | 15 | 1")).ok();
+    assert_eq!(history_of(&sandbox, 7), ["10 | 15 | A", "15 | 20 | X", "20 | 30 | A", "30 | NULL | B"]);
+}
+
+#[test]
+fn a_snapshot_of_most_scopes_deletes_only_within_them() {
+    let sandbox = sandbox("scope = ['v']", LARGE);
+    apply(&sandbox, 10, |id| Some(if id < 8 { "north" } else { "south" }));
+    apply(&sandbox, 20, |id| (id >= 7 && id != 9).then_some("south"));
+    assert_eq!(
+        [0, 7, 9, 10].map(|id| history_of(&sandbox, id).join(", ")),
+        ["10 | NULL | north", "10 | 20 | north, 20 | NULL | south", "10 | 20 | south", "10 | NULL | south"]
+    );
 }

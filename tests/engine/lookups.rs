@@ -1,7 +1,8 @@
 //! A few keys cost what their rows cost, in a table that has been compacted.
 
-use std::sync::Arc;
+use std::collections::HashSet;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
 
 use crate::support::cloud::Fate;
 use crate::support::{Backend, Sandbox, grid};
@@ -88,4 +89,34 @@ fn a_worker_puts_a_large_table_of_changes_in_order_once() {
     let operations: Vec<_> =
         sandbox.run("history t --json").json().iter().map(|commit| commit["operation"].clone()).collect();
     assert_eq!(operations, ["APPLY", "APPLY", "OPTIMIZE", "APPLY"]);
+}
+
+#[test]
+fn a_worker_fetches_no_piece_of_a_data_file_twice() {
+    let mut sandbox = Sandbox::on(Backend::S3, "key = ['id']; mode = 'changes'; deletion_vectors = true");
+    sandbox.tuning = "row_group_rows=4096 large_file_rows=1024";
+    sandbox.write("all.parquet", drop_of("id:long", 0..8000, |id| id.to_string(), "old"));
+    for command in ["apply t all.parquet", "compact t"] {
+        sandbox.run(command).ok();
+    }
+    for id in 1..4 {
+        sandbox.put(
+            &format!("staging/{id}.parquet"),
+            drop_of("id:long", id..id + 1, |id| id.to_string(), "new"),
+        );
+    }
+    let fetched = Arc::new(Mutex::new(Vec::new()));
+    let noted = fetched.clone();
+    sandbox.server().intercept(move |request| {
+        if request.method == "GET" && request.uri.path().contains("/part-") {
+            noted.lock().unwrap().push(format!("{} {:?}", request.uri.path(), request.headers.get("range")));
+        }
+        Fate::Served
+    });
+    assert_eq!(sandbox.run("run --once --json").json().len(), 3);
+    let fetched = fetched.lock().unwrap().clone();
+    assert!(
+        fetched.len() > 2 && HashSet::<&String>::from_iter(&fetched).len() == fetched.len(),
+        "{fetched:#?}"
+    );
 }

@@ -112,3 +112,27 @@ fn a_drop_that_lacks_a_column_is_rejected_before_anything_is_written() {
     });
     sandbox.apply("", "id:long | t:long | seq:long | op; 1 | 20 | 0 | U").ends(65, &["lacks"]);
 }
+
+#[test]
+fn an_export_has_just_the_rows_that_pass_whether_their_row_groups_are_copied_or_not() {
+    let mut sandbox = Sandbox::new("key = ['id']; mode = 'changes'; time.type = 'integer'");
+    sandbox.tuning = "large_file_rows=4 row_group_rows=4";
+    let rows: String = (0..12).map(|id| format!("{id},A\n")).collect();
+    for (time, rows) in [(10, rows.as_str()), (20, "5,B\n")] {
+        sandbox.write("next.csv", format!("id,v\n{rows}"));
+        sandbox.run(&format!("apply t next.csv --as-of {time}")).ok();
+    }
+    for flags in ["--as-of 10", "--as-of 20", "--current --columns v --columns id", "--key v=A"] {
+        sandbox.run(&format!("read t {flags} --output out.parquet")).ok();
+        let file = std::fs::File::open(sandbox.path("out.parquet")).unwrap();
+        let batches = parquet::arrow::arrow_reader::ParquetRecordBatchReader::try_new(file, 100).unwrap();
+        let mut exported = Vec::from_iter(
+            batches.flat_map(|batch| grid::lines(&grid::select(&batch.unwrap(), &["id", "v"]))),
+        );
+        let line = |row: &serde_json::Value| format!("{} | {}", row["id"], row["v"].as_str().unwrap());
+        let mut read = Vec::from_iter(sandbox.run(&format!("read t {flags} --json")).json().iter().map(line));
+        exported.sort();
+        read.sort();
+        assert_eq!((exported.len(), exported), (12, read), "{flags}");
+    }
+}

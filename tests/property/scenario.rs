@@ -64,18 +64,12 @@ impl Scenario {
         Self { is_any_order: false, settings: Settings { has_scope: true, ..scenario.settings }, ..scenario }
     }
 
-    /// Drops that each have one time, under settings for which only equality of values matters.
+    /// Settings under which keys can be folded by shape.
     pub fn favouring_bulk(random: &mut StdRng) -> Self {
         loop {
-            let scenario = Self::with(0.6, 0.2, random);
-            let Settings { has_time_column, has_tiebreak, has_unchanged, role_of_c, fills, .. } =
-                scenario.settings;
-            if !(has_time_column
-                || has_tiebreak
-                || has_unchanged
-                || role_of_c == "overwrite"
-                || fills.contains(&true))
-            {
+            let scenario = Self::with(0.5, 0.2, random);
+            let Settings { has_time_column, is_snapshot, role_of_c, .. } = scenario.settings;
+            if !((has_time_column && is_snapshot) || role_of_c == "overwrite") {
                 return Self { favours_bulk: true, ..scenario };
             }
         }

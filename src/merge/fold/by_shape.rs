@@ -2,8 +2,8 @@
 //! Where each change has a time of its own, only the order of a key's times counts.
 //!
 //! Millions of keys have only a few shapes. The rules run once for each, on stand-ins for the values, and its keys' rows are only
-//! labelled with the outcome. A key that has records, or whose outcome is more than moved spans and copied rows, is left to the
-//! ordinary fold.
+//! labelled with the outcome. A key that has records, whose values decide, or whose outcome is more than moved spans and copied or recorded
+//! rows, is left to the ordinary fold.
 
 use std::collections::HashMap;
 
@@ -54,6 +54,8 @@ struct ShapeOutcome {
     labels: Vec<(u8, [Time; 2])>,
     /// The times that the journal has to list.
     journaled: Vec<Time>,
+    /// Which of its rows in the drop have to be recorded.
+    recorded: Vec<usize>,
     keys: u64,
 }
 
@@ -125,7 +127,7 @@ impl<'a> ShapeFold<'a> {
         let mut known = HashMap::<Vec<i64>, usize>::new();
         let mut shape = KeyShape::default();
         let (mut description, mut last) = (Vec::new(), (Vec::new(), 0));
-        let (mut changes, mut marks) = (WaveChanges::default(), Vec::new());
+        let (mut changes, mut marks, mut recorded) = (WaveChanges::default(), Vec::new(), Vec::new());
         let left = bucket.retain(|bucket, key| {
             if !self.find_shape(bucket, key, &mut shape) {
                 return true;
@@ -142,6 +144,7 @@ impl<'a> ShapeFold<'a> {
             let Some(outcome) = &mut outcomes[last.1] else { return true };
             outcome.keys += 1;
             self.label(&shape, outcome);
+            recorded.extend(outcome.recorded.iter().map(|at| shape.in_drop[*at]));
             marks.extend(
                 outcome.journaled.iter().map(|time| JournalMark { key: key.key, time: shape.real(*time) }),
             );
@@ -157,7 +160,7 @@ impl<'a> ShapeFold<'a> {
         }
         let mut settled = self.settled.lock();
         *settled = std::mem::take(&mut *settled).and(changes);
-        Ok(left)
+        Ok(MatchedBucket { recorded, ..left })
     }
 
     /// What is left to do for the keys that it has settled since the last call.
@@ -180,7 +183,12 @@ impl<'a> ShapeFold<'a> {
             rules.needs_records(all.last().map(TableRowDigest::span), earliest, self.timing());
         let in_table =
             if is_whole_history { all } else { &all[rules.tail(all.iter().map(TableRowDigest::span))..] };
-        in_drop.len() <= self.most_changes
+        // A late row may fill the stored ones, or tie with one. A deletion is recorded if it has a tiebreak.
+        let do_values_decide =
+            (is_whole_history && !all.is_empty() && (rules.has_tiebreak() || !rules.fill.is_empty()))
+                || in_drop.iter().any(|row| row.is_partial() || (row.is_gone() && rules.has_tiebreak()));
+        !do_values_decide
+            && in_drop.len() <= self.most_changes
             && in_table.len() <= MOST_ROWS
             && (self.knows_all_records || !is_whole_history)
             && in_drop.iter().all(|row| !row.is_bad() && self.bulk.drop.can_label(row.address()))
@@ -231,17 +239,17 @@ impl<'a> ShapeFold<'a> {
         let opened_at =
             |entry: &NewRecord| (entry.kind == RecordKind::Opened).then_some(entry.observation.time);
         let journaled = of_key.journal.iter().map(opened_at).collect::<Option<_>>()?;
+        let recorded = of_key.new_records.iter().map(|record| shape.row_of(record)).collect::<Option<_>>()?;
         let mut changes = WaveChanges::default();
         FoldedKey { layout, snapshot: self.snapshot, key, rows: &shape.in_table, new: &new }
             .gather(of_key, &mut changes);
-        (changes.new_records.is_empty() && changes.erased.is_empty() && changes.too_short.is_empty())
-            .then_some(())?;
+        (changes.erased.is_empty() && changes.too_short.is_empty()).then_some(())?;
         let label = |(at, fate): (usize, RowFate)| {
             let side = if at < changes_of_key { &self.bulk.drop } else { &self.bulk.table };
             let (fate, times) = if self.time.is_some() { (fate, [0; 2]) } else { fate.without_times()? };
             Some((side.label_for(fate)?, times))
         };
         let labels = fates.into_iter().enumerate().map(label).collect::<Option<_>>()?;
-        Some(ShapeOutcome { changes, labels, journaled, keys: 0 })
+        Some(ShapeOutcome { changes, labels, journaled, recorded, keys: 0 })
     }
 }

@@ -69,17 +69,13 @@ impl WaveChanges {
         Self { counts: Counts { inserted: rows, ..Counts::default() }, bulk, ..Self::default() }
     }
 
-    /// The parts are in order of key.
-    pub fn of_all(parts: Vec<Self>) -> Self {
-        let total = |length: fn(&Self) -> usize| parts.iter().map(length).sum();
-        let room = Self {
-            edits: Vec::with_capacity(total(|part| part.edits.len())),
-            added: Vec::with_capacity(total(|part| part.added.len())),
-            new_records: Vec::with_capacity(total(|part| part.new_records.len())),
-            journal: Vec::with_capacity(total(|part| part.journal.len())),
-            ..Self::default()
-        };
-        parts.into_iter().fold(room, Self::and)
+    /// For so many more parts that are about as large as it is now.
+    pub fn make_room(&mut self, parts: usize) {
+        let room = |length: usize| length * parts * 17 / 16;
+        self.edits.reserve_exact(room(self.edits.len()));
+        self.added.reserve_exact(room(self.added.len()));
+        self.new_records.reserve_exact(room(self.new_records.len()));
+        self.journal.reserve_exact(room(self.journal.len()));
     }
 
     pub fn count_for(&mut self, drop: u32, counts: Counts) {

@@ -88,6 +88,10 @@ impl<'a> KeyMerger<'a> {
             }
             folded.gather(of_key, &mut changes);
         }
+        if !bucket.records.is_empty() {
+            changes.new_records.extend_from_slice(&bucket.records);
+            changes.new_records.sort_by_key(|(key, _)| *key);
+        }
         changes
     }
 

@@ -7,7 +7,9 @@ use super::key_guards;
 use super::observations::Observer;
 use crate::base::{Result, RowAddress};
 use crate::merge::matching::{MatchedBucket, TouchedKey};
-use crate::rules::{CellLookup, DropTiming, LogOrder, LogPlace, Observation, RecordKind, RowValues, Rules};
+use crate::rules::{
+    CellLookup, DropTiming, LogOrder, LogPlace, NewRecord, Observation, RecordKind, RowValues, Rules,
+};
 use crate::schema::Time;
 use crate::source::RowConflict;
 use crate::table::{Layout, TableRowDigest};
@@ -18,6 +20,8 @@ pub struct ObservedBucket<'a> {
     observations: Vec<Observation>,
     /// One for each of the matched keys.
     needs: Vec<KeyNeeds>,
+    /// For [`MatchedBucket::recorded`], each with its key.
+    pub records: Vec<(u128, NewRecord)>,
 }
 
 pub struct KeyNeeds {
@@ -62,7 +66,8 @@ impl<'a> ObservedBucket<'a> {
                 || rules.needs_records(last, earliest, timing);
             needs.push(KeyNeeds { observations: start..observations.len(), earliest, whole_history });
         }
-        (Self { matched, observations, needs }, conflicts)
+        let records = matched.recorded.iter().map(|row| (row.key, NewRecord::of(&observer.observation(row))));
+        (Self { matched, observations, needs, records: records.collect() }, conflicts)
     }
 
     pub fn keys(&self) -> impl Iterator<Item = (&'a TouchedKey, &KeyNeeds)> {

@@ -53,7 +53,7 @@ impl Observer<'_> {
         }
     }
 
-    fn observation(&self, digest: &DropRowDigest) -> Observation {
+    pub fn observation(&self, digest: &DropRowDigest) -> Observation {
         let row = self.fetched.row(digest.address());
         let tracked =
             || if self.context.layout.watched.is_empty() { digest.content } else { self.values.tracked(row) };

@@ -1,6 +1,6 @@
 //! One key's shape, and the stand-ins by which the rules see it.
 
-use crate::rules::{CellLookup, Observation, RowRef, RowValues, Span, StoredVersion};
+use crate::rules::{CellLookup, NewRecord, Observation, RowRef, RowValues, Span, StoredVersion};
 use crate::schema::Time;
 use crate::source::DropRowDigest;
 use crate::table::{Layout, TableRowDigest};
@@ -101,6 +101,16 @@ impl KeyShape {
             tracked: self.class_of(at) as u128,
         };
         self.in_table.iter().zip(self.in_drop.len()..).map(stored).collect()
+    }
+
+    /// The row of the drop that a record keeps, if it keeps one just as that came.
+    pub fn row_of(&self, NewRecord { kind, observation }: &NewRecord) -> Option<usize> {
+        let is_kept = |own: &Observation| {
+            (own.time, own.tiebreak, &own.values)
+                == (observation.time, observation.tiebreak, &observation.values)
+                && NewRecord::of(own).kind == *kind
+        };
+        self.observations().iter().position(is_kept).filter(|at| *at < self.in_drop.len())
     }
 
     /// A key that a snapshot leaves out is gone.

@@ -26,7 +26,8 @@ pub fn fold_wave<'a>(
     let outdated: Vec<RowAddress> = matched.iter().flat_map(|bucket| &bucket.outdated).copied().collect();
     key_guards::check_not_outdated(&outdated, context)?;
 
-    let drop_rows = matched.iter().flat_map(|bucket| &bucket.drop_rows).map(DropRowDigest::address).collect();
+    let drop_rows = matched.iter().flat_map(|bucket| bucket.drop_rows.iter().chain(&bucket.recorded));
+    let drop_rows = drop_rows.map(DropRowDigest::address).collect();
     let drop_values = source.fetch_from_drop(wave, drop_rows, &mut values)?;
     let observer = Observer { context, values: &values, fetched: &drop_values };
     let (mut buckets, conflicts): (Vec<_>, Vec<Vec<_>>) =
@@ -56,8 +57,18 @@ pub fn fold_wave<'a>(
         bar.inc(bucket.matched.keys.len() as u64);
         merger.fold_bucket(&bucket)
     };
-    let by_bucket: Vec<WaveChanges> = buckets.into_par_iter().map(fold_bucket).collect();
-    let mut changes = WaveChanges::of_all(by_bucket);
+    // A few buckets at a time, so that the next ones use their memory again.
+    let (mut changes, at_once) = (WaveChanges::default(), 4 * rayon::current_num_threads());
+    let rounds = buckets.len().div_ceil(at_once);
+    let mut buckets = buckets.into_iter();
+    for round in 0..rounds {
+        let some = Vec::from_iter(buckets.by_ref().take(at_once));
+        let by_bucket: Vec<WaveChanges> = some.into_par_iter().map(fold_bucket).collect();
+        changes = by_bucket.into_iter().fold(changes, WaveChanges::and);
+        if round == 0 {
+            changes.make_room(rounds - 1);
+        }
+    }
     changes.conflicts.extend(conflicts.concat());
     key_guards::check_none_too_short(&changes.too_short, context, &values)?;
     key_guards::check_log_continues(&changes.far_moved, context, &values)?;

@@ -28,6 +28,8 @@ pub struct MatchedBucket {
     pub unchanged_in_scope: u64,
     /// Rows of keys that the table knows more recently than this scoped snapshot does.
     pub outdated: Vec<RowAddress>,
+    /// In order of key, the rows of other keys that only have to be recorded.
+    pub recorded: Vec<DropRowDigest>,
 }
 
 impl MatchedBucket {

@@ -45,7 +45,10 @@ impl<'a> Waves<'a> {
         let (usual_rows, records_per_key) =
             (2 * rows.iter().sum::<usize>() / rows.len(), records_per_key(input, &scans.drop.stats));
         let touched_in = |bucket: &MatchedBucket| {
-            bucket.drop_rows.len() + bucket.table_rows.len() + bucket.keys.len() * records_per_key
+            bucket.drop_rows.len()
+                + bucket.table_rows.len()
+                + bucket.recorded.len()
+                + bucket.keys.len() * records_per_key
         };
         // How many buckets from `start` on have at most `room` touched rows. Hashes are uniform, so the
         // `share` of rows that are touched is the same everywhere, but for the rows of an unusually long key.

@@ -1,9 +1,12 @@
 //! A large drop's shortcut: a row group whose rows all become versions is stored as it is, with its
 //! column chunks copied and not encoded again.
 
+use arrow::array::RecordBatch;
+
 use crate::base::{Result, SpillBudget, SpillVec, Tuning};
-use crate::delta::ColumnStats;
-use crate::parquet::can_unpack;
+use crate::config::word;
+use crate::delta::{ColumnStats, FileScheme};
+use crate::parquet::{ParquetFile, can_unpack, encode_together};
 use crate::schema::Time;
 use crate::source::{CheckedBatch, DropReader, DropRowDigest, OpenDrop};
 use crate::table::ColumnSlot;
@@ -17,6 +20,8 @@ pub struct CopyableGroup {
     /// For each of the table's columns, whether the statistics in the drop's footer are correct. Copying a
     /// column copies its statistics too.
     pub has_true_stats: Vec<bool>,
+    /// For text, its values as one row group of Parquet, so that it is not parsed again.
+    pub encoded: Option<ParquetFile>,
 }
 
 /// Whether a row group has a size at which it could be copied. Tiny ones would make a table that is slow to
@@ -34,6 +39,9 @@ pub fn is_worth_copying(drop: &OpenDrop, group_id: u32, tuning: Tuning) -> bool 
 /// Checks, batch by batch, whether a row group can be copied as it is.
 pub struct CopyCheck<'a> {
     reader: &'a DropReader<'a>,
+    group_id: u32,
+    /// The values so far, if they are to be encoded.
+    values: Option<Vec<RecordBatch>>,
     tracked: Vec<u128>,
     starts: Vec<Time>,
     /// For each of the table's columns, the footer's statistics and the NULLs counted so far. `None` once the
@@ -42,10 +50,11 @@ pub struct CopyCheck<'a> {
 }
 
 impl<'a> CopyCheck<'a> {
-    pub fn new(reader: &'a DropReader<'a>, group_id: u32) -> Self {
+    pub fn new(reader: &'a DropReader<'a>, group_id: u32, encodes: bool) -> Self {
         let claim = |slot: &ColumnSlot| reader.footer(group_id, *slot).map(|stats| (stats, 0));
         let (tracked, starts) = (Vec::with_capacity(reader.drop.rows_in(group_id)), Vec::new());
-        Self { reader, tracked, starts, claims: reader.layout.slots.iter().map(claim).collect() }
+        let claims = reader.layout.slots.iter().map(claim).collect();
+        Self { reader, group_id, values: encodes.then(Vec::new), tracked, starts, claims }
     }
 
     /// `None` if the batch has a row that is a deletion, is bad or is left out.
@@ -55,6 +64,9 @@ impl<'a> CopyCheck<'a> {
             return None;
         }
         self.tracked.extend(tracked);
+        if let Some(values) = &mut self.values {
+            values.push(batch.values.clone());
+        }
         if self.reader.config.time.column.is_some() {
             self.starts.extend(digests.iter().map(|digest| digest.time));
         }
@@ -67,7 +79,17 @@ impl<'a> CopyCheck<'a> {
         Some(self)
     }
 
-    pub fn finish(self, budget: &SpillBudget) -> Result<CopyableGroup> {
+    /// The first budget is for what each row has, and the second for encoded values.
+    pub fn finish(self, budget: &SpillBudget, value_budget: &SpillBudget) -> Result<CopyableGroup> {
+        let encode = |values: Vec<RecordBatch>| {
+            let unpack = |values| self.reader.unpack(self.group_id, &values);
+            let values = values.into_iter().map(unpack).collect::<Result<Vec<_>>>()?;
+            let scheme =
+                FileScheme { codec: self.reader.config.compression.map(word), ..FileScheme::default() };
+            let mut bytes = Some(encode_together(&values, scheme.codec())?.to_vec());
+            ParquetFile::open(value_budget.keep_blocks(|| Ok(bytes.take()))?)
+        };
+        let encoded = self.values.filter(|values| !values.is_empty()).map(encode).transpose()?;
         let is_true = |claim: &Option<(ColumnStats, u64)>| {
             claim.as_ref().is_some_and(|(stats, nulls)| stats.nulls() == *nulls)
         };
@@ -76,6 +98,7 @@ impl<'a> CopyCheck<'a> {
             tracked: budget.keep(self.tracked)?,
             starts: budget.keep(self.starts)?,
             has_true_stats,
+            encoded,
         })
     }
 }

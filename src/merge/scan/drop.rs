@@ -32,6 +32,8 @@ pub struct DropScanner<'a> {
     /// Without a table, the candidates whose keys a sieve has passed go into no bucket.
     pub has_table: bool,
     pub sift: Option<Sift<'a>>,
+    /// A chunk of text with fewer rows would make too small a row group.
+    pub least_encoded_rows: usize,
 }
 
 pub struct DropScan {
@@ -98,9 +100,13 @@ impl DropScanner<'_> {
     /// `bad_rows` counts those of all row groups.
     fn scan_group(&self, group_id: u32, bad_rows: &AtomicUsize) -> Result<Option<ScannedGroup>> {
         let reader = self.checks.reader;
-        let mut copy_check =
-            self.copy_candidates.binary_search(&group_id).is_ok().then(|| CopyCheck::new(reader, group_id));
-        let is_left_out = !self.has_table && self.sift.is_some() && copy_check.is_some();
+        let is_candidate = self.copy_candidates.binary_search(&group_id).is_ok();
+        let is_left_out = !self.has_table && self.sift.is_some() && is_candidate;
+        let (file, _) = reader.drop.locate(group_id);
+        let is_text =
+            file.rows.as_parquet().is_none() && file.columns.iter().any(|column| column.spelling().is_some());
+        let encodes = is_left_out && is_text && reader.drop.rows_in(group_id) >= self.least_encoded_rows;
+        let mut copy_check = is_candidate.then(|| CopyCheck::new(reader, group_id, encodes));
         let mut group = ScannedGroup { kept: Some(Vec::new()), ..ScannedGroup::default() };
         let mut run = Vec::with_capacity(if self.sift.is_some() {
             0
@@ -141,7 +147,8 @@ impl DropScanner<'_> {
             group.stats = std::mem::take(&mut group.stats).and(checked.stats);
         }
         group.runs.push(self.bucketer.split(&run)?);
-        group.copyable = copy_check.map(|check| check.finish(&self.bucketer.budget)).transpose()?;
+        group.copyable =
+            copy_check.map(|check| check.finish(&self.bucketer.budget, self.value_budget)).transpose()?;
         Ok(Some(group))
     }
 

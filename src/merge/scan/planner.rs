@@ -154,17 +154,23 @@ impl ScanPlanner<'_> {
     /// both sides, and only the other keys are looked up in the table. `None` if the settings or the
     /// snapshot's time rule that out, the sieve does not fit in memory, or a key occurs twice.
     fn sifted_snapshot(self, snapshot: SnapshotTiming) -> Result<Option<Scans>> {
-        let Merge { data, .. } = self.input;
-        let sieve = snapshot
-            .equal_content_is_a_repeat(data.layout)
-            .then(|| self.with_sieve(self.input.live_keys()))
-            .flatten();
-        let Some((sieve, planner)) = sieve else { return Ok(None) };
+        let Merge { data, reader, repair, .. } = self.input;
+        let (layout, live_keys) = (data.layout, self.input.live_keys());
+        // A snapshot of a small scope would leave most of the sieve unrepeated.
+        let is_worthwhile =
+            layout.scope.is_empty() || (repair.is_none() && 2 * reader.drop.rows() >= live_keys);
+        let sieve =
+            (is_worthwhile && snapshot.equal_content_is_a_repeat(layout)).then(|| self.with_sieve(live_keys));
+        let Some((sieve, mut planner)) = sieve.flatten() else { return Ok(None) };
+        // The keys are needed twice, and text is slow to decode.
+        let key_bytes = self.input.table_rows_concerned() * size_of::<u128>();
+        let keeps_keys = key_bytes <= planner.memory / 4
+            && layout.key.iter().any(|at| !layout.values.field(*at).data_type().is_primitive());
+        planner.memory -= if keeps_keys { key_bytes } else { 0 };
         // A corrected row does not show what a snapshot would repeat.
         let mut unrepeated: Vec<u32> = self.input.corrected.keys().map(|key| key as u32).collect();
-        current::for_each(data, self.input.files.as_deref().unwrap_or_default(), &|rows| match unrepeated
-            .is_empty()
-        {
+        let files = self.input.files.as_deref().unwrap_or_default();
+        let known_keys = current::for_each(data, files, keeps_keys, &|rows| match unrepeated.is_empty() {
             true => sieve.add(rows.iter().copied()),
             false => sieve.add(rows.iter().copied().filter(|(key, _)| !self.input.corrected.contains(*key))),
         })?;
@@ -187,9 +193,12 @@ impl ScanPlanner<'_> {
                 }
             }
         };
+        let newer = &HashSet::new();
         let request = ScanRequest {
             filter: Some(&filter),
-            watched: &data.layout.watched,
+            known_keys: Some(&known_keys),
+            watched: &layout.watched,
+            scopes: (!layout.scope.is_empty()).then_some(ScopeValues { of_drop: &drop.stats.scopes, newer }),
             adjust: Some(&protect_repeats),
             ..ScanRequest::default()
         };
@@ -250,6 +259,7 @@ impl ScanPlanner<'_> {
             copy_candidates,
             has_table: self.input.files.is_some(),
             sift,
+            least_encoded_rows: self.input.data.tuning.large_file_rows,
         };
         let Some(mut scan) = scanner.run()? else { return Ok(None) };
         let verdict = check(&scan.stats);

@@ -12,7 +12,7 @@ use crate::delta::DataFile;
 use crate::merge::bulk::{BulkChanges, RowFate, RowFates};
 use crate::merge::input::Merge;
 use crate::merge::scan::Scans;
-use crate::parquet::{RowGroup, as_named_before};
+use crate::parquet::{ParquetFile, RowGroup, as_named_before};
 use crate::rules::Span;
 use crate::schema::ColumnName;
 use crate::source::FileGroup;
@@ -61,7 +61,7 @@ impl<'a> GroupCopier<'a> {
             group_id: *group_id,
             is_in_table: false,
             fates: None,
-            size: drop.size_of(*group_id),
+            size: self.encoded(*group_id).map_or(drop.size_of(*group_id), |file| file.size_of(0)),
         };
         let mut groups: Vec<CopiedGroup> = self.scans.copied_groups.iter().map(whole).collect();
         let Some(bulk) = bulk else { return groups };
@@ -82,6 +82,10 @@ impl<'a> GroupCopier<'a> {
                 .for_each(|group| add(&bulk.table, true, file.group_id(group), file.parquet.size_of(group)));
         }
         groups
+    }
+
+    fn encoded(&self, group_id: u32) -> Option<&'a ParquetFile> {
+        self.scans.drop.copyable(group_id)?.encoded.as_ref()
     }
 
     /// Adds the rows' keys and starts, in order.
@@ -166,11 +170,15 @@ impl<'a> GroupCopier<'a> {
         hashes: &mut Vec<u128>,
     ) -> Result<()> {
         let (reader, layout) = (&self.input.reader, versions.layout);
-        let (fetched, rows) = (reader.fetch(group_id, &[])?, versions.rows.as_deref());
+        let rows = versions.rows.as_deref();
         let copyable = self.scans.drop.copyable(group_id).filter(|_| rows.is_none());
         if let Some(group) = copyable {
             hashes.extend_from_slice(&group.tracked.all()?);
+            if let Some(file) = &group.encoded {
+                return versions.copy_values(sink, file, 0);
+            }
         }
+        let fetched = reader.fetch(group_id, &[])?;
         let (FileGroup::Parquet(parquet), Some(group)) = (&fetched.group, copyable) else {
             let values = reader.decode(group_id, &fetched, &[], rows)?.map(|batch| Ok(batch?.values));
             return versions.encode(sink, values, copyable.is_none().then_some(hashes));
@@ -209,18 +217,7 @@ impl<'a> GroupCopier<'a> {
             let of_file = known.map_or_else(|| data.hashes(&file.file, &file.parquet, false), Ok)?;
             hashes.extend(of_file.starting_at(file.parquet.offset_of(group)).take(versions.spans.len()));
             *of_last_file = Some((file.first_group_id, of_file));
-            let source = |(slot, position): (&ColumnSlot, Option<usize>)| ColumnSource {
-                position: position.filter(|_| matches!(slot, ColumnSlot::Value(_))),
-                is_unchanged: true,
-            };
-            let sources: Vec<ColumnSource> =
-                layout.slots.iter().zip(file.parquet.positions(&layout.schema)).map(source).collect();
-            let fetched = file.parquet.fetch_named(group, &layout.values)?;
-            versions.copy(sink, &fetched, &sources, |columns| {
-                let name = |at: usize| columns.contains(&at).then(|| ColumnName::of(layout.values.field(at)));
-                let names: Vec<_> = (0..layout.values.fields().len()).map(name).collect();
-                fetched.decode_as(&Arc::new(as_named_before(&layout.values, &names)), None)
-            })
+            versions.copy_values(sink, &file.parquet, group)
         };
         add().map_err(|error| data.file_error(&file.file, error))
     }
@@ -242,6 +239,23 @@ impl NewVersions<'_> {
             let batch = batch?;
             hashes.iter_mut().for_each(|hashes| hashes.extend(self.layout.tracked_in_table(&batch)));
             sink.add_rows(batch)
+        })
+    }
+
+    /// Copies a whole row group whose columns have the table's names.
+    fn copy_values(&self, sink: &mut FileSink, file: &ParquetFile, group: usize) -> Result<()> {
+        let layout = self.layout;
+        let source = |(slot, position): (&ColumnSlot, Option<usize>)| ColumnSource {
+            position: position.filter(|_| matches!(slot, ColumnSlot::Value(_))),
+            is_unchanged: true,
+        };
+        let sources: Vec<ColumnSource> =
+            layout.slots.iter().zip(file.positions(&layout.schema)).map(source).collect();
+        let fetched = file.fetch_named(group, &layout.values)?;
+        self.copy(sink, &fetched, &sources, |columns| {
+            let name = |at: usize| columns.contains(&at).then(|| ColumnName::of(layout.values.field(at)));
+            let names: Vec<_> = (0..layout.values.fields().len()).map(name).collect();
+            fetched.decode_as(&Arc::new(as_named_before(&layout.values, &names)), None)
         })
     }
 

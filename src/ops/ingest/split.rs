@@ -39,6 +39,7 @@ impl SplitDrop {
                 whole,
                 config.renamed(ColumnName::new(column)),
                 TimeAxis::new(kind, config.time.zone),
+                table.tuning,
             )?;
             Ok(Self { name: source.name.clone(), stack, kind })
         };

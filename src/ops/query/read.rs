@@ -3,15 +3,18 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch};
+use arrow::array::{ArrayRef, RecordBatch, Scalar};
+use arrow::buffer::BooleanBuffer;
 use arrow::compute::concat;
+use arrow::compute::kernels::cmp::not_distinct;
 use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
+use rayon::iter::Either;
 
-use super::rows::Rows;
+use super::rows::{ExportedRows, Rows};
 use super::versions::{self, TableVersion};
 use crate::base::{Bucketer, Error, Result, Tuning, nearest, or_error, read_ahead};
 use crate::delta::{DataFile, DeltaLog};
-use crate::parquet::ParquetFile;
+use crate::parquet::{ParquetFile, ParquetWriter};
 use crate::rules::{DeletionStyle, KeyHistory, Record, RowRef, Span, StoredVersion, audit};
 use crate::schema::{ColumnName, Time, TimeAxis, hash, type_names, value_of_type};
 use crate::state::{KeySelection, Shard};
@@ -61,29 +64,31 @@ pub fn read(table: &mut Table, options: &ReadOptions) -> Result<Rows> {
     let filter = Arc::new(RowFilter::new(table, &state, layout, options)?);
     let files: Vec<DataFile> =
         state.snapshot.files().filter(|file| filter.may_pass_in(file)).cloned().collect();
-    let is_whole = matches!(filter.live, Liveness::Whenever)
-        && filter.values.is_empty()
-        && files.iter().all(|file| file.deletion_vector.is_none());
-    let whole_files = is_whole.then(|| {
-        let (log, schema) = (table.log.clone(), filter.layout.schema.clone());
-        Box::new(files.clone().into_iter().map(move |file| log.open_file(&file, &schema))) as _
-    });
     let (log, wanted) = (table.log.clone(), schema.clone());
     let groups_of = move |file: DataFile| {
         let parquet = log.open_file(&file, &filter.layout.schema)?;
-        let read = Arc::new(FileRead { log: log.clone(), file, parquet, filter: filter.clone() });
-        let schema = wanted.clone();
-        Ok(read.parquet.groups().map(move |group| {
-            let (read, schema) = (read.clone(), schema.clone());
-            Ok((read.parquet.decoded_bytes_in(group), move || Ok(read.rows(group, &schema))))
-        }))
+        let read = Arc::new(FileRead {
+            log: log.clone(),
+            file,
+            parquet,
+            filter: filter.clone(),
+            schema: wanted.clone(),
+        });
+        Ok(read
+            .parquet
+            .groups()
+            .map(move |group| Ok((read.parquet.decoded_bytes_in(group), read.clone(), group))))
     };
-    let groups = files.into_iter().map(groups_of).flat_map(or_error);
+    let groups = || files.clone().into_iter().map(groups_of.clone()).flat_map(or_error);
     // Reading ahead would be wasted on a few rows.
     let wants_few = options.limit.is_some_and(|limit| limit < table.tuning.row_group_rows);
     let tuning = if wants_few { Tuning { spare_bytes: 0, ..table.tuning } } else { table.tuning };
-    let mut rows = Rows::new(schema, tuning, read_ahead(tuning, groups));
-    rows.whole_files = whole_files;
+    let batches =
+        groups().map(|group| group.map(|(bytes, read, group)| (bytes, move || read.batches(group))));
+    let exported = groups()
+        .map(move |group| group.map(|(bytes, read, group)| (bytes, move || read.exported(group, tuning))));
+    let mut rows = Rows::new(schema, tuning, read_ahead(tuning, batches));
+    rows.exported = Some(Box::new(read_ahead(tuning, exported)));
     Ok(if let Some(limit) = options.limit { rows.at_most(limit) } else { rows })
 }
 
@@ -93,22 +98,65 @@ struct FileRead {
     file: DataFile,
     parquet: ParquetFile,
     filter: Arc<RowFilter>,
+    schema: SchemaRef,
 }
 
 impl FileRead {
-    fn rows(
+    fn batches(self: Arc<Self>, group: usize) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<>> {
+        let rows = self.passing(group)?;
+        Ok(self.decode(group, rows))
+    }
+
+    fn exported(
         self: Arc<Self>,
         group: usize,
-        schema: &SchemaRef,
+        tuning: Tuning,
+    ) -> Result<impl Iterator<Item = Result<ExportedRows>> + use<>> {
+        let (rows, parquet) = (self.passing(group)?, &self.parquet);
+        let is_copied = rows.as_ref().is_none_or(|rows| rows.len() == parquet.rows_in(group))
+            && !tuning.is_oversized(parquet.size_of(group))
+            && ParquetWriter::new(&self.schema, 0)?.can_copy_group(parquet, group)?;
+        Ok(match is_copied {
+            true => Either::Left(std::iter::once(Ok(ExportedRows::Stored(parquet.clone(), group)))),
+            false => Either::Right(self.decode(group, rows).map(|batch| batch.map(ExportedRows::Decoded))),
+        })
+    }
+
+    /// `None` for all rows of the row group.
+    fn passing(&self, group: usize) -> Result<Option<Vec<u32>>> {
+        let rows =
+            self.filter.rows(&self.parquet, group).map_err(|error| self.log.file_error(&self.file, error))?;
+        Ok(self.parquet.live(group, rows))
+    }
+
+    fn decode(
+        self: Arc<Self>,
+        group: usize,
+        rows: Option<Vec<u32>>,
     ) -> impl Iterator<Item = Result<RecordBatch>> + use<> {
-        let read = || {
-            let rows = self.parquet.live(group, self.filter.rows(&self.parquet, group)?);
-            let has_any = rows.as_ref().is_none_or(|rows| !rows.is_empty());
-            let batches =
-                has_any.then(|| self.parquet.stream_as(group, schema, rows.as_deref())).transpose()?;
-            Ok(batches.into_iter().flatten())
-        };
-        or_error(read()).map(move |batch| batch.map_err(|error| self.log.file_error(&self.file, error)))
+        let has_any = rows.as_ref().is_none_or(|rows| !rows.is_empty());
+        let batches = has_any.then(|| self.parquet.stream_as(group, &self.schema, rows.as_deref()));
+        let batches = batches.into_iter().flat_map(or_error);
+        batches.map(move |batch| batch.map_err(|error| self.log.file_error(&self.file, error)))
+    }
+}
+
+/// The values of one column that pass.
+struct AllowedValues {
+    field: FieldRef,
+    values: Vec<ArrayRef>,
+    hashes: HashSet<u128>,
+}
+
+impl AllowedValues {
+    fn rows_in(&self, cells: &ArrayRef) -> Result<BooleanBuffer> {
+        // Floats are equal where their hashes are, whatever their bits.
+        if let [value] = &self.values[..]
+            && !(cells.data_type().is_floating() || cells.data_type().is_nested())
+        {
+            return Ok(not_distinct(cells, &Scalar::new(value))?.into_parts().0);
+        }
+        Ok(hash::cells(cells).iter().map(|cell| self.hashes.contains(cell)).collect())
     }
 }
 
@@ -132,8 +180,7 @@ enum Liveness {
 struct RowFilter {
     layout: Layout,
     live: Liveness,
-    /// Columns, each with the values that pass.
-    values: Vec<(FieldRef, Vec<ArrayRef>)>,
+    values: Vec<AllowedValues>,
     /// One for each of those columns.
     lookups: Vec<ValueLookup>,
 }
@@ -167,7 +214,12 @@ impl RowFilter {
             )]))
         };
         let lookups = values.iter().map(lookup).collect::<Result<_>>()?;
-        Ok(Self { layout, live, values: values.into_iter().collect(), lookups })
+        let allowed = |(field, values): (FieldRef, Vec<ArrayRef>)| AllowedValues {
+            field,
+            hashes: values.iter().flat_map(hash::cells).collect(),
+            values,
+        };
+        Ok(Self { layout, live, values: values.into_iter().map(allowed).collect(), lookups })
     }
 
     fn may_pass_in(&self, file: &DataFile) -> bool {
@@ -201,32 +253,29 @@ impl RowFilter {
         let fields: Fields = spans
             .iter()
             .chain(key.fields())
-            .chain(self.values.iter().map(|(field, _)| field))
+            .chain(self.values.iter().map(|allowed| &allowed.field))
             .cloned()
             .collect();
         if fields.is_empty() {
             return Ok(None);
         }
-        let mut rows = Vec::new();
-        let mut next = (0..).map(|at: u32| candidates.as_ref().map_or(at, |rows| rows[at as usize]));
+        let (mut rows, mut offset) = (Vec::new(), 0);
         for batch in parquet.stream_as(group, &Arc::new(Schema::new(fields)), candidates.as_deref())? {
             let batch = batch?;
             let (own_spans, rest) = batch.columns().split_at(spans.len());
             let (own_key, values) = rest.split_at(key.fields().len());
-            let mut passes = vec![true; batch.num_rows()];
+            let mut passes = BooleanBuffer::new_set(batch.num_rows());
             if !own_spans.is_empty() {
                 let (spans, keys) =
                     (layout.history.read(own_spans)?, layout.hash_keys(own_key, batch.num_rows()));
                 passes = spans.iter().zip(keys).map(|(span, key)| self.is_live(span, key)).collect();
             }
-            for (column, (_, allowed)) in values.iter().zip(&self.values) {
-                let allowed: Vec<u128> = allowed.iter().flat_map(hash::cells).collect();
-                passes
-                    .iter_mut()
-                    .zip(hash::cells(column))
-                    .for_each(|(passes, cell)| *passes &= allowed.contains(&cell));
+            for (cells, allowed) in values.iter().zip(&self.values) {
+                passes = &passes & &allowed.rows_in(cells)?;
             }
-            rows.extend(passes.into_iter().zip(&mut next).filter(|(passes, _)| *passes).map(|(_, row)| row));
+            let number = |at: usize| candidates.as_ref().map_or(at as u32, |rows| rows[at]);
+            rows.extend(passes.set_indices().map(|at| number(offset + at)));
+            offset += batch.num_rows();
         }
         Ok(Some(rows))
     }

@@ -5,10 +5,9 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use rayon::iter::Either;
 
-use crate::base::{Error, Result, Tuning, decoded_bytes, gathered, or_error, run_ahead};
-use crate::parquet::{ParquetFile, ParquetWriter, same_names};
+use crate::base::{Error, Result, Tuning, Weighed, decoded_bytes, gathered, run_ahead};
+use crate::parquet::{ParquetFile, ParquetWriter, encode_together, same_names};
 
 type Stream<T> = Box<dyn Iterator<Item = Result<T>> + Send>;
 
@@ -18,8 +17,20 @@ pub struct Rows {
     batches: Stream<RecordBatch>,
     left: usize,
     pub(crate) tuning: Tuning,
-    /// The same rows, if they are just those of these files.
-    pub(super) whole_files: Option<Stream<ParquetFile>>,
+    /// The same rows for an export, if they come from the table's files.
+    pub(super) exported: Option<Stream<ExportedRows>>,
+}
+
+pub(super) enum ExportedRows {
+    /// A row group that is wanted whole, and can be copied as it is.
+    Stored(ParquetFile, usize),
+    Decoded(RecordBatch),
+}
+
+impl Weighed for ExportedRows {
+    fn bytes(&self) -> usize {
+        if let Self::Decoded(batch) = self { decoded_bytes(batch) } else { 0 }
+    }
 }
 
 impl Rows {
@@ -28,11 +39,11 @@ impl Rows {
         tuning: Tuning,
         batches: impl Iterator<Item = Result<RecordBatch>> + Send + 'static,
     ) -> Self {
-        Self { schema, batches: Box::new(batches), left: usize::MAX, tuning, whole_files: None }
+        Self { schema, batches: Box::new(batches), left: usize::MAX, tuning, exported: None }
     }
 
     pub(super) fn at_most(self, rows: usize) -> Self {
-        Self { left: rows, whole_files: None, ..self }
+        Self { left: rows, exported: None, ..self }
     }
 
     /// The columns of every batch.
@@ -47,43 +58,34 @@ impl Rows {
         cannot_write: fn(io::Error) -> Error,
     ) -> Result<()> {
         let (schema, tuning) = (self.schema.clone(), self.tuning);
-        let judge = &ParquetWriter::new(&schema, 0)?;
-        let to_encode = |batches| {
-            gathered(batches, tuning.row_group_rows, tuning.file_bytes).map(|run| run.map(Either::Right))
-        };
-        let of_group = |file: &ParquetFile, group| {
-            Ok(match judge.can_copy_group(file, group)? && !tuning.is_oversized(file.size_of(group)) {
-                true => Either::Left(std::iter::once(Ok(Either::Left((file.clone(), group))))),
-                false => {
-                    Either::Right(to_encode(Box::new(file.stream_as(group, &schema, None)?) as Stream<_>))
-                }
-            })
-        };
-        let of_file =
-            |file: ParquetFile| file.groups().flat_map(move |group| or_error(of_group(&file, group)));
-        let groups = match self.whole_files.take() {
-            Some(files) => Either::Left(files.flat_map(|file| or_error(file.map(of_file)))),
-            None => Either::Right(to_encode(Box::new(self))),
-        };
-        let job = |group: Either<(ParquetFile, usize), Vec<RecordBatch>>| {
-            let bytes =
-                group.as_ref().either(|_| 0, |batches| 2 * batches.iter().map(decoded_bytes).sum::<usize>());
-            (bytes, move || group.either(Ok, |batches| Ok((encoded(&batches)?, 0))))
+        let exported = self
+            .exported
+            .take()
+            .unwrap_or_else(|| Box::new(self.map(|batch| batch.map(ExportedRows::Decoded))));
+        let mut stored = Vec::new();
+        let decoded = exported.filter_map(|rows| match rows {
+            Ok(ExportedRows::Stored(file, group)) => {
+                stored.push(Ok((file, group)));
+                None
+            }
+            Ok(ExportedRows::Decoded(batch)) => Some(Ok(batch)),
+            Err(error) => Some(Err(error)),
+        });
+        let job = |batches: Vec<RecordBatch>| {
+            let bytes = 2 * batches.iter().map(decoded_bytes).sum::<usize>();
+            (bytes, move || Ok((ParquetFile::open(Arc::new(encode_together(&batches, None)?))?, 0)))
         };
         let mut writer = ParquetWriter::new(&schema, 0)?;
-        for group in run_ahead(tuning, groups.map(|group| group.map(job))) {
+        let mut copy = |group: Result<(ParquetFile, usize)>| {
             let (file, group) = group?;
             writer.add_from(&file, group, None, &same_names(&schema))?;
-            writer.drain_into(out).map_err(cannot_write)?;
-        }
+            writer.drain_into(out).map_err(cannot_write)
+        };
+        let runs = gathered(decoded, tuning.row_group_rows, tuning.file_bytes);
+        run_ahead(tuning, runs.map(|run| run.map(job))).try_for_each(&mut copy)?;
+        stored.into_iter().try_for_each(copy)?;
         out.write_all(&writer.finish()?.bytes).map_err(cannot_write)
     }
-}
-
-fn encoded(batches: &[RecordBatch]) -> Result<ParquetFile> {
-    let mut writer = ParquetWriter::new(batches[0].schema_ref(), 0)?;
-    writer.add_batches(batches)?;
-    ParquetFile::open(Arc::new(writer.finish()?.bytes))
 }
 
 impl Iterator for Rows {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use arrow::array::{Array, AsArray, Int64Array, RecordBatch};
+use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::cast;
 use arrow::datatypes::DataType;
 
@@ -183,7 +184,9 @@ impl BatchChecks<'_> {
             is_forgotten
         };
         let (mut digests, mut stats) = (Vec::with_capacity(values.num_rows()), DropStats::default());
-        let mut faulty = Vec::new();
+        let (mut faulty, to_fill) = (Vec::new(), self.rows_to_fill());
+        // Most drops have few scope values, and a look here is far quicker than one into the set.
+        let mut recent_scopes = [None; 128];
         for row in (0..values.num_rows()).filter(|row| self.meaning(*row) != RowMeaning::Skipped) {
             let address = RowAddress { group_id: self.group_id, row: (self.batch.offset + row) as u32 };
             if let Some((_, faults)) = faults_by_row.next_if(|(position, _)| *position == row) {
@@ -203,13 +206,18 @@ impl BatchChecks<'_> {
             let is_gone = matches!(self.meaning(row), RowMeaning::Gone(_));
             if let Some(scopes) = &scopes {
                 // A deletion need not say where its key was.
-                stats.scopes.extend(Some(scopes[row]).filter(|scope| !is_gone || *scope != 0));
+                let scope = Some(scopes[row]).filter(|scope| !is_gone || *scope != 0);
+                if std::mem::replace(&mut recent_scopes[scopes[row] as usize % 128], scope) != scope {
+                    stats.scopes.extend(scope);
+                }
             }
             if skips(row, time, is_gone, &mut stats) {
                 continue;
             }
             let content = Layout::content(tracked[row], watched.as_ref().map_or(0, |hashes| hashes[row]));
-            digests.push(DropRowDigest::new(keys[row], content, time, address, is_gone));
+            let digest = DropRowDigest::new(keys[row], content, time, address, is_gone);
+            let is_partial = !is_gone && to_fill.as_ref().is_some_and(|rows| rows.value(row));
+            digests.push(if is_partial { digest.partial() } else { digest });
             if !is_gone {
                 stats.add_time(time);
             }
@@ -219,6 +227,18 @@ impl BatchChecks<'_> {
         let has_a_value = |at: &usize| leaves::has_values(values.column(*at));
         stats.filled = (0..values.num_columns()).filter(has_a_value).collect();
         Ok(CheckedBatch { batch: self.batch, digests, tracked, stats, faults: faulty })
+    }
+
+    /// The rows that may take a cell from the key's previous one. `None` if there are none.
+    fn rows_to_fill(&self) -> Option<BooleanBuffer> {
+        let (layout, values) = (self.checks.reader.layout, &self.batch.values);
+        let filled = layout.rules.fill.iter().filter(|at| !layout.rules.kept.contains(at));
+        let with_null = filled.filter_map(|at| Some(!values.column(*at).logical_nulls()?.inner()));
+        let lacking = layout.missing.map(|at| {
+            let lists = values.column(at).logical_nulls();
+            lists.map_or_else(|| BooleanBuffer::new_set(values.num_rows()), NullBuffer::into_inner)
+        });
+        with_null.chain(lacking).reduce(|all, more| &all | &more)
     }
 
     #[inline]

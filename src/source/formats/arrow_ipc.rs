@@ -13,7 +13,7 @@ use super::compression::Allowance;
 use super::context::ReadContext;
 use super::format::{self, Completeness, DecodedFile, Format};
 use super::typed::TypedSpool;
-use crate::base::{Blob, Error, Result, decoding, memory};
+use crate::base::{Blob, Error, GroupSize, Result, decoding, memory};
 
 const FILE_MAGIC: &[u8] = b"ARROW1";
 const ARROW_FILE: &str = "the Arrow file";
@@ -74,16 +74,23 @@ impl Format for ArrowIpc {
                     Ok(ipc::reader::read_dictionary(&body, dictionary, &schema, &mut dictionaries, &version)?)
                 })?;
             } else {
-                spool.add(&decoding(&what, || {
-                    Ok(ipc::reader::read_record_batch(
-                        &body,
-                        batch,
-                        schema.clone(),
-                        &dictionaries,
-                        None,
-                        &version,
-                    )?)
-                })?)?;
+                let size = GroupSize { rows: usize::try_from(batch.length()).unwrap_or_default(), bytes };
+                let (header, schema, dictionaries) = (header.clone(), schema.clone(), dictionaries.clone());
+                spool.add(size, move || {
+                    let batch = parse(&header)?
+                        .header_as_record_batch()
+                        .ok_or_else(|| Error::bug("a message has changed"))?;
+                    decoding(&what, || {
+                        Ok(ipc::reader::read_record_batch(
+                            &body,
+                            batch,
+                            schema.clone(),
+                            &dictionaries,
+                            None,
+                            &version,
+                        )?)
+                    })
+                })?;
             }
             memory::release_if_over_limit();
         }

@@ -14,7 +14,7 @@ use super::compression::{self, Allowance, Compression};
 use super::context::ReadContext;
 use super::format::{self, Completeness, DecodedFile, Format};
 use super::typed::TypedSpool;
-use crate::base::{BATCH_BYTES, Blob, BlobReader, Error, Result, decoding, memory};
+use crate::base::{BATCH_BYTES, Blob, BlobReader, Error, GroupSize, Result, decoding, memory};
 use crate::parquet::LegacyCalendar;
 use crate::schema::printable;
 
@@ -72,11 +72,12 @@ impl Format for Avro {
             memory::check_fits(bytes, 7, || place, "Write the file with smaller blocks")?;
             if is_at_end || bytes >= BATCH_BYTES / 4 {
                 let records = format!("records {} to {}", spool.rows() + 1, spool.rows() + gathered.records);
-                spool.add(
-                    &header
-                        .decode(&decodable, &std::mem::take(&mut gathered))
-                        .map_err(|error| error.about(records))?,
-                )?;
+                let (size, block) =
+                    (GroupSize { rows: gathered.records, bytes }, std::mem::take(&mut gathered));
+                let (header, decodable) = (&header, &decodable);
+                spool.add(size, move || {
+                    header.decode(decodable, &block).map_err(|error| error.about(&records))
+                })?;
             }
             if is_at_end {
                 return Ok(DecodedFile {

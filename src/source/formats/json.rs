@@ -172,7 +172,13 @@ impl JsonRecords<'_> {
         is_wary: bool,
     ) -> Result<Survey<FieldProfiles>> {
         let is_opaque = &|name: &ColumnName| self.context.is_opaque(name);
-        let new_surveyor = || ShapeSurveyor { settings: &self.settings, is_opaque, fields: 0, row: 0 };
+        let new_surveyor = || ShapeSurveyor {
+            settings: &self.settings,
+            is_opaque,
+            fields: 0,
+            row: 0,
+            opening: String::new(),
+        };
         let (mut surveyor, mut fields) = (new_surveyor(), FieldProfiles::default());
         let (mut places, mut unparsed) = (RowPlaces::new(self.unit()), Vec::new());
         let lines = |text: &str| memchr::memchr_iter(b'\n', text.as_bytes()).count();
@@ -313,9 +319,9 @@ impl JsonDecoder {
         columns.iter().for_each(|column| builders[*column] = Some(text.builder(batch_rows)));
         let (text, mut rows, mut last_rows) = (text.as_str(), 0, vec![usize::MAX; profiles.len()]);
         *at += self.layout.gap(&text.as_bytes()[*at..]);
-        let mut nested_bytes = 0;
+        let (mut nested_bytes, mut opening) = (0, "");
         while rows < batch_rows && nested_bytes < BATCH_BYTES && *at < text.len() {
-            let (mut members, mut expected, mut found) = (Members::of(&text[*at..]), 0, 0);
+            let (mut members, mut expected, mut found) = (Members::of(&text[*at..]).knowing(opening), 0, 0);
             while let Some((name, literal)) = members.next_field().ok()? {
                 let field = index.find(&name, expected)?;
                 let is_unforeseen = literal.starts_with(['{', '['])
@@ -330,6 +336,9 @@ impl JsonDecoder {
                         let objects = memchr::memchr_iter(b'{', literal.as_bytes()).count().max(1);
                         nested_bytes += objects * self.widths[field] * NESTED_CELL_BYTES;
                     }
+                }
+                if found == 0 && literal.starts_with('{') {
+                    opening = literal;
                 }
                 (expected, found) = (field + 1, found + 1);
             }

@@ -27,4 +27,5 @@ pub use format::{Completeness, DecodedFile, Format};
 pub use list::{completeness_of, format_of};
 pub use places::RowPlaces;
 pub use rows::{FileGroup, FileRows};
+pub use spool::kept_rows;
 pub use zip::{Archive, ArchivedFile};

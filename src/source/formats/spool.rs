@@ -7,61 +7,83 @@ use arrow::array::RecordBatch;
 
 use super::context::ReadContext;
 use super::rows::{Batches, FileRows, GroupDecoder};
-use crate::base::{GroupSize, KeptBatch, Result, decoded_bytes, or_error};
+use crate::base::{Error, GroupSize, KeptBatch, Result, or_error};
 use crate::schema::leaves;
 
 pub struct Spool<'a> {
     context: &'a ReadContext<'a>,
-    groups: Vec<(Vec<KeptBatch>, GroupSize)>,
+    batches: Vec<KeptBatch>,
     /// For each column, whether it holds more than NULLs and empty lists.
     pub has_values: Vec<bool>,
     pub rows: usize,
 }
 
+pub struct SpooledBatch {
+    batch: KeptBatch,
+    has_values: Vec<bool>,
+}
+
 impl<'a> Spool<'a> {
     pub fn new(columns: usize, context: &'a ReadContext) -> Self {
-        Self { context, groups: Vec::new(), has_values: vec![false; columns], rows: 0 }
+        Self { context, batches: Vec::new(), has_values: vec![false; columns], rows: 0 }
     }
 
     pub fn add(&mut self, batch: RecordBatch) -> Result<()> {
-        let ReadContext { tuning, spill, .. } = self.context;
-        if batch.num_rows() == 0 {
-            return Ok(());
+        self.keep(batch).map(|kept| self.add_kept(kept))
+    }
+
+    /// The first half of [`Self::add`], which threads can do side by side.
+    pub fn keep(&self, batch: RecordBatch) -> Result<SpooledBatch> {
+        let has_values = batch.columns().iter().map(leaves::has_values).collect();
+        Ok(SpooledBatch { batch: self.context.spill.keep_batch(batch)?, has_values })
+    }
+
+    pub fn add_kept(&mut self, SpooledBatch { batch, has_values }: SpooledBatch) {
+        if batch.rows() > 0 {
+            self.rows += batch.rows();
+            self.has_values.iter_mut().zip(has_values).for_each(|(found, own)| *found |= own);
+            self.batches.push(batch);
         }
-        self.rows += batch.num_rows();
-        self.has_values
-            .iter_mut()
-            .zip(batch.columns())
-            .for_each(|(found, column)| *found |= leaves::has_values(column));
-        if self
-            .groups
-            .last()
-            .is_none_or(|(_, size)| size.rows >= tuning.row_group_rows || size.bytes >= tuning.file_bytes / 2)
-        {
-            self.groups.push(Default::default());
-        }
-        if let Some((batches, size)) = self.groups.last_mut() {
-            *size =
-                GroupSize { rows: size.rows + batch.num_rows(), bytes: size.bytes + decoded_bytes(&batch) };
-            batches.push(spill.keep_batch(batch)?);
-        }
-        Ok(())
     }
 
     pub fn finish(self) -> FileRows {
-        let (batches, sizes): (_, Vec<_>) = self.groups.into_iter().unzip();
-        FileRows::new(SpooledGroups(batches), sizes)
+        let tuning = self.context.tuning;
+        let full = GroupSize { rows: tuning.row_group_rows, bytes: tuning.file_bytes / 2 };
+        kept_rows(self.batches, (0..self.has_values.len()).collect(), full)
     }
 }
 
-struct SpooledGroups(Vec<Vec<KeptBatch>>);
+/// Batches that have a file's columns at these `positions`, in row groups that each just reach the size of a `full` one.
+pub fn kept_rows(batches: Vec<KeptBatch>, positions: Vec<usize>, full: GroupSize) -> FileRows {
+    let (mut groups, mut sizes) = (Vec::<Vec<KeptBatch>>::new(), Vec::<GroupSize>::new());
+    for batch in batches {
+        let own = GroupSize { rows: batch.rows(), bytes: batch.bytes() };
+        match groups.last_mut().zip(sizes.last_mut()) {
+            Some((group, size)) if size.rows < full.rows && size.bytes < full.bytes => {
+                *size = GroupSize { rows: size.rows + own.rows, bytes: size.bytes + own.bytes };
+                group.push(batch);
+            }
+            _ => {
+                sizes.push(own);
+                groups.push(vec![batch]);
+            }
+        }
+    }
+    FileRows::new(KeptGroups { groups, positions }, sizes)
+}
 
-impl GroupDecoder for SpooledGroups {
+struct KeptGroups {
+    groups: Vec<Vec<KeptBatch>>,
+    positions: Vec<usize>,
+}
+
+impl GroupDecoder for KeptGroups {
     fn decode(self: Arc<Self>, group: usize, columns: &[usize], batch_rows: usize) -> Result<Batches> {
-        let (columns, count) = (columns.to_vec(), self.0[group].len());
-        Ok(Box::new((0..count).flat_map(move |at| {
-            let batch = self.0[group][at].read();
-            or_error(batch.and_then(|batch| Ok(batch.project(&columns)?)).map(|batch| {
+        let kept =
+            |column| self.positions.binary_search(column).map_err(|_| Error::bug("a column was not kept"));
+        let columns: Vec<usize> = columns.iter().map(kept).collect::<Result<_>>()?;
+        Ok(Box::new((0..self.groups[group].len()).flat_map(move |at| {
+            or_error(self.groups[group][at].read_columns(Some(columns.clone())).map(|batch| {
                 let rows = batch.num_rows();
                 (0..rows)
                     .step_by(batch_rows)

@@ -1,17 +1,19 @@
 //! Spools the batches of Arrow and Avro files in the few layouts that the engine knows, which are Parquet's.
 
+use std::cell::LazyCell;
 use std::ops::Range;
 
 use arrow::array::{Array, ArrayRef, AsArray, MutableArrayData, RecordBatch, make_array};
 use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{DataType, FieldRef, Fields, SchemaRef};
+use rayon::prelude::*;
 
 use super::context::ReadContext;
 use super::format::DecodedFile;
 use super::places::RowPlaces;
-use super::spool::Spool;
+use super::spool::{Spool, SpooledBatch};
 use super::{pandas, rows};
-use crate::base::{BATCH_BYTES, BATCH_ROWS, Error, Result, limits, memory};
+use crate::base::{BATCH_BYTES, BATCH_ROWS, Error, GroupSize, Result, in_order, limits, memory};
 use crate::config::TableConfig;
 use crate::parquet::LegacyCalendar;
 use crate::schema::{ColumnName, check_precision, map_leaves, types};
@@ -24,7 +26,14 @@ pub struct TypedSpool<'a> {
     schema: SchemaRef,
     plain: Fields,
     calendar: Option<LegacyCalendar>,
+    /// Batches that have yet to be decoded, each with how many rows come before it.
+    pending: Vec<(usize, Decode<'a>)>,
+    pending_size: GroupSize,
+    /// So many are decoded side by side, unless they take so many bytes.
+    at_once: (usize, usize),
 }
+
+type Decode<'a> = Box<dyn Fn() -> Result<RecordBatch> + Send + Sync + 'a>;
 
 impl<'a> TypedSpool<'a> {
     pub fn new(
@@ -41,27 +50,61 @@ impl<'a> TypedSpool<'a> {
             schema,
             plain,
             calendar,
+            pending: Vec::new(),
+            pending_size: GroupSize::default(),
+            at_once: (2 * context.tuning.threads, context.tuning.ahead_bytes() / 4),
         })
     }
 
     pub fn rows(&self) -> usize {
-        self.spool.rows
+        self.spool.rows + self.pending_size.rows
     }
 
-    /// Takes a batch of any size, and divides it into ones of the usual size.
-    pub fn add(&mut self, batch: &RecordBatch) -> Result<()> {
-        let rows = batch.num_rows();
-        let bytes = || {
-            batch.columns().iter().map(|column| plain_bytes(column, 0..rows)).fold(0, usize::saturating_add)
+    /// Takes a batch of any size, which `decode` gives now or later.
+    pub fn add(
+        &mut self,
+        size: GroupSize,
+        decode: impl Fn() -> Result<RecordBatch> + Send + Sync + 'a,
+    ) -> Result<()> {
+        if self.pending.len() >= self.at_once.0 || self.pending_size.bytes + size.bytes > self.at_once.1 {
+            self.decode_pending()?;
+        }
+        self.pending.push((self.rows(), Box::new(decode)));
+        self.pending_size = GroupSize {
+            rows: self.pending_size.rows + size.rows,
+            bytes: self.pending_size.bytes + size.bytes,
         };
-        if rows > BATCH_ROWS || (rows > 1 && bytes() > BATCH_BYTES) {
-            self.add(&batch.slice(0, rows / 2))?;
-            return self.add(&batch.slice(rows / 2, rows - rows / 2));
+        if self.pending_size.bytes > self.at_once.1 { self.decode_pending() } else { Ok(()) }
+    }
+
+    fn decode_pending(&mut self) -> Result<()> {
+        self.pending_size = GroupSize::default();
+        let pending = std::mem::take(&mut self.pending);
+        let decode = |(rows_before, decode): (usize, Decode)| {
+            let mut kept = Vec::new();
+            self.keep(&decode()?, rows_before, &mut kept).map(|()| kept)
+        };
+        for kept in in_order(pending.into_par_iter().map(decode))?.into_iter().flatten() {
+            self.spool.add_kept(kept);
+        }
+        memory::release_if_over_limit();
+        Ok(())
+    }
+
+    /// Divides a batch into ones of the usual size.
+    fn keep(&self, batch: &RecordBatch, rows_before: usize, kept: &mut Vec<SpooledBatch>) -> Result<()> {
+        let rows = batch.num_rows();
+        let bytes = LazyCell::new(|| {
+            batch.columns().iter().map(|column| plain_bytes(column, 0..rows)).fold(0, usize::saturating_add)
+        });
+        if rows > BATCH_ROWS || (rows > 1 && *bytes > BATCH_BYTES) {
+            self.keep(&batch.slice(0, rows / 2), rows_before, kept)?;
+            return self.keep(&batch.slice(rows / 2, rows - rows / 2), rows_before + rows / 2, kept);
         }
         memory::check_fits(
-            bytes(),
+            *bytes,
             7,
-            || format!("record {}", self.rows() + 1),
+            || format!("record {}", rows_before + 1),
             "Leave its largest values out",
         )?;
         let strictly = CastOptions { safe: false, ..CastOptions::default() };
@@ -80,13 +123,13 @@ impl<'a> TypedSpool<'a> {
         };
         let columns = batch.columns().iter().zip(&self.plain).map(as_plain).collect::<Result<Vec<_>, _>>();
         let columns = columns.map_err(|cause| {
-            Error::undecodable(format!("the records from {} on cannot be read ({cause})", self.rows() + 1))
+            Error::undecodable(format!("the records from {} on cannot be read ({cause})", rows_before + 1))
         })?;
         for (column, field) in
             columns.iter().zip(&self.plain).filter(|(_, field)| self.config.stores(&ColumnName::of(field)))
         {
             check_precision(column).map_err(|bad| {
-                let (name, record) = (field.name(), self.rows() + bad.row + 1);
+                let (name, record) = (field.name(), rows_before + bad.row + 1);
                 Error::rejected(format!(
                     "column `{name}`, record {record}: {bad}. {}",
                     bad.remedy.unwrap_or_default()
@@ -94,10 +137,13 @@ impl<'a> TypedSpool<'a> {
             })?;
         }
         let batch = rows::unnamed_batch(columns, rows)?;
-        self.spool.add(self.calendar.map_or(Ok(batch.clone()), |calendar| calendar.rebase(batch))?)
+        let batch = self.calendar.map_or(Ok(batch.clone()), |calendar| calendar.rebase(batch))?;
+        kept.push(self.spool.keep(batch)?);
+        Ok(())
     }
 
-    pub fn finish(self, unit: &'static str) -> Result<DecodedFile> {
+    pub fn finish(mut self, unit: &'static str) -> Result<DecodedFile> {
+        self.decode_pending()?;
         let column = |(at, (own, plain)): (usize, (&FieldRef, &FieldRef))| {
             let is_uuid = own.extension_type_name() == Some("arrow.uuid")
                 || own.metadata().get("logicalType").is_some_and(|name| name == "uuid");

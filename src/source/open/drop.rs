@@ -117,8 +117,9 @@ impl OpenDrop {
         is_wanted: impl Fn(usize) -> bool,
     ) -> Result<Self> {
         let bytes = source.bytes();
-        let held =
-            MemoryLease::of((bytes as usize).saturating_mul(16).min(tuning.file_bytes), tuning.spare_bytes);
+        let most_held = (tuning.spare_bytes / 4).saturating_sub(tuning.file_bytes).max(tuning.file_bytes);
+        let mut held =
+            MemoryLease::of((bytes as usize).saturating_mul(16).min(most_held), tuning.spare_bytes);
         let context = &ReadContext {
             config,
             tuning,
@@ -192,6 +193,7 @@ impl OpenDrop {
             };
             warnings.extend(file.warnings.drain(..).map(|warning| format!("{place}: {warning}")));
         }
+        held.give_back(context.spill.left());
         let footers = MemoryLease::of(chunks.into_inner() * CHUNK_FOOTER_BYTES, tuning.spare_bytes);
         Ok(Self {
             unparsed,

@@ -54,11 +54,18 @@ pub struct Members<'a> {
     text: &'a str,
     /// How much of the text has been read.
     pub position: usize,
+    /// An object that is known to be valid, and needs no parsing where it comes again.
+    known: &'a str,
 }
 
 impl<'a> Members<'a> {
     pub fn of(text: &'a str) -> Self {
-        Self { text, position: 0 }
+        Self { text, position: 0, known: "" }
+    }
+
+    /// Kafka Connect begins each event with the same schema, which is most of its text.
+    pub fn knowing(self, known: &'a str) -> Self {
+        Self { known, ..self }
     }
 
     /// The next field's name and literal.
@@ -129,6 +136,9 @@ impl<'a> Members<'a> {
         let length = match rest {
             [b't', b'r', b'u', b'e', ..] | [b'n', b'u', b'l', b'l', ..] => Some(4),
             [b'f', b'a', b'l', b's', b'e', ..] => Some(5),
+            [b'{', ..] if !self.known.is_empty() && rest.starts_with(self.known.as_bytes()) => {
+                Some(self.known.len())
+            }
             [b'1'..=b'9', ..] => {
                 let whole = digits_from(1);
                 let end =
@@ -268,7 +278,7 @@ mod tests {
         let changes = (0..whole.len())
             .flat_map(|at| ["", "\"", ",", "}", "0", ".", " ", "\n", "\\", "e"].map(|new| (at, new)));
         for text in changes.map(changed).filter(|text| text.starts_with('{')) {
-            let (mut members, mut reference) = (Members::of(&text), parser(text.as_bytes()));
+            let (mut members, mut reference) = (Members::of(&text).knowing("{}"), parser(text.as_bytes()));
             let read = std::iter::from_fn(|| members.next_field().transpose()).find_map(Result::err);
             let expected = reference.next_skip().map(|()| reference.current_index());
             assert_eq!(read.map_or(Ok(members.position), Err), expected, "{text}");

@@ -52,6 +52,8 @@ pub struct ShapeSurveyor<'a> {
     /// How many fields there are at all levels.
     pub fields: usize,
     pub row: usize,
+    /// The last opaque object with which a record began.
+    pub opening: String,
 }
 
 impl ShapeSurveyor<'_> {
@@ -62,7 +64,8 @@ impl ShapeSurveyor<'_> {
         text: &str,
         depth: usize,
     ) -> Result<usize, ShapeFault> {
-        let (mut members, mut expected) = (Members::of(text), 0);
+        let known = if depth == 0 { std::mem::take(&mut self.opening) } else { String::new() };
+        let (mut members, mut expected, mut opening) = (Members::of(text).knowing(&known), 0, None);
         fields.objects.0 += 1;
         while let Some((name, literal)) = members.next_field()? {
             let at = match fields.index.find(&name, expected) {
@@ -82,9 +85,17 @@ impl ShapeSurveyor<'_> {
                 )));
             }
             self.add_value(&mut fields.profiles[at], literal, depth + 1)?;
+            if expected == 0 && fields.profiles[at].is_opaque && literal.starts_with('{') && literal != known
+            {
+                opening = Some(literal.to_owned());
+            }
             expected = at + 1;
         }
-        Ok(members.position)
+        let length = members.position;
+        if depth == 0 {
+            self.opening = opening.unwrap_or(known);
+        }
+        Ok(length)
     }
 
     #[inline]

@@ -96,7 +96,7 @@ impl ScalarReader<'_> {
             DataType::Timestamp(_, zone) => self.primitives::<TimestampMicrosecondType>(
                 column,
                 to,
-                |_| None,
+                |text| self.plain_timestamp(text, zone.is_some()),
                 |cell| self.timestamp(cell, zone.is_some()),
             )?,
             DataType::Utf8 => self.texts(column)?,
@@ -389,11 +389,24 @@ impl ScalarReader<'_> {
         is_midnight.then(|| date.to_epoch_days()).ok_or(None)
     }
 
+    #[inline]
+    fn plain_timestamp(&self, text: &str, is_zoned: bool) -> Option<i64> {
+        let quoted = text.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
+        let text = quoted.filter(|_| self.notation.has_literals()).unwrap_or(text);
+        let moment = Moment::iso(text).filter(|_| self.settings.date_formats.is_empty())?;
+        self.micros(moment.dates[0]?, moment, is_zoned).ok()
+    }
+
     fn timestamp(&self, cell: &Scalar, is_zoned: bool) -> Parsed<i64> {
         if let Some(sign) = dates::infinity(&cell.text) {
             return Ok(i64::from(sign) * i64::MAX);
         }
         let (date, moment) = self.moment(cell)?;
+        self.micros(date, moment, is_zoned)
+    }
+
+    #[inline]
+    fn micros(&self, date: NaiveDate, moment: Moment, is_zoned: bool) -> Parsed<i64> {
         let local = date.and_time(moment.time.unwrap_or(NaiveTime::MIN));
         match (moment.offset, is_zoned) {
             (Some(_), false) if !moment.is_named_utc => {

@@ -3,6 +3,7 @@
 use arrow::datatypes::{Schema, SchemaRef};
 use rayon::prelude::*;
 
+use super::request::KnownKeys;
 use crate::base::{Result, progress};
 use crate::delta::DataFile;
 use crate::parquet::ParquetFile;
@@ -15,23 +16,30 @@ use crate::table::layout::Layout;
 type ContentVisitor<'a> = &'a (dyn Fn(&[(u128, u128)]) + Sync);
 
 /// Shows all current rows to `visit`, in no order. It stores the hash caches that it finds missing, if it
-/// may.
-pub fn for_each(data: &DataFiles, files: &[&DataFile], visit: ContentVisitor) -> Result<()> {
+/// may. With `keeps_keys` it returns the keys of all rows, and otherwise none.
+pub fn for_each(
+    data: &DataFiles,
+    files: &[&DataFile],
+    keeps_keys: bool,
+    visit: ContentVisitor,
+) -> Result<KnownKeys> {
     let bar = progress::bar("reading the table", files.iter().filter_map(|file| file.rows()).sum());
     let scan = |file: &&DataFile| {
         data.with(file, |parquet| {
             let tracked = data.hashes(file, &parquet, !data.is_read_only)?;
             bar.inc(file.rows().unwrap_or(0) as u64);
-            parquet
-                .groups()
-                .into_par_iter()
-                .try_for_each(|group| in_group(data.layout, &parquet, group, &tracked, visit))
+            let of_group = |group| {
+                let mut keys = keeps_keys.then(|| Vec::with_capacity(parquet.rows_in(group)));
+                in_group(data.layout, &parquet, group, &tracked, keys.as_mut(), visit).map(|()| keys)
+            };
+            let keys: Vec<_> = parquet.groups().into_par_iter().map(of_group).collect::<Result<_>>()?;
+            Ok((file.path.clone(), keys.into_iter().flatten().collect()))
         })
     };
     // Each thread holds a file's hashes.
     let most_rows = files.iter().map(|file| file.likely_rows()).max().unwrap_or(0);
     let threads = data.tuning.waiting_threads(most_rows.saturating_mul(2 * size_of::<u128>()));
-    data.log.store.overlapping(threads, || files.par_iter().with_max_len(1).try_for_each(scan))
+    data.log.store.overlapping(threads, || files.par_iter().with_max_len(1).map(scan).collect())
 }
 
 fn in_group(
@@ -39,6 +47,7 @@ fn in_group(
     file: &ParquetFile,
     group: usize,
     tracked: &RowHashes,
+    mut all_keys: Option<&mut Vec<u128>>,
     visit: ContentVisitor,
 ) -> Result<()> {
     let parts =
@@ -50,6 +59,9 @@ fn in_group(
         let (key, rest) = batch.columns().split_at(layout.key.len());
         let (watched, current_columns) = rest.split_at(layout.watched.len());
         let keys = layout.hash_keys(key, batch.num_rows());
+        if let Some(all) = &mut all_keys {
+            all.extend_from_slice(&keys);
+        }
         let watched = layout.hash(&layout.watched, watched, batch.num_rows());
         let contents = tracked
             .starting_at(file.offset_of(group) + offset)

@@ -9,7 +9,7 @@ use rayon::prelude::*;
 use super::digest::TableRowDigest;
 use super::open_file::{KeptRows, OpenFile};
 use super::request::ScanRequest;
-use crate::base::{BucketedRun, Bucketer, RUN_ROWS, Result, RowAddress};
+use crate::base::{BATCH_ROWS, BucketedRun, Bucketer, RUN_ROWS, Result, RowAddress};
 use crate::state::{RowHashes, Shard};
 use crate::table::data_files::DataFiles;
 
@@ -63,14 +63,21 @@ impl FileScan<'_> {
         let expected = if request.filter.is_none() { file.parquet.rows_in(group) } else { 0 };
         let (mut keys, mut rows, mut offset) =
             (Vec::with_capacity(expected), Vec::with_capacity(expected), 0);
-        for batch in file.parquet.stream_as(group, &layout.subset(&layout.key), candidates.as_deref())? {
-            let batch = batch?;
-            let hashes = layout.hash_keys(batch.columns(), batch.num_rows());
-            for at in request.wanted_among(&hashes) {
+        let mut take = |hashes: &[u128]| {
+            for at in request.wanted_among(hashes) {
                 keys.push(hashes[at]);
                 rows.push(candidates.as_ref().map_or((offset + at) as u32, |rows| rows[offset + at]));
             }
             offset += hashes.len();
+        };
+        let known = request.known_keys.and_then(|known| known.get(&file.file.path)?.get(group));
+        if let Some(known) = known.filter(|_| candidates.is_none()) {
+            known.chunks(BATCH_ROWS).for_each(take);
+        } else {
+            for batch in file.parquet.stream_as(group, &layout.subset(&layout.key), candidates.as_deref())? {
+                let batch = batch?;
+                take(&layout.hash_keys(batch.columns(), batch.num_rows()));
+            }
         }
         let deleted = file.parquet.deleted_in(group);
         if deleted.is_empty() {

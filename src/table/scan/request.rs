@@ -1,6 +1,6 @@
 //! Which rows a scan is for, and what it works out about them.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use super::digest::TableRowDigest;
 use super::key_filter::KeyFilter;
@@ -14,6 +14,9 @@ pub struct ExactKeys {
     /// Whether the scan keeps their rows whole, since they will be moved to another file.
     pub keeps_rows: bool,
 }
+
+/// By a file's path and then by row group, the hash of each row's key.
+pub type KnownKeys = HashMap<String, Vec<Vec<u128>>>;
 
 /// The scope values of a snapshot with `scope`, as hashes.
 #[derive(Clone, Copy)]
@@ -33,6 +36,8 @@ pub struct ScanRequest<'a> {
     pub filter: Option<&'a KeyFilter>,
     /// Only the rows of exactly these keys.
     pub exact_keys: Option<&'a ExactKeys>,
+    /// Those that an earlier pass has decoded.
+    pub known_keys: Option<&'a KnownKeys>,
     /// Whether to get each row's tracked hash.
     pub tracked: bool,
     /// Whether to store the hash caches that are found missing.

@@ -32,6 +32,11 @@ pub struct SheetRow {
 }
 
 impl SheetRow {
+    pub fn bytes(&self) -> usize {
+        let text = |cell: &SheetCell| if let SheetCell::Literal(literal) = cell { literal.len() } else { 0 };
+        self.cells.iter().map(|(_, cell)| size_of::<(usize, SheetCell)>() + text(cell)).sum()
+    }
+
     /// The row as a header, with an empty name for each gap.
     pub fn names(&self) -> Vec<String> {
         let mut names =
@@ -100,7 +105,7 @@ impl<'a> SheetRows<'a> {
                 break;
             };
             let text = |text: &str| {
-                (!text.is_empty()).then(|| SheetCell::Literal(serde_json::Value::from(text).to_string()))
+                serde_json::to_string(text).ok().filter(|_| !text.is_empty()).map(SheetCell::Literal)
             };
             let is_zero = match value {
                 DataRef::Float(number) => number == 0.0,
@@ -134,6 +139,10 @@ impl<'a> SheetRows<'a> {
 }
 
 fn number_literal(number: f64) -> String {
+    let shortest = number.to_string();
+    if shortest.len() <= DIGITS {
+        return shortest;
+    }
     let shown = format!("{number:.*E}", DIGITS - 1);
     let (digits, exponent) = shown.split_once('E').unwrap_or((&shown, "0"));
     match exponent.parse::<i32>().unwrap_or(0) {
@@ -142,7 +151,7 @@ fn number_literal(number: f64) -> String {
         ..-20 => format!("{number:e}"),
         // A sum such as 0.1 + 0.2 is off in its 17th digit, which no spreadsheet shows.
         _ if digits.ends_with("000") => shown.parse().unwrap_or(number).to_string(),
-        _ => number.to_string(),
+        _ => shortest,
     }
 }
 

@@ -8,7 +8,7 @@ use calamine::{Reader, SheetType, SheetVisible, Xlsx};
 use super::cells::{SheetRow, SheetRows, WORKBOOK};
 use super::looks::{Mentions, SheetLooks};
 use super::table::SheetTable;
-use crate::base::{Blob, BlobReader, Error, Result, decoding, examples, memory};
+use crate::base::{Blob, BlobReader, Error, Result, decoding, examples, hand_over, memory};
 use crate::schema::{ColumnName, printable};
 use crate::source::formats::context::ReadContext;
 use crate::source::formats::csv::HEAD_LINES;
@@ -51,11 +51,12 @@ impl Format for Workbook {
         let (mut rows, mut table) =
             (open_sheet(&mut book, &sheet)?, SheetTable::new(&sheet, &header, looks, context));
         rows.doubts_zeros = mentions.recalculation;
-        while let Some(row) = rows.next_row()? {
-            if row.number > header.number {
-                table.add(row)?;
-            }
-        }
+        let rows = std::iter::from_fn(|| rows.next_row().transpose());
+        hand_over(
+            rows,
+            SheetRow::bytes,
+            |row| if row.number > header.number { table.add(row) } else { Ok(()) },
+        )?;
         table.finish()
     }
 }
