@@ -16,6 +16,7 @@ import repairs
 import small_drops
 import text
 import versus
+import wide.codecs
 import wide.suite
 
 
@@ -72,6 +73,9 @@ def main() -> None:
         "spark": lambda: on_spark.race(folder, scaled(10_000_000), options.runs),
         "year": lambda: endurance.year(folder, scaled(100_000), scaled(365)),
         "versus": lambda: versus.compare(bench, scaled(10_000_000), options.against.resolve()),
+        "codecs": lambda: wide.codecs.compare(
+            folder, wide.suite.tables_of(folder, "large", options).drops, options.runs
+        ),
         "wide": lambda: wide.suite.run(folder, options),
     }
     parser.epilog = f"The suites are {', '.join(suites)}."

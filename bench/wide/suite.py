@@ -74,6 +74,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--verbose", action="store_true", help="print how to repeat annals' side of each step")
 
 
+def tables_of(folder: Path, size: str, options: argparse.Namespace) -> Tables:
+    keys = max(FEWEST_KEYS, int(SIZES[size] * options.scale))
+    home = folder / "wide" / f"seed-{options.seed}-{keys}"
+    return Tables(home, Drops(home / "drops", Shape.of_seed(options.seed), keys))
+
+
 def run(folder: Path, options: argparse.Namespace) -> Iterator[object]:
     shape, steps = Shape.of_seed(options.seed), {name: STEPS[name] for name in filter(options.only.search, STEPS)}
     if not steps:
@@ -84,9 +90,8 @@ def run(folder: Path, options: argparse.Namespace) -> Iterator[object]:
     yield f"{shape}\n\n| Step | Size | annals | Peer | Its seconds | Lead |\n|---|---|---|---|---|---|"
     leads: dict[str, list[float]] = {}
     for size in [options.size] if options.size else SIZES:
-        keys = max(FEWEST_KEYS, int(SIZES[size] * options.scale))
-        home = folder / "wide" / f"seed-{shape.seed}-{keys}"
-        tables = Tables(home, Drops(home / "drops", shape, keys))
+        tables = tables_of(folder, size, options)
+        keys = tables.drops.keys
         for name, step in steps.items():
             race = step(tables)
             if options.verbose:

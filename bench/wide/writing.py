@@ -78,9 +78,9 @@ def debezium(tables: Tables) -> Race:
 
 
 def stacked(tables: Tables) -> Race:
-    """annals makes a commit for each snapshot, and the peer one for all."""
+    """Both make one commit. annals also judges each snapshot by itself, and can retract it."""
     drop = tables.drops.file("stacked.parquet")
-    ours = command(tables.ours("snapshot"), "apply", "t", drop, "--split-by", DAY)
+    ours = command(tables.ours("snapshot"), "apply", "t", drop, "--split-by", DAY, "--batch")
     return from_nothing(tables, ours, partial(peer_jobs.create, peer_sql.STACKED, drop, peer_sql.FIND_DAYS))
 
 

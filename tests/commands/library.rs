@@ -38,7 +38,7 @@ fn options_that_the_command_line_would_not_take_are_refused() {
     sandbox.apply("", "id:long | v | t:long; 1|A|1").ok();
     let (project, drop) = (sandbox.project(), sandbox.path("drop0.parquet"));
     let mut split = ApplyOptions::default();
-    (split.split_by, split.batch) = (Some("t".into()), true);
+    (split.split_by, split.as_of) = (Some("t".into()), Some("1".into()));
     let mut sets_nothing = CorrectOptions::default();
     (sets_nothing.key, sets_nothing.from, sets_nothing.reason) =
         (vec![("id".into(), "1".into())], "1".into(), "why".into());

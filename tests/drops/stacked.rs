@@ -73,3 +73,15 @@ fn of_a_file_that_has_grown_only_new_and_corrected_times_are_applied() {
     outcomes("1,B,2026-01-02\n");
     assert_eq!(outcomes("1,C,2026-01-02\n1,C,2026-01-03\n"), ["already_applied", "applied", "applied"]);
 }
+
+#[test]
+fn as_a_batch_a_stack_is_one_commit_of_drops_that_stay_apart() {
+    let sandbox = Sandbox::new(DATED);
+    let rows = "1,A,2026-01-01\n2,A,2026-01-01\n1,A,2026-01-02\n1,B,2026-01-03\n2,A,2026-01-03\n";
+    sandbox.write("a.csv", format!("id,v,day\n{rows}"));
+    assert_eq!(sandbox.run("apply t a.csv --split-by day --batch --json").json().len(), 3);
+    sandbox.assert_rows(HISTORY);
+    assert_eq!(sandbox.delta().version(), Some(0));
+    let again = sandbox.run("apply t a.csv --split-by day --json").json();
+    assert!(again.iter().all(|report| report["outcome"] == "already_applied"), "{again:?}");
+}

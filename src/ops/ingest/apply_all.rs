@@ -12,6 +12,7 @@ use crate::inbox::undone;
 use crate::ops::catalog::Catalog;
 use crate::ops::report::Report;
 use crate::source::DropOpener;
+use crate::state::MOST_STEPS;
 use crate::storage::FileSet;
 use crate::table::Table;
 
@@ -39,34 +40,34 @@ pub fn apply_all(
         report(&told);
         told.error.map_or(Ok(()), |reason| Err(Error::rejected(reason)))
     };
-    let goes_alone =
-        executor.is_some() || options.split_by.is_some() || options.replaces.is_some() || options.dry_run;
-    if (options.batch || config.staging.batch) && !goes_alone {
-        let sources: Vec<&FileSet> = sources.iter().collect();
+    let goes_alone = executor.is_some() || options.replaces.is_some() || options.dry_run;
+    let is_batch = !goes_alone && (options.batch || (config.staging.batch && options.split_by.is_none()));
+    let at_once = if is_batch { MOST_STEPS as usize } else { 1 };
+    let apply = |table: &mut Table, opener: &dyn DropOpener, sources: &[FileSet], tell: Tell| {
+        for (position, sources) in sources.chunks(at_once).enumerate() {
+            let (sources, started) = (Vec::from_iter(sources), Instant::now());
+            let batch = Batch {
+                executor,
+                ..Batch::new(&sources, opener, options, ArrivalClock::Now.at_position(position))
+            };
+            let reports = if is_batch { batch.apply(table)? } else { vec![batch.apply_one(table)] };
+            sources.iter().zip(reports).try_for_each(|(source, applied)| tell(source, started, applied))?;
+        }
+        Ok(())
+    };
+    let Some(column) = &options.split_by else { return apply(table, opener, &sources, &mut tell) };
+    for source in &sources {
         let started = Instant::now();
-        let reports = Batch::new(&sources, opener, options, ArrivalClock::Now).apply(table)?;
-        return sources.iter().zip(reports).try_for_each(|(source, applied)| tell(source, started, applied));
-    }
-    for (position, source) in sources.iter().enumerate() {
-        let started = Instant::now();
-        let Some(column) = &options.split_by else {
-            let arrived = ArrivalClock::Now.at_position(position);
-            let sources = [source];
-            let batch = Batch { executor, ..Batch::new(&sources, opener, options, arrived) };
-            tell(source, started, batch.apply_one(table))?;
-            continue;
-        };
         match SplitDrop::new(table, source, column, options) {
             Err(error) => tell(source, started, Err(error))?,
-            Ok(split) => {
-                for drop in split.drops() {
-                    tell(&drop, Instant::now(), split.apply(table, &drop, options))?;
-                }
-            }
+            Ok(split) => apply(table, &split, &Vec::from_iter(split.drops()), &mut tell)?,
         }
     }
     Ok(())
 }
+
+/// Reports what has become of a drop since it was started.
+type Tell<'a> = &'a mut dyn FnMut(&FileSet, Instant, Result<Report>) -> Result<()>;
 
 /// Refuses to begin a table beside applied drops, unless it is being made again from those.
 fn check_may_begin(catalog: &Catalog, table: &mut Table, sources: &[FileSet]) -> Result<()> {
@@ -93,8 +94,8 @@ fn check_options(options: &ApplyOptions, drops: usize) -> Result<()> {
             "--split-by gives the drops their times. Leave --as-of and --replaces out",
         ),
         (
-            options.batch && (splits || replaces || options.dry_run),
-            "--batch cannot go with --split-by, --replaces or --dry-run. Leave it out",
+            options.batch && (replaces || options.dry_run),
+            "--batch cannot go with --replaces or --dry-run. Leave it out",
         ),
     ];
     problems.into_iter().find(|(is_so, _)| *is_so).map_or(Ok(()), |(_, problem)| Err(Error::usage(problem)))

@@ -183,8 +183,9 @@ impl<'a> Batch<'a> {
         position: usize,
         mut work: impl FnMut(&mut Transaction, &NewDrop) -> Result<T>,
     ) -> Result<T> {
-        let Self { opener, options, .. } = *self;
-        let source = self.sources[position];
+        let (opener, source) = (self.opener, self.sources[position]);
+        let as_of = opener.time_of(source).map(str::to_owned).or(self.options.as_of.clone());
+        let options = &ApplyOptions { as_of, ..self.options.clone() };
         let base = transaction.state();
         let fixed: Fields = base.iter().flat_map(|base| fixed_columns(base)).collect();
         let mut in_place_of = None;

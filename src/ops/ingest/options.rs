@@ -12,7 +12,7 @@ pub struct ApplyOptions {
     #[cfg_attr(feature = "cli", arg(long, value_name = "COL", conflicts_with = "as_of"))]
     pub split_by: Option<String>,
     /// Put all the drops into one commit, even if the table's `batch` setting is off.
-    #[cfg_attr(feature = "cli", arg(long, conflicts_with_all = ["split_by", "dry_run"]))]
+    #[cfg_attr(feature = "cli", arg(long, conflicts_with = "dry_run"))]
     pub batch: bool,
     /// Check and count each drop against the table as it is, and change nothing.
     #[cfg_attr(feature = "cli", arg(long))]

@@ -4,10 +4,8 @@ use arrow::datatypes::Fields;
 use chrono::DateTime;
 
 use super::admission::{fixed_columns, with_drop_name};
-use super::batch::Batch;
-use super::options::{ApplyOptions, ArrivalClock};
+use super::options::ApplyOptions;
 use crate::base::{Error, Result, catching_panics};
-use crate::ops::report::Report;
 use crate::ops::upkeep::migrate;
 use crate::schema::{ColumnName, TimeAxis, TimeType};
 use crate::source::{DecodeOptions, DropOpener, OpenDrop, Stack, stack, timing};
@@ -53,24 +51,19 @@ impl SplitDrop {
         };
         self.stack.times().map(named)
     }
-
-    /// The time at the end of a drop's name.
-    fn time_of<'d>(&self, drop: &'d FileSet) -> &'d str {
-        &drop.name[self.name.len() + " at ".len()..]
-    }
-
-    pub fn apply(&self, table: &mut Table, drop: &FileSet, options: &ApplyOptions) -> Result<Report> {
-        let options = ApplyOptions { as_of: Some(self.time_of(drop).to_owned()), ..options.clone() };
-        Batch::new(&[drop], self, &options, ArrivalClock::Now).apply_one(table)
-    }
 }
 
 impl DropOpener for SplitDrop {
     fn open(&self, source: &FileSet, _: &Table, _: DecodeOptions) -> Result<(OpenDrop, u128)> {
-        let time = TimeAxis::utc(self.kind)
-            .parse(self.time_of(source))
+        let time = self
+            .time_of(source)
+            .and_then(|time| TimeAxis::utc(self.kind).parse(time))
             .ok_or_else(|| Error::bug("a split drop has no time"))?;
         let drop = self.stack.drop_at(time);
         stack::content_of(&self.name, &drop).map(|content| (drop, content))
+    }
+
+    fn time_of<'d>(&self, source: &'d FileSet) -> Option<&'d str> {
+        source.name.strip_prefix(&self.name)?.strip_prefix(" at ")
     }
 }

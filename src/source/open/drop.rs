@@ -54,6 +54,11 @@ pub trait DropOpener: Sync {
         Ok((drop, content))
     }
 
+    /// The drop's time, if that is known here, as `--as-of` would give it.
+    fn time_of<'d>(&self, _source: &'d FileSet) -> Option<&'d str> {
+        None
+    }
+
     /// Whether a drop may be an old file that has been sent again.
     fn may_be_resent(&self) -> bool {
         true
