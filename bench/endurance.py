@@ -30,6 +30,7 @@ def many_drops(folder: Path, drops: int) -> Iterator[str]:
             seconds, memory = zip(*window, strict=True)
             slow = quantiles(seconds, n=20)[-1]
             yield f"| {name} {WINDOW} of {drops:,} | {1e3 * mean(seconds):.1f} ms mean | {1e3 * slow:.1f} ms at 95% | {mean(memory) / 2**20:.0f} MiB |"
+        yield f"The log takes {size(space.lake / '_delta_log') / 1e6:.0f} MB."
         space.annals("verify", "t")
 
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
+use rayon::iter::Either;
 
 use crate::base::{Error, Result, Tuning, Weighed, decoded_bytes, gathered, run_ahead};
 use crate::parquet::{ParquetFile, ParquetWriter, encode_together, same_names};
@@ -62,28 +63,31 @@ impl Rows {
             .exported
             .take()
             .unwrap_or_else(|| Box::new(self.map(|batch| batch.map(ExportedRows::Decoded))));
-        let mut stored = Vec::new();
-        let decoded = exported.filter_map(|rows| match rows {
-            Ok(ExportedRows::Stored(file, group)) => {
-                stored.push(Ok((file, group)));
-                None
-            }
-            Ok(ExportedRows::Decoded(batch)) => Some(Ok(batch)),
-            Err(error) => Some(Err(error)),
+        let mut exported = exported
+            .map(|rows| match rows {
+                Ok(ExportedRows::Stored(file, group)) => Either::Left((file, group)),
+                Ok(ExportedRows::Decoded(batch)) => Either::Right(Ok(batch)),
+                Err(error) => Either::Right(Err(error)),
+            })
+            .peekable();
+        let groups = std::iter::from_fn(|| {
+            let decoded = std::iter::from_fn(|| exported.next_if(Either::is_right)?.right());
+            let run = gathered(decoded, tuning.row_group_rows, tuning.file_bytes).next();
+            run.map(|run| run.map(Either::Right)).or_else(|| Some(Ok(Either::Left(exported.next()?.left()?))))
         });
-        let job = |batches: Vec<RecordBatch>| {
-            let bytes = 2 * batches.iter().map(decoded_bytes).sum::<usize>();
-            (bytes, move || Ok((ParquetFile::open(Arc::new(encode_together(&batches, None)?))?, 0)))
+        let job = |group: Either<(ParquetFile, usize), Vec<RecordBatch>>| {
+            let bytes =
+                group.as_ref().either(|_| 0, |batches| 2 * batches.iter().map(decoded_bytes).sum::<usize>());
+            let encode =
+                |batches: Vec<_>| Ok((ParquetFile::open(Arc::new(encode_together(&batches, None)?))?, 0));
+            (bytes, move || group.either(Ok, encode))
         };
         let mut writer = ParquetWriter::new(&schema, 0)?;
-        let mut copy = |group: Result<(ParquetFile, usize)>| {
+        for group in run_ahead(tuning, groups.map(|group| group.map(job))) {
             let (file, group) = group?;
             writer.add_from(&file, group, None, &same_names(&schema))?;
-            writer.drain_into(out).map_err(cannot_write)
-        };
-        let runs = gathered(decoded, tuning.row_group_rows, tuning.file_bytes);
-        run_ahead(tuning, runs.map(|run| run.map(job))).try_for_each(&mut copy)?;
-        stored.into_iter().try_for_each(copy)?;
+            writer.drain_into(out).map_err(cannot_write)?;
+        }
         out.write_all(&writer.finish()?.bytes).map_err(cannot_write)
     }
 }
