@@ -6,13 +6,13 @@ use std::sync::Arc;
 use arrow::array::RecordBatchReader;
 
 use crate::base::{Error, Result, thread_fault};
-use crate::config::TableConfig;
+use crate::config::{Config, TableConfig};
 use crate::inbox::Verdict;
 use crate::ops::ingest::in_memory;
 use crate::ops::query::{changes, diff, quarantine, read, status, verify, versions};
 use crate::ops::repair::forget::Erasure;
 use crate::ops::repair::{correct, rebuild, reconcile, rejected, retract, rollback};
-use crate::ops::setup::{check, demo, import, init};
+use crate::ops::setup::{demo, import, init};
 use crate::ops::upkeep::{compact, migrate, vacuum};
 use crate::ops::{
     ApplyOptions, ArrivalClock, Batch, Catalog, ChangesOptions, CheckReport, Compacted, CorrectOptions, Diff,
@@ -38,6 +38,28 @@ impl Project {
     /// Reads and checks a configuration file. It touches no table.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         Ok(Self { catalog: Catalog::load(path)?, has_global_threads: false })
+    }
+
+    /// As [`Self::load`], with only the tables of these names, or with all if there are none.
+    pub fn load_only(path: impl AsRef<Path>, tables: &[String]) -> Result<Self> {
+        Ok(Self {
+            catalog: Catalog::of(Config::load(path.as_ref())?.only(tables)?)?,
+            has_global_threads: false,
+        })
+    }
+
+    /// Checks the settings and the migrations of these tables, or of all. It needs no storage and no secret.
+    ///
+    /// ```
+    /// # let folder = tempfile::tempdir()?;
+    /// let config = folder.path().join("annals.toml");
+    /// std::fs::write(&config, "tables.stores = { location = 's3://lake/stores', key = ['id'], mode = 'snapshot' }")?;
+    /// assert!(annals::Project::check_offline(config, &[])?[0].ok);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn check_offline(path: impl AsRef<Path>, tables: &[String]) -> Result<Vec<CheckReport>> {
+        let catalog = Catalog::of(Config::load_as(path.as_ref(), true)?.only(tables)?)?;
+        Ok(catalog.config.tables.iter().map(|config| CheckReport::offline(&catalog, config)).collect())
     }
 
     /// Builds a small project in an empty folder.
@@ -86,7 +108,7 @@ impl Project {
     /// ```
     pub fn check(&self) -> Vec<CheckReport> {
         let tables = self.catalog.config.tables.iter();
-        tables.map(|config| CheckReport::of(config, check::check(&self.catalog, config))).collect()
+        tables.map(|config| CheckReport::of(&self.catalog, config)).collect()
     }
 
     /// Applies one drop as one commit, and leaves the file where it is.
@@ -457,7 +479,7 @@ impl Project {
         self.with(table, |table| correct::correct(table, options))
     }
 
-    /// Converts a table to the history columns and the deletion style that the configuration now has.
+    /// Converts a table to the mode, the time column, the history columns and the deletion style that the configuration now has.
     ///
     /// ```
     /// # let folder = tempfile::tempdir()?;

@@ -6,6 +6,7 @@ from pathlib import Path
 import duckdb
 import polars as pl
 import polars.selectors as cs
+from compare import NOW
 from workload import write
 
 from wide.shape import Shape
@@ -33,6 +34,13 @@ class Drops:
             write(self.queries()[path.stem], path, self.shape.codec)
         return path
 
+    def records(self) -> Path:
+        """As a web service gives them, in a field of one object."""
+        path = self.folder / "records.json"
+        if not path.exists():
+            path.write_text(f'{{"data": [{",".join(self.file("sheet.jsonl").read_text().splitlines())}]}}')
+        return path
+
     def some_keys(self, count: int) -> list[dict[str, str]]:
         """Keys from all over the table, as text."""
         rows = self.shape.select(f"SELECT range * {self.keys // count} AS id, 0 AS moved FROM range({count})")
@@ -53,8 +61,9 @@ class Drops:
             return f"{START} + to_days({day}) + to_seconds({noise('time')} % 86400) AS {TIME}"
 
         # 2% of the keys change, 0.1% are gone and 0.1% are new.
-        snapshot = select(f"""SELECT id, ({noise("changed")} % 50 = 0)::INT AS moved
-            FROM range({keys + keys // 1000}) t(id) WHERE {noise("gone")} % 1000 > 0""")
+        changed = f"""SELECT id, ({noise("changed")} % 50 = 0)::INT AS moved
+            FROM range({keys + keys // 1000}) t(id) WHERE {noise("gone")} % 1000 > 0"""
+        snapshot = select(changed)
         return {
             "base": select(every(keys, 0)),
             "sheet": select(every(keys // 20, 0)),
@@ -62,6 +71,8 @@ class Drops:
             "sparse": f"SELECT * REPLACE (CASE WHEN hash(name) % 50 > 0 THEN name END AS name) FROM ({snapshot})",
             "scoped": f"FROM ({snapshot}) WHERE region <> 'Region0'",
             "timed-base": select(every(keys, 0), timed(0)),
+            "timed-snapshot": select(changed, timed(0)),
+            "truncation": f"SELECT 't' AS op, {{ts_ms: epoch_ms(TIMESTAMPTZ '{NOW}'), lsn: 8}} AS source",
             "timed-changes": select(every(keys, 1), timed(1)),
             "log": self.log(keys // 6, 6),
             "debezium": self.debezium(),

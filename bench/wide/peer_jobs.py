@@ -41,6 +41,13 @@ def apply_frame(peer: str, shape: Shape, drop: Path, mode: str, time: str) -> Wo
     return partial(peers.ducklake, step(shape, "frame", mode, time))
 
 
+def apply_query(shape: Shape, query: str, source: Path, mode: str, time: str) -> Work:
+    """The drop is the rows of a query, which calls the file `{source}`."""
+    connect(has_lake=True)
+    duckdb.sql("CREATE VIEW arrived AS " + query.replace("{source}", f"'{source}'"))
+    return partial(peers.ducklake, step(shape, "arrived", mode, time))
+
+
 def apply_each(shape: Shape, drops: dict[str, Path]) -> Work:
     """One commit to DuckLake for each drop of changes, by its time."""
     connect(has_lake=True)

@@ -7,7 +7,7 @@ from peers import Step
 from workload import KEY
 
 from wide.drops import DAY, TIME
-from wide.shape import Shape
+from wide.shape import Column, Shape
 
 OPENED = Step("", "", "load", datetime.fromisoformat(NOW)).opened
 FIRST_LOAD = f"SELECT *, {OPENED} FROM {{source}}"
@@ -16,6 +16,7 @@ PARTITIONED_LOAD = f"""BEGIN;
     ALTER TABLE lake.t SET PARTITIONED BY (region);
     INSERT INTO lake.t {FIRST_LOAD};
     COMMIT"""
+TRUNCATION = f"UPDATE lake.t SET valid_to = '{NOW}', is_current = false WHERE is_current"
 LAST_CHANGES = """ducklake_table_changes('lake', 'main', 't', getvariable('newest'), getvariable('newest'))"""
 FIND_NEWEST = "SET VARIABLE newest = (SELECT id::BIGINT FROM lake.current_snapshot())"
 
@@ -45,9 +46,23 @@ def log(shape: Shape) -> str:
     return versions(shape, "{source}", TIME, TIME)
 
 
+def struct(columns: list[Column]) -> str:
+    return f"STRUCT({', '.join(f'{column.name} {column.sql_type}' for column in columns)})"
+
+
+def records(shape: Shape) -> str:
+    types = {"data": f"{struct(shape.columns)}[]"}
+    file = f"read_json({{source}}, columns = {types}, maximum_object_size = 200000000)"
+    return f"SELECT *, {OPENED} FROM (SELECT unnest(data, recursive := true) FROM {file})"
+
+
+def hmac(secret: str, column: str) -> str:
+    inner, outer = (bytes(byte ^ pad for byte in secret.encode().ljust(64, b"\0")).hex() for pad in (0x36, 0x5C))
+    return f"sha256(unhex('{outer}') || unhex(sha256(unhex('{inner}') || encode({column}))))"
+
+
 def debezium(shape: Shape) -> str:
-    row = f"STRUCT({', '.join(f'{column.name} {column.sql_type}' for column in shape.columns)})"
-    old_key = f"STRUCT({', '.join(f'{column.name} {column.sql_type}' for column in shape.columns[: len(shape.key)])})"
+    row, old_key = struct(shape.columns), struct(shape.columns[: len(shape.key)])
     types = {"before": old_key, "after": row, "source": "STRUCT(ts_ms BIGINT, lsn BIGINT)", "op": "VARCHAR"}
     cells = [f"coalesce(after.{name}, before.{name}) AS {name}" for name in shape.key]
     cells += [f"after.{name}" for name in shape.tracked]

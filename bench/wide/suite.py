@@ -9,14 +9,14 @@ from statistics import median
 
 from compare import VECTORS
 
-from wide import libraries, page, reading, writing
+from wide import libraries, lifelong, page, reading, writing
 from wide.drops import Drops
 from wide.race import Race, Side, fastest
 from wide.shape import Shape
 from wide.tables import Tables
 
 SIZES = {"small": 30_000, "large": 3_000_000}
-"""How many keys the table has. A log, a stack and a history have as many rows, Debezium half, a workbook a twentieth."""
+"""How many keys the table has. A log, a stack and a history have as many rows, Debezium half, a workbook and `json.records` a twentieth."""
 FEWEST_KEYS = 3_000
 
 STEPS: dict[str, Callable[[Tables], Race]] = {
@@ -39,6 +39,15 @@ STEPS: dict[str, Callable[[Tables], Race]] = {
     "CSV first load": lambda tables: writing.first_load(tables, "base.csv", ["DuckLake", "Polars"]),
     "CSV snapshot": lambda tables: writing.snapshot(tables, "snapshot.csv"),
     "JSON lines snapshot": lambda tables: writing.snapshot(tables, "snapshot.jsonl"),
+    "resync among changes": lifelong.resync,
+    "truncation": lifelong.truncation,
+    "snapshot, skip_rows": lifelong.skipped,
+    "snapshot, trim and lower": lifelong.lowered,
+    "snapshot, hash": lifelong.hashed,
+    "json.records first load": lifelong.records,
+    "CSV snapshot on standard input": lifelong.piped,
+    "add_key": lifelong.add_key,
+    "convert": lifelong.convert,
     "read to Parquet": lambda tables: reading.read(tables, "out.parquet"),
     "read to CSV": lambda tables: reading.read(tables, "out.csv"),
     "read to JSON lines": lambda tables: reading.read(tables, "out.jsonl"),

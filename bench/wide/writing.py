@@ -13,6 +13,7 @@ from wide import peer_jobs, peer_sql
 from wide.digests import of_table
 from wide.drops import DAY, TIME
 from wide.race import Race, Side
+from wide.shape import Shape
 from wide.sides import Job, command, function
 from wide.tables import Tables, derived
 
@@ -69,11 +70,14 @@ def log(tables: Tables) -> Race:
     return from_nothing(tables, ours, partial(peer_jobs.create, peer_sql.log(tables.drops.shape), drop))
 
 
+def declared_types(shape: Shape) -> list[str]:
+    return [f"types.{column.name} = '{column.delta_type}'" for column in shape.columns]
+
+
 def debezium(tables: Tables) -> Race:
     """Both tools are given the types."""
     drop, shape = tables.drops.file("debezium.jsonl"), tables.drops.shape
-    types = [f"types.{column.name} = '{column.delta_type}'" for column in shape.columns]
-    ours = command(tables.ours("changes", "feed = 'debezium'", *types), "apply", "t", drop)
+    ours = command(tables.ours("changes", "feed = 'debezium'", *declared_types(shape)), "apply", "t", drop)
     return from_nothing(tables, ours, partial(peer_jobs.create, peer_sql.debezium(shape), drop))
 
 

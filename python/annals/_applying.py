@@ -15,6 +15,7 @@ def apply(
     *,
     as_of: Time | None = None,
     name: str | None = None,
+    snapshot: bool = False,
     dry_run: bool = False,
     allow_deletes: bool = False,
     allow_changes: bool = False,
@@ -29,7 +30,7 @@ def apply(
     same rows under the same `name` and `as_of` are `already_applied`, so a task that is retried does no harm.
     """
     options = flags(as_of=as_of, dry_run=dry_run, again=again, replaces=replaces, version=version, config=config)
-    options += flags(allow_deletes=allow_deletes, allow_changes=allow_changes)
+    options += flags(snapshot=snapshot, allow_deletes=allow_deletes, allow_changes=allow_changes)
     with as_path(drop, name) as path:
         [printed] = objects("apply", options + flags(from_memory=path is not drop), table, path)
     return parsed(Report, printed)
@@ -41,6 +42,7 @@ def apply_all(
     *,
     as_of: Time | None = None,
     name: str | None = None,
+    snapshot: bool = False,
     batch: bool = False,
     split_by: str | None = None,
     dry_run: bool = False,
@@ -51,7 +53,7 @@ def apply_all(
 ) -> list[Report]:
     """Applies several drops in order, or the stacked snapshots in one. Those before a rejected one stay applied."""
     options = flags(as_of=as_of, batch=batch, split_by=split_by, dry_run=dry_run, again=again, config=config)
-    options += flags(allow_deletes=allow_deletes, allow_changes=allow_changes)
+    options += flags(snapshot=snapshot, allow_deletes=allow_deletes, allow_changes=allow_changes)
     if isinstance(drops, Sequence) and not isinstance(drops, str):
         return [parsed(Report, printed) for printed in objects("apply", options, table, *drops)] if drops else []
     with as_path(drops, name) as path:
@@ -74,14 +76,14 @@ def import_history(
     return Imported(parsed(Report, report), [parsed(MendedVersion, version) for version in mended])
 
 
-def run_once(*, config: StrPath | None = None) -> list[Report]:
+def run_once(*tables: str, config: StrPath | None = None) -> list[Report]:
     """Applies every drop that is ready in staging. A rejected one is a report too, and no exception."""
-    printed = objects("run", flags(once=True, config=config), reported=Rejected)
+    printed = objects("run", flags(once=True, config=config), *tables, reported=Rejected)
     return [parsed(Report, report) for report in printed]
 
 
-def run(*, config: StrPath | None = None) -> Generator[Report, None, None]:
+def run(*tables: str, config: StrPath | None = None) -> Generator[Report, None, None]:
     """Runs the worker, and gives each drop's report. Closing the generator stops the worker after the drops in hand."""
-    with running("run", flags(json=True, config=config), is_endless=True) as (_, printed):
+    with running("run", flags(json=True, config=config), *tables, is_endless=True) as (_, printed):
         for line in printed:
             yield parsed(Report, json.loads(line))

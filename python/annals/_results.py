@@ -183,6 +183,7 @@ class Check:
     error: str | None
     settings: dict[str, Any] = field(default_factory=dict)
     protocol: Protocol | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -30,14 +30,15 @@ def init(
     return parsed(Proposal, printed)
 
 
-def check(*, config: StrPath | None = None) -> list[Check]:
+def check(*tables: str, offline: bool = False, config: StrPath | None = None) -> list[Check]:
     """Whether each table could take a drop. One that could not is a result too, and no exception."""
-    return [parsed(Check, table) for table in objects("check", flags(config=config), reported=AnnalsError)]
+    printed = objects("check", flags(offline=offline, config=config), *tables, reported=AnnalsError)
+    return [parsed(Check, table) for table in printed]
 
 
-def status(*, config: StrPath | None = None) -> list[Status]:
+def status(*tables: str, config: StrPath | None = None) -> list[Status]:
     """Each table's version, size and last drop, and the drops that wait or were rejected."""
-    return [parsed(Status, table) for table in objects("status", flags(config=config))]
+    return [parsed(Status, table) for table in objects("status", flags(config=config), *tables)]
 
 
 def retry(table: str, drop: str | None = None, *, config: StrPath | None = None) -> list[Released]:

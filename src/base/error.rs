@@ -36,6 +36,8 @@ pub enum Diagnosis {
     Damaged,
     /// Nothing is known to be wrong with the input or the table: annals or a library is at fault.
     Internal,
+    /// A stored value is not one of the type in which it is read.
+    Unconvertible,
     /// A guard has rejected a drop that this flag of `apply` lets through.
     NeedsFlag(&'static str),
 }

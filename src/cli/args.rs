@@ -66,14 +66,35 @@ pub enum Command {
     )]
     Init(InitOptions),
     /// Check the configuration, the storage and the migrations, changing no table
-    #[command(after_help = "Example:\n  annals check --config /etc/annals/annals.toml")]
-    Check,
+    #[command(
+        after_help = "Examples:\n  annals check --config /etc/annals/annals.toml\n  annals check --offline"
+    )]
+    Check {
+        /// The tables' names in the configuration [default: every table]
+        #[arg(value_name = "TABLE")]
+        tables: Vec<String>,
+        /// Check only the files, without storage or secrets
+        #[arg(long)]
+        offline: bool,
+        /// Exit with 1 if there is a warning
+        #[arg(long)]
+        strict: bool,
+    },
     /// Apply drops in the order given, each as one commit, and leave the files where they are
     #[command(after_help = "Example:\n  annals apply customers export.parquet --as-of 2026-03-01 --dry-run")]
-    Apply(ApplyArgs),
+    Apply {
+        #[command(flatten)]
+        apply: ApplyArgs,
+        /// The name of the drop `-`, which is read from standard input
+        #[arg(long)]
+        name: Option<String>,
+    },
     /// Watch the staging folders and apply each drop that lands
     #[command(after_help = "Examples:\n  annals run\n  annals run --once --json")]
     Run {
+        /// The tables' names in the configuration [default: every table]
+        #[arg(value_name = "TABLE")]
+        tables: Vec<String>,
         /// Apply what is ready now, whatever the schedule, and exit
         #[arg(long)]
         once: bool,
@@ -116,6 +137,9 @@ pub enum Command {
     /// Show each table's health, last drop, live keys, waiting and rejected drops, quarantined rows, and size
     #[command(after_help = "Examples:\n  annals status --json\n  annals status --check")]
     Status {
+        /// The tables' names in the configuration [default: every table]
+        #[arg(value_name = "TABLE")]
+        tables: Vec<String>,
         /// Exit with 1 if any table is faulty, held or overdue, or has a rejected or undone drop
         #[arg(long)]
         check: bool,
@@ -179,7 +203,7 @@ pub enum Command {
         after_help = "Example:\n  annals correct customers --key customer_id=7 --set city=Bern --from 2026-03-01 --to 2026-03-12 --reason 'ticket 4711'"
     )]
     Correct(CorrectArgs),
-    /// Convert the table to the history columns and the deletion style that the configuration now has
+    /// Convert the table to the mode, the time column, the history columns and the deletion style that the configuration now has
     #[command(after_help = "Example:\n  annals rebuild customers --dry-run")]
     Rebuild(OfTable<RebuildOptions>),
     /// Erase keys from every file of the table, after which time travel to earlier versions is impossible
@@ -246,7 +270,7 @@ pub enum Command {
 pub struct ApplyArgs {
     /// The table's name in the configuration
     pub table: String,
-    /// Parquet, CSV, JSON, Avro, Arrow or xlsx files, or folders, ZIP archives and Delta tables that each count as one drop; paths or URLs in a cloud
+    /// Parquet, CSV, JSON, Avro, Arrow or xlsx files, or folders, ZIP archives and Delta tables that each count as one drop; paths, URLs in a cloud, or `-` for standard input
     #[arg(required = true, value_name = "DROP")]
     pub drops: Vec<PathBuf>,
     #[command(flatten)]

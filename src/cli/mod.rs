@@ -8,6 +8,7 @@ mod formats;
 mod init;
 mod logging;
 mod maintenance;
+mod piped;
 mod repairs;
 mod reports;
 mod run;

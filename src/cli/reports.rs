@@ -5,9 +5,11 @@ use serde_json::json;
 use super::console::Console;
 use super::text_table::TextTable;
 use crate::api::Project;
-use crate::base::{Result, counted};
+use crate::base::{Error, Result, counted};
 use crate::ops::query::verify;
-use crate::ops::{Diff, Difference, MigrateOptions, Outcome, Reconciled, Report, Verified, VersionInfo};
+use crate::ops::{
+    CheckReport, Diff, Difference, MigrateOptions, Outcome, Reconciled, Report, Verified, VersionInfo,
+};
 use crate::rules::Counts;
 use crate::schema::{JsonObject, printable, printable_list, show_key};
 
@@ -63,22 +65,37 @@ pub fn log_drop(report: &Report, out: &Console) {
 }
 
 /// Checks every table, and fails with the first one's error.
-pub fn check(project: &Project, out: &Console) -> Result<()> {
-    let mut first_error = None;
-    for (report, config) in project.check().into_iter().zip(project.tables()) {
+/// `project` is `None` if the reports were made offline.
+pub fn check(
+    reports: Vec<CheckReport>,
+    project: Option<&Project>,
+    is_strict: bool,
+    out: &Console,
+) -> Result<()> {
+    let (mut first_error, warnings) =
+        (None, reports.iter().map(|report| report.warnings.len()).sum::<usize>());
+    for report in reports {
         let table = &report.table;
-        let mut text = match (&report.error, report.version) {
-            (None, Some(version)) => format!("{table}: ok, version {version} at {}", config.location),
-            (None, None) => format!("{table}: ok, its first drop will create it at {}", config.location),
-            (Some(_), _) if first_error.is_none() => format!("{table}: failed"),
-            (Some(error), _) => format!("{table}: failed: {error}"),
+        let location =
+            project.map(|project| project.settings(table)).transpose()?.map(|config| &config.location);
+        let mut text = match (&report.error, report.version, location) {
+            (None, _, None) => format!("{table}: ok, as far as its files show"),
+            (None, Some(version), Some(location)) => format!("{table}: ok, version {version} at {location}"),
+            (None, None, Some(location)) => {
+                format!("{table}: ok, its first drop will create it at {location}")
+            }
+            (Some(_), ..) if first_error.is_none() => format!("{table}: failed"),
+            (Some(error), ..) => format!("{table}: failed: {error}"),
         };
         text.extend(report.protocol.iter().map(|protocol| format!("\n{protocol}").replace('\n', "\n  ")));
         text.extend(report.settings.iter().map(|(setting, value)| format!("\n  {setting} = {value}")));
         out.result(&report, text)?;
         first_error = first_error.or(report.failure);
     }
-    first_error.map_or(Ok(()), Err)
+    let strictly = || {
+        Error::failed(format!("--strict allows no warning, and the log has {}", counted(warnings, "warning")))
+    };
+    first_error.or((is_strict && warnings > 0).then(strictly)).map_or(Ok(()), Err)
 }
 
 pub fn print_history(commits: Vec<VersionInfo>, out: &Console) -> Result<()> {

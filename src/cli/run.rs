@@ -11,7 +11,7 @@ use clap::{CommandFactory, Parser};
 use super::args::{ApplyArgs, Cli, Command, OutputArgs};
 use super::console::Console;
 use super::formats::{OutputFormat, RowOutput};
-use super::{demo, init, logging, maintenance, repairs, reports, signals, status};
+use super::{demo, init, logging, maintenance, piped, repairs, reports, signals, status};
 use crate::api::Project;
 use crate::base::{Error, Result};
 use crate::config::{AfterApply, TableConfig, json_schema};
@@ -41,7 +41,8 @@ fn only_prints(command: &Command) -> bool {
 }
 
 fn run(cli: &Cli, out: &Console) -> Result<()> {
-    let project = || Project::load(&cli.config)?.take_global_threads();
+    let only = |tables: &[String]| Project::load_only(&cli.config, tables)?.take_global_threads();
+    let project = || only(&[]);
     let print = |report: &Report| print_drop(report, out);
     match &cli.command {
         Command::Demo { dir } => demo::run(dir.as_deref(), out),
@@ -68,19 +69,30 @@ fn run(cli: &Cli, out: &Console) -> Result<()> {
             out.line(String::from_utf8_lossy(&script).trim_end())
         }
         Command::Schema => out.line(format_args!("{:#}", json_schema())),
-        Command::Check => reports::check(&project()?, out),
-        Command::Apply(ApplyArgs { table, drops, options, from_memory }) => match from_memory {
-            true => project()?.apply_frames(table, drops, options, print),
-            false => project()?.apply_all(table, drops, options, print),
-        },
+        Command::Check { tables, offline: false, strict } => {
+            let project = only(tables)?;
+            reports::check(project.check(), Some(&project), *strict, out)
+        }
+        Command::Check { tables, strict, .. } => {
+            reports::check(Project::check_offline(&cli.config, tables)?, None, *strict, out)
+        }
+        Command::Apply { apply: ApplyArgs { table, drops, options, from_memory }, name } => {
+            let project = project()?;
+            project.settings(table)?;
+            let (drops, _folder) = piped::store(drops, name.as_deref())?;
+            match from_memory {
+                true => project.apply_frames(table, &drops, options, print),
+                false => project.apply_all(table, &drops, options, print),
+            }
+        }
         Command::Drive { apply: ApplyArgs { table, drops, options, .. }, slots, shards } => {
             project()?.drive(table, drops, options, ((*slots).into(), *shards), print)
         }
         Command::Task { cores } => Project::run_task(*cores),
-        Command::Run { once: true } => drain(&project()?, out),
-        Command::Run { once: false } => {
+        Command::Run { tables, once: true } => drain(&only(tables)?, out),
+        Command::Run { tables, once: false } => {
             let out = out.clone();
-            signals::serve(&project()?, move |report| reports::log_drop(report, &out))
+            signals::serve(&only(tables)?, move |report| reports::log_drop(report, &out))
         }
         Command::Import { table, file, options } => import_history(&project()?, table, file, options, out),
         Command::Read(args) => {
@@ -101,7 +113,7 @@ fn run(cli: &Cli, out: &Console) -> Result<()> {
             reports::print_history(project()?.history(&args.table, &args.options)?, out)
         }
         Command::Diff { table, from, to } => reports::diff(&project()?, table, *from, *to, out),
-        Command::Status { check } => status::print(&project()?, *check, out),
+        Command::Status { tables, check } => status::print(&only(tables)?, *check, out),
         Command::Retry(args) => status::retry(&project()?, args, out),
         Command::Dismiss(args) => status::dismiss(&project()?, args, out),
         Command::Verify { table } => reports::verify(&project()?, table, out),

@@ -91,7 +91,10 @@ impl Executor for Cluster<'_> {
         let stats = self.shuffle(admitted, &job, &spanning)?;
         admitted.source.check_unchanged(&data_files(admitted.source, &admitted.config))?;
         admitted.check(&stats)?;
-        job.preparation.iter_mut().for_each(|preparation| preparation.scopes.clone_from(&stats.scopes));
+        if let Some(preparation) = &mut job.preparation {
+            preparation.scopes.clone_from(&stats.scopes);
+            preparation.arrival.truncations.clone_from(&stats.truncations);
+        }
         let shards = ShuffledDrop { admitted, job, shard_files };
 
         let written = shards.write(output);

@@ -25,6 +25,8 @@ pub struct ClusterJob {
     pub config: PortableConfig,
     pub table: String,
     pub drop: PortableFileSet,
+    /// Whether it is a snapshot in a table of changes.
+    pub is_among_changes: bool,
     /// `None` until the drop is known to be new.
     pub preparation: Option<SharedPreparation>,
 }
@@ -32,7 +34,15 @@ pub struct ClusterJob {
 impl ClusterJob {
     pub fn new(catalog: &Catalog, table: &TableConfig, source: &FileSet) -> Result<Self> {
         let (config, drop) = (PortableConfig::of(&catalog.config, table)?, source.portable()?);
-        Ok(Self { version: VERSION.to_owned(), config, table: table.name.clone(), drop, preparation: None })
+        let is_among_changes = table.is_among_changes();
+        Ok(Self {
+            version: VERSION.to_owned(),
+            config,
+            table: table.name.clone(),
+            drop,
+            is_among_changes,
+            preparation: None,
+        })
     }
 }
 

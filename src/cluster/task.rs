@@ -16,6 +16,7 @@ use super::inbox::PieceInbox;
 use super::job::{ClusterJob, ShardResult, ShardWrite, SharedPreparation, Task, TaskFailure, VERSION};
 use super::router::{PieceOwner, Router};
 use crate::base::{Error, ErrorKind, Result, in_order};
+use crate::config::settings_for_drop;
 use crate::delta::{DataFile, UncommittedBytes};
 use crate::merge::{self, Merge, MergeOutput};
 use crate::ops::Catalog;
@@ -47,8 +48,11 @@ fn work(cores: usize) -> Result<()> {
     }
     let (task, mut catalog): (Task, _) = (read_line()?, Catalog::of(job.config.load()?)?);
     catalog.tuning.threads = catalog.tuning.threads.min(cores.saturating_mul(2).max(1));
-    let (table, source) =
-        (catalog.table(&job.table)?, job.drop.open(|root, drop| catalog.stores.open_for(root, drop))?);
+    let mut table = catalog.table(&job.table)?;
+    let source = job.drop.open(|root, drop| catalog.stores.open_for(root, drop))?;
+    if job.is_among_changes {
+        table.config = settings_for_drop(&table.config, &source.name, true);
+    }
     if let Some(preparation) = &mut job.preparation {
         preparation.manifest.load_lists(&table.store)?;
     }
@@ -183,8 +187,8 @@ impl TaskRunner<'_> {
         let (SharedPreparation { arrival, manifest, scopes, .. }, (drop, rehomed)) =
             (self.preparation, self.receive()?);
         let rewrites_all = self.preparation.rewrites_all && writing.is_some();
-        if self.table.config.mode == Mode::Changes && drop.rows() == 0 && rehomed.is_empty() && !rewrites_all
-        {
+        let concerns_all_keys = self.table.config.mode == Mode::Snapshot || !arrival.truncations.is_empty();
+        if !concerns_all_keys && drop.rows() == 0 && rehomed.is_empty() && !rewrites_all {
             return answer(Ok(ShardResult { change_files: Some(Vec::new()), ..ShardResult::default() }));
         }
         let writing = writing.map(|ShardWrite { attempt, highest_surrogate }| {

@@ -26,9 +26,9 @@ pub struct DeleteSettings {
     /// Its values for which a row is skipped.
     #[serde(with = "Scalars")]
     pub skip: Vec<String>,
-    /// Its values that reject the drop, each with the remedy.
+    /// Its value for an event that deletes every key.
     #[serde(skip)]
-    pub refused: &'static [(&'static str, &'static str)],
+    pub truncation: Option<&'static str>,
     /// Whether a deletion has the time in its row, or that of its drop.
     #[default(DeletionTime::Row)]
     pub time: DeletionTime,
@@ -69,7 +69,7 @@ impl DeleteSettings {
                     self.values.get_or_insert_default().extend(deleted.iter().map(ToString::to_string));
                 }
                 self.skip.extend(feed.skipped.iter().map(ToString::to_string));
-                self.refused = feed.refused;
+                self.truncation = feed.truncation;
             }
             None if !section.has("skip") => self.skip.push("update_preimage".to_owned()),
             None => {}

@@ -37,8 +37,8 @@ pub struct Feed {
     /// The operation of a new row, which has no previous value to keep.
     pub insertion: Option<&'static str>,
     pub skipped: &'static [&'static str],
-    /// Operations that no row can stand for, each with the remedy.
-    pub refused: &'static [(&'static str, &'static str)],
+    /// The operation that deletes every key.
+    pub truncation: Option<&'static str>,
     pub unchanged: &'static [&'static str],
     pub files: Option<&'static str>,
 }
@@ -93,7 +93,7 @@ const PLAIN: Feed = Feed {
     deleted: None,
     insertion: None,
     skipped: &[],
-    refused: &[],
+    truncation: None,
     unchanged: &[],
     files: None,
 };
@@ -154,7 +154,7 @@ pub static FEEDS: [Feed; 5] = [
         deleted: Some(&["d", "true"]),
         insertion: Some("c"),
         skipped: &["m"],
-        refused: &[("t", "It is a truncation, which does not say which keys are gone. Deliver a deletion for each key, and remove this event or list \"t\" in `deletes.skip`")],
+        truncation: Some("t"),
         unchanged: TOAST,
         ..PLAIN
     },

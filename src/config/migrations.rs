@@ -3,11 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use arrow::datatypes::DataType;
-use serde_json::json;
+use serde_json::{Map, json};
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::section::Section;
 use super::toml_file::{TomlFile, read_text};
+use super::written::FromSetting;
 use crate::base::{Error, Result};
 use crate::schema::ColumnName;
 
@@ -35,7 +36,18 @@ pub enum MigrationStep {
     Add(ColumnName, DataType),
     Rename(ColumnName, ColumnName),
     Widen(ColumnName, DataType),
+    Convert(ColumnName, DataType),
     Drop(ColumnName),
+    AddKey(AddedKey),
+}
+
+#[derive(Debug, Clone)]
+pub struct AddedKey {
+    pub name: ColumnName,
+    /// For a table that lacks the column.
+    pub data_type: DataType,
+    /// That of every key from before.
+    pub value: String,
 }
 
 /// A table's migrations in order. A folder that doesn't exist has none.
@@ -82,18 +94,42 @@ fn steps(text: &str, path: &Path) -> Result<Vec<MigrationStep>> {
 }
 
 fn step(section: Section) -> Result<MigrationStep> {
-    let names = json!({ "add": {}, "rename": {}, "widen": {}, "drop": {}, "type": {}, "to": {} });
+    const KINDS: [&str; 6] = ["add", "rename", "widen", "convert", "drop", "add_key"];
+    let names: Map<_, _> =
+        KINDS.iter().chain(&["type", "to", "value"]).map(|name| (name.to_string(), json!({}))).collect();
     section.check_names(&json!({ "properties": names, "additionalProperties": false }))?;
-    let [add, rename, widen, drop, to] =
-        ["add", "rename", "widen", "drop", "to"].map(|key| section.setting(key));
-    match (add?, rename?, widen?, drop?, to?, section.setting("type")?) {
-        (Some(name), None, None, None, None, Some(to)) => Ok(MigrationStep::Add(name, to)),
-        (None, Some(name), None, None, Some(to), None) => Ok(MigrationStep::Rename(name, to)),
-        (None, None, Some(name), None, None, Some(to)) => Ok(MigrationStep::Widen(name, to)),
-        (None, None, None, Some(name), None, None) => Ok(MigrationStep::Drop(name)),
+    let mut named = Vec::new();
+    for kind in KINDS {
+        named.extend(section.setting::<ColumnName>(kind)?.map(|name| (kind, name)));
+    }
+    let only = named.pop().filter(|_| named.is_empty());
+    match (only, section.setting("to")?, section.setting("type")?, section.setting::<TypedValue>("value")?) {
+        (Some(("add", name)), None, Some(to), None) => Ok(MigrationStep::Add(name, to)),
+        (Some(("rename", name)), Some(to), None, None) => Ok(MigrationStep::Rename(name, to)),
+        (Some(("widen", name)), None, Some(to), None) => Ok(MigrationStep::Widen(name, to)),
+        (Some(("convert", name)), None, Some(to), None) => Ok(MigrationStep::Convert(name, to)),
+        (Some(("drop", name)), None, None, None) => Ok(MigrationStep::Drop(name)),
+        (Some(("add_key", name)), None, to, Some(TypedValue(value, own))) => {
+            Ok(MigrationStep::AddKey(AddedKey { name, data_type: to.unwrap_or(own), value }))
+        }
         _ => Err(Error::config(format!(
-            "{}: a step is one of `add` with `type`, `rename` with `to`, `widen` with `type`, and `drop`",
+            "{}: a step is one of `add` with `type`, `rename` with `to`, `widen` with `type`, `convert` with `type`, `add_key` with \
+             `value`, and `drop`",
             section.place()
         ))),
+    }
+}
+
+/// A value as text, with the type in which it is written.
+struct TypedValue(String, DataType);
+
+impl FromSetting for TypedValue {
+    fn from_setting(value: &toml::Value) -> Result<Self, String> {
+        let data_type = match value {
+            toml::Value::Integer(_) => DataType::Int64,
+            toml::Value::Boolean(_) => DataType::Boolean,
+            _ => DataType::Utf8,
+        };
+        Ok(Self(String::from_setting(value)?, data_type))
     }
 }

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::migrated::follow_migrations;
 use super::migrations::{self, Migration};
 use super::section::Section;
 use super::service::{Secret, ServiceSettings};
@@ -39,14 +40,31 @@ pub struct Config {
     pub service: ServiceSettings,
     pub storage: StorageSettings,
     pub tables: Vec<Arc<TableConfig>>,
+    /// The names that [`Self::only`] was given.
+    pub chosen: Vec<String>,
     pub text: Secret<String>,
     pub included: Secret<Vec<(PathBuf, String)>>,
 }
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
+        Self::load_as(path, false)
+    }
+
+    /// See [`TomlFile::is_offline`].
+    pub fn load_as(path: &Path, is_offline: bool) -> Result<Self> {
         let remedy = "Name it with --config FILE or $ANNALS_CONFIG; `annals init` writes one to start from";
-        Self::parse(&read_text(path, remedy)?, path, &|name| std::env::var(name).ok())
+        let (text, environment) = (read_text(path, remedy)?, |name: &str| std::env::var(name).ok());
+        let mut source = TomlFile::new(&text, path, &environment)?;
+        source.is_offline = is_offline;
+        Self::read(&text, path, &source, &OnDisk)
+    }
+
+    /// With the tables of these names alone, or with all if there are none.
+    pub fn only(mut self, names: &[String]) -> Result<Self> {
+        names.iter().try_for_each(|name| self.table(name).map(drop))?;
+        self.tables.retain(|table| names.is_empty() || names.contains(&table.name));
+        Ok(Self { chosen: names.to_vec(), ..self })
     }
 
     pub fn parse(text: &str, path: &Path, environment: &dyn Fn(&str) -> Option<String>) -> Result<Self> {
@@ -59,8 +77,11 @@ impl Config {
         environment: &dyn Fn(&str) -> Option<String>,
         others: &dyn OtherFiles,
     ) -> Result<Self> {
-        let source = TomlFile::new(text, path, environment)?;
-        let root = Section::root(&source)?;
+        Self::read(text, path, &TomlFile::new(text, path, environment)?, others)
+    }
+
+    fn read(text: &str, path: &Path, source: &TomlFile, others: &dyn OtherFiles) -> Result<Self> {
+        let root = Section::root(source)?;
         root.check_names(&settings::SCHEMA)?;
         let (service, included) = (service(root.section("service")?)?, others.included(&root, path)?);
         let files: Vec<TomlFile> = included.iter().map(|(path, text)| source.including(text, path)).collect();
@@ -78,6 +99,7 @@ impl Config {
             service,
             storage,
             tables,
+            chosen: Vec::new(),
             text: Secret(text.to_owned()),
             included: Secret(included),
         })
@@ -120,7 +142,8 @@ fn read_tables(
             )));
         }
         let mut table = read_table::read(name.clone(), section.clone().over(&defaults, name), migrations)?;
-        table.follow_migrations(others.migrations(&table.migrations_folder)?);
+        let migrations = others.migrations(&table.migrations_folder)?;
+        follow_migrations(&mut table, migrations).map_err(|problem| section.error("key", problem))?;
         tables.push(table);
     }
     match overlaps::find(&tables) {

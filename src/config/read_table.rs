@@ -5,6 +5,7 @@ use super::placeholders::Placeholders;
 use super::section::Section;
 use super::staging::OnReject;
 use super::table::TableConfig;
+use super::transforms::settle_transforms;
 use super::written::parse_glob;
 use super::{roles, settings};
 use crate::base::Result;
@@ -85,11 +86,15 @@ fn settle_across_sections(table: &mut TableConfig, section: &Section) -> Result<
     if table.places_zoneless() {
         table.csv.zone.get_or_insert(table.time.zone);
     }
-    if section.has_own("exclude") {
-        let is_required = |name: &&ColumnName| {
-            !table.optional_columns.contains(name) && !feed.is_some_and(|feed| feed.owns(name))
-        };
-        table.required_exclusions = table.exclude.iter().filter(is_required).cloned().collect();
+    let named = [
+        ("exclude", table.exclude.clone()),
+        ("skip_rows", table.skip_rows.iter().map(|(name, _)| name.clone()).collect()),
+        ("transform", table.transform.iter().map(|(name, _)| name.clone()).collect()),
+    ];
+    for (setting, names) in named.into_iter().filter(|(setting, _)| section.has_own(setting)) {
+        let inner = section.section(setting).ok();
+        let is_own = |name: &ColumnName| inner.as_ref().is_none_or(|inner| !inner.is_default(name.as_str()));
+        table.required_columns.extend(names.into_iter().filter(is_own).map(|name| (setting, name)));
     }
-    Ok(())
+    settle_transforms(table, section)
 }

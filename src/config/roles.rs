@@ -71,6 +71,11 @@ pub fn check(table: &TableConfig, section: &Section) -> Result<()> {
         return Err(section
             .error(&format!("checks.allowed.{name}"), "is empty. List the values that the column may have"));
     }
+    if let Some((name, _)) = table.skip_rows.iter().find(|(_, values)| values.is_empty()) {
+        return Err(
+            section.error(&format!("skip_rows.{name}"), "is empty. List the values whose rows are skipped")
+        );
+    }
     for (setting, names) in [("partition_by", &table.partition_by), ("csv.columns", &table.csv.columns)] {
         if let Some(at) = (0..names.len()).find(|at| names[..*at].contains(&names[*at])) {
             return Err(section.error(setting, format!("names `{}` twice", names[at])));

@@ -168,11 +168,14 @@ impl<'a> Section<'a> {
         Ok(match written {
             DeValue::String(text) => {
                 let table = self.defaults_for(key).map(|(_, table)| table.as_str());
-                self.holder(key)
-                    .source
-                    .expand(text, table)
-                    .map_err(|problem| self.error(key, problem))?
-                    .into()
+                let WrittenTable { source, prefix, .. } = self.holder(key);
+                let opens_something = ["hash_key", "token", "webhook"].contains(&key)
+                    || ["storage.", "stores."].iter().any(|section| prefix.starts_with(section));
+                match source.expand(text, table) {
+                    // Each of those settings takes a URL.
+                    Err(_) if source.is_offline && opens_something => "https://unset.invalid".into(),
+                    expanded => expanded.map_err(|problem| self.error(key, problem))?.into(),
+                }
             }
             DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix())
                 .map_err(|_| self.error(key, "does not fit 64 bits"))?
@@ -230,6 +233,10 @@ impl<'a> Section<'a> {
     /// A default may be of no use to some table, but a setting of its own that has no effect is a mistake.
     pub fn has_own(&self, key: &str) -> bool {
         self.has(key) && self.defaults_for(key).is_none()
+    }
+
+    pub fn is_default(&self, key: &str) -> bool {
+        self.defaults_for(key).is_some()
     }
 
     /// An error about `key`, at its line, or the section's if it is absent. Dots lead into inner sections.

@@ -1,11 +1,14 @@
-//! The settings of one table, and how the column names in them follow its migrations.
+//! The settings of one table.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::datatypes::DataType;
 use chrono::{DateTime, Utc};
+use globset::GlobMatcher;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use smart_default::SmartDefault;
@@ -15,12 +18,13 @@ use super::csv::CsvSettings;
 use super::deletes::DeleteSettings;
 use super::feeds::{Envelope, FEEDS, Feed, FeedTime};
 use super::history_columns::HistoryColumnSettings;
-use super::migrations::{Migration, MigrationStep};
+use super::migrations::{AddedKey, Migration, MigrationStep};
+use super::service::Secret;
 use super::staging::StagingSettings;
 use super::timing::TimeSettings;
 use super::written::{ByColumn, FromSetting, OrFlag, Scalar, Scalars, parsed};
 use crate::rules::{DeletionStyle, Mode, Repeats};
-use crate::schema::ColumnName;
+use crate::schema::{ColumnName, HashKey, Transform, TransformStep};
 use crate::storage::Location;
 
 #[derive(Debug, Clone, SmartDefault, Deserialize, JsonSchema)]
@@ -41,6 +45,12 @@ pub struct TableConfig {
     /// Whether a drop is the whole source, or only what changed.
     #[default(Mode::Changes)]
     pub mode: Mode,
+    /// A pattern such as "full_*". Drops of these names are snapshots, whatever `mode` and `feed` say.
+    #[serde(with = "Scalar")]
+    pub snapshots: Option<GlobMatcher>,
+    /// In the settings for such a drop, those of its table.
+    #[serde(skip)]
+    pub table_of_changes: Option<Arc<TableConfig>>,
     /// The tool that writes the drops.
     #[serde(with = "Scalar")]
     #[schemars(extend("enum" = FEEDS.each_ref().map(|feed| feed.name)))]
@@ -57,9 +67,18 @@ pub struct TableConfig {
     /// Columns that are not stored.
     #[serde(with = "Scalars")]
     pub exclude: Vec<ColumnName>,
-    /// The names in the table's own `exclude` that its first drop must have, since a typing error would store the column.
+    /// Columns, each with the values for which a row does not count as part of the source.
+    #[serde(with = "ByColumn")]
+    pub skip_rows: Vec<(ColumnName, Vec<String>)>,
+    /// Columns, each with what is done to its text: trim, lower, upper, empty_is_null or hash.
+    #[serde(with = "ByColumn")]
+    pub transform: Vec<(ColumnName, Transform)>,
+    /// The secret with which `transform` hashes.
+    #[serde(with = "Scalar")]
+    pub hash_key: Option<Secret<String>>,
+    /// The columns that the first drop must have, each with the setting that a typing error would undo.
     #[serde(skip)]
-    pub required_exclusions: Vec<ColumnName>,
+    pub required_columns: Vec<(&'static str, ColumnName)>,
     /// Columns that settings name, and that drops need not have.
     #[serde(with = "Scalars")]
     pub optional_columns: Vec<ColumnName>,
@@ -118,6 +137,8 @@ pub struct TableConfig {
     pub checks: CheckSettings,
     /// How text is read.
     pub csv: CsvSettings,
+    /// How JSON is read.
+    pub json: JsonSettings,
     /// How workbooks are read.
     pub xlsx: WorkbookSettings,
     /// What the worker does between drops.
@@ -129,6 +150,17 @@ pub struct TableConfig {
     /// Names that migrations have renamed or dropped. A setting may name them without a warning.
     #[serde(skip)]
     pub retired: Vec<ColumnName>,
+    /// The last columns of the key, which migrations have added to it.
+    #[serde(skip)]
+    pub added_keys: Vec<AddedKey>,
+}
+
+#[derive(Debug, Clone, SmartDefault, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct JsonSettings {
+    /// The field whose array has the rows, in a file that is one object. Dots go deeper.
+    #[serde(with = "Scalar")]
+    pub records: Option<ColumnName>,
 }
 
 #[derive(Debug, Clone, SmartDefault, Deserialize, JsonSchema)]
@@ -211,8 +243,8 @@ impl TableConfig {
 
     /// Whether a column is a history column, or part of the key, the scope, the time or the tiebreak.
     pub fn identifies_versions(&self, name: &ColumnName) -> bool {
-        let mut named =
-            self.key.iter().chain(&self.scope).chain(&self.time.column).chain(&self.time.tiebreak);
+        let time = &self.of_table().time;
+        let mut named = self.key.iter().chain(&self.scope).chain(&time.column).chain(&time.tiebreak);
         self.columns.contains(name) || named.any(|column| column == name)
     }
 
@@ -223,17 +255,21 @@ impl TableConfig {
 
     /// Whether a column is left out, by `exclude` or as one of the feed's own that no setting asks for.
     pub fn excludes(&self, name: &ColumnName) -> bool {
+        let table = self.of_table();
         let mut wanted =
             self.key.iter().chain(self.track.iter().flatten()).chain(&self.ignore).chain(&self.overwrite);
         let is_feeds = |feed: &Feed| {
-            feed.owns(name) || (feed.time == FeedTime::Chosen && self.time.column.as_ref() == Some(name))
+            feed.owns(name) || (feed.time == FeedTime::Chosen && table.time.column.as_ref() == Some(name))
         };
-        self.exclude.contains(name) || (self.feed.is_some_and(is_feeds) && !wanted.any(|other| other == name))
+        self.exclude.contains(name)
+            || (table.feed.is_some_and(is_feeds) && !wanted.any(|other| other == name))
     }
 
     /// Whether a drop's column of this name becomes one of the table's data columns.
     pub fn stores(&self, name: &ColumnName) -> bool {
-        !self.excludes(name) && self.deletes.column.as_ref() != Some(name) && !self.columns.contains(name)
+        !self.excludes(name)
+            && self.of_table().deletes.column.as_ref() != Some(name)
+            && !self.columns.contains(name)
     }
 
     pub fn envelope(&self) -> Option<&'static Envelope> {
@@ -251,8 +287,11 @@ impl TableConfig {
             || self.envelope().is_some_and(|envelope| envelope.opens(name))
     }
 
-    /// The type that `types` gives a column.
+    /// The type that the settings give a column.
     pub fn type_for(&self, name: &ColumnName) -> Option<&DataType> {
+        if self.hashes(name) {
+            return Some(&DataType::Utf8);
+        }
         self.types.iter().find(|(typed, _)| typed == name).map(|(_, data_type)| data_type)
     }
 
@@ -271,7 +310,7 @@ impl TableConfig {
         self.mode == Mode::Snapshot
             && self.time.column.is_none()
             && self.scope.is_empty()
-            && self.deletes.style != DeletionStyle::Ignore
+            && (self.deletes.style != DeletionStyle::Ignore || self.is_among_changes())
     }
 
     /// Whether a feed's log position orders a key's changes. A time of the user's own choice is no time of the log.
@@ -310,6 +349,8 @@ impl TableConfig {
             named.extend(names.iter().map(|name| ("fill_nulls".to_owned(), name)));
         }
         named.extend(self.checks.columns().map(|(setting, name)| (format!("checks.{setting}"), name)));
+        named.extend(self.skip_rows.iter().map(|(name, _)| ("skip_rows".to_owned(), name)));
+        named.extend(self.transform.iter().map(|(name, _)| ("transform".to_owned(), name)));
         named.extend(self.types.iter().map(|(name, _)| ("types".to_owned(), name)));
         named
     }
@@ -317,7 +358,7 @@ impl TableConfig {
     /// Whether a setting may name a column that drops don't have.
     pub fn may_lack(&self, name: &ColumnName) -> bool {
         let is_feeds = |feed: &Feed| feed.owns(name) || ColumnName::new(feed.deletes_column) == *name;
-        self.feed.is_some_and(is_feeds)
+        self.of_table().feed.is_some_and(is_feeds)
             || self.columns.contains(name)
             || self.retired.contains(name)
             || self.optional_columns.contains(name)
@@ -356,64 +397,74 @@ impl TableConfig {
         data.chain(self.columns.all().map(|(setting, name)| (format!("columns.{setting}"), name))).collect()
     }
 
-    /// Gives the settings the names that hold after all migrations, and lets drops go on using the old ones.
-    pub fn follow_migrations(&mut self, migrations: Vec<Migration>) {
-        let steps: Vec<&MigrationStep> = migrations.iter().flat_map(|migration| &migration.steps).collect();
-        for (at, step) in steps.iter().enumerate() {
-            let returns = |name: &ColumnName| {
-                steps[at + 1..]
-                    .iter()
-                    .any(|later| matches!(later, MigrationStep::Add(new, _) | MigrationStep::Rename(_, new) if new == name))
-            };
-            match step {
-                MigrationStep::Rename(from, to) if !returns(from) => {
-                    self.rename_column(from, to);
-                    self.rename.push((from.clone(), to.clone()));
-                    self.retired.push(from.clone());
-                }
-                MigrationStep::Drop(name) if !returns(name) => {
-                    self.exclude.push(name.clone());
-                    self.retired.push(name.clone());
-                }
-                _ => {}
-            }
-        }
-        self.migrations = migrations;
+    /// Whether these are the settings of a snapshot in a table of changes.
+    pub fn is_among_changes(&self) -> bool {
+        self.table_of_changes.is_some()
+    }
+
+    /// The table's own settings, which give its columns their roles.
+    pub fn of_table(&self) -> &Self {
+        self.table_of_changes.as_deref().unwrap_or(self)
+    }
+
+    /// Whether a column only says when a change was made, so that a snapshot among the changes need not have it.
+    pub fn times_only_changes(&self, name: &ColumnName) -> bool {
+        let time = &self.of_table().time;
+        self.is_among_changes() && time.column.iter().chain(&time.tiebreak).any(|timing| timing == name)
+    }
+
+    pub fn transform_of(&self, name: &ColumnName) -> Option<&Transform> {
+        self.transform.iter().find(|(own, _)| own == name).map(|(_, transform)| transform)
+    }
+
+    pub fn hashes(&self, name: &ColumnName) -> bool {
+        self.transform_of(name).is_some_and(Transform::hashes)
+    }
+
+    /// `None` unless a column is hashed.
+    pub fn key_of_hashes(&self) -> Option<&HashKey> {
+        self.transform.iter().find_map(|(_, transform)| transform.key.as_ref())
+    }
+
+    /// Whether no message or quarantine may show a column's values as they came. An excluded one may, if it places its row in the history.
+    pub fn hides(&self, name: &ColumnName) -> bool {
+        let places_the_row = self.identifies_versions(name) || self.deletes.column.as_ref() == Some(name);
+        self.hashes(name) || (self.exclude.contains(name) && !places_the_row)
+    }
+
+    pub fn hides_any(&self) -> bool {
+        self.key_of_hashes().is_some() || self.exclude.iter().any(|name| self.hides(name))
+    }
+
+    /// For a file that may have the table's own values, whose hashes must not be hashed again.
+    pub fn passing_hashes(mut self) -> Self {
+        self.transform.iter_mut().for_each(|(_, transform)| transform.passes_hashes = true);
+        self
+    }
+
+    /// By folded name, the transforms that cannot change once their columns have values: new values would no longer match the old.
+    pub fn lasting_transforms(&self) -> BTreeMap<String, Vec<TransformStep>> {
+        let lasting = self.transform.iter().filter(|(name, own)| own.hashes() || self.key.contains(name));
+        lasting.map(|(name, own)| (name.folded().to_owned(), own.steps.clone())).collect()
     }
 
     /// The settings with the column names as they were after the first `applied` migrations.
     pub fn after_migrations(&self, applied: usize) -> Self {
         let mut earlier = self.clone();
         for step in self.migrations.iter().skip(applied).flat_map(|migration| &migration.steps).rev() {
-            if let MigrationStep::Rename(from, to) = step {
-                earlier.rename_column(to, from);
+            match step {
+                MigrationStep::Rename(from, to) => earlier.rename_column(to, from),
+                MigrationStep::AddKey(_) => {
+                    earlier.key.pop();
+                    earlier.added_keys.pop();
+                }
+                _ => {}
             }
         }
         earlier
     }
 
-    /// The columns whose types the migrations settle, for a table that a first drop is about to create.
-    pub fn declared_columns(&self) -> Vec<(ColumnName, DataType)> {
-        let mut declared: Vec<(ColumnName, DataType)> = Vec::new();
-        for step in self.migrations.iter().flat_map(|migration| &migration.steps) {
-            match step {
-                MigrationStep::Add(name, to) | MigrationStep::Widen(name, to) => {
-                    declared.retain(|(other, _)| other != name);
-                    declared.push((name.clone(), to.clone()));
-                }
-                MigrationStep::Rename(from, to) => {
-                    declared
-                        .iter_mut()
-                        .filter(|(name, _)| name == from)
-                        .for_each(|(name, _)| *name = to.clone());
-                }
-                MigrationStep::Drop(name) => declared.retain(|(other, _)| other != name),
-            }
-        }
-        declared
-    }
-
-    fn rename_column(&mut self, from: &ColumnName, to: &ColumnName) {
+    pub(super) fn rename_column(&mut self, from: &ColumnName, to: &ColumnName) {
         let Self { time, columns, .. } = self;
         let filled = if let FillNulls::Only(names) = &mut self.fill_nulls { Some(names) } else { None };
         let lists =
@@ -421,6 +472,10 @@ impl TableConfig {
         (lists.into_iter().chain(&mut self.track).chain(filled).flatten())
             .chain(&mut time.column)
             .chain(self.types.iter_mut().map(|(typed, _)| typed))
+            .chain(self.skip_rows.iter_mut().map(|(skipping, _)| skipping))
+            .chain(self.transform.iter_mut().map(|(transformed, _)| transformed))
+            .chain(self.required_columns.iter_mut().map(|(_, required)| required))
+            .chain(self.added_keys.iter_mut().map(|added| &mut added.name))
             .chain(&mut self.checks.not_null)
             .chain(self.checks.allowed.iter_mut().map(|(checked, _)| checked))
             .chain(self.rename.iter_mut().map(|(_, target)| target))

@@ -64,6 +64,10 @@ impl TimeSettings {
         TIME_UNITS.iter().find(|(_, unit)| Some(*unit) == self.unit).map(|(word, _)| *word)
     }
 
+    pub fn set_unit_word(&mut self, word: &str) {
+        self.unit = TIME_UNITS.iter().find(|(name, _)| *name == word).map(|(_, unit)| *unit);
+    }
+
     /// Adds what the feed supplies, and refuses what cannot work.
     pub fn settle(&mut self, section: &Section, feed: Option<&Feed>, is_keyless: bool) -> Result<()> {
         if let Some(feed) = feed {

@@ -13,6 +13,8 @@ pub struct TomlFile<'a> {
     path: &'a Path,
     /// Where relative paths start.
     pub folder: PathBuf,
+    /// Whether nothing will be opened, so that the variables for secrets and storage may be unset.
+    pub is_offline: bool,
     environment: &'a dyn Fn(&str) -> Option<String>,
 }
 
@@ -25,7 +27,7 @@ impl<'a> TomlFile<'a> {
         let mut folder = std::path::absolute(path)
             .map_err(|error| Error::config(&error).caused_by(error).about(path.display()))?;
         folder.pop();
-        Ok(Self { text, path, folder, environment })
+        Ok(Self { text, path, folder, is_offline: false, environment })
     }
 
     /// A file that this one includes. Its paths start from the same folder, so a section can move between the two.
@@ -52,7 +54,7 @@ impl<'a> TomlFile<'a> {
         format!("{}:{line}", self.path.display())
     }
 
-    /// Replaces each `${VAR}` and, given a table's name, each `{table}`. `$${` stands for the characters `${`.
+    /// Replaces each `${VAR}` or `${VAR:-default}` and, given a table's name, each `{table}`. `$${` stands for the characters `${`.
     pub fn expand(&self, text: &str, table: Option<&str>) -> Result<String, String> {
         let named =
             |plain: &str| table.map_or_else(|| plain.to_owned(), |table| plain.replace("{table}", table));
@@ -66,7 +68,15 @@ impl<'a> TomlFile<'a> {
             }
             let (name, after) =
                 after.split_once('}').ok_or("has a `${` without its `}`. Write `$${` for a literal `${`")?;
-            let value = (self.environment)(name);
+            let value = match name.split_once(":-") {
+                Some((_, default)) if default.contains('{') => {
+                    return Err("has a `{` in a variable's default. Put that part after the `}`".to_owned());
+                }
+                Some((name, default)) => {
+                    (self.environment)(name).filter(|set| !set.is_empty()).or(Some(default.to_owned()))
+                }
+                None => (self.environment)(name),
+            };
             expanded.push_str(
                 &value.ok_or_else(|| format!("needs the environment variable {name}, which is not set"))?,
             );

@@ -7,7 +7,7 @@ use super::rejection::{self, Rejection};
 use super::seam::{Inbox, Verdict};
 use super::undone::{self, UndoneDrop};
 use crate::base::Result;
-use crate::config::{StagingSettings, TableConfig};
+use crate::config::StagingSettings;
 use crate::source::DropOpener;
 use crate::state::StagingNotes;
 use crate::storage::{FileSet, LandingFolder, Location, Subscription};
@@ -75,11 +75,11 @@ impl Inbox for KeptFolder {
     }
 
     /// The folder is someone else's and is not made, so a mistyped path would go unnoticed.
-    fn warn_if_empty(&self, config: &TableConfig) -> Result<()> {
-        if list_drops(&*self.folder, &self.settings)?.is_empty() {
-            tracing::warn!(table = %config.name, "there is no drop at {}. If there should be, check `staging` and `files`", self.location);
-        }
-        Ok(())
+    fn warning_if_empty(&self) -> Result<Option<String>> {
+        let warning = || {
+            format!("there is no drop at {}. If there should be, check `staging` and `files`", self.location)
+        };
+        Ok(list_drops(&*self.folder, &self.settings)?.is_empty().then(warning))
     }
 
     fn subscribe(&self, on_change: Box<dyn Fn() + Send>) -> Result<Option<Subscription>> {

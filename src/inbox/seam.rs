@@ -6,7 +6,6 @@ use serde_json::Value;
 use super::rejection::Rejection;
 use super::undone::UndoneDrop;
 use crate::base::Result;
-use crate::config::TableConfig;
 use crate::source::DropOpener;
 use crate::storage::{FileSet, Subscription};
 use crate::table::Table;
@@ -59,9 +58,9 @@ pub trait Inbox: DropOpener + Send {
         Ok(0)
     }
 
-    /// Warns of a place that may be mistyped, for a table that has had no drop.
-    fn warn_if_empty(&self, _config: &TableConfig) -> Result<()> {
-        Ok(())
+    /// A warning of a place that may be mistyped, for a table that has had no drop.
+    fn warning_if_empty(&self) -> Result<Option<String>> {
+        Ok(None)
     }
 
     /// Whether a drop that was lately finished has changed since.

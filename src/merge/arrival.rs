@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::rules::Coverage;
+use crate::rules::{Coverage, LogPlace};
 use crate::schema::Time;
 use crate::source::{DropReader, RowChecks, TimeLimit};
 use crate::state::Manifest;
@@ -19,6 +19,8 @@ pub struct Arrival {
     pub later: Vec<(Time, Coverage)>,
     /// Whether its observations go into the journal, since their time alone would not tell them from another drop's.
     pub is_journaled: bool,
+    /// For a shard, the truncations of the whole drop.
+    pub truncations: Vec<LogPlace>,
     pub time_limit: TimeLimit,
     /// How many keys the table has live before it.
     pub live_keys: u64,
@@ -35,11 +37,20 @@ impl Arrival {
             corrects: None,
             later: Vec::new(),
             is_journaled: false,
+            truncations: Vec::new(),
             time_limit,
             live_keys: 0,
             allow_deletes: true,
             allow_changes: true,
         }
+    }
+
+    /// Takes in what the table's drops of its kind have observed, by time.
+    pub fn place_among(&mut self, mut others: Vec<(Time, Coverage)>) {
+        others.retain(|(time, _)| Some(*time) >= self.time);
+        self.corrects =
+            others.extract_if(.., |(time, _)| Some(*time) == self.time).next().map(|(_, peers)| peers);
+        self.later = others;
     }
 
     pub fn row_checks<'a>(&self, reader: &'a DropReader<'a>, manifest: &'a Manifest) -> RowChecks<'a> {

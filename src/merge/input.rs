@@ -101,6 +101,7 @@ impl<'a> Merge<'a> {
         (has_shapes
             && !needs_all_values
             && self.repair.is_none()
+            && !self.reader.config.is_among_changes()
             && self.snapshot().is_none_or(|snapshot| !snapshot.may_be_late_for_scope))
         .then(|| self.data.tuning.large_file_rows.max(self.live_keys() / 10).max(self.reader.drop.rows() / 4))
     }

@@ -37,7 +37,8 @@ pub fn write(mut merge: Merge, output: &mut MergeOutput) -> Result<(Tally, DropS
     let _turn = data.tuning.take_turn(drop_bytes.saturating_add(2 * table_bytes as usize));
     let job = MergeJob::scan(&merge)?;
     let stats = job.stats().clone();
-    let tally = job.run(Some(output))?;
+    let mut tally = job.run(Some(output))?;
+    tally.log_ends.extend_from_slice(&stats.truncations);
     tally.note_log_end(&data.layout.rules, &mut output.step.manifest);
     let now = DateTime::from_timestamp_millis(output.attempt.began_at()).unwrap_or_default();
     tally

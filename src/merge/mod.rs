@@ -11,6 +11,7 @@
 //!
 //! Stages 2 to 5 take as many buckets at once as memory allows, which is a *wave*. Usually there is just one.
 
+mod among_changes;
 mod arrival;
 mod bulk;
 mod edit;

@@ -14,7 +14,9 @@ pub struct SnapshotTiming<'a> {
     pub time: Time,
     /// Whether its rows take their times from `time.column`.
     pub has_own_times: bool,
-    /// Whether it comes after everything that the table knows.
+    pub is_among_changes: bool,
+    /// Whether it comes after everything that the table knows. Among changes it does for the keys beyond its
+    /// [`Reach`](super::among_changes::Reach), and only those are judged by digests.
     pub is_newest: bool,
     pub corrects: Option<Coverage>,
     pub later: &'a [(Time, Coverage)],
@@ -37,7 +39,8 @@ impl<'a> SnapshotTiming<'a> {
         Some(Self {
             time,
             has_own_times,
-            is_newest: has_own_times || manifest.newest_time() < Some(time),
+            is_among_changes: config.is_among_changes(),
+            is_newest: has_own_times || config.is_among_changes() || manifest.newest_time() < Some(time),
             corrects: arrival.corrects,
             // A later snapshot of another scope says nothing about these keys.
             later: if is_scoped { &[] } else { &arrival.later },
@@ -61,7 +64,7 @@ impl<'a> SnapshotTiming<'a> {
             |at: &usize| !self.has_own_times && (layout.tracked.contains(at) || layout.key.contains(at));
         self.is_newest
             && layout.scope.iter().all(shows_scope)
-            && matches!(layout.rules.repeats, Repeats::First | Repeats::Stored)
+            && (self.is_among_changes || matches!(layout.rules.repeats, Repeats::First | Repeats::Stored))
     }
 
     /// The row of a key that is in force at the snapshot's time. A flagged row counts, since it doesn't show

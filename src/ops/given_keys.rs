@@ -7,7 +7,6 @@ use arrow::compute::concat;
 use arrow::datatypes::FieldRef;
 
 use super::ingest::admission::with_drop_name;
-use super::query::read::parse_value;
 use crate::base::{Error, Result};
 use crate::config::{CsvSettings, TableConfig};
 use crate::schema::{ColumnName, show_key};
@@ -28,7 +27,7 @@ pub fn whole_key<'a>(layout: &Layout, given: &'a [(String, String)]) -> Result<V
             .iter()
             .find(|(name, _)| ColumnName::new(name) == ColumnName::of(field))
             .ok_or_else(misuse)?;
-        Ok((text.as_str(), parse_value(text, field, layout.axis)?))
+        Ok((text.as_str(), layout.parse_value(text, field)?))
     };
     if given.len() == layout.key.len() { fields.fields().iter().map(value).collect() } else { Err(misuse()) }
 }
@@ -101,8 +100,10 @@ impl GivenKeys<'_> {
                     feed: None,
                     rename: Vec::new(),
                     csv: CsvSettings::default(),
+                    json: Default::default(),
                     xlsx: Default::default(),
-                    ..TableConfig::clone(&table.config)
+                    added_keys: Vec::new(),
+                    ..TableConfig::clone(&table.config).passing_hashes()
                 };
                 let gather = |columns: &[ArrayRef], rows| {
                     if !layout.null_keys && columns.iter().any(|column| column.null_count() > 0) {

@@ -20,7 +20,7 @@ use crate::base::{Error, GroupSize, Result, Tuning, decoding};
 use crate::schema::{ColumnName, EITHER_ZONE, map_leaf_types};
 
 /// What a Delta log says of a file, beside what is in it.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct TableFileInfo {
     /// Where it is, for messages.
     pub name: Option<String>,

@@ -4,7 +4,7 @@
 use std::ops::{Deref, Range};
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::{Schema, SchemaRef};
 use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
@@ -68,6 +68,14 @@ impl ParquetFile {
 
     pub fn in_table(mut self, info: TableFileInfo) -> Self {
         self.footer.in_table = Arc::new(info);
+        self
+    }
+
+    /// Has these columns read as one value each, whatever the file has.
+    pub fn with_constants(mut self, constants: &[(ColumnName, ArrayRef)]) -> Self {
+        if !constants.is_empty() {
+            Arc::make_mut(&mut self.footer.in_table).constants.extend_from_slice(constants);
+        }
         self
     }
 

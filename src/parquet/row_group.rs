@@ -19,7 +19,9 @@ use super::footer::FileFooter;
 use super::packed;
 use super::precheck::{self, PARQUET_FILE, PageSummary};
 use super::weight::{self, Weight};
-use crate::base::{BATCH_BYTES, BATCH_ROWS, Blob, Error, GroupSize, Result, coalesce, decoding, memory};
+use crate::base::{
+    BATCH_BYTES, BATCH_ROWS, Blob, Diagnosis, Error, GroupSize, Result, coalesce, decoding, memory,
+};
 use crate::schema::{ColumnName, convert_stored};
 
 /// Enough for a page's header.
@@ -166,6 +168,7 @@ impl RowGroup {
                 match position.and_then(|at| present.binary_search(&at).ok()) {
                     Some(at) => convert_stored(batch.column(at), field.data_type()).map_err(|bad_value| {
                         Error::failed(format!("column `{}`: {bad_value}", field.name()))
+                            .diagnosed(Diagnosis::Unconvertible)
                     }),
                     None => {
                         match in_table.constants.iter().find(|(name, _)| *name == ColumnName::of(field)) {

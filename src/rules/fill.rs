@@ -72,7 +72,9 @@ fn resolve_changes(
         let shown_by = shown_by.filter(|_| position == last);
         let filled = fill(observation.values.clone(), *is_new, &previous, shown_by, rules, cells);
         // A new observation that loses the tie to an earlier drop's counts as unchanged.
-        if is_counted(&position) && Some(position) < last_known {
+        if observation.is_truncation() {
+            counts.deleted += u64::from(is_counted(&position) && previous.values.is_some());
+        } else if is_counted(&position) && Some(position) < last_known {
             counts.unchanged += 1;
         } else if is_counted(&position) {
             counts.count(previous.values.as_ref(), filled.values.as_ref());

@@ -7,15 +7,17 @@
 
 use std::collections::HashSet;
 
+use super::among_changes::{MixedFold, SnapshotsAmongChanges};
 use super::counts::Counts;
 use super::history::{KeyHistory, RowVersion};
 use super::implied::ImpliedObservations;
 use super::journal::{self, JournalEntry, PointChange};
+use super::log_order::Reordering;
 use super::observation::{Coverage, DropTiming, Observation};
 use super::point::TimePoint;
 use super::record::NewRecord;
 use super::retraction::Retraction;
-use super::settings::{LogOrder, Mode, Rules};
+use super::settings::{LogOrder, Mode, Repeats, Rules};
 use super::span::DeletionStyle;
 use super::timeline::Timeline;
 use super::values::CellLookup;
@@ -69,47 +71,40 @@ pub struct KeyFold<'a, C> {
     pub is_journaled: bool,
     /// `None` in a table without `scope`.
     pub scopes: Option<DropScopes<'a>>,
+    /// `None` in a table whose drops are all of one kind.
+    pub snapshots: Option<&'a SnapshotsAmongChanges>,
+}
+
+/// A timeline that has a drop's observations, and the values at each point.
+struct Resolved {
+    timeline: Timeline,
+    repeats: Repeats,
+    counts: Counts,
+    journal: Vec<NewRecord>,
+    reordering: Reordering,
+    ties: (Vec<Time>, bool),
+}
+
+/// [`KeyChanges::erased`] and [`KeyChanges::overrides`].
+fn ties_in(timeline: &Timeline) -> (Vec<Time>, bool) {
+    let erased = timeline.points.iter().filter(|point| point.loses_version()).map(|point| point.time);
+    (erased.collect(), timeline.points.iter().any(TimePoint::is_overridden))
 }
 
 impl<'a, C: CellLookup> KeyFold<'a, C> {
     pub fn new(rules: &'a Rules, cells: &'a C, past: KeyHistory<'a>) -> Self {
-        Self { rules, cells, past, repair: None, is_journaled: false, scopes: None }
+        Self { rules, cells, past, repair: None, is_journaled: false, scopes: None, snapshots: None }
     }
 
     /// Places a drop's observations of the key, given in order of time and tiebreak, in its past. Those of several drops of
     /// changes may follow each other, and each drop is then counted as if the later ones had not come yet.
     pub fn place(&self, new: &[Observation], timing: DropTiming) -> KeyChanges {
         let (rules, cells, past) = (self.rules, self.cells, &self.past);
-        let resolved = |new: &[Observation]| {
-            let mut timeline = self.timeline();
-            if rules.mode == Mode::Snapshot {
-                self.implied().add(&mut timeline, timing);
-            }
-            let style = if let Some(KeyRepair::Restyle(former)) = self.repair { former } else { rules.style };
-            let mark_reordered = |timeline: &mut Timeline| match &rules.log_order {
-                Some(order) => log_order::mark(timeline, past, style, order, cells),
-                None => Vec::new(),
-            };
-            mark_reordered(&mut timeline);
-            // The rows may have been made before a restart of the log was known.
-            if rules.log_order.as_ref().is_some_and(|order| !order.restarts.is_empty()) {
-                log_order::mark(&mut timeline, past, style, &LogOrder::default(), cells);
-            }
-            let repeats = timeline.observe(new, timing, rules, cells);
-            let journal = self.attribute(&mut timeline);
-            timeline.mark_corrected(past);
-            let moves = mark_reordered(&mut timeline);
-            let reordering = log_order::reorder(&mut timeline, &moves, cells);
-            let counts =
-                fill::resolve(&mut timeline, past, new.last().map_or(0, |last| last.drop), rules, cells);
-            (timeline, repeats, if new.is_empty() { Counts::default() } else { counts }, journal, reordering)
-        };
         let drop_ends = (1..new.len()).filter(|end| new[end - 1].drop != new[*end].drop);
-        let earlier_counts = drop_ends.map(|end| (new[end - 1].drop, resolved(&new[..end]).2)).collect();
-        let (mut timeline, repeats, counts, journal, reordering) = resolved(new);
-        let erased =
-            timeline.points.iter().filter(|point| point.loses_version()).map(|point| point.time).collect();
-        let overrides = timeline.points.iter().any(TimePoint::is_overridden);
+        let earlier_counts =
+            drop_ends.map(|end| (new[end - 1].drop, self.resolve(&new[..end], timing).counts)).collect();
+        let Resolved { mut timeline, repeats, counts, journal, reordering, ties: (erased, overrides) } =
+            self.resolve(new, timing);
         roles::decide(&mut timeline, past, repeats);
         corrections::overlay(&mut timeline, past, rules, cells);
         let (edits, added) = versions::reconcile(&timeline, past, rules, cells);
@@ -119,21 +114,68 @@ impl<'a, C: CellLookup> KeyFold<'a, C> {
         KeyChanges { edits, added, new_records, journal, counts, earlier_counts, erased, overrides, moved_by }
     }
 
+    fn resolve(&self, new: &[Observation], timing: DropTiming) -> Resolved {
+        let (rules, cells, past) = (self.rules, self.cells, &self.past);
+        let mut timeline = self.timeline();
+        if rules.mode == Mode::Snapshot {
+            self.implied().add(&mut timeline, timing);
+        }
+        let style = if let Some(KeyRepair::Restyle(former)) = self.repair { former } else { rules.style };
+        log_order::mark_by(&mut timeline, past, style, rules, cells);
+        // The rows may have been made before a restart of the log was known.
+        if rules.log_order.as_ref().is_some_and(|order| !order.restarts.is_empty()) {
+            log_order::mark(&mut timeline, past, style, &LogOrder::default(), cells);
+        }
+        let mixed = self
+            .snapshots
+            .map(|all| MixedFold::new(all, rules, cells, past, style).begin(&mut timeline, new));
+        let repeats = timeline.observe(new, timing, self.rules_of_drop(), cells);
+        let journal = match self.snapshots.and_then(|all| all.own) {
+            Some((time, _)) if new.is_empty() && self.repair.is_none() => {
+                let is_observed = timeline.find(time).is_some_and(TimePoint::is_observed);
+                self.note_unobserved(&mut timeline, time, is_observed)
+            }
+            _ => self.attribute(&mut timeline),
+        };
+        let own_ties = mixed.as_ref().map(|_| ties_in(&timeline));
+        let of_snapshot = mixed.and_then(|mixed| mixed.finish(&mut timeline));
+        timeline.mark_corrected(past);
+        let moves = log_order::mark_by(&mut timeline, past, style, rules, cells);
+        let reordering = log_order::reorder(&mut timeline, &moves, cells);
+        let counts = fill::resolve(&mut timeline, past, new.last().map_or(0, |last| last.drop), rules, cells);
+        let has_news =
+            !new.is_empty() || self.snapshots.is_some_and(SnapshotsAmongChanges::changes_truncations);
+        let counts = if has_news { of_snapshot.unwrap_or(counts) } else { Counts::default() };
+        let ties = own_ties.unwrap_or_else(|| ties_in(&timeline));
+        Resolved { timeline, repeats, counts, journal, reordering, ties }
+    }
+
+    /// Those that hold between the drop and others of its kind.
+    fn rules_of_drop(&self) -> &'a Rules {
+        self.snapshots.filter(|all| all.own.is_some()).map_or(self.rules, |all| &all.rules)
+    }
+
     /// What a snapshot at `time` does to a key that it does not observe. It leaves a record, so that a late snapshot holds
     /// past it, unless one that it `corrects` has observed the key.
     pub fn pass_over(&self, time: Time, corrects: Option<Coverage>) -> KeyChanges {
-        let (mut timeline, mut journal) = (self.timeline(), Vec::new());
-        if !corrects.is_some_and(|coverage| self.implied().add_at(&mut timeline, time, coverage)) {
+        let mut timeline = self.timeline();
+        let is_observed =
+            corrects.is_some_and(|coverage| self.implied().add_at(&mut timeline, time, coverage));
+        let journal = self.note_unobserved(&mut timeline, time, is_observed);
+        KeyChanges { new_records: recording::gaps(&timeline).collect(), journal, ..KeyChanges::default() }
+    }
+
+    /// `is_observed` says whether another snapshot of that time has observed the key. Returns the journal's new entries.
+    fn note_unobserved(&self, timeline: &mut Timeline, time: Time, is_observed: bool) -> Vec<NewRecord> {
+        let mut journal = Vec::new();
+        if !is_observed {
             timeline.leave_unobserved(time);
         } else if self.is_journaled {
             let held = &timeline.point(time).observed(|_, _| true);
-            PointChange { time, drop: 0, held, said: Some(&[]), is_restated: false }.write(
-                self.rules,
-                self.cells,
-                &mut journal,
-            );
+            let change = PointChange { time, drop: 0, held, said: Some(&[]), is_restated: false };
+            change.write(self.rules_of_drop(), self.cells, &mut journal);
         }
-        KeyChanges { new_records: recording::gaps(&timeline).collect(), journal, ..KeyChanges::default() }
+        journal
     }
 
     fn implied(&self) -> ImpliedObservations<'_, C> {
@@ -142,10 +184,12 @@ impl<'a, C: CellLookup> KeyFold<'a, C> {
     }
 
     fn timeline(&self) -> Timeline {
-        let Some(KeyRepair::Restyle(former)) = self.repair else {
-            return Timeline::of(&self.past, self.rules.style);
+        let in_style = |style| match self.snapshots {
+            Some(snapshots) => snapshots.timeline(&self.past, style, self.cells),
+            None => Timeline::of(&self.past, style),
         };
-        let mut timeline = Timeline::of(&self.past, former);
+        let Some(KeyRepair::Restyle(former)) = self.repair else { return in_style(self.rules.style) };
+        let mut timeline = in_style(former);
         timeline.is_restyled = true;
         timeline.renews_spans = true;
         if self.rules.style == DeletionStyle::Ignore && former != DeletionStyle::Ignore {
@@ -156,13 +200,11 @@ impl<'a, C: CellLookup> KeyFold<'a, C> {
 
     /// Takes out the observations of a retracted drop, and returns the journal's new entries.
     fn attribute(&self, timeline: &mut Timeline) -> Vec<NewRecord> {
-        let mut new_entries = Vec::new();
+        let (rules, mut new_entries) = (self.rules_of_drop(), Vec::new());
         if let Some(KeyRepair::Retract(retraction, entries)) = self.repair {
             new_entries = match self.scopes {
-                Some(scopes) => {
-                    retraction.apply_in_scopes(timeline, entries, scopes.own, self.rules, self.cells)
-                }
-                None => retraction.apply(timeline, entries, self.rules, self.cells),
+                Some(scopes) => retraction.apply_in_scopes(timeline, entries, scopes.own, rules, self.cells),
+                None => retraction.apply(timeline, entries, rules, self.cells),
             };
             new_entries.retain(|_| self.is_journaled);
         } else if self.is_journaled {
@@ -175,7 +217,7 @@ impl<'a, C: CellLookup> KeyFold<'a, C> {
                 .points
                 .iter()
                 .filter(is_shared)
-                .for_each(|point| journal::write_new(point, self.rules, self.cells, &mut new_entries));
+                .for_each(|point| journal::write_new(point, rules, self.cells, &mut new_entries));
         }
         new_entries
     }

@@ -6,7 +6,7 @@
 use super::history::KeyHistory;
 use super::observation::Observation;
 use super::point::{PointRole, TimePoint};
-use super::settings::LogOrder;
+use super::settings::{LogOrder, Rules};
 use super::span::DeletionStyle;
 use super::timeline::Timeline;
 use super::values::CellLookup;
@@ -63,6 +63,17 @@ pub fn mark(
     moves
 }
 
+/// As [`mark`], if the rules have a log's order.
+pub fn mark_by(
+    timeline: &mut Timeline,
+    past: &KeyHistory,
+    style: DeletionStyle,
+    rules: &Rules,
+    cells: &impl CellLookup,
+) -> Vec<(Place, usize)> {
+    rules.log_order.as_ref().map(|order| mark(timeline, past, style, order, cells)).unwrap_or_default()
+}
+
 /// Carries out the moves that [`mark`] has returned.
 pub fn reorder(timeline: &mut Timeline, moves: &[(Place, usize)], cells: &impl CellLookup) -> Reordering {
     let points = &mut timeline.points;
@@ -81,7 +92,7 @@ pub fn reorder(timeline: &mut Timeline, moves: &[(Place, usize)], cells: &impl C
         }
     }
     for at in changed {
-        points[at].observations.sort_by_key(|(observation, _)| cells.tiebreak(observation.tiebreak));
+        points[at].observations.sort_by_key(|(one, _)| (!one.is_of_snapshot, cells.tiebreak(one.tiebreak)));
     }
     Reordering { originals, distance }
 }

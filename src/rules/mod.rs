@@ -1,5 +1,6 @@
 //! The SCD2 rules: one key's observations in, its versions out. No I/O and no clock.
 
+mod among_changes;
 pub mod audit;
 mod corrections;
 mod counts;
@@ -24,6 +25,7 @@ mod timeline;
 mod values;
 mod versions;
 
+pub use among_changes::{SnapshotsAmongChanges, TruncationState};
 pub use counts::Counts;
 pub use fold::{DropScopes, KeyChanges, KeyFold, KeyRepair};
 pub use history::{KeyCorrection, KeyHistory, Opening, RowVersion, StoredVersion};

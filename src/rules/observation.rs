@@ -16,11 +16,17 @@ pub struct Observation {
     pub tiebreak: RowRef,
     /// Where several drops are placed at once, the number of its own, from 1. Otherwise 0.
     pub drop: u32,
+    /// Whether it is that of a [snapshot among changes](super::among_changes).
+    pub is_of_snapshot: bool,
 }
 
 impl Observation {
     pub fn new(time: Time, values: Option<RowValues>, tiebreak: RowRef) -> Self {
-        Self { time, values, tiebreak, drop: 0 }
+        Self { time, values, tiebreak, drop: 0, is_of_snapshot: false }
+    }
+
+    pub fn is_truncation(&self) -> bool {
+        self.tiebreak.as_truncation().is_some()
     }
 
     /// Whether it has values, and one of these scope values among them.

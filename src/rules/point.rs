@@ -44,6 +44,8 @@ pub struct TimePoint {
     pub repeats_uncorrected: bool,
     /// Whether the log's order moves a change from it or to it, or has done so. A row there may not show what was observed.
     pub is_reordered: bool,
+    /// Whether a truncation has its time, or a snapshot and a change both have.
+    pub is_shared: bool,
     /// The winning observation's values once filled; `None` if the key is gone.
     pub values: Option<RowValues>,
     /// Whether this drop reaches it, by an observation or through a filled NULL.
@@ -66,6 +68,7 @@ impl TimePoint {
             is_corrected: false,
             repeats_uncorrected: false,
             is_reordered: false,
+            is_shared: false,
             values: None,
             touched: false,
             before: None,
@@ -91,6 +94,30 @@ impl TimePoint {
 
     pub fn has_new(&self) -> bool {
         self.observations.iter().any(|(_, is_new)| *is_new)
+    }
+
+    /// Has its observations placed and recorded anew, and counted for no drop.
+    pub fn renew(&mut self) {
+        for (observation, is_new) in self.observations.iter_mut().filter(|(_, is_new)| !is_new) {
+            (observation.drop, *is_new) = (u32::MAX, true);
+        }
+    }
+
+    pub fn has_snapshot(&self) -> bool {
+        self.observations.first().is_some_and(|(first, _)| first.is_of_snapshot)
+    }
+
+    /// Whether a snapshot among changes has observed the key here, and nothing else has.
+    pub fn is_snapshots_alone(&self) -> bool {
+        self.has_snapshot() && self.observations.len() == 1
+    }
+
+    /// Puts it after the snapshot, and after the changes that are before it in the log.
+    pub fn add_truncation(&mut self, truncation: (Observation, bool), cells: &impl CellLookup) {
+        let position = cells.tiebreak(truncation.0.tiebreak);
+        let is_before =
+            |(one, _): &&(Observation, bool)| one.is_of_snapshot || cells.tiebreak(one.tiebreak) < position;
+        self.observations.insert(self.observations.iter().take_while(is_before).count(), truncation);
     }
 
     /// Whether a new deletion wins over the values that began a version here, or over those of an earlier drop in its batch.
@@ -120,7 +147,7 @@ impl TimePoint {
         let mut known = std::mem::replace(&mut self.observations, merged).into_iter().peekable();
         for observation in new {
             // An observation without a tiebreak is a plain correction, and outranks all before it.
-            let ours = cells.tiebreak(observation.tiebreak);
+            let ours = cells.tiebreak(observation.tiebreak).filter(|_| rules.has_tiebreak());
             let may_be_half = rules.has_split_updates && observation.values.is_none();
             let is_outranked = |(other, _): &(Observation, bool)| {
                 let theirs = cells.tiebreak(other.tiebreak);

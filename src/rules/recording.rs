@@ -33,7 +33,8 @@ pub fn new_records(
             (false, ..) => RecordLevel::Nothing,
         };
         write(point, to_write, rules, &mut new_records);
-        if point.is_retracted
+        let is_truncations_alone = || point.observations.iter().all(|(one, _)| one.is_truncation());
+        if (point.is_retracted || (point.has_new() && is_truncations_alone()))
             && point.recorded > RecordLevel::Nothing
             && !timeline.newly_unobserved.contains(&point.time)
         {
@@ -56,10 +57,13 @@ fn need(point: &TimePoint, was_live: bool, rules: &Rules, cells: &impl CellLooku
     let whole_if = |needed: bool| if needed { RecordLevel::Whole } else { RecordLevel::Nothing };
     let has_tiebreak = || {
         let winner = point.observations.last();
-        rules.has_tiebreak() && winner.is_some_and(|(winner, _)| cells.tiebreak(winner.tiebreak).is_some())
+        rules.has_tiebreak()
+            && winner.is_some_and(|(winner, _)| {
+                !winner.is_of_snapshot && cells.tiebreak(winner.tiebreak).is_some()
+            })
     };
     match point.after {
-        _ if point.is_reordered => RecordLevel::Whole,
+        _ if point.is_reordered || point.is_shared => RecordLevel::Whole,
         _ if point.is_corrected => {
             let hides_values = !rules.overwrite.is_empty() || (rules.records_fills && !rules.fill.is_empty());
             whole_if(is_changes || !point.repeats_uncorrected || hides_values)
@@ -81,7 +85,7 @@ fn need(point: &TimePoint, was_live: bool, rules: &Rules, cells: &impl CellLooku
 }
 
 /// Whether the point's row would not show which of its values were sent, and which were filled in.
-fn is_filled(point: &TimePoint, rules: &Rules, cells: &impl CellLookup) -> bool {
+pub fn is_filled(point: &TimePoint, rules: &Rules, cells: &impl CellLookup) -> bool {
     let sent = point.observations.last().and_then(|(winner, _)| winner.values.as_ref());
     let Some(sent) = sent.filter(|_| rules.records_fills && !rules.fill.is_empty()) else { return false };
     let may_lack = !sent.borrowed.is_empty() || cells.lacks_any(sent.base);
@@ -100,9 +104,10 @@ fn write(point: &TimePoint, how_much: RecordLevel, rules: &Rules, new_records: &
             });
         }
         RecordLevel::Whole => {
-            new_records.extend(
-                rules.deciding(&point.observations).iter().map(|(observation, _)| NewRecord::of(observation)),
-            );
+            let (of_snapshot, others) = point.observations.split_at(point.has_snapshot().into());
+            let kept =
+                of_snapshot.iter().chain(rules.deciding(others)).filter(|(one, _)| !one.is_truncation());
+            new_records.extend(kept.map(|(observation, _)| NewRecord::of(observation)));
         }
     }
 }

@@ -37,8 +37,14 @@ pub fn run_from(points: &[TimePoint], start: usize) -> Range<usize> {
 fn decide_run(points: &mut [TimePoint], run: Range<usize>, past: &KeyHistory, repeats: Repeats) {
     let is_touched = |at: Option<usize>| at.and_then(|at| points.get(at)).is_some_and(|point| point.touched);
     let reached_from_before = |at: usize| is_touched(Some(at)) || is_touched(at.checked_sub(1));
-    let reached_from_after = |at: usize| is_touched(Some(at)) || is_touched(Some(at + 1));
-    let last = run.clone().rfind(|at| points[*at].is_observed()).unwrap_or(run.start);
+    // Most repeats of a snapshot among changes leave no trace, so none may decide where a version starts.
+    let may_repeat = |at: usize| !points[at].is_snapshots_alone();
+    let reached_from_after = |at: usize| {
+        is_touched(Some(at))
+            || is_touched((at + 1..points.len()).find(|at| points[*at].touched || may_repeat(*at)))
+    };
+    let first = run.clone().find(|at| points[*at].is_observed()).unwrap_or(run.start);
+    let last = run.clone().rfind(|at| points[*at].is_observed() && may_repeat(*at)).unwrap_or(first);
     let mut is_version: Vec<bool> = run
         .clone()
         .map(|at| {
@@ -47,7 +53,7 @@ fn decide_run(points: &mut [TimePoint], run: Range<usize>, past: &KeyHistory, re
             match repeats {
                 _ if !point.is_observed() => false,
                 Repeats::First if reached_from_before(at) => at == run.start,
-                Repeats::All if reached_from_before(at) => true,
+                Repeats::All if reached_from_before(at) => may_repeat(at) || at == first,
                 Repeats::Last if reached_from_after(at) => at == last,
                 Repeats::Stored if point.touched && !point.is_corrected => {
                     let stored = point.stored.map(|row| past.rows[row].tracked);

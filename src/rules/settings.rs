@@ -50,8 +50,9 @@ impl LogOrder {
         observation: &Observation,
         cells: &'a impl CellLookup,
     ) -> Option<(usize, &'a [u8])> {
-        let position =
-            cells.tiebreak(observation.tiebreak).filter(|position| log_position::is_logged(position))?;
+        let position = cells
+            .tiebreak(observation.tiebreak)
+            .filter(|position| log_position::is_logged(position) && !observation.is_of_snapshot)?;
         Some((self.restarts_until(observation.time), position))
     }
 
@@ -155,6 +156,18 @@ impl Rules {
     pub fn first_version_is_plain(&self) -> bool {
         let overwrites = self.mode == Mode::Changes && !self.overwrite.is_empty();
         self.first_start.is_none() && !self.has_unstored_tiebreak && !overwrites && self.kept.is_empty()
+    }
+
+    /// Those by which snapshots of one time override each other.
+    pub fn for_snapshots(&self) -> Self {
+        Self {
+            mode: Mode::Snapshot,
+            tiebreak: Vec::new(),
+            log_order: None,
+            has_split_updates: false,
+            follows_removals: false,
+            ..self.clone()
+        }
     }
 }
 

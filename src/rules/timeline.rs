@@ -28,6 +28,13 @@ pub struct Timeline {
 
 impl Timeline {
     pub fn of(past: &KeyHistory, style: DeletionStyle) -> Self {
+        let mut timeline = Self::of_records(past);
+        timeline.complete(past, style);
+        timeline
+    }
+
+    /// It is of no use before [`Self::complete`].
+    pub fn of_records(past: &KeyHistory) -> Self {
         let records = past.records.unwrap_or_default();
         let gaps = records.iter().filter(|record| record.kind == RecordKind::Unobserved);
         let mut timeline = Self {
@@ -46,9 +53,15 @@ impl Timeline {
             point.recorded = RecordLevel::Whole;
         }
         timeline.sort();
-        timeline.add_rows(past, style);
-        timeline.sort();
-        for point in &mut timeline.points {
+        timeline
+    }
+
+    /// Adds what the rows and the corrections show.
+    pub fn complete(&mut self, past: &KeyHistory, style: DeletionStyle) {
+        self.sort();
+        self.add_rows(past, style);
+        self.sort();
+        for point in &mut self.points {
             let is_gone = point.observations.last().is_some_and(|(winner, _)| winner.values.is_none());
             let role = match (is_gone, point.stored) {
                 (true, _) => PointRole::Gone,
@@ -57,9 +70,8 @@ impl Timeline {
             };
             point.before = Some(role);
         }
-        timeline.find_undated_deletions(past);
-        timeline.add_corrections(past);
-        timeline
+        self.find_undated_deletions(past);
+        self.add_corrections(past);
     }
 
     fn add_corrections(&mut self, past: &KeyHistory) {
@@ -145,6 +157,16 @@ impl Timeline {
         self.points[..self.points.partition_point(|point| point.time < time)]
             .iter()
             .rfind(|at| at.is_observed())
+    }
+
+    /// The key's values just before `time`, once they are resolved.
+    pub fn values_before(&self, time: Time) -> Option<&RowValues> {
+        self.points[..self.points.partition_point(|point| point.time < time)].last()?.lasting_values()
+    }
+
+    pub fn retain(&mut self, keeps: impl Fn(&TimePoint) -> bool) {
+        self.points.retain(keeps);
+        self.placed = self.points.len();
     }
 
     pub fn point(&mut self, time: Time) -> &mut TimePoint {

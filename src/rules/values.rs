@@ -13,6 +13,17 @@ impl RowRef {
 
     /// Stands for a cell that nothing has kept. It is NULL, and is never filled.
     pub const UNKNOWN: Self = Self { batch: u32::MAX, index: 1 };
+
+    const TRUNCATIONS: u32 = u32::MAX - 1;
+
+    /// Has only a tiebreak: the position in the log of the truncation with this number.
+    pub fn of_truncation(number: u32) -> Self {
+        Self { batch: Self::TRUNCATIONS, index: number }
+    }
+
+    pub fn as_truncation(self) -> Option<usize> {
+        (self.batch == Self::TRUNCATIONS).then_some(self.index as usize)
+    }
 }
 
 /// What the rules need to know about values.

@@ -40,6 +40,11 @@ impl BadValue {
         Self { remedy, ..self }
     }
 
+    /// For a value that no message may show.
+    pub fn unquoted(self) -> Self {
+        Self { value: "the value".to_owned(), ..self }
+    }
+
     pub fn of_type(column: &ArrayRef, row: usize, wanted: &DataType) -> Self {
         Self::at(column, row, format!("a value of the column's type, {}", type_names::show(wanted)))
     }
@@ -157,8 +162,15 @@ fn first_excess<T: DecimalType>(column: &ArrayRef, precision: u8) -> Option<(usi
 }
 
 /// As [`convert`], for a column of a table's file. The table's schema says whether a timestamp has a zone,
-/// whatever the file's writer noted.
+/// whatever the file's writer noted. A migration may also have changed the column's type to or from text or a boolean.
 pub fn convert_stored(column: &ArrayRef, to: &DataType) -> Result<ArrayRef, BadValue> {
+    let is_migrated = |from: &DataType, to: &DataType| match from {
+        DataType::Utf8 => to.is_floating() || matches!(to, DataType::Timestamp(..)),
+        _ => *from == DataType::Boolean && to.is_numeric(),
+    };
+    if is_migrated(column.data_type(), to) || is_migrated(to, column.data_type()) {
+        return round_trip(column, to).unwrap_or_else(|| convert(column, to));
+    }
     let is_timestamp = |leaf: &DataType| matches!(leaf, DataType::Timestamp(..));
     if column.data_type() == to || !has_leaf(to, &is_timestamp) {
         return convert(column, to);

@@ -1,7 +1,7 @@
-//! The hashes of keys, which stay the same when a key column is widened to text.
+//! The hashes of keys, which stay the same when the key gains a column, or one changes its type to or from text.
 //!
-//! Records, forgotten keys and the names of sharded files know a key only by its hash. So text that is exactly how a value of the
-//! column's former type is written keeps that value's hash.
+//! Records, forgotten keys and the names of sharded files know a key only by its hash. So a value that is written exactly like one of the
+//! column's former type keeps that one's hash.
 
 use std::sync::Arc;
 
@@ -16,13 +16,15 @@ use super::hash::Hashing;
 #[derive(Debug, Clone)]
 pub struct KeyHashing {
     pub hashing: Hashing,
-    /// The positions in the key of the columns that have become text, each with its type before.
+    /// The positions in the key of the columns that have become text or were text, each with its first type.
     pub former_types: Vec<(usize, DataType)>,
+    /// What the columns that the key has gained add to a hash, if they have the values that all keys had then. It is taken off again.
+    pub gained: u128,
 }
 
 impl KeyHashing {
     pub fn hash<'a>(&self, columns: impl IntoIterator<Item = &'a ArrayRef>, rows: usize) -> Vec<u128> {
-        self.hash_parsed(columns, rows, exactly_as)
+        self.less_gained(self.hash_parsed(columns, rows, exactly_as))
     }
 
     /// The hashes that keys would have had before the widening, when `007` still meant 7.
@@ -31,7 +33,14 @@ impl KeyHashing {
         columns: impl IntoIterator<Item = &'a ArrayRef>,
         rows: usize,
     ) -> Vec<u128> {
-        self.hash_parsed(columns, rows, |texts, former| cast(texts, former).ok())
+        self.less_gained(self.hash_parsed(columns, rows, |texts, former| cast(texts, former).ok()))
+    }
+
+    fn less_gained(&self, mut hashes: Vec<u128>) -> Vec<u128> {
+        if self.gained != 0 {
+            hashes.iter_mut().for_each(|hash| *hash = hash.wrapping_sub(self.gained));
+        }
+        hashes
     }
 
     fn hash_parsed<'a>(
@@ -102,7 +111,8 @@ mod tests {
             let texts: ArrayRef = Arc::new(StringArray::from(texts.to_vec()));
             let before = Hashing::Weighted.positional([&cast(&texts.slice(0, 1), &former).unwrap()], 1);
             let mut after =
-                KeyHashing { hashing: Hashing::Weighted, former_types: vec![(0, former)] }.hash([&texts], 4);
+                KeyHashing { hashing: Hashing::Weighted, former_types: vec![(0, former)], gained: 0 }
+                    .hash([&texts], 4);
             assert_eq!(after[0], before[0], "{texts:?}");
             after.sort_unstable();
             after.dedup();

@@ -14,6 +14,7 @@ pub mod micros;
 mod name;
 mod text;
 mod time;
+mod transform;
 pub mod type_names;
 pub mod types;
 
@@ -29,4 +30,5 @@ pub use micros::MICROS_PER_DAY;
 pub use name::ColumnName;
 pub use text::{CellPrinter, LIST_BREAK, printable, printable_list, show_key};
 pub use time::{ClockChange, NameFormat, Time, TimeAxis, TimeType, WHICH_HOUR, Zone, iso_date_in};
+pub use transform::{HashKey, Transform, TransformStep};
 pub use types::{EITHER_ZONE, FieldChanges};

@@ -17,7 +17,7 @@ use super::table_worker::DropReporter;
 use super::watch::{Succession, Watch, WatchTerms};
 use super::webhook::Webhook;
 use crate::base::{Error, ErrorKind, Result};
-use crate::config::TableConfig;
+use crate::config::{Config, TableConfig};
 use crate::ops::upkeep::migrate;
 use crate::ops::{Catalog, Report};
 
@@ -165,7 +165,7 @@ impl Service {
     }
 
     fn reload(&mut self, old: &Catalog) -> Result<Catalog> {
-        let catalog = Catalog::load(&old.config.path)?;
+        let catalog = Catalog::of(Config::load(&old.config.path)?.only(&old.config.chosen)?)?;
         for config in &catalog.config.tables {
             // Only a configuration error stops the reload. Unreachable storage says nothing about the
             // configuration.

@@ -289,7 +289,7 @@ impl TableWorker {
             Some(_) => self.table.writable()?,
         };
         if state.is_none() && self.checked.is_none() {
-            self.inbox.warn_if_empty(&self.table.config)?;
+            self.inbox.warning_if_empty()?.into_iter().for_each(|warning| self.table.warn_once(warning));
         }
         if self.checked.is_none() {
             self.sweep()?;

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::base::{KeyHashed, RowAddress};
+use crate::rules::LogPlace;
 use crate::schema::Time;
 use crate::state::Sightings;
 
@@ -93,6 +94,7 @@ pub struct DropStats {
     /// The rows of forgotten keys.
     pub skipped: u64,
     pub sightings: Sightings,
+    pub truncations: Vec<LogPlace>,
 }
 
 impl DropStats {
@@ -103,6 +105,7 @@ impl DropStats {
         other.times.into_iter().flat_map(<[Time; 2]>::from).for_each(|time| self.add_time(time));
         self.skipped += other.skipped;
         self.sightings.add(other.sightings);
+        self.truncations.extend(other.truncations);
         self.filled.extend(other.filled);
         self.has_unreadable_key |= other.has_unreadable_key;
         self.has_finer_times |= other.has_finer_times;

@@ -126,7 +126,9 @@ impl UnparsedRecords {
     pub fn quarantined(&self, keeps_lines: bool) -> impl Iterator<Item = Result<QuarantinedRow>> {
         self.bad_rows().zip(&self.records).map(move |(row, record)| {
             if !keeps_lines {
-                return Ok(row.quarantined("(not kept, since it may hold an excluded column)".to_owned()));
+                return Ok(row.quarantined(
+                    "(not kept, since it may hold an excluded column or one that is hashed)".to_owned(),
+                ));
             }
             let bytes = self.text.read(record.bytes.clone())?;
             Ok(row.quarantined(String::from_utf8_lossy(&bytes).trim_end_matches(['\r', '\n']).to_owned()))

@@ -13,7 +13,7 @@ use super::columns::{envelope, lift, origins};
 use super::formats::{DecodedFile, FileGroup, FileRows, ReadContext, RowPlaces, pandas};
 use super::text::{Notation, Proofs, Spelling, ValueProfile};
 use crate::base::{Error, Result, in_order};
-use crate::config::{FlagValues, PATH_COLUMN, SurrogateType, TableConfig};
+use crate::config::{AddedKey, FlagValues, PATH_COLUMN, SurrogateType, TableConfig};
 use crate::schema::log_position::PositionPart;
 use crate::schema::{ColumnName, types};
 
@@ -91,6 +91,14 @@ impl DropFile {
         for column in folders.into_iter().map(|column| as_configured(column, config)) {
             if file.column(&column.name).is_none() {
                 file.columns.push(column);
+            }
+        }
+        for AddedKey { name, data_type, value } in &config.added_keys {
+            let assumed =
+                DropColumn::new(name.clone(), data_type.clone(), ColumnOrigin::Folder(Some(value.clone())));
+            if file.column(name).is_none() {
+                let transform = config.transform_of(name).cloned();
+                file.columns.push(DropColumn { is_assumed: true, transform, ..assumed });
             }
         }
         Ok(file)
@@ -226,6 +234,7 @@ fn apply_avro_schema(schema: &str, columns: &mut [DropColumn], config: &TableCon
 /// A column under the name and in the type that the settings give it.
 fn as_configured(mut column: DropColumn, config: &TableConfig) -> DropColumn {
     column.name = config.renamed(column.name);
+    column.transform = config.transform_of(&column.name).cloned();
     let name = &column.name;
     if let ColumnOrigin::Text(_, spelling) = &mut column.origin {
         spelling.is_key = config.key.contains(name);

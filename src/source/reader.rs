@@ -4,10 +4,12 @@ use std::cell::LazyCell;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, TimestampMicrosecondArray, new_null_array};
+use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema};
 use chrono::DateTime;
 
 use super::columns::column::{ColumnOrigin, DropColumn};
+use super::columns::skip_rows;
 use super::fault::{CellFault, NAMED_ROWS, RowFault};
 use super::feeds::lost_cells;
 use super::feeds::unchanged::{self, ArrivedColumn};
@@ -53,6 +55,8 @@ pub struct DropBatch {
     pub unreadable: Vec<CellFault>,
     /// See [`DropStats::has_finer_times`](super::DropStats::has_finer_times).
     pub has_finer_times: bool,
+    /// The rows that `skip_rows` names, if further columns were asked for.
+    pub skipped: Option<BooleanBuffer>,
 }
 
 impl<'a> DropReader<'a> {
@@ -62,7 +66,7 @@ impl<'a> DropReader<'a> {
             if drop.is_routed() {
                 return Some(name);
             }
-            if layout.tiebreak.contains(&at) {
+            if layout.tiebreak.contains(&at) && !config.is_among_changes() {
                 return config
                     .time
                     .tiebreak
@@ -94,7 +98,8 @@ impl<'a> DropReader<'a> {
     pub fn position(&self, group_id: u32, slot: ColumnSlot) -> Option<usize> {
         let ColumnSlot::Value(at) = slot else { return None };
         let column = self.arriving(group_id, [self.sources[at].as_ref()]).pop()??;
-        column.position().filter(|_| matches!(column.origin, ColumnOrigin::File(_)) && column.path.is_empty())
+        let is_as_it_came = column.path.is_empty() && column.transform.is_none();
+        column.position().filter(|_| matches!(column.origin, ColumnOrigin::File(_)) && is_as_it_came)
     }
 
     /// What the drop's footer claims about that column.
@@ -107,7 +112,12 @@ impl<'a> DropReader<'a> {
         // Only the checks ask for more than the values.
         let lost_cells = self.lost_cells.as_ref().filter(|_| !extra.is_empty());
         let names = self.sources.iter().map(Option::as_ref).chain(extra.iter().copied());
-        self.arriving(group_id, names.chain([lost_cells]))
+        let skipping = self.skip_rows(extra).iter().map(|(name, _)| Some(name));
+        self.arriving(group_id, names.chain(skipping).chain([lost_cells]))
+    }
+
+    fn skip_rows(&self, extra: &[Option<&ColumnName>]) -> &'a [(ColumnName, Vec<String>)] {
+        if extra.is_empty() || self.drop.is_routed() { &[] } else { &self.config.skip_rows }
     }
 
     pub fn fetch(&self, group_id: u32, extra: &[Option<&ColumnName>]) -> Result<FetchedRowGroup> {
@@ -121,7 +131,9 @@ impl<'a> DropReader<'a> {
         let (mut group, part) = (self.fetch(group_id, extra)?.group, self.drop.locate(group_id).0);
         if let FileGroup::Parquet(fetched) = group {
             let text = |(at, field): (usize, &FieldRef)| {
-                let is_extra = extra.contains(&self.sources[at].as_ref());
+                let name = self.sources[at].as_ref();
+                let is_extra =
+                    extra.contains(&name) || self.config.skip_rows.iter().any(|(own, _)| Some(own) == name);
                 let at = self.position(group_id, ColumnSlot::Value(at)).filter(|_| !is_extra)?;
                 ([fetched.schema().field(at).data_type(), field.data_type()] == [&DataType::Utf8; 2])
                     .then_some(at)
@@ -148,6 +160,7 @@ impl<'a> DropReader<'a> {
         let ((part, group), wanted) = (self.drop.locate(group_id), self.wanted(group_id, extra));
         let present: Vec<&DropColumn> = wanted.iter().flatten().copied().collect();
         let (lacked, packs_text, mut offset) = (wanted.len() - present.len(), fetched.packs_text, 0);
+        let skip_rows = self.skip_rows(extra);
         Ok(part.decode(group, &fetched.group, present, rows, lacked)?.map(move |batch| {
             let (cells, rows) = batch?;
             let mut cells = cells.into_iter();
@@ -159,6 +172,13 @@ impl<'a> DropReader<'a> {
             let lost_cells = arrived.pop().flatten();
             let mut unreadable =
                 lost_cells.map_or(Vec::new(), |notes| lost_cells::faults(&notes.cells, self.config));
+            let skipping = arrived.split_off(arrived.len() - skip_rows.len());
+            let skipped = skipping.iter().zip(skip_rows).filter_map(|(arrived, (_, values))| {
+                arrived.as_ref().map(|arrived| {
+                    skip_rows::rows_with(arrived.column, &arrived.cells, values, self.layout.axis)
+                })
+            });
+            let skipped = skipped.reduce(|all, more| &all | &more);
             let (for_values, for_extra) = arrived.split_at(self.sources.len());
             let mut read = |arrived: &ArrivedColumn, at: Option<usize>| {
                 let (cells, faults) = self
@@ -180,7 +200,7 @@ impl<'a> DropReader<'a> {
             let has_finer_times = for_extra.iter().flatten().any(|arrived| self.has_finer_times(arrived));
             offset += rows;
             let values = self.batch_of(values)?;
-            Ok(DropBatch { values, extra, offset: offset - rows, unreadable, has_finer_times })
+            Ok(DropBatch { values, extra, offset: offset - rows, unreadable, has_finer_times, skipped })
         }))
     }
 
@@ -202,7 +222,9 @@ impl<'a> DropReader<'a> {
     ) -> Result<(ArrayRef, Vec<CellFault>), CellFault> {
         let ArrivedColumn { column, cells, .. } = arrived;
         let read = |cells: &ArrayRef| match at {
-            Some(at) => self.conform(at, column, cells, packs_text),
+            Some(at) => column.transformed(cells, self.layout.values.field(at).data_type(), |cells| {
+                self.conform(at, column, cells, packs_text && column.transform.is_none())
+            }),
             None => in_own_type(column, cells),
         };
         // A skimmed column may have a wrong type, and not a wrong value.

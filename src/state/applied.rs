@@ -1,12 +1,13 @@
 //! What each new drop asks of the ledger, answered from memory.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 
 use chrono::{DateTime, NaiveDate, Utc};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::attempt::MOST_STEPS;
 use super::ledger::{ClockReading, DropLedger, LedgerEntry, QuarantineNote};
+use super::snapshots::coverage_by_time;
 use crate::base::Result;
 use crate::rules::Coverage;
 use crate::schema::{Time, iso_date_in};
@@ -182,16 +183,13 @@ impl AppliedDrops<'_> {
         self.standing().any(|drop| drop.time == Some(time) && drop.name_hash != name_hash)
     }
 
-    /// What the drops of this time have observed, if there are any, and then the later ones.
-    pub fn coverage_from(&self, since: Time) -> (Option<Coverage>, Vec<(Time, Coverage)>) {
-        let mut times = BTreeMap::<Time, Coverage>::new();
-        for drop in self.standing_since(since) {
-            let Some(time) = drop.time.filter(|time| *time >= since) else { continue };
-            let own = drop.quarantine.map_or(Coverage::AllKeys, |note| note.coverage);
-            times.entry(time).and_modify(|known| *known = own.min(*known)).or_insert(own);
-        }
-        let same_time = times.remove(&since);
-        (same_time, times.into_iter().collect())
+    /// What the drops from this time on have observed, by time.
+    pub fn coverage_since(&self, since: Time) -> Vec<(Time, Coverage)> {
+        let coverage = |drop: &AppliedDrop| {
+            let time = drop.time.filter(|time| *time >= since)?;
+            Some((time, drop.quarantine.map_or(Coverage::AllKeys, |note| note.coverage)))
+        };
+        coverage_by_time(self.standing_since(since).filter_map(coverage))
     }
 
     /// The attempt and the step of each drop that has quarantined rows.

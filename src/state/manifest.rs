@@ -1,6 +1,6 @@
 //! The manifest: the root of all that annals remembers at one version. `docs/format.md` describes it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use arrow::datatypes::{DataType, Field, Fields, Schema};
 use bytes::Bytes;
@@ -8,6 +8,7 @@ use chrono::{DateTime, Utc};
 use deltalake_core::kernel::StructType;
 use object_store::ObjectMeta;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::attempt::Attempt;
 use super::carried::Carried;
@@ -18,11 +19,12 @@ use super::ledger::DropLedger;
 use super::names::{MANIFESTS_FOLDER, attempt_of, version_of};
 use super::records::RecordSegment;
 use super::settings::{self, ChangedSetting};
+use super::snapshots::{ListedSnapshot, coverage_by_time};
 use crate::base::{Diagnosis, Error, Result};
-use crate::config::{Migration, TableConfig};
+use crate::config::{Migration, TableConfig, declared_columns};
 use crate::delta::{arrow_schema, delta_schema};
-use crate::rules::LogPlace;
-use crate::schema::{ColumnName, Hashing, Time, TimeType, has_leaf};
+use crate::rules::{Coverage, LogPlace};
+use crate::schema::{ColumnName, Hashing, Time, TimeType, TransformStep, has_leaf};
 use crate::storage::Store;
 
 const FORMAT: u64 = 3;
@@ -60,7 +62,10 @@ pub struct Manifest {
     /// For `key = "*"`, the folded names of the key's columns.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub row_key: Vec<String>,
-    /// For the position of each key column that has become text, the name of its type before.
+    /// See [`TableConfig::lasting_transforms`].
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub transforms: BTreeMap<String, Vec<TransformStep>>,
+    /// For the position of each key column that has become text or was text, the name of its first type.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub former_key_types: BTreeMap<usize, String>,
     pub migrations: Vec<AppliedMigration>,
@@ -83,6 +88,9 @@ pub struct Manifest {
     /// A hash of the set of data files.
     pub files: String,
     pub drops: DropLedger,
+    /// In a table of changes, its snapshots and truncations, retracted ones too.
+    #[serde(default)]
+    pub snapshots: Carried<Vec<ListedSnapshot>>,
     pub records: Vec<RecordSegment>,
     /// Which drop said what, where that is not plain from the ledger.
     #[serde(default)]
@@ -135,7 +143,7 @@ impl Manifest {
     /// For a table that a first drop or an import creates, and so starts with its migrations behind it.
     pub fn of_new_table(config: &TableConfig, time_type: TimeType) -> Self {
         let awaited =
-            config.declared_columns().into_iter().map(|(name, _)| (name.folded().to_owned(), Time::MAX));
+            declared_columns(config).into_iter().map(|(name, _)| (name.folded().to_owned(), Time::MAX));
         let migrations = config.migrations.iter().map(Into::into).collect();
         Self { migrations, columns_since: awaited.collect(), ..Self::new(config, time_type) }
     }
@@ -148,6 +156,38 @@ impl Manifest {
 
     pub fn record_settings(&mut self, config: &TableConfig) {
         self.settings = settings::recorded(config, self.time_type);
+    }
+
+    pub fn record_transforms(&mut self, config: &TableConfig) {
+        self.transforms = config.lasting_transforms();
+        self.settings.extend(settings::hash_key(config).map(|(setting, value)| (setting.to_owned(), value)));
+    }
+
+    /// Refuses settings under which a column's new values would not match its stored ones, or a hash would lie among clear values.
+    pub fn check_transforms(&self, config: &TableConfig, schema: &Schema) -> Result<()> {
+        let (configured, table) = (config.lasting_transforms(), &config.name);
+        for field in schema.fields() {
+            let name = ColumnName::of(field);
+            let is_empty = self.empty_columns.contains(name.folded());
+            let has_values =
+                self.rows > 0 && !is_empty && self.columns_since.get(name.folded()) != Some(&Time::MAX);
+            let [from, to] = [&self.transforms, &configured]
+                .map(|all| all.get(name.folded()).cloned().unwrap_or_default());
+            if has_values && from != to && config.stores(&name) {
+                return Err(Error::config(format!(
+                    "`transform` gives `{name}` the steps {}, but the values in table `{table}` have had {}. Set it back, or `read` \
+                     the table into a file and `import` that at another `location`",
+                    json!(to),
+                    json!(from)
+                )));
+            }
+            if config.hashes(&name) && *field.data_type() != DataType::Utf8 && !is_empty {
+                return Err(Error::config(format!(
+                    "`transform` hashes `{name}`, which is no string in table `{table}`. Make it one with a migration"
+                )));
+            }
+        }
+        Ok(())
     }
 
     /// The settings under which this version was written: with the names from before later migrations, and the conventions from
@@ -243,14 +283,16 @@ impl Manifest {
         }
     }
 
-    /// Reads the corrections and the forgotten keys, where those have files of their own.
+    /// Reads the lists that have files of their own.
     pub fn load_lists(&mut self, store: &Store) -> Result<()> {
         self.corrections.load(store)?;
+        self.snapshots.load(store)?;
         self.forgotten.load(store)
     }
 
     pub fn store_long_lists(&mut self, attempt: &Attempt) -> Result<()> {
         self.corrections.store_if_long(attempt)?;
+        self.snapshots.store_if_long(attempt)?;
         self.forgotten.store_if_long(attempt)
     }
 
@@ -266,7 +308,8 @@ impl Manifest {
 
     /// The files under `_annals/` that it refers to, with their checksums.
     pub fn segments(&self) -> impl Iterator<Item = (&str, &Checksums)> {
-        self.drops.segments().chain(self.corrections.file()).chain(self.forgotten.file()).chain(
+        let lists = [self.corrections.file(), self.forgotten.file(), self.snapshots.file()];
+        self.drops.segments().chain(lists.into_iter().flatten()).chain(
             self.records
                 .iter()
                 .chain(&self.journal)
@@ -286,6 +329,22 @@ impl Manifest {
     /// The newest time of any drop or imported row. A drop from before it is late.
     pub fn newest_time(&self) -> Option<Time> {
         self.newest_drop.max(self.imported_until)
+    }
+
+    /// Those of [`Self::snapshots`] that were not retracted.
+    pub fn standing_snapshots(&self) -> impl Iterator<Item = &ListedSnapshot> {
+        self.snapshots.iter().filter(|listed| !self.drops.retracted.contains_key(&listed.sequence))
+    }
+
+    /// Their times, without the truncations.
+    pub fn snapshot_times(&self) -> Vec<(Time, Coverage)> {
+        let snapshots = self.standing_snapshots().filter(|listed| !listed.is_truncation());
+        coverage_by_time(snapshots.map(|listed| (listed.time, listed.coverage)))
+    }
+
+    /// The sequence numbers of the drops that are snapshots among changes.
+    pub fn snapshot_sequences(&self) -> HashSet<u64> {
+        self.snapshots.iter().filter(|listed| !listed.is_truncation()).map(|listed| listed.sequence).collect()
     }
 
     /// Whether a snapshot after `time` may have filled cells without a record of which.

@@ -17,6 +17,7 @@ mod quarantine;
 mod records;
 mod settings;
 mod shard;
+mod snapshots;
 
 pub use applied::{AppliedDrop, AppliedDrops, KnownDrop, LedgerCache};
 pub use attempt::{Attempt, AttemptTerms, MOST_STEPS};
@@ -36,3 +37,4 @@ pub use records::{
 };
 pub use settings::ChangedSetting;
 pub use shard::Shard;
+pub use snapshots::ListedSnapshot;

@@ -31,9 +31,12 @@ pub struct ChangedSetting {
 }
 
 impl ChangedSetting {
-    /// The conventions can: they only say how the history is shown. Deletions that were ignored are lost, though.
+    /// The conventions can, which only say how the history is shown, and so can the kind of the drops to come. Deletions that were
+    /// ignored are lost, though.
     pub(crate) fn can_be_rebuilt(&self) -> bool {
-        self.setting.starts_with("columns.") || (self.setting == "deletes.style" && self.from != "ignore")
+        self.setting.starts_with("columns.")
+            || ["mode", "time.column", "time.unit"].contains(&self.setting.as_str())
+            || (self.setting == "deletes.style" && self.from != "ignore")
     }
 }
 
@@ -53,7 +56,7 @@ pub fn changes(
     configured.into_iter().filter_map(change).collect()
 }
 
-/// The configuration with the history columns and the deletion style that are `stored`.
+/// The configuration with the mode, the time column, the history columns and the deletion style that are `stored`.
 pub fn with_recorded_conventions(
     mut config: TableConfig,
     stored: &BTreeMap<String, String>,
@@ -63,6 +66,9 @@ pub fn with_recorded_conventions(
         let (columns, text) = (&mut config.columns, Some(from.clone()).filter(|from| from != NONE));
         let name = text.as_deref().map(ColumnName::new);
         match setting.as_str() {
+            "mode" => config.mode = from_word(&from).unwrap_or(config.mode),
+            "time.column" => config.time.column = name,
+            "time.unit" => config.time.set_unit_word(&from),
             "columns.valid_from" => columns.valid_from = ColumnName::new(&from),
             "columns.valid_to" => columns.valid_to = ColumnName::new(&from),
             "columns.surrogate_type" => {
@@ -93,8 +99,14 @@ fn flag_values(recorded: &str) -> FlagValues {
     integers.or(texts).unwrap_or(FlagValues::Boolean)
 }
 
+/// `None` unless a column is hashed.
+pub fn hash_key(config: &TableConfig) -> Option<(&'static str, String)> {
+    Some(("hash_key", format!("the key with the fingerprint {}", config.key_of_hashes()?.fingerprint())))
+}
+
 /// Each in one spelling, so that they can be compared as text.
 pub fn recorded(config: &TableConfig, time_type: TimeType) -> BTreeMap<String, String> {
+    let config = config.of_table();
     let or_none = |text: Option<String>| text.unwrap_or_else(|| NONE.to_owned());
     let name = |name: Option<&ColumnName>| or_none(name.map(|name| name.folded().to_owned()));
     let names =
@@ -142,5 +154,9 @@ pub fn recorded(config: &TableConfig, time_type: TimeType) -> BTreeMap<String, S
     ];
     // A table from before this setting was made without it.
     let unit = config.time.unit_word().map(|unit| ("time.unit", unit.to_owned()));
-    all.into_iter().chain(unit).map(|(setting, value)| (setting.to_owned(), value)).collect()
+    all.into_iter()
+        .chain(unit)
+        .chain(hash_key(config))
+        .map(|(setting, value)| (setting.to_owned(), value))
+        .collect()
 }

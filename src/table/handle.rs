@@ -1,6 +1,6 @@
 //! An open table: loading its versions.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -36,7 +36,7 @@ pub struct Table {
     /// The table's id and the highest version seen, which outlast a fault.
     reached: Option<(String, u64)>,
     ledger: LedgerCache,
-    warned: HashSet<String>,
+    warned: BTreeSet<String>,
 }
 
 impl Table {
@@ -271,6 +271,11 @@ impl Table {
             tracing::warn!(table = %self.config.name, "{message}");
             self.warned.insert(message);
         }
+    }
+
+    /// What [`Self::warn_once`] has logged, in order.
+    pub fn warnings(&self) -> Vec<String> {
+        self.warned.iter().cloned().collect()
     }
 
     /// What another writer did to the rows since annals last committed, and what to do about it.

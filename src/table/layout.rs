@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BinaryArray, RecordBatch};
+use arrow::array::{ArrayRef, BinaryArray, RecordBatch, new_null_array};
 use arrow::datatypes::{DataType, FieldRef, Fields, Schema, SchemaRef};
 use arrow::row::{RowConverter, SortField};
 use xxhash_rust::xxh3::xxh3_64;
@@ -10,10 +10,12 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::history_columns::{HistoryColumns, as_stored};
 use super::stamps::{Delivery, OpenedVersions, Stamp};
 use crate::base::{Error, Result};
-use crate::config::{FillNulls, TableConfig, Ties};
+use crate::config::{AddedKey, FillNulls, TableConfig, Ties};
 use crate::rules::{LogOrder, Mode, Repeats, Rules};
 use crate::schema::log_position::{self, PositionColumn, PositionPart};
-use crate::schema::{ColumnName, Hashing, KeyHashing, TextLengths, Time, TimeAxis, hash, type_names};
+use crate::schema::{
+    ColumnName, Hashing, KeyHashing, TextLengths, Time, TimeAxis, Transform, hash, type_names, value_of_type,
+};
 use crate::state::Manifest;
 
 /// The name of [`Layout::missing`].
@@ -65,6 +67,11 @@ pub struct Layout {
     pub aliases: Vec<(ColumnName, ColumnName)>,
     /// For reading files from before a migration: the renames since, in order.
     pub former_names: Vec<(ColumnName, ColumnName)>,
+    /// Likewise: the columns that the key has gained since, each with its one value.
+    pub former_constants: Vec<(ColumnName, ArrayRef)>,
+    /// All that the key has ever gained, each with the value of the keys from before.
+    pub added_keys: Vec<(ColumnName, ArrayRef)>,
+    pub transforms: Vec<(ColumnName, Transform)>,
     /// The columns whose text the table limits in length.
     pub text_lengths: Vec<(usize, TextLengths)>,
     /// The columns of [`Self::values`] that are in [`Manifest::raw_durations`].
@@ -77,8 +84,7 @@ pub struct Layout {
     pub rules: Rules,
     pub axis: TimeAxis,
     pub hashing: Hashing,
-    /// See [`KeyHashing::former_types`].
-    pub former_key_types: Vec<(usize, DataType)>,
+    pub key_hashing: KeyHashing,
     pub seeds: Vec<u64>,
 }
 
@@ -94,7 +100,7 @@ impl Layout {
         hidden: &Fields,
         manifest: &Manifest,
     ) -> Result<Self> {
-        let kind = manifest.time_type;
+        let (kind, table) = (manifest.time_type, config.of_table());
         let history = HistoryColumns::within(&schema, &config.columns, kind)?;
         let lacks = |name: &dyn std::fmt::Display| {
             let remedy = "Set `key`, `time.type` and `columns` to match the table";
@@ -147,17 +153,17 @@ impl Layout {
         );
         let find =
             |name: &ColumnName| name.position(&values).or_else(|| Self::hidden_name(name).position(&values));
-        let tiebreak: Vec<usize> = config.time.tiebreak.iter().filter_map(find).collect();
-        let parts = config.time.tiebreak.iter().zip((0..).zip(config.time.position.iter().copied()));
+        let tiebreak: Vec<usize> = table.time.tiebreak.iter().filter_map(find).collect();
+        let parts = table.time.tiebreak.iter().zip((0..).zip(table.time.position.iter().copied()));
         let position = parts.filter(|(name, _)| find(name).is_some()).map(|(_, part)| part).collect();
         let axis = TimeAxis {
             kind,
             zone: config.time.zone,
             clock_change: config.time.clock_change,
-            unit: config.time.unit,
+            unit: table.time.unit,
         };
         let restarts = config.time.log_restarts.iter().filter_map(|moment| axis.at(*moment)).collect();
-        let time = config.time.column.as_ref().and_then(|name| name.position(&values));
+        let time = table.time.column.as_ref().and_then(|name| name.position(&values));
         let overwrite = all(&config.overwrite);
         let has_other_role = |at: &usize| {
             tiebreak.contains(at) || time == Some(*at) || config.excludes(&ColumnName::of(&values[*at]))
@@ -181,15 +187,15 @@ impl Layout {
         let kept: Vec<usize> =
             (0..stored).filter(|at| missing.is_some() && !fill.contains(at) && !is_fixed(at)).collect();
         let moves_with_time =
-            config.mode == Mode::Snapshot && matches!(config.repeats, Repeats::All | Repeats::Last);
+            table.mode == Mode::Snapshot && matches!(config.repeats, Repeats::All | Repeats::Last);
         let records_fills = config.mode == Mode::Changes || config.places_late_snapshots();
         let mut watched = overwrite.clone();
         watched.extend(time.filter(|_| moves_with_time));
-        if config.places_late_snapshots() {
+        if config.places_late_snapshots() && (config.fills_cells() || !config.is_among_changes()) {
             watched.extend(missing);
         }
         let rules = Rules {
-            mode: config.mode,
+            mode: table.mode,
             repeats: config.repeats,
             style: config.deletes.style,
             first_start: history.bounds.first_start,
@@ -200,18 +206,33 @@ impl Layout {
             kept,
             overwrite,
             tiebreak: tiebreak.clone(),
-            log_order: config.follows_log().then_some(LogOrder { restarts }),
-            has_split_updates: config.time.ties == Ties::Update,
-            follows_removals: config.deletes.follows_removals(),
+            log_order: table.follows_log().then_some(LogOrder { restarts }),
+            has_split_updates: table.time.ties == Ties::Update,
+            follows_removals: table.deletes.follows_removals(),
             has_stamps: !history.stamps.is_empty(),
             has_unstored_tiebreak: tiebreak.iter().any(|at| *at >= stored),
         };
         let former_type =
             |(at, name): (&usize, &String)| Ok((*at, type_names::parse(name).map_err(Error::failed)?));
         let raw_durations = (0..values.len()).filter(|at| manifest.has_raw_durations(&values[*at])).collect();
+        let former_types = manifest.former_key_types.iter().map(former_type).collect::<Result<_>>()?;
+        let mut key_hashing = KeyHashing { hashing: manifest.hashing, former_types, gained: 0 };
+        let key_fields: Vec<&FieldRef> = key.iter().map(|at| &values[*at]).collect();
+        let added_keys = added_keys(config, &key_fields, axis)?;
+        if !added_keys.is_empty() {
+            let others = key_fields[..key.len() - added_keys.len()]
+                .iter()
+                .map(|field| new_null_array(field.data_type(), 1));
+            let row: Vec<ArrayRef> =
+                others.chain(added_keys.iter().map(|(_, value)| value.clone())).collect();
+            key_hashing.gained = key_hashing.hash(&row, 1)[0];
+        }
         Ok(Self {
             hashing: manifest.hashing,
-            former_key_types: manifest.former_key_types.iter().map(former_type).collect::<Result<_>>()?,
+            key_hashing,
+            added_keys,
+            former_constants: Vec::new(),
+            transforms: config.transform.clone(),
             seeds: values.iter().map(|field| hash::seed(&ColumnName::of(field))).collect(),
             values: Arc::new(Schema::new(values)),
             axis,
@@ -222,7 +243,7 @@ impl Layout {
             null_keys: config.null_keys,
             scope,
             tiebreak,
-            is_tiebreak_optional: config.time.is_tiebreak_optional,
+            is_tiebreak_optional: table.time.is_tiebreak_optional,
             time,
             missing,
             aliases: config.rename.clone(),
@@ -273,13 +294,21 @@ impl Layout {
         tracked.wrapping_add((watched as u64).into())
     }
 
-    pub fn key_hashing(&self) -> KeyHashing {
-        KeyHashing { hashing: self.hashing, former_types: self.former_key_types.clone() }
+    /// A value of a column as a person has typed it, transformed as a drop's would be.
+    pub fn parse_value(&self, text: &str, field: &FieldRef) -> Result<ArrayRef> {
+        let transform = self.transforms.iter().find(|(name, _)| *name == ColumnName::of(field));
+        typed_value(text, field, transform.map(|(_, transform)| transform), self.axis).ok_or_else(|| {
+            Error::usage(format!(
+                "`{text}` is not a value of `{}`, whose type is {}",
+                field.name(),
+                type_names::show(field.data_type())
+            ))
+        })
     }
 
     /// Hashes the key's columns.
     pub fn hash_keys<'a>(&self, columns: impl IntoIterator<Item = &'a ArrayRef>, rows: usize) -> Vec<u128> {
-        self.key_hashing().hash(columns, rows)
+        self.key_hashing.hash(columns, rows)
     }
 
     /// Hashes the keys in a batch of [`Self::values`].
@@ -381,4 +410,40 @@ impl Layout {
                 .caused_by(error)
         })
     }
+}
+
+/// `None` if the text is no value of the column, or its transform makes it NULL.
+fn typed_value(
+    text: &str,
+    field: &FieldRef,
+    transform: Option<&Transform>,
+    axis: TimeAxis,
+) -> Option<ArrayRef> {
+    match transform.filter(|_| *field.data_type() == DataType::Utf8) {
+        Some(transform) => value_of_type(&transform.of_typed(text)?, field.data_type(), axis),
+        None => value_of_type(text, field.data_type(), axis),
+    }
+}
+
+/// See [`Layout::added_keys`]. They are the last of the `key`.
+fn added_keys(
+    config: &TableConfig,
+    key: &[&FieldRef],
+    axis: TimeAxis,
+) -> Result<Vec<(ColumnName, ArrayRef)>> {
+    let read = |(AddedKey { name, value, .. }, field): (&AddedKey, &&FieldRef)| {
+        let value = typed_value(value, field, config.transform_of(name), axis).ok_or_else(|| {
+            let to = type_names::show(field.data_type());
+            Error::config(format!(
+                "`add_key` gives `{name}` the value `{value}`, which is no {to}. Correct it"
+            ))
+        })?;
+        Ok((name.clone(), value))
+    };
+    config
+        .added_keys
+        .iter()
+        .zip(&key[key.len().saturating_sub(config.added_keys.len())..])
+        .map(read)
+        .collect()
 }

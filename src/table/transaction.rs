@@ -156,6 +156,18 @@ impl<'t> Transaction<'t> {
         Ok(())
     }
 
+    /// Runs `work` under [the settings for one drop](crate::config::settings_for_drop).
+    pub fn with_settings<T>(
+        &mut self,
+        config: Arc<TableConfig>,
+        work: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let of_table = std::mem::replace(&mut self.table.config, config);
+        let done = catching_panics(|| work(self));
+        self.table.config = of_table;
+        done
+    }
+
     /// Runs `work`, and deletes the files that it has written if it fails.
     pub fn or_undo<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let files_before = self.attempt.written().len();

@@ -6,5 +6,7 @@ mod examples;
 mod init;
 mod library;
 pub mod maintenance;
+mod pipelines;
 mod reading;
+mod task_pages;
 mod verify;

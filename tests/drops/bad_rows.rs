@@ -216,7 +216,7 @@ fn a_faulty_json_line_leaves_no_trace_in_the_table() {
         "id,v,valid_from,valid_to,is_current"
     );
     assert_eq!(sandbox.current("id"), [1, 3]);
-    let not_kept = "(not kept, since it may hold an excluded column)";
+    let not_kept = "(not kept, since it may hold an excluded column or one that is hashed)";
     assert_eq!(field(&quarantined(&sandbox, ""), "text"), json!([not_kept, not_kept, r#"{"id":5}"#]));
 }
 

@@ -143,7 +143,7 @@ fn two_insertions_of_a_key_in_one_export_still_conflict() {
 }
 
 #[test]
-fn debeziums_schema_decodes_its_types_and_a_truncation_is_rejected() {
+fn debeziums_schema_decodes_its_types() {
     let fields = json!([
         {"field": "id", "type": "int32"},
         {"field": "born", "type": "int32", "name": "io.debezium.time.Date"},
@@ -162,8 +162,6 @@ fn debeziums_schema_decodes_its_types_and_a_truncation_is_rejected() {
         sandbox.run("read t --format csv --columns born,price").ok(),
         "born,price\n1969-12-31,-1.28\n"
     );
-    sandbox.write("2.jsonl", event("t", json!(null)).to_string());
-    sandbox.run("apply t 2.jsonl").ends(65, &["truncation", "line 1"]);
     sandbox.write("3.jsonl", event("c", json!({"id": 2, "born": 1, "price": "?"})).to_string());
     sandbox.run("apply t 3.jsonl").ends(65, &["price", "line 1"]);
 }

@@ -38,7 +38,11 @@ fn every_step_works_and_late_data_still_finds_its_place(backend: Backend) {
         json!({ "table": "t", "migration": "0002_tidy", "outcome": "dry_run", "version": null })
     );
     sandbox.run("check").ends(0, &["0001_widen is pending"]);
-    sandbox.run("apply t drop0.parquet --dry-run").ends(2, &["annals migrate"]);
+    let files = sandbox.list("lake");
+    let tried =
+        sandbox.apply("--dry-run", "id:long | city | score:long | t:long; 1 | Rome | 5000000000 | 20").json();
+    assert_eq!((&tried[0]["outcome"], &tried[0]["changed"]), (&json!("dry_run"), &json!(1)));
+    assert_eq!(sandbox.list("lake"), files);
     assert_eq!(sandbox.delta().version(), Some(0));
 
     assert_eq!(

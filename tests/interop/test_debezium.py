@@ -11,6 +11,7 @@ from decimal import Decimal
 from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from conftest import Project
 from debezium_engine import debezium
@@ -69,7 +70,13 @@ STEPS = {
         UPDATE customers SET tier = 'gold' WHERE id IN (1, 20);
     """,
     "key_returns": "INSERT INTO customers (id, name, tier) VALUES (3, 'Cyrus', 'new')",
-    "truncate": "TRUNCATE customers",
+    "truncate": """
+        BEGIN;
+        INSERT INTO customers (id, name) VALUES (8, 'Before');
+        TRUNCATE customers;
+        INSERT INTO customers (id, name) VALUES (9, 'After');
+        COMMIT;
+    """,
 }
 CHANGES = [step for step in STEPS if step != "truncate"]
 
@@ -120,7 +127,7 @@ COLUMNS = {
 
 
 def source_rows(postgres):
-    found = json.loads(postgres("SELECT json_agg(c ORDER BY id) FROM customers c"), parse_float=str)
+    found = json.loads(postgres("SELECT coalesce(json_agg(c ORDER BY id), '[]') FROM customers c"), parse_float=str)
     return [{name: None if v is None else COLUMNS[name][1](v) for name, v in row.items()} for row in found]
 
 
@@ -129,6 +136,8 @@ class Capture:
     folder: Path
     source: dict
     """The source table's rows after each step."""
+    times: dict
+    """A time between each step and the next."""
 
     def file(self, form, step):
         return self.folder / form / f"{list(STEPS).index(step)}_{step}.jsonl"
@@ -137,7 +146,7 @@ class Capture:
 @pytest.fixture(scope="module")
 def capture(postgres, tmp_path_factory):
     """Runs the steps once, with an engine for each form."""
-    capture = Capture(tmp_path_factory.mktemp("debezium"), {})
+    capture = Capture(tmp_path_factory.mktemp("debezium"), {}, {})
     postgres(TABLE)
     common = ENGINE | {"database.port": int(postgres("SHOW port"))}
     with ExitStack() as stack:
@@ -153,8 +162,8 @@ def capture(postgres, tmp_path_factory):
             postgres(f"{sql}; INSERT INTO marks VALUES ('{step}')")
             for form, engine in engines.items():
                 capture.file(form, step).write_bytes(engine.take_step())
-            if step in CHANGES:
-                capture.source[step] = source_rows(postgres)
+            capture.source[step] = source_rows(postgres)
+            capture.times[step] = postgres("SELECT to_json(date_trunc('milliseconds', now()))").strip('"\n')
     return capture
 
 
@@ -187,7 +196,7 @@ def test_the_events_have_what_the_steps_are_for(capture):
     assert events("toast_unchanged")[0]["after"]["notes"] == "__debezium_unavailable_value"
     assert [event and event["op"] for event in events("changed_key")] == ["d", None, "c"]
     assert len({event["source"]["ts_ms"] for event in events("one_transaction") if event}) == 1
-    assert [event["op"] for event in events("truncate")] == ["t"]
+    assert [event["op"] for event in events("truncate")] == ["c", "t", "c"]
 
 
 @pytest.mark.parametrize("form", ["envelope", "flat"])
@@ -253,10 +262,27 @@ def test_history_is_the_same_from_one_file_with_every_event_twice(project, captu
 
 # Flattening drops a truncation's event.
 @pytest.mark.parametrize("form", ["envelope", "bare_envelope"])
-def test_a_truncation_is_rejected_by_name(project, capture, form):
-    table = table_of(project, [capture.file(form, "snapshot")])
-    before = rows(history(table))
-    # Under another name, since the message quotes it.
-    (path := project.path(".jsonl")).write_bytes(capture.file(form, "truncate").read_bytes())
-    assert "truncat" in table.run("apply", "t", path, code=65).replace(str(project.folder), "").lower()
-    assert rows(history(table)) == before
+def test_a_truncation_deletes_what_comes_before_it_in_any_order_of_files(project, capture, form):
+    in_order, backwards = (
+        table_of(project, [capture.file(form, step) for step in steps]) for steps in [STEPS, reversed(STEPS)]
+    )
+    assert [row["name"] for row in stored(in_order).to_pylist()] == ["After"]
+    assert rows(history(backwards), history(in_order).schema) == rows(history(in_order))
+
+
+@pytest.mark.parametrize("form", ["envelope", "flat"])
+def test_a_resync_mends_the_events_that_were_left_out(project, capture, form):
+    lost, step = ["updates", "deletes"], "added_column"
+    table = table_of(project, [capture.file(form, step) for step in CHANGES if step not in lost])
+    assert stored(table).to_pylist() != capture.source["key_returns"]
+
+    # The extract is from before the last event, which therefore stays.
+    schema = pa.schema((name, kind) for name, (kind, _) in COLUMNS.items())
+    pq.write_table(pa.Table.from_pylist(capture.source[step], schema), extract := project.path(".parquet"))
+    table.run("apply", "t", extract, "--snapshot", "--as-of", capture.times[step])
+    assert stored(table).to_pylist() == capture.source["key_returns"]
+
+    for step in lost:
+        table.run("apply", "t", capture.file(form, step))
+    whole = history(table_of(project, [capture.file(form, step) for step in CHANGES]))
+    assert rows(history(table), whole.schema) == rows(whole)

@@ -1,5 +1,6 @@
 """The worked cases through Spark, in several shards, and the file for spark-submit."""
 
+import hmac
 import json
 import os
 import subprocess
@@ -95,6 +96,24 @@ def test_a_partitioned_table_of_spark_is_continued_from_a_folder_of_spark(projec
         spark.read.format("delta").load(str(project.lake)).toArrow(), own.schema
     ) == rows(own)
     project.run("verify", "t")
+
+
+def test_rows_are_skipped_and_hashed_and_a_snapshot_goes_among_changes(project, spark, monkeypatch):
+    monkeypatch.setenv("HASH_KEY", "Jefe")
+    transform = "transform = { id = ['trim', 'hash'], city = ['upper'] }"
+    skip = "skip_rows.is_test = [true]"
+    project.configure(
+        "key = ['id']", "mode = 'changes'", "time.column = 't'", "hash_key = '${HASH_KEY}'", transform, skip
+    )
+    options = {"shards": 4, "config": project.folder / "annals.toml"}
+    changes = {"id": [" a", "b", "c"], "city": ["Oslo", "Bern", "Rome"], "is_test": [False, False, True], "t": [1] * 3}
+    annals.spark.apply(spark, "t", project.write(changes), **options)
+    resync = project.write({"id": ["a", "b"], "city": ["oslo", "Bern"], "is_test": [False, True]})
+    report = annals.spark.apply(spark, "t", resync, snapshot=True, as_of=2, **options)
+    assert (report.unchanged, report.deleted) == (1, 1)
+    a, b = (hmac.new(b"Jefe", key, "sha256").hexdigest() for key in (b"a", b"b"))
+    found = {row["id"]: (row["city"], row["valid_to"]) for row in project.read().to_pylist()}
+    assert found == {a: ("OSLO", None), b: ("BERN", 2)}
 
 
 def test_spark_submit(project):

@@ -14,7 +14,7 @@ use crate::support::{Sandbox, grid};
 pub struct Downstream {
     has_feed: bool,
     maps_columns: bool,
-    is_partitioned: bool,
+    pub is_partitioned: bool,
     has_stamps: bool,
     pub has_uuid: bool,
     /// The last version that it has followed, with its rows.
@@ -50,6 +50,12 @@ impl Downstream {
     /// For a new table with the same settings.
     pub fn start_again(&mut self) {
         self.seen = None;
+    }
+
+    /// Goes on from a copy of the newest version.
+    pub fn reload(&mut self, sandbox: &Sandbox) {
+        let rows = all_of(sandbox.project().read("t", &ReadOptions::default()).unwrap());
+        self.seen = Some((sandbox.delta().version().unwrap(), by_identity(&rows)));
     }
 
     /// The changes since the last call must be the differences between the versions.

@@ -39,8 +39,9 @@ fn read(sandbox: &Sandbox) -> RecordBatch {
 /// Snapshots keep nothing of a repeated row. So unless they have come in order, an untracked value may be NULL instead.
 fn assert_matches(rows: &RecordBatch, mut expected: Vec<String>, scenario: &Scenario, is_in_order: bool) {
     let found = grid::lines(&grid::select(rows, &scenario.columns()));
+    let model::Settings { is_snapshot, is_mixed, role_of_c, .. } = scenario.settings;
     let may_be_unknown =
-        scenario.settings.is_snapshot && scenario.settings.role_of_c != "track" && !is_in_order;
+        (is_snapshot && role_of_c != "track" && !is_in_order) || (is_mixed && role_of_c == "ignore");
     for line in expected.iter_mut().filter(|line| may_be_unknown && !found.contains(line)) {
         let mut cells: Vec<&str> = line.split(" | ").collect();
         cells[3] = "NULL";
@@ -106,8 +107,8 @@ fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, restarts
     };
     let (mut surrogates, mut reports) = (Surrogates::default(), Vec::new());
     for (at, drop) in drops.iter().enumerate() {
-        *story += &format!("drop at {}:\n{}\n", drop.time, scenario.grid(drop));
-        reports.push(apply(format!("{at}-at{}.parquet", drop.time), drop, random));
+        *story += &format!("{}:\n{}\n", drop.name(at), scenario.grid(drop));
+        reports.push(apply(drop.name(at), drop, random));
         let version = &reports[at]["version"];
         let rows = read(&sandbox);
         let expected = model::table(&scenario.settings, &drops[..=at], &[]);
@@ -125,7 +126,7 @@ fn deliver(scenario: &Scenario, random: &mut StdRng, is_shuffled: bool, restarts
             assert_eq!(grid::lines(&read(&sandbox)), grid::lines(&rows));
         } else if let Some(wrong) = drops.get(at + 1).filter(|_| random.random_bool(0.05)) {
             *story += "the next drop, rolled back\n";
-            apply(format!("{}-at{}.parquet", at + 1, wrong.time), wrong, random);
+            apply(wrong.name(at + 1), wrong, random);
             sandbox.run(&format!("rollback t --to-version {version}")).ok();
             assert_eq!(grid::lines(&read(&sandbox)), grid::lines(&rows));
         }
@@ -177,7 +178,8 @@ fn seeds(divisor: u64, remainder: u64) -> impl Iterator<Item = u64> {
 
 fn run(seed: u64, scenario: fn(&mut StdRng) -> Scenario) {
     let (mut random, mut story) = (StdRng::seed_from_u64(seed), String::new());
-    let scenario = scenario(&mut random);
+    let mut scenario = scenario(&mut random);
+    scenario.is_disguised = seed % 5 == 1;
     let restarts_first = seed % 4 < 2;
     let both_orders = std::panic::AssertUnwindSafe(|| {
         deliver(&scenario, &mut random, false, restarts_first, &mut story);
@@ -225,6 +227,13 @@ fn snapshots_with_untracked_and_filled_values_match_the_model() {
 fn changes_whose_times_run_against_their_log_match_the_model() {
     for seed in seeds(2, 0) {
         run(seed, Scenario::with_log);
+    }
+}
+
+#[test]
+fn snapshots_and_truncations_among_changes_match_the_model() {
+    for seed in seeds(1, 0) {
+        run(seed, Scenario::with_resyncs);
     }
 }
 

@@ -15,9 +15,17 @@ pub const FORBIDDEN: u8 = 7;
 /// The key that is written as a word, and so cannot be read.
 pub const UNREADABLE: u8 = 99;
 
+/// The key of a row that is a truncation.
+pub const TRUNCATION: u8 = 98;
+
+/// The tiebreak of a snapshot's rows among changes.
+pub const BEFORE_CHANGES: i64 = -1;
+
 #[derive(Debug, Clone)]
 pub struct Settings {
     pub is_snapshot: bool,
+    /// Whether some drops are snapshots, in a table of changes.
+    pub is_mixed: bool,
     /// Whether rows have their own times. Otherwise a drop's name has it.
     pub has_time_column: bool,
     pub has_tiebreak: bool,
@@ -67,6 +75,8 @@ pub struct Drop {
     /// Unused where rows have their own.
     pub time: i64,
     pub rows: Vec<Observation>,
+    /// Whether it is a snapshot in a table of changes.
+    pub is_resync: bool,
 }
 
 impl Observation {
@@ -76,6 +86,10 @@ impl Observation {
 }
 
 impl Drop {
+    pub fn name(&self, number: usize) -> String {
+        format!("{number}-at{}{}.parquet", self.time, if self.is_resync { "-full" } else { "" })
+    }
+
     /// A row is bad for a fault of its own, or if it ties with one that differs from it and nothing settles the tie.
     pub fn is_bad(&self, settings: &Settings, row: &Observation) -> bool {
         let is_left_out = |row: &Observation| settings.style == "ignore" && row.cells.is_none();
@@ -129,6 +143,7 @@ struct Version {
 /// The table that these drops make, arriving in this order, as sorted lines.
 pub fn table(settings: &Settings, drops: &[Drop], corrections: &[Correction]) -> Vec<String> {
     let keys: BTreeSet<u8> = drops.iter().flat_map(|drop| &drop.rows).map(|row| row.key).collect();
+    let keys = &keys - &[TRUNCATION].into();
     let of_key = |key| {
         let own: Vec<Correction> =
             corrections.iter().copied().filter(|correction| correction.key == key).collect();
@@ -147,24 +162,28 @@ pub fn table(settings: &Settings, drops: &[Drop], corrections: &[Correction]) ->
 fn observations(settings: &Settings, drops: &[Drop], key: u8) -> Vec<Observation> {
     let (mut all, mut drops) = (Vec::<Observation>::new(), drops.to_vec());
     drops.sort_by_key(|drop| settings.has_scope.then_some(drop.time));
+    let mut of_resyncs = Vec::new();
     for drop in &drops {
-        let (bad, own): (Vec<Observation>, Vec<_>) =
-            drop.rows.iter().filter(|row| row.key == key).partition(|row| drop.is_bad(settings, row));
+        let (is_snapshot, all) =
+            (settings.is_snapshot || drop.is_resync, if drop.is_resync { &mut of_resyncs } else { &mut all });
+        let (bad, own): (Vec<Observation>, Vec<_>) = drop
+            .rows
+            .iter()
+            .filter(|row| [key, TRUNCATION].contains(&row.key))
+            .partition(|row| drop.is_bad(settings, row));
         let deletes_nothing = drop.rows.iter().any(|row| row.key == UNREADABLE);
         let scope = |row: &Observation| row.cells.map(|[a, ..]| a);
         let is_out_of_scope =
             settings.has_scope && drop.rows.iter().all(|row| scope(row) != all.last().and_then(scope));
-        if settings.is_snapshot
-            && (!bad.is_empty() || (own.is_empty() && (deletes_nothing || is_out_of_scope)))
-        {
+        if is_snapshot && (!bad.is_empty() || (own.is_empty() && (deletes_nothing || is_out_of_scope))) {
             continue;
         }
-        if settings.is_snapshot && !(own.is_empty() && settings.style == "ignore") {
+        if is_snapshot && !(own.is_empty() && settings.style == "ignore") {
             all.retain(|earlier: &Observation| earlier.time != drop.time);
             all.extend(own.is_empty().then_some(Observation {
                 key,
                 time: drop.time,
-                tiebreak: 0,
+                tiebreak: if drop.is_resync { BEFORE_CHANGES } else { 0 },
                 cells: None,
             }));
         }
@@ -177,6 +196,7 @@ fn observations(settings: &Settings, drops: &[Drop], key: u8) -> Vec<Observation
             all[at].time = all[at].time.max(all[at - 1].time);
         }
     }
+    all.append(&mut of_resyncs);
     // The sort is stable, so a later drop stays after an earlier one of the same rank.
     all.sort_by_key(|seen| (seen.time, seen.tiebreak));
     for at in 0..all.len() {
@@ -197,8 +217,12 @@ fn tracked(settings: &Settings, cells: Option<Cells>) -> Option<Cells> {
 fn changes(settings: &Settings, observations: &[Observation]) -> Vec<Change> {
     let runs = observations.chunk_by(|a, b| tracked(settings, a.cells) == tracked(settings, b.cells));
     let lives = runs.flat_map(|run| match settings.repeats {
-        "keep_all" if run[0].cells.is_some() => run.chunks(1).collect(),
-        "keep_last" if run[0].cells.is_some() => vec![&run[run.len() - 1..]],
+        "keep_all" if run[0].cells.is_some() => {
+            run.chunk_by(|_, next| next.tiebreak == BEFORE_CHANGES).collect()
+        }
+        "keep_last" if run[0].cells.is_some() => {
+            vec![&run[run.iter().rposition(|seen| seen.tiebreak != BEFORE_CHANGES).unwrap_or(0)..]]
+        }
         _ => vec![run],
     });
     let change = |life: &[Observation]| {

@@ -1,4 +1,4 @@
-//! Drops in any order and in batches, mixed with retractions, replacements, corrections, rebuilds and upkeep. After each step the
+//! Drops in any order and in batches, mixed with retractions, replacements, corrections, rebuilds, migrations and upkeep. After each step the
 //! rows must be those of a new table that got only the remaining drops, and no version may have changed its number.
 
 use std::collections::BTreeMap;
@@ -35,6 +35,11 @@ impl Repairer {
         waiting.extend(waiting.clone().into_iter().filter(|_| random.random_bool(0.25)));
         waiting.shuffle(&mut random);
         waiting.sort_by_key(|drop| scenario.settings.has_scope.then_some(-drop.time));
+        let Settings { is_mixed, style, role_of_c, .. } = scenario.settings;
+        if is_mixed && style != "ignore" && role_of_c != "overwrite" && random.random() {
+            scenario.takes_extracts = true;
+            waiting.sort_by_cached_key(|drop| drop.is_resync && random.random_bool(0.7));
+        }
         sandbox.tuning = TUNINGS.choose(&mut random).unwrap();
         let (has_vectors, story) = (random.random(), format!("tuning: {}\n", sandbox.tuning));
         let mut own = Self {
@@ -71,7 +76,7 @@ impl Repairer {
 
     fn write(&mut self, drop: Drop) -> (String, Drop) {
         self.files += 1;
-        let (name, rows) = (format!("{}-at{}.parquet", self.files, drop.time), self.scenario.grid(&drop));
+        let (name, rows) = (drop.name(self.files), self.scenario.grid(&drop));
         self.story += &format!("{name}:\n{rows}\n");
         self.sandbox.write(&name, grid::encode(&grid::parse(&rows), self.random.random_range(1..8)));
         (name, drop)
@@ -79,6 +84,13 @@ impl Repairer {
 
     fn apply(&mut self) {
         let count = if self.random.random_bool(0.3) { self.waiting.len().min(3) } else { 1 };
+        if self.scenario.takes_extracts && self.waiting.iter().rev().take(count).any(|drop| !drop.is_resync) {
+            self.scenario.takes_extracts = false;
+            self.configure();
+            if self.files > 0 {
+                self.run("rebuild t");
+            }
+        }
         let drops: Vec<(String, Drop)> = self
             .waiting
             .split_off(self.waiting.len() - count)
@@ -114,27 +126,29 @@ impl Repairer {
     /// With some of its own rows, or those of any other drop.
     fn replace(&mut self) {
         let at = self.random.random_range(0..self.standing.len());
-        let (old, Drop { time, rows: own }) = self.standing[at].clone();
+        let (old, Drop { time, rows: own, is_resync }) = self.standing[at].clone();
         let others = self
             .standing
             .iter()
             .map(|(_, drop)| drop)
             .chain(&self.waiting)
+            .filter(|other| other.is_resync == is_resync)
             .choose(&mut self.random)
             .unwrap()
             .rows
             .clone();
         let mut rows = if self.random.random() { own } else { others };
         rows.truncate(self.random.random_range(1..=rows.len() + 1));
-        if !self.scenario.settings.has_time_column {
+        if !self.scenario.settings.has_time_column || is_resync {
             rows.iter_mut().for_each(|row| row.time = time);
         }
         let others = self.standing.iter().map(|(_, drop)| drop).chain(&self.waiting);
-        let others: Vec<_> = others.flat_map(|drop| &drop.rows).collect();
+        let others: Vec<_> =
+            others.filter(|other| !other.is_resync && !is_resync).flat_map(|drop| &drop.rows).collect();
         if rows.iter().any(|row| others.iter().any(|other| self.scenario.may_erase(row, other))) {
             return;
         }
-        self.standing[at] = self.write(Drop { time, rows });
+        self.standing[at] = self.write(Drop { time, rows, is_resync });
         self.run(&format!("apply t {} --replaces {old} --allow-deletes", self.standing[at].0));
     }
 
@@ -155,7 +169,8 @@ impl Repairer {
         let name = ["a", "b", "c"][column];
         let set = value.map_or(format!("--set-null {name}"), |value| format!("--set {name}={value}"));
         let command = format!(
-            "correct t --key id={key} {set} --from {from} {} --reason why --json",
+            "correct t --key id={key} {} {set} --from {from} {} --reason why --json",
+            self.scenario.tenant.map_or("", |_| "--key tenant=eu"),
             to.map_or(if until_change { "" } else { "--to never" }.to_owned(), |to| format!("--to {to}"))
         );
         self.story += &format!("{command}\n");
@@ -181,6 +196,20 @@ impl Repairer {
         self.run("rebuild t");
     }
 
+    /// The key gains a column, and columns change their types. No cell is printed otherwise for that.
+    fn migrate(&mut self) {
+        let mut steps = vec!["{ add_key = 'tenant', value = 'eu' }", "{ convert = 'c', type = 'long' }"];
+        if !self.scenario.settings.has_bad_rows && !self.downstream.is_partitioned && self.random.random() {
+            steps.push("{ convert = 'id', type = 'string' }");
+        }
+        self.story += &format!("{steps:?}\n");
+        self.sandbox.write("migrations/t/1.toml", format!("step = [{}]", steps.join(", ")));
+        self.scenario.tenant = Some(self.random.random());
+        self.configure();
+        self.run("migrate t");
+        self.downstream.reload(&self.sandbox);
+    }
+
     /// Returns whether the step was a repair.
     fn step(&mut self) -> bool {
         let (has_drops, is_overwritten) =
@@ -193,6 +222,7 @@ impl Repairer {
             9 if has_drops => self.rebuild(),
             10 if has_drops => self.run("compact t"),
             11 if has_drops => self.run("vacuum t --retain 0s"),
+            12 if has_drops && self.scenario.tenant.is_none() => self.migrate(),
             _ if self.waiting.is_empty() => self.retract(),
             _ => {
                 self.apply();
@@ -241,8 +271,9 @@ fn run(seed: u64, scenario: fn(&mut StdRng) -> Scenario) {
         let has_inferred_values = settings.fills_cells() || settings.role_of_c == "overwrite";
         settings.is_snapshot && (settings.style == "ignore" || (settings.has_scope && has_inferred_values))
     };
-    let scenario =
+    let mut scenario =
         std::iter::repeat_with(|| scenario(&mut random)).find(|scenario| !is_beyond(scenario)).unwrap();
+    scenario.is_disguised = seed % 5 == 1;
     let mut repairer = Repairer::new(scenario, random);
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| repairer.play()))
         .unwrap_or_else(|_| panic!("seed {seed}:\n{}", repairer.story))
@@ -266,6 +297,11 @@ fn repairs_among_snapshots_with_untracked_and_filled_values_match_the_model() {
 #[test]
 fn repairs_among_changes_whose_times_run_against_their_log_match_the_model() {
     seeds(3, 1).for_each(|seed| run(seed, Scenario::with_log));
+}
+
+#[test]
+fn repairs_among_snapshots_truncations_and_changes_match_the_model() {
+    seeds(1, 0).for_each(|seed| run(seed, Scenario::with_resyncs));
 }
 
 #[test]

@@ -1,8 +1,12 @@
 //! Random settings and drops. Few keys, times and values, so that ties and repeats are common.
 
+use std::collections::BTreeMap;
+
 use rand::prelude::*;
 
-use super::model::{Drop, FORBIDDEN, Observation, Settings, UNCHANGED, UNREADABLE};
+use super::model::{
+    BEFORE_CHANGES, Drop, FORBIDDEN, Observation, Settings, TRUNCATION, UNCHANGED, UNREADABLE,
+};
 
 pub const QUARANTINE: &str = "checks.bad_rows = 'quarantine'";
 
@@ -15,7 +19,14 @@ pub struct Scenario {
     pub favours_bulk: bool,
     /// How likely a row is to start another snapshot of the same time.
     pub corrections: f64,
+    /// Whether the files need `transform` and `skip_rows` to say what the model is told.
+    pub is_disguised: bool,
+    /// Whether the table still takes only snapshots, and has yet to be rebuilt for its changes.
+    pub takes_extracts: bool,
+    /// Whether the key has gained a column, and if so whether the files have it.
+    pub tenant: Option<bool>,
     observations: Vec<Observation>,
+    resyncs: Vec<Drop>,
 }
 
 impl Scenario {
@@ -58,6 +69,45 @@ impl Scenario {
         scenario
     }
 
+    /// Changes with snapshots among them, often of the same times. Half are a feed's, with truncations.
+    pub fn with_resyncs(random: &mut StdRng) -> Self {
+        let mut scenario =
+            if random.random() { Self::with_log(random) } else { Self::with(0.0, 0.3, random) };
+        let Self { settings, observations, resyncs, .. } = &mut scenario;
+        (settings.is_mixed, settings.excludes) = (true, true);
+        let is_c_unknown = settings.role_of_c == "ignore";
+        settings.fills[2] &= !is_c_unknown;
+        for cells in observations.iter_mut().flat_map(|row| &mut row.cells) {
+            cells[2].take_if(|cell| is_c_unknown && *cell == UNCHANGED);
+        }
+        let newest = observations.iter().map(|row| row.time).max().unwrap();
+        let mut source = BTreeMap::new();
+        for _ in 0..random.random_range(1..6) {
+            let time = random.random_range(1..=newest + 1);
+            // Mostly what some change has said, so that repeats are common.
+            source.retain(|key, _| *key != UNREADABLE && random.random_bool(0.6));
+            let rows = observations.iter().filter(|row| row.time <= time && random.random_bool(0.6));
+            source.extend(rows.filter_map(|row| Some((row.key, row.cells?))));
+            source.entry(random.random_range(0..3)).or_insert([Some(0), None, Some(1)]);
+            let row = |(key, cells): (&u8, &_)| Observation {
+                key: *key,
+                time,
+                tiebreak: BEFORE_CHANGES,
+                cells: Some(*cells),
+            };
+            resyncs.push(Drop { time, rows: source.iter().map(row).collect(), is_resync: true });
+        }
+        if settings.has_log {
+            observations.iter_mut().for_each(|row| row.tiebreak *= 2);
+            for _ in 0..random.random_range(0..3) {
+                let time = random.random_range(1..=newest);
+                let tiebreak = 20 * time + 2 * random.random_range(0..15) + 1;
+                observations.push(Observation { key: TRUNCATION, time, tiebreak, cells: None });
+            }
+        }
+        scenario
+    }
+
     /// Snapshots that each cover some values of a column, and so must come in order.
     pub fn with_scope(random: &mut StdRng) -> Self {
         let scenario = Self::with(1.0, 0.0, random);
@@ -81,6 +131,7 @@ impl Scenario {
         let repeats = ["keep_first", "keep_first", "keep_all", "keep_last"];
         let mut settings = Settings {
             is_snapshot,
+            is_mixed: false,
             has_time_column,
             has_tiebreak: !is_snapshot && random.random(),
             has_log: false,
@@ -128,8 +179,12 @@ impl Scenario {
             favours_ties: false,
             favours_bulk: false,
             corrections: 0.05,
+            is_disguised: false,
+            takes_extracts: false,
+            tenant: None,
             settings,
             observations,
+            resyncs: Vec::new(),
         }
     }
 
@@ -160,6 +215,7 @@ impl Scenario {
             corrections: 0.0,
             settings,
             observations,
+            ..Self::new(random)
         }
     }
 
@@ -200,8 +256,11 @@ impl Scenario {
                     drop.rows.push(row)
                 }
                 Some(_) if splits == 0.0 => {}
-                _ => drops.push(Drop { time: row.time, rows: vec![row] }),
+                _ => drops.push(Drop { time: row.time, rows: vec![row], is_resync: false }),
             }
+        }
+        for resync in &self.resyncs {
+            drops.insert(drops.iter().take_while(|drop| drop.time < resync.time).count(), resync.clone());
         }
         if is_shuffled {
             drops.shuffle(random);
@@ -220,7 +279,15 @@ impl Scenario {
     }
 
     fn timing_names(&self) -> [&'static str; 2] {
-        if self.settings.has_log { ["_ab_cdc_updated_at", "_ab_cdc_lsn"] } else { ["t", "lsn"] }
+        match self.settings.has_log {
+            true if self.settings.is_mixed => ["__source_ts_ms", "__lsn"],
+            true => ["_ab_cdc_updated_at", "_ab_cdc_lsn"],
+            false => ["t", "lsn"],
+        }
+    }
+
+    fn is_debezium(&self) -> bool {
+        self.settings.has_log && self.settings.is_mixed
     }
 
     fn timing(&self) -> Vec<&'static str> {
@@ -230,17 +297,23 @@ impl Scenario {
     }
 
     pub fn toml(&self) -> String {
-        let own = &self.settings;
+        let mut own = self.settings.clone();
+        if self.takes_extracts {
+            (own.is_snapshot, own.repeats) = (true, "keep_first");
+            [own.has_time_column, own.has_tiebreak, own.has_log, own.excludes] = [false; 4];
+        }
+        let key = if self.tenant.is_some() { "['tenant', 'id']" } else { "['id']" };
         let fills: Vec<&str> =
             ["a", "b", "c"].into_iter().zip(own.fills).filter(|fill| fill.1).map(|fill| fill.0).collect();
         let mut lines = vec![
-            format!("key = ['id']; mode = '{}'", if own.is_snapshot { "snapshot" } else { "changes" }),
+            format!("key = {key}; mode = '{}'", if own.is_snapshot { "snapshot" } else { "changes" }),
             format!("repeats = '{}'; fill_nulls = {fills:?}; deletes.style = '{}'", own.repeats, own.style),
             format!(
                 "columns.end_offset = {}; columns.deleted = 'gone'; columns.surrogate = 'sk'",
                 own.end_offset
             ),
             match own.has_time_column {
+                _ if own.has_log && own.is_mixed => "time.type = 'integer'; feed = 'debezium'".to_owned(),
                 _ if own.has_log => "time.type = 'integer'; feed = 'airbyte'".to_owned(),
                 true => "time.type = 'integer'; time.column = 't'".to_owned(),
                 false => "time.type = 'integer'; time.name_format = 'at%s'".to_owned(),
@@ -253,8 +326,16 @@ impl Scenario {
         lines.extend(own.has_bad_rows.then(|| "checks.allowed.b = [0]; types.id = 'long'".to_owned()));
         lines.extend(own.has_scope.then(|| "scope = ['a']".to_owned()));
         lines.extend(own.has_null_key.then(|| "null_keys = true".to_owned()));
-        lines.extend(own.excludes.then(|| format!("exclude = {:?}", self.timing())));
-        lines.extend((!own.is_snapshot).then(|| "deletes.column = 'op'".to_owned()));
+        let mut excluded = if own.excludes { self.timing() } else { Vec::new() };
+        excluded.extend(self.is_disguised.then_some("is_test"));
+        lines.push(format!("exclude = {excluded:?}"));
+        lines.extend(
+            self.is_disguised
+                .then(|| "skip_rows.is_test = [true]; transform.a = ['trim', 'empty_is_null']".to_owned()),
+        );
+        lines.extend(own.is_mixed.then(|| "snapshots = '*-full.*'".to_owned()));
+        lines.extend((own.is_mixed && own.has_time_column).then(|| "time.name_format = 'at%s'".to_owned()));
+        lines.extend((!own.is_snapshot && !self.is_debezium()).then(|| "deletes.column = 'op'".to_owned()));
         lines.extend((own.role_of_c != "track").then(|| format!("{} = ['c']", own.role_of_c)));
         lines.extend(own.open_end.map(|time| format!("columns.open_end = {time}")));
         lines.extend(own.first_start.map(|time| format!("columns.first_start = {time}")));
@@ -262,9 +343,12 @@ impl Scenario {
     }
 
     pub fn grid(&self, drop: &Drop) -> String {
-        let line = |cells: [String; 7]| {
-            let own = &self.settings;
-            let is_used = [true, true, true, true, own.has_time_column, own.has_tiebreak, !own.is_snapshot];
+        let (own, is_snapshot) = (&self.settings, self.settings.is_snapshot || drop.is_resync);
+        let line = |cells: [&str; 9]| {
+            let of_changes =
+                [own.has_time_column, own.has_tiebreak, true].map(|is_used| is_used && !is_snapshot);
+            let is_used =
+                [true; 4].into_iter().chain(of_changes).chain([self.is_disguised, self.tenant == Some(true)]);
             cells
                 .into_iter()
                 .zip(is_used)
@@ -273,24 +357,38 @@ impl Scenario {
                 .collect::<Vec<_>>()
                 .join(" | ")
         };
-        let rows = drop.rows.iter().map(|row| {
-            let [a, b, c] =
-                row.cells.unwrap_or_default().map(|cell| cell.map_or("NULL".into(), |cell| cell.to_string()));
-            let op = if row.cells.is_some() { "U" } else { "D" };
-            let key = self.settings.written_key(row.key).map_or("NULL".into(), |key| key.to_string());
-            line([
-                if row.key == UNREADABLE { "what".to_owned() } else { key },
-                a,
-                b,
-                c,
-                row.time.to_string(),
-                row.tiebreak.to_string(),
-                op.to_owned(),
-            ])
+        let is_lacked =
+            |key: &u8| is_snapshot && self.is_disguised && drop.rows.iter().all(|row| row.key != *key);
+        let lacked = (0..2).filter(is_lacked).map(|key| Observation {
+            key,
+            time: drop.time,
+            tiebreak: 0,
+            cells: None,
+        });
+        let rows = drop.rows.iter().copied().chain(lacked).map(|row| {
+            let is_test = self.is_disguised && row.cells.is_none() && row.key < TRUNCATION;
+            let cells = row.cells.unwrap_or([None, is_test.then_some(FORBIDDEN), None]);
+            let [mut a, b, c] = cells.map(|cell| cell.map_or("NULL".into(), |cell| cell.to_string()));
+            if self.is_disguised && cells[0] != Some(UNCHANGED) {
+                a = format!("' {} '", a.replace("NULL", ""));
+            }
+            let (key, op) = match (row.key, own.written_key(row.key)) {
+                (TRUNCATION, _) => ("NULL".to_owned(), "t"),
+                (key, written) => {
+                    let written = written.map_or("NULL".into(), |key| key.to_string());
+                    (
+                        if key == UNREADABLE { "what".into() } else { written },
+                        if row.cells.is_some() || is_test { "u" } else { "d" },
+                    )
+                }
+            };
+            let [time, tiebreak] = [row.time, row.tiebreak].map(|number| number.to_string());
+            line([&key, &a, &b, &c, &time, &tiebreak, op, if is_test { "true" } else { "false" }, "eu"])
         });
         let key = if drop.rows.iter().any(|row| row.key == UNREADABLE) { "id" } else { "id:long" };
         let [time, tiebreak] = self.timing_names().map(|name| format!("{name}:long"));
-        let header = line([key, "a", "b:integer", "c", &time, &tiebreak, "op"].map(str::to_owned));
+        let op = if self.is_debezium() { "__op" } else { "op" };
+        let header = line([key, "a", "b:integer", "c", &time, &tiebreak, op, "is_test:boolean", "tenant"]);
         [header].into_iter().chain(rows).collect::<Vec<_>>().join("\n")
     }
 }

@@ -11,7 +11,7 @@ crate::on_every_store!(
 );
 
 /// The files under the table's folder that have the word SECRET, in their bytes or once they are decoded.
-fn traces(sandbox: &Sandbox) -> Vec<String> {
+pub fn traces(sandbox: &Sandbox) -> Vec<String> {
     let decoded = |path: &String| match path.ends_with(".parquet") {
         true => content(sandbox, path).iter().flat_map(grid::lines).collect(),
         false => String::new(),

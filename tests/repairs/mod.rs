@@ -1,6 +1,6 @@
 //! The commands that change the past.
 
 mod drops_and_values;
-mod erasure;
+pub mod erasure;
 mod erasure_reach;
 mod rebuild;

@@ -77,8 +77,12 @@ impl<'a> ShapeFold<'a> {
         let time = input.arrival.time.filter(|_| reader.config.time.column.is_none());
         let mut earliest = time.unwrap_or(Time::MAX);
         let segments = &manifest.records;
-        if time.is_none() && !segments.is_empty() {
+        if time.is_none() && !(segments.is_empty() && manifest.snapshots.is_empty()) {
             scans.drop.rows.for_each(|row| earliest = earliest.min(row.time))?;
+        }
+        let newest_snapshot = manifest.standing_snapshots().map(|listed| listed.time).max();
+        if newest_snapshot >= Some(earliest) {
+            return Ok(None);
         }
         let knows_all_records = segments.is_empty() || manifest.newest_time() >= Some(earliest);
         let since = if knows_all_records { Time::MIN } else { earliest };

@@ -2,12 +2,13 @@
 
 use super::changes::KeyPlace;
 use crate::base::{Result, RowAddress};
+use crate::merge::among_changes::KnownSnapshots;
 use crate::merge::input::Merge;
 use crate::merge::repair::Repair;
 use crate::merge::scan::Scans;
 use crate::merge::snapshot::SnapshotTiming;
 use crate::merge::values::ValueCache;
-use crate::rules::{DropScopes, Mode};
+use crate::rules::{DeletionStyle, DropScopes, Mode};
 use crate::schema::{Time, TimeType};
 use crate::state::{FoundRecords, KeySelection};
 use crate::table::{Layout, TableScan};
@@ -19,7 +20,9 @@ pub struct FoldContext<'a> {
     pub snapshot: Option<SnapshotTiming<'a>>,
     /// The same, or that of a snapshot that is retracted.
     pub snapshot_timing: Option<SnapshotTiming<'a>>,
-    /// Whether it is a snapshot with a bad row that may be any key's.
+    /// `None` in a table whose drops are all of one kind.
+    pub known_snapshots: Option<KnownSnapshots>,
+    /// Whether it is a snapshot that does not observe the keys which it lacks, as when a bad row may be any key's.
     pub deletes_nothing: bool,
     /// `first_start`, if imported rows may show that and have their real start only in the time column.
     pub imported_start: Option<Time>,
@@ -54,7 +57,11 @@ impl<'a> FoldContext<'a> {
             awaited_period: scans.awaited.period,
             snapshot,
             snapshot_timing: input.snapshot_timing(),
-            deletes_nothing: snapshot.is_some() && scans.drop.stats.has_unreadable_key,
+            known_snapshots: KnownSnapshots::of(input, &scans.drop.stats.truncations),
+            deletes_nothing: snapshot.is_some_and(|snapshot| {
+                scans.drop.stats.has_unreadable_key
+                    || (snapshot.is_among_changes && layout.rules.style == DeletionStyle::Ignore)
+            }),
             imported_start: first_start.filter(|_| has_real_starts),
         }
     }

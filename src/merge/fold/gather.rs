@@ -44,8 +44,12 @@ impl FoldedKey<'_> {
             let was_live = of_key.counts.changed + of_key.counts.deleted > 0
                 || (has_values && of_key.counts.unchanged > 0)
                 || new.is_empty();
-            let is_in_scope =
-                || snapshot.row_in_force(rows, layout.rules.style).is_some_and(TableRowDigest::is_in_scope);
+            let is_in_scope = || {
+                snapshot.is_among_changes
+                    || snapshot
+                        .row_in_force(rows, layout.rules.style)
+                        .is_some_and(TableRowDigest::is_in_scope)
+            };
             changes.live_in_scope += u64::from(was_live && is_in_scope());
         }
         if of_key.counts.deleted > 0 && changes.deleted.len() < EXAMPLES {

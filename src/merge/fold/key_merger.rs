@@ -116,7 +116,9 @@ impl<'a> KeyMerger<'a> {
         let rows: Vec<StoredVersion> = rows.iter().map(stored).collect();
         let records = needs.whole_history.then(|| self.records_of(key, rows.first()));
         let Merge { arrival, repair, corrected, .. } = self.context.input;
-        let journal: Vec<JournalEntry> = self.journal.of(key, self.values).collect();
+        let known = self.context.known_snapshots.as_ref();
+        let is_own_kind = |entry: &JournalEntry| known.is_none_or(|known| known.is_own_kind(entry.sequence));
+        let journal: Vec<JournalEntry> = self.journal.of(key, self.values).filter(is_own_kind).collect();
         let (repair, changed_correction) = match *repair {
             Some(Repair::Retract(retraction)) => (Some(KeyRepair::Retract(retraction, &journal)), None),
             Some(Repair::Restyle { former, .. }) => (Some(KeyRepair::Restyle(*former)), None),
@@ -133,8 +135,13 @@ impl<'a> KeyMerger<'a> {
             repair,
             is_journaled: arrival.is_journaled,
             scopes,
+            snapshots: known
+                .map(|known| &known.for_rules)
+                .filter(|all| needs.whole_history || all.own.is_some()),
         };
-        if new.is_empty() && self.context.input.repair.is_none() {
+        let concerns_all_keys =
+            fold.snapshots.is_some_and(|all| all.own.is_some() || all.changes_truncations());
+        if new.is_empty() && self.context.input.repair.is_none() && !concerns_all_keys {
             let snapshot = self.context.snapshot.filter(|snapshot| snapshot.records_gaps);
             return snapshot
                 .map(|snapshot| fold.pass_over(snapshot.time, snapshot.corrects))

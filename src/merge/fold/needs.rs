@@ -61,6 +61,7 @@ impl<'a> ObservedBucket<'a> {
             let is_repaired = context.input.repair.is_some() || context.input.corrected.contains(key.key);
             let whole_history = is_repaired
                 || may_be_reordered(new, observer, context)
+                || context.known_snapshots.as_ref().is_some_and(|known| known.for_rules.reach(earliest))
                 || fills_from_records
                 || hides_real_start
                 || rules.needs_records(last, earliest, timing);

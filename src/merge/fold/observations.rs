@@ -62,6 +62,7 @@ impl Observer<'_> {
             values: digest.has_values().then(|| RowValues::new(row, tracked())),
             tiebreak: row,
             drop: self.drop_of(digest),
+            is_of_snapshot: false,
         }
     }
 

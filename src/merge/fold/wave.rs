@@ -23,6 +23,7 @@ pub fn fold_wave<'a>(
     source: &mut WaveValues,
 ) -> Result<(WaveChanges, ValueCache<'a>)> {
     let (layout, mut values) = (context.layout, ValueCache::new(context.layout));
+    values.truncations = context.known_snapshots.iter().flat_map(|known| known.positions.clone()).collect();
     let outdated: Vec<RowAddress> = matched.iter().flat_map(|bucket| &bucket.outdated).copied().collect();
     key_guards::check_not_outdated(&outdated, context)?;
 

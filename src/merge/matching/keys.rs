@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::base::{Result, RowAddress, join_by_key};
+use crate::merge::among_changes::Reach;
 use crate::merge::input::Merge;
 use crate::merge::scan::Scans;
 use crate::merge::snapshot::SnapshotTiming;
@@ -40,16 +41,20 @@ impl MatchedBucket {
             drop_rows.retain(|row| scans.copied_groups.binary_search(&row.address().group_id).is_err());
         }
         // These keys need the fold even if they are unchanged, or absent from both sides.
-        let mut awaited = Vec::from_iter(scans.awaited.keys.sorted(bucket)?.into_iter().map(|key| key.0));
-        awaited.dedup();
-        let mut awaited = awaited.into_iter().peekable();
+        let mut awaited = scans.awaited.in_bucket(bucket)?.into_iter().peekable();
+        let Reach { since, has_all_rows } = Reach::of(input, &scans.drop.stats.truncations);
+        let is_reached = |rows: &[TableRowDigest]| {
+            since.zip(rows.last()).is_some_and(|(since, last)| has_all_rows || last.span().newest() >= since)
+        };
         for (key, drop_rows, table_rows) in join_by_key(&drop_rows, &table_rows) {
             while let Some(absent) = awaited.next_if(|other| *other < key) {
                 matched.touch(absent, &[], &[]);
             }
             match snapshot {
                 _ if awaited.next_if_eq(&key).is_some() => matched.touch(key, drop_rows, table_rows),
-                _ if input.repair.is_some_and(|repair| repair.concerns(table_rows)) => {
+                _ if is_reached(table_rows)
+                    || input.repair.is_some_and(|repair| repair.concerns(table_rows)) =>
+                {
                     matched.touch(key, drop_rows, table_rows)
                 }
                 Some(snapshot) => matched.match_snapshot(key, drop_rows, table_rows, snapshot, input),
@@ -101,7 +106,7 @@ impl MatchedBucket {
         let (layout, style) = (input.data.layout, input.data.layout.rules.style);
         let in_force = snapshot.row_in_force(table_rows, style);
         let is_left_out = drop_rows.is_empty()
-            && style != DeletionStyle::Ignore
+            && (style != DeletionStyle::Ignore || snapshot.is_among_changes)
             && in_force.is_some_and(TableRowDigest::is_in_scope);
         if drop_rows.is_empty() && !is_left_out {
             return;

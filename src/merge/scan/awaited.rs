@@ -3,6 +3,7 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::base::{Bucketer, HashBuckets, KeyHashed, Result};
+use crate::merge::among_changes::Reach;
 use crate::merge::input::Merge;
 use crate::merge::repair::Repair;
 use crate::rules::{Coverage, RecordKind, Retraction};
@@ -26,11 +27,32 @@ pub struct AwaitedKeys {
     pub keys: HashBuckets<AwaitedKey>,
     /// The earliest and the latest time of the records by which they were found.
     pub period: Option<(Time, Time)>,
+    /// Further keys, whose records are within the merge's [`Reach`].
+    pub reached: HashBuckets<AwaitedKey>,
 }
 
 impl AwaitedKeys {
-    pub fn find(input: &Merge, bucketer: &Bucketer) -> Result<Self> {
-        let (manifest, search) = (input.manifest, RecordSearch { input, bucketer });
+    pub fn find(input: &Merge, bucketer: &Bucketer, reach: Reach) -> Result<Self> {
+        let search = RecordSearch { input, bucketer };
+        let mut awaited = Self::of_drop_or_repair(&search)?;
+        if let Some(since) = reach.since {
+            let segments = input.manifest.records.iter().filter(|segment| segment.newest >= since);
+            awaited.reached = search.keys(segments, |record| record.time >= since)?.keys;
+        }
+        Ok(awaited)
+    }
+
+    /// In order, each once.
+    pub fn in_bucket(&self, bucket: usize) -> Result<Vec<u128>> {
+        let all = self.keys.sorted(bucket)?.into_iter().chain(self.reached.sorted(bucket)?);
+        let mut keys = Vec::from_iter(all.map(|key| key.0));
+        keys.sort();
+        keys.dedup();
+        Ok(keys)
+    }
+
+    fn of_drop_or_repair(search: &RecordSearch) -> Result<Self> {
+        let RecordSearch { input: input @ Merge { manifest, .. }, bucketer } = *search;
         let all = || manifest.records.iter().chain(&manifest.journal);
         match (input.repair, input.arrival.time) {
             (Some(&Repair::Retract(Retraction { is_listed: true, sequence, .. })), _) => {
@@ -45,7 +67,7 @@ impl AwaitedKeys {
             }
             (Some(Repair::Correct { number, .. }), _) => {
                 let key = input.corrected.find(*number).map(|(key, _)| AwaitedKey(key));
-                Ok(Self { keys: HashBuckets::new(vec![bucketer.split(key.as_slice())?]), period: None })
+                Ok(Self { keys: HashBuckets::new(vec![bucketer.split(key.as_slice())?]), ..Self::default() })
             }
             (None, Some(time))
                 if input.snapshot().is_some_and(|snapshot| snapshot.corrects > Some(Coverage::AllKeys)) =>
@@ -87,6 +109,7 @@ impl RecordSearch<'_> {
         Ok(AwaitedKeys {
             keys: HashBuckets::new(runs),
             period: periods.into_iter().reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))),
+            reached: HashBuckets::default(),
         })
     }
 }

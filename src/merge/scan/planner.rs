@@ -12,12 +12,13 @@ use super::copyable;
 use super::drop::{DropScan, DropScanner, Sift};
 use super::sieve::Sieve;
 use crate::base::{Bucketer, Error, HashBuckets, Result, SpillBudget};
+use crate::merge::among_changes::Reach;
 use crate::merge::guards;
 use crate::merge::input::Merge;
 use crate::merge::repair::Repair;
 use crate::merge::snapshot::SnapshotTiming;
 use crate::state::RecordHeader;
-use crate::table::scan::current;
+use crate::table::scan::current::{self, NewerKeys};
 use crate::table::{ExactKeys, KeyFilter, ScanRequest, ScopeValues, TableRowDigest, TableScan, ValueLookup};
 
 /// For a drop of up to this many rows, the table scan looks each key up, and skips the files and pages that have none.
@@ -54,7 +55,7 @@ impl Scans {
     /// Frees the digests, once every key has been matched.
     pub fn free_digests(&mut self) {
         self.drop.rows = HashBuckets::default();
-        self.awaited.keys = HashBuckets::default();
+        self.awaited = AwaitedKeys { period: self.awaited.period, ..AwaitedKeys::default() };
         self.table.free_digests();
     }
 }
@@ -83,7 +84,8 @@ impl ScanPlanner<'_> {
     fn first_drop(self) -> Result<Scans> {
         let (mut copied_groups, bucketer) = (self.copy_candidates(), self.bucketer());
         let drop = self.scan_whole_drop(&bucketer, &copied_groups)?;
-        copied_groups.retain(|group_id| drop.copyable(*group_id).is_some());
+        copied_groups
+            .retain(|group_id| drop.copyable(*group_id).is_some() && drop.stats.truncations.is_empty());
         let with_shared_keys = |bucket| {
             let rows = drop.rows.sorted(bucket)?;
             let shared = rows.chunk_by(|a, b| a.key == b.key).filter(|rows| rows.len() > 1).flatten();
@@ -108,8 +110,10 @@ impl ScanPlanner<'_> {
         let Some((sieve, planner)) = sieve else { return Ok(None) };
         let bucketer = planner.bucketer();
         let drop = planner.scan_drop(&bucketer, &copied_groups, Some(&|rows| sieve.sift_first(rows)))?;
-        let drop =
-            drop.filter(|drop| copied_groups.iter().all(|group_id| drop.copyable(*group_id).is_some()));
+        let drop = drop.filter(|drop| {
+            drop.stats.truncations.is_empty()
+                && copied_groups.iter().all(|group_id| drop.copyable(*group_id).is_some())
+        });
         Ok(drop.map(|drop| Scans { copied_groups, ..Scans::new(drop, TableScan::default(), bucketer) }))
     }
 
@@ -117,15 +121,16 @@ impl ScanPlanner<'_> {
     fn changes(self) -> Result<Scans> {
         let bucketer = self.bucketer();
         let drop = self.scan_whole_drop(&bucketer, &self.copy_candidates())?;
-        let (awaited, mut awaited_keys) = (AwaitedKeys::find(self.input, &bucketer)?, Vec::new());
-        let is_filtered = !self.input.repair.is_some_and(Repair::looks_at_all_rows);
+        let reach = Reach::of(self.input, &drop.stats.truncations);
+        let (awaited, mut awaited_keys) = (AwaitedKeys::find(self.input, &bucketer, reach)?, Vec::new());
+        let is_filtered = !reach.has_all_rows && !self.input.repair.is_some_and(Repair::looks_at_all_rows);
         if is_filtered {
             awaited.keys.for_each(|key| awaited_keys.push(key.0 as u32))?;
         }
         let (filter, exact_keys) = (key_filter(&drop, &awaited_keys)?, self.exact_keys()?);
         let request = ScanRequest {
             filter: is_filtered.then_some(&filter),
-            exact_keys: exact_keys.as_ref(),
+            exact_keys: exact_keys.as_ref().filter(|_| is_filtered),
             ..ScanRequest::default()
         };
         Ok(Scans { awaited, ..Scans::new(drop, self.scan_table(&bucketer, request)?, bucketer) })
@@ -144,7 +149,7 @@ impl ScanPlanner<'_> {
             ScanRequest { watched: &layout.watched, scopes, ..ScanRequest::default() },
         )?;
         Ok(Scans {
-            awaited: AwaitedKeys::find(self.input, &bucketer)?,
+            awaited: AwaitedKeys::find(self.input, &bucketer, Reach::of(self.input, &[]))?,
             peer_scopes,
             ..Scans::new(drop, table, bucketer)
         })
@@ -159,8 +164,10 @@ impl ScanPlanner<'_> {
         // A snapshot of a small scope would leave most of the sieve unrepeated.
         let is_worthwhile =
             layout.scope.is_empty() || (repair.is_none() && 2 * reader.drop.rows() >= live_keys);
-        let sieve =
-            (is_worthwhile && snapshot.equal_content_is_a_repeat(layout)).then(|| self.with_sieve(live_keys));
+        let reach = Reach::of(self.input, &[]);
+        let misses_keys = snapshot.is_among_changes && (reach.has_all_rows || repair.is_some());
+        let sieve = (is_worthwhile && !misses_keys && snapshot.equal_content_is_a_repeat(layout))
+            .then(|| self.with_sieve(live_keys));
         let Some((sieve, mut planner)) = sieve.flatten() else { return Ok(None) };
         // The keys are needed twice, and text is slow to decode.
         let key_bytes = self.input.table_rows_concerned() * size_of::<u128>();
@@ -170,11 +177,23 @@ impl ScanPlanner<'_> {
         // A corrected row does not show what a snapshot would repeat.
         let mut unrepeated: Vec<u32> = self.input.corrected.keys().map(|key| key as u32).collect();
         let files = self.input.files.as_deref().unwrap_or_default();
-        let known_keys = current::for_each(data, files, keeps_keys, &|rows| match unrepeated.is_empty() {
-            true => sieve.add(rows.iter().copied()),
-            false => sieve.add(rows.iter().copied().filter(|(key, _)| !self.input.corrected.contains(*key))),
-        })?;
-        let bucketer = planner.bucketer();
+        let (bucketer, mut awaited, mut newer_keys) = (planner.bucketer(), AwaitedKeys::default(), None);
+        if let Some(since) = reach.since {
+            awaited = AwaitedKeys::find(self.input, &bucketer, reach)?;
+            let mut recorded = KeyFilter::new(awaited.reached.len());
+            awaited.reached.for_each(|key| recorded.add(key.0 as u32))?;
+            newer_keys = Some(NewerKeys { since, recorded, found: Mutex::default() });
+        }
+        let known_keys =
+            current::for_each(data, files, keeps_keys, newer_keys.as_ref(), &|rows| match unrepeated
+                .is_empty()
+            {
+                true => sieve.add(rows.iter().copied()),
+                false => {
+                    sieve.add(rows.iter().copied().filter(|(key, _)| !self.input.corrected.contains(*key)))
+                }
+            })?;
+        unrepeated.extend(newer_keys.into_iter().flat_map(|newer| newer.found.into_inner()));
         let Some(drop) =
             planner.scan_drop(&bucketer, &self.copy_candidates(), Some(&|rows| sieve.sift_repeats(rows)))?
         else {
@@ -209,7 +228,7 @@ impl ScanPlanner<'_> {
             repeated_keys.par_sort_unstable();
             drop.rows.for_each(|row| has_key_twice |= repeated_keys.binary_search(&row.key).is_ok())?;
         }
-        let scans = Scans { repeats: sieve.sifted(), ..Scans::new(drop, table, bucketer) };
+        let scans = Scans { repeats: sieve.sifted(), awaited, ..Scans::new(drop, table, bucketer) };
         Ok((!has_key_twice && !sieve.has_given_up()).then_some(scans))
     }
 
@@ -270,6 +289,7 @@ impl ScanPlanner<'_> {
         verdict?;
         scan.rows.check_fit(bucketer).map_err(|error| error.in_drop(""))?;
         scan.stats.scopes.extend(&self.input.other_scopes);
+        scan.stats.truncations.extend_from_slice(&self.input.arrival.truncations);
         Ok(Some(scan))
     }
 

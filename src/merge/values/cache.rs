@@ -28,6 +28,8 @@ struct CachedBatch {
 
 pub struct ValueCache<'a> {
     pub layout: &'a Layout,
+    /// See [`RowRef::of_truncation`].
+    pub truncations: Vec<Vec<u8>>,
     batches: Vec<CachedBatch>,
 }
 
@@ -96,7 +98,7 @@ impl FetchedRows {
 
 impl<'a> ValueCache<'a> {
     pub fn new(layout: &'a Layout) -> Self {
-        Self { layout, batches: Vec::new() }
+        Self { layout, truncations: Vec::new(), batches: Vec::new() }
     }
 
     /// Adds rows. `read` gives the values of a row group's rows, which it gets in ascending order.
@@ -273,7 +275,7 @@ impl CellLookup for ValueCache<'_> {
     }
 
     fn tiebreak(&self, row: RowRef) -> Option<&[u8]> {
-        let (batch, index) = self.of(row)?;
+        let Some((batch, index)) = self.of(row) else { return Some(&self.truncations[row.as_truncation()?]) };
         let is_whole = self.layout.is_tiebreak_optional
             || self.layout.tiebreak.iter().all(|at| batch.values.column(*at).is_valid(index));
         Some(batch.tiebreaks.as_ref().filter(|_| is_whole)?.value(index))

@@ -53,7 +53,7 @@ impl NewDrop<'_> {
             Some(base) => base.manifest.clone(),
             None => Manifest::of_new_table(
                 &config,
-                timing::time_type(&config, &self.rows, config.time.column.as_ref())?,
+                timing::time_type(config.of_table(), &self.rows, config.of_table().time.column.as_ref())?,
             ),
         };
         let axis = TimeAxis::new(manifest.time_type, config.time.zone);
@@ -115,7 +115,12 @@ impl NewDrop<'_> {
             DropTimeSource::InName(time) if arrival.corrects.is_some() => {
                 let ledger = &base.manifest.drops;
                 let mut standing = ledger.entries(&table.store)?;
-                standing.retain(|entry| !ledger.retracted.contains_key(&entry.sequence()));
+                let (snapshots, is_snapshot) =
+                    (base.manifest.snapshot_sequences(), table.config.is_among_changes());
+                standing.retain(|entry| {
+                    !ledger.retracted.contains_key(&entry.sequence())
+                        && snapshots.contains(&entry.sequence()) == is_snapshot
+                });
                 Suspicion::of_name(source, time, standing, &table.config)
             }
             _ if self.goes_by_its_file(when) => {
@@ -213,11 +218,12 @@ impl NewDrop<'_> {
         let Some(base) = base else { return Ok(arrival) };
         if let Some(time) = time.filter(|time| Some(*time) <= newest) {
             replaced.map_or_else(|| timing::check_lateness(&config, &base.manifest, time), |_| Ok(()))?;
+            arrival.place_among(retraction::drops_since(table, base, time)?);
             let applied = table.applied_drops(base)?;
-            (arrival.corrects, arrival.later) = applied.coverage_from(time);
             let keeps_columns = config.missing_columns == MissingColumns::Keep && schema_plan.is_partial();
             let is_whole_snapshot = config.mode == Mode::Snapshot && config.scope.is_empty();
-            if keeps_columns && is_whole_snapshot && replaced.is_none() && applied.has_other_at(time, name) {
+            let overrides = replaced.is_none() && arrival.corrects.is_some();
+            if keeps_columns && is_whole_snapshot && overrides && applied.has_other_at(time, name) {
                 return Err(Error::rejected_plainly(
                     "it lacks columns, and would override another snapshot of the same time, whose values in them would be lost. \
                      Give it a time of its own with --as-of, or use --replaces",

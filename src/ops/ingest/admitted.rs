@@ -1,5 +1,6 @@
 //! A drop that the table will take unless its rows are at fault: their merge, and the drop's entry in the ledger.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::overriding::{self, Suspicion};
@@ -7,10 +8,10 @@ use super::retraction::RetractionPlan;
 use crate::base::Result;
 use crate::config::TableConfig;
 use crate::merge::{self, Arrival, Merge, MergeOutput, Repair, Tally, guards};
-use crate::rules::{Counts, Coverage, Mode};
+use crate::rules::{Counts, Coverage, DeletionStyle, Mode};
 use crate::schema::{Time, printable};
 use crate::source::{DropStats, OpenDrop, SchemaPlan};
-use crate::state::{Attempt, FileFacts, LedgerEntry, Manifest};
+use crate::state::{Attempt, FileFacts, LedgerEntry, ListedSnapshot, Manifest};
 use crate::storage::FileSet;
 use crate::table::{CommitSummary, Step, Transaction};
 
@@ -142,6 +143,10 @@ impl AdmittedDrop<'_> {
     /// The guards that need all of the drop and none of the table's rows.
     pub fn check(&self, stats: &DropStats) -> Result<()> {
         let config = &self.config;
+        if stats.observations > 0 {
+            let latest = self.arrival.time.or(stats.times.map(|(_, latest)| latest));
+            self.schema_plan.check_assumed_keys(&self.manifest, latest)?;
+        }
         if let Some((_, latest)) = self.times(stats) {
             self.schema_plan.check_missing(self.rows, config, &self.manifest, latest)?;
         }
@@ -158,6 +163,24 @@ impl AdmittedDrop<'_> {
         LedgerEntry { journaled: self.arrival.is_journaled, backfilled, file: self.file.clone(), ..entry }
     }
 
+    /// What it adds to [`Manifest::snapshots`].
+    fn snapshots_in(&self, stats: &DropStats, entry: &LedgerEntry) -> BTreeSet<ListedSnapshot> {
+        let ignores_deletions = self.config.deletes.style == DeletionStyle::Ignore;
+        let coverage = if ignores_deletions { Coverage::NoDeletions } else { entry.coverage() };
+        let own = entry.time.filter(|_| self.config.is_among_changes()).map(|time| (time, coverage, None));
+        let truncations = stats
+            .truncations
+            .iter()
+            .map(|place| (place.time, Coverage::AllKeys, Some(place.position.clone())));
+        let listed = |(time, coverage, position)| ListedSnapshot {
+            time,
+            sequence: entry.sequence(),
+            coverage,
+            position,
+        };
+        own.into_iter().chain(truncations).map(listed).collect()
+    }
+
     /// Notes the drop in the manifest, and returns its summary without the counts.
     pub fn remember(
         &self,
@@ -168,7 +191,8 @@ impl AdmittedDrop<'_> {
     ) -> Result<CommitSummary> {
         let (time, earliest) = (entry.time, self.times(stats).map(|(earliest, _)| earliest));
         let is_late = !self.arrival.later.is_empty();
-        self.schema_plan.record(manifest, earliest, is_late, |at| stats.filled.contains(&at))?;
+        self.schema_plan
+            .record(&self.config, manifest, earliest, is_late, |at| stats.filled.contains(&at))?;
         manifest.decimal_mark = self.rows.decimal_mark.map(char::from).or(manifest.decimal_mark);
         let is_present = |manifest: &Manifest, column: &String| {
             manifest.columns_since.get(column).is_some_and(|since| *since < Time::MAX)
@@ -180,6 +204,10 @@ impl AdmittedDrop<'_> {
         let replaced = self.replaced.as_ref();
         if let Some(retraction) = replaced {
             retraction.record(manifest, attempt);
+        }
+        let listed = self.snapshots_in(stats, &entry);
+        if !listed.is_empty() {
+            manifest.snapshots.extend(listed);
         }
         manifest.drops.append(attempt, entry)?;
         manifest.newest_drop = manifest.newest_drop.max(time);

@@ -8,6 +8,7 @@ use super::batch::Batch;
 use super::options::{ApplyOptions, ArrivalClock};
 use super::split::SplitDrop;
 use crate::base::{Error, Result};
+use crate::config::settings_for_drop;
 use crate::inbox::undone;
 use crate::ops::catalog::Catalog;
 use crate::ops::report::Report;
@@ -43,7 +44,11 @@ pub fn apply_all(
     let goes_alone = executor.is_some() || options.replaces.is_some() || options.dry_run;
     let is_batch = !goes_alone && (options.batch || (config.staging.batch && options.split_by.is_none()));
     let at_once = if is_batch { MOST_STEPS as usize } else { 1 };
-    let apply = |table: &mut Table, opener: &dyn DropOpener, sources: &[FileSet], tell: Tell| {
+    let apply = |table: &mut Table,
+                 opener: &dyn DropOpener,
+                 sources: &[FileSet],
+                 options: &ApplyOptions,
+                 tell: Tell| {
         for (position, sources) in sources.chunks(at_once).enumerate() {
             let (sources, started) = (Vec::from_iter(sources), Instant::now());
             let batch = Batch {
@@ -55,12 +60,16 @@ pub fn apply_all(
         }
         Ok(())
     };
-    let Some(column) = &options.split_by else { return apply(table, opener, &sources, &mut tell) };
+    let Some(column) = &options.split_by else { return apply(table, opener, &sources, options, &mut tell) };
     for source in &sources {
         let started = Instant::now();
         match SplitDrop::new(table, source, column, options) {
             Err(error) => tell(source, started, Err(error))?,
-            Ok(split) => apply(table, &split, &Vec::from_iter(split.drops()), &mut tell)?,
+            Ok(split) => {
+                let snapshot = settings_for_drop(&config, &source.name, options.snapshot).is_among_changes();
+                let options = &ApplyOptions { snapshot, ..options.clone() };
+                apply(table, &split, &Vec::from_iter(split.drops()), options, &mut tell)?
+            }
         }
     }
     Ok(())

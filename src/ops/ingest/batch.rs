@@ -13,7 +13,9 @@ use super::joined::{JoinedDrops, MOST_JOINED};
 use super::options::{ApplyOptions, ArrivalClock};
 use super::retraction::NamedDrops;
 use crate::base::{Diagnosis, Error, ErrorKind, Result, catching_panics};
+use crate::config::settings_for_drop;
 use crate::ops::report::{Outcome, Report};
+use crate::ops::takeover;
 use crate::ops::upkeep::migrate;
 use crate::source::{DecodeOptions, DropOpener};
 use crate::state::{KnownDrop, MOST_STEPS};
@@ -64,9 +66,14 @@ impl<'a> Batch<'a> {
     pub fn apply(&self, table: &mut Table) -> Result<Vec<Result<Report>>> {
         let started = Instant::now();
         let is_dry_run = self.options.dry_run;
-        let base = |table: &mut Table| migrate::up_to_date(table, is_dry_run);
+        let base = |table: &mut Table| {
+            if is_dry_run { takeover::base(table) } else { migrate::up_to_date(table, false) }
+        };
         let (taken, commit) = catching_panics(|| {
             Transaction::run(table, Operation::Apply, is_dry_run, base, |transaction| {
+                if is_dry_run {
+                    migrate::try_pending(transaction)?;
+                }
                 self.take_all(transaction)
             })
         })?;
@@ -176,8 +183,30 @@ impl<'a> Batch<'a> {
         Ok(())
     }
 
-    /// Opens a drop for `work`. Text is at first only skimmed, so `work` runs again if it rejects such a drop.
+    /// Opens a drop for `work`, which runs under the settings for the drop's kind.
     fn with_open<T>(
+        &self,
+        transaction: &mut Transaction,
+        position: usize,
+        work: impl FnMut(&mut Transaction, &NewDrop) -> Result<T>,
+    ) -> Result<T> {
+        let (table, options) = (&*transaction.table, self.options);
+        let mut config = settings_for_drop(&table.config, &self.sources[position].name, options.snapshot);
+        if let (Some(base), Some(name)) = (transaction.state(), &options.replaces) {
+            let of_replaced =
+                NamedDrops::find(table, &base.manifest, name, options.replaced_version)?.settings();
+            if config.mode != of_replaced.mode && config.is_among_changes() {
+                return Err(Error::usage(
+                    "a snapshot cannot replace a drop of changes. Retract that, and then apply the snapshot",
+                ));
+            }
+            config = of_replaced;
+        }
+        transaction.with_settings(config, |transaction| self.open(transaction, position, work))
+    }
+
+    /// Text is at first only skimmed, so `work` runs again if it rejects such a drop.
+    fn open<T>(
         &self,
         transaction: &mut Transaction,
         position: usize,

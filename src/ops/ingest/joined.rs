@@ -65,7 +65,7 @@ impl JoinedDrops {
     /// Returns the drop's summary without its counts, if it has joined. Otherwise it must be applied by itself.
     pub fn add(&mut self, drop: &AdmittedDrop, transaction: &Transaction) -> Result<Option<CommitSummary>> {
         let Transaction { table, attempt, .. } = transaction;
-        if drop.suspicion.is_some() || !self.may_join(drop, table) {
+        if drop.suspicion.is_some() || drop.config.is_among_changes() || !self.may_join(drop, table) {
             return Ok(None);
         }
         let Some((file, stats)) = self.read(drop, table)? else { return Ok(None) };
@@ -98,7 +98,7 @@ impl JoinedDrops {
             && most_changed.is_none_or(|share| drop.rows() as f64 <= share * fewest_live as f64)
     }
 
-    /// Its checked rows, in the [`routed`] form. `None` if it has a bad row or a forgotten key, reaches into imported history, or is too large.
+    /// Its checked rows, in the [`routed`] form. `None` if it has a bad row, a forgotten key or a truncation, reaches into imported history, or is too large.
     fn read(&self, admitted: &AdmittedDrop, table: &Table) -> Result<Option<(ParquetFile, DropStats)>> {
         let AdmittedDrop { manifest, rows: drop, schema_plan, arrival, .. } = admitted;
         let reader = &DropReader::new(drop, &table.config, &schema_plan.layout);
@@ -111,8 +111,9 @@ impl JoinedDrops {
                 let checked = checked?;
                 bytes += checked.stats.bytes;
                 let is_late = checked.digests.iter().any(|row| Some(row.time) <= manifest.imported_until);
+                let DropStats { skipped, has_finer_times, truncations, .. } = &checked.stats;
                 let is_plain =
-                    checked.faults.is_empty() && checked.stats.skipped == 0 && !checked.stats.has_finer_times;
+                    checked.faults.is_empty() && *skipped == 0 && !has_finer_times && truncations.is_empty();
                 if !is_plain || is_late || bytes > 2 * table.tuning.file_bytes {
                     return Ok(None);
                 }

@@ -8,6 +8,9 @@ pub struct ApplyOptions {
     /// The drop's time. By default it is the time in its name if `time.name_format` is set, and else now.
     #[cfg_attr(feature = "cli", arg(long, value_name = "T", allow_negative_numbers = true))]
     pub as_of: Option<String>,
+    /// Take the drops as snapshots of the whole source, in plain rows, whatever `mode` and `feed` say.
+    #[cfg_attr(feature = "cli", arg(long))]
+    pub snapshot: bool,
     /// Take the rows of each time in this column as one drop with that time.
     #[cfg_attr(feature = "cli", arg(long, value_name = "COL", conflicts_with = "as_of"))]
     pub split_by: Option<String>,

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use arrow::datatypes::Schema;
 
 use crate::base::{Error, Result, examples, nearest, shell_word};
-use crate::config::{MigrationStep, TableConfig};
+use crate::config::{MigrationStep, TableConfig, settings_for_drop};
 use crate::rules::{Coverage, DeletionStyle, Mode, Retraction, ScopedSnapshot};
 use crate::schema::{Time, printable};
 use crate::state::{Attempt, LedgerEntry, MOST_STEPS, Manifest, RecordHeader, RecordReader};
 use crate::storage::Store;
-use crate::table::Table;
+use crate::table::{Table, TableState};
 
 /// Why the table's settings rule retractions out, if they do.
 fn why_unretractable(config: &TableConfig) -> Option<&'static str> {
@@ -26,6 +26,7 @@ fn why_unretractable(config: &TableConfig) -> Option<&'static str> {
     let is_shown = |name| config.key.contains(name) || is_tracked(name);
     match config.mode {
         Mode::Changes => None,
+        _ if config.is_among_changes() => None,
         _ if config.time.column.is_some() => {
             Some("where a snapshot with `time.column` puts a version depends on the snapshots before it")
         }
@@ -70,6 +71,14 @@ pub fn needs_journal(config: &TableConfig, manifest: &Manifest, time: Option<Tim
     why_unretractable(config).is_none() && (has_peers || overlaps_import(manifest, time))
 }
 
+/// What the table's drops from `time` on have observed, by time. For a snapshot among changes only the snapshots count.
+pub fn drops_since(table: &mut Table, base: &TableState, time: Time) -> Result<Vec<(Time, Coverage)>> {
+    match table.config.is_among_changes() {
+        true => Ok(base.manifest.snapshot_times()),
+        false => Ok(table.applied_drops(base)?.coverage_since(time)),
+    }
+}
+
 fn unknown_drop(
     table: &str,
     manifest: &Manifest,
@@ -95,7 +104,7 @@ fn unknown_drop(
 
 /// The table's drops of one name.
 pub struct NamedDrops<'a> {
-    config: &'a TableConfig,
+    config: &'a Arc<TableConfig>,
     store: &'a Store,
     manifest: &'a Manifest,
     all: Vec<LedgerEntry>,
@@ -106,7 +115,7 @@ pub struct NamedDrops<'a> {
 impl<'a> NamedDrops<'a> {
     /// With a `version`, only those of that Delta version.
     pub fn find(table: &'a Table, manifest: &'a Manifest, name: &str, version: Option<u64>) -> Result<Self> {
-        let (config, all) = (&*table.config, manifest.drops.entries(&table.store)?);
+        let (config, all) = (&table.config, manifest.drops.entries(&table.store)?);
         let is_named = |entry: &&LedgerEntry| {
             entry.name == name && version.is_none_or(|version| entry.version == version)
         };
@@ -115,6 +124,14 @@ impl<'a> NamedDrops<'a> {
             return Err(unknown_drop(&config.name, manifest, &all, name, version));
         }
         Ok(Self { config, store: &table.store, manifest, all, named })
+    }
+
+    /// Those for the kind of the last of them that stands. [`Self::withdraw`] needs the table to have them.
+    pub fn settings(&self) -> Arc<TableConfig> {
+        let last = self.named.iter().max_by_key(|entry| self.retracted_in(entry).is_none());
+        let is_snapshot =
+            last.is_some_and(|last| self.manifest.snapshot_sequences().contains(&last.sequence()));
+        if is_snapshot { settings_for_drop(self.config, "", true) } else { self.config.clone() }
     }
 
     /// The Delta version that retracted a drop.
@@ -147,7 +164,12 @@ impl<'a> NamedDrops<'a> {
             }
         };
         let others = self.all.iter().filter(standing).filter(|other| other.sequence() != entry.sequence());
-        let peers: Vec<&LedgerEntry> = others.clone().filter(|other| other.time == entry.time).collect();
+        let (snapshots, is_among_changes) =
+            (self.manifest.snapshot_sequences(), self.config.is_among_changes());
+        let is_peer = |other: &&LedgerEntry| {
+            other.time == entry.time && snapshots.contains(&other.sequence()) == is_among_changes
+        };
+        let peers: Vec<&LedgerEntry> = others.clone().filter(is_peer).collect();
         let is_in_reach = |other: &&LedgerEntry| !self.config.scope.is_empty() && other.time >= entry.time;
         let scoped: Vec<&LedgerEntry> = others.clone().filter(is_in_reach).collect();
         self.check_knowable(entry, &peers, &scoped)?;
@@ -157,7 +179,8 @@ impl<'a> NamedDrops<'a> {
             time: entry.time,
             is_listed: entry.journaled && self.config.mode == Mode::Changes,
             is_replaced: false,
-            has_overwritten: self.config.mode == Mode::Snapshot && !self.config.overwrite.is_empty(),
+            has_overwritten: self.config.of_table().mode == Mode::Snapshot
+                && !self.config.overwrite.is_empty(),
             unlisted: self.unlisted(entry.time, &peers),
             retracted: ledger.retracted.keys().copied().collect(),
             ranks: ledger.ranks.clone(),
@@ -237,7 +260,7 @@ impl<'a> NamedDrops<'a> {
         let why = match why_unretractable(self.config) {
             _ if self.is_sealed(entry) => {
                 return Err(Error::rejected(format!(
-                    "{drop} cannot be retracted, since a `forget` or `reconcile` came after it. Mend single values with `annals correct`{}",
+                    "{drop} cannot be retracted, since a `forget`, a `reconcile` or a `rebuild` for other drops came after it. Mend single values with `annals correct`{}",
                     if self.config.mode == Mode::Snapshot && entry.time < self.manifest.reconciled_at {
                         ""
                     } else {

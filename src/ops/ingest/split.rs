@@ -6,6 +6,8 @@ use chrono::DateTime;
 use super::admission::{fixed_columns, with_drop_name};
 use super::options::ApplyOptions;
 use crate::base::{Error, Result, catching_panics};
+use crate::config::settings_for_drop;
+use crate::ops::takeover;
 use crate::ops::upkeep::migrate;
 use crate::schema::{ColumnName, TimeAxis, TimeType};
 use crate::source::{DecodeOptions, DropOpener, OpenDrop, Stack, stack, timing};
@@ -20,18 +22,19 @@ pub struct SplitDrop {
 
 impl SplitDrop {
     pub fn new(table: &mut Table, source: &FileSet, column: &str, options: &ApplyOptions) -> Result<Self> {
-        let config = table.config.clone();
+        let config = settings_for_drop(&table.config, &source.name, options.snapshot);
         if !config.needs_drop_time() {
             return Err(Error::usage(
-                "--split-by gives drops their times, but this table takes them from `time.column`. Leave it out",
+                "--split-by gives drops their times, but this table takes them from `time.column`. Leave it out, or add --snapshot",
             ));
         }
-        let base = migrate::up_to_date(table, options.dry_run)?;
+        let base = if options.dry_run { takeover::base(table) } else { migrate::up_to_date(table, false) }?;
         let open = || {
             let fixed: Fields = base.iter().flat_map(|base| fixed_columns(base)).collect();
             let decoding = DecodeOptions { fixed_columns: Some(&fixed), ..DecodeOptions::default() };
             let whole = OpenDrop::with_options(source, &config, table.tuning, decoding)?;
-            let of_new_table = || timing::time_type(&config, &whole, config.time.column.as_ref());
+            let of_new_table =
+                || timing::time_type(config.of_table(), &whole, config.of_table().time.column.as_ref());
             let kind = base.as_ref().map_or_else(of_new_table, |base| Ok(base.manifest.time_type))?;
             let stack = Stack::new(
                 whole,

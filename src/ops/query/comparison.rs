@@ -17,9 +17,11 @@ pub fn between(table: &Table, [from, to]: [&TableState; 2]) -> Result<(Layout, C
     let side = |state: &TableState, other: &TableState| {
         let is_older = state.manifest.migrations.len() < other.manifest.migrations.len();
         let former_names = if is_older { layout.former_names.clone() } else { Vec::new() };
+        let had = table.config.after_migrations(state.manifest.migrations.len()).added_keys.len();
+        let former_constants = layout.added_keys.iter().skip(had).cloned().collect();
         ComparedVersion {
             files: state.snapshot.files_that_differ_from(&other.snapshot).into_iter().cloned().collect(),
-            layout: Arc::new(Layout { former_names, ..layout.clone() }),
+            layout: Arc::new(Layout { former_names, former_constants, ..layout.clone() }),
         }
     };
     let schema = Arc::new(Schema::new([&layout.values.fields()[..], layout.history.spans.fields()].concat()));

@@ -15,8 +15,8 @@ use super::versions::{self, TableVersion};
 use crate::base::{Bucketer, Error, Result, Tuning, nearest, or_error, read_ahead};
 use crate::delta::{DataFile, DeltaLog};
 use crate::parquet::{ParquetFile, ParquetWriter};
-use crate::rules::{DeletionStyle, KeyHistory, Record, RowRef, Span, StoredVersion, audit};
-use crate::schema::{ColumnName, Time, TimeAxis, hash, type_names, value_of_type};
+use crate::rules::{DeletionStyle, KeyHistory, Record, RecordKind, RowRef, Span, StoredVersion, audit};
+use crate::schema::{ColumnName, Time, hash};
 use crate::state::{KeySelection, Shard};
 use crate::table::{DataFiles, Layout, ScanRequest, Table, TableScan, TableState, ValueLookup};
 
@@ -204,7 +204,7 @@ impl RowFilter {
         let mut values: HashMap<FieldRef, Vec<ArrayRef>> = HashMap::new();
         for (name, text) in &options.keys {
             let field = column(&layout, name)?;
-            let value = parse_value(text, &field, layout.axis)?;
+            let value = layout.parse_value(text, &field)?;
             values.entry(field).or_default().push(value);
         }
         let lookup = |(field, values): (&FieldRef, &Vec<ArrayRef>)| {
@@ -310,6 +310,8 @@ fn flagged_after(data: &DataFiles, state: &TableState, time: Time) -> Result<Has
         &ScanRequest::default(),
         &bucketer,
     )?;
+    let truncations = state.manifest.standing_snapshots().filter(|listed| listed.is_truncation());
+    let truncations: Vec<Time> = truncations.map(|listed| listed.time).collect();
     for bucket in bucketer.buckets() {
         let mut flagged = scan.bucket(bucket)?;
         flagged.retain(|row| row.span().is_flagged() && row.span().start <= time);
@@ -320,10 +322,12 @@ fn flagged_after(data: &DataFiles, state: &TableState, time: Time) -> Result<Has
             // Only the key's last row is passed on. A `FirstStart` record corrects the start of the key's
             // first row, so it applies only if this row is also the first.
             let is_first = Some(row.span().start) == data.layout.rules.first_start;
-            let records: Vec<Record> = headers
-                .filter(|header| header.kind.is_observation() || is_first)
-                .map(|header| Record::without_values(header.kind, header.time))
-                .collect();
+            let later_truncations = truncations.iter().filter(|time| **time > row.span().start);
+            let mut records: Vec<Record> =
+                later_truncations.map(|time| Record::without_values(RecordKind::Gone, *time)).collect();
+            let own = headers.filter(|header| header.kind.is_observation() || is_first);
+            records.extend(own.map(|header| Record::without_values(header.kind, header.time)));
+            records.sort_by_key(|record| record.time);
             let rows = [StoredVersion { span: row.span(), row: RowRef::UNREAD, tracked: 0 }];
             let past = KeyHistory::new(&rows, Some(&records));
             if audit::deletion_time(&past, DeletionStyle::Flag).or(state.manifest.imported_until) > Some(time)
@@ -333,15 +337,4 @@ fn flagged_after(data: &DataFiles, state: &TableState, time: Time) -> Result<Has
         }
     }
     Ok(keys)
-}
-
-/// A value of a column, from the command line.
-pub fn parse_value(text: &str, field: &FieldRef, axis: TimeAxis) -> Result<ArrayRef> {
-    value_of_type(text, field.data_type(), axis).ok_or_else(|| {
-        Error::usage(format!(
-            "`{text}` is not a value of `{}`, whose type is {}",
-            field.name(),
-            type_names::show(field.data_type())
-        ))
-    })
 }

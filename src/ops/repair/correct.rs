@@ -8,7 +8,7 @@ use crate::delta::features;
 use crate::merge::Repair;
 use crate::ops::given_keys::whole_key;
 use crate::ops::query::read;
-use crate::ops::query::read::{ReadOptions, parse_value};
+use crate::ops::query::read::ReadOptions;
 use crate::schema::{CellPrinter, ColumnName, Time, TimeAxis, hash, printable, value_of_type};
 use crate::source::TimeLimit;
 use crate::state::Correction;
@@ -159,7 +159,7 @@ fn read_cell(
         }));
     };
     let read = |text| {
-        let value = parse_value(text, &fields[at], layout.axis)?;
+        let value = layout.parse_value(text, &fields[at])?;
         for (_, lengths) in features::text_lengths(&base.snapshot, &layout.values)?
             .iter()
             .filter(|(limited, _)| *limited == at)

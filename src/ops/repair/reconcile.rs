@@ -12,8 +12,8 @@ use crate::base::{ByteSorter, Diagnosis, Error, Result};
 use crate::ops::query::comparison;
 use crate::ops::soundness::{RowTotals, SoundnessCheck};
 use crate::rules::{RecordKind, Span};
-use crate::schema::Time;
-use crate::state::{Manifest, RecordHeader, RecordSegment, RecordWriter};
+use crate::schema::{KeyHashing, Time};
+use crate::state::{ListedSnapshot, Manifest, RecordHeader, RecordSegment, RecordWriter};
 use crate::table::{CorrectedKeys, Layout, Operation, Step, Table, TableState, Transaction, foreign};
 
 /// What became of another writer's changes.
@@ -47,11 +47,15 @@ fn accept_changes(transaction: &mut Transaction) -> Result<Option<usize>> {
     // A RESTORE may go back to before the takeover, and the keys are hashed as the table has done since.
     manifest.hashing = base.manifest.hashing;
     let writer = table.data(&layout).record_writer(attempt);
+    // A changed key may be live where a truncation says that none is. Without the truncations, no key's records explain its rows.
+    let has_truncations = manifest.standing_snapshots().any(ListedSnapshot::is_truncation);
     let voided = origin
+        .filter(|_| !has_truncations)
         .map(|origin| if_still_there(void_changed_keys(table, [&origin, &base], writer, &mut manifest)));
     let keys = voided.transpose()?.flatten();
     if keys.is_none() {
         manifest.records.clear();
+        manifest.snapshots.retain(|listed| !listed.is_truncation());
         manifest.corrections.clear();
         manifest.imported_until = totals.newest.max(manifest.newest_time());
     }
@@ -152,7 +156,8 @@ fn void_changed_keys(
     manifest: &mut Manifest,
 ) -> Result<usize> {
     let (layout, changed) = comparison::between(table, versions)?;
-    let layout = Layout { hashing: manifest.hashing, ..layout };
+    let key_hashing = KeyHashing { hashing: manifest.hashing, ..layout.key_hashing.clone() };
+    let layout = Layout { hashing: manifest.hashing, key_hashing, ..layout };
     // Each changed row as its key, its span and its side, so that a row whose span has stayed follows its former self.
     let mut sorter = ByteSorter::new(table.tuning.spare_bytes / 3);
     for group_id in changed.group_ids() {

@@ -3,7 +3,7 @@
 use super::shared::{self, Repaired, RowChanges};
 use crate::base::Result;
 use crate::merge::{Arrival, Repair};
-use crate::ops::ingest::retraction::NamedDrops;
+use crate::ops::ingest::retraction::{NamedDrops, drops_since};
 use crate::table::{Operation, Table, TableState, Transaction};
 
 /// How to retract a drop or a correction.
@@ -25,7 +25,13 @@ pub fn retract(table: &mut Table, name: &str, options: &RetractOptions) -> Resul
         let number = name.strip_prefix("correction ").and_then(|number| number.parse().ok());
         match number.filter(|number| (1..=base.manifest.highest_correction).contains(number)) {
             Some(number) => retract_correction(transaction, &base, number),
-            None => retract_drop(transaction, &base, name, options.version),
+            None => {
+                let config =
+                    NamedDrops::find(transaction.table, &base.manifest, name, options.version)?.settings();
+                transaction.with_settings(config, |transaction| {
+                    retract_drop(transaction, &base, name, options.version)
+                })
+            }
         }
     })
 }
@@ -48,7 +54,7 @@ fn retract_drop(
     let mut arrival =
         Arrival { time, is_journaled: retraction.is_journaled, ..shared::timeless(table, &layout) };
     if let Some(time) = time {
-        (arrival.corrects, arrival.later) = table.applied_drops(base)?.coverage_from(time);
+        arrival.place_among(drops_since(table, base, time)?);
     }
     let repair = (Repair::Retract(retraction.rules.clone()), arrival);
     let (mut step, rows) =

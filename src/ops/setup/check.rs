@@ -14,7 +14,7 @@ use crate::ops::catalog::Catalog;
 use crate::ops::takeover;
 use crate::ops::upkeep::migrate;
 use crate::schema::ColumnName;
-use crate::table::{Layout, TableState};
+use crate::table::{Layout, Table, TableState};
 
 /// Whether a table could take a drop.
 #[derive(Debug, Clone, Serialize)]
@@ -32,6 +32,9 @@ pub struct CheckReport {
     /// Why it could not.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
+    /// What may be a mistake, though it stops no drop.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
     /// For a table with a `feed`, the settings that this may supply, as they are in force.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub settings: BTreeMap<&'static str, serde_json::Value>,
@@ -41,7 +44,22 @@ pub struct CheckReport {
 }
 
 impl CheckReport {
-    pub(crate) fn of(config: &TableConfig, checked: Result<Option<Arc<TableState>>>) -> Self {
+    pub(crate) fn of(catalog: &Catalog, config: &Arc<TableConfig>) -> Self {
+        let mut warnings = Vec::new();
+        let checked = catalog
+            .open(config)
+            .and_then(|mut table| check(catalog, &mut table).inspect(|_| warnings = table.warnings()));
+        Self { warnings, ..Self::with(config, checked) }
+    }
+
+    /// By the settings and the migrations alone.
+    pub(crate) fn offline(catalog: &Catalog, config: &TableConfig) -> Self {
+        let checked =
+            config.staging.check_schedule(catalog.clock.now()).and_then(|()| migrate::plan(config, None));
+        Self::with(config, checked.map(|_| None))
+    }
+
+    fn with(config: &TableConfig, checked: Result<Option<Arc<TableState>>>) -> Self {
         let snapshot = checked.iter().flatten().next().map(|state| &state.snapshot);
         Self {
             table: config.name.clone(),
@@ -49,6 +67,7 @@ impl CheckReport {
             version: snapshot.map(|snapshot| snapshot.version),
             protocol: snapshot.map(ProtocolReport::of),
             error: checked.as_ref().err().map(Error::to_string),
+            warnings: Vec::new(),
             settings: settings_in_force(config),
             failure: checked.err(),
         }
@@ -85,29 +104,32 @@ fn settings_in_force(config: &TableConfig) -> BTreeMap<&'static str, serde_json:
 }
 
 /// Returns the table's newest version.
-pub fn check(catalog: &Catalog, config: &Arc<TableConfig>) -> Result<Option<Arc<TableState>>> {
+fn check(catalog: &Catalog, table: &mut Table) -> Result<Option<Arc<TableState>>> {
+    let config = &table.config.clone();
     for location in [Some(&config.location), config.staging.location.as_ref()].into_iter().flatten() {
         catalog.stores.open(location)?.check_access()?;
     }
     config.staging.check_schedule(catalog.clock.now())?;
     let staging = catalog.inbox(config)?;
     staging.iter().try_for_each(|staging| staging.list().map(drop))?;
-    let mut table = catalog.open(config)?;
-    let state = takeover::base(&mut table)?;
+    let state = takeover::base(table)?;
     for pending in migrate::plan(config, state.as_deref())? {
         tracing::info!(table = %config.name, "the migration {} is pending", pending.name);
     }
     table.check_store()?;
     let Some(state) = state else {
         if let Some(staging) = &staging {
-            undone::check_none_before_first_drop(&staging.undone(&mut table)?, config)?;
-            staging.warn_if_empty(config)?;
+            undone::check_none_before_first_drop(&staging.undone(table)?, config)?;
+            staging.warning_if_empty()?.into_iter().for_each(|warning| table.warn_once(warning));
         }
         return Ok(None);
     };
     let layout = table.layout(&state)?;
     table.applied_drops(&state)?;
     check_not_null_columns(config, &state, &layout)?;
+    state
+        .manifest
+        .check_transforms(&config.after_migrations(state.manifest.migrations.len()), &layout.schema)?;
     let is_known = |name: &ColumnName| {
         name.position(layout.schema.fields()).is_some()
             || state.manifest.columns_since.contains_key(name.folded())

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, FieldRef, Schema};
 
 use crate::base::{Error, Result, nearest};
-use crate::config::{Migration, MigrationStep, TableConfig};
+use crate::config::{AddedKey, Migration, MigrationStep, TableConfig};
 use crate::schema::{ColumnName, Time, TimeType, type_names, types};
 use crate::state::Manifest;
-use crate::table::{HistoryColumns, Layout, MISSING, TableState};
+use crate::table::{CorrectedKeys, HistoryColumns, Layout, MISSING, TableState};
 
 pub struct BeforeMigration {
     pub schema: Arc<Schema>,
@@ -52,6 +52,7 @@ impl AfterMigration {
             columns,
             manifest: &mut manifest,
             config: &earlier,
+            added_keys: later.key[earlier.key.len()..].to_vec(),
             partitions: &partitions,
             is_new,
         };
@@ -74,7 +75,13 @@ impl AfterMigration {
             Arc::new(Schema::new(fields))
         };
         manifest.record_migration(migration, &later);
-        let layout = Layout::new(&later, schema, &manifest.hidden_fields()?, &manifest);
+        let transforms = later.lasting_transforms().into_iter();
+        let added_keys = &later.key[earlier.key.len()..];
+        manifest
+            .transforms
+            .extend(transforms.filter(|(name, _)| added_keys.contains(&ColumnName::new(name))));
+        let layout = Layout::new(&later, schema, &manifest.hidden_fields()?, &manifest)
+            .and_then(|layout| CorrectedKeys::new(&layout, &manifest.corrections).map(|_| layout));
         Ok(Self {
             layout: layout.map_err(|error| error.about(migration.path.display()))?,
             sources,
@@ -124,6 +131,8 @@ struct SchemaEditor<'a> {
     manifest: &'a mut Manifest,
     /// In the names from before the migration.
     config: &'a TableConfig,
+    /// The columns that the migration adds to the key, in the names after it.
+    added_keys: Vec<ColumnName>,
     partitions: &'a [ColumnName],
     is_new: bool,
 }
@@ -147,7 +156,9 @@ impl SchemaEditor<'_> {
     fn is_essential(&self, at: usize) -> bool {
         let is_in_row_key =
             self.manifest.row_key.iter().any(|name| name == ColumnName::of(&self.columns[at].0).folded());
-        is_in_row_key || self.columns[at].1.as_ref().is_some_and(|name| self.config.identifies_versions(name))
+        is_in_row_key
+            || self.added_keys.contains(&ColumnName::of(&self.columns[at].0))
+            || self.columns[at].1.as_ref().is_some_and(|name| self.config.identifies_versions(name))
     }
 
     /// A column's position in the key, unless it is the scope's too.
@@ -196,12 +207,26 @@ impl SchemaEditor<'_> {
                     .filter(|column| *column == name.folded())
                     .for_each(|column| *column = to.folded().to_owned());
                 self.manifest.corrections.iter_mut().for_each(|correction| correction.rename(name, Some(to)));
+                let steps = self.manifest.transforms.remove(name.folded());
+                self.manifest.transforms.extend(steps.map(|steps| (to.folded().to_owned(), steps)));
                 let since = self.manifest.columns_since.remove(name.folded());
                 self.manifest.columns_since.extend(since.map(|since| (to.folded().to_owned(), since)));
                 self.settle(name);
                 self.columns[at].0 = types::field(to.as_str(), self.columns[at].0.data_type().clone());
             }
-            MigrationStep::Widen(name, to) => self.widen(name, to)?,
+            MigrationStep::Widen(name, to) => {
+                let from = self.columns[self.existing(name)?].0.data_type();
+                if !types::is_wider(from, to) && !self.manifest.empty_columns.contains(name.folded()) {
+                    let [from, to] = [from, to].map(type_names::show);
+                    return Err(format!(
+                        "`{name}` is {from}, and {to} does not hold all of its values. Choose a wider type, or `convert` it if those that \
+                         the table has fit"
+                    ));
+                }
+                self.convert(name, to)?
+            }
+            MigrationStep::Convert(name, to) => self.convert(name, to)?,
+            MigrationStep::AddKey(added) => self.add_key(added)?,
             MigrationStep::Drop(name) => {
                 let at = self.existing(name)?;
                 if self.is_essential(at) || self.config.track.iter().flatten().any(|tracked| tracked == name)
@@ -213,35 +238,58 @@ impl SchemaEditor<'_> {
                 self.columns.remove(at);
                 self.manifest.corrections.iter_mut().for_each(|correction| correction.rename(name, None));
                 self.manifest.columns_since.remove(name.folded());
+                self.manifest.transforms.remove(name.folded());
                 self.settle(name);
             }
         }
         Ok(())
     }
 
-    fn widen(&mut self, name: &ColumnName, to: &DataType) -> Result<(), String> {
+    /// Each stored value is checked as it is written again.
+    fn convert(&mut self, name: &ColumnName, to: &DataType) -> Result<(), String> {
         let at = self.existing(name)?;
-        let (column, is_empty) =
-            (self.columns[at].0.clone(), self.manifest.empty_columns.contains(name.folded()));
-        let [from_name, to_name] = [column.data_type(), to].map(type_names::show);
-        if !types::is_wider(column.data_type(), to) && !is_empty {
-            return Err(format!(
-                "`{name}` is {from_name}, and {to_name} does not hold all of its values. Choose a wider type"
-            ));
-        }
+        let column = self.columns[at].0.clone();
         // Records know a key only by the hash of its value.
         if self.is_essential(at) && !types::hashes_alike(column.data_type(), to) {
-            let Some(position) = self.only_in_key(at).filter(|_| *to == DataType::Utf8) else {
-                return Err(format!(
-                    "`{name}` is a key, scope, time, tiebreak or history column, so it can gain digits but not become {to_name}. Only a key column can \
-                     become text. For anything else, `read` the table into a file, convert the column, and `import` it at another `location`"
-                ));
-            };
-            self.manifest.former_key_types.insert(position, from_name);
-            self.manifest.forgotten.widen();
+            let position = self.only_in_key(at);
+            let first = position.and_then(|position| self.manifest.former_key_types.get(&position));
+            let first = first.map(|name| type_names::parse(name)).transpose()?;
+            let returns = first.as_ref().is_some_and(|first| types::hashes_alike(first, to));
+            let is_of_text = first.is_none() && [column.data_type(), to].contains(&&DataType::Utf8);
+            match position {
+                Some(position) if returns => drop(self.manifest.former_key_types.remove(&position)),
+                Some(position) if is_of_text => {
+                    self.manifest.former_key_types.insert(position, type_names::show(column.data_type()));
+                    self.manifest.forgotten.widen();
+                }
+                _ => {
+                    return Err(format!(
+                        "`{name}` is a key, scope, time, tiebreak or history column, so it can gain digits but not become {}. Only a key column can \
+                         become text, or cease to be. For anything else, `read` the table into a file, convert the column, and `import` it at another \
+                         `location`",
+                        type_names::show(to)
+                    ));
+                }
+            }
         }
         self.columns[at].0 = types::field(column.name(), to.clone());
         self.settle(name);
+        Ok(())
+    }
+
+    fn add_key(&mut self, AddedKey { name, data_type, value }: &AddedKey) -> Result<(), String> {
+        if self.find(name).is_none() {
+            let data_type = if self.config.hashes(name) { DataType::Utf8 } else { data_type.clone() };
+            self.apply(&MigrationStep::Add(name.clone(), data_type))?;
+        }
+        self.existing(name)?;
+        self.settle(name);
+        let value =
+            self.config.transform_of(name).and_then(|own| own.of_typed(value)).unwrap_or(value.clone());
+        for correction in self.manifest.corrections.iter_mut() {
+            correction.rename(name, None);
+            correction.key.push(value.clone());
+        }
         Ok(())
     }
 

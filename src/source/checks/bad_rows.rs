@@ -1,12 +1,14 @@
 //! A drop's bad rows. While it is merged they are only addresses, and they are read again to be named or quarantined.
 
+use arrow::array::new_null_array;
+use arrow::datatypes::DataType;
 use rayon::prelude::*;
 
 use super::checked::{CheckedBatch, RowChecks};
 use crate::base::{BATCH_ROWS, Error, Result, RowAddress};
-use crate::config::{PATH_COLUMN, TableConfig};
-use crate::schema::{ColumnName, show_key};
-use crate::source::columns::column::DropColumn;
+use crate::config::PATH_COLUMN;
+use crate::schema::{ColumnName, Transform, read_leniently, show_key};
+use crate::source::columns::column::{ColumnOrigin, DropColumn};
 use crate::source::fault::{BadRow, BadRowList, NAMED_ROWS, RowFault};
 use crate::source::reader::DropReader;
 use crate::state::{QuarantineWriter, RowOwner};
@@ -73,8 +75,8 @@ impl BadRows {
 
     pub fn quarantine(&self, checks: RowChecks, mut writer: QuarantineWriter) -> Result<()> {
         let DropReader { drop, config, .. } = checks.reader;
-        // In a line that cannot be parsed, nothing shows where an excluded column is.
-        let keeps_lines = !config.exclude.iter().any(|name| is_kept_out(name, config));
+        // In a line that cannot be parsed, nothing shows where an excluded or a hashed column is.
+        let keeps_lines = !config.hides_any();
         let mut unparsed = drop
             .unparsed
             .iter()
@@ -164,26 +166,45 @@ fn conflict_fault(conflict: RowConflict, key: &str, reader: &DropReader) -> RowF
     RowFault { column, place, problem, remedy: remedy.to_owned() }
 }
 
-/// What `exclude` keeps out of the table is kept out of the quarantine too, unless it places the row in the history.
-fn is_kept_out(name: &ColumnName, config: &TableConfig) -> bool {
-    let places_the_row = config.identifies_versions(name) || config.deletes.column.as_ref() == Some(name);
-    config.exclude.contains(name) && !places_the_row
-}
-
-/// Each row as it came, as a JSON object, a batch at a time.
+/// Each row as it came, as a JSON object, a batch at a time. What the table must not hold is not among them.
 fn texts<'a>(
     run: &Run,
     reader: &DropReader<'a>,
 ) -> Result<impl Iterator<Item = Result<Vec<String>>> + use<'a>> {
     let (part, group) = reader.drop.locate(run[0].0.group_id);
+    let is_hashed = |column: &DropColumn| reader.config.hashes(&column.name);
+    let hidden: Vec<&DropColumn> =
+        part.columns.iter().filter(|column| reader.config.hides(&column.name)).collect();
     let is_kept = |column: &&DropColumn| {
-        column.name.as_str() != PATH_COLUMN && !is_kept_out(&column.name, reader.config)
+        column.name.as_str() != PATH_COLUMN
+            && !column.is_assumed
+            && (is_hashed(column)
+                || !reader.config.hides(&column.name) && !hidden.iter().any(|other| column.holds(other)))
     };
     let columns: Vec<&DropColumn> = part.columns.iter().filter(is_kept).collect();
+    // Under another name, so that a repaired row is not hashed a second time.
+    let as_shown = |column: &&DropColumn| match is_hashed(column) {
+        true => DropColumn::new(
+            ColumnName::new(&format!("{} (hashed)", column.name)),
+            DataType::Utf8,
+            ColumnOrigin::Folder(None),
+        ),
+        false => DropColumn::clone(column),
+    };
+    let shown: Vec<DropColumn> = columns.iter().map(as_shown).collect();
     Ok(part.read(group, &columns, Some(&numbers(run)))?.map(move |cells| {
-        let cells = cells?;
+        let mut cells = cells?;
+        for (column, cells) in columns
+            .iter()
+            .zip(&mut cells)
+            .filter(|(column, _)| column.transform.as_ref().is_some_and(Transform::hashes))
+        {
+            let hashes = read_leniently(cells, |cells| column.read(cells, &DataType::Utf8));
+            *cells =
+                hashes.map_or_else(|_| new_null_array(&DataType::Utf8, cells.len()), |(hashes, _)| hashes);
+        }
         let members: Vec<_> =
-            columns.iter().zip(&cells).map(|(column, cells)| column.json_members(cells)).collect();
+            shown.iter().zip(&cells).map(|(column, cells)| column.json_members(cells)).collect();
         let text = |row| {
             format!("{{{}}}", members.iter().filter_map(|member| member(row)).collect::<Vec<_>>().join(","))
         };

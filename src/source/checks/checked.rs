@@ -11,6 +11,7 @@ use super::timing::TimeLimit;
 use super::value_checks::{ValueChecks, null_rows};
 use crate::base::{Error, Result, RowAddress, choose_rows, decoded_bytes};
 use crate::config::MissingColumns;
+use crate::rules::{DeletionStyle, LogPlace, Mode};
 use crate::schema::{BadValue, ColumnName, Time, leaves, read_leniently};
 use crate::source::digest::{DropRowDigest, DropStats};
 use crate::source::fault::CellFault;
@@ -154,9 +155,11 @@ impl BatchChecks<'_> {
         let unreadable_keys: HashSet<usize> = in_key.map(|fault| fault.row).collect();
         self.read_deletes()?;
         self.check_insertions_are_whole()?;
-        self.check_no_nulls();
         self.check_lengths()?;
+        self.skip_rows();
+        self.check_no_nulls();
         let times = self.read_times()?;
+        let truncations = self.take_truncations(times.as_ref())?;
         let mut failed = value_checks.faults(&self.batch.values);
         failed.retain(|fault| self.meaning(fault.row) == RowMeaning::Values);
         self.faults.append(&mut failed);
@@ -168,7 +171,7 @@ impl BatchChecks<'_> {
         let scopes = (!layout.scope.is_empty()).then(|| layout.scopes_in(values));
         let former_keys = forgotten.has_any_from_before_widening().then(|| {
             layout
-                .key_hashing()
+                .key_hashing
                 .hash_as_before(layout.key.iter().map(|at| values.column(*at)), values.num_rows())
         });
         let skips = |row: usize, time: Time, is_gone: bool, stats: &mut DropStats| {
@@ -183,7 +186,8 @@ impl BatchChecks<'_> {
             }
             is_forgotten
         };
-        let (mut digests, mut stats) = (Vec::with_capacity(values.num_rows()), DropStats::default());
+        let (mut digests, mut stats) =
+            (Vec::with_capacity(values.num_rows()), DropStats { truncations, ..DropStats::default() });
         let (mut faulty, to_fill) = (Vec::new(), self.rows_to_fill());
         // Most drops have few scope values, and a look here is far quicker than one into the set.
         let mut recent_scopes = [None; 128];
@@ -297,14 +301,6 @@ impl BatchChecks<'_> {
             Some((column, Some(name))) => {
                 let remedy = "Correct it, or list the values that mean deleted in `deletes.values` and any to leave out in `deletes.skip`";
                 let read = read_leniently(column, |marks| deletes::read(marks, &config.deletes, layout.axis));
-                // An event such as a truncation is about all keys, so it cannot be set aside.
-                let is_event = |bad_value: &BadValue| {
-                    config.deletes.refused.iter().any(|(_, remedy)| bad_value.remedy == Some(remedy))
-                };
-                let read = read.and_then(|(meanings, mut refused)| match refused.iter().position(is_event) {
-                    Some(at) => Err(refused.swap_remove(at)),
-                    None => Ok((meanings, refused)),
-                });
                 self.meanings = Some(self.note(name, remedy, read)?);
             }
             _ => {}
@@ -313,6 +309,60 @@ impl BatchChecks<'_> {
             self.skip_tombstones();
         }
         Ok(())
+    }
+
+    /// Such a row is not in the source. So in changes it is a deletion at its own time, whatever is wrong with its values.
+    fn skip_rows(&mut self) {
+        let DropReader { config, layout, .. } = self.checks.reader;
+        let Some(skipped) = self.batch.skipped.take().filter(|rows| rows.count_set_bits() > 0) else {
+            return;
+        };
+        let (values, deletes) = (
+            &self.batch.values,
+            config.mode == Mode::Changes && config.deletes.style != DeletionStyle::Ignore,
+        );
+        let meanings = self.meanings.get_or_insert_with(|| vec![RowMeaning::Values; values.num_rows()]);
+        for row in skipped.set_indices() {
+            let has_key = config.null_keys || layout.key.iter().all(|at| values.column(*at).is_valid(row));
+            if meanings[row] == RowMeaning::Values {
+                meanings[row] =
+                    if deletes && has_key { RowMeaning::Gone(Some(Time::MIN)) } else { RowMeaning::Skipped };
+            }
+        }
+        self.faults.retain(|fault| !skipped.value(fault.row) || config.identifies_versions(&fault.column));
+    }
+
+    /// From here on they count as skipped. One that cannot be placed rejects the drop, since it is about all keys.
+    fn take_truncations(&mut self, times: Option<&Int64Array>) -> Result<Vec<LogPlace>> {
+        let reader @ DropReader { config, layout, .. } = self.checks.reader;
+        let mut truncations = Vec::new();
+        let Some(meanings) = self.meanings.as_mut().filter(|all| all.contains(&RowMeaning::Truncation))
+        else {
+            return Ok(truncations);
+        };
+        for (row, meaning) in
+            meanings.iter_mut().enumerate().filter(|(_, one)| **one == RowMeaning::Truncation)
+        {
+            *meaning = RowMeaning::Skipped;
+            let reject = |fault| reader.place(self.group_id, self.batch.offset + row, fault).rejection();
+            let Some(times) = times.filter(|_| config.follows_log()) else {
+                let problem = "it is a truncation, which has no row and so no value in `time.column`";
+                let remedy =
+                    "Leave `time.column` to the feed, or list \"t\" in `deletes.skip` and apply a snapshot";
+                return Err(reject(CellFault::new(row, &config.key[0], problem, remedy)));
+            };
+            let is_timing =
+                |name| config.time.column.iter().chain(&config.time.tiebreak).any(|own| own == name);
+            if let Some(at) =
+                self.faults.iter().position(|fault| fault.row == row && is_timing(&fault.column))
+            {
+                return Err(reject(self.faults.swap_remove(at)));
+            }
+            let position = layout.tiebreaks_in(&self.batch.values.slice(row, 1))?;
+            let position = position.map(|position| position.value(0).to_vec()).unwrap_or_default();
+            truncations.push(LogPlace { time: times.value(row), position });
+        }
+        Ok(truncations)
     }
 
     /// A feed may follow a deletion with an event that has nothing in it, for Kafka's compaction.

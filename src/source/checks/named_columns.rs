@@ -14,12 +14,14 @@ pub fn check(
     added: &[String],
     is_known: impl Fn(&ColumnName) -> bool,
 ) -> Result<()> {
+    let is_lacked = |(_, name): &&(_, ColumnName)| !is_known(name) && !config.may_lack(name);
     if manifest.drops.standing() == 0
-        && let Some(name) = config.required_exclusions.iter().find(|name| !is_known(name))
+        && let Some((setting, name)) = config.required_columns.iter().find(is_lacked)
     {
         let hint = printable(&nearest(name.as_str(), drop.names().into_iter().map(ColumnName::as_str)));
+        let stored = if *setting == "skip_rows" { "the rows" } else { "the column" };
         return Err(Error::rejected(format!(
-            "`exclude` names the column `{name}`, which this first drop lacks, and a typing error would store the column. \
+            "`{setting}` names the column `{name}`, which this first drop lacks, and a typing error would store {stored}. \
              Correct the name, or list it in `optional_columns`{hint}"
         )));
     }
@@ -37,10 +39,11 @@ pub fn check(
                  in `optional_columns`"
             )));
         }
-        // The table stores neither of these, so nothing else would miss them.
-        let is_unstored = ["exclude", "deletes.column"].contains(&setting.as_str());
+        // Nothing else need miss these.
+        let is_unmissed = ["exclude", "deletes.column", "skip_rows"].contains(&setting.as_str())
+            || (setting == "transform" && config.hashes(name));
         let new = added.iter().find(|other| is_unnamed(&&ColumnName::new(other)));
-        if let Some(new) = new.filter(|_| is_unstored && manifest.columns_since.contains_key(name.folded())) {
+        if let Some(new) = new.filter(|_| is_unmissed && manifest.columns_since.contains_key(name.folded())) {
             return Err(Error::rejected(printable(&format!(
                 "it lacks the column `{name}`, which `{setting}` names, and has the new column `{new}`. If that is its new name, \
                  `rename` it back. Otherwise list `{name}` in `optional_columns`"

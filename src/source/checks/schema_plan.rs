@@ -7,7 +7,7 @@ use arrow::datatypes::{DataType, FieldRef, Fields, Schema};
 
 use super::named_columns;
 use crate::base::{Error, Result, examples};
-use crate::config::{MissingColumns, NewColumns, TableConfig};
+use crate::config::{MissingColumns, NewColumns, TableConfig, declared_columns};
 use crate::delta::features;
 use crate::rules::Mode;
 use crate::schema::{ColumnName, FieldChanges, Time, printable, types};
@@ -33,6 +33,8 @@ pub struct SchemaPlan {
     missing: Vec<String>,
     /// Columns that the drop has, and struct fields that it adds.
     present: Vec<String>,
+    /// Columns that were added to the key, and that some file lacks.
+    assumed: Vec<ColumnName>,
     /// The columns whose type this drop chose.
     inferred: Vec<ColumnName>,
     /// See [`Manifest::row_key`].
@@ -152,6 +154,7 @@ impl SchemaPlan {
         purpose: DropPurpose,
     ) -> Result<Self> {
         check_names(drop, config, purpose)?;
+        base.map_or(Ok(()), |base| manifest.check_transforms(config, &base.snapshot.schema))?;
         let kind = manifest.time_type;
         // A table without rows may have come from deletions alone, which lack most columns.
         let is_settled = base.is_some() && (manifest.rows > 0 || !manifest.migrations.is_empty());
@@ -159,7 +162,7 @@ impl SchemaPlan {
             config,
             manifest,
             policy: if is_settled { config.new_columns } else { NewColumns::Add },
-            declared: if base.is_none() { config.declared_columns() } else { Vec::new() },
+            declared: if base.is_none() { declared_columns(config) } else { Vec::new() },
             fields: base.map(|base| base.snapshot.schema.fields().to_vec()).unwrap_or_default(),
             changes: FieldChanges::default(),
             inferred: Vec::new(),
@@ -196,6 +199,7 @@ impl SchemaPlan {
         };
         let lacks = |name: &ColumnName| {
             config.stores(name)
+                && !config.times_only_changes(name)
                 && drop.parts.iter().any(|part| part.column(name).is_none() && !may_leave_out(part, name))
         };
         let absent =
@@ -223,7 +227,10 @@ impl SchemaPlan {
             layout.text_lengths = features::text_lengths(&base.snapshot, &layout.values)?;
         }
         check_row_key(drop, config, &layout)?;
-        let present = drop.names().into_iter().map(ColumnName::to_string).chain(changes.added).collect();
+        let assumed = drop.parts.iter().flat_map(|part| &part.columns).filter(|column| column.is_assumed);
+        let assumed: Vec<ColumnName> = assumed.map(|column| column.name.clone()).collect();
+        let present = drop.names().into_iter().filter(|name| !assumed.contains(name));
+        let present = present.map(ColumnName::to_string).chain(changes.added).collect();
         warnings.extend(config.unknown_columns(|name| is_known(name, drop, manifest, &layout)));
         let row_key = layout
             .key
@@ -236,6 +243,7 @@ impl SchemaPlan {
             row_key,
             missing,
             present,
+            assumed,
             inferred,
             backfilled,
             retypes: !retyped.is_empty(),
@@ -246,6 +254,19 @@ impl SchemaPlan {
     /// Whether the drop lacks a column of the table.
     pub fn is_partial(&self) -> bool {
         !self.missing.is_empty()
+    }
+
+    /// Only data from before a column was added to the key may lack it. `latest` is `None` if the data's time is not known.
+    pub fn check_assumed_keys(&self, manifest: &Manifest, latest: Option<Time>) -> Result<()> {
+        let is_due = |name: &&ColumnName| {
+            let since = manifest.columns_since.get(name.folded()).filter(|since| **since < Time::MAX);
+            since.is_some_and(|since| latest.is_none_or(|latest| latest >= *since))
+        };
+        self.assumed.iter().find(is_due).map_or(Ok(()), |name| {
+            Err(Error::rejected_plainly(format!(
+                "there is no column `{name}`, which `key` names, and drops of its time have had it. Add it, or `rename` a column to it"
+            )))
+        })
     }
 
     /// Rejects a drop that lacks columns which it must have. It is not called for a drop of deletions alone.
@@ -267,7 +288,7 @@ impl SchemaPlan {
         named_columns::check(drop, config, manifest, &added, is_known)?;
         for name in config.track.iter().flatten().filter(|name| !predates(name.as_str())) {
             if name.position(self.layout.values.fields()).is_none() && drop.type_of(name).is_none() {
-                return Err(lacks_column(drop, name, "track"));
+                return Err(lacks_column(drop, config, name, "track"));
             }
         }
         let mut missing: Vec<String> = self.missing.iter().filter(|path| !predates(path)).cloned().collect();
@@ -278,7 +299,7 @@ impl SchemaPlan {
             .flatten()
             .find(|name| missing.iter().any(|path| ColumnName::new(path) == **name))
         {
-            return Err(lacks_column(drop, name, "track"));
+            return Err(lacks_column(drop, config, name, "track"));
         }
         // Only a whole column can keep its value.
         let is_column = |path: &String| ColumnName::new(path).position(self.layout.schema.fields()).is_some();
@@ -296,6 +317,7 @@ impl SchemaPlan {
     /// columns of the layout's values. A column that only late drops have is not asked of later ones.
     pub fn record(
         &self,
+        config: &TableConfig,
         manifest: &mut Manifest,
         earliest: Option<Time>,
         is_late: bool,
@@ -305,6 +327,7 @@ impl SchemaPlan {
         let raw = self.layout.raw_durations.iter().map(|at| ColumnName::of(&values[*at]).folded().to_owned());
         manifest.raw_durations = Some(raw.collect());
         manifest.row_key = self.row_key.clone();
+        manifest.record_transforms(config);
         manifest.empty_columns.extend(self.inferred.iter().map(|name| name.folded().to_owned()));
         manifest.empty_columns.retain(|name| {
             !ColumnName::new(name).position(self.layout.values.fields()).is_some_and(&has_values)
@@ -344,11 +367,17 @@ fn delta_type(name: &ColumnName, source: &DataType) -> Result<Option<DataType>> 
     })
 }
 
-pub fn lacks_column(drop: &OpenDrop, name: &ColumnName, setting: &str) -> Error {
+fn lacks_column(drop: &OpenDrop, config: &TableConfig, name: &ColumnName, setting: &str) -> Error {
     let part = drop.parts.iter().find(|part| part.column(name).is_none()).or(drop.parts.first());
     let has: Vec<&str> =
         part.into_iter().flat_map(|part| &part.columns).map(|column| column.name.as_str()).collect();
-    let has = has.join(", ");
+    // A first line that has none of the settings' names may be a row.
+    let is_header = config.named_columns().iter().any(|(_, named)| drop.type_of(named).is_some());
+    let has = if is_header || !config.hides_any() {
+        has.join(", ")
+    } else {
+        "(not shown, since they may be values)".to_owned()
+    };
     let error = Error::rejected(format!(
         "there is no column `{name}`, which `{setting}` names. Add it, or `rename` one of these to it: {}",
         printable(&has[..has.floor_char_boundary(LONGEST_LIST)])
@@ -373,7 +402,7 @@ fn check_names(drop: &OpenDrop, config: &TableConfig, purpose: DropPurpose) -> R
         if let Some(name) =
             names.iter().find(|name| drop.parts.iter().any(|part| part.column(name).is_none()))
         {
-            return Err(lacks_column(drop, name, setting));
+            return Err(lacks_column(drop, config, name, setting));
         }
     }
     let has_other_role = |name: &ColumnName| {

@@ -45,15 +45,21 @@ impl DropTimeSource {
                 || Error::usage(format!("--as-of is `{text}`, but this table needs {}", axis.kind.example()));
             return axis.parse(text).map(Self::AsOf).ok_or_else(invalid);
         }
-        match &config.time.name_format {
-            Some(format) => format.find(name, axis).map(Self::InName).ok_or_else(|| {
-                Error::rejected_plainly(format!(
+        let format = config.time.name_format.as_ref();
+        match (format, format.and_then(|format| format.find(name, axis))) {
+            (_, Some(time)) => Ok(Self::InName(time)),
+            (Some(format), None) if config.needs_drop_time() || config.deletes.time == DeletionTime::Drop => {
+                Err(Error::rejected_plainly(format!(
                     "the name holds no time in the form `{}` (`time.name_format`). Rename it, or apply it with --as-of",
                     format.as_str()
-                ))
-            }),
-            None if config.needs_drop_time() => Ok(Self::Clock),
-            None => Ok(Self::Unneeded),
+                )))
+            }
+            // By the clock, it would undo the changes since it was taken.
+            _ if config.is_among_changes() => Err(Error::rejected_plainly(
+                "a snapshot among changes needs the time at which it was taken. Apply it with --as-of, or set `time.name_format`",
+            )),
+            _ if config.needs_drop_time() => Ok(Self::Clock),
+            _ => Ok(Self::Unneeded),
         }
     }
 
@@ -125,7 +131,7 @@ pub fn check_lateness(config: &TableConfig, manifest: &Manifest, time: Time) -> 
         Mode::Snapshot if config.time.column.is_some() => {
             Some(format!("a snapshot with `time.column` must come in order. {replay}"))
         }
-        Mode::Snapshot if config.deletes.style == DeletionStyle::Ignore => {
+        Mode::Snapshot if config.deletes.style == DeletionStyle::Ignore && !config.is_among_changes() => {
             Some(format!("snapshots must come in order when `deletes.style` is \"ignore\". {replay}"))
         }
         Mode::Snapshot if manifest.hides_fills_after(time, config) => Some(format!(
@@ -139,11 +145,9 @@ pub fn check_lateness(config: &TableConfig, manifest: &Manifest, time: Time) -> 
     if let Some((newest, why)) = manifest.newest_drop.filter(|newest| time < *newest).zip(why) {
         return Err(late(newest, "that of a drop already applied", &why));
     }
-    match manifest
-        .imported_until
-        .max(manifest.reconciled_at)
-        .filter(|newest| config.mode == Mode::Snapshot && time < *newest)
-    {
+    match manifest.imported_until.max(manifest.reconciled_at).filter(|newest| {
+        config.mode == Mode::Snapshot && (time < *newest || (time == *newest && config.is_among_changes()))
+    }) {
         Some(newest) => Err(late(
             newest,
             "the newest time in reconciled or imported history",

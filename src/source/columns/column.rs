@@ -1,13 +1,16 @@
 //! A column of a drop, and where its values are.
 
-use arrow::array::{Array, ArrayRef, AsArray};
-use arrow::datatypes::{DataType, Field};
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, StringArray};
+use arrow::compute::{is_null, nullif};
+use arrow::datatypes::{DataType, Field, Float64Type};
 use serde_json::json;
 
 use super::connect::ConnectEncoding;
 use crate::base::Result;
 use crate::parquet::DurationLeaves;
-use crate::schema::{BadValue, ColumnName, JsonCells, convert};
+use crate::schema::{BadValue, CellPrinter, ColumnName, JsonCells, Transform, convert, types};
 use crate::source::text::{Notation, Spelling, columns};
 
 #[derive(Clone)]
@@ -32,6 +35,9 @@ pub struct DropColumn {
     pub is_all_null: bool,
     /// Whether it is probably a writer's row numbers, and so is read only if a setting names it.
     pub is_incidental: bool,
+    /// Whether the file lacks it, and it has the value with which a migration has added it to the key.
+    pub is_assumed: bool,
+    pub transform: Option<Transform>,
 }
 
 #[derive(Clone)]
@@ -68,6 +74,8 @@ impl DropColumn {
             encoding: None,
             is_all_null,
             is_incidental: false,
+            is_assumed: false,
+            transform: None,
         }
     }
 
@@ -127,8 +135,66 @@ impl DropColumn {
         }
     }
 
+    /// Whether the other's values are part of its own, as it came.
+    pub fn holds(&self, other: &Self) -> bool {
+        self.position().is_some() && self.position() == other.position() && other.path.starts_with(&self.path)
+    }
+
+    /// Converts cells that have arrived, without the transform.
+    pub fn read_as_it_came(&self, cells: &ArrayRef, to: &DataType) -> Result<ArrayRef, BadValue> {
+        self.spelling().map_or_else(|| convert(cells, to), |spelling| columns::read(spelling, cells, to))
+    }
+
     /// Converts cells that have arrived.
     pub fn read(&self, cells: &ArrayRef, to: &DataType) -> Result<ArrayRef, BadValue> {
-        self.spelling().map_or_else(|| convert(cells, to), |spelling| columns::read(spelling, cells, to))
+        self.transformed(cells, to, |cells| self.read_as_it_came(cells, to))
+    }
+
+    /// The same, with `read` for what the transform leaves to convert.
+    pub fn transformed(
+        &self,
+        cells: &ArrayRef,
+        to: &DataType,
+        read: impl Fn(&ArrayRef) -> Result<ArrayRef, BadValue>,
+    ) -> Result<ArrayRef, BadValue> {
+        let Some(transform) = &self.transform else { return read(cells) };
+        if transform.hashes() {
+            let texts = if *to == DataType::Utf8 {
+                self.as_text(cells)
+            } else {
+                Err(BadValue::of_type(cells, 0, to))
+            };
+            return texts.map(|texts| transform.apply(&texts)).map_err(BadValue::unquoted);
+        }
+        if *to == DataType::Utf8 {
+            return read(cells).map(|texts| transform.apply(&texts));
+        }
+        // Of a value that is no text, a transform can only make NULL.
+        let is_text = self.spelling().is_some() || *cells.data_type() == DataType::Utf8;
+        let texts = is_text.then(|| self.as_text(cells).ok()).flatten();
+        let emptied = texts.and_then(|texts| nullif(cells, &is_null(&transform.apply(&texts)).ok()?).ok());
+        read(emptied.as_ref().unwrap_or(cells))
+    }
+
+    /// A value has the same text in every format, as far as that can be: pandas has 7.0 where others have 7.
+    fn as_text(&self, cells: &ArrayRef) -> Result<ArrayRef, BadValue> {
+        let printed = |values: &ArrayRef, text: &dyn Fn(usize) -> Option<String>| {
+            let printer = CellPrinter::new(values);
+            Arc::new(
+                (0..values.len()).map(|row| text(row).or_else(|| printer.text(row))).collect::<StringArray>(),
+            ) as ArrayRef
+        };
+        match types::for_delta(cells.data_type()).ok().flatten().filter(|_| self.spelling().is_none()) {
+            Some(DataType::Float32 | DataType::Float64) => {
+                let values = convert(cells, &DataType::Float64)?;
+                let floats = values.as_primitive::<Float64Type>();
+                let whole = |row| {
+                    Some(floats.value(row)).filter(|float| floats.is_valid(row) && float.fract() == 0.0)
+                };
+                Ok(printed(&values, &|row| whole(row).map(|whole| format!("{:.0}", whole + 0.0))))
+            }
+            Some(to @ DataType::Timestamp(..)) => Ok(printed(&convert(cells, &to)?, &|_| None)),
+            _ => self.read_as_it_came(cells, &DataType::Utf8),
+        }
     }
 }

@@ -5,3 +5,4 @@ pub mod connect;
 pub mod envelope;
 pub mod lift;
 pub mod origins;
+pub mod skip_rows;

@@ -2,6 +2,7 @@
 //!
 //! Few files have any. So a drop is first read as if it had none, and is opened again with this search if that turns out wrong.
 
+use arrow::datatypes::DataType;
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
@@ -26,10 +27,15 @@ pub fn deletions(file: &DropFile, config: &TableConfig) -> Result<Option<DropFil
         let (mut changed, mut first) = (RoaringBitmap::new(), file.rows.offset_of(group));
         for cells in file.read(group, &pairs.iter().collect::<Vec<_>>(), None)? {
             let cells = cells?;
-            for pair in cells.chunks(2).filter(|pair| pair[0].data_type() == pair[1].data_type()) {
-                changed.extend(
-                    origins::differing(&pair[0], &pair[1])?.set_indices().map(|row| (first + row) as u32),
-                );
+            let by_column = pairs.iter().step_by(2).zip(cells.chunks(2));
+            for (column, pair) in by_column.filter(|(_, pair)| pair[0].data_type() == pair[1].data_type()) {
+                // Keys that a transform makes equal are one key.
+                let transformed =
+                    |cells| column.transform.as_ref().and_then(|_| column.read(cells, &DataType::Utf8).ok());
+                let (new, old) = transformed(&pair[0])
+                    .zip(transformed(&pair[1]))
+                    .unwrap_or((pair[0].clone(), pair[1].clone()));
+                changed.extend(origins::differing(&new, &old)?.set_indices().map(|row| (first + row) as u32));
             }
             first += cells[0].len();
         }

@@ -32,6 +32,8 @@ pub enum RowMeaning {
     Gone(Option<Time>),
     /// Nothing: the row is left out.
     Skipped,
+    /// It is no row, and says that every key was deleted.
+    Truncation,
 }
 
 pub fn read(
@@ -64,25 +66,25 @@ pub fn read(
     let texts = cast(whole.as_ref().unwrap_or(column), &DataType::Utf8).map_err(|_| unknown(0))?;
     let meaning = |row: usize, written: &str| {
         let text = written.trim().to_lowercase();
-        let is_deleted =
-            match (&settings.values, settings.refused.iter().find(|(refused, _)| *refused == text)) {
-                _ if settings.skip.contains(&text) => return Ok(RowMeaning::Skipped),
-                (_, Some((_, remedy))) => {
-                    return Err(BadValue::at(column, row, "a change to one row").with_remedy(Some(remedy)));
-                }
-                (Some(values), _) if values.contains(&text) => true,
-                (Some(_), _) if DELETION_WORDS.contains(&text.as_str()) => {
-                    return Err(BadValue::at(
-                        column,
-                        row,
-                        "in `deletes.values`, though it reads like a deletion",
-                    ));
-                }
-                (Some(_), _) => false,
-                _ if DELETED.contains(&text.as_str()) => true,
-                _ if NOT_DELETED.contains(&text.as_str()) => false,
-                _ => return calendar.parse(written).map(gone_at).ok_or_else(|| unknown(row)),
-            };
+        let is_deleted = match &settings.values {
+            _ if settings.skip.contains(&text) => return Ok(RowMeaning::Skipped),
+            _ if settings.truncation == Some(text.as_str()) => {
+                let is_ignored = settings.style == DeletionStyle::Ignore;
+                return Ok(if is_ignored { RowMeaning::Skipped } else { RowMeaning::Truncation });
+            }
+            Some(values) if values.contains(&text) => true,
+            Some(_) if DELETION_WORDS.contains(&text.as_str()) => {
+                return Err(BadValue::at(
+                    column,
+                    row,
+                    "in `deletes.values`, though it reads like a deletion",
+                ));
+            }
+            Some(_) => false,
+            _ if DELETED.contains(&text.as_str()) => true,
+            _ if NOT_DELETED.contains(&text.as_str()) => false,
+            _ => return calendar.parse(written).map(gone_at).ok_or_else(|| unknown(row)),
+        };
         Ok(if is_deleted { gone(None) } else { RowMeaning::Values })
     };
     let mut known: HashMap<&str, RowMeaning> = HashMap::new();

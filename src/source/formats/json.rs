@@ -12,10 +12,10 @@ use super::chunks::{self, Chunks, RecordSyntax, Survey};
 use super::context::ReadContext;
 use super::encoding::TextFile;
 use super::format::{Completeness, DecodedFile, Format};
-use super::not_records;
 use super::places::RowPlaces;
 use super::rows::{self, Batches, GroupDecoder};
-use crate::base::{BATCH_BYTES, Blob, Error, Result, counted, limits, memory};
+use super::{json_records, not_records};
+use crate::base::{BATCH_BYTES, Blob, Error, ErrorKind, Result, counted, limits, memory};
 use crate::config::CsvSettings;
 use crate::schema::ColumnName;
 use crate::source::columns::column::DropColumn;
@@ -60,8 +60,23 @@ impl Format for Json {
     }
 
     fn read(&self, blob: Arc<dyn Blob>, _: &str, context: &ReadContext) -> Result<DecodedFile> {
-        let mut file = TextFile::open(blob, context)?;
-        let head = file.lossy(0..EDGE_BYTES)?;
+        let file = TextFile::open(blob, context)?;
+        if !file.lossy(0..EDGE_BYTES)?.trim_ascii_start().starts_with('{') {
+            return Self::read_records(file, context);
+        }
+        if let Some(range) = json_records::find(&file, context)? {
+            return Self::read_records(TextFile { range, ..file }, context);
+        }
+        Self::read_records(file.clone(), context).map_err(|error| match error.kind() {
+            ErrorKind::Rejected => json_records::rejection(&file, context).unwrap_or(error),
+            _ => error,
+        })
+    }
+}
+
+impl Json {
+    fn read_records(mut file: TextFile, context: &ReadContext) -> Result<DecodedFile> {
+        let head = file.lossy(0..file.range.start + EDGE_BYTES)?;
         not_records::check_start(&head)?;
         let within_array = head.trim_ascii_start().strip_prefix('[');
         if let Some(within) = within_array {

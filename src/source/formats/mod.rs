@@ -10,6 +10,7 @@ mod csv;
 mod encoding;
 mod format;
 mod json;
+mod json_records;
 mod list;
 mod not_records;
 pub mod pandas;

@@ -28,7 +28,7 @@ pub fn check_only_object(fields: &[DropColumn], context: &ReadContext) -> Result
     let holds_records = |field: &&DropColumn| matches!(&field.data_type, DataType::List(member) if is_object(member.data_type()));
     match fields.iter().find(holds_records) {
         Some(DropColumn { name, .. }) => Err(Error::rejected(format!(
-            "it is one object, whose field `{name}` holds the records. Write that array alone"
+            "it is one object, whose field `{name}` holds the records. Name it in `json.records`"
         ))),
         None if !fields.is_empty() && fields.iter().all(|field| is_object(&field.data_type)) => {
             Err(by_column())

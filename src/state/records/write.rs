@@ -35,21 +35,27 @@ impl RecordWriter<'_> {
         Self { folder: JOURNAL_FOLDER, ..self }
     }
 
-    /// Writes the segments anew for this layout. `source` gives a column's name before, if it had one.
+    /// Writes the segments anew for this layout. `source` gives a column's name before, if it had one. Some of those names may
+    /// be those of `constants`.
     pub fn migrate(
         &self,
         segments: &mut [RecordSegment],
         source: impl Fn(&ColumnName) -> Option<ColumnName>,
+        constants: &[(ColumnName, ArrayRef)],
     ) -> Result<()> {
-        let values =
-            self.reader.values.fields().iter().map(|field| {
-                source(&ColumnName::of(field)).map(|old| ColumnName::new(&format!("value:{old}")))
-            });
+        let stored = |name: &ColumnName| ColumnName::new(&format!("value:{name}"));
+        let constants: Vec<_> = constants.iter().map(|(name, value)| (stored(name), value.clone())).collect();
+        let values = self
+            .reader
+            .values
+            .fields()
+            .iter()
+            .map(|field| source(&ColumnName::of(field)).as_ref().map(stored));
         let sources: Vec<Option<ColumnName>> =
             HEADER_COLUMNS.fields().iter().map(|field| Some(ColumnName::of(field))).chain(values).collect();
         segments.par_iter_mut().filter(|segment| has_cells(segment.bounds)).try_for_each(|segment| {
             let written = segment.with_file(self.reader.store, |file| {
-                rewrite(&file, &segment::full_schema(self.reader.values), &sources)
+                rewrite(&file.with_constants(&constants), &segment::full_schema(self.reader.values), &sources)
             })?;
             *segment = self.put(segment.shard(), written, Some(segment.newest), segment.bounds)?;
             Ok(())

@@ -94,8 +94,8 @@ impl ChangedRows {
         tuning: Tuning,
     ) -> Result<Self> {
         let open = |file: &DataFile, layout: &Layout| {
-            let parquet =
-                log.open_file(file, schema)?.renamed(&layout.former_names).with_small_groups_joined(tuning);
+            let parquet = log.open_file(file, schema)?.renamed(&layout.former_names);
+            let parquet = parquet.with_constants(&layout.former_constants).with_small_groups_joined(tuning);
             let mut candidates = RoaringTreemap::new();
             candidates.insert_range(0..parquet.rows() as u64);
             candidates -= parquet.deleted();

@@ -1,6 +1,7 @@
 //! The drops in and below staging that may hold an erased key.
 
 use crate::base::{Error, ErrorKind, Result};
+use crate::config::settings_for_drop;
 use crate::inbox::{APPLIED, DISMISSED, REJECTED, is_drop, list_drops};
 use crate::ops::catalog::Catalog;
 use crate::ops::given_keys::{KeysByHash, scan_keys};
@@ -61,9 +62,14 @@ pub fn find(
 
 fn holds(source: &FileSet, table: &Table, layout: &Layout, keys: &KeysByHash) -> Result<bool> {
     let mut holds = false;
-    scan_keys(source, &table.config, &table.data(layout), |columns, rows| {
-        holds = layout.hash_keys(columns, rows).iter().any(|key| keys.contains_key(key));
-        Ok(!holds)
-    })?;
+    scan_keys(
+        source,
+        &settings_for_drop(&table.config, &source.name, false),
+        &table.data(layout),
+        |columns, rows| {
+            holds = layout.hash_keys(columns, rows).iter().any(|key| keys.contains_key(key));
+            Ok(!holds)
+        },
+    )?;
     Ok(holds)
 }

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::columns;
+use super::{columns, drops};
 use crate::base::{Error, Result};
 use crate::config::TableConfig;
 use crate::merge::Repair;
@@ -58,6 +58,7 @@ pub fn rebuild(table: &mut Table, options: &RebuildOptions) -> Result<Rebuilt> {
 }
 
 fn convert(transaction: &mut Transaction, wanted: &TableConfig) -> Result<()> {
+    drops::change_kind(transaction, wanted)?;
     let mut former = transaction.existing()?.manifest.settings_within(&transaction.table.config);
     let mut timing = wanted.time.column.iter().chain(&wanted.time.tiebreak);
     if let Some(name) = timing.find(|name| former.columns.contains(name) && wanted.stores(name)) {
@@ -125,6 +126,14 @@ fn restyle(transaction: &mut Transaction, config: &TableConfig, lacks_flags: boo
     let repair = (Repair::Restyle { former: former.style, first_starts }, shared::timeless(table, &layout));
     let (mut step, _) = shared::merge(transaction, &layout, &state.manifest, repair, "rebuild")?;
     step.manifest.record_settings(config);
+    // The rows no longer show which keys a snapshot has lacked.
+    if config.deletes.style == DeletionStyle::Ignore
+        && former.style != DeletionStyle::Ignore
+        && !step.manifest.snapshots.is_empty()
+    {
+        step.manifest.snapshots.clear();
+        step.manifest.seal_drops(transaction.attempt.version());
+    }
     if let [Some(_), None] = first_starts {
         let writer = table.data(&layout).record_writer(&transaction.attempt);
         step.manifest.records =

@@ -9,6 +9,7 @@ use rayon::prelude::*;
 use super::overlaps::MendedVersion;
 use super::rows::Importer;
 use crate::base::{Error, GroupSize, Result, in_order, or_error, progress};
+use crate::config::TableConfig;
 use crate::delta::DataFile;
 use crate::ops::ingest::admission::with_drop_name;
 use crate::ops::report::{Outcome, Report};
@@ -62,7 +63,7 @@ fn write(
     // The soundness check reads the files.
     transaction.keep_files_for_later_steps();
     let Transaction { table, attempt, .. } = &*transaction;
-    let config = table.config.clone();
+    let config = TableConfig::clone(&table.config).passing_hashes();
     if transaction.state().is_some() {
         let remedy = "`import` creates a table: give it a `location` that is still empty";
         return Err(Error::rejected(format!(
@@ -113,7 +114,7 @@ fn write(
         let nulls = |file: &DataFile| file.statistic("nullCount", layout.values.field(at).name());
         added.iter().any(|file| nulls(file) != file.rows().map(Into::into))
     };
-    schema_plan.record(&mut manifest, Some(Time::MIN), false, has_values)?;
+    schema_plan.record(&config, &mut manifest, Some(Time::MIN), false, has_values)?;
     let counts = Counts { inserted: totals.rows, ..Counts::default() };
     transaction.summary.drop = Some(source.name.clone());
     transaction.summary.counts = Some(counts);

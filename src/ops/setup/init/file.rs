@@ -148,6 +148,7 @@ pub fn as_toml(proposal: &Proposal, defaults: &toml::Table) -> String {
         ("deletes", "# column = \"op\"  # marks the rows that are deletions\n"),
         ("columns", ""),
         ("csv", ""),
+        ("json", ""),
         ("xlsx", ""),
     ] {
         let has_feed = proposal.settings.iter().any(|guess| guess.setting == "feed");

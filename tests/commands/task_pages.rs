@@ -1,0 +1,31 @@
+//! The examples on the pages in `docs/tasks/`, each followed from top to bottom.
+
+use crate::support::Sandbox;
+
+#[test]
+fn each_task_prints_what_its_page_says() {
+    for entry in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/tasks")).unwrap() {
+        let path = entry.unwrap().path();
+        let (page, sandbox) = (std::fs::read_to_string(&path).unwrap(), Sandbox::new(""));
+        let (mut printed, mut is_compared) = (String::new(), false);
+        for pair in page.split("```").collect::<Vec<_>>().chunks_exact(2) {
+            match pair[1].split_once('\n').unwrap() {
+                ("sh", commands) => {
+                    for command in commands.lines() {
+                        printed = sandbox.run(command.trim_start_matches("annals")).ok();
+                    }
+                }
+                ("text", expected) => {
+                    let [mut printed, mut expected] =
+                        [printed.as_str(), expected].map(|text| Vec::from_iter(text.lines()));
+                    printed.sort_unstable();
+                    expected.sort_unstable();
+                    assert_eq!(printed, expected, "{}", path.display());
+                    is_compared = true;
+                }
+                (_, text) => drop(sandbox.write(pair[0].rsplit('`').nth(1).unwrap(), text)),
+            }
+        }
+        assert!(is_compared, "{} shows no result", path.display());
+    }
+}
