@@ -34,6 +34,7 @@ def apply(
     *,
     as_of: Time | None = None,
     shards: int | None = None,
+    snapshot: bool = False,
     dry_run: bool = False,
     allow_deletes: bool = False,
     allow_changes: bool = False,
@@ -50,7 +51,7 @@ def apply(
         raise UsageError("Spark Connect cannot run annals' tasks. Use spark-submit, or a session with a master")
     stages = _Stages(spark.sparkContext)
     options = flags(json=True, as_of=as_of, dry_run=dry_run, again=again, config=config)
-    options += flags(allow_deletes=allow_deletes, allow_changes=allow_changes)
+    options += flags(snapshot=snapshot, allow_deletes=allow_deletes, allow_changes=allow_changes)
     options += flags(shards=shards, slots=min(max(spark.sparkContext.defaultParallelism, 1), 0xFFFF))
     try:
         with running("drive", options, table, drop) as (answers, requests):

@@ -163,7 +163,7 @@ def capture(postgres, tmp_path_factory):
             for form, engine in engines.items():
                 capture.file(form, step).write_bytes(engine.take_step())
             capture.source[step] = source_rows(postgres)
-            capture.times[step] = postgres("SELECT to_json(date_trunc('milliseconds', now()))").strip('"\n')
+            capture.times[step] = json.loads(postgres("SELECT to_json(date_trunc('milliseconds', now()))"))
     return capture
 
 
