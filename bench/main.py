@@ -6,6 +6,7 @@ from itertools import chain
 from pathlib import Path
 from statistics import median
 
+import answers
 import compare
 import endurance
 import limits
@@ -53,6 +54,8 @@ def main() -> None:
         "large-lookups": lambda: small_drops.lookups(folder, scaled(100_000_000), options.runs),
         "backlog": lambda: small_drops.backlog(folder, scaled(10_000_000), options.runs),
         "repairs": lambda: repairs.steps(folder, scaled(10_000_000), options.runs),
+        "audit": lambda: answers.audit(folder, scaled(1_000_000), 365, options.runs),
+        "join": lambda: answers.join(folder, scaled(10_000_000), options.runs),
         "landing": lambda: small_drops.kept_files(folder, scaled(100_000)),
         "checks": lambda: limits.checks(folder, scaled(10_000_000), options.runs),
         "feed": lambda: limits.change_feed(folder, scaled(10_000_000), options.runs),

@@ -9,7 +9,7 @@ use crate::base::{Error, Result, thread_fault};
 use crate::config::{Config, TableConfig};
 use crate::inbox::Verdict;
 use crate::ops::ingest::in_memory;
-use crate::ops::query::{changes, diff, quarantine, read, status, verify, versions};
+use crate::ops::query::{changes, diff, join, quarantine, read, status, verify, versions};
 use crate::ops::repair::forget::Erasure;
 use crate::ops::repair::{correct, rebuild, reconcile, rejected, retract, rollback};
 use crate::ops::setup::{demo, import, init};
@@ -17,8 +17,9 @@ use crate::ops::upkeep::{compact, migrate, vacuum};
 use crate::ops::{
     ApplyOptions, ArrivalClock, Batch, Catalog, ChangesOptions, CheckReport, Compacted, CorrectOptions, Diff,
     ErasureEffects, Fault, ForgetOptions, HistoryOptions, ImportOptions, Imported, InitOptions, InitReport,
-    MigrateOptions, Migrated, ReadOptions, RebuildOptions, Rebuilt, Reconciled, Released, Repaired, Report,
-    RetractOptions, Rows, Status, VacuumOptions, Vacuumed, Verified, VersionInfo, apply_all,
+    JoinOptions, MigrateOptions, Migrated, ReadOptions, RebuildOptions, Rebuilt, Reconciled, Released,
+    Repaired, Report, RetractOptions, RollbackOptions, RolledBack, Rows, Status, VacuumOptions, Vacuumed,
+    Verified, VersionInfo, apply_all,
 };
 use crate::service::{Worker, run_once};
 use crate::source::{DropOpener, OwnFiles};
@@ -266,7 +267,39 @@ impl Project {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn read(&self, table: &str, options: &ReadOptions) -> Result<Rows> {
-        read::read(&mut self.catalog.table(table)?, options)
+        let (path, _folder) = in_memory::key_file(&self.catalog, &options.keys_from, &options.key_rows)?;
+        let listed = path.map(|path| self.catalog.stores.find(&path)).transpose()?;
+        read::read(&mut self.catalog.table(table)?, options, listed.as_ref())
+    }
+
+    /// Gives the facts in a file, a folder or a Delta table, in their order, each with columns of the version that held for its key at its time.
+    ///
+    /// ```
+    /// # let folder = tempfile::tempdir()?;
+    /// let project = annals::Project::demo(folder.path())?;
+    /// let sales = folder.path().join("sales.csv");
+    /// std::fs::write(&sales, "customer_id,sold_on\n1,2025-02-10\n1,2024-12-24\n")?;
+    /// let mut options = annals::JoinOptions::default();
+    /// (options.at, options.take) = ("sold_on".into(), vec![("city".into(), "city_then".into())]);
+    /// let batches = project.join("customers", sales, &options)?.collect::<Result<Vec<_>, _>>()?;
+    /// // The second sale is from before the customer's first version.
+    /// assert_eq!((batches[0].num_rows(), batches[0]["city_then"].null_count()), (2, 1));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn join(&self, table: &str, facts: impl AsRef<Path>, options: &JoinOptions) -> Result<Rows> {
+        let source = self.catalog.stores.find(facts.as_ref())?;
+        self.with(table, |table| join::join(table, &source, None, options))
+    }
+
+    /// As [`Self::join`], for facts in record batches.
+    pub fn join_batches(
+        &self,
+        table: &str,
+        facts: impl RecordBatchReader,
+        options: &JoinOptions,
+    ) -> Result<Rows> {
+        let (source, folder) = in_memory::store(&self.catalog, "facts", facts)?;
+        self.with(table, |table| join::join(table, &source, Some(folder), options))
     }
 
     /// Reads the rows that each commit has changed, as Delta's change data feed has them. The commits come in order.
@@ -298,7 +331,27 @@ impl Project {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn diff(&self, table: &str, from: u64, to: u64, report: impl FnMut(Diff) + Send) -> Result<()> {
-        self.with(table, |table| diff::diff(table, from, to, report))
+        self.with(table, |table| diff::of_versions(table, from, to, report))
+    }
+
+    /// As [`Self::diff`], for the versions that held at two times. Without `to`, the second are the current ones.
+    ///
+    /// ```
+    /// # let folder = tempfile::tempdir()?;
+    /// let project = annals::Project::demo(folder.path())?;
+    /// let mut summary = annals::DiffSummary::default();
+    /// project.diff_times("customers", "2025-02-01", None, |diff| summary.add(&diff))?;
+    /// assert_eq!((summary.inserted, summary.deleted, summary.columns["city"]), (1, 1, 1));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn diff_times(
+        &self,
+        table: &str,
+        from: &str,
+        to: Option<&str>,
+        report: impl FnMut(Diff) + Send,
+    ) -> Result<()> {
+        self.with(table, |table| diff::of_times(table, from, to, report))
     }
 
     /// Lists a table's Delta versions, oldest first.
@@ -496,10 +549,23 @@ impl Project {
 
     /// Says what [`Self::forget`] would erase, and what it cannot reach. It changes nothing.
     pub fn erasure_effects(&self, table: &str, options: &ForgetOptions) -> Result<ErasureEffects> {
-        self.with(table, |table| Ok(Erasure::plan(&self.catalog, table, options)?.effects))
+        self.with_erasure(table, options, |_, erasure| Ok(erasure.effects))
     }
 
-    /// Erases keys from every file of a table, which ends all its earlier Delta versions. Returns the oldest that remains.
+    fn with_erasure<T: Send>(
+        &self,
+        table: &str,
+        options: &ForgetOptions,
+        work: impl FnOnce(&mut Table, Erasure) -> Result<T> + Send,
+    ) -> Result<T> {
+        let (keys_from, _folder) = in_memory::key_file(&self.catalog, &options.keys_from, &options.key_rows)?;
+        let options = ForgetOptions { keys_from, ..options.clone() };
+        self.with(table, |table| {
+            Erasure::plan(&self.catalog, table, &options).and_then(|erasure| work(table, erasure))
+        })
+    }
+
+    /// Erases keys from every file of a table, after which only the audit has its earlier Delta versions. Returns the oldest in the log.
     ///
     /// ```
     /// # let folder = tempfile::tempdir()?;
@@ -522,8 +588,7 @@ impl Project {
         options: &ForgetOptions,
         confirm: impl FnOnce(&ErasureEffects) -> Result<()> + Send,
     ) -> Result<u64> {
-        self.with(table, |table| {
-            let erasure = Erasure::plan(&self.catalog, table, options)?;
+        self.with_erasure(table, options, |table, erasure| {
             confirm(&erasure.effects)?;
             erasure.carry_out(table)
         })
@@ -538,7 +603,27 @@ impl Project {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn rollback(&self, table: &str, to_version: u64) -> Result<u64> {
-        self.with(table, |table| rollback::rollback(table, to_version))
+        Ok(self.rollback_with(table, to_version, &RollbackOptions::default())?.version.unwrap_or_default())
+    }
+
+    /// As [`Self::rollback`], and says which drops and corrections that undoes.
+    ///
+    /// ```
+    /// # let folder = tempfile::tempdir()?;
+    /// let project = annals::Project::demo(folder.path())?;
+    /// let mut options = annals::RollbackOptions::default();
+    /// options.dry_run = true;
+    /// let would = project.rollback_with("customers", 0, &options)?;
+    /// assert_eq!((would.version, would.undone), (None, Some(vec!["2025-03-01.parquet".into()])));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn rollback_with(
+        &self,
+        table: &str,
+        to_version: u64,
+        options: &RollbackOptions,
+    ) -> Result<RolledBack> {
+        self.with(table, |table| rollback::rollback(table, to_version, *options))
     }
 
     /// Accepts another writer's change to the rows, so that the table takes drops again.

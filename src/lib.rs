@@ -56,11 +56,12 @@ pub use arrow;
 pub use base::{Error, ErrorKind, Result};
 pub use delta::ProtocolReport;
 pub use ops::{
-    ApplyOptions, ArchiveChoice, ChangesOptions, CheckReport, Compacted, CorrectOptions, Diff, Difference,
-    ErasureEffects, Fault, ForgetOptions, HistoryOptions, ImportOptions, Imported, InitOptions, InitReport,
-    MendedVersion, MigrateOptions, Migrated, Outcome, ProposedSetting, ReadOptions, RebuildOptions, Rebuilt,
-    Reconciled, Released, Repaired, Report, RetractOptions, RowChanges, Rows, Status, TableVersion,
-    VacuumOptions, Vacuumed, Validity, Verified, VersionInfo,
+    ApplyOptions, ArchiveChoice, ChangesOptions, CheckReport, Compacted, CorrectOptions, Diff, DiffSummary,
+    Difference, ErasureEffects, Fault, ForgetOptions, HistoryOptions, ImportOptions, Imported, InitOptions,
+    InitReport, JoinOptions, MendedVersion, MigrateOptions, Migrated, Outcome, ProposedSetting, ReadOptions,
+    RebuildOptions, Rebuilt, Reconciled, Released, Repaired, Report, RetractOptions, RollbackOptions,
+    RolledBack, RowChanges, Rows, Status, TableVersion, VacuumOptions, Vacuumed, Validity, Verified,
+    VersionInfo,
 };
 pub use rules::Counts;
 pub use service::Worker;

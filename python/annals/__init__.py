@@ -6,7 +6,7 @@ $ANNALS_CONFIG, else ./annals.toml. Its warnings go to the logger "annals".
 
 from ._applying import apply, apply_all, import_history, run, run_once
 from ._errors import AnnalsError, ConfigError, Rejected, Unavailable, UsageError
-from ._reading import change_batches, changes, diff, history, quarantine, read, read_batches
+from ._reading import change_batches, changes, diff, diff_summary, history, join, quarantine, read, read_batches
 from ._repairs import correct, forget, rebuild, reconcile, retract, rollback
 from ._results import (
     ChangedSetting,
@@ -14,6 +14,7 @@ from ._results import (
     Commit,
     Compacted,
     Difference,
+    DiffSummary,
     Erasure,
     Fault,
     Imported,
@@ -40,6 +41,7 @@ __all__ = [
     "Commit",
     "Compacted",
     "ConfigError",
+    "DiffSummary",
     "Difference",
     "Erasure",
     "Fault",
@@ -69,11 +71,13 @@ __all__ = [
     "correct",
     "demo",
     "diff",
+    "diff_summary",
     "dismiss",
     "forget",
     "history",
     "import_history",
     "init",
+    "join",
     "migrate",
     "quarantine",
     "read",

@@ -3,7 +3,7 @@
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol
@@ -23,6 +23,27 @@ class ArrowStream(Protocol):
     """A table of pyarrow, pandas, Polars, DuckDB or any other library that speaks Arrow."""
 
     def __arrow_c_stream__(self, requested_schema: object | None = None) -> object: ...
+
+
+Keys = StrPath | ArrowStream | Mapping[str, Sequence[object]] | Sequence[Mapping[str, object]]
+"""A file or a table with the key's columns, a list of values for each of those, or a list of keys."""
+
+
+@contextmanager
+def keys_as_path(keys: Keys | None) -> Iterator[StrPath | None]:
+    if keys is None:
+        yield None
+        return
+    rows: Any = keys
+    try:
+        if isinstance(keys, Mapping):
+            rows = pa.table(dict(keys))
+        elif isinstance(keys, list | tuple):
+            rows = pa.Table.from_pylist(list(keys))
+    except (pa.ArrowException, AttributeError, TypeError, OverflowError) as error:
+        raise UsageError(f"the keys make no table: {error}. Give them as {{'id': [7, 8]}} or [{{'id': 7}}]") from error
+    with as_path(rows, None) as path:
+        yield path
 
 
 @contextmanager

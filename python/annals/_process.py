@@ -56,6 +56,8 @@ def pairs(flag: str, cells: Iterable[tuple[str, object]]) -> list[str]:
         value = value.as_py() if isinstance(value, pa.Scalar) else value
         if value is None:
             raise UsageError(f"`{flag}` cannot hold None. Give each column a value")
+        if isinstance(value, bytes) and flag == "key":
+            return value.hex()
         return str(value).lower() if isinstance(value, bool) else str(value)
 
     return [f"--{flag}={column}={spelled(value)}" for column, value in cells]
@@ -72,7 +74,7 @@ def running(
             process = subprocess.Popen(words, stdin=subprocess.PIPE, stdout=output or subprocess.PIPE, stderr=log)
         except (OSError, ValueError) as error:
             raise UsageError(
-                f"cannot run annals: {error}. Check the arguments; thousands of keys are too many"
+                f"cannot run annals: {error}. Check the arguments, and give many keys as `keys_from`"
             ) from error
         printed = output or process.stdout
         assert process.stdin and printed

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Literal
 
 from ._errors import UsageError
+from ._frames import Keys, keys_as_path
 from ._process import StrPath, Time, flags, objects, pairs
 from ._results import Erasure, Rebuilt, Reconciled, Repaired, RolledBack, parsed
 
@@ -39,7 +40,7 @@ def correct(
 
 
 def rebuild(table: str, *, dry_run: bool = False, config: StrPath | None = None) -> Rebuilt:
-    """Converts the table to the history columns and the deletion style that the configuration now has."""
+    """Converts the table to the mode, the history columns and the deletion style that the configuration now has."""
     [printed] = objects("rebuild", flags(dry_run=dry_run, config=config), table)
     return parsed(Rebuilt, printed)
 
@@ -48,23 +49,26 @@ def forget(
     table: str,
     *,
     key: Mapping[str, object] | None = None,
-    keys_from: StrPath | None = None,
+    keys_from: Keys | None = None,
     block: bool = False,
     allow_return: bool = False,
     archive: Literal["delete", "keep"] | None = None,
     yes: bool = False,
     config: StrPath | None = None,
 ) -> Erasure:
-    """Erases keys from every file of the table, and ends its earlier versions. Without `yes`, only says what would go."""
-    options = flags(keys_from=keys_from, block=block, allow_return=allow_return, archive=archive)
-    options += flags(yes=yes, config=config) + pairs("key", (key or {}).items())
-    effects, *erased = objects("forget", options, table, reported=None if yes else UsageError)
+    """Erases keys from every file of the table, and from its earlier versions. Without `yes`, only says what would go."""
+    if any(isinstance(value, list | tuple | set) for value in (key or {}).values()):
+        raise UsageError("`key` is one key. Give several as `keys_from`")
+    options = flags(block=block, allow_return=allow_return, archive=archive, yes=yes, config=config)
+    with keys_as_path(keys_from) as path:
+        options += flags(keys_from=path) + pairs("key", (key or {}).items())
+        effects, *erased = objects("forget", options, table, reported=None if yes else UsageError)
     return parsed(Erasure, effects | dict(*erased))
 
 
-def rollback(table: str, *, to_version: int, config: StrPath | None = None) -> RolledBack:
-    """Restores an earlier version as a new commit."""
-    [printed] = objects("rollback", flags(to_version=to_version, config=config), table)
+def rollback(table: str, *, to_version: int, dry_run: bool = False, config: StrPath | None = None) -> RolledBack:
+    """Restores an earlier version as a new commit, and says which drops and corrections that undoes."""
+    [printed] = objects("rollback", flags(to_version=to_version, dry_run=dry_run, config=config), table)
     return parsed(RolledBack, printed)
 
 

@@ -59,6 +59,17 @@ class Difference:
 
 
 @dataclass(frozen=True)
+class DiffSummary:
+    """How many keys differ, and for each column how many of the changed ones differ in it."""
+
+    table: str
+    inserted: int
+    changed: int
+    deleted: int
+    columns: dict[str, int]
+
+
+@dataclass(frozen=True)
 class MendedVersion:
     """What `import_history` did to a version that overlapped the next, or was empty."""
 
@@ -126,11 +137,13 @@ class Erasure:
 
 @dataclass(frozen=True)
 class RolledBack:
-    """The new version, and the one that it restores."""
+    """The new version, which is None for a dry run, and the drops and corrections that cease to count or count again."""
 
     table: str
-    version: int
+    version: int | None
     restored_version: int
+    undone: list[str] | None = None
+    reinstated: list[str] | None = None
 
 
 @dataclass(frozen=True)

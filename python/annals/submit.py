@@ -21,6 +21,7 @@ def main() -> int:
     parser.add_argument("--config", metavar="FILE", help="default: $ANNALS_CONFIG, else annals.toml")
     parser.add_argument("--as-of", metavar="T", help="the drop's time; default: the time in its name, else now")
     parser.add_argument("--shards", type=int, metavar="N", help="how many tasks merge; default: by the table's size")
+    parser.add_argument("--snapshot", action="store_true", help="the drops are snapshots, in a table of changes")
     parser.add_argument("--dry-run", action="store_true", help="check and count, and change nothing")
     parser.add_argument("--allow-deletes", action="store_true", help="let through a snapshot that deletes most keys")
     parser.add_argument("--allow-changes", action="store_true", help="let through a drop that changes many keys")

@@ -9,7 +9,8 @@ use super::logging::LogFormat;
 use crate::base::column_and_value;
 use crate::ops::{
     ApplyOptions, ChangesOptions, CorrectOptions, ForgetOptions, HistoryOptions, ImportOptions, InitOptions,
-    MigrateOptions, ReadOptions, RebuildOptions, RetractOptions, TableVersion, VacuumOptions, Validity,
+    JoinOptions, MigrateOptions, ReadOptions, RebuildOptions, RetractOptions, RollbackOptions, TableVersion,
+    VacuumOptions, Validity,
 };
 
 const OVERVIEW: &str = "\
@@ -122,18 +123,16 @@ pub enum Command {
         after_help = "Examples:\n  annals changes customers --since 11\n  annals changes customers --since-time 2026-03-01 --output changes.parquet"
     )]
     Changes(ChangesArgs),
-    /// List the keys whose current version differs between two versions of the table
+    /// List the keys whose current version differs between two versions of the table, or between two times
     #[command(
-        after_help = "It shows no values, and no change to a key's earlier versions. For those, use `annals changes`.\n\nExample:\n  annals diff customers 11 12"
+        after_help = "It shows no values, and no change to a key's earlier versions. For those, use `annals changes`.\n\nExamples:\n  annals diff customers 11 12\n  annals diff customers --from-time 2026-01-01 --to-time 2026-04-01 --summary"
     )]
-    Diff {
-        /// The table's name in the configuration
-        table: String,
-        /// The version to compare from
-        from: u64,
-        /// The version to compare to
-        to: u64,
-    },
+    Diff(DiffArgs),
+    /// Print or export facts, each with columns of the version that held for its key at its time
+    #[command(
+        after_help = "Example:\n  annals join customers sales.parquet --on customer_id --at sold_at --take sk=customer_sk --unknown -1 --output keyed.parquet"
+    )]
+    Join(JoinArgs),
     /// Show each table's health, last drop, live keys, waiting and rejected drops, quarantined rows, and size
     #[command(after_help = "Examples:\n  annals status --json\n  annals status --check")]
     Status {
@@ -206,7 +205,7 @@ pub enum Command {
     /// Convert the table to the mode, the time column, the history columns and the deletion style that the configuration now has
     #[command(after_help = "Example:\n  annals rebuild customers --dry-run")]
     Rebuild(OfTable<RebuildOptions>),
-    /// Erase keys from every file of the table, after which time travel to earlier versions is impossible
+    /// Erase keys from every file of the table, and from its earlier versions
     #[command(
         after_help = "Examples:\n  annals forget customers --key customer_id=7 --archive delete --yes\n  annals forget customers --keys-from requests.csv --block --yes"
     )]
@@ -227,6 +226,8 @@ pub enum Command {
         /// The version to restore, from `annals history`
         #[arg(long, value_name = "N")]
         to_version: u64,
+        #[command(flatten)]
+        options: RollbackOptions,
     },
     /// Accept another writer's DELETE, UPDATE or RESTORE, so that the table takes drops again
     #[command(after_help = "Example:\n  annals reconcile customers")]
@@ -347,15 +348,14 @@ pub struct ReadArgs {
     /// Only the versions that were live at this time
     #[arg(long, value_name = "T", allow_negative_numbers = true)]
     as_of: Option<String>,
-    /// The table as it was at this Delta version
-    #[arg(long, value_name = "N", conflicts_with = "timestamp")]
-    version: Option<u64>,
-    /// The table as of its last commit at or before this time
-    #[arg(long, value_name = "T")]
-    timestamp: Option<String>,
+    #[command(flatten)]
+    travel: TimeTravel,
     /// Only rows with this value. Repeat it for a composite key, or for several keys
     #[arg(long, value_name = "COL=VALUE", value_parser = column_and_value)]
     key: Vec<(String, String)>,
+    /// Only the keys in this file, which has the key's columns and any format that a drop may have
+    #[arg(long, value_name = "FILE")]
+    keys_from: Option<PathBuf>,
     /// Only these columns, in this order
     #[arg(long, value_name = "A,B", value_delimiter = ',')]
     columns: Vec<String>,
@@ -364,6 +364,93 @@ pub struct ReadArgs {
     limit: Option<usize>,
     #[command(flatten)]
     pub output: OutputArgs,
+}
+
+#[derive(Args)]
+struct TimeTravel {
+    /// The table as it was at this Delta version
+    #[arg(long, value_name = "N", conflicts_with = "timestamp")]
+    version: Option<u64>,
+    /// The table as of its last commit at or before this time
+    #[arg(long, value_name = "T")]
+    timestamp: Option<String>,
+}
+
+impl TimeTravel {
+    fn version(&self) -> TableVersion {
+        table_version(self.version, &self.timestamp).unwrap_or_default()
+    }
+}
+
+#[derive(Args)]
+pub struct DiffArgs {
+    /// The table's name in the configuration
+    pub table: String,
+    /// The version to compare from
+    #[arg(required_unless_present = "from_time")]
+    pub from: Option<u64>,
+    /// The version to compare to
+    #[arg(required_unless_present = "from_time")]
+    pub to: Option<u64>,
+    /// In place of two versions, compare what was true at this time
+    #[arg(long, value_name = "T", allow_negative_numbers = true, conflicts_with = "from")]
+    pub from_time: Option<String>,
+    /// With what was true at this one [default: with the current versions]
+    #[arg(
+        long,
+        value_name = "T",
+        allow_negative_numbers = true,
+        requires = "from_time",
+        conflicts_with = "from"
+    )]
+    pub to_time: Option<String>,
+    /// Count the keys, and the changes of each column
+    #[arg(long)]
+    pub summary: bool,
+}
+
+#[derive(Args)]
+pub struct JoinArgs {
+    /// The table's name in the configuration
+    pub table: String,
+    /// A file in any format that a drop may have, a folder of them, or a Delta table
+    pub facts: PathBuf,
+    /// The facts' column that has the key. Repeat it for a composite key [default: the key's names]
+    #[arg(long, value_name = "FACT_COLUMN[=KEY_COLUMN]")]
+    on: Vec<String>,
+    /// The facts' column that has their time
+    #[arg(long, value_name = "COLUMN")]
+    at: String,
+    /// A column of the table to give each fact. Repeat it for more [default: the surrogate]
+    #[arg(long, value_name = "COLUMN[=NAME]")]
+    take: Vec<String>,
+    /// The surrogate of a fact that has no version [default: NULL]
+    #[arg(long, value_name = "VALUE", allow_negative_numbers = true)]
+    unknown: Option<String>,
+    /// The facts have the taken columns already. Give only those whose values now differ
+    #[arg(long)]
+    changed: bool,
+    #[command(flatten)]
+    travel: TimeTravel,
+    #[command(flatten)]
+    pub output: OutputArgs,
+}
+
+impl JoinArgs {
+    pub fn options(&self) -> JoinOptions {
+        let pair = |text: &String| {
+            let (one, other) = text.split_once('=').unwrap_or((text, text));
+            (one.to_owned(), other.to_owned())
+        };
+        JoinOptions {
+            on: self.on.iter().map(pair).collect(),
+            at: self.at.clone(),
+            take: self.take.iter().map(pair).collect(),
+            unknown: self.unknown.clone(),
+            changed: self.changed,
+            version: self.travel.version(),
+        }
+    }
 }
 
 #[derive(Args)]
@@ -382,6 +469,9 @@ pub struct ChangesArgs {
     /// End with the last commit at or before this time
     #[arg(long, value_name = "T")]
     until_time: Option<String>,
+    /// Go on across a `forget`. The erased keys are in no change, so erase them in your copy too
+    #[arg(long)]
+    across_erasure: bool,
     #[command(flatten)]
     pub output: OutputArgs,
 }
@@ -391,6 +481,7 @@ impl ChangesArgs {
         ChangesOptions {
             since: table_version(self.since, &self.since_time),
             until: table_version(self.until, &self.until_time).unwrap_or_default(),
+            across_erasure: self.across_erasure,
         }
     }
 }
@@ -421,7 +512,9 @@ impl ReadArgs {
                 .map(Validity::AsOf)
                 .or(self.current.then_some(Validity::Current))
                 .unwrap_or_default(),
-            version: table_version(self.version, &self.timestamp).unwrap_or_default(),
+            version: self.travel.version(),
+            keys_from: self.keys_from.clone(),
+            key_rows: None,
             keys: self.key.clone(),
             columns: self.columns.clone(),
             limit: self.limit,

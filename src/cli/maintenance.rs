@@ -63,7 +63,7 @@ pub fn forget(
     out.table_result(
         table,
         json!({ "version": version }),
-        format_args!("erased. The oldest version is now {version}"),
+        format_args!("erased. In the Delta log, the oldest version is now {version}"),
     )
 }
 
@@ -79,8 +79,8 @@ fn describe_erasure(effects: &ErasureEffects, config: &TableConfig) -> String {
         (format!("these {} keys", effects.keys), "them")
     };
     let mut text = format!(
-        "rows of {these}: {}. Erasing {them} ends time travel and rollback to versions {first} to {last}, for every key. No drop \
-         from before can be retracted afterwards.",
+        "rows of {these}: {}. Erasing {them} ends rollback, and other tools' time travel, to versions {first} to {last}. annals \
+         still reads those within `maintenance.audit`, without {them}.",
         effects.rows
     );
     if let absent @ [_, ..] = &effects.absent_keys[..] {

@@ -4,6 +4,7 @@ mod args;
 mod console;
 mod csv;
 mod demo;
+mod diff;
 mod formats;
 mod init;
 mod logging;

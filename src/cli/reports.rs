@@ -8,10 +8,10 @@ use crate::api::Project;
 use crate::base::{Error, Result, counted};
 use crate::ops::query::verify;
 use crate::ops::{
-    CheckReport, Diff, Difference, MigrateOptions, Outcome, Reconciled, Report, Verified, VersionInfo,
+    CheckReport, MigrateOptions, Outcome, Reconciled, Report, RolledBack, Verified, VersionInfo,
 };
 use crate::rules::Counts;
-use crate::schema::{JsonObject, printable, printable_list, show_key};
+use crate::schema::{printable, printable_list};
 
 pub fn show_counts(counts: Counts) -> String {
     let Counts { inserted, changed, deleted, unchanged, quarantined, skipped } = counts;
@@ -131,41 +131,6 @@ pub fn print_history(commits: Vec<VersionInfo>, out: &Console) -> Result<()> {
     ))
 }
 
-pub fn diff(project: &Project, table: &str, from: u64, to: u64, out: &Console) -> Result<()> {
-    let mut count = 0;
-    let mut printed = Ok(());
-    project.diff(table, from, to, |diff| {
-        count += diff.differences.len();
-        printed = printed.clone().and_then(|()| print_differences(&diff, out));
-    })?;
-    printed?;
-    if count == 0 {
-        tracing::info!("no key's current version differs between versions {from} and {to}");
-    }
-    Ok(())
-}
-
-fn print_differences(diff: &Diff, out: &Console) -> Result<()> {
-    let (object, key): (_, Vec<usize>) = (JsonObject::of(&diff.keys), (0..diff.keys.num_columns()).collect());
-    let mut lines = Vec::new();
-    for (row, difference) in diff.differences.iter().enumerate() {
-        let (change, columns) = match difference {
-            Difference::Inserted => ("inserted", &[][..]),
-            Difference::Changed(columns) => ("changed", &columns[..]),
-            Difference::Deleted => ("deleted", &[][..]),
-        };
-        lines.push(match out.is_json() {
-            true => {
-                format!(r#"{{"change":"{change}","key":{},"columns":{}}}"#, object.json(row), json!(columns))
-            }
-            false => printable(
-                format!("{change:8}  {}  {}", show_key(&diff.keys, &key, row), columns.join(", ")).trim_end(),
-            ),
-        });
-    }
-    if lines.is_empty() { Ok(()) } else { out.line(lines.join("\n")) }
-}
-
 pub fn verify(project: &Project, name: &str, out: &Console) -> Result<()> {
     let Verified { version, rows, live_keys, faults } = project.verify(name, |fault| {
         let json = json!({ "table": name, "key": fault.key, "fault": fault.fault, "detail": fault.detail });
@@ -211,16 +176,19 @@ pub fn migrate(project: &Project, only: Option<&str>, options: &MigrateOptions, 
     Ok(())
 }
 
-pub fn rollback(project: &Project, name: &str, to: u64, out: &Console) -> Result<()> {
-    let version = project.rollback(name, to)?;
-    let json = json!({ "table": name, "version": version, "restored_version": to });
-    out.result(
-        &json,
-        format_args!(
-            "{name}: version {version} restores version {to}. The drops in between can be applied again. Any that the worker had \
-             taken are undone: run `annals retry {name}` or `annals dismiss {name}`"
+pub fn print_rollback(name: &str, done: &RolledBack, out: &Console) -> Result<()> {
+    let to = done.restored_version;
+    let mut text = match done.version {
+        Some(version) => format!(
+            "version {version} restores version {to}. The drops in between can be applied again. Any that the worker had taken are \
+             undone: run `annals retry {name}` or `annals dismiss {name}`"
         ),
-    )
+        None => format!("dry run of a rollback to version {to}. Nothing was written"),
+    };
+    for (verb, names) in [("undoes", &done.undone), ("reinstates", &done.reinstated)] {
+        text.extend(names.iter().flatten().map(|name| format!("\n  {verb} {}", printable(name))));
+    }
+    out.table_result(name, done, text)
 }
 
 pub fn print_reconciled(table: &str, done: &Reconciled, out: &Console) -> Result<()> {

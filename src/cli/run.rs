@@ -11,7 +11,7 @@ use clap::{CommandFactory, Parser};
 use super::args::{ApplyArgs, Cli, Command, OutputArgs};
 use super::console::Console;
 use super::formats::{OutputFormat, RowOutput};
-use super::{demo, init, logging, maintenance, piped, repairs, reports, signals, status};
+use super::{demo, diff, init, logging, maintenance, piped, repairs, reports, signals, status};
 use crate::api::Project;
 use crate::base::{Error, Result};
 use crate::config::{AfterApply, TableConfig, json_schema};
@@ -37,7 +37,7 @@ pub fn main() -> ExitCode {
 
 fn only_prints(command: &Command) -> bool {
     use Command::*;
-    matches!(command, Read(_) | Changes(_) | Quarantine { .. } | History(_) | Diff { .. })
+    matches!(command, Read(_) | Changes(_) | Quarantine { .. } | History(_) | Diff(_) | Join(_))
 }
 
 fn run(cli: &Cli, out: &Console) -> Result<()> {
@@ -112,12 +112,17 @@ fn run(cli: &Cli, out: &Console) -> Result<()> {
         Command::History(args) => {
             reports::print_history(project()?.history(&args.table, &args.options)?, out)
         }
-        Command::Diff { table, from, to } => reports::diff(&project()?, table, *from, *to, out),
+        Command::Diff(args) => diff::run(&project()?, args, out),
+        Command::Join(args) => {
+            print_rows(project()?.join(&args.table, &args.facts, &args.options())?, &[], &args.output, out)
+        }
         Command::Status { tables, check } => status::print(&only(tables)?, *check, out),
         Command::Retry(args) => status::retry(&project()?, args, out),
         Command::Dismiss(args) => status::dismiss(&project()?, args, out),
         Command::Verify { table } => reports::verify(&project()?, table, out),
-        Command::Rollback { table, to_version } => reports::rollback(&project()?, table, *to_version, out),
+        Command::Rollback { table, to_version, options } => {
+            reports::print_rollback(table, &project()?.rollback_with(table, *to_version, options)?, out)
+        }
         Command::Reconcile { table } => reports::print_reconciled(table, &project()?.reconcile(table)?, out),
     }
 }

@@ -177,6 +177,9 @@ pub struct MaintenanceSettings {
     /// How far back time travel reaches, such as "30d".
     #[serde(with = "Scalar")]
     pub retain: Option<Duration>,
+    /// How far back annals itself can read earlier versions, such as "2555d". By default, as far as `retain`.
+    #[serde(with = "Scalar")]
+    pub audit: Option<Duration>,
     /// Whether the worker compacts the table.
     #[default(true)]
     pub compact: bool,

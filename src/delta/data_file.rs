@@ -5,12 +5,14 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use percent_encoding::percent_decode_str;
+use roaring::RoaringTreemap;
 use serde::{Deserialize, Serialize};
 
 use super::mapping::ColumnMapping;
 use super::stats;
 use super::vectors::DeletionVector;
 use crate::base::Blob;
+use crate::schema::ColumnName;
 use crate::storage::Location;
 
 /// The fields of an `add` action that annals keeps.
@@ -40,6 +42,16 @@ pub struct DataFile {
     pub mapping: Option<Arc<ColumnMapping>>,
     #[serde(skip)]
     pub uncommitted: Option<UncommittedBytes>,
+    #[serde(skip)]
+    pub narrowing: Option<Arc<Narrowing>>,
+}
+
+/// The part of a file that belongs to a version which is no longer in the log.
+#[derive(Debug, PartialEq)]
+pub struct Narrowing {
+    pub rows: RoaringTreemap,
+    /// Those that the table has gained since. They are read as NULL.
+    pub later_columns: Vec<ColumnName>,
 }
 
 /// The bytes of a file that is not in the table yet. On a cluster, these are the rows that a task was sent
@@ -69,7 +81,12 @@ impl DataFile {
 
     /// Whether the same bytes would give the same rows for both.
     pub fn is_read_like(&self, other: &Self) -> bool {
-        ColumnMapping::agree(&self.mapping, &other.mapping)
+        ColumnMapping::agree(&self.mapping, &other.mapping) && self.later_columns() == other.later_columns()
+    }
+
+    /// See [`Narrowing::later_columns`].
+    pub fn later_columns(&self) -> &[ColumnName] {
+        self.narrowing.as_ref().map_or(&[], |narrowing| &narrowing.later_columns)
     }
 
     pub fn stored_name<'a>(&'a self, column: &'a str) -> &'a str {

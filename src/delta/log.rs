@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::AsArray;
+use arrow::array::{AsArray, new_null_array};
 use arrow::compute::{filter_record_batch, is_null};
 use arrow::datatypes::Schema;
 use bytes::Bytes;
@@ -21,6 +21,7 @@ use super::partitions;
 use super::snapshot::Snapshot;
 use crate::base::{Blob, Diagnosis, Error, Result};
 use crate::parquet::{ParquetFile, TableFileInfo};
+use crate::schema::ColumnName;
 use crate::storage::Store;
 
 /// Past this many new commits, a checkpoint is the quicker way to the newest.
@@ -200,12 +201,23 @@ impl DeltaLog {
             return ParquetFile::open(blob.clone());
         }
         let open = || {
-            let info = TableFileInfo {
+            let mut info = TableFileInfo {
                 name: Some(self.store.name_of(&file.object())),
                 constants: partitions::constants(file, schema)?,
                 deleted: self.deleted_rows(file)?,
             };
-            Ok(ParquetFile::open(self.bytes_of(file, file.size)?)?.in_table(info))
+            let parquet = ParquetFile::open(self.bytes_of(file, file.size)?)?;
+            if let Some(narrowing) = &file.narrowing {
+                info.deleted.insert_range(0..parquet.rows() as u64);
+                info.deleted -= &narrowing.rows;
+                let later = schema
+                    .fields()
+                    .iter()
+                    .filter(|field| narrowing.later_columns.contains(&ColumnName::of(field)));
+                info.constants
+                    .extend(later.map(|field| (ColumnName::of(field), new_null_array(field.data_type(), 1))));
+            }
+            Ok(parquet.in_table(info))
         };
         open().map_err(|error| self.file_error(file, error))
     }

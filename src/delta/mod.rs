@@ -22,7 +22,7 @@ mod stats_columns;
 mod testing;
 pub mod vectors;
 
-pub use data_file::{DataFile, UncommittedBytes};
+pub use data_file::{DataFile, Narrowing, UncommittedBytes};
 pub use entry::{LogEntry, NewEntry, entry_path};
 pub use file_scheme::FileScheme;
 pub use log::DeltaLog;

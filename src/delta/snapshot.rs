@@ -72,7 +72,9 @@ impl Snapshot {
     /// The files that the other version lacks, or has with other rows deleted.
     pub fn files_not_in<'a>(&'a self, other: &Self) -> Vec<&'a DataFile> {
         let is_shared = |file: &DataFile| {
-            other.files.get(&file.path).is_some_and(|same| same.deletion_vector == file.deletion_vector)
+            other.files.get(&file.path).is_some_and(|same| {
+                same.deletion_vector == file.deletion_vector && same.narrowing == file.narrowing
+            })
         };
         self.files().filter(|file| !is_shared(file)).collect()
     }

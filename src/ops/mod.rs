@@ -1,5 +1,6 @@
 //! What can be done to a table: a folder for each subject, and a file for each command. Nothing here prints.
 
+mod audit;
 mod catalog;
 mod given_keys;
 pub mod health;
@@ -18,7 +19,8 @@ pub use ingest::apply_all::apply_all;
 pub use ingest::batch::{Batch, is_final_rejection};
 pub use ingest::options::{ApplyOptions, ArrivalClock};
 pub use query::changes::ChangesOptions;
-pub use query::diff::{Diff, Difference};
+pub use query::diff::{Diff, DiffSummary, Difference};
+pub use query::join::JoinOptions;
 pub use query::read::{ReadOptions, Validity};
 pub use query::rows::Rows;
 pub use query::status::Status;
@@ -30,6 +32,7 @@ pub use repair::rebuild::{RebuildOptions, Rebuilt};
 pub use repair::reconcile::Reconciled;
 pub use repair::rejected::Released;
 pub use repair::retract::RetractOptions;
+pub use repair::rollback::{RollbackOptions, RolledBack};
 pub use repair::shared::{Repaired, RowChanges};
 pub use report::{Outcome, Report};
 pub use setup::check::CheckReport;

@@ -45,6 +45,7 @@ fn decide_run(points: &mut [TimePoint], run: Range<usize>, past: &KeyHistory, re
     };
     let first = run.clone().find(|at| points[*at].is_observed()).unwrap_or(run.start);
     let last = run.clone().rfind(|at| points[*at].is_observed() && may_repeat(*at)).unwrap_or(first);
+    let first_reached = run.clone().find(|at| reached_from_before(*at)).unwrap_or(run.end);
     let mut is_version: Vec<bool> = run
         .clone()
         .map(|at| {
@@ -54,7 +55,10 @@ fn decide_run(points: &mut [TimePoint], run: Range<usize>, past: &KeyHistory, re
                 _ if !point.is_observed() => false,
                 Repeats::First if reached_from_before(at) => at == run.start,
                 Repeats::All if reached_from_before(at) => may_repeat(at) || at == first,
-                Repeats::Last if reached_from_after(at) => at == last,
+                // A snapshot's observation is a version only while it is the first of its run.
+                Repeats::Last if reached_from_after(at) || (!may_repeat(at) && at >= first_reached) => {
+                    at == last
+                }
                 Repeats::Stored if point.touched && !point.is_corrected => {
                     let stored = point.stored.map(|row| past.rows[row].tracked);
                     was_version && stored == point.values.as_ref().map(|values| values.tracked)

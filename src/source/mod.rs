@@ -24,6 +24,7 @@ pub use open::delta_rows::DeltaRows;
 pub use open::drop::{DropOpener, OpenDrop, OwnFiles};
 pub use open::files::data_files;
 pub use open::identity::{BLOCK_BYTES, ContentBlock, DropContent};
+pub use open::plain::{PlainColumn, PlainPiece, PlainRows, WantedColumn};
 pub use open::stack::Stack;
 pub use open::{files, routed, stack};
 pub use reader::{DropBatch, DropReader};

@@ -130,13 +130,25 @@ impl ForgottenKeys {
 
     /// Whether the key was erased by this Delta version or a later one.
     pub fn is_erased_since(&self, key: u128, version: u64) -> bool {
-        self.erased_in.get(&self.salted_hash(key)) >= Some(&version)
+        !self.erased_in.is_empty()
+            && self.may_have(key)
+            && self.erased_in.get(&self.salted_hash(key)) >= Some(&version)
+    }
+
+    /// The Delta version of the last erasure, or 0.
+    pub fn last_erasure(&self) -> u64 {
+        self.erased_in.values().copied().max().unwrap_or(0)
+    }
+
+    #[inline]
+    fn may_have(&self, key: u128) -> bool {
+        self.tags.as_ref().is_none_or(|tags| tags.contains(&tag(key)))
     }
 
     #[inline]
     pub fn is_forgotten_at(&self, key: u128, time: Time) -> bool {
         (Some(time) <= self.until || !self.still_in_source.is_empty())
-            && self.tags.as_ref().is_none_or(|tags| tags.contains(&tag(key)))
+            && self.may_have(key)
             && self.is_kept_out(&self.salted_hash(key), time)
     }
 

@@ -27,7 +27,7 @@ pub struct DropLedger {
     /// For that of each drop that has replaced another, the sequence number with which it settles ties.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub ranks: BTreeMap<u64, u64>,
-    /// The Delta version of the last `forget` or `reconcile`. No drop from before it can be retracted.
+    /// The Delta version of the last commit that has voided the journal. No drop from before it can be retracted.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sealed: Option<u64>,
     /// The Delta version of the last rollback, which may have taken drops out.

@@ -1,6 +1,7 @@
 //! The manifest: the root of all that annals remembers at one version. `docs/format.md` describes it.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Fields, Schema};
 use bytes::Bytes;
@@ -17,7 +18,7 @@ use super::corrections::Correction;
 use super::forgotten::ForgottenKeys;
 use super::ledger::DropLedger;
 use super::names::{MANIFESTS_FOLDER, attempt_of, version_of};
-use super::records::RecordSegment;
+use super::records::{FormerRecords, RecordSegment};
 use super::settings::{self, ChangedSetting};
 use super::snapshots::{ListedSnapshot, coverage_by_time};
 use crate::base::{Diagnosis, Error, Result};
@@ -114,6 +115,9 @@ pub struct Manifest {
     /// manifest, and this one was made up from the settings.
     #[serde(skip)]
     pub is_foreign: bool,
+    /// For a version from the audit, whose `records` are those of a later one: how its own differed.
+    #[serde(skip)]
+    pub former_records: Option<Arc<FormerRecords>>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -146,6 +150,25 @@ impl Manifest {
             declared_columns(config).into_iter().map(|(name, _)| (name.folded().to_owned(), Time::MAX));
         let migrations = config.migrations.iter().map(Into::into).collect();
         Self { migrations, columns_since: awaited.collect(), ..Self::new(config, time_type) }
+    }
+
+    /// As much as it takes to read the version's rows. It names no file and no key.
+    pub fn for_audit(&self) -> Self {
+        let mut kept = Self {
+            format: FORMAT,
+            settings: self.settings.clone(),
+            time_type: self.time_type,
+            hashing: self.hashing,
+            empty_columns: self.empty_columns.clone(),
+            row_key: self.row_key.clone(),
+            former_key_types: self.former_key_types.clone(),
+            migrations: self.migrations.clone(),
+            imported_until: self.imported_until,
+            ..Self::default()
+        };
+        *kept.snapshots =
+            self.standing_snapshots().filter(|listed| listed.is_truncation()).cloned().collect();
+        kept
     }
 
     /// `config` has the names that hold after the migration.

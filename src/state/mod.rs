@@ -3,6 +3,7 @@
 
 mod applied;
 mod attempt;
+pub mod audit_segments;
 pub mod audit_trail;
 mod carried;
 mod checksums;
@@ -33,7 +34,8 @@ pub use names::{
 pub use notes::{NOTES_FOLDER, POSITION_NOTE, REJECTED_NOTES, SourcePosition, StagingNotes};
 pub use quarantine::{QUARANTINE_COLUMNS, QuarantineFile, QuarantineWriter, QuarantinedRow, RowOwner};
 pub use records::{
-    FoundRecord, FoundRecords, KeySelection, RecordHeader, RecordReader, RecordSegment, RecordWriter,
+    BareRecord, FormerRecords, FoundRecord, FoundRecords, KeySelection, RecordHeader, RecordReader,
+    RecordSegment, RecordWriter,
 };
 pub use settings::ChangedSetting;
 pub use shard::Shard;

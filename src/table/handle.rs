@@ -226,7 +226,7 @@ impl Table {
     }
 
     /// A version from before a rebuild is read under its own conventions.
-    fn state_of(&self, snapshot: Snapshot) -> Result<TableState> {
+    pub fn state_of(&self, snapshot: Snapshot) -> Result<TableState> {
         features::check_readable(&snapshot)
             .map_err(|error| error.about(format!("table `{}`", self.config.name)))?;
         let mut manifest = match manifests::number_at(&self.log, &snapshot)? {

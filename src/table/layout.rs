@@ -262,6 +262,12 @@ impl Layout {
         Self::new(&manifest.settings_within(config), schema.clone(), &manifest.hidden_fields()?, manifest)
     }
 
+    /// The columns by which a row is known from version to version: its key, and then `valid_from`.
+    pub fn identity(&self) -> SchemaRef {
+        let (key, start) = (self.subset(&self.key), &self.history.spans.fields()[..1]);
+        Arc::new(Schema::new([&key.fields()[..], start].concat()))
+    }
+
     /// The columns that only `_annals/` holds.
     pub fn hidden(&self) -> Fields {
         let stored = self.slots.iter().filter(|slot| matches!(slot, ColumnSlot::Value(_))).count();

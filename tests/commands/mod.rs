@@ -1,5 +1,6 @@
 //! The commands that read, set up and keep up a table, and the library behind them.
 
+mod answers;
 mod basics;
 mod changes;
 mod examples;

@@ -108,6 +108,20 @@ fn a_resync_that_repeats_the_table_stores_nothing_but_its_commit() {
 }
 
 #[test]
+fn under_keep_last_a_snapshot_ceases_to_start_a_version_once_an_earlier_one_says_the_same() {
+    let sandbox = Sandbox::new(&format!("{CHANGES}; repeats = 'keep_last'; ignore = ['n']"));
+    for (time, n) in [(2, 1), (2, 2), (5, 3), (1, 0)] {
+        sandbox
+            .apply(
+                &format!("--snapshot --as-of {time} --again"),
+                &format!("id:long | city | n; 1 | Oslo | {n}"),
+            )
+            .ok();
+    }
+    sandbox.assert_columns("city | n | valid_from | valid_to; Oslo | 0 | 1 | NULL");
+}
+
+#[test]
 fn a_snapshot_may_have_the_time_column_or_not_and_stores_it_as_a_value() {
     let sandbox = Sandbox::new(&format!("{CHANGES}; time.tiebreak = ['n']; columns.current = false"));
     sandbox.apply("--snapshot --as-of 5", "id:long | city; 1 | Oslo").ok();

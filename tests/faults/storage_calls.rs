@@ -364,6 +364,30 @@ fn an_erasure_survives_any_fault() {
     maintenance_survives_any_fault("forget t --keys-from fixed.parquet --block --yes");
 }
 
+#[test]
+fn the_audit_survives_any_fault_in_a_vacuum_or_an_erasure() {
+    for (command, kept) in [("vacuum t", 2), ("forget t --key id=2 --yes", 1)] {
+        with_every_fuse(Fault::Outage, |fuse| {
+            let sandbox = Sandbox::on(
+                Backend::S3,
+                &format!("{SETTINGS}; maintenance = {{ retain = '0s', audit = '1d' }}"),
+            );
+            sandbox.apply("", "id:long | v | t:long; 1 | A | 1; 2 | SECRET | 1").ok();
+            sandbox.apply("", "id:long | v | t:long; 1 | B | 2; 2 | SECRET-b | 2").ok();
+            sandbox.run("vacuum t").ok();
+            sandbox.apply("", "id:long | v | t:long; 1 | C | 3").ok();
+            disturb_command(&sandbox, command, fuse.clone());
+            let count = |flags: &str| {
+                [0, 1].map(|at| sandbox.run(&format!("read t --json --version {at} {flags}")).json().len())
+            };
+            assert_eq!(count("--key id=1"), [1, 2], "{fuse:?}");
+            sandbox.run(command).ok();
+            assert_eq!(count(""), [kept, 2 * kept], "{fuse:?}");
+            assert_eq!(crate::repairs::erasure::traces(&sandbox).is_empty(), kept == 1, "{fuse:?}");
+        });
+    }
+}
+
 fn a_drop_replaced_at_any_moment_is_a_new_drop(backend: Backend) {
     let [old, new] =
         ["1 | old | 1", "1 | new | 2"].map(|row| grid::parquet(&format!("id:long | v | t:long; {row}")));

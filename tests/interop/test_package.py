@@ -145,7 +145,8 @@ def test_the_life_of_a_table(project, monkeypatch):
     fix = {"key": {"customer_id": 3}, "set": {"city": "a=b", "name": None}, "reason": "-typo"}
     assert annals.correct(name, from_=date(2025, 2, 1), **fix).drop == "correction 1"
     assert annals.read(name, key={"city": "a=b"})["name"].to_pylist() == [None]
-    assert annals.rollback(name, to_version=2) == annals.RolledBack(name, 5, 2)
+    assert annals.rollback(name, to_version=2, dry_run=True).version is None
+    assert annals.rollback(name, to_version=2) == annals.RolledBack(name, 5, 2, ["correction 1"], [samples[1].name])
     Path("migrations/customers").mkdir(parents=True)
     Path("migrations/customers/0001_tier.toml").write_text("step = [{ add = 'tier', type = 'string' }]")
     assert annals.migrate() == [annals.Migrated(name, "0001_tier", "applied", 6)]

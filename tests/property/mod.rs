@@ -5,6 +5,7 @@
 //!
 //! `ANNALS_SEEDS` sets how many seeds there are, and `ANNALS_FIRST_SEED` where they start.
 
+mod auditor;
 mod downstream;
 mod model;
 mod repairs;

@@ -26,6 +26,8 @@ pub struct Settings {
     pub is_snapshot: bool,
     /// Whether some drops are snapshots, in a table of changes.
     pub is_mixed: bool,
+    /// The keys that were erased for good.
+    pub erased: Vec<u8>,
     /// Whether rows have their own times. Otherwise a drop's name has it.
     pub has_time_column: bool,
     pub has_tiebreak: bool,
@@ -143,7 +145,7 @@ struct Version {
 /// The table that these drops make, arriving in this order, as sorted lines.
 pub fn table(settings: &Settings, drops: &[Drop], corrections: &[Correction]) -> Vec<String> {
     let keys: BTreeSet<u8> = drops.iter().flat_map(|drop| &drop.rows).map(|row| row.key).collect();
-    let keys = &keys - &[TRUNCATION].into();
+    let keys = &keys - &settings.erased.iter().copied().chain([TRUNCATION]).collect();
     let of_key = |key| {
         let own: Vec<Correction> =
             corrections.iter().copied().filter(|correction| correction.key == key).collect();

@@ -1,10 +1,11 @@
-//! Drops in any order and in batches, mixed with retractions, replacements, corrections, rebuilds, migrations and upkeep. After each step the
+//! Drops in any order and in batches, mixed with retractions, replacements, corrections, rebuilds, migrations, erasures and upkeep. After each step the
 //! rows must be those of a new table that got only the remaining drops, and no version may have changed its number.
 
 use std::collections::BTreeMap;
 
 use rand::prelude::*;
 
+use super::auditor::Auditor;
 use super::downstream::Downstream;
 use super::model::{self, Correction, Drop, Settings};
 use super::scenario::Scenario;
@@ -17,6 +18,8 @@ struct Repairer {
     scenario: Scenario,
     has_vectors: bool,
     downstream: Downstream,
+    /// For a table that keeps an audit.
+    auditor: Option<Auditor>,
     random: StdRng,
     waiting: Vec<Drop>,
     /// The drops that stand, in the order in which they count, each with its name.
@@ -47,6 +50,7 @@ impl Repairer {
             scenario,
             has_vectors,
             downstream: Downstream::new(&mut random.clone()),
+            auditor: random.random_bool(0.4).then(Auditor::default),
             random,
             waiting,
             standing: Vec::new(),
@@ -60,10 +64,11 @@ impl Repairer {
 
     fn configure(&mut self) {
         let settings = format!(
-            "{}\n{}deletion_vectors = {}",
+            "{}\n{}deletion_vectors = {}{}",
             self.scenario.toml(),
             self.downstream.toml(),
-            self.has_vectors
+            self.has_vectors,
+            if self.auditor.is_some() { "; maintenance.audit = '30d'" } else { "" }
         );
         self.story += &format!("{settings}\n");
         self.sandbox.configure(&settings);
@@ -99,11 +104,13 @@ impl Repairer {
             .map(|drop| self.write(drop))
             .collect();
         let names = drops.iter().map(|(name, _)| name.as_str()).collect::<Vec<_>>().join(" ");
+        // A snapshot that has only erased keys is empty.
+        let flag = if self.scenario.settings.erased.is_empty() { "" } else { "--allow-deletes" };
         if count == 1 && !self.scenario.settings.has_bad_rows && self.random.random_bool(0.1) {
             self.story += &format!("on a cluster: {names}\n");
-            Scheduler::new(&self.sandbox).apply(&format!("t {names} --shards 2")).ok();
+            Scheduler::new(&self.sandbox).apply(&format!("t {names} --shards 2 {flag}")).ok();
         } else {
-            self.run(&format!("apply t --batch {names}"));
+            self.run(&format!("apply t --batch {names} {flag}"));
         }
         self.standing.extend(drops);
     }
@@ -152,9 +159,30 @@ impl Repairer {
         self.run(&format!("apply t {} --replaces {old} --allow-deletes", self.standing[at].0));
     }
 
+    fn any_key(&mut self) -> Option<u8> {
+        grid::lines(&grid::select(&read(&self.sandbox), &["id"])).choose(&mut self.random)?.parse().ok()
+    }
+
+    fn forget(&mut self) {
+        let Some(key) = self.any_key() else { return };
+        self.run(&format!(
+            "forget t --key id={key} {} --block --yes",
+            self.scenario.tenant.map_or("", |_| "--key tenant=eu")
+        ));
+        self.scenario.settings.erased.push(key);
+        self.corrections.retain(|(_, correction)| correction.key != key);
+        self.downstream.reload(&self.sandbox);
+    }
+
+    fn retract_and_roll_back(&mut self) {
+        let (version, standing) = (self.sandbox.delta().version().unwrap(), self.standing.clone());
+        self.retract();
+        self.run(&format!("rollback t --to-version {version}"));
+        self.standing = standing;
+    }
+
     fn correct(&mut self) {
-        let keys = grid::lines(&grid::select(&read(&self.sandbox), &["id"]));
-        let Some(key) = keys.choose(&mut self.random).and_then(|key| key.parse().ok()) else { return };
+        let Some(key) = self.any_key() else { return };
         let (column, from) = (
             self.random.random_range(usize::from(self.scenario.settings.has_scope)..3),
             self.random.random_range(0..9),
@@ -214,7 +242,7 @@ impl Repairer {
     fn step(&mut self) -> bool {
         let (has_drops, is_overwritten) =
             (!self.standing.is_empty(), self.scenario.settings.role_of_c == "overwrite");
-        match self.random.random_range(0..20) {
+        match self.random.random_range(0..23) {
             0..3 if has_drops => self.retract(),
             3..6 if has_drops => self.replace(),
             6..8 if has_drops && !is_overwritten => self.correct(),
@@ -223,6 +251,10 @@ impl Repairer {
             10 if has_drops => self.run("compact t"),
             11 if has_drops => self.run("vacuum t --retain 0s"),
             12 if has_drops && self.scenario.tenant.is_none() => self.migrate(),
+            // A scope is known by the rows that a snapshot has in it.
+            13 if has_drops && !self.scenario.settings.has_scope => self.forget(),
+            14 if has_drops => self.retract_and_roll_back(),
+            15 if has_drops && self.auditor.is_some() => self.run("vacuum t --retain 0s"),
             _ if self.waiting.is_empty() => self.retract(),
             _ => {
                 self.apply();
@@ -244,6 +276,7 @@ impl Repairer {
         }
         self.downstream.check_stamps(&rows, settings, &drops, &corrections);
         self.downstream.follow(&self.sandbox);
+        self.auditor.iter_mut().for_each(|auditor| auditor.note(&self.sandbox, settings.style == "flag"));
         let numbered = grid::lines(&grid::select(&rows, &["sk", "id", "a", "b", "c", "gone", "valid_from"]));
         // A row that shows `first_start` does not say which version it is.
         let numbered =
@@ -259,6 +292,10 @@ impl Repairer {
             for (version, number) in before.iter().filter(|_| was_repair) {
                 assert_eq!(numbers.get(version).unwrap_or(number), number, "the number of {version}");
             }
+        }
+        if let Some(auditor) = &self.auditor {
+            self.sandbox.run("vacuum t --retain 0s").ok();
+            auditor.check(&self.sandbox, &self.scenario.settings.erased);
         }
         self.sandbox.run("verify t").ok();
     }

@@ -132,6 +132,7 @@ impl Scenario {
         let mut settings = Settings {
             is_snapshot,
             is_mixed: false,
+            erased: Vec::new(),
             has_time_column,
             has_tiebreak: !is_snapshot && random.random(),
             has_log: false,

@@ -201,8 +201,7 @@ fn what_cannot_be_known_is_refused_with_the_way_that_works() {
     changes_nothing(&sandbox, "retract t bb.csv", 2, &["Did you mean `b.csv`"]);
     changes_nothing(&sandbox, "retract t b.csv --version 2", 2, &["in version 2"]);
     sandbox.run("forget t --key id=9 --yes").ok();
-    changes_nothing(&sandbox, "retract t b.csv", 65, &["`forget`", "annals correct"]);
-    // What a later drop overrides comes back, though the drop that said it is out of reach.
+    // What a drop after an erasure overrides comes back.
     apply(&sandbox, &[("d.csv", "id,v,t 2,Y,2 9,Y,2")]);
     sandbox.run("retract t d.csv").ok();
     assert_eq!(

@@ -1,5 +1,6 @@
 //! The commands that change the past.
 
+mod audit;
 mod drops_and_values;
 pub mod erasure;
 mod erasure_reach;

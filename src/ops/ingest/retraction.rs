@@ -260,7 +260,7 @@ impl<'a> NamedDrops<'a> {
         let why = match why_unretractable(self.config) {
             _ if self.is_sealed(entry) => {
                 return Err(Error::rejected(format!(
-                    "{drop} cannot be retracted, since a `forget`, a `reconcile` or a `rebuild` for other drops came after it. Mend single values with `annals correct`{}",
+                    "{drop} cannot be retracted, since a `reconcile`, a `rebuild` for other drops or an older release's `forget` came after it. Mend single values with `annals correct`{}",
                     if self.config.mode == Mode::Snapshot && entry.time < self.manifest.reconciled_at {
                         ""
                     } else {

@@ -11,7 +11,9 @@ use super::versions::{self, TableVersion};
 use crate::base::{Diagnosis, Error, Result, Tuning, or_error, read_ahead};
 use crate::delta::change_feed::{self, COMMIT_TIMESTAMP, COMMIT_VERSION};
 use crate::delta::{DataFile, DeltaLog, Snapshot};
+use crate::ops::audit::past::{self, AuditedSpan};
 use crate::schema::{ColumnName, TimeType, types};
+use crate::state::audit_segments::AuditedVersion;
 use crate::table::{ChangedRows, ComparedVersion, Layout, Operation, Table, TableState};
 
 /// Which commits to read the changes of.
@@ -22,6 +24,8 @@ pub struct ChangesOptions {
     pub since: Option<TableVersion>,
     /// The last commit.
     pub until: TableVersion,
+    /// Whether the range may have an erasure. The erased keys are in no change, so a copy keeps them.
+    pub across_erasure: bool,
 }
 
 /// A commit that changes data.
@@ -48,7 +52,16 @@ pub fn changes(table: &mut Table, options: &ChangesOptions) -> Result<Rows> {
         other => other.as_ref().map(|since| versions::number(table, since, "")).transpose()?,
     };
     check_range(table, since, until)?;
-    let (commits, columns) = commits_after(table, since, until)?;
+    let mut range = CommitRange {
+        table,
+        until,
+        across_erasure: options.across_erasure,
+        commits: Vec::new(),
+        columns: ColumnsInRange::default(),
+    };
+    let since = range.add_audited(since)?;
+    range.add_logged(since)?;
+    let (commits, columns) = (range.commits, Arc::new(Schema::new(range.columns.0)));
     if let Some(name) = change_feed::reserved_column(&columns) {
         return Err(Error::usage(format!(
             "the table has a column `{name}`, and `changes` needs that name for one of its own. Rename it with a migration, and ask for the changes since that version"
@@ -73,12 +86,16 @@ pub fn changes(table: &mut Table, options: &ChangesOptions) -> Result<Rows> {
 
 fn check_range(table: &mut Table, since: Option<u64>, until: u64) -> Result<()> {
     since.filter(|since| *since > until).map_or(Ok(()), |since| {
-        table.at(since)?;
+        past::at(table, since)?;
         Err(Error::usage(format!(
             "the changes would begin after version {since}, and end with version {until}. Swap the two"
         )))
     })?;
-    let oldest = table.log.versions()?.first().copied().unwrap_or_default();
+    let logged = past::oldest_logged(table)?;
+    if since.unwrap_or(0) >= logged {
+        return Ok(());
+    }
+    let oldest = past::oldest_audited(table)?.unwrap_or(logged);
     if since.unwrap_or(0) >= oldest {
         return Ok(());
     }
@@ -101,61 +118,116 @@ fn reload(table: &Table, cause: String) -> Error {
     .diagnosed(Diagnosis::Gone)
 }
 
-/// The commits after `since`, and the table's columns in that range.
-fn commits_after(
-    table: &mut Table,
-    since: Option<u64>,
+/// The commits up to some version that change data, and the table's columns among them.
+struct CommitRange<'a> {
+    table: &'a mut Table,
     until: u64,
-) -> Result<(Vec<ChangingCommit>, SchemaRef)> {
-    table.at(until)?;
-    let (mut commits, mut columns) = (Vec::new(), ColumnsInRange::default());
-    let mut previous: Option<(Snapshot, Arc<Layout>)> = None;
-    if let Some(state) = since.map(|since| table.at(since)).transpose()? {
-        columns.add(&state, None)?;
-        previous = Some((state.snapshot.clone(), Arc::new(table.layout(&state)?)));
-    }
-    for version in since.map_or(0, |since| since + 1)..=until {
-        let (snapshot, entry) = table.log.next(previous.as_ref().map(|(snapshot, _)| snapshot))?;
-        if entry.operation() == Operation::Forget.name() {
-            return Err(erased(table, version));
+    across_erasure: bool,
+    commits: Vec<ChangingCommit>,
+    columns: ColumnsInRange,
+}
+
+impl CommitRange<'_> {
+    /// Adds those after `since` that begin from a version which is no longer in the log. Returns where the others begin.
+    fn add_audited(&mut self, since: Option<u64>) -> Result<Option<u64>> {
+        let (oldest_logged, mut first) = (past::oldest_logged(self.table)?, since.unwrap_or(0));
+        if first >= oldest_logged {
+            return Ok(since);
         }
-        let layout = match &previous {
-            Some((earlier, layout)) if earlier.schema == snapshot.schema => layout.clone(),
-            _ => {
-                let (state, earlier) =
-                    (table.at(version)?, version.checked_sub(1).map(|before| table.at(before)));
-                columns.add(&state, earlier.transpose()?.as_deref())?;
-                Arc::new(table.layout(&state)?)
+        let (last, mut previous) = (self.until.min(oldest_logged), None::<TableState>);
+        while first <= last {
+            let lacks = |table: &Table, version| reload(table, format!("the audit lacks version {version}"));
+            let span =
+                AuditedSpan::open(self.table, first..=last)?.ok_or_else(|| lacks(self.table, first))?;
+            let (start, whole) = (first, span.whole_version(first)?);
+            for facts in span.versions().take_while(|facts| facts.version <= last) {
+                if facts.version != first {
+                    return Err(lacks(self.table, first));
+                } else if Some(first) == since {
+                    self.columns.add(&whole, None)?;
+                } else if first == start {
+                    self.add_between(previous.as_ref(), &whole, facts)?;
+                } else {
+                    let [earlier, later] = span.around(first)?;
+                    self.add_between(Some(&earlier), &later, facts)?;
+                }
+                first += 1;
             }
-        };
-        let earlier = previous.as_ref().map(|(snapshot, _)| snapshot);
-        let is_remapped = earlier.is_some_and(|earlier| !earlier.reads_files_like(&snapshot));
-        let source = match entry.change_files.is_empty() || is_remapped {
-            false => Some(ChangeSource::ChangeFiles(entry.change_files.clone())),
-            true => (entry.changes_data || is_remapped).then(|| {
-                let only_in = |files: Vec<&DataFile>, layout: &Arc<Layout>| ComparedVersion {
-                    files: files.into_iter().map(|file| DataFile { stats: None, ..file.clone() }).collect(),
-                    layout: layout.clone(),
-                };
-                let removed =
-                    earlier.map(|earlier| earlier.files_that_differ_from(&snapshot)).unwrap_or_default();
-                let added = earlier.map_or_else(
-                    || snapshot.files().collect(),
-                    |earlier| snapshot.files_that_differ_from(earlier),
-                );
-                let former_layout = previous.as_ref().map_or(&layout, |(_, layout)| layout);
-                ChangeSource::DataFiles([only_in(removed, former_layout), only_in(added, &layout)])
-            }),
-        };
-        let time = entry.time().map_or_else(|| table.log.time_of(version), |time| Ok(Some(time)))?;
-        commits.extend(source.map(|source| ChangingCommit {
-            version,
-            time: time.map(|time| time.timestamp_micros()),
-            source,
-        }));
-        previous = Some((snapshot, layout));
+            previous = (first <= last).then(|| span.whole_version(first - 1)).transpose()?;
+        }
+        Ok(Some(last))
     }
-    Ok((commits, Arc::new(Schema::new(columns.0))))
+
+    fn add_between(
+        &mut self,
+        earlier: Option<&TableState>,
+        later: &TableState,
+        facts: AuditedVersion,
+    ) -> Result<()> {
+        if facts.is_erasure {
+            return self.pass_erasure(facts.version);
+        }
+        if earlier.is_none_or(|earlier| earlier.snapshot.schema != later.snapshot.schema) {
+            self.columns.add(later, earlier)?;
+        }
+        let layout = |state| self.table.layout(state).map(Arc::new);
+        let former = earlier
+            .map(|earlier| layout(earlier).map(|layout| (earlier.snapshot.clone(), layout)))
+            .transpose()?;
+        let source = ChangeSource::between(former.as_ref(), &later.snapshot, &layout(later)?);
+        self.commits.push(ChangingCommit { version: facts.version, time: facts.time, source });
+        Ok(())
+    }
+
+    fn pass_erasure(&self, version: u64) -> Result<()> {
+        let error = erased(self.table, version);
+        let remedy = "If you erase those keys in your copy yourself, add --across-erasure";
+        if self.across_erasure {
+            Ok(())
+        } else {
+            Err(Error::usage(format!("{error}. {remedy}")).diagnosed(Diagnosis::Gone))
+        }
+    }
+
+    fn add_logged(&mut self, since: Option<u64>) -> Result<()> {
+        if since == Some(self.until) && !self.columns.0.is_empty() {
+            return Ok(());
+        }
+        self.table.at(self.until)?;
+        let mut previous: Option<(Snapshot, Arc<Layout>)> = None;
+        if let Some(state) = since.map(|since| self.table.at(since)).transpose()? {
+            self.columns.add(&state, None)?;
+            previous = Some((state.snapshot.clone(), Arc::new(self.table.layout(&state)?)));
+        }
+        for version in since.map_or(0, |since| since + 1)..=self.until {
+            let table = &mut *self.table;
+            let (snapshot, entry) = table.log.next(previous.as_ref().map(|(snapshot, _)| snapshot))?;
+            let layout = match &previous {
+                Some((earlier, layout)) if earlier.schema == snapshot.schema => layout.clone(),
+                _ => {
+                    let (state, earlier) =
+                        (table.at(version)?, version.checked_sub(1).map(|before| table.at(before)));
+                    self.columns.add(&state, earlier.transpose()?.as_deref())?;
+                    Arc::new(table.layout(&state)?)
+                }
+            };
+            let is_remapped =
+                previous.as_ref().is_some_and(|(earlier, _)| !earlier.reads_files_like(&snapshot));
+            let time = entry.time().map_or_else(|| table.log.time_of(version), |time| Ok(Some(time)))?;
+            let source = match entry.change_files.is_empty() || is_remapped {
+                _ if entry.operation() == Operation::Forget.name() => {
+                    self.pass_erasure(version).map(|()| None)?
+                }
+                false => Some(ChangeSource::ChangeFiles(entry.change_files.clone())),
+                true => (entry.changes_data || is_remapped)
+                    .then(|| ChangeSource::between(previous.as_ref(), &snapshot, &layout)),
+            };
+            let time = time.map(|time| time.timestamp_micros());
+            self.commits.extend(source.map(|source| ChangingCommit { version, time, source }));
+            previous = Some((snapshot, layout));
+        }
+        Ok(())
+    }
 }
 
 impl ColumnsInRange {
@@ -191,6 +263,20 @@ impl ColumnsInRange {
 }
 
 impl ChangeSource {
+    fn between(earlier: Option<&(Snapshot, Arc<Layout>)>, later: &Snapshot, layout: &Arc<Layout>) -> Self {
+        let only_in = |files: Vec<&DataFile>, layout: &Arc<Layout>| ComparedVersion {
+            files: files.into_iter().map(|file| DataFile { stats: None, ..file.clone() }).collect(),
+            layout: layout.clone(),
+        };
+        Self::DataFiles(match earlier {
+            Some((earlier, former_layout)) => [
+                only_in(earlier.files_that_differ_from(later), former_layout),
+                only_in(later.files_that_differ_from(earlier), layout),
+            ],
+            None => [only_in(Vec::new(), layout), only_in(later.files().collect(), layout)],
+        })
+    }
+
     /// As rows of a change file of a table with these columns.
     fn read(
         self,

@@ -1,24 +1,30 @@
 //! Reads rows along both axes of time, a row group at a time.
 
+use std::cell::LazyCell;
 use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, Scalar};
+use arrow::array::{ArrayRef, RecordBatch, Scalar, new_null_array};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::concat;
 use arrow::compute::kernels::cmp::not_distinct;
 use arrow::datatypes::{FieldRef, Fields, Schema, SchemaRef};
 use rayon::iter::Either;
 
+use super::flagged;
 use super::rows::{ExportedRows, Rows};
 use super::versions::{self, TableVersion};
-use crate::base::{Bucketer, Error, Result, Tuning, nearest, or_error, read_ahead};
+use super::whole_keys::{KeySet, WholeKeys};
+use crate::base::{Error, Result, Tuning, nearest, or_error, read_ahead};
 use crate::delta::{DataFile, DeltaLog};
+use crate::ops::given_keys::{as_printed, may_be_null, scan_list};
 use crate::parquet::{ParquetFile, ParquetWriter};
-use crate::rules::{DeletionStyle, KeyHistory, Record, RecordKind, RowRef, Span, StoredVersion, audit};
+use crate::rules::Span;
 use crate::schema::{ColumnName, Time, hash};
-use crate::state::{KeySelection, Shard};
-use crate::table::{DataFiles, Layout, ScanRequest, Table, TableScan, TableState, ValueLookup};
+use crate::state::Shard;
+use crate::storage::FileSet;
+use crate::table::{Layout, Table, TableState, ValueLookup};
 
 /// Which rows to read.
 #[derive(Debug, Clone, Default)]
@@ -30,6 +36,10 @@ pub struct ReadOptions {
     pub version: TableVersion,
     /// Columns and the values that they must have. Several values for one column are alternatives.
     pub keys: Vec<(String, String)>,
+    /// Only the keys in this file, which has the key's columns and any format that a drop may have.
+    pub keys_from: Option<PathBuf>,
+    /// Or only those in these rows.
+    pub key_rows: Option<RecordBatch>,
     /// The columns to give, in this order. Empty for all.
     pub columns: Vec<String>,
     /// The most rows to give.
@@ -49,19 +59,41 @@ pub enum Validity {
     AsOf(String),
 }
 
-pub fn read(table: &mut Table, options: &ReadOptions) -> Result<Rows> {
-    let state = match &options.version {
-        TableVersion::Newest => table.existing()?,
-        other => versions::number(table, other, "--timestamp").and_then(|version| table.at(version))?,
-    };
-    let layout = table.layout(&state)?;
+/// What a read may ask for beside its options.
+#[derive(Default)]
+pub struct FurtherFilters {
+    pub keys: Option<WholeKeys>,
+    /// Leaves out these versions.
+    pub unless: Option<Validity>,
+}
+
+/// `listed` is the file of the options' `keys_from`.
+pub fn read(table: &mut Table, options: &ReadOptions, listed: Option<&FileSet>) -> Result<Rows> {
+    let (state, mut further) = (versions::state(table, &options.version)?, FurtherFilters::default());
+    if let Some(source) = listed {
+        let (layout, keys) = (table.layout(&state)?, further.keys.insert(WholeKeys::default()));
+        scan_list(source, table, &layout, |columns| {
+            keys.add(&layout, columns);
+            Ok(())
+        })?;
+    }
+    of_state(table, &state, options, further)
+}
+
+pub fn of_state(
+    table: &Table,
+    state: &TableState,
+    options: &ReadOptions,
+    further: FurtherFilters,
+) -> Result<Rows> {
+    let layout = table.layout(state)?;
     let schema = match options.columns.is_empty() {
         true => layout.schema.clone(),
         false => Arc::new(Schema::new(
             options.columns.iter().map(|name| column(&layout, name)).collect::<Result<Fields>>()?,
         )),
     };
-    let filter = Arc::new(RowFilter::new(table, &state, layout, options)?);
+    let filter = Arc::new(RowFilter::new(table, state, layout, options, further)?);
     let files: Vec<DataFile> =
         state.snapshot.files().filter(|file| filter.may_pass_in(file)).cloned().collect();
     let (log, wanted) = (table.log.clone(), schema.clone());
@@ -160,7 +192,7 @@ impl AllowedValues {
     }
 }
 
-fn column(layout: &Layout, name: &str) -> Result<FieldRef> {
+pub fn column(layout: &Layout, name: &str) -> Result<FieldRef> {
     let fields = layout.schema.fields();
     ColumnName::new(name).position(fields).map(|at| fields[at].clone()).ok_or_else(|| {
         Error::usage(format!(
@@ -177,35 +209,68 @@ enum Liveness {
     At(Time, HashSet<u128>),
 }
 
+impl Liveness {
+    fn of(validity: &Validity, table: &Table, state: &TableState, layout: &Layout) -> Result<Self> {
+        Ok(match validity {
+            Validity::All => Self::Whenever,
+            Validity::Current => Self::Now,
+            Validity::AsOf(text) => {
+                let time = parse_time(layout, "--as-of", text)?;
+                Self::At(time, flagged::live_at(&table.data(layout), state, time)?)
+            }
+        })
+    }
+
+    fn needs_keys(&self) -> bool {
+        matches!(self, Self::At(_, flagged) if !flagged.is_empty())
+    }
+
+    fn holds(&self, span: &Span, key: u128, layout: &Layout) -> bool {
+        match self {
+            Self::Whenever => true,
+            Self::Now => span.current,
+            Self::At(time, flagged) => {
+                span.is_live_at(*time, layout.rules.style)
+                    || (span.is_flagged() && span.start <= *time && flagged.contains(&key))
+            }
+        }
+    }
+}
+
+pub fn parse_time(layout: &Layout, flag: &str, text: &str) -> Result<Time> {
+    let invalid =
+        || Error::usage(format!("{flag} is `{text}`, but this table needs {}", layout.axis.kind.example()));
+    layout.axis.parse(text).ok_or_else(invalid)
+}
+
 struct RowFilter {
     layout: Layout,
     live: Liveness,
+    unless: Option<Liveness>,
+    keys: Option<KeySet>,
     values: Vec<AllowedValues>,
-    /// One for each of those columns.
+    /// One for each of those columns, and one for a few keys.
     lookups: Vec<ValueLookup>,
 }
 
 impl RowFilter {
-    fn new(table: &Table, state: &TableState, layout: Layout, options: &ReadOptions) -> Result<Self> {
-        let live = match &options.validity {
-            Validity::All => Liveness::Whenever,
-            Validity::Current => Liveness::Now,
-            Validity::AsOf(text) => {
-                let invalid = || {
-                    Error::usage(format!(
-                        "--as-of is `{text}`, but this table needs {}",
-                        layout.axis.kind.example()
-                    ))
-                };
-                let time = layout.axis.parse(text).ok_or_else(invalid)?;
-                Liveness::At(time, flagged_after(&table.data(&layout), state, time)?)
-            }
-        };
+    fn new(
+        table: &Table,
+        state: &TableState,
+        layout: Layout,
+        options: &ReadOptions,
+        further: FurtherFilters,
+    ) -> Result<Self> {
+        let liveness = |validity| Liveness::of(validity, table, state, &layout);
+        let (live, unless) =
+            (liveness(&options.validity)?, further.unless.as_ref().map(liveness).transpose()?);
+        let (keys, of_keys) = further.keys.map(|keys| keys.prepare(&layout)).transpose()?.unzip();
         let mut values: HashMap<FieldRef, Vec<ArrayRef>> = HashMap::new();
         for (name, text) in &options.keys {
             let field = column(&layout, name)?;
-            let value = layout.parse_value(text, &field)?;
-            values.entry(field).or_default().push(value);
+            let null = may_be_null(&layout, text, &field).then(|| new_null_array(field.data_type(), 1));
+            let value = as_printed(&layout, text, &field)?;
+            values.entry(field).or_default().extend([value].into_iter().chain(null));
         }
         let lookup = |(field, values): (&FieldRef, &Vec<ArrayRef>)| {
             Ok(ValueLookup::new(vec![(
@@ -213,13 +278,13 @@ impl RowFilter {
                 concat(&values.iter().map(AsRef::as_ref).collect::<Vec<_>>())?,
             )]))
         };
-        let lookups = values.iter().map(lookup).collect::<Result<_>>()?;
+        let lookups = values.iter().map(lookup).chain(of_keys.flatten().map(Ok)).collect::<Result<_>>()?;
         let allowed = |(field, values): (FieldRef, Vec<ArrayRef>)| AllowedValues {
             field,
             hashes: values.iter().flat_map(hash::cells).collect(),
             values,
         };
-        Ok(Self { layout, live, values: values.into_iter().map(allowed).collect(), lookups })
+        Ok(Self { layout, live, unless, keys, values: values.into_iter().map(allowed).collect(), lookups })
     }
 
     fn may_pass_in(&self, file: &DataFile) -> bool {
@@ -245,11 +310,9 @@ impl RowFilter {
         }
         let spans =
             if matches!(self.live, Liveness::Whenever) { &[][..] } else { layout.history.spans.fields() };
-        let key = layout.subset(if matches!(&self.live, Liveness::At(_, flagged) if !flagged.is_empty()) {
-            &layout.key
-        } else {
-            &[]
-        });
+        let needs_keys =
+            self.keys.is_some() || self.unless.iter().chain([&self.live]).any(Liveness::needs_keys);
+        let key = layout.subset(if needs_keys { &layout.key } else { &[] });
         let fields: Fields = spans
             .iter()
             .chain(key.fields())
@@ -265,10 +328,16 @@ impl RowFilter {
             let (own_spans, rest) = batch.columns().split_at(spans.len());
             let (own_key, values) = rest.split_at(key.fields().len());
             let mut passes = BooleanBuffer::new_set(batch.num_rows());
+            let keys = LazyCell::new(|| layout.hash_keys(own_key, batch.num_rows()));
             if !own_spans.is_empty() {
-                let (spans, keys) =
-                    (layout.history.read(own_spans)?, layout.hash_keys(own_key, batch.num_rows()));
-                passes = spans.iter().zip(keys).map(|(span, key)| self.is_live(span, key)).collect();
+                let is_wanted = |(span, key): (&Span, &u128)| {
+                    let holds = |liveness: &Liveness| liveness.holds(span, *key, layout);
+                    holds(&self.live) && !self.unless.as_ref().is_some_and(holds)
+                };
+                passes = layout.history.read(own_spans)?.iter().zip(&*keys).map(is_wanted).collect();
+            }
+            if let Some(wanted) = &self.keys {
+                passes = &passes & &wanted.rows_in(&keys);
             }
             for (cells, allowed) in values.iter().zip(&self.values) {
                 passes = &passes & &allowed.rows_in(cells)?;
@@ -279,62 +348,4 @@ impl RowFilter {
         }
         Ok(Some(rows))
     }
-
-    fn is_live(&self, span: &Span, key: u128) -> bool {
-        match &self.live {
-            Liveness::Whenever => true,
-            Liveness::Now => span.current,
-            Liveness::At(time, flagged) => {
-                span.is_live_at(*time, self.layout.rules.style)
-                    || (span.is_flagged() && span.start <= *time && flagged.contains(&key))
-            }
-        }
-    }
-}
-
-/// The keys that are flagged as deleted but were still live at `time`. If imported history does not say when
-/// a key was deleted, that history's newest time is used.
-fn flagged_after(data: &DataFiles, state: &TableState, time: Time) -> Result<HashSet<u128>> {
-    let mut keys = HashSet::new();
-    if data.layout.rules.style != DeletionStyle::Flag {
-        return Ok(keys);
-    }
-    let bucketer = Bucketer::new(
-        state.snapshot.files().map(DataFile::likely_rows).sum(),
-        data.tuning.bucket_rows * 8,
-        data.tuning.spare_bytes / 2,
-    );
-    let scan = TableScan::run(
-        data,
-        &state.snapshot.files().collect::<Vec<_>>(),
-        &ScanRequest::default(),
-        &bucketer,
-    )?;
-    let truncations = state.manifest.standing_snapshots().filter(|listed| listed.is_truncation());
-    let truncations: Vec<Time> = truncations.map(|listed| listed.time).collect();
-    for bucket in bucketer.buckets() {
-        let mut flagged = scan.bucket(bucket)?;
-        flagged.retain(|row| row.span().is_flagged() && row.span().start <= time);
-        let wanted: Vec<u128> = flagged.iter().map(|row| row.key).collect();
-        let found = data.records().find(&state.manifest.records, KeySelection::Only(&wanted), Time::MIN)?;
-        for row in flagged {
-            let headers = found.of(row.key).iter().map(|found| found.header);
-            // Only the key's last row is passed on. A `FirstStart` record corrects the start of the key's
-            // first row, so it applies only if this row is also the first.
-            let is_first = Some(row.span().start) == data.layout.rules.first_start;
-            let later_truncations = truncations.iter().filter(|time| **time > row.span().start);
-            let mut records: Vec<Record> =
-                later_truncations.map(|time| Record::without_values(RecordKind::Gone, *time)).collect();
-            let own = headers.filter(|header| header.kind.is_observation() || is_first);
-            records.extend(own.map(|header| Record::without_values(header.kind, header.time)));
-            records.sort_by_key(|record| record.time);
-            let rows = [StoredVersion { span: row.span(), row: RowRef::UNREAD, tracked: 0 }];
-            let past = KeyHistory::new(&rows, Some(&records));
-            if audit::deletion_time(&past, DeletionStyle::Flag).or(state.manifest.imported_until) > Some(time)
-            {
-                keys.insert(row.key);
-            }
-        }
-    }
-    Ok(keys)
 }

@@ -6,6 +6,7 @@ use crate::base::{Diagnosis, Error, ErrorKind, Result, counted};
 use crate::ops::soundness::{Fault, RowTotals, SoundnessCheck, UnsoundRow};
 use crate::rules::{KeyHistory, Record, RecordKind, RowRef, StoredVersion, audit};
 use crate::schema::Time;
+use crate::state::audit_segments::ListedSegment;
 use crate::state::{KeySelection, Manifest, version_of};
 use crate::table::{DataFiles, Table, TableRowDigest, TableState};
 
@@ -54,6 +55,7 @@ fn find_faults(table: &mut Table, report: FaultReporter) -> Result<(u64, RowTota
     }
     damage(table.applied_drops(&state).map(drop), "damaged_file", report)?;
     check_earlier_state(table, &state, report)?;
+    check_audit(table, report)?;
     let data = table.data(&layout);
     let mut readable = Vec::new();
     for file in state.snapshot.files() {
@@ -125,6 +127,24 @@ fn check_earlier_state(table: &Table, state: &TableState, report: FaultReporter)
                 version_of(number)
             ));
             damage(Err::<(), _>(error), "damaged_file", report)?;
+        }
+    }
+    Ok(())
+}
+
+fn check_audit(table: &Table, report: FaultReporter) -> Result<()> {
+    for listed in ListedSegment::all(&table.store)? {
+        let check = || {
+            let segment = listed.read(&table.store)?;
+            let mut files = segment.files.iter().zip(segment.data_files());
+            files.try_for_each(|(file, data_file)| {
+                file.checksums.read(&table.store, &data_file.path).map(drop)
+            })
+        };
+        let checked = check();
+        // A vacuum may be deleting the segment just now.
+        if checked.is_err() && table.store.head(&listed.note_path())?.is_some() {
+            damage(checked, "damaged_file", report)?;
         }
     }
     Ok(())

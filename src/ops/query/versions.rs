@@ -1,15 +1,18 @@
 //! The table's Delta versions: who wrote each, when, and from which drop.
 
+use std::sync::Arc;
+
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::base::{Error, Result};
 use crate::delta::LogEntry;
+use crate::ops::audit::past;
 use crate::rules::Counts;
 use crate::schema::{TimeAxis, TimeType};
 use crate::state::{LedgerEntry, audit_trail};
-use crate::table::{CommitSummary, Operation, Table};
+use crate::table::{CommitSummary, Operation, Table, TableState};
 
 /// A version of the Delta table.
 #[derive(Debug, Clone, Default)]
@@ -158,14 +161,25 @@ pub fn list(
     Ok(expired.into_iter().map(Ok).chain(history(table)?))
 }
 
-/// The last version committed at or before a time, if the log has one. `flag` is how the user gave the time.
+/// The last version committed at or before a time, if the log or the audit has one. `flag` is how the user gave the time.
 pub fn last_by(table: &mut Table, text: &str, flag: &str) -> Result<Option<u64>> {
     let axis = TimeAxis::new(TimeType::Timestamp, table.config.time.zone);
     let invalid = || Error::usage(format!("{flag} is `{text}`, but must be {}", axis.kind.example()));
     let time = axis.parse(text).ok_or_else(invalid)?;
     table.newest_snapshot()?;
     let versions = table.log.versions()?;
-    Ok(table.log.committed_by(&versions, time)?.checked_sub(1).map(|last| versions[last]))
+    match table.log.committed_by(&versions, time)?.checked_sub(1) {
+        Some(last) => Ok(Some(versions[last])),
+        None => past::last_by(table, time),
+    }
+}
+
+/// From the log, or else from the audit.
+pub fn state(table: &mut Table, version: &TableVersion) -> Result<Arc<TableState>> {
+    match version {
+        TableVersion::Newest => table.existing(),
+        other => number(table, other, "--timestamp").and_then(|version| past::at(table, version)),
+    }
 }
 
 /// `flag` is how the user gives a time.
@@ -178,12 +192,8 @@ pub fn number(table: &mut Table, version: &TableVersion, flag: &str) -> Result<u
     if let Some(last) = last_by(table, time, flag)? {
         return Ok(last);
     }
-    let oldest = table.log.versions()?.first().copied().unwrap_or_default();
-    let committed = table
-        .log
-        .time_of(oldest)?
-        .map(|at| TimeType::Timestamp.show(at.timestamp_micros()))
-        .unwrap_or_default();
+    let (oldest, committed) = past::oldest_commit(table)?;
+    let committed = committed.map(|at| TimeType::Timestamp.show(at)).unwrap_or_default();
     Err(Error::usage(format!(
         "{flag} is before the table's oldest commit, version {oldest} at {committed}. For the rows that held at an \
          earlier time, use `read --as-of`"

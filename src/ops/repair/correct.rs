@@ -8,7 +8,8 @@ use crate::delta::features;
 use crate::merge::Repair;
 use crate::ops::given_keys::whole_key;
 use crate::ops::query::read;
-use crate::ops::query::read::ReadOptions;
+use crate::ops::query::read::{FurtherFilters, ReadOptions};
+use crate::ops::query::whole_keys::WholeKeys;
 use crate::schema::{CellPrinter, ColumnName, Time, TimeAxis, hash, printable, value_of_type};
 use crate::source::TimeLimit;
 use crate::state::Correction;
@@ -43,7 +44,7 @@ pub fn correct(table: &mut Table, request: &CorrectOptions) -> Result<Repaired> 
         {
             return Ok(Repaired::new(last.name(), RowChanges::default()));
         }
-        request.check_key_is_known(transaction.table)?;
+        request.check_key_is_known(transaction.table, &base, &layout)?;
         let name = correction.name();
         let repair = (
             Repair::Correct { number: correction.number, stands: true },
@@ -103,8 +104,10 @@ impl CorrectOptions {
         if let Some(twice) = cells.windows(2).find(|pair| pair[0].0 == pair[1].0) {
             return Err(Error::usage(format!("`{}` is set twice. Give it one value", twice[0].0)));
         }
-        let key =
-            whole_key(layout, &self.key)?.iter().map(|(text, value)| spelling(text, value, layout)).collect();
+        let key = whole_key(layout, &self.key, Layout::parse_value)?
+            .iter()
+            .map(|(text, value)| spelling(text, value, layout))
+            .collect();
         Ok(Correction {
             number: base.manifest.highest_correction + 1,
             key,
@@ -117,11 +120,17 @@ impl CorrectOptions {
     }
 
     /// A mistyped key would otherwise be corrected in silence, and a forgotten one be stored again.
-    fn check_key_is_known(&self, table: &mut Table) -> Result<()> {
-        let mut rows = read::read(
-            table,
-            &ReadOptions { keys: self.key.to_vec(), limit: Some(1), ..ReadOptions::default() },
-        )?;
+    fn check_key_is_known(&self, table: &Table, base: &TableState, layout: &Layout) -> Result<()> {
+        let mut keys = WholeKeys::default();
+        keys.add(
+            layout,
+            &Vec::from_iter(
+                whole_key(layout, &self.key, Layout::parse_value)?.into_iter().map(|(_, value)| value),
+            ),
+        );
+        let options = ReadOptions { limit: Some(1), ..ReadOptions::default() };
+        let mut rows =
+            read::of_state(table, base, &options, FurtherFilters { keys: Some(keys), unless: None })?;
         if rows.try_fold(0, |count, batch| batch.map(|batch| count + batch.num_rows()))? > 0 {
             return Ok(());
         }

@@ -1,19 +1,44 @@
 //! A new commit that restores an earlier version, `_annals/` included.
 
 use std::cell::Cell;
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use rayon::prelude::*;
+use serde::Serialize;
 
 use crate::base::{Diagnosis, Error, ErrorKind, Result};
 use crate::config::SurrogateType;
 use crate::delta::{DataFile, FileScheme};
 use crate::ops::takeover;
-use crate::state::{Manifest, version_of};
+use crate::state::{Correction, LedgerEntry, Manifest, version_of};
 use crate::table::{Operation, Step, Table, TableState, Transaction};
 
-/// Returns the new version.
-pub fn rollback(table: &mut Table, version: u64) -> Result<u64> {
+/// How to roll back.
+#[derive(Debug, Clone, Copy, Default)]
+#[cfg_attr(feature = "cli", derive(clap::Args))]
+#[non_exhaustive]
+pub struct RollbackOptions {
+    /// Say what would be undone, and change nothing.
+    #[cfg_attr(feature = "cli", arg(long))]
+    pub dry_run: bool,
+}
+
+/// What a rollback has done, or would do.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct RolledBack {
+    /// The new Delta version. `None` for a dry run.
+    pub version: Option<u64>,
+    /// The one that it restores.
+    pub restored_version: u64,
+    /// The drops and corrections that no longer count, by their names in `history`. `None` if the newest version is too damaged to tell.
+    pub undone: Option<Vec<String>>,
+    /// Those that count again, such as one that was retracted meanwhile.
+    pub reinstated: Option<Vec<String>>,
+}
+
+pub fn rollback(table: &mut Table, version: u64, options: RollbackOptions) -> Result<RolledBack> {
     let is_damaged = Cell::new(false);
     let base = |table: &mut Table| {
         let newest = table.existing();
@@ -27,24 +52,42 @@ pub fn rollback(table: &mut Table, version: u64) -> Result<u64> {
             manifest: table.at(version)?.manifest.clone(),
         })))
     };
-    let ((), commit) = Transaction::run(table, Operation::Rollback, false, base, |transaction| {
-        restore(transaction, version, is_damaged.get())
-    })?;
-    let committed = commit.version().unwrap_or_default();
-    if is_damaged.get() {
+    let (done, commit) =
+        Transaction::run(table, Operation::Rollback, options.dry_run, base, |transaction| {
+            restore(transaction, version, is_damaged.get())
+        })?;
+    if let Some(committed) = commit.version().filter(|_| is_damaged.get()) {
         // From a checkpoint on, no reader needs a damaged entry any more.
         table.log.checkpoint(committed)?;
     }
-    Ok(committed)
+    Ok(RolledBack { version: commit.version(), ..done })
 }
 
-fn restore(transaction: &mut Transaction, version: u64, is_damaged: bool) -> Result<()> {
+/// The drops and corrections that count in one version and not in the other.
+fn standing_only_in(table: &Table, one: &Manifest, other: &Manifest) -> Result<Vec<String>> {
+    let drops = |manifest: &Manifest| {
+        let mut entries = manifest.drops.entries(&table.store)?;
+        entries.retain(|entry| !manifest.drops.retracted.contains_key(&entry.sequence()));
+        Ok::<_, Error>(entries)
+    };
+    let shared: HashSet<u64> = drops(other)?.iter().map(LedgerEntry::sequence).collect();
+    let drops =
+        drops(one)?.into_iter().filter(|entry| !shared.contains(&entry.sequence())).map(|entry| entry.name);
+    let shared: HashSet<u64> = other.corrections.iter().map(|correction| correction.number).collect();
+    let corrections = one.corrections.iter().filter(|correction| !shared.contains(&correction.number));
+    Ok(drops.chain(corrections.map(Correction::name)).collect())
+}
+
+fn restore(transaction: &mut Transaction, version: u64, is_damaged: bool) -> Result<RolledBack> {
     let base = transaction.existing()?;
     let table = &mut *transaction.table;
     let target = table.at(version)?;
     table.check_writable(&base)?;
     check_restorable(table, &base, &target)?;
-    if is_damaged || base.manifest.drops.sealed > Some(version) {
+    if is_damaged
+        || base.manifest.drops.sealed > Some(version)
+        || base.manifest.forgotten.last_erasure() > version
+    {
         check_nothing_erased(table, version, base.snapshot.version)?;
     }
     let target = takeover::complete(table, target)?;
@@ -60,6 +103,12 @@ fn restore(transaction: &mut Transaction, version: u64, is_damaged: bool) -> Res
         .try_for_each(check)
         .map_err(|error| error.about(format!("cannot restore version {version}")))?;
 
+    let names = |one, other| match standing_only_in(table, one, other) {
+        Err(error) if error.kind() == ErrorKind::Unavailable => Err(error),
+        found => Ok(found.ok().filter(|_| !is_damaged)),
+    };
+    let (undone, reinstated) =
+        (names(&base.manifest, &target.manifest)?, names(&target.manifest, &base.manifest)?);
     let mut manifest = target.manifest.clone();
     // A version from before the takeover has no hashing of its own.
     manifest.hashing = base.manifest.hashing;
@@ -76,7 +125,8 @@ fn restore(transaction: &mut Transaction, version: u64, is_damaged: bool) -> Res
         ..FileScheme::of(&target.snapshot)
     });
     transaction.summary.restored_version = Some(version);
-    transaction.add(Step { added, removed, ..Step::new(&target.snapshot.schema, manifest) })
+    transaction.add(Step { added, removed, ..Step::new(&target.snapshot.schema, manifest) })?;
+    Ok(RolledBack { version: None, restored_version: version, undone, reinstated })
 }
 
 /// The highest surrogate ever given. If the newest commits are damaged, `base`'s manifest is an older one, and

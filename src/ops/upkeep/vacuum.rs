@@ -3,6 +3,7 @@
 //! Log entries go first, oldest first, so that a version is gone before any of its files is.
 
 use std::collections::HashSet;
+use std::ops::Range;
 use std::time::Duration;
 
 use chrono::{DateTime, TimeDelta, Utc};
@@ -12,8 +13,11 @@ use serde::Serialize;
 
 use crate::base::{Diagnosis, Error, ErrorKind, Result};
 use crate::delta::{DataFile, DeltaLog, change_feed};
+use crate::ops::audit::keep::{self, another_vacuum};
+use crate::ops::audit::tidy::AuditUpkeep;
 use crate::ops::query::versions;
 use crate::rules::Mode;
+use crate::state::audit_segments::SEGMENTS_FOLDER;
 use crate::state::audit_trail::{self, AUDIT_FOLDER};
 use crate::state::{
     HASHES_FOLDER, Manifest, NOTES_FOLDER, QuarantineFile, attempt_of, cached_id, rows_id, version_of,
@@ -65,15 +69,23 @@ fn run(table: &mut Table, options: VacuumOptions, erases: bool) -> Result<Vacuum
     table.check_writable(&newest)?;
     let versions = table.log.versions()?;
     let oldest_before = versions.first().copied();
-    delete_expired(table, &newest, versions, options, erases).or_else(|error| {
+    let done = delete_expired(table, &newest, versions, options, erases).or_else(|error| {
         let has_lost_versions = error.kind() != ErrorKind::Unavailable
             && table.log.versions()?.first().copied() > oldest_before.min(Some(newest.snapshot.version));
         Err(if has_lost_versions { another_vacuum().caused_by(error) } else { error })
-    })
-}
-
-fn another_vacuum() -> Error {
-    Error::unavailable("another vacuum is under way. Try again")
+    })?;
+    let (newest, now) = (table.existing()?, table.clock.now());
+    let (forgotten, horizon) = (&*newest.manifest.forgotten, start_of(audit_period(table, options), now));
+    let upkeep = AuditUpkeep {
+        table,
+        forgotten,
+        horizon,
+        abandoned_before: now - ORPHAN_AGE,
+        is_dry_run: options.dry_run,
+    };
+    let of_audit = upkeep.run()?;
+    let bytes = done.bytes + of_audit.iter().map(|file| file.size).sum::<u64>();
+    Ok(Vacuumed { files: done.files + of_audit.len(), bytes, ..done })
 }
 
 fn delete_expired(
@@ -111,6 +123,11 @@ fn delete_expired(
     log.sort_by_key(log_version);
     log.retain(|_| oldest >= newest.snapshot.protected_until());
     if (erases || !log.is_empty()) && !options.dry_run {
+        keep_for_audit(
+            table,
+            newest,
+            oldest_retained(table, &versions, audit_period(table, options), now)?..oldest,
+        )?;
         audit_trail::append(&table.store, audited.into_iter().flatten().collect())?;
         table.log.checkpoint(oldest)?;
         if erases {
@@ -128,7 +145,7 @@ fn delete_expired(
         let (path, is_old) = (file.location.as_ref(), now - file.last_modified > ORPHAN_AGE);
         let name = file.location.filename().unwrap_or_default();
         match attempt_of(name).map(version_of) {
-            _ if needed.contains(path) => false,
+            _ if needed.contains(path) || path.starts_with(SEGMENTS_FOLDER) => false,
             _ if [NOTES_FOLDER, AUDIT_FOLDER].iter().any(|folder| path.starts_with(folder)) => {
                 (is_old || erases) && name.starts_with('.')
             }
@@ -148,6 +165,30 @@ fn delete_expired(
     }
     let bytes = log.iter().chain(garbage.iter().copied()).map(|file| file.size).sum();
     Ok(Vacuumed { oldest_version: oldest, newest_version: last, files: log.len() + garbage.len(), bytes })
+}
+
+fn audit_period(table: &Table, options: VacuumOptions) -> Option<Duration> {
+    table.config.maintenance.audit.or(options.retain)
+}
+
+fn keep_for_audit(table: &mut Table, newest: &TableState, versions: Range<u64>) -> Result<()> {
+    if versions.is_empty() {
+        return Ok(());
+    }
+    keep::keep(table, newest, versions)?;
+    // An erasure deletes the files of a segment that it finds unfinished.
+    let is_overtaken =
+        table.existing()?.manifest.forgotten.last_erasure() != newest.manifest.forgotten.last_erasure();
+    if is_overtaken { Err(another_vacuum()) } else { Ok(()) }
+}
+
+/// When a period that ends now began. `None` if it has no start.
+fn start_of(period: Option<Duration>, now: DateTime<Utc>) -> Option<DateTime<Utc>> {
+    match period? {
+        // Quick commits are dated a millisecond apart, which can be ahead of the clock.
+        Duration::ZERO => Some(DateTime::<Utc>::MAX_UTC),
+        period => now.checked_sub_signed(TimeDelta::from_std(period).ok()?),
+    }
 }
 
 /// The files of the log that no version from `oldest` on needs.
@@ -188,13 +229,8 @@ fn oldest_retained(
     retain: Option<Duration>,
     now: DateTime<Utc>,
 ) -> Result<u64> {
-    let since = retain.and_then(|retain| now.checked_sub_signed(TimeDelta::from_std(retain).ok()?));
-    let earlier = match since {
-        // Quick commits are dated a millisecond apart, which can be ahead of the clock.
-        Some(since) if since == now => versions.len(),
-        Some(since) => table.log.committed_by(versions, since.timestamp_micros())?,
-        None => 0,
-    };
+    let earlier = start_of(retain, now)
+        .map_or(Ok(0), |since| table.log.committed_by(versions, since.timestamp_micros()))?;
     versions.get(earlier.saturating_sub(1)).copied().ok_or_else(|| table.store.missing("_delta_log"))
 }
 

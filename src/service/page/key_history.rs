@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::base::{Error, Result};
-use crate::ops::query::read;
+use crate::ops::query::{read, versions};
 use crate::ops::{ReadOptions, TableVersion};
 use crate::schema::JsonCells;
 use crate::table::{ColumnSlot, Table};
@@ -18,25 +18,26 @@ pub fn of(mut table: Table, query: &str) -> Result<Value> {
             .filter(move |(name, _)| name == wanted)
             .map(|(_, value)| value.into_owned())
     };
-    let state = match given("version").find(|text| !text.is_empty()) {
-        Some(text) => table
-            .at(text.parse().map_err(|_| Error::usage(format!("`{text}` is not a version number")))?)?,
-        None => table.existing()?,
+    let version = match given("version").find(|text| !text.is_empty()) {
+        Some(text) => TableVersion::Number(
+            text.parse().map_err(|_| Error::usage(format!("`{text}` is not a version number")))?,
+        ),
+        None => TableVersion::Newest,
     };
+    let state = versions::state(&mut table, &version)?;
     let layout = table.layout(&state)?;
     let key: Vec<String> = layout.key.iter().map(|at| layout.values.field(*at).name().clone()).collect();
     if given("key").count() != key.len() {
         return Err(Error::usage(format!("give one `key` for each of {}", key.join(", "))));
     }
     let keys = key.iter().cloned().zip(given("key")).collect();
-    let options =
-        ReadOptions { keys, version: TableVersion::Number(state.snapshot.version), ..ReadOptions::default() };
+    let options = ReadOptions { keys, ..ReadOptions::default() };
     let is_shown = |at: &usize| {
         !matches!(layout.slots[*at], ColumnSlot::Span(_)) && !key.contains(layout.schema.field(*at).name())
     };
     let shown: Vec<usize> = (0..layout.slots.len()).filter(is_shown).collect();
     let mut rows = Vec::new();
-    for batch in read::read(&mut table, &options)? {
+    for batch in read::of_state(&table, &state, &options, Default::default())? {
         let batch = batch?;
         let spans = (0..layout.history.spans.fields().len())
             .filter_map(|at| layout.slots.iter().position(|slot| *slot == ColumnSlot::Span(at)));

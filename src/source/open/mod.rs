@@ -8,6 +8,7 @@ pub mod folder_columns;
 pub mod identity;
 pub mod null_words;
 pub mod parts;
+pub mod plain;
 pub mod routed;
 pub mod stack;
 pub mod totals;

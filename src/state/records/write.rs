@@ -4,12 +4,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, FixedSizeBinaryArray, Int8Array, Int64Array, RecordBatch};
+use arrow::datatypes::SchemaRef;
 use rayon::prelude::*;
 
 use super::lookup::{KeySelection, RecordReader};
 use super::segment::{self, HEADER_COLUMNS, RecordHeader, RecordSegment, SegmentBounds};
 use crate::base::{Bucketer, Result, Tuning, in_batches, sorted_rows};
-use crate::parquet::{EncodedFile, ParquetFile, encode, rewrite};
+use crate::parquet::{EncodedFile, ParquetFile, ParquetWriter, encode, rewrite, same_names};
 use crate::schema::{ColumnName, Time};
 use crate::state::attempt::Attempt;
 use crate::state::checksums::Checksums;
@@ -62,6 +63,40 @@ impl RecordWriter<'_> {
         })
     }
 
+    /// Writes those segments anew that have a record which `is_erased`. All others stay as they are, replaced ones too.
+    pub fn erase(
+        &self,
+        segments: &[RecordSegment],
+        is_erased: impl Fn(&RecordHeader) -> bool + Sync,
+    ) -> Result<Vec<RecordSegment>> {
+        let of_segment = |segment: &RecordSegment| {
+            let kept = self.reader.scan(&[segment], |records| {
+                Ok(Vec::from_iter(
+                    records.zip(0u32..).filter(|(record, _)| !is_erased(record)).map(|(_, row)| row),
+                ))
+            })?;
+            match kept.iter().map(Vec::len).sum() {
+                0 => return Ok(None),
+                count if count == segment.records => return Ok(Some(segment.clone())),
+                _ => {}
+            }
+            let schema = self.schema_for(segment.bounds);
+            let written = segment.with_file(self.reader.store, |file| {
+                let mut writer = ParquetWriter::new(&schema, 0)?;
+                for (group, rows) in kept.iter().enumerate() {
+                    writer.add_from(&file, group, Some(rows), &same_names(&schema))?;
+                }
+                writer.finish()
+            })?;
+            self.put(segment.shard(), written, Some(segment.newest), segment.bounds).map(Some)
+        };
+        segments.par_iter().map(of_segment).filter_map(Result::transpose).collect()
+    }
+
+    fn schema_for(&self, bounds: Option<SegmentBounds>) -> SchemaRef {
+        if has_cells(bounds) { segment::full_schema(self.reader.values) } else { HEADER_COLUMNS.clone() }
+    }
+
     /// Writes all valid records anew, in segments whose keys don't overlap. It leaves out those for which `keeps` is false.
     pub fn consolidate(
         &self,
@@ -99,8 +134,7 @@ impl RecordWriter<'_> {
         let older = self.take_mergeable(segments, headers.len());
         let bounds =
             older.iter().fold(SegmentBounds::of(headers), |all, other| Some(all?.and(other.bounds?)));
-        let schema =
-            if has_cells(bounds) { segment::full_schema(self.reader.values) } else { HEADER_COLUMNS.clone() };
+        let schema = self.schema_for(bounds);
         let batch = |range: Range<usize>| {
             let mut columns = header_columns(&headers[range.clone()])?;
             if has_cells(bounds) {

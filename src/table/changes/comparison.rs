@@ -212,6 +212,17 @@ impl ChangedRows {
         self.groups[group_id as usize].rows(&self.schema, &self.changed.rows_in(group_id))
     }
 
+    /// Some columns of a row group's rows that the other version has in no form.
+    pub fn unmatched_rows(
+        &self,
+        group_id: u32,
+        columns: &SchemaRef,
+    ) -> impl Iterator<Item = Result<RecordBatch>> + use<> {
+        let mut rows = self.changed.rows_in(group_id);
+        rows.retain(|row| !self.updated.contains(RowAddress { group_id, row: *row }));
+        self.groups[group_id as usize].rows(columns, &rows)
+    }
+
     /// A row group's changed rows, as those of a change file. Both images of a patched row come with the earlier version's.
     pub fn read(&self, group_id: u32) -> impl Iterator<Item = Result<RecordBatch>> + use<> {
         let compared = &self.groups[group_id as usize];

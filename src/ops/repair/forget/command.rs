@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::path::PathBuf;
 
+use arrow::array::RecordBatch;
 use serde::Serialize;
 
 use super::drops::{self, SuspectDrop};
@@ -16,6 +17,7 @@ use crate::ops::takeover;
 use crate::ops::upkeep::{sweep, vacuum};
 use crate::rules::RecordKind;
 use crate::schema::{ColumnName, Time, printable};
+use crate::state::RecordHeader;
 use crate::table::{CorrectedKeys, Operation, Step, Table, Transaction, file_sink};
 
 /// What an erasure costs, and what it cannot reach.
@@ -28,7 +30,7 @@ pub struct ErasureEffects {
     pub absent_keys: Vec<String>,
     /// How many versions the table has of them.
     pub rows: u64,
-    /// The first and last version that can no longer be read afterwards.
+    /// The first and last version that leave the Delta log. Only the audit has them afterwards.
     pub versions_lost: [u64; 2],
     /// Drops in and below staging that hold one of the keys.
     pub drops: Vec<String>,
@@ -49,6 +51,9 @@ pub struct ForgetOptions {
     /// For many, a file that has the key's columns, in any format that a drop may have.
     #[cfg_attr(feature = "cli", arg(long, value_name = "FILE", conflicts_with = "key"))]
     pub keys_from: Option<PathBuf>,
+    /// Or rows that have the key's columns.
+    #[cfg_attr(feature = "cli", arg(skip))]
+    pub key_rows: Option<RecordBatch>,
     /// Keep the keys out of all later drops too.
     #[cfg_attr(feature = "cli", arg(long))]
     pub block: bool,
@@ -196,15 +201,15 @@ impl<'a> Erasure<'a> {
         if options.allow_return || options.block {
             keys.keys().for_each(|key| manifest.forgotten.stop_awaiting_deletion(*key));
         }
-        manifest.seal_drops(attempt.version());
         found.retain(|file| !file.keys.is_empty());
         for file in &found {
             manifest.rows = manifest.rows.saturating_sub(file.live_rows);
             manifest.live_keys = manifest.live_keys.saturating_sub(file.current.len() as u64);
         }
-        manifest.records = data.record_writer(attempt).consolidate(&manifest.records, |record| {
-            !keys.contains_key(&record.key) || record.kind == RecordKind::Scope
-        })?;
+        let is_erased =
+            |record: &RecordHeader| keys.contains_key(&record.key) && record.kind != RecordKind::Scope;
+        manifest.records = data.record_writer(attempt).erase(&manifest.records, is_erased)?;
+        manifest.journal = data.record_writer(attempt).of_journal().erase(&manifest.journal, is_erased)?;
         let removed: Vec<DataFile> = found.iter().map(|found| found.file.clone()).collect();
         let sources: Vec<_> =
             layout.schema.fields().iter().map(|field| Some(ColumnName::of(field))).collect();

@@ -10,8 +10,9 @@ use crate::ops::given_keys::KeysByHash;
 use crate::parquet::ParquetFile;
 use crate::rules::RecordKind;
 use crate::schema::{ColumnName, Time};
+use crate::state::audit_segments::{ListedSegment, SEGMENTS_FOLDER, SegmentId};
 use crate::state::{KeySelection, QuarantineFile, RecordReader, rows_id};
-use crate::table::{DataFiles, KeyFilter, Table, TableState};
+use crate::table::{DataFiles, KeyFilter, Layout, Table, TableState};
 
 /// What one data file has of the keys.
 pub struct KeyRows<'a> {
@@ -93,7 +94,40 @@ pub fn is_any_elsewhere(
             return Ok(true);
         }
     }
-    may_be_in_older_files(table, state, data, keys)
+    Ok(may_be_in_audit(table, keys)? || may_be_in_older_files(table, state, data, keys)?)
+}
+
+fn may_be_in_audit(table: &Table, keys: &KeysByHash) -> Result<bool> {
+    let files = table.store.list(SEGMENTS_FOLDER)?;
+    let listed = ListedSegment::among(&files);
+    let finished: HashSet<SegmentId> = listed.iter().map(|segment| segment.id).collect();
+    if files.iter().filter_map(SegmentId::of_file).any(|(id, _)| !finished.contains(&id)) {
+        return Ok(true);
+    }
+    for segment in listed {
+        let is_clean = || {
+            let segment = segment.read(&table.store)?;
+            let (layout, files) = (
+                Layout::of_version(&table.config, &segment.columns()?, &segment.manifest)?,
+                segment.data_files(),
+            );
+            let found = search(&table.data(&layout), files.iter().collect(), keys)?;
+            Ok(found.iter().all(|file| file.keys.is_empty())
+                && segment.records.iter().all(|own| !keys.contains_key(&own.key)))
+        };
+        if may_have(is_clean())? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// A file that cannot be read may have any key.
+fn may_have(is_clean: Result<bool>) -> Result<bool> {
+    match is_clean {
+        Err(error) if error.kind() == ErrorKind::Unavailable => Err(error),
+        other => Ok(!other.unwrap_or(false)),
+    }
 }
 
 /// A retraction, a rollback, a killed commit or an interrupted erasure leaves a key in files that the newest version lacks.
@@ -139,10 +173,8 @@ fn may_be_in_older_files(
                 data.with(&file, has_the_key)? && search(data, vec![&file], keys)?[0].keys.is_empty(),
             )
         };
-        match is_clean() {
-            Ok(true) => {}
-            Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
-            _ => return Ok(true),
+        if may_have(is_clean())? {
+            return Ok(true);
         }
     }
     Ok(false)
