@@ -246,7 +246,10 @@ impl<'a, C: CellLookup> MixedFold<'a, C> {
                     .any(|sent| fill::needs_filling(sent, **column, rules, cells))
             };
             let known = rules.overwrite.iter().chain(rules.fill.iter().filter(is_kept));
-            for &column in known.filter(|column| !cells.lacks(held.source(**column), **column)) {
+            // Under `fill_nulls`, a NULL says the same as a cell that is left out.
+            let is_lacked =
+                |column: &usize| rules.kept.contains(column) && cells.lacks(held.source(*column), *column);
+            for &column in known.filter(|column| !is_lacked(column)) {
                 values.borrow(column, held.source(column));
             }
         }

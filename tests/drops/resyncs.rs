@@ -122,6 +122,21 @@ fn under_keep_last_a_snapshot_ceases_to_start_a_version_once_an_earlier_one_says
 }
 
 #[test]
+fn a_snapshot_that_has_repeated_a_null_is_filled_once_there_is_a_value_before_it() {
+    let sandbox =
+        Sandbox::new(&format!("{CHANGES}; overwrite = ['n']; fill_nulls = ['n']; unchanged = ['same']"));
+    for (time, n) in [(2, "same"), (5, "same"), (2, "7")] {
+        sandbox
+            .apply(
+                &format!("--snapshot --as-of {time} --again"),
+                &format!("id:long | city | n; 1 | Oslo | {n}"),
+            )
+            .ok();
+    }
+    assert_eq!(sandbox.current("n"), ["7"]);
+}
+
+#[test]
 fn a_snapshot_may_have_the_time_column_or_not_and_stores_it_as_a_value() {
     let sandbox = Sandbox::new(&format!("{CHANGES}; time.tiebreak = ['n']; columns.current = false"));
     sandbox.apply("--snapshot --as-of 5", "id:long | city; 1 | Oslo").ok();

@@ -93,10 +93,10 @@ def test_json_as_pandas_writes_it_by_default_is_refused(project):
     assert "as pandas writes by default, and holds no records" in refusal(project, path)
 
 
-def test_records_under_one_field_are_refused_by_its_name(project):
+def test_records_under_one_field_are_refused_by_its_name_which_init_proposes(project):
     path = put(project, ".json", json.dumps({"count": 2, "results": [{"id": 1, "v": "a"}, {"id": 2, "v": "b"}]}))
     assert "whose field `results` holds the records" in refusal(project, path)
-    assert "whose field `results` holds the records" in init(project, path, code=65)
+    assert init(project, path)["json"] == {"records": "results"}
 
 
 def test_an_empty_object_makes_no_false_version(project):

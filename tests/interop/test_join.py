@@ -37,6 +37,7 @@ def test_facts_get_what_an_asof_join_finds_among_the_changes(project, seed):
         project.run("apply", "t", project.write(pa.Table.from_pylist(rows[part::3])))
     events = pa.Table.from_pylist([row for row in rows if style != "ignore" or not row["gone"]])
     if "columns.first_start = -5" in bounds:
+        duckdb.register("events", events)
         first = "t = min(t) FILTER (NOT gone) OVER (PARTITION BY shop, id)"
         begun = "t >= min(t) FILTER (NOT gone) OVER (PARTITION BY shop, id)"
         events = duckdb.sql(f"SELECT * REPLACE (if({first}, -5, t) AS t) FROM events QUALIFY {begun}").to_arrow_table()

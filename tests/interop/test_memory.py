@@ -117,6 +117,11 @@ def test_every_command_keeps_to_the_limit(project, shape):
         "verify t",
         "read t --format parquet",
         "forget t --key id=1 --yes",
+        "read t --version 1 --format parquet",
+        # From the audit it holds more footers, which with thousands of columns may pass the limit.
+        *([] if shape is many_columns else ["changes t --since 0 --until 1 --format parquet"]),
+        "join t lake --at valid_from --take sk=found --format parquet",
+        f"join t lake --at valid_from --take {'c0' if shape is many_columns else 'v'}=found --format parquet",
     ]:
         within_limit(project, *command.split())
     assert project.read("--columns", "id").num_rows == 2 * (rows - 1)

@@ -80,7 +80,8 @@ def test_every_reader_agrees_at_every_version(project, spark, vectors):
     project.run("correct", "t", "--key=id=7", "--set=ratio=200", "--from=2", "--to=6", "--reason=wrong")
     project.configure(*settings, "deletes.style = 'record'", "columns = { surrogate = 'sk', open_end = 99 }")
     project.run("rebuild", "t")
-    assert "oldest is 2" in project.run("read", "t", "--version", 1, code=2)
+    assert "oldest is 2" in project.run("rollback", "t", "--to-version", 1, code=2)
+    assert sorted(project.read("--version", 1)["id"].to_pylist()) == list(range(20))
     assert bool(list(project.lake.glob("deletion_vector_*"))) == (vectors == "true")
 
     versions = range(2, DeltaTable(project.lake).version() + 1)

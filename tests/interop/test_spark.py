@@ -100,6 +100,7 @@ def test_a_partitioned_table_of_spark_is_continued_from_a_folder_of_spark(projec
 
 def test_rows_are_skipped_and_hashed_and_a_snapshot_goes_among_changes(project, spark, monkeypatch):
     monkeypatch.setenv("HASH_KEY", "Jefe")
+    project.environment["HASH_KEY"] = "Jefe"
     transform = "transform = { id = ['trim', 'hash'], city = ['upper'] }"
     skip = "skip_rows.is_test = [true]"
     project.configure(

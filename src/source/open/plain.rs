@@ -61,9 +61,9 @@ impl PlainRows {
         self.drop.rows()
     }
 
-    /// All rows in order, in pieces of at most about so many bytes.
-    pub fn pieces(&self, most_bytes: usize) -> Vec<PlainPiece> {
-        let row_bytes = self.drop.bytes_per_row().max(8 * self.schema.fields().len()).max(1);
+    /// All rows in order, in pieces of at most about so many bytes once each row has got `added_bytes`.
+    pub fn pieces(&self, most_bytes: usize, added_bytes: usize) -> Vec<PlainPiece> {
+        let row_bytes = self.drop.bytes_per_row().max(8 * self.schema.fields().len()).max(1) + added_bytes;
         let step = (most_bytes / row_bytes).clamp(1, 1 << 24);
         let of_group = |group_id| {
             let count = self.drop.rows_in(group_id);

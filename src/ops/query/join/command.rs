@@ -16,6 +16,7 @@ use crate::delta::DataFile;
 use crate::ops::query::rows::Rows;
 use crate::ops::query::versions;
 use crate::ops::query::whole_keys::WholeKeys;
+use crate::parquet::ParquetFile;
 use crate::schema::{Time, TimeAxis, hash, printable, read_leniently};
 use crate::source::{PlainColumn, PlainPiece, PlainRows};
 use crate::storage::FileSet;
@@ -42,7 +43,8 @@ pub fn join(
     let (layout, tuning) = (table.layout(&state)?, table.tuning);
     let facts = PlainRows::open(source, options.key_names(&layout)?, tuning).map_err(&in_facts)?;
     let columns = JoinColumns::new(options, &layout, &facts.schema)?;
-    let pieces = facts.pieces(tuning.ahead_bytes() / tuning.threads / 3);
+    let pieces = facts
+        .pieces(tuning.ahead_bytes() / tuning.threads / 3, taken_bytes(table, &state, &layout, &columns)?);
     let join = Arc::new(Join { facts, columns, layout, pieces, _folder: folder });
     let (index, earlier) = join.take_shares(table, &state).map_err(&in_facts)?;
 
@@ -61,6 +63,22 @@ pub fn join(
         })))
     });
     Ok(Rows::new(schema, tuning, batches.flatten()))
+}
+
+/// About the most that a fact gets. For text that goes by the widest row group, which the footers show.
+fn taken_bytes(table: &Table, state: &TableState, layout: &Layout, columns: &JoinColumns) -> Result<usize> {
+    if let Some(bytes) = columns.taken.fields().iter().map(|field| field.data_type().primitive_width()).sum()
+    {
+        return Ok(bytes);
+    }
+    let widest = |file: ParquetFile| {
+        Ok(file.groups().map(|group| file.decoded_bytes_in(group) / file.rows_in(group).max(1)).max())
+    };
+    let files = Vec::from_iter(state.snapshot.files()).into_par_iter();
+    Ok(files
+        .map(|file| table.data(layout).with(file, widest))
+        .try_reduce(|| None, |a, b| Ok(a.max(b)))?
+        .unwrap_or(0))
 }
 
 /// The facts that have found no version.
