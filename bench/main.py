@@ -1,4 +1,4 @@
-"""Measures annals, and prints the rows of the tables in docs/performance.md."""
+"""Measures annals, and prints the rows of the tables in docs/internals/performance.md."""
 
 import argparse
 from collections.abc import Callable, Iterable

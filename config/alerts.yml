@@ -1,4 +1,4 @@
-# Prometheus rules, for a scrape job named "annals". docs/monitoring.md says what to do about each.
+# Prometheus rules, for a scrape job named "annals". docs/tasks/monitoring.md says what to do about each.
 groups:
   - name: annals
     rules:

@@ -1,4 +1,4 @@
-# A worker for tables in a cloud. docs/deploying.md has the steps.
+# A worker for tables in a cloud. docs/tasks/deploying.md has the steps.
 apiVersion: v1
 kind: ConfigMap
 metadata:

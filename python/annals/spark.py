@@ -70,7 +70,7 @@ def apply(
 
 
 class _Stages:
-    """Runs what the binary asks for. See "A scheduler's part" in docs/scale.md."""
+    """Runs what the binary asks for. See "A scheduler's part" in docs/tasks/scale.md."""
 
     def __init__(self, context: "SparkContext") -> None:
         self.context = context

@@ -1,5 +1,5 @@
 //! The limits on a drop. Each is far above real use, and keeps a hostile or broken file from taking the
-//! worker's memory or stack. `docs/formats.md` lists them.
+//! worker's memory or stack. `docs/reference/formats.md` lists them.
 
 /// Fields of nested columns count too.
 pub const COLUMNS: usize = 10_000;

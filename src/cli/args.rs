@@ -246,7 +246,7 @@ pub enum Command {
     /// Print the configuration's JSON Schema, with which an editor completes and checks settings
     #[command(after_help = "Example:\n  annals schema > annals.schema.json")]
     Schema,
-    /// As `apply`, with a scheduler on standard input and output. See docs/scale.md
+    /// As `apply`, with a scheduler on standard input and output. See docs/tasks/scale.md
     #[command(hide = true)]
     Drive {
         #[command(flatten)]

@@ -2,7 +2,7 @@
 //!
 //! The [`driver`] plans and commits as `apply` does, and reads no row. For the rest it asks for stages of
 //! [tasks](task): hash the drop, [route](router) its rows to their shards, and merge each shard.
-//! `docs/scale.md` describes what a scheduler has to do.
+//! `docs/tasks/scale.md` describes what a scheduler has to do.
 
 mod driver;
 mod inbox;

@@ -176,7 +176,7 @@ fn settings_in(schema: &serde_json::Value, prefix: &str) -> Vec<(String, serde_j
 
 #[test]
 fn every_setting_of_the_schema_is_read_with_its_choices_and_is_in_the_manual() {
-    let manual = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/settings.md")).unwrap();
+    let manual = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/reference/settings.md")).unwrap();
     for (name, schema) in settings_in(settings::of("defaults"), "") {
         assert!(manual.contains(&format!("`{}`", name.rsplit('.').next().unwrap())), "{name}");
         let with = |value| format!("{DEFAULTS}[tables.t]\n{name} = {value}");

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::schema::Time;
 
-/// How the table shows that a key was deleted. `docs/rules.md` has an example of each.
+/// How the table shows that a key was deleted. `docs/reference/rules.md` has an example of each.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum DeletionStyle {

@@ -1,4 +1,4 @@
-//! The manifest: the root of all that annals remembers at one version. `docs/format.md` describes it.
+//! The manifest: the root of all that annals remembers at one version. `docs/internals/format.md` describes it.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! Everything under `_annals/`, and the names of the files that annals writes. `docs/format.md` describes
+//! Everything under `_annals/`, and the names of the files that annals writes. `docs/internals/format.md` describes
 //! both.
 
 mod applied;

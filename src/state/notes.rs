@@ -1,4 +1,4 @@
-//! What became of the drops in a staging folder that is only read. `docs/format.md` describes these notes.
+//! What became of the drops in a staging folder that is only read. `docs/internals/format.md` describes these notes.
 //!
 //! They only save reading: a drop whose note a crash has lost is read again, and the ledger then knows it.
 

@@ -1,11 +1,12 @@
-//! The examples on the pages in `docs/tasks/`, each followed from top to bottom.
+//! The worked examples in `docs/tasks/`, each followed from top to bottom.
 
 use crate::support::Sandbox;
 
 #[test]
 fn each_task_prints_what_its_page_says() {
-    for entry in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/tasks")).unwrap() {
-        let path = entry.unwrap().path();
+    for name in ["auditor", "backfill", "backup", "environments", "extracts_to_feed", "facts", "two_systems"]
+    {
+        let path = format!("{}/docs/tasks/{name}.md", env!("CARGO_MANIFEST_DIR"));
         let (page, sandbox) = (std::fs::read_to_string(&path).unwrap(), Sandbox::new(""));
         let (mut printed, mut is_compared) = (String::new(), false);
         for pair in page.split("```").collect::<Vec<_>>().chunks_exact(2) {
@@ -20,12 +21,12 @@ fn each_task_prints_what_its_page_says() {
                         [printed.as_str(), expected].map(|text| Vec::from_iter(text.lines()));
                     printed.sort_unstable();
                     expected.sort_unstable();
-                    assert_eq!(printed, expected, "{}", path.display());
+                    assert_eq!(printed, expected, "{path}");
                     is_compared = true;
                 }
                 (_, text) => drop(sandbox.write(pair[0].rsplit('`').nth(1).unwrap(), text)),
             }
         }
-        assert!(is_compared, "{} shows no result", path.display());
+        assert!(is_compared, "{path} shows no result");
     }
 }

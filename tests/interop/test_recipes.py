@@ -1,4 +1,4 @@
-"""Runs the code of docs/recipes.md on DuckDB and on Spark, and expects the rows that the page shows."""
+"""Runs the code of docs/tasks/recipes.md on DuckDB and on Spark, and expects the rows that the page shows."""
 
 import re
 from datetime import date
@@ -13,7 +13,7 @@ from readers import rows
 
 import annals
 
-PAGE = (Path(__file__).parents[2] / "docs/recipes.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/tasks/recipes.md").read_text()
 *QUERIES, (MERGE, _) = re.findall(r"^```sql\n(.*?)^```\n\n((?:\|[^\n]*\n)*)", PAGE, re.MULTILINE | re.DOTALL)
 [FETCH] = re.findall(r"^```python\n(.*?)^```$", PAGE, re.MULTILINE | re.DOTALL)
 ORDERS = {

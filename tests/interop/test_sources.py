@@ -40,7 +40,7 @@ def history(project):
 
 
 def test_the_manuals_example(project):
-    page = (Path(__file__).parents[2] / "docs/feeds/delta_source.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/feeds/delta_source.md").read_text()
     blocks = dict(re.findall(r"```(\w+)\n(.*?)```", page, re.S))
     (project.folder / "annals.toml").write_text(blocks["toml"])
     with pytest.MonkeyPatch.context() as patch:

@@ -1,4 +1,4 @@
-"""Follows docs/tutorial.md: runs its `sh` blocks, and expects the `text` and the worker's `log` that it shows."""
+"""Follows docs/start/tutorial.md: runs its `sh` blocks, and expects the `text` and the worker's `log` that it shows."""
 
 import json
 import os
@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 from conftest import ANNALS
 
-PAGE = (Path(__file__).parents[2] / "docs/tutorial.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/start/tutorial.md").read_text()
 BLOCKS = re.findall(r"^```(\w*)\n(.*?)^```$", PAGE, re.MULTILINE | re.DOTALL)
 # tests/interop/run has installed annals and these libraries.
 INSTALLS = ["cargo install --locked --path .\n", "pip install 'deltalake>=1.7' duckdb pyarrow\n"]

@@ -12,7 +12,7 @@ use crate::schema::{ColumnName, printable};
 use crate::source::Guess;
 use crate::storage::Stores;
 
-const HEADING: &str = "# Written by `annals init`. docs/settings.md describes every setting.\n";
+const HEADING: &str = "# Written by `annals init`. docs/reference/settings.md describes every setting.\n";
 
 /// A configuration file that is to get a table.
 pub struct ConfigFile<'a> {
