@@ -1,8 +1,9 @@
 # MinIO, a worker that watches ./staging, and three sample drops. The keys are for this local stack only.
+# `--profile postgres` adds a PostgreSQL server, and a worker that replicates a table of it.
 
 x-annals: &annals
   build: .
-  environment:
+  environment: &environment
     ANNALS_CONFIG: /stack/annals.toml
     AWS_ACCESS_KEY_ID: &user ${MINIO_ROOT_USER:-annals}
     AWS_SECRET_ACCESS_KEY: &password ${MINIO_ROOT_PASSWORD:-local-stack-only}
@@ -61,5 +62,36 @@ services:
     entrypoint: ["sh", "-ec"]
     command: ['cp "$$SAMPLES"/* "$$STAGING/customers"']
 
+  postgres:
+    profiles: [postgres]
+    image: ${POSTGRES_IMAGE:-docker.io/library/postgres:17}
+    command: ["postgres", "-c", "wal_level=logical", "-c", "max_slot_wal_keep_size=10GB"]
+    environment:
+      POSTGRES_DB: shop
+      POSTGRES_PASSWORD: local-stack-only
+    volumes: ["./config/compose/shop.sql:/docker-entrypoint-initdb.d/shop.sql:ro", "postgres:/var/lib/postgresql/data"]
+    healthcheck:
+      test: ["CMD", "pg_isready", "--host", "127.0.0.1"]
+      interval: 2s
+      retries: 30
+
+  replicator:
+    <<: *annals
+    profiles: [postgres]
+    depends_on:
+      prepare: { condition: service_completed_successfully }
+      postgres: { condition: service_healthy }
+    environment:
+      <<: *environment
+      ANNALS_CONFIG: /stack/postgres.toml
+      DATABASE_URL: postgres://annals@postgres/shop
+      PGPASSWORD: local-stack-only
+      LAKE: s3://lake
+    command: ["run"]
+    ports: ["127.0.0.1:9465:9464"]
+    restart: unless-stopped
+    stop_grace_period: 5m
+
 volumes:
   minio:
+  postgres:

@@ -18,6 +18,7 @@ import small_drops
 import text
 import versus
 import wide.codecs
+import wide.databases
 import wide.suite
 
 
@@ -79,6 +80,7 @@ def main() -> None:
         "codecs": lambda: wide.codecs.compare(
             folder, wide.suite.tables_of(folder, "large", options).drops, options.runs
         ),
+        "database": lambda: wide.databases.paces(wide.suite.tables_of(folder, "large", options), options.runs),
         "wide": lambda: wide.suite.run(folder, options),
     }
     parser.epilog = f"The suites are {', '.join(suites)}."
@@ -90,10 +92,11 @@ def main() -> None:
     folder = options.folder.resolve()
     folder.mkdir(parents=True, exist_ok=True)
     bench = compare.Bench(folder, options.runs, [peer for peer in compare.PEERS if peer not in options.without])
-    for suite in options.suites:
-        print(f"\n{suite}")
-        for line in suites[suite]():
-            print(line, flush=True)
+    with wide.databases.SERVERS:
+        for suite in options.suites:
+            print(f"\n{suite}")
+            for line in suites[suite]():
+                print(line, flush=True)
 
 
 if __name__ == "__main__":

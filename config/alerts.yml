@@ -25,6 +25,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "Table {{ $labels.table }} lacks {{ $value }} drops that it had taken; `annals retry` applies them again"
+      - alert: AnnalsBehind
+        expr: annals_behind == 1
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: "The database of table {{ $labels.table }} keeps more log for annals than max_lag, which may fill its disk"
       - alert: AnnalsRowsQuarantined
         expr: increase(annals_rows_total{outcome="quarantined"}[1h]) > 0
         labels: { severity: warning }

@@ -12,14 +12,14 @@ use crate::ops::ingest::in_memory;
 use crate::ops::query::{changes, diff, join, quarantine, read, status, verify, versions};
 use crate::ops::repair::forget::Erasure;
 use crate::ops::repair::{correct, rebuild, reconcile, rejected, retract, rollback};
-use crate::ops::setup::{demo, import, init};
+use crate::ops::setup::{databases, demo, import, init};
 use crate::ops::upkeep::{compact, migrate, vacuum};
 use crate::ops::{
     ApplyOptions, ArrivalClock, Batch, Catalog, ChangesOptions, CheckReport, Compacted, CorrectOptions, Diff,
     ErasureEffects, Fault, ForgetOptions, HistoryOptions, ImportOptions, Imported, InitOptions, InitReport,
     JoinOptions, MigrateOptions, Migrated, ReadOptions, RebuildOptions, Rebuilt, Reconciled, Released,
-    Repaired, Report, RetractOptions, RollbackOptions, RolledBack, Rows, Status, VacuumOptions, Vacuumed,
-    Verified, VersionInfo, apply_all,
+    Repaired, Report, RetractOptions, RollbackOptions, RolledBack, Rows, SlotReleased, Status, VacuumOptions,
+    Vacuumed, Verified, VersionInfo, apply_all,
 };
 use crate::service::{Worker, run_once};
 use crate::source::{DropOpener, OwnFiles};
@@ -174,6 +174,8 @@ impl Project {
     }
 
     /// Applies drops in order, and reports each. The first that is rejected is reported, and is then the error.
+    ///
+    /// Without drops, a table that has a `database` takes them from there.
     ///
     /// ```
     /// # let folder = tempfile::tempdir()?;
@@ -393,6 +395,17 @@ impl Project {
     /// ```
     pub fn retry(&self, table: &str, drop: Option<&str>) -> Result<Vec<Released>> {
         rejected::release(&self.catalog, table, drop, Verdict::Retry)
+    }
+
+    /// Drops a database's replication slot, so that the server keeps no more log for annals. No worker may be reading it.
+    ///
+    /// ```no_run
+    /// let released = annals::Project::load("annals.toml")?.release("shop")?;
+    /// println!("{:?} bytes of log are free", released.bytes);
+    /// # Ok::<(), annals::Error>(())
+    /// ```
+    pub fn release(&self, database: &str) -> Result<SlotReleased> {
+        databases::release(&self.catalog, database)
     }
 
     /// Gives rejected drops up, and moves them to `_dismissed/`: all, or the one of this name.

@@ -22,12 +22,16 @@
 //! | Cargo feature | What it adds |
 //! |---|---|
 //! | `cli` | the `annals` command |
+//! | `databases` | tables that take their drops from PostgreSQL, or through an ADBC driver |
 //! | `http` | the worker's HTTP server: health, metrics and the status page |
 //!
-//! Both are on by default. The library needs neither.
+//! All are on by default. The library needs none.
 
 // What only a missing feature uses stays where it belongs.
-#![cfg_attr(not(all(feature = "cli", feature = "http")), allow(dead_code, unused_imports))]
+#![cfg_attr(
+    not(all(feature = "cli", feature = "databases", feature = "http")),
+    allow(dead_code, unused_imports)
+)]
 
 mod api;
 mod base;
@@ -37,6 +41,8 @@ pub mod cli;
 #[cfg(feature = "cli")]
 mod cluster;
 mod config;
+#[cfg(feature = "databases")]
+mod database;
 mod delta;
 mod inbox;
 mod merge;
@@ -60,8 +66,8 @@ pub use ops::{
     Difference, ErasureEffects, Fault, ForgetOptions, HistoryOptions, ImportOptions, Imported, InitOptions,
     InitReport, JoinOptions, MendedVersion, MigrateOptions, Migrated, Outcome, ProposedSetting, ReadOptions,
     RebuildOptions, Rebuilt, Reconciled, Released, Repaired, Report, RetractOptions, RollbackOptions,
-    RolledBack, RowChanges, Rows, Status, TableVersion, VacuumOptions, Vacuumed, Validity, Verified,
-    VersionInfo,
+    RolledBack, RowChanges, Rows, SlotReleased, Status, TableVersion, VacuumOptions, Vacuumed, Validity,
+    Verified, VersionInfo,
 };
 pub use rules::Counts;
 pub use service::Worker;

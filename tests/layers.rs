@@ -7,9 +7,9 @@ use syn::visit::{self, Visit};
 use syn::{Attribute, Item, UseTree};
 
 /// From the bottom up. A layer may import only from those before it.
-const LAYERS: [&str; 17] = [
-    "base", "storage", "schema", "parquet", "rules", "config", "delta", "state", "table", "source", "inbox",
-    "merge", "ops", "cluster", "service", "api", "cli",
+const LAYERS: [&str; 18] = [
+    "base", "storage", "schema", "parquet", "rules", "config", "delta", "state", "table", "source",
+    "database", "inbox", "merge", "ops", "cluster", "service", "api", "cli",
 ];
 
 /// The names of a module and of those above it, such as `["merge", "plan"]`.

@@ -9,7 +9,7 @@ from statistics import median
 
 from compare import VECTORS
 
-from wide import libraries, lifelong, page, reading, writing
+from wide import databases, libraries, lifelong, page, reading, writing
 from wide.drops import Drops
 from wide.race import Race, Side, fastest
 from wide.shape import Shape
@@ -48,6 +48,8 @@ STEPS: dict[str, Callable[[Tables], Race]] = {
     "CSV snapshot on standard input": lifelong.piped,
     "add_key": lifelong.add_key,
     "convert": lifelong.convert,
+    "PostgreSQL: first snapshot": databases.first_snapshot,
+    "PostgreSQL: backlog": databases.backlog,
     "read to Parquet": lambda tables: reading.read(tables, "out.parquet"),
     "read to CSV": lambda tables: reading.read(tables, "out.csv"),
     "read to JSON lines": lambda tables: reading.read(tables, "out.jsonl"),

@@ -29,10 +29,11 @@ from ._results import (
     Repaired,
     Report,
     RolledBack,
+    SlotReleased,
     Status,
     Vacuumed,
 )
-from ._upkeep import check, compact, demo, dismiss, init, migrate, retry, status, vacuum, verify
+from ._upkeep import check, compact, demo, dismiss, init, migrate, release, retry, status, vacuum, verify
 
 __all__ = [
     "AnnalsError",
@@ -58,6 +59,7 @@ __all__ = [
     "Repaired",
     "Report",
     "RolledBack",
+    "SlotReleased",
     "Status",
     "Unavailable",
     "UsageError",
@@ -84,6 +86,7 @@ __all__ = [
     "read_batches",
     "rebuild",
     "reconcile",
+    "release",
     "retract",
     "retry",
     "rollback",

@@ -38,7 +38,7 @@ def apply(
 
 def apply_all(
     table: str,
-    drops: StrPath | ArrowStream | Sequence[StrPath],
+    drops: StrPath | ArrowStream | Sequence[StrPath] | None = None,
     *,
     as_of: Time | None = None,
     name: str | None = None,
@@ -51,9 +51,14 @@ def apply_all(
     again: bool = False,
     config: StrPath | None = None,
 ) -> list[Report]:
-    """Applies several drops in order, or the stacked snapshots in one. Those before a rejected one stay applied."""
+    """Applies several drops in order, or the stacked snapshots in one. Those before a rejected one stay applied.
+
+    Without `drops`, they are fetched from the table's database.
+    """
     options = flags(as_of=as_of, batch=batch, split_by=split_by, dry_run=dry_run, again=again, config=config)
     options += flags(snapshot=snapshot, allow_deletes=allow_deletes, allow_changes=allow_changes)
+    if drops is None:
+        return [parsed(Report, printed) for printed in objects("apply", options, table)]
     if isinstance(drops, Sequence) and not isinstance(drops, str):
         return [parsed(Report, printed) for printed in objects("apply", options, table, *drops)] if drops else []
     with as_path(drops, name) as path:

@@ -220,6 +220,17 @@ class Status:
     held: bool
     undone: int = 0
     state_bytes: int = 0
+    lag_bytes: int | None = None
+    behind: bool = False
+
+
+@dataclass(frozen=True)
+class SlotReleased:
+    """A replication slot, and how much log it held back. `bytes` is None if there was no such slot."""
+
+    database: str
+    slot: str
+    bytes: int | None
 
 
 @dataclass(frozen=True)

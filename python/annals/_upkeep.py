@@ -5,7 +5,19 @@ from datetime import timedelta
 
 from ._errors import AnnalsError
 from ._process import StrPath, flags, objects
-from ._results import Check, Compacted, Fault, Migrated, Proposal, Released, Report, Status, Vacuumed, parsed
+from ._results import (
+    Check,
+    Compacted,
+    Fault,
+    Migrated,
+    Proposal,
+    Released,
+    Report,
+    SlotReleased,
+    Status,
+    Vacuumed,
+    parsed,
+)
 
 
 def demo(folder: StrPath) -> list[Report]:
@@ -43,17 +55,23 @@ def status(*tables: str, config: StrPath | None = None) -> list[Status]:
 
 def retry(table: str, drop: str | None = None, *, config: StrPath | None = None) -> list[Released]:
     """Puts one rejected drop, or all, back in staging. A held table goes on once none is left."""
-    return _release("retry", table, drop, config)
+    return _settle("retry", table, drop, config)
 
 
 def dismiss(table: str, drop: str | None = None, *, config: StrPath | None = None) -> list[Released]:
     """Gives up one rejected drop, or all. A held table goes on once none is left."""
-    return _release("dismiss", table, drop, config)
+    return _settle("dismiss", table, drop, config)
 
 
-def _release(command: str, table: str, drop: str | None, config: StrPath | None) -> list[Released]:
+def _settle(command: str, table: str, drop: str | None, config: StrPath | None) -> list[Released]:
     printed = objects(command, flags(config=config), table, *([] if drop is None else [drop]))
     return [parsed(Released, released) for released in printed]
+
+
+def release(database: str, *, config: StrPath | None = None) -> SlotReleased:
+    """Drops a database's replication slot, so that the server keeps no more log for annals."""
+    [printed] = objects("release", flags(config=config), database)
+    return parsed(SlotReleased, printed)
 
 
 def verify(table: str, *, config: StrPath | None = None) -> list[Fault]:

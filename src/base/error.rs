@@ -38,6 +38,8 @@ pub enum Diagnosis {
     Internal,
     /// A stored value is not one of the type in which it is read.
     Unconvertible,
+    /// Another worker is reading the replication slot.
+    Standby,
     /// A guard has rejected a drop that this flag of `apply` lets through.
     NeedsFlag(&'static str),
 }
@@ -189,7 +191,14 @@ impl Error {
     }
 
     pub(crate) fn caused_by(self, source: impl Into<BoxedError>) -> Self {
-        Self { source: Some(source.into().into()), ..self }
+        let source = source.into();
+        let said = source.to_string();
+        let message = if source.is::<Self>() {
+            self.message
+        } else {
+            self.message.replace(&said, &without_debug_text(&said))
+        };
+        Self { message, source: Some(source.into()), ..self }
     }
 
     /// Says what the error is about: a file, a table or a column.
@@ -250,6 +259,28 @@ fn without_backtrace(message: String) -> String {
     without_backtrace(format!("{before}{}", after.join("\n")))
 }
 
+/// Libraries put dumps such as `Field { name: "a" }` or `Unknown("b")` in their errors. The text ends before the first, with any paths in the rest.
+fn without_debug_text(said: &str) -> String {
+    let dump_at = |(bracket, _): (usize, &str)| {
+        let (before, rest) = said.split_at(bracket);
+        let start = before.trim_end_matches(|letter: char| letter.is_ascii_alphanumeric()).len();
+        let is_inside =
+            |letter: char| letter.is_ascii_uppercase() || letter.is_ascii_digit() || "\"[".contains(letter);
+        let opens = rest.starts_with(" { ") || rest[1..].starts_with(is_inside);
+        (opens && before[start..].starts_with(|letter: char| letter.is_ascii_uppercase())).then_some(start)
+    };
+    let Some(start) = said.match_indices(" { ").chain(said.match_indices('(')).filter_map(dump_at).min()
+    else {
+        return said.to_owned();
+    };
+    let paths = said[start..].split('"').skip(1).step_by(2).filter(|text| text.contains('/'));
+    [said[..start].trim_end_matches([' ', ':', '[']), "…"]
+        .into_iter()
+        .chain(paths)
+        .collect::<Vec<_>>()
+        .join(" ")
+}
+
 pub fn thread_fault(error: impl Into<BoxedError>) -> Error {
     Error::failed_by(error).about("cannot start threads")
 }
@@ -299,6 +330,22 @@ mod tests {
         assert_eq!(
             Error::failed(format!("it is torn\n{trace}. Restore it")).to_string(),
             "it is torn. Restore it"
+        );
+    }
+
+    #[test]
+    fn a_librarys_dump_is_left_out_and_its_paths_stay() {
+        let shown = |said: &str| {
+            Error::failed(format!("{said}. Restore it")).caused_by(io::Error::other(said)).to_string()
+        };
+        assert_eq!(
+            shown(r#"a gap: Log { at: Some("/log/4.json"), kind: "json" }"#),
+            "a gap … /log/4.json. Restore it"
+        );
+        assert_eq!(shown(r#"it has [Unknown("new")]"#), "it has …. Restore it");
+        assert_eq!(
+            shown("Refused (os error 111) by decimal(5, 2)"),
+            "Refused (os error 111) by decimal(5, 2). Restore it"
         );
     }
 

@@ -63,7 +63,7 @@ pub enum Command {
     },
     /// Write a commented configuration, proposing the key and the time settings from a sample drop, or the settings that continue another tool's history
     #[command(
-        after_help = "Examples:\n  annals init customers_2026-03-01.csv --key customer_id\n  annals init lake/dbt_snapshot\n  annals init --add stores.parquet"
+        after_help = "Examples:\n  annals init customers_2026-03-01.csv --key customer_id\n  annals init lake/dbt_snapshot\n  annals init --add stores.parquet\n  annals init postgres://annals@db/shop --table public.customers"
     )]
     Init(InitOptions),
     /// Check the configuration, the storage and the migrations, changing no table
@@ -99,6 +99,12 @@ pub enum Command {
         /// Apply what is ready now, whatever the schedule, and exit
         #[arg(long)]
         once: bool,
+    },
+    /// Drop a database's replication slot, so that the server keeps no more log for annals
+    #[command(after_help = "Example:\n  annals release shop")]
+    Release {
+        /// The database's name in the configuration
+        database: String,
     },
     /// Create a table from an existing history, history columns included
     #[command(after_help = "Example:\n  annals import customers old_dimension.parquet")]
@@ -271,8 +277,8 @@ pub enum Command {
 pub struct ApplyArgs {
     /// The table's name in the configuration
     pub table: String,
-    /// Parquet, CSV, JSON, Avro, Arrow or xlsx files, or folders, ZIP archives and Delta tables that each count as one drop; paths, URLs in a cloud, or `-` for standard input
-    #[arg(required = true, value_name = "DROP")]
+    /// Parquet, CSV, JSON, Avro, Arrow or xlsx files, or folders, ZIP archives and Delta tables that each count as one drop; paths, URLs in a cloud, or `-` for standard input. Without any, a table's database is asked
+    #[arg(value_name = "DROP")]
     pub drops: Vec<PathBuf>,
     #[command(flatten)]
     pub options: ApplyOptions,

@@ -78,7 +78,11 @@ fn run(cli: &Cli, out: &Console) -> Result<()> {
         }
         Command::Apply { apply: ApplyArgs { table, drops, options, from_memory }, name } => {
             let project = project()?;
-            project.settings(table)?;
+            if project.settings(table)?.fetch.database.is_none() && drops.is_empty() {
+                return Err(Error::usage(format!(
+                    "name a DROP to apply, since table `{table}` has no `database`"
+                )));
+            }
             let (drops, _folder) = piped::store(drops, name.as_deref())?;
             match from_memory {
                 true => project.apply_frames(table, &drops, options, print),
@@ -119,6 +123,7 @@ fn run(cli: &Cli, out: &Console) -> Result<()> {
         Command::Status { tables, check } => status::print(&only(tables)?, *check, out),
         Command::Retry(args) => status::retry(&project()?, args, out),
         Command::Dismiss(args) => status::dismiss(&project()?, args, out),
+        Command::Release { database } => status::release(&project()?, database, out),
         Command::Verify { table } => reports::verify(&project()?, table, out),
         Command::Rollback { table, to_version, options } => {
             reports::print_rollback(table, &project()?.rollback_with(table, *to_version, options)?, out)
@@ -163,7 +168,9 @@ fn drain(project: &Project, out: &Console) -> Result<()> {
         rejected.fetch_add((report.outcome == Outcome::Rejected).into(), Ordering::Relaxed);
         reports::print_drop(report, out);
     })?;
-    let keeps = |table: &&Arc<TableConfig>| table.staging.after_apply == AfterApply::Keep;
+    let keeps = |table: &&Arc<TableConfig>| {
+        table.staging.after_apply == AfterApply::Keep || table.fetch.database.is_some()
+    };
     let (keeping, moving): (Vec<_>, Vec<_>) = project.tables().iter().partition(keeps);
     let folders = [(moving, "_rejected/".to_owned()), (keeping, format!("the table's {REJECTED_NOTES}/"))];
     let folders: Vec<String> =

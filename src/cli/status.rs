@@ -1,5 +1,7 @@
 //! What `status`, `retry` and `dismiss` print.
 
+use std::collections::BTreeMap;
+
 use bytesize::ByteSize;
 
 use super::args::RejectedArgs;
@@ -18,6 +20,7 @@ const HEADINGS: [&str; 11] = [
 /// A table that cannot be read stops no other. Without `is_check`, the first one's error is the command's.
 pub fn print(project: &Project, is_check: bool, out: &Console) -> Result<()> {
     let (mut rows, mut troubled, mut first_error) = (Vec::new(), Vec::new(), None);
+    let mut lags = BTreeMap::new();
     for config in project.tables() {
         let name = &config.name;
         match project.status(name) {
@@ -28,6 +31,7 @@ pub fn print(project: &Project, is_check: bool, out: &Console) -> Result<()> {
                 if out.is_json() {
                     out.result(&status, "")?;
                 }
+                lags.extend(config.fetch.database.as_ref().zip(status.lag_bytes));
                 let troubles = status.troubles().join(", ");
                 troubled.extend((!troubles.is_empty()).then(|| format!("{name} ({troubles})")));
                 rows.push(row(status, troubles));
@@ -43,6 +47,9 @@ pub fn print(project: &Project, is_check: bool, out: &Console) -> Result<()> {
     }
     if !out.is_json() {
         out.line(TextTable::render(&HEADINGS, &rows))?;
+        lags.iter().try_for_each(|(database, bytes)| {
+            out.line(format_args!("Database `{database}` keeps {} of log for annals.", ByteSize(*bytes)))
+        })?;
     }
     if is_check && !troubled.is_empty() {
         return Err(Error::failed(format!(
@@ -75,6 +82,17 @@ pub fn retry(project: &Project, args: &RejectedArgs, out: &Console) -> Result<()
 
 pub fn dismiss(project: &Project, args: &RejectedArgs, out: &Console) -> Result<()> {
     print_released(args, &project.dismiss(&args.table, args.drop.as_deref())?, "is dismissed", out)
+}
+
+pub fn release(project: &Project, database: &str, out: &Console) -> Result<()> {
+    let done = project.release(database)?;
+    let outcome = match done.bytes {
+        Some(bytes) => {
+            format!("dropped the slot `{}`, which held back {} of log", done.slot, ByteSize(bytes))
+        }
+        None => format!("there is no slot `{}`", done.slot),
+    };
+    out.result(&done, format_args!("{database}: {outcome}"))
 }
 
 fn print_released(args: &RejectedArgs, released: &[Released], outcome: &str, out: &Console) -> Result<()> {

@@ -30,6 +30,8 @@ pub struct Feed {
     pub escapes_unquoted: bool,
     /// A column that lists the cells which the tool could not carry.
     pub lost_cells: Option<&'static str>,
+    /// A column that lists, as JSON, the cells which keep their previous values.
+    pub kept_cells: Option<&'static str>,
     pub ties: Ties,
     pub deletes_column: &'static str,
     /// `None` for the usual spellings.
@@ -76,7 +78,7 @@ pub struct Envelope {
     pub lifts: &'static [(&'static str, &'static str)],
 }
 
-const PLAIN: Feed = Feed {
+pub(super) const PLAIN: Feed = Feed {
     name: "",
     signs: &[],
     envelope: None,
@@ -88,6 +90,7 @@ const PLAIN: Feed = Feed {
     orders_by_path: false,
     escapes_unquoted: false,
     lost_cells: None,
+    kept_cells: None,
     ties: Ties::Last,
     deletes_column: "",
     deleted: None,

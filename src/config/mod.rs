@@ -2,8 +2,10 @@
 
 mod checks;
 mod csv;
+mod databases;
 mod deletes;
 mod feeds;
+mod fetch;
 mod history_columns;
 mod include;
 mod migrated;
@@ -13,6 +15,7 @@ mod placeholders;
 mod portable;
 mod project;
 mod read_table;
+pub mod replication;
 mod roles;
 mod section;
 mod service;
@@ -30,6 +33,9 @@ mod written;
 
 pub use checks::CheckSettings;
 pub use csv::{CsvDialect, CsvSettings};
+#[cfg(not(feature = "databases"))]
+pub use databases::databases_not_built;
+pub use databases::{DatabaseConfig, is_postgres_url};
 pub use deletes::{DeleteSettings, DeletionTime, REMOVED_COLUMN};
 pub use feeds::{Envelope, FEEDS, Feed, FeedTime, PATH_COLUMN, Ties};
 pub use history_columns::{EndOffset, FlagValues, HistoryBounds, HistoryColumnSettings, SurrogateType};
@@ -38,6 +44,7 @@ pub use migrations::{AddedKey, Migration, MigrationStep};
 pub use placeholders::Placeholders;
 pub use portable::PortableConfig;
 pub use project::Config;
+pub use service::Secret;
 pub use settings::json_schema;
 pub use snapshots::settings_for_drop;
 pub use staging::{AfterApply, OnReject, SourceStart, StagingSettings};

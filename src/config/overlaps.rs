@@ -1,5 +1,7 @@
 //! Finds folders of tables that lie within one another.
 
+use std::sync::Arc;
+
 use super::staging::AfterApply;
 use super::table::TableConfig;
 use crate::storage::Location;
@@ -14,9 +16,9 @@ struct TableFolder<'a> {
 }
 
 /// The position of a table that has a folder in common with itself or an earlier one, and a message about that.
-pub fn find(tables: &[TableConfig]) -> Option<(usize, String)> {
+pub fn find(tables: &[Arc<TableConfig>]) -> Option<(usize, String)> {
     let mut folders = Vec::new();
-    for (table, TableConfig { location, staging, .. }) in tables.iter().enumerate() {
+    for (table, TableConfig { location, staging, .. }) in tables.iter().map(Arc::as_ref).enumerate() {
         folders.push(TableFolder { table, setting: "location", location, is_only_read: false });
         folders.extend(staging.location.iter().map(|location| TableFolder {
             table,

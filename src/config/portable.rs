@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::migrations::Migration;
 use super::project::{Config, OtherFiles};
-use super::section::Section;
+use super::section::{Section, UNSET_DATABASE};
 use super::table::TableConfig;
 use crate::base::{Error, Result};
 
@@ -37,6 +37,11 @@ impl PortableConfig {
         let mut settings: toml::Table = config.text.0.parse().map_err(Error::bug_by)?;
         if let Some(service) = settings.get_mut("service").and_then(toml::Value::as_table_mut) {
             service.retain(|name, _| !["token", "listen", "webhook"].contains(&name));
+        }
+        for (_, database) in
+            settings.get_mut("databases").and_then(toml::Value::as_table_mut).into_iter().flatten()
+        {
+            *database = toml::Table::from_iter([("url".to_owned(), UNSET_DATABASE.into())]).into();
         }
         let migrations =
             table.migrations.iter().map(|migration| (migration.path.clone(), migration.text.clone()));

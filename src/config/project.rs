@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::databases::{self, DatabaseConfig};
 use super::migrated::follow_migrations;
 use super::migrations::{self, Migration};
 use super::section::Section;
@@ -39,6 +40,7 @@ pub struct Config {
     pub path: PathBuf,
     pub service: ServiceSettings,
     pub storage: StorageSettings,
+    pub databases: Vec<Arc<DatabaseConfig>>,
     pub tables: Vec<Arc<TableConfig>>,
     /// The names that [`Self::only`] was given.
     pub chosen: Vec<String>,
@@ -85,10 +87,10 @@ impl Config {
         root.check_names(&settings::SCHEMA)?;
         let (service, included) = (service(root.section("service")?)?, others.included(&root, path)?);
         let files: Vec<TomlFile> = included.iter().map(|(path, text)| source.including(text, path)).collect();
-        let tables: Vec<_> = read_tables(&root, &files, &source.folder.join(&service.migrations), others)?
-            .into_iter()
-            .map(Arc::new)
-            .collect();
+        let mut databases =
+            databases::read(&root.section("databases")?, settings::of("databases"), &source.folder)?;
+        let tables =
+            read_tables(&root, &files, &source.folder.join(&service.migrations), others, &mut databases)?;
         let storage = storage::read(&root, &tables)?;
         if tables.is_empty() {
             let remedy = "Add a [tables.NAME] section with `location`, `key` and `mode`";
@@ -98,10 +100,18 @@ impl Config {
             path: path.to_owned(),
             service,
             storage,
+            databases: databases.into_iter().map(Arc::new).collect(),
             tables,
             chosen: Vec::new(),
             text: Secret(text.to_owned()),
             included: Secret(included),
+        })
+    }
+
+    pub fn database(&self, name: &str) -> Result<&Arc<DatabaseConfig>> {
+        self.databases.iter().find(|database| database.name == name).ok_or_else(|| {
+            let hint = nearest(name, self.databases.iter().map(|database| database.name.as_str()));
+            Error::usage(format!("{} has no database `{name}`{hint}", self.path.display()))
         })
     }
 
@@ -119,7 +129,8 @@ fn read_tables(
     included: &[TomlFile],
     migrations: &Path,
     others: &dyn OtherFiles,
-) -> Result<Vec<TableConfig>> {
+    databases: &mut [DatabaseConfig],
+) -> Result<Vec<Arc<TableConfig>>> {
     let defaults = root.section("defaults")?;
     let mut sections = root.section("tables")?.sections()?;
     for file in included {
@@ -133,7 +144,7 @@ fn read_tables(
         root.check_names(&settings::SCHEMA)?;
         sections.extend(root.section("tables")?.sections()?);
     }
-    let mut tables: Vec<TableConfig> = Vec::new();
+    let mut tables: Vec<Arc<TableConfig>> = Vec::new();
     for (name, section) in &sections {
         if let Some(twin) = tables.iter().position(|other| other.name == *name) {
             let (place, other) = (section.place(), sections[twin].1.place());
@@ -144,6 +155,8 @@ fn read_tables(
         let mut table = read_table::read(name.clone(), section.clone().over(&defaults, name), migrations)?;
         let migrations = others.migrations(&table.migrations_folder)?;
         follow_migrations(&mut table, migrations).map_err(|problem| section.error("key", problem))?;
+        let table = Arc::new(table);
+        databases::register(&table, section, databases)?;
         tables.push(table);
     }
     match overlaps::find(&tables) {

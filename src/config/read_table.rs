@@ -2,25 +2,31 @@
 
 use super::deletes::REMOVED_COLUMN;
 use super::placeholders::Placeholders;
+use super::replication;
 use super::section::Section;
 use super::staging::OnReject;
 use super::table::TableConfig;
 use super::transforms::settle_transforms;
 use super::written::parse_glob;
-use super::{roles, settings};
+use super::{databases, roles, settings};
 use crate::base::Result;
 use crate::rules::Mode;
 use crate::schema::ColumnName;
 
 /// Settings that, where a table has them itself, make these defaults give way.
 #[rustfmt::skip]
-const DISPLACED_DEFAULTS: [(&str, &[&str]); 3] = [
+const DISPLACED_DEFAULTS: [(&str, &[&str]); 6] = [
+    ("query", &["staging", "source", "files", "after_apply", "batch", "feed"]),
+    ("replicate", &["staging", "source", "files", "after_apply", "batch", "feed", "time.type", "deletes.time"]),
+    ("replicate", SUPPLIED_BY_FEED),
     ("source", &["staging", "files", "after_apply", "batch", "time.name_format"]),
     ("staging", &["source"]),
-    ("feed", &[
-        "mode", "unchanged", "time.column", "time.unit", "time.tiebreak", "time.ties", "deletes.column", "deletes.values",
-        "deletes.skip",
-    ]),
+    ("feed", SUPPLIED_BY_FEED),
+];
+
+#[rustfmt::skip]
+const SUPPLIED_BY_FEED: &[&str] = &[
+    "mode", "unchanged", "time.column", "time.unit", "time.tiebreak", "time.ties", "deletes.column", "deletes.values", "deletes.skip",
 ];
 
 pub fn read(name: String, mut section: Section, migrations: &std::path::Path) -> Result<TableConfig> {
@@ -30,10 +36,15 @@ pub fn read(name: String, mut section: Section, migrations: &std::path::Path) ->
         }
     }
     let mut table: TableConfig = section.read(settings::of("defaults"))?;
+    table.fetch = section.read(settings::of("defaults"))?;
+    table.fetch.settle(&section)?;
+    if table.fetch.replicate.is_some() {
+        table.feed = Some(&replication::FEED);
+    }
     let modes = "\"snapshot\" if a drop is the whole source, or \"changes\" if it holds only what changed";
     for (key, is_there, example) in [
         ("location", section.has("location"), "\"lake/NAME\""),
-        ("key", !table.key.is_empty(), "[\"id\"]"),
+        ("key", !table.key.is_empty() || table.awaits_key(), "[\"id\"]"),
         ("mode", section.has("mode") || table.feed.is_some(), modes),
     ] {
         if !is_there {
@@ -53,13 +64,16 @@ pub fn read(name: String, mut section: Section, migrations: &std::path::Path) ->
     table.migrations_folder = migrations.join(&name);
     table.name = name;
     let feed = table.feed;
-    table.time.settle(&section.section("time")?, feed, table.key.is_empty())?;
+    table.time.settle(&section.section("time")?, feed, table.is_keyless())?;
     table.deletes.settle(&section.section("deletes")?, feed)?;
     table.columns.settle(&section.section("columns")?, table.deletes.style)?;
     table.csv.settle(&section.section("csv")?, feed)?;
     table.staging = section.read(settings::of("defaults"))?;
     table.staging.settle(&section)?;
     settle_across_sections(&mut table, &section)?;
+    if table.fetch.database.is_some() {
+        databases::settle_table(&mut table, &section)?;
+    }
     roles::check(&table, &section)?;
     Ok(table)
 }

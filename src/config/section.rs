@@ -13,6 +13,9 @@ use super::written::FromSetting;
 use crate::base::{Error, Result, nearest};
 use crate::storage::Location;
 
+/// Stands for the URL of a database that will not be opened.
+pub const UNSET_DATABASE: &str = "postgres://unset.invalid";
+
 /// One TOML table as it is written.
 #[derive(Clone)]
 struct WrittenTable<'a> {
@@ -172,6 +175,7 @@ impl<'a> Section<'a> {
                 let opens_something = ["hash_key", "token", "webhook"].contains(&key)
                     || ["storage.", "stores."].iter().any(|section| prefix.starts_with(section));
                 match source.expand(text, table) {
+                    Err(_) if source.is_offline && prefix.starts_with("databases.") => UNSET_DATABASE.into(),
                     // Each of those settings takes a URL.
                     Err(_) if source.is_offline && opens_something => "https://unset.invalid".into(),
                     expanded => expanded.map_err(|problem| self.error(key, problem))?.into(),

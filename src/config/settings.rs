@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
+use super::databases::DatabaseConfig;
 use super::service::ServiceSettings;
 use super::table::TableConfig;
 use super::written::Scalars;
@@ -24,6 +25,8 @@ struct WholeFile {
     storage: StoreSettings,
     /// Overrides of `storage`, each under a prefix such as "s3://landing".
     stores: BTreeMap<String, StoreSettings>,
+    /// The databases that tables take their drops from, by name.
+    databases: BTreeMap<String, DatabaseConfig>,
     /// Settings for every table that lacks its own. {table} stands for the table's name.
     defaults: TableConfig,
     /// The tables, by name.

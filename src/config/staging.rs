@@ -135,9 +135,12 @@ impl StagingSettings {
 
     /// When the schedule fires next. `None` without one.
     pub fn next_run(&self, now: DateTime<Utc>) -> Option<DateTime<Utc>> {
-        let next =
-            self.schedule.as_ref()?.find_next_occurrence(&now.with_timezone(&self.schedule_zone), false);
-        Some(next.map_or(DateTime::<Utc>::MAX_UTC, |next| next.to_utc()))
+        Some(self.next_time_of(self.schedule.as_ref()?, now))
+    }
+
+    pub fn next_time_of(&self, schedule: &Cron, after: DateTime<Utc>) -> DateTime<Utc> {
+        let next = schedule.find_next_occurrence(&after.with_timezone(&self.schedule_zone), false);
+        next.map_or(DateTime::<Utc>::MAX_UTC, |next| next.to_utc())
     }
 
     /// Fails for a schedule that will never fire again, such as one in a year that is over.

@@ -17,6 +17,7 @@ use super::checks::CheckSettings;
 use super::csv::CsvSettings;
 use super::deletes::DeleteSettings;
 use super::feeds::{Envelope, FEEDS, Feed, FeedTime};
+use super::fetch::FetchSettings;
 use super::history_columns::HistoryColumnSettings;
 use super::migrations::{AddedKey, Migration, MigrationStep};
 use super::service::Secret;
@@ -127,6 +128,9 @@ pub struct TableConfig {
     #[serde(skip)]
     #[schemars(!skip, flatten)]
     pub staging: StagingSettings,
+    #[serde(skip)]
+    #[schemars(!skip, flatten)]
+    pub fetch: FetchSettings,
     /// Where the times of versions come from.
     pub time: TimeSettings,
     /// The history columns.
@@ -251,6 +255,21 @@ impl TableConfig {
         self.columns.contains(name) || named.any(|column| column == name)
     }
 
+    /// Whether a worker takes its drops.
+    pub fn is_watched(&self) -> bool {
+        self.staging.location.is_some() || self.fetch.database.is_some()
+    }
+
+    /// Whether the key is the replicated table's primary key, and is not known yet.
+    pub fn awaits_key(&self) -> bool {
+        self.key.is_empty() && !self.null_keys && self.fetch.replicate.is_some()
+    }
+
+    /// Whether the settings or the feed let a drop say that a cell keeps its value.
+    pub fn has_unchanged_cells(&self) -> bool {
+        !self.unchanged.is_empty() || self.feed.is_some_and(|feed| feed.kept_cells.is_some())
+    }
+
     /// Whether a whole row is its own key.
     pub fn is_keyless(&self) -> bool {
         self.key.is_empty() && self.null_keys
@@ -325,7 +344,7 @@ impl TableConfig {
     /// Whether a cell may take its key's previous value.
     pub fn fills_cells(&self) -> bool {
         !matches!(&self.fill_nulls, FillNulls::Only(names) if names.is_empty())
-            || !self.unchanged.is_empty()
+            || self.has_unchanged_cells()
             || self.missing_columns == MissingColumns::Keep
     }
 
@@ -465,6 +484,16 @@ impl TableConfig {
             }
         }
         earlier
+    }
+
+    /// The settings with a key whose columns have the names from after the first `applied` migrations.
+    pub fn with_key(&self, mut key: Vec<ColumnName>, applied: usize) -> Self {
+        for step in self.migrations.iter().skip(applied).flat_map(|migration| &migration.steps) {
+            if let MigrationStep::Rename(from, to) = step {
+                key.iter_mut().filter(|name| *name == from).for_each(|name| *name = to.clone());
+            }
+        }
+        Self { key, ..self.clone() }
     }
 
     pub(super) fn rename_column(&mut self, from: &ColumnName, to: &ColumnName) {

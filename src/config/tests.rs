@@ -34,6 +34,31 @@ fn paths_are_relative_to_the_file_and_variables_are_expanded() {
 }
 
 #[test]
+fn a_database_takes_the_place_of_staging_and_contradictions_are_refused() {
+    let shop = "[defaults]\nstaging = 'in'\nmode = 'snapshot'\ndatabase = 'shop'\n[databases.shop]\nurl = 'postgres://db'\n";
+    let with = |of_database: &str, of_table: &str| {
+        format!("{shop}{of_database}\n[tables.t]\nlocation = 'lake'\n{of_table}")
+    };
+    let table = parse(&with("", "replicate = 't'")).unwrap().tables.remove(0);
+    assert!(table.staging.location.is_none() && table.awaits_key());
+    assert_eq!((table.mode, table.staging.on_reject), (Mode::Changes, OnReject::Hold));
+    assert!(parse(&with("", "key = 'id'")).unwrap().tables[0].fetch.database.is_none());
+    for (of_database, of_table, word) in [
+        ("", "replicate = 't'\nquery = 'q'", "Remove one"),
+        ("", "replicate = 't'\nstaging = 'in'", "cannot go with `database`"),
+        ("", "replicate = 't'\ndatabase = 'shoq'", "[databases.shoq]"),
+        ("", "replicate = 't'\ntime.column = 'at'", "supplied by `replicate`"),
+        ("", "replicate = 't'\non_reject = 'continue'", "quarantine"),
+        ("", "query = 'q'", "`tables.t.key` is required"),
+        ("", "query = 'q'\nkey = 'id'\nresync = '0 0 * * *'", "needs mode = \"changes\""),
+        ("driver = 'd'", "replicate = 't'", "without a `driver`"),
+        ("slot = 'a; b'", "replicate = 't'", "lower-case"),
+    ] {
+        assert_refused(&with(of_database, of_table), &[word]);
+    }
+}
+
+#[test]
 fn an_unknown_setting_gets_its_line_and_the_nearest_name() {
     assert_refused(
         &format!("{TABLE}\noverwirte = []"),
@@ -176,7 +201,8 @@ fn settings_in(schema: &serde_json::Value, prefix: &str) -> Vec<(String, serde_j
 
 #[test]
 fn every_setting_of_the_schema_is_read_with_its_choices_and_is_in_the_manual() {
-    let manual = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/reference/settings.md")).unwrap();
+    let manual =
+        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/reference/settings.md")).unwrap();
     for (name, schema) in settings_in(settings::of("defaults"), "") {
         assert!(manual.contains(&format!("`{}`", name.rsplit('.').next().unwrap())), "{name}");
         let with = |value| format!("{DEFAULTS}[tables.t]\n{name} = {value}");

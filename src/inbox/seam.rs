@@ -17,7 +17,22 @@ pub enum Verdict {
     Dismiss,
 }
 
+/// Whether a database is to be asked for drops.
+#[derive(Clone, Copy, PartialEq)]
+pub enum FetchDemand {
+    /// Only if a time of the schedule was missed, or `retry` has asked for it.
+    NotYet,
+    Now,
+    /// Now, and for a snapshot too.
+    Snapshot,
+}
+
 pub trait Inbox: DropOpener + Send {
+    /// For a place that has to be asked, while no drop is listed. Returns whether one is now.
+    fn fetch(&self, _table: &mut Table, _demand: FetchDemand) -> Result<bool> {
+        Ok(false)
+    }
+
     /// Every drop that is yet to be dealt with, ready or not, in no order. It writes nothing.
     fn list(&self) -> Result<Vec<FileSet>>;
 
@@ -47,6 +62,21 @@ pub trait Inbox: DropOpener + Send {
     fn undone(&self, table: &mut Table) -> Result<Vec<UndoneDrop>>;
 
     fn release_undone(&self, table: &mut Table, drop: &UndoneDrop, verdict: Verdict) -> Result<()>;
+
+    /// Fails, with the remedy, if a database could give no drop.
+    fn check_source(&self, _table: &mut Table) -> Result<()> {
+        Ok(())
+    }
+
+    /// How many bytes of its log a database keeps for annals. It fails if the table needs some that are gone.
+    fn lag(&self, _table: &mut Table) -> Result<Option<u64>> {
+        Ok(None)
+    }
+
+    /// Has such a table go on from a new snapshot. Returns whether it needed that.
+    fn restart_if_lost(&self, _table: &mut Table) -> Result<bool> {
+        Ok(false)
+    }
 
     /// A worker's upkeep, at its start and now and then.
     fn prepare(&self) -> Result<()> {

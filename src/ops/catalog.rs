@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use crate::base::{Clock, Result, Tuning, memory};
 use crate::config::{AfterApply, Config, TableConfig};
+#[cfg(feature = "databases")]
+use crate::database::{Fetcher, QueryFetcher, Replica, SlotReaders};
 use crate::inbox::{ARCHIVES, FollowedTable, Inbox, KeptFolder, MovedFolder};
 use crate::state::StagingNotes;
 use crate::storage::{FileSet, LandingFolder, Location, Stores};
@@ -17,6 +19,8 @@ pub struct Catalog {
     pub clock: Clock,
     pub tuning: Tuning,
     pub stores: Stores,
+    #[cfg(feature = "databases")]
+    slots: SlotReaders,
 }
 
 impl Catalog {
@@ -34,6 +38,8 @@ impl Catalog {
             config: Arc::new(config),
             clock: Clock(chrono::TimeDelta::try_hours(tuning.hours_ahead as i64).unwrap_or_default()),
             tuning,
+            #[cfg(feature = "databases")]
+            slots: SlotReaders::default(),
         })
     }
 
@@ -42,11 +48,24 @@ impl Catalog {
     }
 
     pub fn open(&self, config: &Arc<TableConfig>) -> Result<Table> {
-        Table::open(config.clone(), self.stores.open(&config.location)?, self.clock.clone(), self.tuning)
+        let mut table = Table::open(
+            config.clone(),
+            self.stores.open(&config.location)?,
+            self.clock.clone(),
+            self.tuning,
+        )?;
+        if config.awaits_key() {
+            // The table has its key. Any fault shows again when it is used.
+            table.newest_as_stored().ok();
+        }
+        Ok(table)
     }
 
     /// `None` for a table that no worker watches.
     pub fn inbox(&self, config: &TableConfig) -> Result<Option<Box<dyn Inbox>>> {
+        if let Some(database) = &config.fetch.database {
+            return self.database_inbox(database, config).map(Some);
+        }
         let settings = config.staging.clone();
         let Some(location) = settings.location.clone() else { return Ok(None) };
         let folder = self.landing(&location)?;
@@ -60,6 +79,39 @@ impl Catalog {
             }
             AfterApply::Archive | AfterApply::Delete => Box::new(MovedFolder { folder, location, settings }),
         }))
+    }
+
+    #[cfg(feature = "databases")]
+    fn database_inbox(&self, database: &str, config: &TableConfig) -> Result<Box<dyn Inbox>> {
+        let database = self.config.database(database)?;
+        let fetcher: Box<dyn Fetcher> = if config.fetch.replicate.is_some() {
+            let has_all = database.replicated.iter().all(|table| self.config.table(&table.name).is_ok());
+            let catalog = self.clone();
+            Box::new(Replica::new(
+                database,
+                &self.slots,
+                has_all,
+                Box::new(move |config| catalog.open(config)),
+            ))
+        } else {
+            Box::new(QueryFetcher { database: database.clone() })
+        };
+        Ok(Box::new(crate::inbox::DatabaseInbox::new(
+            fetcher,
+            Arc::new(config.clone()),
+            self.stores.open(&config.location)?,
+        )))
+    }
+
+    #[cfg(not(feature = "databases"))]
+    fn database_inbox(&self, _: &str, _: &TableConfig) -> Result<Box<dyn Inbox>> {
+        Err(crate::config::databases_not_built())
+    }
+
+    /// How much log a table's database may keep for it.
+    pub fn max_lag(&self, config: &TableConfig) -> u64 {
+        let database = config.fetch.database.as_ref().and_then(|name| self.config.database(name).ok());
+        database.map_or(u64::MAX, |database| database.max_lag)
     }
 
     /// A drop that the user has named. Under `files`, one in staging gets the name that the worker would give it.

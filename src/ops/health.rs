@@ -12,6 +12,8 @@ pub struct Vitals {
     pub is_faulty: bool,
     pub is_held: bool,
     pub is_overdue: bool,
+    /// Whether its database keeps more log for annals than `max_lag`.
+    pub is_behind: bool,
     pub rejected: usize,
     pub undone: usize,
 }
@@ -21,6 +23,7 @@ pub enum Trouble {
     Faulty,
     Held,
     Undone(usize),
+    Behind,
     Overdue,
     Rejected(usize),
 }
@@ -37,6 +40,7 @@ impl Vitals {
             self.is_faulty.then_some(Trouble::Faulty),
             self.is_held.then_some(Trouble::Held),
             (self.undone > 0).then_some(Trouble::Undone(self.undone)),
+            self.is_behind.then_some(Trouble::Behind),
             self.is_overdue.then_some(Trouble::Overdue),
             (self.rejected > 0).then_some(Trouble::Rejected(self.rejected)),
         ];
@@ -50,6 +54,7 @@ impl Trouble {
             Self::Faulty => "faulty",
             Self::Held => "held",
             Self::Undone(_) => "undone",
+            Self::Behind => "behind",
             Self::Overdue => "overdue",
             Self::Rejected(_) => "rejected",
         }

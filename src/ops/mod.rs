@@ -36,6 +36,7 @@ pub use repair::rollback::{RollbackOptions, RolledBack};
 pub use repair::shared::{Repaired, RowChanges};
 pub use report::{Outcome, Report};
 pub use setup::check::CheckReport;
+pub use setup::databases::SlotReleased;
 pub use setup::import::{ImportOptions, Imported, MendedVersion};
 pub use setup::init::{InitOptions, InitReport, ProposedSetting};
 pub use soundness::Fault;

@@ -11,12 +11,13 @@ mod precheck;
 mod reader;
 mod relabel;
 mod row_group;
+mod stream;
 mod weight;
 mod writer;
 
 pub use calendar::LegacyCalendar;
 pub use durations::DurationLeaves;
-pub use encoding::{Paging, properties_for};
+pub use encoding::Paging;
 pub use footer::TableFileInfo;
 pub use packed::{can_unpack, is_packed, unpack};
 pub use page_index::PageBounds;
@@ -24,6 +25,7 @@ pub use precheck::{CHUNK_FOOTER_BYTES, check_footers_fit};
 pub use reader::ParquetFile;
 pub use relabel::{MappedField, with_stored_names, with_table_names};
 pub use row_group::RowGroup;
+pub use stream::write_stream;
 pub use writer::{
     ColumnData, EncodedFile, ParquetWriter, as_named_before, encode, encode_together, rewrite, same_names,
 };

@@ -19,6 +19,7 @@ mod roles;
 mod settings;
 mod span;
 mod span_builder;
+pub mod story;
 #[cfg(test)]
 mod testing;
 mod timeline;

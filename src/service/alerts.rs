@@ -52,7 +52,7 @@ impl TableAlerts {
         drop(health);
         if let Some(kind) = fault.filter(|_| !known.is_faulty) {
             let cause = match kind {
-                ErrorKind::Unavailable => "its storage is unavailable",
+                ErrorKind::Unavailable => "its storage or its database is unavailable",
                 ErrorKind::Config => "its configuration is wrong",
                 _ => "it has a fault",
             };
@@ -69,6 +69,11 @@ impl TableAlerts {
             });
             tracing::warn!(table = %self.health.config.name, "overdue: it {last}");
             self.post("overdue", None, &format!("is overdue: it {last}"), now);
+        }
+        if found.is_behind && !known.is_behind {
+            let lag = "is behind: its database keeps more log for annals than `max_lag`";
+            tracing::warn!(table = %self.health.config.name, "it {lag}");
+            self.post("behind", None, lag, now);
         }
         if found.undone > 0 && known.undone == 0 {
             let lack =

@@ -31,6 +31,8 @@ pub struct Health {
     pub rejected: RejectionCount,
     /// The drops that were taken, and are not in the table.
     pub undone: usize,
+    /// How many bytes of log its database keeps for annals, and whether that is too many.
+    pub lag: Option<(u64, bool)>,
     pub fault: Option<TableFault>,
     /// What the worker is doing for the table, and since when.
     pub activity: Option<(Activity, DateTime<Utc>)>,
@@ -39,6 +41,7 @@ pub struct Health {
 #[derive(Clone, Default)]
 pub struct TableFacts {
     pub version: Option<u64>,
+    pub live_keys: u64,
     pub last_drop: Option<String>,
     pub last_drop_at: Option<DateTime<Utc>>,
     pub last_drop_had_bad_rows: bool,
@@ -56,6 +59,8 @@ pub struct TableFault {
 #[derive(Clone, PartialEq)]
 pub enum Activity {
     Looking,
+    /// Asking a database for rows.
+    Fetching,
     /// A drop's name, or how many there are.
     Applying(String),
     Maintaining,
@@ -67,6 +72,7 @@ impl Health {
             is_faulty: self.fault.is_some() || self.stalled_since(now).is_some(),
             is_held: health::is_held(config, self.rejected, self.undone),
             is_overdue: self.is_overdue(config, now),
+            is_behind: self.lag.is_some_and(|(_, is_behind)| is_behind),
             rejected: self.rejected.drops,
             undone: self.undone,
         }
@@ -127,6 +133,7 @@ impl TableHealth {
             let last = state.manifest.drops.last(&table.store)?;
             self.lock().table = Some(TableFacts {
                 version,
+                live_keys: state.manifest.live_keys,
                 last_drop_had_bad_rows: last.as_ref().is_some_and(|entry| entry.quarantine.is_some()),
                 last_drop: last.map(|entry| entry.name),
                 last_drop_at,
@@ -168,7 +175,7 @@ impl HealthBoard {
     pub fn unready(&self) -> Option<String> {
         let is_unready = |table: &&TableHealth| {
             let health = table.lock();
-            table.config.staging.location.is_some() && (!health.has_looked || health.fault.is_some())
+            table.config.is_watched() && (!health.has_looked || health.fault.is_some())
         };
         let tables = self.tables.read();
         let mut names: Vec<&str> =

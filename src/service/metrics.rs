@@ -31,7 +31,7 @@ pub struct Metrics {
 /// A name, its help, and its value for a table that has one.
 type TableGauge<T> = (&'static str, &'static str, fn(&TableConfig, &Health, DateTime<Utc>) -> Option<T>);
 
-const COUNTS: [TableGauge<i64>; 8] = [
+const COUNTS: [TableGauge<i64>; 10] = [
     ("table_well", "1 while the table is in no trouble", |config, health, now| {
         health.has_looked.then(|| health.vitals(config, now).troubles().is_empty().into())
     }),
@@ -45,6 +45,12 @@ const COUNTS: [TableGauge<i64>; 8] = [
     }),
     ("overdue", "1 once expect_every has passed without a drop", |config, health, now| {
         config.expect_every.map(|_| health.is_overdue(config, now).into())
+    }),
+    ("database_lag_bytes", "Log that the table's database keeps for annals", |_, health, _| {
+        Some(health.lag?.0.cast_signed())
+    }),
+    ("behind", "1 while that is more than max_lag", |config, health, now| {
+        Some(health.vitals(config, now).is_behind.into())
     }),
     ("table_ready", "0 while the table has a fault, else 1", |config, health, now| {
         Some((health.has_looked && !health.vitals(config, now).is_faulty).into())

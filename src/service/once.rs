@@ -17,14 +17,14 @@ use crate::config::TableConfig;
 use crate::ops::health::Vitals;
 use crate::ops::{Catalog, Report};
 
-/// The tables that have a staging folder.
+/// The tables whose drops a worker takes.
 pub fn watched_tables(catalog: &Catalog) -> Result<Vec<&Arc<TableConfig>>> {
     let (watched, others): (Vec<_>, Vec<_>) =
-        catalog.config.tables.iter().partition(|table| table.staging.location.is_some());
+        catalog.config.tables.iter().partition(|table| table.is_watched());
     if watched.is_empty() {
         let path = catalog.config.path.display();
         return Err(Error::config(format!(
-            "{path}: `run` needs `staging`, the folder to watch, or `source`. Add staging = \"staging/NAME\" to a table"
+            "{path}: `run` needs `staging`, the folder to watch, or `source` or `database`. Add staging = \"staging/NAME\" to a table"
         )));
     }
     others

@@ -12,7 +12,7 @@ use super::waiting::{TRIES, WaitingDrops};
 use crate::base::{Diagnosis, Error, ErrorKind, Result, backoff, catching_panics, counted};
 use crate::config::OnReject;
 use crate::delta::entry_path;
-use crate::inbox::{Inbox, RejectionCount, readiness, undone};
+use crate::inbox::{FetchDemand, Inbox, RejectionCount, readiness, undone};
 use crate::ops::upkeep::{migrate, sweep};
 use crate::ops::{ApplyOptions, ArrivalClock, Batch, Catalog, Outcome, Report, is_final_rejection};
 use crate::schema::printable;
@@ -42,6 +42,7 @@ pub struct TableWorker {
     is_held: bool,
     undone: UndoneWatch,
     reload_every: Duration,
+    max_lag: u64,
     /// When the table was last checked. `None` at the start and after an error, when a crash or a failed
     /// attempt may have left files to sweep.
     checked: Option<Instant>,
@@ -78,6 +79,7 @@ impl TableWorker {
             table,
             inbox: catalog.inbox(config)?.ok_or_else(|| Error::bug("a watched table has no staging"))?,
             metrics,
+            max_lag: catalog.max_lag(config),
             maintenance: Maintenance::default(),
             waiting: WaitingDrops::new(config.clone(), catalog.clock.clone()),
             health,
@@ -151,6 +153,13 @@ impl TableWorker {
         if applies_drops && self.replace_grown_drop(report)? {
             return Ok(true);
         }
+        if config.fetch.database.is_some()
+            && self.fetch(has_checked, !is_held && drops.is_empty(), applies_drops)?
+        {
+            return Ok(true);
+        }
+        // A drop that has been fetched was due then.
+        let applies_drops = applies_drops || config.fetch.database.is_some();
         let awaits_undone = config.staging.waits_for_undone() && !self.undone.drops.is_empty();
         if is_held || awaits_undone || !applies_drops {
             return Ok(false);
@@ -192,6 +201,19 @@ impl TableWorker {
             }
         }
         fault.filter(|_| !has_more).map_or(Ok(has_more), Err)
+    }
+
+    /// Returns whether the database has given a drop.
+    fn fetch(&mut self, measures_lag: bool, has_room: bool, is_due: bool) -> Result<bool> {
+        self.health.begin(Activity::Fetching, self.table.clock.now());
+        if measures_lag {
+            let lag = self.inbox.lag(&mut self.table)?;
+            self.health.lock().lag = lag.map(|bytes| (bytes, bytes > self.max_lag));
+        }
+        Ok(has_room
+            && self
+                .inbox
+                .fetch(&mut self.table, if is_due { FetchDemand::Now } else { FetchDemand::NotYet })?)
     }
 
     /// Whether a drop has failed by a fault of its own, so that later ones may go first.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 
-use crate::base::{Clock, EXAMPLES, Error, Result};
+use crate::base::{Clock, Error, Result};
 use crate::config::TableConfig;
 use crate::inbox::{Wait, readiness};
 use crate::schema::printable;
@@ -14,6 +14,9 @@ use crate::storage::{FileSet, FileStamp};
 
 /// How often a drop is tried while it ends in an internal error, or while it cannot be read or moved.
 pub const TRIES: u32 = 3;
+
+/// How many drops the page gives the reason for.
+const NAMED: usize = 10;
 
 pub struct WaitingDrops {
     config: Arc<TableConfig>,
@@ -52,7 +55,8 @@ impl WaitingDrops {
         let now = self.clock.now();
         let mut known = std::mem::take(&mut self.by_name);
         // A large tree takes long to list, and rows that have their own times need no order.
-        let is_order_free = self.config.staging.files.is_some() && !self.config.needs_drop_time();
+        let is_order_free = (self.config.staging.files.is_some() && !self.config.needs_drop_time())
+            || self.config.fetch.database.is_some();
         let listed_twice =
             drops.iter().take_while(|source| is_order_free || known.contains_key(&source.name)).count();
         self.has_news = false;
@@ -167,6 +171,6 @@ impl WaitingDrops {
             .filter_map(|(name, drop)| Some((drop.since, name, drop.logged.as_ref()?)))
             .collect();
         unready.sort_by_key(|(since, name, _)| (*since, *name));
-        unready.into_iter().take(EXAMPLES).map(|(_, name, wait)| (name.clone(), wait.to_string())).collect()
+        unready.into_iter().take(NAMED).map(|(_, name, wait)| (name.clone(), wait.to_string())).collect()
     }
 }

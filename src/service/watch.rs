@@ -12,7 +12,7 @@ use super::health::{Activity, TableHealth};
 use super::metrics::TableMetrics;
 use super::scheduler::Pause;
 use super::table_worker::{CHECK_EVERY, DropReporter, TableWorker, reload_every};
-use crate::base::{Error, ErrorKind, Result, backoff, catching_panics};
+use crate::base::{Diagnosis, Error, ErrorKind, Result, backoff, catching_panics};
 use crate::ops::health::Vitals;
 use crate::ops::{Catalog, Report};
 use crate::storage::Subscription;
@@ -38,6 +38,8 @@ pub struct Watch {
     stop: Arc<AtomicBool>,
     /// Whether a configuration that the table refuses at first contact ends the service.
     is_starting: bool,
+    /// Whether another worker has the database's slot.
+    stands_by: bool,
     next_run: Option<DateTime<Utc>>,
     /// When staging last had a drop.
     idle_since: Instant,
@@ -64,18 +66,19 @@ impl Watch {
     pub fn new(catalog: &Catalog, health: TableHealth, terms: WatchTerms) -> Result<Self> {
         let (WatchTerms { metrics, alerts, succession, stop, is_starting }, staging) =
             (terms, &health.config.staging);
-        let duty = match staging.location {
-            Some(_) => {
+        let duty = match health.config.is_watched() {
+            true => {
                 staging.check_schedule(catalog.clock.now())?;
                 WatchDuty::TakesDrops(Box::new(TableWorker::new(catalog, health.clone(), metrics.clone())?))
             }
-            None => WatchDuty::Observes(None),
+            false => WatchDuty::Observes(None),
         };
         Ok(Self {
             catalog: catalog.clone(),
-            is_starting: is_starting && staging.location.is_some(),
+            is_starting: is_starting && health.config.is_watched(),
             next_run: staging.next_run(catalog.clock.now()),
             idle_since: Instant::now(),
+            stands_by: false,
             events: None,
             health,
             metrics,
@@ -129,7 +132,14 @@ impl Watch {
                 if must_read_table {
                     worker.check_next_time();
                 }
-                Ok(worker.pass(is_due, &self.stop, &report)?.has_more)
+                let passed = worker.pass(is_due, &self.stop, &report);
+                let standby = passed.as_ref().err().filter(|error| error.is(Diagnosis::Standby));
+                if !std::mem::replace(&mut self.stands_by, standby.is_some())
+                    && let Some(why) = standby
+                {
+                    tracing::info!(table = %self.health.config.name, "standing by, since {why}");
+                }
+                Ok(!self.stands_by && passed?.has_more)
             }
             WatchDuty::Observes(opened) => catching_panics(|| {
                 let table = match opened {
@@ -146,7 +156,7 @@ impl Watch {
     /// Files that arrive don't shorten this pause.
     fn after_fault(&self, error: &Error, former: Option<String>) -> Pause {
         if former != Some(error.to_string()) {
-            let drops = if matches!(self.duty, WatchDuty::TakesDrops(_)) {
+            let drops = if self.health.config.staging.location.is_some() {
                 "Drops stay in staging, and the"
             } else {
                 "The"
@@ -173,11 +183,11 @@ impl Watch {
         }
         let service = &self.catalog.config.service;
         let poll = match &config.staging.location {
-            None => CHECK_EVERY,
+            None if !config.is_watched() => CHECK_EVERY,
             Some(staging) if service.is_default_poll && staging.cloud().is_some() => {
                 slowed(service.poll, self.idle_since.elapsed())
             }
-            Some(_) => service.poll,
+            _ => service.poll,
         };
         let waits = moments.map(|moment| (moment - now).to_std().unwrap_or_default());
         Pause { at_least: SHORTEST_PAUSE, at_most: waits.fold(until_next_beat(poll), Duration::min) }
@@ -191,7 +201,9 @@ impl Watch {
             tracing::warn!(table = %name, "no file events ({error}); drops are found by polling");
             None
         });
-        tracing::info!(table = %name, "watching {}", self.health.config.staging.location.as_ref()?);
+        let config = &self.health.config;
+        let database = config.fetch.database.as_ref().map(|database| format!("database `{database}`"));
+        tracing::info!(table = %name, "watching {}", config.staging.location.as_ref().map(ToString::to_string).or(database)?);
         events
     }
 }

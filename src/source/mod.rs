@@ -21,7 +21,7 @@ pub use fault::{BadRowList, CellFault};
 pub use feeds::deletes;
 pub use formats::{Completeness, DecodeOptions, FileGroup, Guess, completeness_of, format_of};
 pub use open::delta_rows::DeltaRows;
-pub use open::drop::{DropOpener, OpenDrop, OwnFiles};
+pub use open::drop::{DropOpener, FetchStep, OpenDrop, OwnFiles};
 pub use open::files::data_files;
 pub use open::identity::{BLOCK_BYTES, ContentBlock, DropContent};
 pub use open::plain::{PlainColumn, PlainPiece, PlainRows, WantedColumn};

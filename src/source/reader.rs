@@ -66,6 +66,9 @@ impl<'a> DropReader<'a> {
             if drop.is_routed() {
                 return Some(name);
             }
+            if layout.missing == Some(at) {
+                return config.feed.and_then(|feed| feed.kept_cells).map(ColumnName::new);
+            }
             if layout.tiebreak.contains(&at) && !config.is_among_changes() {
                 return config
                     .time
@@ -132,8 +135,9 @@ impl<'a> DropReader<'a> {
         if let FileGroup::Parquet(fetched) = group {
             let text = |(at, field): (usize, &FieldRef)| {
                 let name = self.sources[at].as_ref();
-                let is_extra =
-                    extra.contains(&name) || self.config.skip_rows.iter().any(|(own, _)| Some(own) == name);
+                let is_extra = self.layout.missing == Some(at)
+                    || extra.contains(&name)
+                    || self.config.skip_rows.iter().any(|(own, _)| Some(own) == name);
                 let at = self.position(group_id, ColumnSlot::Value(at)).filter(|_| !is_extra)?;
                 ([fetched.schema().field(at).data_type(), field.data_type()] == [&DataType::Utf8; 2])
                     .then_some(at)
@@ -188,6 +192,10 @@ impl<'a> DropReader<'a> {
                 Ok(cells)
             };
             let value = |(at, field): (usize, &FieldRef)| match &for_values[at] {
+                Some(listed) if self.layout.missing == Some(at) && !self.drop.is_routed() => {
+                    let found = unchanged::list(&self.sources, for_values, rows, self.config);
+                    Ok(unchanged::joined(&found, &read(listed, None)?))
+                }
                 Some(arrived) => read(arrived, Some(at)),
                 None if self.layout.missing == Some(at) => {
                     Ok(unchanged::list(&self.sources, for_values, rows, self.config))

@@ -110,6 +110,11 @@ pub struct KnownDrop {
 }
 
 impl KnownDrop {
+    /// For rows from a database, if another worker has fetched and committed since they were asked for.
+    pub fn fetched_by_another(version: u64) -> Self {
+        Self { version, retracted_in: None, overridden_in: None, overridden_at: None }
+    }
+
     /// Whether a file of this time is newer than the one that has overridden the drop, and so no mere replay.
     pub fn is_delivered_anew(&self, modified: DateTime<Utc>) -> bool {
         self.retracted_in.is_none()

@@ -18,6 +18,7 @@ use super::corrections::Correction;
 use super::forgotten::ForgottenKeys;
 use super::ledger::DropLedger;
 use super::names::{MANIFESTS_FOLDER, attempt_of, version_of};
+use super::progress::FetchProgress;
 use super::records::{FormerRecords, RecordSegment};
 use super::settings::{self, ChangedSetting};
 use super::snapshots::{ListedSnapshot, coverage_by_time};
@@ -83,6 +84,8 @@ pub struct Manifest {
     /// For a feed, the last change that the table has had, in the order of the source's log.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub log_end: Option<LogPlace>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fetched: Option<FetchProgress>,
     pub highest_surrogate: i64,
     pub rows: u64,
     pub live_keys: u64,
@@ -221,6 +224,13 @@ impl Manifest {
             &self.settings,
             self.time_type,
         )
+    }
+
+    /// The settings with the key that the table was made with.
+    pub fn with_own_key(&self, config: &TableConfig) -> TableConfig {
+        let names: Vec<String> =
+            self.settings.get("key").and_then(|key| serde_json::from_str(key).ok()).unwrap_or_default();
+        config.with_key(names.iter().map(|name| ColumnName::new(name)).collect(), self.migrations.len())
     }
 
     /// The records, and the journal.

@@ -14,6 +14,7 @@ mod ledger;
 mod manifest;
 pub mod names;
 pub mod notes;
+mod progress;
 mod quarantine;
 mod records;
 mod settings;
@@ -32,6 +33,7 @@ pub use names::{
     RECORDS_FOLDER, attempt_of, cached_id, random_bits, rows_id, version_of,
 };
 pub use notes::{NOTES_FOLDER, POSITION_NOTE, REJECTED_NOTES, SourcePosition, StagingNotes};
+pub use progress::{FetchNotes, FetchProgress, LogProgress, TimeForm, Visibility, Watermark};
 pub use quarantine::{QUARANTINE_COLUMNS, QuarantineFile, QuarantineWriter, QuarantinedRow, RowOwner};
 pub use records::{
     BareRecord, FormerRecords, FoundRecord, FoundRecords, KeySelection, RecordHeader, RecordReader,

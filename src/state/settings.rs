@@ -46,6 +46,9 @@ pub fn changes(
     time_type: TimeType,
 ) -> Vec<ChangedSetting> {
     let mut configured = recorded(config, time_type);
+    if config.awaits_key() {
+        configured.remove("key");
+    }
     configured.extend(config.time.kind.map(|kind| ("time.type".to_owned(), kind.to_string())));
     let change = |(setting, to): (String, String)| {
         let unrecorded =

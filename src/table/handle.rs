@@ -101,6 +101,9 @@ impl Table {
             Some(state) if state.snapshot.is_same_as(&snapshot) => state,
             _ => Arc::new(self.state_of(snapshot)?),
         });
+        if let Some(state) = self.known.as_ref().filter(|_| self.config.awaits_key()) {
+            self.config = Arc::new(state.manifest.with_own_key(&self.config));
+        }
         Ok(self.known.clone())
     }
 

@@ -100,6 +100,12 @@ impl Layout {
         hidden: &Fields,
         manifest: &Manifest,
     ) -> Result<Self> {
+        if config.awaits_key() {
+            return Err(Error::config(format!(
+                "table `{}` gets its key from the database with its first drop. To begin it otherwise, set `key`",
+                config.name
+            )));
+        }
         let (kind, table) = (manifest.time_type, config.of_table());
         let history = HistoryColumns::within(&schema, &config.columns, kind)?;
         let lacks = |name: &dyn std::fmt::Display| {

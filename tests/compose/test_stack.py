@@ -60,6 +60,11 @@ def test_the_services_come_up(stack):
         assert (state["Status"], state["ExitCode"]) == ("exited", 0)
 
 
+def test_postgres_is_only_in_its_profile(stack):
+    added = set(stack.compose("--profile", "postgres", "config", "--services").split()) - set(stack.services)
+    assert added == {"postgres", "replicator"}
+
+
 def test_the_samples_are_applied(stack):
     assert history(stack) == HISTORY
 

@@ -18,7 +18,8 @@ struct Example {
 
 impl Example {
     fn of(feed: &str) -> Self {
-        let page = std::fs::read_to_string(format!("{}/docs/reference/feeds/{feed}.md", env!("CARGO_MANIFEST_DIR")));
+        let page =
+            std::fs::read_to_string(format!("{}/docs/reference/feeds/{feed}.md", env!("CARGO_MANIFEST_DIR")));
         let mut example = Self {
             sandbox: Sandbox::new(""),
             files: Vec::new(),

@@ -8,8 +8,17 @@ import subprocess
 import time
 from contextlib import contextmanager
 
-from conftest import ANNALS
 from playwright.sync_api import expect, sync_playwright
+
+DEFAULTS = """
+[defaults]
+location = "lake/{table}"
+staging = "staging/{table}"
+key = ["id"]
+mode = "changes"
+settle = "0s"
+on_reject = "continue"
+"""
 
 
 class Worker:
@@ -37,9 +46,12 @@ class Worker:
         self.configure()
         log, environment = self.project.folder / "log", self.project.environment | {"RUST_BACKTRACE": "1"}
         with log.open("w") as output:
-            self.process = subprocess.Popen([ANNALS, "run"], cwd=self.project.folder, env=environment, stderr=output)
+            self.process = subprocess.Popen(
+                [os.environ["ANNALS"], "run"], cwd=self.project.folder, env=environment, stderr=output
+            )
+        deadline = time.monotonic() + 120
         while not (listening := re.search(r"listening on \S+:(\d+)\n.*watching", log.read_text(), re.DOTALL)):
-            assert self.process.poll() is None, log.read_text()
+            assert self.process.poll() is None and time.monotonic() < deadline, log.read_text()
             time.sleep(0.05)
         self.port = int(listening[1])
 
@@ -84,3 +96,14 @@ def visiting(browser):
     for page in pages:
         page.close()
     assert problems == []
+
+
+def stage(project, name, text, table="t"):
+    (project.folder / "staging" / table).mkdir(parents=True, exist_ok=True)
+    (project.folder / "next").write_text(text)
+    (project.folder / "next").rename(project.folder / "staging" / table / name)
+
+
+def look_up(page, key):
+    page.get_by_label("id", exact=True).fill(key)
+    page.keyboard.press("Enter")

@@ -2,16 +2,16 @@
 
 import json
 import os
-import shutil
-import socket
 import subprocess
-import tempfile
 from collections import defaultdict
 from pathlib import Path
 
+import postgres_server
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from browsing import DEFAULTS, Worker, chromium, visiting
+from shop import Shop
 from spark_cluster import DELTA, LOOPBACK
 
 ANNALS = os.environ["ANNALS"]
@@ -105,25 +105,37 @@ def spark(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def postgres():
-    """Runs SQL on a server of its own, and returns the output. It also listens on loopback, for Debezium."""
-    programs = max(Path("/usr/lib/postgresql").glob("*/bin/initdb")).parent
-    # The server refuses to run as root, and its user cannot enter pytest's folders.
-    user = {"user": "postgres", "group": "postgres"} if os.geteuid() == 0 else {}
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    with tempfile.TemporaryDirectory() as folder:
-        if user:
-            shutil.chown(folder, **user)
+    with postgres_server.running() as server:
+        yield server
 
-        def run(program, *args, **more):
-            command, environment = [programs / program, *args], {"PGDATA": f"{folder}/data", "PGTZ": "Asia/Kolkata"}
-            done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, timeout=60, **user, **more)
-            assert done.returncode == 0, done.stderr.decode()
-            return done.stdout
 
-        run("initdb", "--no-sync", "--auth=trust", "--encoding=UTF8", "--locale=C", "--username=test")
-        options = f"-k {folder} -h 127.0.0.1 -p {port} -c fsync=off -c wal_level=logical"
-        run("pg_ctl", "start", "--log=log", f"--options={options}")
-        client = ["psql", "-XqAt", "--set=ON_ERROR_STOP=1", f"host={folder} port={port} user=test dbname=postgres"]
-        yield lambda sql: run(*client, input=sql.encode())
-        run("pg_ctl", "stop", "--mode=immediate")
+@pytest.fixture
+def shop(postgres, tmp_path):
+    yield (shop := Shop(postgres, Project(tmp_path)))
+    shop.close()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as browser:
+        yield browser
+
+
+@pytest.fixture
+def visit(browser):
+    with visiting(browser) as open_page:
+        yield open_page
+
+
+@pytest.fixture
+def hire(project):
+    """Gives a worker that has not been started yet."""
+    workers = []
+
+    def worker(tables="[tables.t]", service=""):
+        workers.append(Worker(project, f"{service}\n{DEFAULTS}{tables}"))
+        return workers[-1]
+
+    yield worker
+    for hired in workers:
+        hired.stop()

@@ -15,6 +15,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from shop import PUBLISHED
 
 import annals
 
@@ -130,6 +131,16 @@ def test_every_command_has_a_function(project):
     listed = project.run("--help").decode().partition("Commands:")[2].partition("\n\n")[0]
     commands = set(re.findall(r"^  (\w+)", listed, re.MULTILINE)) - {"help", "completions", "schema"}
     assert len(commands) > 15 and commands - set(annals.__all__) == {"import"} and annals.import_history
+
+
+def test_the_life_of_a_replicated_table(shop):
+    shop.sql(f"CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1), (2); {PUBLISHED}")
+    shop.configure(t=["replicate = 't'"])
+    assert [report.inserted for report in annals.apply_all("t")] == [2]
+    [status] = annals.status()
+    assert status.lag_bytes >= 0 and not status.behind
+    assert annals.release("shop").bytes >= 0
+    assert annals.release("shop") == annals.SlotReleased("shop", "annals", None)
 
 
 def test_the_life_of_a_table(project, monkeypatch):

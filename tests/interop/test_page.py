@@ -6,7 +6,7 @@ from datetime import date, timedelta
 from functools import partial
 
 import pytest
-from browsing import Worker, chromium, visiting
+from browsing import Worker, visiting
 from conftest import Project
 from playwright.sync_api import expect
 
@@ -72,12 +72,6 @@ def worker(tmp_path_factory):
     worker.stop()
 
 
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
-
-
 @pytest.fixture
 def visit(browser, worker):
     with visiting(browser) as open_page:
@@ -89,6 +83,8 @@ def test_the_overview_has_faults_first_in_words_and_can_be_filtered(visit):
     expect(page.locator(".words")).to_have_text(["Held, 1 rejected drop", "1 rejected drop", "Overdue", "Healthy"])
     expect(page.locator("td.table")).to_have_text(["notes", "customers", "products", "stores"])
     expect(page.locator(".sign")).to_have_text(["✕", "!", "!", "✓"])
+    expect(page.locator("td.version")).to_have_text(["0", "23", "none", "none"])
+    expect(page.locator("td.keys").first).to_have_text("1")
     expect(page.locator("td.last").nth(1)).to_contain_text("customers_2025-06-16.csv")
     expect(page.locator("td.waits").first).to_have_text(
         "1 dropuntil the rejected or undone drop is retried or dismissed"
@@ -98,6 +94,14 @@ def test_the_overview_has_faults_first_in_words_and_can_be_filtered(visit):
     page.reload()
     expect(page.get_by_label("Filter")).to_have_value("over")
     page.get_by_label("Filter").fill("sto")
+    expect(page.locator("td.table")).to_have_text(["customers", "stores"])
+    page.get_by_role("link", name="customers").click()
+    page.get_by_label("customer_id").fill("7")
+    page.keyboard.press("Enter")
+    page.get_by_role("link", name="All tables").click()
+    expect(page.get_by_label("Filter")).to_have_value("sto")
+    for _ in range(3):
+        page.go_back()
     expect(page.locator("td.table")).to_have_text(["customers", "stores"])
 
 
@@ -128,11 +132,12 @@ def test_a_key_is_drawn_with_its_changes_at_any_version(visit):
     page = visit("#table=customers")
     page.get_by_label("customer_id").fill("7")
     page.get_by_role("button", name="Show").click()
-    expect(page.locator(".timeline .bar")).to_have_text(["1", "2", "3", "gone", "4"])
+    expect(page.locator(".timeline .bar")).to_have_text(["1", "2", "3", "gone", "4 · current"])
     expect(page.locator("#history td mark")).to_have_text(["Madrid", "gold", "Lisbon"])
     page.get_by_label("at table version").fill("5")
     page.keyboard.press("Enter")
-    expect(page.locator(".timeline .bar")).to_have_text(["1", "2"])
+    expect(page.locator(".timeline .bar")).to_have_text(["1", "2 · current"])
+    expect(page.locator("#history h2")).to_contain_text("as of the earlier Delta version 5")
     page.get_by_label("customer_id").fill("seven")
     page.keyboard.press("Enter")
     expect(page.locator("#history")).to_contain_text("`seven` is not a value of `customer_id`")
@@ -162,7 +167,7 @@ def test_values_and_file_names_stay_text(visit):
 @pytest.mark.parametrize("scheme", ["light", "dark"])
 @pytest.mark.parametrize(("device", "width"), [("laptop", 1180), ("phone", 375)])
 def test_it_fits_the_screen_in_either_scheme(visit, device, width, scheme):
-    for name, place, last in [("overview", "", "td.table >> nth=3"), ("table", "#table=customers&key=7", "#chart")]:
+    for name, place, last in [("overview", "", "td.table >> nth=3"), ("table", "#table=customers&key=7", "#by-column")]:
         page = visit(place, viewport={"width": width, "height": 800}, color_scheme=scheme)
         expect(page.locator(last)).to_be_visible()
         expect(page.get_by_text("Loading…")).to_have_count(0)

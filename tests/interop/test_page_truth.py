@@ -9,55 +9,8 @@ import time
 from urllib.request import Request, urlopen
 
 import pytest
-from browsing import Worker, chromium, visiting
+from browsing import look_up, stage
 from playwright.sync_api import expect
-
-DEFAULTS = """
-[defaults]
-location = "lake/{table}"
-staging = "staging/{table}"
-key = ["id"]
-mode = "changes"
-settle = "0s"
-on_reject = "continue"
-"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
-
-
-@pytest.fixture
-def visit(browser):
-    with visiting(browser) as open_page:
-        yield open_page
-
-
-@pytest.fixture
-def hire(project):
-    """Gives a worker that has not been started yet."""
-    workers = []
-
-    def worker(tables="[tables.t]", service=""):
-        workers.append(Worker(project, f"{service}\n{DEFAULTS}{tables}"))
-        return workers[-1]
-
-    yield worker
-    for hired in workers:
-        hired.stop()
-
-
-def stage(project, name, text, table="t"):
-    (project.folder / "staging" / table).mkdir(parents=True, exist_ok=True)
-    (project.folder / "next").write_text(text)
-    (project.folder / "next").rename(project.folder / "staging" / table / name)
-
-
-def look_up(page, key):
-    page.get_by_label("id", exact=True).fill(key)
-    page.keyboard.press("Enter")
 
 
 def test_a_lookup_while_the_worker_is_down_never_shows_the_former_keys_rows(project, hire, visit):
@@ -145,6 +98,21 @@ def test_s3_that_hangs_or_is_gone_shows_and_holds_up_no_other_table(project, hir
     page.get_by_role("link", name="All tables").click()
     expect(page.locator("tbody tr").first).to_contain_text(re.compile("Faulty.*s3://lake"))
     assert "dummy-" not in page.content()
+
+
+def test_a_keys_history_says_so_while_storage_hangs_and_is_never_anothers(project, hire, visit, s3):
+    project.environment = {"AWS_ACCESS_KEY_ID": "dummy-access-key", "AWS_SECRET_ACCESS_KEY": "dummy-secret-key"}
+    stage(project, "1.csv", "id,v\n1,one\n2,two\n")
+    (worker := hire(f"[tables.t]\nlocation = 's3://lake/t'\n[storage]\nendpoint = '{s3.endpoint}'")).start()
+    page = visit(worker, "#table=t&key=1")
+    expect(page.locator("#history td.value")).to_have_text("one")
+    s3.send_signal(signal.SIGSTOP)
+    expect(page.locator("#history .stale")).to_contain_text("Not updated since")
+    expect(page.locator("#history td.value")).to_have_text("one")
+    look_up(page, "2")
+    expect(page.locator("#history")).to_have_text("History of 2There is no answer yet.")
+    s3.send_signal(signal.SIGCONT)
+    expect(page.locator("#history td.value")).to_have_text("two")
 
 
 def test_an_open_history_follows_drops_and_an_erasure(project, hire, visit):

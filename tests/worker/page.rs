@@ -36,8 +36,8 @@ fn the_api_tells_of_tables_versions_rejections_and_keys(backend: Backend) {
     );
     let history = "/api/tables/t/history?key=a%26b&key=9007199254740993";
     let versions = json!([
-        { "from": "1", "to": "5", "current": false, "deleted": false, "values": ["A"] },
-        { "from": "5", "to": null, "current": true, "deleted": false, "values": [null] },
+        { "from": "1", "to": "5", "local": ["1", "5"], "current": false, "deleted": false, "values": ["A"] },
+        { "from": "5", "to": null, "local": ["5", null], "current": true, "deleted": false, "values": [null] },
     ]);
     assert_eq!(json(&worker, history).1["versions"], versions);
     assert_eq!(json(&worker, &format!("{history}&version=0")).1["versions"][0]["to"], json!(null));

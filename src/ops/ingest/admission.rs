@@ -56,6 +56,12 @@ impl NewDrop<'_> {
                 timing::time_type(config.of_table(), &self.rows, config.of_table().time.column.as_ref())?,
             ),
         };
+        if let Some(step) = &self.rows.fetch {
+            if let Some(base) = base.filter(|base| base.manifest.fetched != step.from) {
+                return Ok(Admission::AlreadyApplied(KnownDrop::fetched_by_another(base.snapshot.version)));
+            }
+            manifest.fetched = Some(step.to.clone());
+        }
         let axis = TimeAxis::new(manifest.time_type, config.time.zone);
         let (when, retraction) = match &options.replaces {
             Some(name) => self.replacing(table, &manifest, name)?,
@@ -211,7 +217,9 @@ impl NewDrop<'_> {
             time,
             deletion_time: when.of_deletions(&config, schema_plan.layout.axis, arrived)?,
             live_keys: base.map_or(0, |base| base.manifest.live_keys),
-            allow_deletes: self.options.allow_deletes,
+            // A replicated table's snapshot cannot be partial.
+            allow_deletes: self.options.allow_deletes
+                || self.rows.fetch.as_ref().is_some_and(|step| step.to.log.is_some()),
             allow_changes: self.options.allow_changes,
             ..Arrival::unguarded(time_limit)
         };

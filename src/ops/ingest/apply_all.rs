@@ -9,7 +9,7 @@ use super::options::{ApplyOptions, ArrivalClock};
 use super::split::SplitDrop;
 use crate::base::{Error, Result};
 use crate::config::settings_for_drop;
-use crate::inbox::undone;
+use crate::inbox::{FetchDemand, undone};
 use crate::ops::catalog::Catalog;
 use crate::ops::report::Report;
 use crate::source::DropOpener;
@@ -41,6 +41,9 @@ pub fn apply_all(
         report(&told);
         told.error.map_or(Ok(()), |reason| Err(Error::rejected(reason)))
     };
+    if sources.is_empty() && config.fetch.database.is_some() {
+        return apply_fetched(catalog, table, options, &mut tell);
+    }
     let goes_alone = executor.is_some() || options.replaces.is_some() || options.dry_run;
     let is_batch = !goes_alone && (options.batch || (config.staging.batch && options.split_by.is_none()));
     let at_once = if is_batch { MOST_STEPS as usize } else { 1 };
@@ -71,6 +74,37 @@ pub fn apply_all(
                 apply(table, &split, &Vec::from_iter(split.drops()), options, &mut tell)?
             }
         }
+    }
+    Ok(())
+}
+
+/// Brings a table up to date with its database.
+fn apply_fetched(catalog: &Catalog, table: &mut Table, options: &ApplyOptions, tell: Tell) -> Result<()> {
+    let config = table.config.clone();
+    let inbox = catalog.inbox(&config)?.ok_or_else(|| Error::bug("a database has no inbox"))?;
+    if options.as_of.is_some() || options.split_by.is_some() || options.replaces.is_some() {
+        return Err(Error::usage(
+            "--as-of, --split-by and --replaces are for files. Leave them out, or name a drop",
+        ));
+    }
+    if options.dry_run && config.fetch.replicate.is_some() {
+        return Err(Error::usage("replication has no dry run, since it needs the slot. Use `annals check`"));
+    }
+    let demand = if options.snapshot { FetchDemand::Snapshot } else { FetchDemand::Now };
+    let options = &ApplyOptions { snapshot: false, ..options.clone() };
+    let mut started = Instant::now();
+    while inbox.fetch(table, demand)? {
+        for source in inbox.list()? {
+            tell(
+                &source,
+                started,
+                Batch::new(&[&source], &*inbox, options, ArrivalClock::Now).apply_one(table),
+            )?;
+            if !options.dry_run {
+                inbox.finish(&source)?;
+            }
+        }
+        started = Instant::now();
     }
     Ok(())
 }

@@ -191,7 +191,12 @@ impl<'a> Batch<'a> {
         work: impl FnMut(&mut Transaction, &NewDrop) -> Result<T>,
     ) -> Result<T> {
         let (table, options) = (&*transaction.table, self.options);
-        let mut config = settings_for_drop(&table.config, &self.sources[position].name, options.snapshot);
+        let source = self.sources[position];
+        let mut config = settings_for_drop(
+            &table.config,
+            &source.name,
+            options.snapshot || self.opener.is_snapshot(source),
+        );
         if let (Some(base), Some(name)) = (transaction.state(), &options.replaces) {
             let of_replaced =
                 NamedDrops::find(table, &base.manifest, name, options.replaced_version)?.settings();
@@ -213,7 +218,7 @@ impl<'a> Batch<'a> {
         mut work: impl FnMut(&mut Transaction, &NewDrop) -> Result<T>,
     ) -> Result<T> {
         let (opener, source) = (self.opener, self.sources[position]);
-        let as_of = opener.time_of(source).map(str::to_owned).or(self.options.as_of.clone());
+        let as_of = opener.time_of(source).or(self.options.as_of.clone());
         let options = &ApplyOptions { as_of, ..self.options.clone() };
         let base = transaction.state();
         let fixed: Fields = base.iter().flat_map(|base| fixed_columns(base)).collect();

@@ -60,13 +60,13 @@ impl DropOpener for SplitDrop {
     fn open(&self, source: &FileSet, _: &Table, _: DecodeOptions) -> Result<(OpenDrop, u128)> {
         let time = self
             .time_of(source)
-            .and_then(|time| TimeAxis::utc(self.kind).parse(time))
+            .and_then(|time| TimeAxis::utc(self.kind).parse(&time))
             .ok_or_else(|| Error::bug("a split drop has no time"))?;
         let drop = self.stack.drop_at(time);
         stack::content_of(&self.name, &drop).map(|content| (drop, content))
     }
 
-    fn time_of<'d>(&self, source: &'d FileSet) -> Option<&'d str> {
-        source.name.strip_prefix(&self.name)?.strip_prefix(" at ")
+    fn time_of(&self, source: &FileSet) -> Option<String> {
+        source.name.strip_prefix(&self.name)?.strip_prefix(" at ").map(str::to_owned)
     }
 }

@@ -1,9 +1,10 @@
 //! The commands that look at a table.
 
 pub mod changes;
+pub mod column_changes;
 pub mod comparison;
 pub mod diff;
-mod flagged;
+pub mod flagged;
 pub mod join;
 pub mod quarantine;
 pub mod read;

@@ -202,6 +202,20 @@ pub fn column(layout: &Layout, name: &str) -> Result<FieldRef> {
     })
 }
 
+/// The hashed key and the span of each row that has been read with the key's and the history columns.
+pub fn keys_and_spans(rows: &RecordBatch, layout: &Layout) -> Result<(Vec<u128>, Vec<Span>)> {
+    let columns = |of: &Schema| {
+        let column = |field: &FieldRef| rows.column_by_name(field.name()).cloned();
+        of.fields()
+            .iter()
+            .map(column)
+            .collect::<Option<Vec<_>>>()
+            .ok_or_else(|| Error::bug("a column was not read"))
+    };
+    let keys = layout.hash_keys(&columns(&layout.subset(&layout.key))?, rows.num_rows());
+    Ok((keys, layout.history.read(&columns(&layout.history.spans)?)?))
+}
+
 enum Liveness {
     Whenever,
     Now,

@@ -53,6 +53,12 @@ pub struct Status {
     pub overdue: bool,
     /// Whether later drops wait for a rejected or undone one.
     pub held: bool,
+    /// For a replicated table, how much log its database keeps for annals.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lag_bytes: Option<u64>,
+    /// Whether that is more than `max_lag`.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub behind: bool,
     /// What to do, if old versions are far larger than the newest.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub warning: Option<String>,
@@ -68,6 +74,7 @@ impl Status {
             is_faulty: self.problem.is_some(),
             is_held: self.held,
             is_overdue: self.overdue,
+            is_behind: self.behind,
             rejected: self.rejected,
             undone: self.undone,
         };
@@ -113,10 +120,18 @@ pub fn status(catalog: &Catalog, config: &Arc<TableConfig>) -> Result<Status> {
         status.rejected = rejected.drops;
         status.undone = undone.len();
         status.held = health::is_held(config, rejected, status.undone);
+        match staging.lag(&mut table) {
+            Ok(lag) => status.lag_bytes = lag,
+            Err(error) => status.problem = Some(error.to_string()),
+        }
+        status.behind = status.lag_bytes > Some(catalog.max_lag(config));
     }
     let Some(state) = table.newest()? else {
         let problem = undone::check_none_before_first_drop(&undone, config).err();
-        return Ok(Status { problem: problem.map(|error| error.to_string()), ..status });
+        return Ok(Status {
+            problem: problem.map(|error| error.to_string()).or(status.problem.clone()),
+            ..status
+        });
     };
     let own_files = [table.store.descendants("_annals")?, table.store.descendants("_delta_log")?];
     let state = takeover::complete(&table, state.clone()).unwrap_or(state);
@@ -138,7 +153,8 @@ pub fn status(catalog: &Catalog, config: &Arc<TableConfig>) -> Result<Status> {
             .and_then(|()| table.check_columns_kept(&state))
             .err()
             .map(|error| error.to_string())
-            .or(table.foreign_change(&state)?),
+            .or(table.foreign_change(&state)?)
+            .or(status.problem.clone()),
         ..status
     })
 }

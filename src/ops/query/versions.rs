@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -150,6 +151,41 @@ pub fn newest(table: &mut Table, options: &HistoryOptions, most: usize) -> Resul
         found.extend(expired(table)?.into_iter().rev().take(most - found.len()));
     }
     Ok(found)
+}
+
+/// The repairs among a table's versions. It remembers those in the log, so that each entry is read once.
+#[derive(Default)]
+pub struct RepairIndex {
+    next_version: u64,
+    logged: Vec<VersionInfo>,
+}
+
+impl RepairIndex {
+    /// All of them, the newest first.
+    pub fn update(&mut self, table: &mut Table) -> Result<Vec<VersionInfo>> {
+        use Operation::*;
+        let names = [Correct, Retract, Forget, Rebuild, Reconcile, Rollback].map(Operation::name);
+        let is_repair = |info: &VersionInfo| names.contains(&info.operation) || info.replaces.is_some();
+        let log = &table.log;
+        let versions = log.versions()?;
+        let repairs_in = |version: &u64| {
+            Ok(log
+                .entry(*version)?
+                .iter()
+                .flat_map(|entry| describe(*version, entry))
+                .filter(is_repair)
+                .collect())
+        };
+        let unread = &versions[versions.partition_point(|version| *version < self.next_version)..];
+        let threads = table.tuning.waiting_threads(0).min(unread.len());
+        let found: Vec<Vec<VersionInfo>> =
+            table.store.overlapping(threads, || unread.par_iter().map(repairs_in).collect())?;
+        self.logged.extend(found.into_iter().flatten());
+        self.logged.retain(|info| Some(&info.version) >= versions.first());
+        self.next_version = versions.last().map_or(0, |newest| newest + 1);
+        let expired = if versions.first() > Some(&0) { expired(table)? } else { Vec::new() };
+        Ok(expired.into_iter().filter(is_repair).chain(self.logged.clone()).rev().collect())
+    }
 }
 
 /// Oldest first.

@@ -9,6 +9,7 @@ use crate::config::TableConfig;
 use crate::inbox::{Inbox, Rejection, UndoneDrop, Verdict};
 use crate::ops::catalog::Catalog;
 use crate::ops::query::quarantine;
+use crate::rules::Mode;
 use crate::schema::{TimeType, printable};
 use crate::table::Table;
 
@@ -67,6 +68,12 @@ pub fn release(catalog: &Catalog, name: &str, drop: Option<&str>, verdict: Verdi
     let staging = &staging.ok_or_else(no_staging)?;
     undone.iter().try_for_each(|drop| staging.release_undone(&mut table, drop, verdict))?;
     rejections.iter().try_for_each(|rejection| staging.release_rejected(rejection, verdict))?;
+    if verdict == Verdict::Retry {
+        let restarts = staging.restart_if_lost(&mut table);
+        if rejections.is_empty() && restarts? {
+            return Ok(vec![released("snapshot")]);
+        }
+    }
     let rejected =
         rejections.iter().filter(|rejection| rejection.has_drop()).map(|rejection| &rejection.name);
     Ok(undone.iter().map(|drop| &drop.name).chain(rejected).map(|drop| released(drop)).collect())
@@ -129,7 +136,7 @@ fn remedies(
         let as_of = modified
             .filter(|_| config.is_clock_timed())
             .map(|time| format!("--as-of={}", as_drop_time(config, time)));
-        let apply: Vec<&str> = ["apply"].into_iter().chain(flags).chain(as_of.as_deref()).collect();
+        let apply: Vec<&str> = ["apply"].into_iter().chain(flags.clone()).chain(as_of.as_deref()).collect();
         let command = format!("{} && {}", line(&apply, place), line(&["dismiss"], name));
         let when = if config.places_late_snapshots() || !config.needs_drop_time() {
             "If the drop is right as it is"
@@ -137,6 +144,13 @@ fn remedies(
             "If the drop is right as it is, and no later one has been applied"
         };
         remedies.push(Remedy { when, command });
+    }
+    if config.fetch.query.is_some() && flags.iter().all(is_known) {
+        let snapshot = (config.mode == Mode::Changes && name.starts_with("snapshot")).then_some("--snapshot");
+        let apply: Vec<&str> = ["apply"].into_iter().chain(flags).chain(snapshot).collect();
+        let command =
+            format!("{} && {}", command_line(catalog, &apply, &config.name, None), line(&["dismiss"], name));
+        remedies.push(Remedy { when: "If the database's rows are right as they are", command });
     }
     remedies.push(Remedy {
         when: "Once the drop is repaired, or the settings are and the worker has been reloaded with SIGHUP",

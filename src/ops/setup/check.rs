@@ -76,7 +76,9 @@ impl CheckReport {
 
 /// See [`CheckReport::settings`].
 fn settings_in_force(config: &TableConfig) -> BTreeMap<&'static str, serde_json::Value> {
-    let (TableConfig { time, deletes, .. }, Some(feed)) = (config, config.feed) else {
+    let (TableConfig { time, deletes, .. }, Some(feed)) =
+        (config, config.feed.filter(|_| config.fetch.replicate.is_none()))
+    else {
         return BTreeMap::new();
     };
     let chosen_time =
@@ -113,6 +115,7 @@ fn check(catalog: &Catalog, table: &mut Table) -> Result<Option<Arc<TableState>>
     let staging = catalog.inbox(config)?;
     staging.iter().try_for_each(|staging| staging.list().map(drop))?;
     let state = takeover::base(table)?;
+    staging.iter().try_for_each(|staging| staging.check_source(table))?;
     for pending in migrate::plan(config, state.as_deref())? {
         tracing::info!(table = %config.name, "the migration {} is pending", pending.name);
     }

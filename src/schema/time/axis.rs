@@ -137,6 +137,15 @@ impl TimeAxis {
         }
     }
 
+    /// For a person: a timestamp as the zone's clocks show it, with its offset.
+    pub fn show_local(&self, time: Time) -> String {
+        let moment = DateTime::from_timestamp_micros(time).filter(|_| self.kind == TimeType::Timestamp);
+        let Some(local) = moment.map(|moment| moment.with_timezone(&self.zone).fixed_offset()) else {
+            return self.kind.show(time);
+        };
+        local.format(if self.zone == Zone::UTC { "%F %T%.f UTC" } else { "%F %T%.f %:z" }).to_string()
+    }
+
     fn since_1970(&self, ticks: i64) -> Option<Time> {
         self.at(DateTime::from_timestamp_micros(micros::in_microseconds(ticks, self.unit?)?)?)
     }

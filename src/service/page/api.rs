@@ -11,6 +11,7 @@ use axum::routing::{MethodRouter, get};
 use futures::StreamExt;
 use serde_json::{Map, Value, json};
 
+use super::memory::TableMemory;
 use super::state::PageState;
 use super::{key_history, overview};
 use crate::base::{Error, ErrorKind, Result};
@@ -23,6 +24,7 @@ use crate::service::health::TableHealth;
 
 /// The most that one answer lists.
 const VERSIONS: usize = 100;
+const REPAIRS: usize = 100;
 const REJECTIONS: usize = 50;
 const BAD_ROWS: usize = 50;
 
@@ -51,6 +53,8 @@ pub fn routes_of_figures() -> Router<PageState> {
         .route("/api/tables", get(all_tables))
         .route("/api/tables/{table}", of_table(one_table))
         .route("/api/tables/{table}/versions", of_table(commits))
+        .route("/api/tables/{table}/repairs", of_table(repairs))
+        .route("/api/tables/{table}/columns", of_table(columns))
 }
 
 /// A rejection quotes cells too.
@@ -61,12 +65,18 @@ pub fn routes_of_cells() -> Router<PageState> {
         .route("/api/tables/{table}/history", of_table(history))
 }
 
-/// `work` is given the query.
-fn of_table(work: fn(&Catalog, &Arc<TableConfig>, &str) -> Result<Answer>) -> MethodRouter<PageState> {
+struct TableRequest<'a> {
+    catalog: &'a Catalog,
+    config: &'a Arc<TableConfig>,
+    memory: &'a TableMemory,
+    query: &'a str,
+}
+
+fn of_table(work: fn(TableRequest) -> Result<Answer>) -> MethodRouter<PageState> {
     get(async move |State(site): State<PageState>, Path(name): Path<String>, RawQuery(query): RawQuery| {
         respond(
-            site.read(&name, PATIENCE, move |catalog, config| {
-                work(catalog, config, &query.unwrap_or_default())
+            site.read(&name, PATIENCE, move |catalog, config, memory| {
+                work(TableRequest { catalog, config, memory, query: &query.unwrap_or_default() })
             })
             .await,
         )
@@ -103,7 +113,9 @@ async fn with_health(site: PageState, table: TableHealth) -> Value {
             "the worker has been waiting for its storage since {}",
             since.format("%F %T UTC")
         ))),
-        None => site.read(name, PATIENCE_AMONG_ALL, status::status).await,
+        None => {
+            site.read(name, PATIENCE_AMONG_ALL, |catalog, config, _| status::status(catalog, config)).await
+        }
     };
     let unread = |error: Error| json!({ "table": name, "problem": error.to_string(), "held": health.rejected.holds_table });
     let mut json = status.map_or_else(unread, |status| json!(status));
@@ -115,29 +127,37 @@ async fn with_health(site: PageState, table: TableHealth) -> Value {
     json
 }
 
-fn one_table(catalog: &Catalog, config: &Arc<TableConfig>, _: &str) -> Result<Answer> {
+fn one_table(TableRequest { catalog, config, .. }: TableRequest) -> Result<Answer> {
     let mut json = json!(status::status(catalog, config)?);
     json["key"] = match config.is_keyless() {
         true => json!(
             catalog.open(config)?.newest()?.map(|state| state.manifest.row_key.clone()).unwrap_or_default()
         ),
-        false => config.key.iter().map(ColumnName::as_str).collect(),
+        false => catalog.open(config)?.config.key.iter().map(ColumnName::as_str).collect(),
     };
     Ok(Answer(json, false))
 }
 
 /// The newest first.
-fn commits(catalog: &Catalog, config: &Arc<TableConfig>, query: &str) -> Result<Answer> {
+fn commits(TableRequest { catalog, config, query, .. }: TableRequest) -> Result<Answer> {
     let (mut table, options) = (catalog.open(config)?, HistoryOptions { all: query == "all=true" });
     let found = table.newest()?.map(|_| versions::newest(&mut table, &options, VERSIONS + 1)).transpose()?;
     Ok(Answer::listing(found.unwrap_or_default(), VERSIONS))
 }
 
-fn rejections(catalog: &Catalog, config: &Arc<TableConfig>, _: &str) -> Result<Answer> {
+fn repairs(TableRequest { catalog, config, memory, .. }: TableRequest) -> Result<Answer> {
+    Ok(Answer::listing(memory.repairs(&mut catalog.open(config)?)?, REPAIRS))
+}
+
+fn columns(TableRequest { catalog, config, memory, .. }: TableRequest) -> Result<Answer> {
+    Ok(Answer(json!(memory.columns(&mut catalog.open(config)?)?), false))
+}
+
+fn rejections(TableRequest { catalog, config, .. }: TableRequest) -> Result<Answer> {
     Ok(Answer::listing(rejected::newest(catalog, config, REJECTIONS + 1)?, REJECTIONS))
 }
 
-fn bad_rows(catalog: &Catalog, config: &Arc<TableConfig>, _: &str) -> Result<Answer> {
+fn bad_rows(TableRequest { catalog, config, .. }: TableRequest) -> Result<Answer> {
     let mut rows: Vec<Map<String, Value>> = Vec::new();
     for batch in quarantine::read_newest(&mut catalog.open(config)?)? {
         let batch = batch?;
@@ -159,6 +179,6 @@ fn bad_rows(catalog: &Catalog, config: &Arc<TableConfig>, _: &str) -> Result<Ans
     Ok(Answer::listing(rows, BAD_ROWS))
 }
 
-fn history(catalog: &Catalog, config: &Arc<TableConfig>, query: &str) -> Result<Answer> {
+fn history(TableRequest { catalog, config, query, .. }: TableRequest) -> Result<Answer> {
     Ok(Answer(key_history::of(catalog.open(config)?, query)?, false))
 }

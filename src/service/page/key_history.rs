@@ -1,12 +1,14 @@
-//! One key's versions as JSON. Cells are sent as text, since JavaScript would round long numbers.
+//! One key's versions and what happened to it, as JSON. Cells are sent as text, since JavaScript would round long numbers.
 
 use serde_json::{Value, json};
 
 use crate::base::{Error, Result};
-use crate::ops::query::{read, versions};
+use crate::ops::query::{flagged, read, versions};
 use crate::ops::{ReadOptions, TableVersion};
+use crate::rules::story::{self, Happening, KeyEvent};
+use crate::rules::{DeletionStyle, Span};
 use crate::schema::JsonCells;
-use crate::table::{ColumnSlot, Table};
+use crate::table::{ColumnSlot, Layout, Table};
 
 /// The most that one answer lists.
 const ROWS: usize = 2000;
@@ -39,37 +41,71 @@ pub fn of(mut table: Table, query: &str) -> Result<Value> {
     let mut rows = Vec::new();
     for batch in read::of_state(&table, &state, &options, Default::default())? {
         let batch = batch?;
-        let spans = (0..layout.history.spans.fields().len())
-            .filter_map(|at| layout.slots.iter().position(|slot| *slot == ColumnSlot::Span(at)));
-        let spans = layout.history.read(&spans.map(|at| batch.column(at).clone()).collect::<Vec<_>>())?;
+        let (keys, spans) = read::keys_and_spans(&batch, &layout)?;
         let cells: Vec<JsonCells> = shown.iter().map(|at| JsonCells::new(batch.column(*at))).collect();
+        let values = |row| cells.iter().map(|cells| cells.text(row)).collect::<Vec<_>>();
         rows.extend(
-            spans
-                .into_iter()
-                .enumerate()
-                .map(|(row, span)| (span, cells.iter().map(|cells| cells.text(row)).collect::<Vec<_>>())),
+            spans.into_iter().zip(keys).enumerate().map(|(row, (span, key))| (span, key, values(row))),
         );
     }
-    rows.sort_by_key(|(span, _)| span.start);
-    let (kind, skipped) = (layout.axis.kind, rows.len().saturating_sub(ROWS));
-    let end_offset = layout.history.bounds.end_offset;
-    let versions = rows[skipped..].iter().map(|(span, values)| {
-        let mut version = json!({ "from": kind.show(span.start), "to": span.end.map(|end| kind.show(end)), "current": span.current, "deleted": span.deleted, "values": values });
-        if let Some(end) = span.end.filter(|_| end_offset != 0) {
-            version["stored_to"] = json!(kind.show(end.saturating_sub(end_offset)));
+    rows.sort_by_key(|(span, ..)| span.start);
+    let spans: Vec<Span> = rows.iter().map(|(span, ..)| *span).collect();
+    let style = layout.rules.style;
+    let flagged = rows
+        .last()
+        .filter(|(span, ..)| span.is_flagged() && style == DeletionStyle::Flag)
+        .map(|(span, key, _)| (*key, *span));
+    let flagged_at =
+        flagged::deletion_times(&table.data(&layout), &state.manifest, flagged.as_slice())?.pop().flatten();
+    let skipped = rows.len().saturating_sub(ROWS);
+    let is_value = |at: usize| matches!(layout.slots[shown[at]], ColumnSlot::Value(_));
+    let mut events = Vec::new();
+    let mut previous: Option<usize> = None;
+    for KeyEvent { what, time, row } in story::events(&spans, style, flagged_at) {
+        let differs = |at: &usize| {
+            is_value(*at) && previous.is_some_and(|previous| rows[previous].2[*at] != rows[row].2[*at])
+        };
+        let change = |at: usize| json!({ "column": at, "from": previous.map(|previous| &rows[previous].2[at]), "to": rows[row].2[at] });
+        if row >= skipped {
+            events.push(json!({
+                "what": what,
+                "number": row + 1,
+                "time": time.map(|time| layout.axis.show_local(time)),
+                "ticks": time,
+                "is_first_start": what == Happening::Added && time == layout.rules.first_start,
+                "changes": (0..shown.len()).filter(differs).map(change).collect::<Value>(),
+            }));
         }
-        version
-    });
-    let columns = shown.iter().map(|at| {
-        // The page shows every column that has this mark apart from the values that changed.
-        let is_added = !matches!(layout.slots[*at], ColumnSlot::Value(_));
-        json!({ "name": layout.schema.field(*at).name(), "surrogate": is_added })
-    });
+        previous = Some(row);
+    }
+    let versions = rows[skipped..].iter().map(|(span, _, values)| version_of(span, values, &layout));
+    let columns = (0..shown.len())
+        .map(|at| json!({ "name": layout.schema.field(shown[at]).name(), "surrogate": !is_value(at) }));
     Ok(json!({
         "version": state.snapshot.version,
-        "time_type": kind,
-        "columns": columns.collect::<Vec<_>>(),
+        "time_type": layout.axis.kind,
+        "zone": layout.axis.zone.to_string(),
+        "columns": columns.collect::<Value>(),
         "earlier": skipped,
-        "versions": versions.collect::<Vec<_>>(),
+        "versions": versions.collect::<Value>(),
+        "events": events,
     }))
+}
+
+fn version_of(span: &Span, values: &[Option<String>], layout: &Layout) -> Value {
+    let axis = layout.axis;
+    let end_offset = layout.history.bounds.end_offset;
+    let stored_end = span.end.map(|end| end.saturating_sub(end_offset));
+    let mut version = json!({
+        "from": axis.kind.show(span.start),
+        "to": span.end.map(|end| axis.kind.show(end)),
+        "local": [Some(axis.show_local(span.start)), stored_end.map(|end| axis.show_local(end))],
+        "current": span.current,
+        "deleted": span.deleted,
+        "values": values,
+    });
+    if let Some(end) = stored_end.filter(|_| end_offset != 0) {
+        version["stored_to"] = json!(axis.kind.show(end));
+    }
+    version
 }

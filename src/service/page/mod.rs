@@ -3,6 +3,7 @@
 mod access;
 mod api;
 mod key_history;
+mod memory;
 mod overview;
 pub mod routes;
 mod state;

@@ -1,6 +1,6 @@
 //! Every table's health as JSON, from what the worker knows already.
 
-use chrono::{DateTime, Utc};
+use chrono::{DateTime, TimeDelta, Utc};
 use serde_json::{Value, json};
 
 use crate::ops::Catalog;
@@ -19,7 +19,10 @@ fn row(catalog: &Catalog, table: &TableHealth, now: DateTime<Utc>) -> Value {
     let busy = health.activity.as_ref().and_then(|(activity, since)| match activity {
         Activity::Applying(what) => Some(json!({ "applying": what, "since": since })),
         Activity::Maintaining => Some(json!({ "applying": null, "since": since })),
-        Activity::Looking => None,
+        Activity::Fetching if now - *since > TimeDelta::seconds(2) => {
+            Some(json!({ "fetching": true, "since": since }))
+        }
+        Activity::Looking | Activity::Fetching => None,
     });
     let unready = health.unready.iter().map(|(drop, why)| json!({ "drop": drop, "why": why }));
     let vitals = health.vitals(config, now);
@@ -30,6 +33,7 @@ fn row(catalog: &Catalog, table: &TableHealth, now: DateTime<Utc>) -> Value {
         "troubles": troubles,
         "is_read": health.table.is_some(),
         "version": facts.version,
+        "live_keys": facts.live_keys,
         "last_drop": facts.last_drop,
         "last_drop_at": facts.last_drop_at,
         "last_drop_had_bad_rows": facts.last_drop_had_bad_rows,
@@ -40,6 +44,8 @@ fn row(catalog: &Catalog, table: &TableHealth, now: DateTime<Utc>) -> Value {
         "next_run": health.next_run,
         "rejected": health.rejected.drops,
         "undone": health.undone,
+        "database": config.fetch.database,
+        "lag_bytes": health.lag.map(|(bytes, _)| bytes),
         "held": vitals.is_held,
         "retry": command("retry"),
         "dismiss": command("dismiss"),

@@ -17,11 +17,13 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; c
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
-const FILES: [(&str, &str, &str); 9] = [
+const FILES: [(&str, &str, &str); 11] = [
     ("/", "text/html; charset=utf-8", include_str!("web/index.html")),
     ("/page.css", "text/css; charset=utf-8", include_str!("web/page.css")),
     ("/page.js", SCRIPT, include_str!("web/page.js")),
     ("/answers.js", SCRIPT, include_str!("web/answers.js")),
+    ("/columns.js", SCRIPT, include_str!("web/columns.js")),
+    ("/redraw.js", SCRIPT, include_str!("web/redraw.js")),
     ("/dom.js", SCRIPT, include_str!("web/dom.js")),
     ("/overview.js", SCRIPT, include_str!("web/overview.js")),
     ("/table.js", SCRIPT, include_str!("web/table.js")),

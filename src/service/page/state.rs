@@ -8,7 +8,8 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;
 
 use super::access::Access;
-use crate::base::{Error, Result};
+use super::memory::TableMemory;
+use crate::base::{Error, Result, catching_panics};
 use crate::config::TableConfig;
 use crate::ops::Catalog;
 use crate::service::health::HealthBoard;
@@ -23,11 +24,18 @@ pub struct PageState {
     pub board: Arc<HealthBoard>,
     pub access: Arc<Access>,
     reads: Arc<Mutex<HashMap<String, Arc<Semaphore>>>>,
+    memories: Arc<Mutex<HashMap<String, Arc<TableMemory>>>>,
 }
 
 impl PageState {
     pub fn new(catalog: Arc<RwLock<Catalog>>, board: Arc<HealthBoard>, is_loopback: bool) -> Self {
-        Self { catalog, board, access: Arc::new(Access::new(is_loopback)), reads: Arc::default() }
+        Self {
+            catalog,
+            board,
+            access: Arc::new(Access::new(is_loopback)),
+            reads: Arc::default(),
+            memories: Arc::default(),
+        }
     }
 
     /// Runs `work` for a table on a thread of its own, and waits for it no longer than `patience`.
@@ -35,7 +43,7 @@ impl PageState {
         &self,
         table: &str,
         patience: Duration,
-        work: impl FnOnce(&Catalog, &Arc<TableConfig>) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&Catalog, &Arc<TableConfig>, &TableMemory) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let catalog = self.catalog.read().clone();
         let config = catalog.config.table(table)?.clone();
@@ -45,9 +53,10 @@ impl PageState {
             .entry(table.to_owned())
             .or_insert_with(|| Arc::new(Semaphore::new(READS_PER_TABLE)))
             .clone();
+        let memory = self.memories.lock().entry(table.to_owned()).or_default().clone();
         let read = async {
             let turn = reads.acquire_owned().await.map_err(Error::bug_by)?;
-            let work = move || (work(&catalog, &config), turn).0;
+            let work = move || (catching_panics(|| work(&catalog, &config, &memory)), turn).0;
             tokio::task::spawn_blocking(work).await.map_err(Error::bug_by)?
         };
         let late = |_| {

@@ -402,7 +402,14 @@ impl BatchChecks<'_> {
             let Some(kept) = kept.filter(|_| operation == Some(insertion)) else { continue };
             let problem =
                 "a new key has the placeholder for an unchanged value, as when a primary key is changed";
-            let remedy = "Put the row's value in its place. To have the source send it, set the table's REPLICA IDENTITY to FULL";
+            let remedy = match drop.fetch {
+                Some(_) => {
+                    "Set the table's REPLICA IDENTITY to FULL, and run `annals dismiss`, which goes on from a new snapshot"
+                }
+                None => {
+                    "Put the row's value in its place. To have the source send it, set the table's REPLICA IDENTITY to FULL"
+                }
+            };
             let columns: Vec<String> = serde_json::from_str(kept).map_err(Error::bug_by)?;
             self.faults.extend(
                 columns.iter().map(|name| CellFault::new(row, &ColumnName::new(name), problem, remedy)),
@@ -472,6 +479,9 @@ impl BatchChecks<'_> {
         if (0..times.len()).any(|row| deleted_at(row).is_some()) {
             let later = |(row, time): (usize, Option<Time>)| time.and(time.max(deleted_at(row)));
             times = times.iter().enumerate().map(later).collect();
+        }
+        if let Some(earliest) = reader.drop.fetch.as_ref().and_then(|step| step.earliest) {
+            times = times.unary(|time| time.max(earliest));
         }
         for row in
             (0..times.len()).filter(|row| time_limit.excludes(times.value(*row)) && times.is_valid(*row))

@@ -216,7 +216,7 @@ impl SchemaPlan {
         let has_optional = drop.parts.iter().any(is_json);
         let keeps_some =
             config.missing_columns == MissingColumns::Keep && (has_optional || !missing.is_empty());
-        if (keeps_some || !config.unchanged.is_empty())
+        if (keeps_some || config.has_unchanged_cells())
             && ColumnName::new(MISSING).position(&hidden).is_none()
         {
             hidden = hidden.iter().cloned().chain([types::field(MISSING, DataType::Utf8)]).collect();

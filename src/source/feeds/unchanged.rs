@@ -105,3 +105,17 @@ pub fn list(
         }),
     }
 }
+
+/// The names in both of two such columns.
+pub fn joined(found: &ArrayRef, listed: &ArrayRef) -> ArrayRef {
+    if found.null_count() == found.len() {
+        return listed.clone();
+    }
+    let join = |pair: (Option<&str>, Option<&str>)| match pair {
+        (Some(one), Some(other)) => Some(format!("{},{}", &one[..one.len() - 1], &other[1..])),
+        (one, other) => one.or(other).map(str::to_owned),
+    };
+    Arc::new(
+        found.as_string::<i32>().iter().zip(listed.as_string::<i32>()).map(join).collect::<StringArray>(),
+    )
+}

@@ -1,5 +1,6 @@
 //! A drop whose files are open, with its row groups numbered across all of them.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use arrow::array::{ArrayRef, new_null_array};
@@ -11,15 +12,18 @@ use super::delta_rows::DeltaRows;
 use super::identity::DropContent;
 use super::parts::{self, DropPart};
 use super::{folder_columns, null_words, routed, totals};
-use crate::base::{GroupSize, MemoryLease, Result, SpillBudget, Tuning, in_order};
+use crate::base::{Blob, GroupSize, MemoryLease, Result, SpillBudget, Tuning, in_order};
 use crate::config::TableConfig;
 use crate::parquet::{CHUNK_FOOTER_BYTES, ParquetFile, check_footers_fit};
-use crate::schema::{BadValue, ColumnName, printable};
+use crate::schema::{BadValue, ColumnName, Time, printable};
 use crate::source::columns::column::{ColumnOrigin, DropColumn};
 use crate::source::fault::{BadRowList, UnparsedRecords};
 use crate::source::feeds::{changed_keys, embedded};
 use crate::source::file::{self, DropFile};
-use crate::source::formats::{Allowance, DecodeOptions, DecodedFile, FileRows, ReadContext, RowPlaces};
+use crate::source::formats::{
+    Allowance, DecodeOptions, DecodedFile, FileRows, ReadContext, RowPlaces, format_of,
+};
+use crate::state::FetchProgress;
 use crate::storage::FileSet;
 use crate::table::Table;
 
@@ -39,8 +43,27 @@ pub struct OpenDrop {
     pub decimal_mark: Option<u8>,
     /// What stands for the hash of its name and bytes, if its files do not.
     pub content: Option<u128>,
+    pub fetch: Option<FetchStep>,
     /// For its footers, and for what it holds of unpacked files.
     _memory: Vec<MemoryLease>,
+}
+
+/// What a drop from a database does to the table's progress there.
+#[derive(Clone)]
+pub struct FetchStep {
+    /// The drop is only for a table that is exactly this far.
+    pub from: Option<FetchProgress>,
+    pub to: FetchProgress,
+    /// A row with an earlier time takes this one.
+    pub earliest: Option<Time>,
+}
+
+/// Where a drop's files are.
+#[derive(Clone, Copy)]
+enum PartsOrigin<'a> {
+    Own,
+    Delta(&'a DeltaRows),
+    Parquet(&'a Arc<dyn Blob>),
 }
 
 /// Where the rows of drops are.
@@ -55,8 +78,13 @@ pub trait DropOpener: Sync {
     }
 
     /// The drop's time, if that is known here, as `--as-of` would give it.
-    fn time_of<'d>(&self, _source: &'d FileSet) -> Option<&'d str> {
+    fn time_of(&self, _source: &FileSet) -> Option<String> {
         None
+    }
+
+    /// Whether a drop is a snapshot, whatever the settings say.
+    fn is_snapshot(&self, _source: &FileSet) -> bool {
+        false
     }
 
     /// Whether a drop may be an old file that has been sent again.
@@ -83,7 +111,7 @@ impl OpenDrop {
     ) -> Result<Self> {
         match DeltaRows::in_folder(source)? {
             Some(rows) => Self::of_delta(source, &rows, config, tuning, decoding),
-            None => Self::of_files(source, None, config, tuning, decoding, |_| true),
+            None => Self::of_files(source, PartsOrigin::Own, config, tuning, decoding, |_| true),
         }
     }
 
@@ -95,8 +123,27 @@ impl OpenDrop {
         tuning: Tuning,
         decoding: DecodeOptions,
     ) -> Result<Self> {
-        let drop = Self::of_files(source, Some(rows), config, tuning, decoding, |_| true)?;
+        let drop = Self::of_files(source, PartsOrigin::Delta(rows), config, tuning, decoding, |_| true)?;
         Ok(Self { content: Some(rows.content()), ..drop })
+    }
+
+    /// A database's rows, in a Parquet file. `source` gives only the drop's name.
+    pub fn of_fetched(
+        source: &FileSet,
+        rows: &Arc<dyn Blob>,
+        step: FetchStep,
+        table: &Table,
+        decoding: DecodeOptions,
+    ) -> Result<Self> {
+        let drop = Self::of_files(
+            source,
+            PartsOrigin::Parquet(rows),
+            &table.config,
+            table.tuning,
+            decoding,
+            |_| true,
+        )?;
+        Ok(Self { fetch: Some(step), ..drop })
     }
 
     /// Some row groups of a Parquet drop, as [`Self::place_of`] gives them, in order.
@@ -106,16 +153,17 @@ impl OpenDrop {
         tuning: Tuning,
         places: &[(usize, usize)],
     ) -> Result<Self> {
-        let mut drop = Self::of_files(source, None, config, tuning, DecodeOptions::default(), |file| {
-            places.binary_search_by_key(&file, |place| place.0).is_ok()
-        })?;
+        let mut drop =
+            Self::of_files(source, PartsOrigin::Own, config, tuning, DecodeOptions::default(), |file| {
+                places.binary_search_by_key(&file, |place| place.0).is_ok()
+            })?;
         drop.groups.retain(|(part, group)| places.binary_search(&(drop.parts[*part].number, *group)).is_ok());
         Ok(drop)
     }
 
     fn of_files(
         source: &FileSet,
-        delta: Option<&DeltaRows>,
+        origin: PartsOrigin,
         config: &TableConfig,
         tuning: Tuning,
         decoding: DecodeOptions,
@@ -133,9 +181,22 @@ impl OpenDrop {
             spill: &SpillBudget::new(held.0),
             allowance: &Allowance::of_files(source.files.iter().map(|file| file.size)),
         };
-        let (parts, mut warnings) = match delta {
-            Some(rows) => (rows.parts()?, Vec::new()),
-            None => parts::find(source, context, is_wanted)?,
+        let (parts, mut warnings) = match origin {
+            PartsOrigin::Own => parts::find(source, context, is_wanted)?,
+            PartsOrigin::Delta(rows) => (rows.parts()?, Vec::new()),
+            PartsOrigin::Parquet(blob) => {
+                let format = format_of(".parquet", blob.clone())?;
+                (
+                    vec![DropPart {
+                        number: 0,
+                        path: Default::default(),
+                        name: source.name.clone(),
+                        blob: blob.clone(),
+                        format,
+                    }],
+                    Vec::new(),
+                )
+            }
         };
         let chunks = AtomicUsize::new(0);
         let count_chunks = |more: usize| {
@@ -144,7 +205,11 @@ impl OpenDrop {
         };
         let read = |part: &DropPart| {
             count_chunks(0)?;
-            let file = delta.map_or_else(|| part.read(context), |rows| rows.read(part, context));
+            let file = if let PartsOrigin::Delta(rows) = origin {
+                rows.read(part, context)
+            } else {
+                part.read(context)
+            };
             let file = file
                 .and_then(|file| embedded::unpack(file, context))
                 .map_err(|error| error.in_drop(&part.label()))?;
@@ -258,6 +323,7 @@ impl OpenDrop {
             warnings: Vec::new(),
             decimal_mark: None,
             content: None,
+            fetch: None,
             _memory: Vec::new(),
         }
     }

@@ -46,6 +46,8 @@ pub struct FileSet {
     pub changed: DateTime<Utc>,
     /// The same folder as a store, if the user has named it.
     pub store: Option<Store>,
+    /// The size of its rows, if they are in none of its files.
+    pub fetched_bytes: u64,
 }
 
 impl FileSet {
@@ -77,6 +79,7 @@ impl FileSet {
             files,
             empty_folders,
             store: None,
+            fetched_bytes: 0,
         }))
     }
 
@@ -110,6 +113,7 @@ impl FileSet {
             files,
             empty_folders: Vec::new(),
             store: None,
+            fetched_bytes: 0,
         })
     }
 
@@ -125,6 +129,7 @@ impl FileSet {
             modified,
             changed: modified,
             store: None,
+            fetched_bytes: 0,
         }
     }
 
@@ -136,7 +141,7 @@ impl FileSet {
     }
 
     pub fn bytes(&self) -> u64 {
-        self.files.iter().map(|file| file.size).sum()
+        self.fetched_bytes + self.files.iter().map(|file| file.size).sum::<u64>()
     }
 
     /// That of a single file on disk.
@@ -279,6 +284,7 @@ impl PortableFileSet {
             modified,
             changed: modified,
             store: None,
+            fetched_bytes: 0,
         })
     }
 }

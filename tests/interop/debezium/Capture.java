@@ -1,5 +1,6 @@
 import io.debezium.engine.DebeziumEngine;
 import io.debezium.engine.format.Json;
+import java.io.BufferedOutputStream;
 import java.io.FileDescriptor;
 import java.io.FileOutputStream;
 import java.io.PrintStream;
@@ -15,7 +16,8 @@ public class Capture {
             settings.setProperty(parts[0], parts[1]);
         }
         // System.out would take its encoding from the locale.
-        var out = new PrintStream(new FileOutputStream(FileDescriptor.out), true, StandardCharsets.UTF_8);
+        var out = new PrintStream(new BufferedOutputStream(new FileOutputStream(FileDescriptor.out), 1 << 16), false,
+                StandardCharsets.UTF_8);
         DebeziumEngine.create(Json.class)
                 .using(settings)
                 .using((success, message, error) -> {
@@ -25,8 +27,15 @@ public class Capture {
                     }
                     System.exit(success ? 0 : 1);
                 })
-                // A tombstone has no value, which prints as `null`.
-                .notifying(event -> out.println(event.value()))
+                .notifying((events, committer) -> {
+                    for (var event : events) {
+                        // A tombstone has no value, which prints as `null`.
+                        out.println(event.value());
+                        committer.markProcessed(event);
+                    }
+                    out.flush();
+                    committer.markBatchFinished();
+                })
                 .build()
                 .run();
     }

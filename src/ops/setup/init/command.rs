@@ -11,7 +11,7 @@ use super::proposal::Proposal;
 use super::sample::Sample;
 use super::staging;
 use crate::base::{Error, ErrorKind, Result, SpillFile, shell_word};
-use crate::config::{Config, from_word, parse_encoding};
+use crate::config::{Config, from_word, is_postgres_url, parse_encoding};
 use crate::ops::catalog::Catalog;
 use crate::ops::ingest::admission::with_drop_name;
 use crate::ops::ingest::batch::Batch;
@@ -31,7 +31,7 @@ use crate::table::Table;
 #[cfg_attr(feature = "cli", derive(clap::Args))]
 #[non_exhaustive]
 pub struct InitOptions {
-    /// A sample of the drops that the table will get, or the history that another tool has kept.
+    /// A sample of the drops that the table will get, the history that another tool has kept, or a postgres:// URL.
     #[cfg_attr(feature = "cli", arg(value_name = "SAMPLE"))]
     pub sample: Option<PathBuf>,
     /// Each column of the key, if you know them.
@@ -46,7 +46,7 @@ pub struct InitOptions {
     /// Append the table to the configuration, if that exists.
     #[cfg_attr(feature = "cli", arg(long))]
     pub add: bool,
-    /// The table's name, which is otherwise made from the sample's.
+    /// The table's name, which is otherwise made from the sample's. With a URL, its name in the database.
     #[cfg_attr(feature = "cli", arg(long, value_name = "NAME"))]
     pub table: Option<String>,
 }
@@ -128,22 +128,32 @@ impl NextStep {
 pub fn init(path: &Path, options: &InitOptions) -> Result<InitReport> {
     let file = ConfigFile::open(path, options.add)?;
     let key: Vec<ColumnName> = options.key.iter().map(|name| ColumnName::new(name)).collect();
-    let sample = options.sample.as_ref().map(|sample| file.stores().find(sample)).transpose()?;
+    let url = options.sample.as_deref().and_then(Path::to_str).filter(|sample| is_postgres_url(sample));
+    let sample = options.sample.as_ref().filter(|_| url.is_none());
+    let sample = sample.map(|sample| file.stores().find(sample)).transpose()?;
     let mode = options
         .mode
         .as_deref()
         .map(|name| from_word(name).ok_or_else(|| Error::usage("the mode must be `snapshot` or `changes`")));
     let mode = mode.transpose()?;
     let encoding = options.encoding.as_deref().map(parse_encoding).transpose().map_err(Error::usage)?;
-    let TriedProposal { mut proposal, mut remark, mut next } = match &sample {
-        Some(sample) => for_sample(sample, key, mode, encoding)?,
-        None => TriedProposal {
+    let TriedProposal { mut proposal, mut remark, mut next } = match (&sample, url) {
+        (Some(sample), _) => for_sample(sample, key, mode, encoding)?,
+        #[cfg(feature = "databases")]
+        (_, Some(url)) => {
+            let (proposal, remark) =
+                super::database::propose(url, path, options.table.as_deref(), &key, mode, &file.databases())?;
+            TriedProposal { proposal, remark, next: NextStep::Check }
+        }
+        #[cfg(not(feature = "databases"))]
+        (_, Some(_)) => return Err(crate::config::databases_not_built()),
+        _ => TriedProposal {
             proposal: Proposal::without_sample(key, mode),
             remark: None,
             next: NextStep::Check,
         },
     };
-    proposal.table = options.table.clone().unwrap_or(proposal.table);
+    proposal.table = options.table.clone().filter(|_| url.is_none()).unwrap_or(proposal.table);
     let is_drop = matches!(next, NextStep::Run | NextStep::Apply);
     let config = file.append(&proposal)?;
     // The trial so far has known nothing of the file's defaults.

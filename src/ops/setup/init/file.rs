@@ -43,6 +43,12 @@ impl<'a> ConfigFile<'a> {
         self.parse("").map(|config| Stores::new(config.storage)).unwrap_or_default()
     }
 
+    /// Each with its URL.
+    pub fn databases(&self) -> Vec<(String, String)> {
+        let databases = self.parse("").map(|config| config.databases).unwrap_or_default();
+        databases.iter().map(|database| (database.name.clone(), database.url().to_owned())).collect()
+    }
+
     fn defaults(&self) -> toml::Table {
         let settings: toml::Table = self.text.iter().find_map(|text| text.parse().ok()).unwrap_or_default();
         settings.get("defaults").and_then(toml::Value::as_table).cloned().unwrap_or_default()
@@ -122,7 +128,12 @@ pub fn as_toml(proposal: &Proposal, defaults: &toml::Table) -> String {
         "" => String::new(),
         lines => format!("\n[tables.{table}.{name}]\n{lines}"),
     };
-    let mut text = format!("[tables.{table}]\n");
+    let is_fetched = proposal.settings.iter().any(|guess| guess.setting == "database");
+    let database = proposal
+        .new_database
+        .iter()
+        .map(|(name, url)| format!("[databases.{name}]\nurl = {}\n\n", value(&url.as_str().into())));
+    let mut text = format!("{}[tables.{table}]\n", database.collect::<String>());
     if proposal.location.is_some() || !defaults.contains_key("location") {
         text += &line(
             "location",
@@ -130,7 +141,7 @@ pub fn as_toml(proposal: &Proposal, defaults: &toml::Table) -> String {
             "the Delta table: a folder, or an s3://, gs://, az:// or abfss:// URL",
         );
     }
-    if !defaults.contains_key("staging") {
+    if !defaults.contains_key("staging") && !is_fetched {
         text += &line("staging", quoted(&format!("staging/{table}")), "`annals run` applies what lands here");
     }
     text += &lines("");
@@ -152,7 +163,7 @@ pub fn as_toml(proposal: &Proposal, defaults: &toml::Table) -> String {
         ("xlsx", ""),
     ] {
         let has_feed = proposal.settings.iter().any(|guess| guess.setting == "feed");
-        text += &section(name, lines(name), if has_feed { "" } else { hint });
+        text += &section(name, lines(name), if has_feed || is_fetched { "" } else { hint });
     }
     let is_bare = |name: &str| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
     let typed = |(name, to, remark): &(ColumnName, String, String)| {

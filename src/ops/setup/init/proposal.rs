@@ -16,6 +16,8 @@ pub struct Proposal {
     pub table: String,
     /// That of an existing table, which is continued in place.
     pub location: Option<String>,
+    /// The name and URL of a database that the configuration lacks.
+    pub new_database: Option<(String, String)>,
     /// What the table is.
     pub settings: Vec<Guess>,
     /// How the sample's text was read, but for its types.
@@ -87,6 +89,7 @@ impl Proposal {
         Self {
             table: "customers".to_owned(),
             location: None,
+            new_database: None,
             settings,
             guesses: Vec::new(),
             types: Vec::new(),
@@ -118,6 +121,7 @@ impl Proposal {
         Ok(Self {
             table: table_name(&source.name),
             location: None,
+            new_database: None,
             settings: settings(&sample, &key, &changes, mode, &source.name)?,
             types: sample.columns.iter().filter_map(typed).collect(),
             guesses: sample.guesses.clone(),
@@ -128,6 +132,7 @@ impl Proposal {
         Self {
             table: table_name(file),
             location: None,
+            new_database: None,
             settings,
             guesses: sample.guesses.clone(),
             types: Vec::new(),

@@ -3,11 +3,13 @@
 import { element, moment, note } from "./dom.js";
 
 const REFRESH_MS = 3_000;
+// An answer about a table is asked for again when the table changes, and otherwise this seldom.
+const SLOW_REFRESH_MS = 60_000;
 // After this long without an answer, the last one counts as out of date.
 const PATIENCE_MS = 5_000;
 const GIVE_UP_MS = 70_000;
 
-// For each path: { data, hasMore, at, error, isAsking, askedAt, unwanted }.
+// For each path: { data, hasMore, at, error, isAsking, askedAt, stamp, unwanted }.
 const answers = new Map();
 
 // The worker's link has its token. That is kept for this origin, and taken out of the address, so that a copied link lacks it.
@@ -52,12 +54,17 @@ async function ask(path, answer, onChange) {
 }
 
 // Runs `draw` with a function that gives the answer for a path. It keeps those fresh that `draw` wants, and forgets the rest.
+// A `stamp` is a text that changes whenever the answer may have.
 export function withAnswers(draw, onChange) {
   const wanted = new Set();
-  draw((path) => {
+  draw((path, stamp) => {
     if (!answers.has(path)) answers.set(path, { askedAt: 0, unwanted: new AbortController() });
     const answer = answers.get(path);
-    if (!answer.isAsking && Date.now() - answer.askedAt >= REFRESH_MS) ask(path, answer, onChange);
+    const isSettled = stamp !== undefined && stamp === answer.stamp && !answer.error;
+    if (!answer.isAsking && Date.now() - answer.askedAt >= (isSettled ? SLOW_REFRESH_MS : REFRESH_MS)) {
+      answer.stamp = stamp;
+      ask(path, answer, onChange);
+    }
     wanted.add(path);
     return answer;
   });

@@ -20,24 +20,20 @@ export const link = (text, place) => withProperties(element("a", text), { href: 
 
 export const note = (...text) => element("p.quiet", text);
 
+// Lets a redraw find the element again among its siblings.
+export function keyed(key, node) {
+  node.dataset.key = key;
+  return node;
+}
+
+// A row is its cells, or a <tr>.
 export function table(headings, rows) {
   const head = element("thead", element("tr", headings.map((name) => (name instanceof Node ? name : element("th", name)))));
-  const whole = element("table", head, element("tbody", rows.map((cells) => element("tr", cells))));
+  const whole = element("table", head, element("tbody", rows.map((row) => (row instanceof Node ? row : element("tr", row)))));
   return withProperties(element("div.scroll", whole), { tabIndex: 0 });
 }
 
-const drawn = new WeakMap();
-
-// Makes `parts` the children of `parent`. A part that would look as it does stays, with its focus, selection and scrolling.
-export function show(parent, parts) {
-  const kept = parts.map((part) => {
-    const look = part.outerHTML;
-    drawn.set(part, look);
-    return [...parent.children].find((old) => drawn.get(old) === look) ?? part;
-  });
-  [...parent.children].filter((old) => !kept.includes(old)).forEach((old) => old.remove());
-  kept.forEach((part, at) => parent.children[at] === part || parent.insertBefore(part, parent.children[at] ?? null));
-}
+export const capital = (text) => text[0].toUpperCase() + text.slice(1);
 
 export const count = (number) => number?.toLocaleString("en") ?? "";
 

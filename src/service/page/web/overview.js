@@ -1,6 +1,6 @@
 // Every table in a row, the worst first.
 
-import { counted, element, link, moment, note, table, withProperties } from "./dom.js";
+import { count, counted, element, keyed, link, moment, note, size, table, withProperties } from "./dom.js";
 
 // From worst to best. Each has a sign of its own, so that nothing rests on colour.
 const LEVELS = { bad: "✕", warn: "!", unknown: "?", good: "✓" };
@@ -13,6 +13,7 @@ const TROUBLES = {
       : ["bad", "Not answering", `The worker has been waiting for its storage since ${moment(row.stalled_since)}.`],
   held: (row) => ["bad", "Held", `Later drops wait for ${row.undone > 0 ? "an undone" : "a rejected"} one.`],
   undone: (row) => ["bad", counted(row.undone, "undone drop"), "The table lacks drops that it had taken, as after a rollback."],
+  behind: (row) => ["warn", "Behind", `Database ${row.database} keeps ${size(row.lag_bytes)} of log for annals, which is more than max_lag.`],
   overdue: (row) => ["warn", "Overdue", row.last_drop_at ? `A drop is expected every ${row.expect_every}.` : "It has never had a drop."],
   rejected: (row) => ["warn", counted(row.rejected, "rejected drop")],
 };
@@ -33,7 +34,9 @@ export function lastDrop(row) {
 }
 
 export function waiting(row) {
-  const busy = row.busy && `${row.busy.applying ? `applying ${row.busy.applying}` : "upkeep"}, since ${moment(row.busy.since)}`;
+  const work = row.busy?.applying ? `applying ${row.busy.applying}` : row.busy?.fetching ? `fetching from ${row.database}` : "upkeep";
+  const busy = row.busy && `${work}, since ${moment(row.busy.since)}`;
+  const others = row.waiting - row.unready.length;
   const reasons = [
     busy,
     ...(row.waiting === 0 ? [] : [
@@ -41,13 +44,14 @@ export function waiting(row) {
       row.held && "until the rejected or undone drop is retried or dismissed",
       row.next_run && `until the schedule's next run, at ${moment(row.next_run)}`,
       ...row.unready.map(({ drop, why }) => `${drop} is ${why}`),
+      row.unready.length > 0 && others > 0 && `and ${counted(others, "more drop")}. The worker's log has each reason`,
     ]),
   ];
   return [row.waiting ? counted(row.waiting, "drop") : "nothing", reasons.filter(Boolean).map((reason) => element("small", reason))];
 }
 
-export function filterForm() {
-  const input = withProperties(element("input"), { name: "filter", type: "search", autocomplete: "off" });
+export function filterForm(filter) {
+  const input = withProperties(element("input"), { name: "filter", type: "search", autocomplete: "off", defaultValue: filter });
   return withProperties(element("form#filter", element("label", "Filter by name or health", input)), { role: "search" });
 }
 
@@ -59,14 +63,19 @@ export function overview(rows, filter, isStale) {
   shown.sort((a, b) => rank(a) - rank(b) || a.row.table.localeCompare(b.row.table, "en", { numeric: true }));
   const troubled = all.filter(({ level }) => level === "bad" || level === "warn").length;
   const cells = ({ row, badge, explanations }) => [
-    element("td.table", link(row.table, { table: row.table })),
+    element("td.table", link(row.table, { table: row.table, ...(filter && { filter }) })),
     element("td", badge, explanations.map((explanation) => element("small", explanation))),
+    element("td.version.number", row.version === null ? "none" : count(row.version)),
+    element("td.keys.number", row.is_read ? count(row.live_keys) : "unknown"),
     element("td.last", lastDrop(row)),
     element("td.waits", waiting(row)),
   ];
   return [
     element("h2", counted(all.length, "table"), troubled > 0 && `, ${troubled} in trouble`),
     shown.length < all.length && note(`The filter shows ${shown.length}.`),
-    table(["Table", "Health", "Last drop", "Waiting"], shown.map(cells)),
+    table(
+      ["Table", "Health", element("th.number", "Version"), element("th.number", "Live keys"), "Last drop", "Waiting"],
+      shown.map((own) => keyed(own.row.table, element("tr", cells(own)))),
+    ),
   ];
 }

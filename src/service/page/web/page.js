@@ -1,8 +1,9 @@
-// The page is drawn from two things alone: its address, such as #table=NAME&key=VALUE&version=N, and the worker's answers.
+// The page is drawn from two things alone: its address, such as #table=NAME&key=VALUE&version=N&filter=TEXT, and the worker's answers.
 
 import { drawAnswer, failure, takeToken, withAnswers } from "./answers.js";
-import { element, show, withProperties } from "./dom.js";
+import { element, withProperties } from "./dom.js";
 import { filterForm, overview } from "./overview.js";
+import { redraw } from "./redraw.js";
 import { tableParts } from "./table.js";
 
 const TICK_MS = 1_000;
@@ -17,16 +18,15 @@ function parts(place, answerFor) {
   document.title = row ? `${name} · annals` : "annals";
   if (row) return [all.error && alert(failure(all)), ...tableParts(row, Boolean(all.error), place, answerFor)];
   const lost = name !== null ? `There is no table named “${name}”.` : place.has("key") && "This link names no table.";
-  const rows = ({ tables }) => overview(tables, place.get("filter") ?? "", Boolean(all.error));
-  return [all.data && lost && alert(element("p.notice.warn", lost)), filterForm(), element("section#overview", drawAnswer(all, rows))];
+  const filter = place.get("filter") ?? "";
+  const rows = ({ tables }) => overview(tables, filter, Boolean(all.error));
+  return [all.data && lost && alert(element("p.notice.warn", lost)), filterForm(filter), element("section#overview", drawAnswer(all, rows))];
 }
 
 function draw() {
   takeToken();
   const place = currentPlace();
-  withAnswers((answerFor) => show(main, parts(place, answerFor).filter(Boolean)), draw);
-  const filter = main.querySelector("#filter input");
-  if (filter && filter.value !== (place.get("filter") ?? "")) filter.value = place.get("filter") ?? "";
+  withAnswers((answerFor) => redraw(main, parts(place, answerFor).filter(Boolean)), draw);
 }
 
 main.addEventListener("input", ({ target }) => {
@@ -38,6 +38,12 @@ main.addEventListener("submit", (event) => {
   event.preventDefault();
   location.hash = new URLSearchParams(new FormData(event.target));
 });
+main.addEventListener("click", ({ target }) => {
+  const table = target.hash !== undefined && new URLSearchParams(target.hash.slice(1)).get("table");
+  if (table !== false && table !== currentPlace().get("table")) setTimeout(() => scrollTo(0, 0));
+});
+// This comes before the browser restores the scrolling.
+addEventListener("popstate", draw);
 addEventListener("hashchange", draw);
 setInterval(() => document.hidden || draw(), TICK_MS);
 draw();

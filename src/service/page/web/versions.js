@@ -1,13 +1,10 @@
 // A table's Delta versions, newest first: as a chart, as a list, and the repairs among them.
 
-import { count, counted, element, moment, note, table, withProperties } from "./dom.js";
+import { capital, count, counted, element, keyed, moment, note, table, withProperties } from "./dom.js";
 
 const KINDS = ["inserted", "changed", "deleted"];
-const REPAIRS = ["RETRACT", "CORRECT", "REBUILD", "FORGET", "ROLLBACK", "RECONCILE"];
 
-export const isRepair = (version) => REPAIRS.includes(version.operation) || "replaces" in version;
-
-const cut = (versions, hasMore) => hasMore && note(`Only the newest ${versions.length} lines of `, element("code", "annals history"), " are covered.");
+const cut = (versions, hasMore) => hasMore && note(`Only the newest ${versions.length} lines of `, element("code", "annals history"), " are shown.");
 
 function subject(version) {
   const restored = "restored_version" in version ? `to version ${version.restored_version}` : null;
@@ -23,14 +20,17 @@ const described = (version) => [
 ];
 
 export function repairs(versions, hasMore) {
-  return [cut(versions, hasMore), table(["Version", "Committed", "Operation", "What"], versions.filter(isRepair).map(described))];
+  return [
+    hasMore && note(`Only the newest ${versions.length} are shown. `, element("code", "annals history --all"), " lists all."),
+    table(["Version", "Committed", "Operation", "What"], versions.map(described)),
+  ];
 }
 
 export function versionList(versions, hasMore) {
   if (versions.length === 0) return note("The first drop creates the table.");
   const counts = [...KINDS, "unchanged"];
-  const headings = ["Version", "Committed", "Operation", "Drop", ...counts.map((name) => element("th.number", name[0].toUpperCase() + name.slice(1)))];
-  const row = (version) => [described(version), counts.map((kind) => element("td.number", count(version[kind])))];
+  const headings = ["Version", "Committed", "Operation", "Drop", ...counts.map((name) => element("th.number", capital(name)))];
+  const row = (version) => keyed(version.version, element("tr", described(version), counts.map((kind) => element("td.number", count(version[kind])))));
   return [cut(versions, hasMore), table(headings, versions.map(row))];
 }
 
