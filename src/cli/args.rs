@@ -20,7 +20,7 @@ Examples:
   annals read customers --as-of 2026-02-01
 
 Exit codes: 0 done, 1 a check found faults, or another failure, 2 usage, 65 a drop or a repair was rejected,
-75 storage is unavailable, 78 configuration.";
+75 storage or a database is unavailable, 78 configuration.";
 
 /// Keeps slowly changing dimensions (SCD type 2) in Delta Lake, from files dropped in a folder
 #[derive(Parser)]
@@ -145,7 +145,7 @@ pub enum Command {
         /// The tables' names in the configuration [default: every table]
         #[arg(value_name = "TABLE")]
         tables: Vec<String>,
-        /// Exit with 1 if any table is faulty, held or overdue, or has a rejected or undone drop
+        /// Exit with 1 if any table is faulty, held, overdue or behind, or has a rejected or undone drop
         #[arg(long)]
         check: bool,
     },

@@ -487,13 +487,17 @@ impl TableConfig {
     }
 
     /// The settings with a key whose columns have the names from after the first `applied` migrations.
-    pub fn with_key(&self, mut key: Vec<ColumnName>, applied: usize) -> Self {
-        for step in self.migrations.iter().skip(applied).flat_map(|migration| &migration.steps) {
-            if let MigrationStep::Rename(from, to) = step {
-                key.iter_mut().filter(|name| *name == from).for_each(|name| *name = to.clone());
-            }
-        }
-        Self { key, ..self.clone() }
+    pub fn with_key(&self, key: Vec<ColumnName>, applied: usize) -> Self {
+        Self { key: key.into_iter().map(|name| self.last_name_of(name, applied)).collect(), ..self.clone() }
+    }
+
+    /// The last name of a column that has this one after the first `applied` migrations.
+    pub fn last_name_of(&self, name: ColumnName, applied: usize) -> ColumnName {
+        let steps = self.migrations.iter().skip(applied).flat_map(|migration| &migration.steps);
+        steps.fold(name, |name, step| match step {
+            MigrationStep::Rename(from, to) if *from == name => to.clone(),
+            _ => name,
+        })
     }
 
     pub(super) fn rename_column(&mut self, from: &ColumnName, to: &ColumnName) {

@@ -6,12 +6,15 @@ use chrono::{DateTime, Utc};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::adbc::DriverConnection;
-use super::fetcher::{FetchedDrop, Fetcher, Round, RowStream, after_last_drop, progress_of, show_moment};
+use super::fetcher::{
+    FetchedDrop, Fetcher, Round, RowStream, after_last_drop, progress_of, show_moment, time_type,
+};
 use super::postgres::{self, Session};
 use super::watermark::{WatermarkSearch, lower_bound};
-use crate::base::Result;
+use crate::base::{Error, Result};
 use crate::config::DatabaseConfig;
 use crate::rules::Mode;
+use crate::schema::TimeType;
 use crate::source::FetchStep;
 use crate::state::{FetchProgress, Watermark};
 use crate::table::Table;
@@ -23,6 +26,19 @@ pub struct QueryFetcher {
 /// Without the final semicolon, which cannot stand in a subquery.
 fn query_of(table: &Table) -> &str {
     table.config.fetch.query.as_deref().unwrap_or_default().trim().trim_end_matches(';')
+}
+
+/// A snapshot is at its query's moment, which has no place among integer times.
+fn check_snapshots_have_a_time(table: &Table, resyncs: bool) -> Result<()> {
+    let takes_snapshots = resyncs || table.config.fetch.resync.is_some() || table.config.needs_drop_time();
+    if takes_snapshots && time_type(table) == Some(TimeType::Integer) {
+        return Err(Error::config(format!(
+            "table `{}` has integer times, so a snapshot from its database would have no time. Use mode = \"changes\" without a \
+             resync, or a table whose times are timestamps",
+            table.config.name
+        )));
+    }
+    Ok(())
 }
 
 impl QueryFetcher {
@@ -108,6 +124,7 @@ impl QueryFetcher {
 
 impl Fetcher for QueryFetcher {
     fn next(&mut self, table: &mut Table, round: &mut Round) -> Result<Option<FetchedDrop>> {
+        check_snapshots_have_a_time(table, round.resyncs)?;
         let mut drop = None;
         if !round.has_queried {
             drop = if table.config.needs_drop_time() {
@@ -128,6 +145,7 @@ impl Fetcher for QueryFetcher {
     }
 
     fn check(&mut self, table: &mut Table) -> Result<()> {
+        check_snapshots_have_a_time(table, false)?;
         let sql = format!("SELECT * FROM ({}\n) source WHERE 1 = 0", query_of(table));
         self.run(table, &sql, |_, mut rows| rows.batches.try_for_each(|batch| batch.map(drop)))
     }

@@ -50,6 +50,8 @@ pub enum TimeForm {
 pub struct LogProgress {
     /// The replicated table's OID.
     pub relation: u32,
+    /// A hash of the server's identifier and timeline. After a restore or a failover, a position may mean another point.
+    pub timeline: u64,
     /// The time of the snapshot from which the log has been followed without a gap.
     pub epoch: DateTime<Utc>,
     /// The table has every transaction whose commit begins before this position.

@@ -38,6 +38,9 @@ class Shop:
     def sql(self, sql):
         return self.server(sql, "shop").decode().strip()
 
+    def release(self):
+        return int(self.sql("SHOW server_version_num")) // 10000
+
     def configure(self, **tables):
         """Each table is at `lake/NAME`, and is given as its further settings."""
         lines = ["[service]", "listen = 'off'", "poll = '100ms'", *self.service, "[databases.shop]", *self.settings]

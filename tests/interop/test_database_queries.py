@@ -84,6 +84,20 @@ def test_a_resync_finds_deletions_and_does_not_undo_a_transaction_that_commits_a
     ]
 
 
+def test_integer_times_refuse_a_resync(shop):
+    shop.sql("CREATE TABLE t AS SELECT 1 AS id, 7::bigint AS revision")
+    shop.configure(t=[*CHANGES[:3], "time.column = 'revision'"])
+    shop.once()
+    assert "integer times" in shop.run("apply", "t", "--snapshot", code=78)
+    assert not shop.status()["held"]
+
+
+def test_a_timeout_of_the_servers_is_named(shop):
+    shop.sql("ALTER DATABASE shop SET statement_timeout = '2s'")
+    shop.configure(t=["query = 'SELECT 1 AS id FROM pg_sleep(60)'", *SNAPSHOTS[1:]])
+    assert "SET statement_timeout = 0" in shop.run("apply", "t", code=75)
+
+
 def test_a_worker_loads_a_new_table_at_once_and_then_waits_for_its_schedule(shop):
     shop.sql(TABLE)
     shop.configure(t=[*SNAPSHOTS, "schedule = '0 0 1 1 *'"], often=[*SNAPSHOTS, "schedule = '* * * * * *'"])
@@ -102,7 +116,7 @@ def test_a_query_cannot_write(either):
     either.sql(f"{TABLE} CREATE FUNCTION purge() RETURNS int LANGUAGE sql AS 'DELETE FROM t RETURNING id'")
     either.configure(t=["query = 'SELECT purge() AS id'", *SNAPSHOTS[1:]])
     # A driver's stream of rows does not say whether its error would pass.
-    said = either.run("run", "--once", code=75 if "driver" in either.settings[-1] else 1)
+    said = either.run("run", "--once", code=75 if len(either.settings) > 1 else 1)
     assert "read-only" in said and len(either.source()) == 2
 
 

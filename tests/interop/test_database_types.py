@@ -68,7 +68,7 @@ QUERY = ["query = 'SELECT * FROM t'", "key = ['id']", "mode = 'snapshot'"]
 
 
 def test_every_type_keeps_its_value_in_all_three_ways(shop):
-    names = {f"c{at}": name for at, name in enumerate(TYPES)}
+    names = {f"c{at}": name for at, name in enumerate(TYPES) if name != "numeric(5, -2)" or shop.release() >= 15}
     shop.sql(f"{OWN_TYPES} CREATE TABLE t (id int PRIMARY KEY, {', '.join(map(' '.join, names.items()))}); {PUBLISHED}")
     tables = {"from_log": ["replicate = 't'"]}
     shop.configure(**tables)

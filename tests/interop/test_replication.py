@@ -1,8 +1,11 @@
 """What `replicate` makes of a real PostgreSQL's log."""
 
 import random
+import re
+import shutil
 import time
 
+import pytest
 from debezium_engine import debezium
 from readers import delta_rs
 from shop import PUBLISHED, wait_until
@@ -93,6 +96,9 @@ def test_what_changes_rows_without_an_event_brings_a_new_snapshot(shop):
         "BEGIN; UPDATE t SET city = 'Graz' WHERE id = 12; ALTER TABLE t ADD note text; INSERT INTO t VALUES (3, 'Ulm', 1, 'n'); COMMIT",
         "ALTER TABLE t ALTER city TYPE text USING upper(city)",
         "TRUNCATE high",
+        "ALTER PUBLICATION annals SET (publish = 'insert'); DELETE FROM t WHERE id = 3; ALTER PUBLICATION annals SET (publish = 'insert, update, delete, truncate')",
+        "CREATE TYPE mood AS ENUM ('sad'); ALTER TABLE t ADD mood mood DEFAULT 'sad'",
+        "ALTER TYPE mood RENAME VALUE 'sad' TO 'glad'",
         "CREATE TABLE u (LIKE t INCLUDING ALL); INSERT INTO u VALUES (7); DROP TABLE t; ALTER TABLE u RENAME TO t",
         "INSERT INTO t VALUES (8)",
     ]:
@@ -103,23 +109,22 @@ def test_what_changes_rows_without_an_event_brings_a_new_snapshot(shop):
         ("Oslo", None),
         ("Bern", None),
         ("Bern", 5),
-        ("BERN", 5),
+        *[("BERN", 5)] * 3,
     ]
     shop.run("verify", "t")
 
 
 def test_a_renamed_column_holds_the_table_until_a_migration_follows_it(shop):
     begin(shop)
-    shop.sql(
-        "UPDATE t SET city = 'Bern' WHERE id = 1; ALTER TABLE t RENAME city TO town; UPDATE t SET town = 'Pisa' WHERE id = 1"
-    )
+    shop.sql("""UPDATE t SET city = 'Bern' WHERE id = 1; BEGIN; UPDATE t SET city = 'Graz' WHERE id = 2;
+        ALTER TABLE t RENAME city TO town; UPDATE t SET town = 'Pisa' WHERE id = 1; COMMIT""")
     shop.run("run", "--once", code=65)
     assert shop.status()["held"]
     (folder := shop.project.folder / "migrations/t").mkdir(parents=True)
     (folder / "1.toml").write_text("step = [{ rename = 'city', to = 'town' }]")
     shop.run("retry", "t")
     shop.once()
-    assert shop.values("town") == [(1, "Oslo"), (1, "Bern"), (1, "Pisa"), (2, "Rome")]
+    assert shop.values("town") == [(1, "Oslo"), (1, "Bern"), (1, "Pisa"), (2, "Rome"), (2, "Graz")]
 
 
 def test_dismissing_rejected_changes_goes_on_from_a_snapshot(shop):
@@ -146,7 +151,7 @@ def test_the_other_settings_apply_to_changes_as_to_snapshots(shop):
         "columns.surrogate = 'sk'",
         "deletion_vectors = true",
     ]
-    table = """CREATE TABLE t (ident int PRIMARY KEY, city text, secret text, twice int GENERATED ALWAYS AS (2 * ident) STORED);
+    table = """CREATE TABLE t (ident int PRIMARY KEY, city text, secret text);
         ALTER TABLE t REPLICA IDENTITY FULL; INSERT INTO t VALUES (1, 'OSLO', 's'), (2, 'gone', 's');"""
     begin(shop, table, settings)
     shop.sql(
@@ -158,8 +163,26 @@ def test_the_other_settings_apply_to_changes_as_to_snapshots(shop):
         (1, "oslo", True),
         (2, "rome", False),
     ]
-    assert not {"secret", "twice"} & shop.history()[0].keys()
+    assert "secret" not in shop.history()[0]
     shop.run("verify", "t")
+
+
+def test_a_generated_column_is_left_out(shop):
+    begin(shop, f"{PLAIN} ALTER TABLE t ADD twice int GENERATED ALWAYS AS (2 * id) STORED;")
+    shop.sql("DELETE FROM t WHERE id = 1; UPDATE t SET city = 'Bern'")
+    shop.once()
+    assert shop.current() == [{"id": 2, "city": "Bern"}]
+
+
+def test_a_row_filter_is_followed_whatever_the_servers_time_zone(shop):
+    if shop.release() < 15:
+        pytest.skip("row filters need PostgreSQL 15")
+    shop.sql("""ALTER DATABASE shop SET timezone = 'Europe/Berlin'; CREATE TABLE t (id int PRIMARY KEY, at timestamptz);
+        ALTER TABLE t REPLICA IDENTITY FULL; INSERT INTO t VALUES (1, '2020-01-01'), (2, '2025-01-01');
+        CREATE PUBLICATION annals FOR TABLE t WHERE (at >= '2024-01-01')""")
+    shop.configure(t=REPLICATED)
+    shop.once()
+    assert shop.once() == [] and [row["id"] for row in shop.current()] == [2]
 
 
 def test_the_first_snapshot_is_consistent_with_transactions_on_either_side_of_it(shop):
@@ -254,6 +277,19 @@ def test_the_slot_waits_for_every_table_and_moves_on_while_they_are_idle(shop):
     assert shop.status()["version"] == 1
 
 
+def test_neither_a_table_that_cannot_begin_nor_a_locked_one_holds_up_the_others(shop):
+    begin(shop, f"{PLAIN} CREATE TABLE locked (id int);")
+    shop.configure(t=REPLICATED, u=["replicate = 'mistyped'"])
+    shop.worker()
+    position = shop.sql("INSERT INTO t VALUES (3); SELECT pg_current_wal_flush_lsn()")
+    wait_until(lambda: shop.slot_has_passed(position))
+    with shop.transaction("LOCK locked"):
+        # Until the worker has compared the table's definition again.
+        time.sleep(11)
+        shop.sql("INSERT INTO t VALUES (4)")
+        wait_until(lambda: len(shop.current()) == 4, seconds=40)
+
+
 def test_workers_for_single_tables_take_turns_at_the_slot(shop):
     shop.sql(f"{PLAIN} CREATE TABLE u (LIKE t INCLUDING ALL); {PUBLISHED}")
     shop.configure(t=REPLICATED, u=["replicate = 'u'"])
@@ -306,6 +342,33 @@ def test_after_a_lost_slot_or_a_rollback_the_table_is_faulty_until_retry(shop):
     ]
 
 
+@pytest.mark.parametrize("recovers", [False, True], ids=["disk image", "new timeline"])
+def test_a_server_that_is_restored_to_an_earlier_point_loses_no_change(shop, recovers):
+    server = shop.server
+    filler = "SELECT count(pg_logical_emit_message(true, 'filler', repeat('x', {})));"
+    begin(shop)
+    server.stop("fast")
+    server.run(shutil.which("cp"), "--archive", "data", "image")
+    server.start()
+    shop.sql(filler.format(1_000_000) + "UPDATE t SET city = 'Undone'")
+    shop.once()
+    server.stop()
+    shutil.rmtree(server.data)
+    (server.folder / "image").rename(server.data)
+    if recovers:
+        server.write("recovery.signal", "")
+    server.start("restore_command=false")
+    wait_until(lambda: shop.sql("SELECT pg_is_in_recovery()") == "f")
+    shop.sql("CHECKPOINT; DELETE FROM t WHERE id = 1")
+    assert "annals retry t" in shop.run("run", "--once", code=1)
+    if recovers:
+        shop.sql(filler.format(2_000_000))
+    else:
+        shop.run("retry", "t")
+    shop.once()
+    assert shop.current() == [{"id": 2, "city": "Rome"}]
+
+
 def test_a_server_that_is_down_is_retried_and_is_not_kept_from_shutting_down(shop):
     begin(shop, settings=["checks.not_null = ['city']"])
     shop.worker()
@@ -317,6 +380,22 @@ def test_a_server_that_is_down_is_retried_and_is_not_kept_from_shutting_down(sho
     shop.server.start()
     shop.sql("INSERT INTO t VALUES (3, 'Pisa')")
     wait_until(shop.has_caught_up)
+
+
+def test_check_gives_no_sql_that_would_block_the_sources_updates(shop):
+    shop.sql(
+        "CREATE TABLE keyless (id int); CREATE TABLE parent (id int PRIMARY KEY); CREATE TABLE child () INHERITS (parent)"
+    )
+    cases = [("keyless", "primary key"), ("parent", "inherit")]
+    if shop.release() >= 15:
+        shop.sql(
+            "CREATE TABLE listed (n int PRIMARY KEY, id int UNIQUE, more int); CREATE PUBLICATION theirs FOR TABLE listed (n)"
+        )
+        cases.append(("listed", "list of columns"))
+    for table, cause in cases:
+        shop.configure(t=[f"replicate = '{table}'", "key = ['id']"])
+        said = shop.run("check", code=1) + shop.project.log
+        assert cause in said and not re.search("ALTER|CREATE", said)
 
 
 def test_check_gives_the_sql_that_the_server_lacks_and_quotes_every_name(shop):

@@ -58,7 +58,10 @@ impl ChangeTerms<'_> {
             SentCell::Printed(printed) => cells.push_printed(printed).ok_or_else(|| cells.refusal(name))?,
             _ => cells.push_null(),
         }
-        cells.finish()
+        // A drop may keep one for each of its rows.
+        let mut single = cells.finish()?;
+        single.shrink_to_fit();
+        Ok(single)
     }
 }
 
@@ -92,7 +95,14 @@ impl<'a> ChangeCursor<'a> {
             }
             LogMessage::Relation(own) => {
                 let wanted = || self.terms.columns.iter().map(|(column, _)| column);
-                let position = |column: &ServerColumn| own.iter().position(|own| own.name == column.name);
+                let config = &self.terms.table.config;
+                let last_name =
+                    |own: &ServerColumn| config.last_name_of(column_in_table(config, &own.name), 0);
+                // A transaction may rename a column between two of its changes.
+                let position = |column: &ServerColumn| {
+                    let renamed = || own.iter().position(|own| last_name(own) == last_name(column));
+                    own.iter().position(|own| own.name == column.name).or_else(renamed)
+                };
                 self.positions = (!wanted().eq(&own)).then(|| wanted().map(position).collect());
                 None
             }

@@ -10,11 +10,12 @@ use tokio_postgres::types::PgLsn;
 use super::changes::{ChangeRows, ChangeTerms};
 use super::pgoutput::LogMessage;
 use super::queue::TransactionRun;
+use super::session::PATIENCE;
 use super::slot::{SlotState, create_slot};
 use super::snapshot::TableSnapshot;
 use super::source_table::SourceTable;
 use super::stream::{Committed, SlotReader, SlotReaders};
-use crate::base::{Diagnosis, Error, Result};
+use crate::base::{Diagnosis, Error, ErrorKind, Result};
 use crate::config::{DatabaseConfig, TableConfig};
 use crate::database::fetcher::{FetchedDrop, Fetcher, Round, RowStream, after_last_drop, progress_of};
 use crate::source::FetchStep;
@@ -23,6 +24,9 @@ use crate::table::Table;
 
 /// How often the source's definition is compared, and how often an idle table lets the slot move on.
 const UPKEEP_EVERY: Duration = Duration::from_secs(10);
+
+/// How long that comparison waits for a lock on any published table. All tables wait with it.
+const UPKEEP_PATIENCE: Duration = Duration::from_millis(100);
 
 /// A drop has about so many data files' worth of changes, or else one larger transaction.
 const FILES_PER_DROP: usize = 8;
@@ -64,13 +68,13 @@ impl Replica {
         if let Some((source, _)) = self.source.as_ref().filter(|(_, at)| at.elapsed() < UPKEEP_EVERY) {
             return Ok(source.clone());
         }
+        let known = self.source.as_ref().map(|(source, _)| source.clone());
+        let name = table.config.fetch.replicate.as_deref().unwrap_or_default();
         let source = self.reader.lock().with_session(|session, database| {
-            let source = SourceTable::find(
-                session,
-                database,
-                table.config.fetch.replicate.as_deref().unwrap_or_default(),
-            )?;
-            source.check(session, database, &table.config).map(|()| Arc::new(source))
+            session.wait_for_locks(if known.is_some() { UPKEEP_PATIENCE } else { PATIENCE })?;
+            SourceTable::find(session, database, name)
+                .and_then(|source| source.check(session, database, &table.config).map(|()| Arc::new(source)))
+                .or_else(|error| known.filter(|_| error.kind() == ErrorKind::Unavailable).ok_or(error))
         })?;
         self.source = Some((source.clone(), Instant::now()));
         Ok(source)
@@ -84,12 +88,16 @@ impl Replica {
     fn slot_for(&self, table: &mut Table) -> Result<(SlotState, Committed)> {
         let slot = self.reader.lock().state()?;
         let committed = committed(table)?;
-        if committed.is_none_or(|(_, position)| slot.reaches_back_to(position)) {
+        let Some((_, position)) = committed else { return Ok((slot, None)) };
+        // Another worker may have moved the table on since the log's end was read.
+        if slot.reaches_back_to(position)
+            && (position <= slot.log_end || position <= self.reader.lock().state()?.log_end)
+        {
             return Ok((slot, committed));
         }
         Err(Error::failed(format!(
-            "the slot `{}` of database `{}` no longer has the changes that the table needs. It was dropped or given up, or the table was \
-             rolled back. Run `annals retry {}`, which goes on from a new snapshot",
+            "the slot `{}` of database `{}` no longer has the changes that the table needs. It was dropped or given up, the server was \
+             restored, or the table was rolled back. Run `annals retry {}`, which goes on from a new snapshot",
             self.database.slot, self.database.name, table.config.name
         ))
         .diagnosed(Diagnosis::Gone))
@@ -114,7 +122,11 @@ impl Replica {
     /// A snapshot from which the log is followed anew.
     fn restart(&mut self, table: &mut Table) -> Result<FetchedDrop> {
         self.source = None;
-        let source = self.source(table)?;
+        let source = self.source(table).inspect_err(|error| {
+            if error.kind() != ErrorKind::Unavailable {
+                self.reader.lock().pass_over(&table.config.name);
+            }
+        })?;
         if table.config.awaits_key() {
             table.config = Arc::new(table.config.with_key(source.key_in_table(&table.config), 0));
         }
@@ -138,7 +150,13 @@ impl Replica {
         let from = progress_of(table);
         let time = after_last_drop(time, from.as_ref());
         let (epoch, position) = log.map_or((time, position), |log| (log.epoch, log.position));
-        let log = Some(LogProgress { relation: source.id, epoch, position, last_snapshot: visibility });
+        let log = Some(LogProgress {
+            relation: source.id,
+            timeline: source.timeline,
+            epoch,
+            position,
+            last_snapshot: visibility,
+        });
         let to = FetchProgress { fetched_at: time, snapshot_at: time, definition, newest: None, log };
         Ok(FetchedDrop::at_its_time(table, true, rows, FetchStep { from, to, earliest: None }))
     }
@@ -244,14 +262,10 @@ impl Replica {
             return Ok(Some(drop));
         }
         self.idle = Some((committed.clone(), log.position));
-        if !round.has_queried
-            && (round.resyncs || source.id != log.relation || source.definition != progress.definition)
-        {
-            let drop = if source.id == log.relation {
-                self.snapshot(table, &source, Some(log))?
-            } else {
-                self.restart(table)?
-            };
+        let log_goes_on = (source.id, source.timeline) == (log.relation, log.timeline);
+        if !round.has_queried && (round.resyncs || !log_goes_on || source.definition != progress.definition) {
+            let drop =
+                if log_goes_on { self.snapshot(table, &source, Some(log))? } else { self.restart(table)? };
             round.has_queried = true;
             return Ok(Some(drop));
         }

@@ -93,6 +93,11 @@ impl Session {
         ))
     }
 
+    /// Sets how long later statements do so. Only the slot's session may, since it never goes through a pooler.
+    pub fn wait_for_locks(&mut self, patience: Duration) -> Result<()> {
+        self.execute(&format!("SET lock_timeout = {}", patience.as_millis()))
+    }
+
     pub fn call<T>(
         &mut self,
         work: impl AsyncFnOnce(&Client) -> Result<T, tokio_postgres::Error>,
@@ -204,6 +209,10 @@ fn fault(name: &str, error: tokio_postgres::Error) -> Error {
         (_, "55P03") => (
             ErrorKind::Unavailable,
             "Another transaction has been open for too long. End it, or let it finish",
+        ),
+        (_, "57014" | "25P03" | "25P04") => (
+            ErrorKind::Unavailable,
+            "If a timeout keeps ending it, lift that for the user, as with ALTER ROLE … SET statement_timeout = 0",
         ),
         ("21" | "22", _) => (ErrorKind::Rejected, "Correct the row, or `query`"),
         ("08" | "40" | "53" | "55" | "57" | "58", _) => {

@@ -52,7 +52,7 @@ pub fn create_slot(session: &mut Session, database: &DatabaseConfig, found: &Slo
     if found.exists {
         drop_slot(session, database)?;
     }
-    session.execute(&format!("SET lock_timeout = {}", PATIENCE.as_millis()))?;
+    session.wait_for_locks(PATIENCE)?;
     match session.rows("SELECT pg_create_logical_replication_slot($1, 'pgoutput')::text", &[&database.slot]) {
         Err(_) if SlotState::read(session, database)?.exists => Ok(()),
         created => created

@@ -30,8 +30,11 @@ pub struct SourceTable {
     columns: Vec<String>,
     /// `None` unless the publication has the table. Inside is its condition on rows.
     row_filter: Option<Option<String>>,
-    /// It changes with whatever may change rows without an event: a new column's default, a rewrite, or a partition.
+    /// It changes with whatever may change rows without an event: a new column's default, a rewrite, a partition, an
+    /// enum's label, or a time in which the publication left changes out.
     pub definition: u64,
+    /// See [`LogProgress::timeline`](crate::state::LogProgress::timeline).
+    pub timeline: u64,
 }
 
 impl SourceTable {
@@ -55,12 +58,15 @@ impl SourceTable {
     }
 
     pub fn with_id(session: &mut Session, database: &DatabaseConfig, id: u32) -> Result<Self> {
-        // As JSON, since older releases lack some of the view's columns.
+        // As JSON, since older releases lack some of the view's columns. The filter's text depends on the session's settings.
         let sql = format!(
             "SELECT format('%I.%I', nspname, relname), relkind, p.view IS NOT NULL, p.view ->> 'rowfilter', a.names, \
-                 concat_ws(' ', a.types, p.view, \
+                 concat_ws(' ', a.types, p.view - 'rowfilter', (SELECT xmin FROM pg_publication WHERE pubname = $2), \
+                     (SELECT string_agg(enumlabel, ',' ORDER BY e.oid) FROM pg_enum e WHERE enumtypid IN (SELECT unnest(ARRAY[t.oid, typelem, typbasetype]) \
+                         FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE attrelid = $1)), \
                      (SELECT string_agg(oid || ':' || relfilenode, ',' ORDER BY oid) FROM pg_class WHERE oid IN {WITH_PARTITIONS}), \
-                     (SELECT r.oid FROM pg_publication_rel r JOIN pg_publication u ON u.oid = prpubid WHERE prrelid = $1 AND pubname = $2)) \
+                     (SELECT r.oid FROM pg_publication_rel r JOIN pg_publication u ON u.oid = prpubid WHERE prrelid = $1 AND pubname = $2)), \
+                 (SELECT system_identifier || ' ' || timeline_id FROM pg_control_system(), pg_control_checkpoint()) \
              FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace \
              LEFT JOIN LATERAL (SELECT to_jsonb(t) AS view FROM pg_publication_tables t \
                  WHERE pubname = $2 AND schemaname = nspname AND tablename = relname) p ON true, \
@@ -92,6 +98,7 @@ impl SourceTable {
             columns: table.get(4),
             row_filter: table.get::<_, bool>(2).then(|| table.get(3)),
             definition: xxh3_64(table.get::<_, &str>(5).as_bytes()),
+            timeline: xxh3_64(table.get::<_, &str>(6).as_bytes()),
         })
     }
 
@@ -137,8 +144,9 @@ impl SourceTable {
                  current_setting('wal_level') = 'logical', \
                  EXISTS (SELECT FROM pg_roles WHERE rolname = current_user AND (rolreplication OR rolsuper) \
                      OR rolname = 'rds_replication' AND pg_has_role(oid, 'member')), \
-                 has_any_column_privilege($1::oid, 'SELECT'), row_security_active($1::oid), \
-                 (SELECT pubinsert AND pubupdate AND pubdelete AND pubtruncate FROM pg_publication WHERE pubname = $2)",
+                 has_table_privilege($1::oid, 'SELECT'), row_security_active($1::oid), \
+                 (SELECT pubinsert AND pubupdate AND pubdelete AND pubtruncate FROM pg_publication WHERE pubname = $2), \
+                 EXISTS (SELECT FROM pg_inherits WHERE inhparent = $1)",
             &[&self.id, &database.publication],
         )?;
         let unfit = match self.kind.cast_unsigned() {
@@ -146,6 +154,9 @@ impl SourceTable {
                 Some(format!("That needs PostgreSQL {OLDEST_RELEASE} or later"))
             }
             _ if facts.get(2) => Some("The server is a standby".to_owned()),
+            b'r' if facts.get(8) => {
+                Some("Other tables inherit from it, and their changes are not its own".to_owned())
+            }
             b'r' | b'p' => None,
             _ => Some("It is no table".to_owned()),
         };
@@ -155,7 +166,11 @@ impl SourceTable {
         let user: &str = facts.get(0);
         let name = &self.name;
         let publication = quoted(&database.publication);
-        let mut obstacles = self.obstacles_to_key(session, config)?;
+        // The server refuses updates of a published table whose identity is unfit, so no SQL publishes one.
+        let mut obstacles = match self.obstacles_to_key(session, config)? {
+            Ok(statements) => statements,
+            Err(advice) => return Ok(vec![format!("{advice}. Or use `query`.")]),
+        };
         let mut unless = |is_met: bool, lack: &str, sql: String| {
             if !is_met {
                 obstacles.push(format!("{lack}: {sql};"));
@@ -203,15 +218,20 @@ impl SourceTable {
         Ok(obstacles)
     }
 
-    fn obstacles_to_key(&self, session: &mut Session, config: &TableConfig) -> Result<Vec<String>> {
+    /// The inner error is advice where no SQL is safe to give.
+    fn obstacles_to_key(
+        &self,
+        session: &mut Session,
+        config: &TableConfig,
+    ) -> Result<Result<Vec<String>, &str>> {
         let in_table =
             |names: &[String]| Vec::from_iter(names.iter().map(|name| column_in_table(config, name)));
         let key = if config.awaits_key() { self.key_in_table(config) } else { config.key.clone() };
         // Otherwise two rows may share a key for a moment, and the deletion of one would end the other.
         if !self.unique.iter().any(|index| in_table(index).iter().all(|name| key.contains(name))) {
-            return Ok(vec![
-                "Give it a primary key, or set `key` to the columns of a unique index that is not deferrable. Or use `query`.".to_owned(),
-            ]);
+            return Ok(Err(
+                "Give it a primary key, or set `key` to the columns of a unique index that is not deferrable",
+            ));
         }
         let sql = format!(
             "SELECT c.oid::regclass::text, reltoastrelid <> 0, (SELECT {INDEX_COLUMNS} FROM pg_index i WHERE indrelid = c.oid AND indimmediate \
@@ -229,7 +249,21 @@ impl SourceTable {
             };
             Some(format!("{why}: ALTER TABLE {} REPLICA IDENTITY FULL;", part.get::<_, &str>(0)))
         };
-        Ok(session.rows(&sql, &[&self.id])?.iter().filter_map(obstacle).collect())
+        let statements: Vec<String> = session.rows(&sql, &[&self.id])?.iter().filter_map(obstacle).collect();
+        let identity = session.row(
+            "SELECT relreplident = 'f', EXISTS (SELECT FROM pg_publication_rel r WHERE prrelid = $1 AND to_jsonb(r) ->> 'prattrs' IS NOT NULL) \
+                 OR current_setting('server_version_num')::int >= 180000 AND EXISTS (SELECT FROM pg_attribute WHERE attrelid = $1 AND attgenerated <> '') \
+             FROM pg_class WHERE oid = $1",
+            &[&self.id],
+        )?;
+        let would_publish_full = !statements.is_empty() || (identity.get(0) && self.row_filter.is_none());
+        Ok(match would_publish_full && identity.get(1) {
+            true => Err(
+                "Make the key's index its replica identity, and do without `skip_rows`. With REPLICA IDENTITY FULL, its generated \
+                 columns or a publication's list of columns could block its updates",
+            ),
+            false => Ok(statements),
+        })
     }
 
     pub fn is_table(&self) -> bool {

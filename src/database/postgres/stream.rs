@@ -172,6 +172,13 @@ impl SlotReader {
         Ok(())
     }
 
+    /// For a table that cannot begin. It needs no log before its snapshot, and must not keep the others from moving the slot.
+    pub fn pass_over(&mut self, table: &str) {
+        if let Some(stream) = &mut self.stream {
+            stream.committed.remove(table);
+        }
+    }
+
     /// Whether the open stream has all of a table's changes from this position on.
     pub fn has_changes_from(&self, table: &str, relation: u32, position: u64) -> bool {
         let queue = self.stream.as_ref().and_then(|stream| stream.queues.get(table));
