@@ -264,10 +264,11 @@ fn without_debug_text(said: &str) -> String {
     let dump_at = |(bracket, _): (usize, &str)| {
         let (before, rest) = said.split_at(bracket);
         let start = before.trim_end_matches(|letter: char| letter.is_ascii_alphanumeric()).len();
-        let is_inside =
-            |letter: char| letter.is_ascii_uppercase() || letter.is_ascii_digit() || "\"[".contains(letter);
+        let is_inside = |letter: char| letter.is_ascii_uppercase() || "\"[".contains(letter);
+        let is_in_path = before[..start].rsplit(' ').next().is_some_and(|word| word.contains('/'));
         let opens = rest.starts_with(" { ") || rest[1..].starts_with(is_inside);
-        (opens && before[start..].starts_with(|letter: char| letter.is_ascii_uppercase())).then_some(start)
+        (opens && !is_in_path && before[start..].starts_with(|letter: char| letter.is_ascii_uppercase()))
+            .then_some(start)
     };
     let Some(start) = said.match_indices(" { ").chain(said.match_indices('(')).filter_map(dump_at).min()
     else {
@@ -343,10 +344,11 @@ mod tests {
             "a gap … /log/4.json. Restore it"
         );
         assert_eq!(shown(r#"it has [Unknown("new")]"#), "it has …. Restore it");
-        assert_eq!(
-            shown("Refused (os error 111) by decimal(5, 2)"),
-            "Refused (os error 111) by decimal(5, 2). Restore it"
-        );
+        for plain in
+            ["Refused (os error 111) by Decimal128(5, 2)", "cannot open /in/my_Export(EU).csv: denied"]
+        {
+            assert_eq!(shown(plain), format!("{plain}. Restore it"));
+        }
     }
 
     #[test]

@@ -38,7 +38,9 @@ pub fn events(spans: &[Span], style: DeletionStyle, flagged_at: Option<Time>) ->
             .get(row + 1)
             .is_some_and(|next| Some(next.start) == span.end && !next.is_deletion_record(style));
         if span.deleted || (span.end.is_some() && !is_succeeded) {
-            events.push(KeyEvent { what: Happening::Deleted, time: span.end.or(flagged_at), row });
+            // An imported row that is flagged ends only when its key returns.
+            let time = span.end.or(flagged_at).filter(|_| !is_succeeded);
+            events.push(KeyEvent { what: Happening::Deleted, time, row });
         }
     }
     events

@@ -35,10 +35,7 @@ impl HashKey {
     }
 
     fn hash(&self, bytes: &[u8], out: &mut String) {
-        let digit = |half: u8| char::from(b"0123456789abcdef"[usize::from(half)]);
-        out.extend(
-            hmac::sign(&self.0, bytes).as_ref().iter().flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]),
-        );
+        data_encoding::HEXLOWER.encode_append(hmac::sign(&self.0, bytes).as_ref(), out);
     }
 }
 

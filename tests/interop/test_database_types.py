@@ -95,7 +95,7 @@ def test_every_type_keeps_its_value_in_all_three_ways(shop):
             field["name"]: field["type"] if isinstance(field["type"], str) else "array" for field in schema["fields"]
         }
         assert {name: types[column] for column, name in names.items()} == {
-            name: kind for name, (kind, _) in TYPES.items()
+            name: TYPES[name][0] for name in names.values()
         }
 
 

@@ -47,6 +47,35 @@ def test_a_deletion_and_a_return_are_told_alike_in_every_style_and_in_the_tables
         expect(page.locator("#history")).to_contain_text("in the table's zone, Europe/Oslo")
 
 
+def test_only_tracked_columns_are_said_to_have_changed(project, hire, visit):
+    stage(project, "1.csv", "id,at,city,phone\n1,1,Oslo,A\n1,2,Bern,A\n1,6,Bern,B\n")
+    (worker := hire("[tables.t]\ntime.column = 'at'\noverwrite = ['phone']")).start()
+    page = visit(worker, "#table=t&key=1")
+    expect(page.locator(".changes li > div")).to_have_text(["Changed 2city: Oslo → Bern", "Added 1"])
+
+
+def test_an_imported_deletion_is_not_given_a_time(project, hire, visit):
+    worker = hire(f"{TIMED}deletes.style = 'flag'\ncolumns.deleted = 'is_deleted'")
+    rows = "".join(f"{key},a,2026-01-01,,false,true\n" for key in (1, 2))
+    (project.folder / "old.csv").write_text(
+        f"id,v,valid_from,valid_to,is_current,is_deleted\n{rows}3,a,2026-04-01,,true,false\n"
+    )
+    project.run("import", "t", "old.csv")
+    stage(project, "1.csv", "id,at,op,v\n1,2026-05-01,u,a\n")
+    project.run("run", "--once")
+    worker.start()
+    earlier = ["Deleted at an unknown time", "Added 2026-01-01"]
+    for key, story in [(1, ["Returned 2026-05-01", *earlier]), (2, earlier)]:
+        expect(visit(worker, f"#table=t&key={key}").locator(".changes li > div")).to_have_text(story)
+
+
+def test_a_null_key_and_the_text_null_have_a_story_each(project, hire, visit):
+    stage(project, "1.jsonl", '{"id":null,"at":1,"v":"none"}\n{"id":"NULL","at":2,"v":"text"}\n')
+    (worker := hire("[tables.t]\ntime.column = 'at'\nexclude = ['at']\nnull_keys = true")).start()
+    for key, value in [("NULL", "text"), ("", "none")]:
+        expect(visit(worker, f"#table=t&key={key}").locator("#history td.value")).to_have_text([value])
+
+
 def test_a_drop_for_another_key_and_enter_leave_the_scrolling_and_the_focus_alone(project, hire, visit):
     stage(project, "1.csv", many_versions(200))
     (worker := hire(TIMED)).start()
@@ -159,6 +188,19 @@ def test_a_column_that_the_source_has_blanked_comes_first_and_says_when(project,
         "title", "2026-01-03: 50 changes, 50 blanked"
     )
     expect(page.locator("#columns")).to_contain_text("Never changed: 1 column")
+
+
+def test_the_chart_says_when_it_has_only_a_sample_and_stretches_of_time(project, hire, visit):
+    rows = (f"{key},{at},u,{at if at < 99 else ''},same\n" for key in range(2500) for at in range(1, 101))
+    stage(project, "1.csv", "id,at,op,v,plan\n" + "".join(rows))
+    worker = hire(TIMED)
+    project.run("run", "--once")
+    worker.start()
+    expect(visit(worker, "#table=t").locator("#columns")).to_contain_text(
+        re.compile(
+            "estimates from a sample of one key in 2.*blanked, most from 98 onwards.*Unchanged in that sample: 1 column"
+        )
+    )
 
 
 def test_a_replicated_table_shows_its_databases_lag_and_is_looked_up_by_its_primary_key(shop, visit):

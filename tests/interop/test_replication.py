@@ -167,6 +167,16 @@ def test_the_other_settings_apply_to_changes_as_to_snapshots(shop):
     shop.run("verify", "t")
 
 
+def test_a_file_can_only_be_a_snapshot(shop):
+    begin(shop)
+    (shop.project.folder / "old.csv").write_text("id,city\n1,Bern\n2,Rome\n")
+    assert "--snapshot" in shop.run("apply", "t", "old.csv", code=2)
+    shop.run("apply", "t", "old.csv", "--snapshot", "--as-of", "2020-01-01")
+    shop.sql("UPDATE t SET city = 'Pisa' WHERE id = 1")
+    shop.once()
+    assert shop.values("city") == [(1, "Bern"), (1, "Oslo"), (1, "Pisa"), (2, "Rome")]
+
+
 def test_a_generated_column_is_left_out(shop):
     begin(shop, f"{PLAIN} ALTER TABLE t ADD twice int GENERATED ALWAYS AS (2 * id) STORED;")
     shop.sql("DELETE FROM t WHERE id = 1; UPDATE t SET city = 'Bern'")

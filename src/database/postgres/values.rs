@@ -103,11 +103,7 @@ pub fn printed_timestamp(text: &str) -> Option<i64> {
 
 /// `\x00ff`.
 pub fn printed_bytes(text: &[u8]) -> Option<Vec<u8>> {
-    let digit = |byte: u8| char::from(byte).to_digit(16);
-    text.strip_prefix(b"\\x")?
-        .chunks_exact(2)
-        .map(|pair| Some((digit(pair[0])? * 16 + digit(pair[1])?) as u8))
-        .collect()
+    data_encoding::HEXLOWER.decode(text.strip_prefix(b"\\x")?).ok()
 }
 
 /// The elements of `{1,NULL,"a \"b\""}`. `None` for an array of several dimensions, or one that does not count from 1.

@@ -44,6 +44,12 @@ pub fn apply_all(
     if sources.is_empty() && config.fetch.database.is_some() {
         return apply_fetched(catalog, table, options, &mut tell);
     }
+    if config.fetch.replicate.is_some() && !options.snapshot {
+        return Err(Error::usage(format!(
+            "table `{}` takes its changes from its database's log. Name no drop, or apply a whole extract with --snapshot and --as-of",
+            config.name
+        )));
+    }
     let goes_alone = executor.is_some() || options.replaces.is_some() || options.dry_run;
     let is_batch = !goes_alone && (options.batch || (config.staging.batch && options.split_by.is_none()));
     let at_once = if is_batch { MOST_STEPS as usize } else { 1 };

@@ -29,6 +29,8 @@ pub struct ColumnChanges {
     one_in: u64,
     /// When each period begins.
     periods: Vec<String>,
+    /// Whether a period is a stretch of time, and not the one time at which it begins.
+    has_stretches: bool,
     columns: Vec<ChangesOfColumn>,
 }
 
@@ -78,6 +80,7 @@ pub fn count(table: &Table, state: &TableState) -> Result<ColumnChanges> {
         version: state.snapshot.version,
         one_in,
         columns: layout.tracked.iter().enumerate().map(of_column).collect(),
+        has_stretches: changes.iter().any(|(_, new)| starts.binary_search(&new.span.start).is_err()),
         periods: starts.iter().map(|start| layout.axis.show_local(*start)).collect(),
     })
 }

@@ -16,6 +16,18 @@ pub fn deletion_times(
     manifest: &Manifest,
     rows: &[(u128, Span)],
 ) -> Result<Vec<Option<Time>>> {
+    Ok(recorded_deletion_times(data, manifest, rows)?
+        .into_iter()
+        .map(|time| time.or(manifest.imported_until))
+        .collect())
+}
+
+/// The same, but `None` where no record says it.
+pub fn recorded_deletion_times(
+    data: &DataFiles,
+    manifest: &Manifest,
+    rows: &[(u128, Span)],
+) -> Result<Vec<Option<Time>>> {
     if rows.is_empty() {
         return Ok(Vec::new());
     }
@@ -41,7 +53,6 @@ pub fn deletion_times(
         records.sort_by_key(|record| record.time);
         let rows = [StoredVersion { span, row: RowRef::UNREAD, tracked: 0 }];
         audit::deletion_time(&KeyHistory::new(&rows, Some(&records)), DeletionStyle::Flag)
-            .or(manifest.imported_until)
     };
     Ok(rows.iter().map(of_row).collect())
 }

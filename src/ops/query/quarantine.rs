@@ -84,7 +84,8 @@ pub fn erase_forgotten(table: &mut Table, version: u64) -> Result<()> {
             })
         };
         let mut files = QuarantineFile::list(&table.store)?;
-        files.retain(|file| version_of(file.attempt) <= state.manifest.forgotten.last_erasure().max(version));
+        let erased_until = state.manifest.forgotten.last_erasure().max(version);
+        files.retain(|file| version_of(file.attempt) <= erased_until);
         if !files.par_iter().map(erase).try_reduce(|| false, |a, b| Ok(a || b))? {
             return Ok(());
         }

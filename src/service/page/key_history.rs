@@ -39,15 +39,25 @@ pub fn of(mut table: Table, query: &str) -> Result<Value> {
     };
     let shown: Vec<usize> = (0..layout.slots.len()).filter(is_shown).collect();
     let mut rows = Vec::new();
+    // `NULL` and an empty text match a NULL as well as that text, which comes first.
+    let mut closest: Option<(usize, u128)> = None;
     for batch in read::of_state(&table, &state, &options, Default::default())? {
         let batch = batch?;
         let (keys, spans) = read::keys_and_spans(&batch, &layout)?;
+        let nulls = |row| {
+            key.iter()
+                .filter_map(|name| batch.column_by_name(name))
+                .filter(|cells| cells.is_null(row))
+                .count()
+        };
+        closest = keys.iter().enumerate().map(|(row, key)| (nulls(row), *key)).chain(closest).min();
         let cells: Vec<JsonCells> = shown.iter().map(|at| JsonCells::new(batch.column(*at))).collect();
         let values = |row| cells.iter().map(|cells| cells.text(row)).collect::<Vec<_>>();
         rows.extend(
             spans.into_iter().zip(keys).enumerate().map(|(row, (span, key))| (span, key, values(row))),
         );
     }
+    rows.retain(|(_, key, _)| closest.is_some_and(|(_, closest)| *key == closest));
     rows.sort_by_key(|(span, ..)| span.start);
     let spans: Vec<Span> = rows.iter().map(|(span, ..)| *span).collect();
     let style = layout.rules.style;
@@ -56,14 +66,18 @@ pub fn of(mut table: Table, query: &str) -> Result<Value> {
         .filter(|(span, ..)| span.is_flagged() && style == DeletionStyle::Flag)
         .map(|(span, key, _)| (*key, *span));
     let flagged_at =
-        flagged::deletion_times(&table.data(&layout), &state.manifest, flagged.as_slice())?.pop().flatten();
+        flagged::recorded_deletion_times(&table.data(&layout), &state.manifest, flagged.as_slice())?
+            .pop()
+            .flatten();
     let skipped = rows.len().saturating_sub(ROWS);
     let is_value = |at: usize| matches!(layout.slots[shown[at]], ColumnSlot::Value(_));
+    // An untracked value may have changed at any time, or may be overwritten in every version.
+    let is_tracked = |at: usize| matches!(layout.slots[shown[at]], ColumnSlot::Value(own) if layout.tracked.contains(&own));
     let mut events = Vec::new();
     let mut previous: Option<usize> = None;
     for KeyEvent { what, time, row } in story::events(&spans, style, flagged_at) {
         let differs = |at: &usize| {
-            is_value(*at) && previous.is_some_and(|previous| rows[previous].2[*at] != rows[row].2[*at])
+            is_tracked(*at) && previous.is_some_and(|previous| rows[previous].2[*at] != rows[row].2[*at])
         };
         let change = |at: usize| json!({ "column": at, "from": previous.map(|previous| &rows[previous].2[at]), "to": rows[row].2[at] });
         if row >= skipped {

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::base::Result;
+use crate::base::{Error, Result};
 use crate::ops::VersionInfo;
 use crate::ops::query::column_changes::{self, ColumnChanges};
 use crate::ops::query::versions::RepairIndex;
@@ -40,7 +40,9 @@ impl TableMemory {
     pub fn columns(&self, table: &mut Table) -> Result<ColumnChanges> {
         let state = table.existing()?;
         let table_id = state.snapshot.metadata.id().to_owned();
-        let mut known = self.columns.lock();
+        // A request that waited longer would keep one of the table's few threads from the others.
+        let mut known = (self.columns.try_lock_for(Duration::from_secs(1)))
+            .ok_or_else(|| Error::unavailable("the changes are still being counted"))?;
         let stands = |known: &&CountedColumns| {
             known.table_id == table_id
                 && (known.version == state.snapshot.version || Instant::now() < known.stands_until)

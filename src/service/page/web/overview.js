@@ -65,7 +65,7 @@ export function overview(rows, filter, isStale) {
   const cells = ({ row, badge, explanations }) => [
     element("td.table", link(row.table, { table: row.table, ...(filter && { filter }) })),
     element("td", badge, explanations.map((explanation) => element("small", explanation))),
-    element("td.version.number", row.version === null ? "none" : count(row.version)),
+    element("td.version.number", !row.is_read ? "unknown" : row.version === null ? "none" : count(row.version)),
     element("td.keys.number", row.is_read ? count(row.live_keys) : "unknown"),
     element("td.last", lastDrop(row)),
     element("td.waits", waiting(row)),
