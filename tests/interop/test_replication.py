@@ -225,6 +225,14 @@ def test_a_transaction_may_be_larger_than_memory(shop):
     assert (shop.status()["live_keys"], shop.status()["version"]) == (499_999, 2)
 
 
+def test_a_backlog_of_large_rows_keeps_to_the_memory_limit(shop):
+    shop.service.append(f"memory_limit = '{LIMIT_MIB}MiB'")
+    begin(shop)
+    shop.sql("".join(f"INSERT INTO t VALUES ({key}, repeat(md5('{key}'), 100000));" for key in range(3, 200)))
+    within_limit(shop.project, "run", "--once")
+    assert shop.status()["live_keys"] == 199
+
+
 WRITER = r"""\set id random(1, 40)
 BEGIN;
 INSERT INTO t AS old VALUES (:id, 1) ON CONFLICT (id) DO UPDATE SET n = old.n + 1;

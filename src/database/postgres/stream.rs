@@ -29,7 +29,7 @@ const SILENCE: Duration = Duration::from_millis(500);
 const UNCLAIMED: Duration = Duration::from_secs(600);
 
 /// Messages are read ahead by count, and each may be large.
-const READ_AHEAD: usize = 128;
+const READ_AHEAD: usize = 8;
 
 const LOG_PAGE_BYTES: u64 = 8192;
 
