@@ -164,7 +164,12 @@ impl DeltaLog {
     }
 
     pub fn time_of(&self, version: u64) -> Result<Option<DateTime<Utc>>> {
-        match self.entry(version)?.and_then(|entry| entry.time()) {
+        self.time_of_entry(version, self.entry(version)?.as_ref())
+    }
+
+    /// The same, for an entry that has been read.
+    pub fn time_of_entry(&self, version: u64, entry: Option<&LogEntry>) -> Result<Option<DateTime<Utc>>> {
+        match entry.and_then(LogEntry::time) {
             None => Ok(self.store.head(&entry_path(version))?.map(|file| file.last_modified)),
             time => Ok(time),
         }

@@ -308,14 +308,20 @@ impl Layout {
 
     /// A value of a column as a person has typed it, transformed as a drop's would be.
     pub fn parse_value(&self, text: &str, field: &FieldRef) -> Result<ArrayRef> {
-        let transform = self.transforms.iter().find(|(name, _)| *name == ColumnName::of(field));
-        typed_value(text, field, transform.map(|(_, transform)| transform), self.axis).ok_or_else(|| {
+        typed_value(text, field, self.transform_of(field), self.axis).ok_or_else(|| {
             Error::usage(format!(
                 "`{text}` is not a value of `{}`, whose type is {}",
                 field.name(),
                 type_names::show(field.data_type())
             ))
         })
+    }
+
+    pub fn transform_of(&self, field: &FieldRef) -> Option<&Transform> {
+        self.transforms
+            .iter()
+            .find(|(name, _)| *name == ColumnName::of(field))
+            .map(|(_, transform)| transform)
     }
 
     /// Hashes the key's columns.

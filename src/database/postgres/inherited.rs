@@ -123,7 +123,7 @@ impl InheritedValues {
 fn hash_of(cells: &[ArrayRef], layout: &Layout) -> Option<u128> {
     let as_stored = |(cell, at): (&ArrayRef, &usize)| {
         let field = &layout.values.fields()[*at];
-        match layout.transforms.iter().any(|(name, _)| *name == ColumnName::of(field)) {
+        match layout.transform_of(field).is_some() {
             true => layout.parse_value(&CellPrinter::new(cell).text(0)?, field).ok(),
             false => convert(cell, field.data_type()).ok(),
         }

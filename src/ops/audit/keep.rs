@@ -45,7 +45,7 @@ impl LoggedVersion {
         };
         let state = table.state_of(snapshot)?;
         let layout = Arc::new(table.layout(&state)?);
-        let time = entry.time().map_or_else(|| table.log.time_of(version), |time| Ok(Some(time)))?;
+        let time = table.log.time_of_entry(version, Some(&entry))?;
         let starts = state.snapshot.files().map(|file| latest_start(file, &layout).unwrap_or(Time::MAX));
         let facts = AuditedVersion {
             version,

@@ -213,7 +213,7 @@ impl CommitRange<'_> {
             };
             let is_remapped =
                 previous.as_ref().is_some_and(|(earlier, _)| !earlier.reads_files_like(&snapshot));
-            let time = entry.time().map_or_else(|| table.log.time_of(version), |time| Ok(Some(time)))?;
+            let time = table.log.time_of_entry(version, Some(&entry))?;
             let source = match entry.change_files.is_empty() || is_remapped {
                 _ if entry.operation() == Operation::Forget.name() => {
                     self.pass_erasure(version).map(|()| None)?

@@ -84,9 +84,9 @@ impl JoinColumns {
         let mut key = Vec::new();
         for (name, field) in options.key_names(layout)?.into_iter().zip(layout.subset(&layout.key).fields()) {
             position(&name, "--on")?;
-            let transform = layout.transforms.iter().find(|(own, _)| *own == ColumnName::of(field));
-            let transform =
-                transform.map(|(_, transform)| Transform { passes_hashes: true, ..transform.clone() });
+            let transform = layout
+                .transform_of(field)
+                .map(|transform| Transform { passes_hashes: true, ..transform.clone() });
             key.push(WantedColumn { transform, ..wanted(name, field, true) });
         }
         let taken = taken_columns(options, layout)?;
